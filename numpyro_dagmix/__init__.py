@@ -1,0 +1,26 @@
+"""Dirichlet-process mixtures of categorical DAGs: subgroups, causal graphs and effects."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `dagmix --help` answers without importing JAX.
+_HOMES = {
+    "Constraints": "_model.constraints",
+    "ConvergenceWarning": "_errors",
+    "DagmixWarning": "_errors",
+    "Prior": "_model.prior",
+    "Table": "_table.table",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The NumPyro kernel, Gibbs block and distributions, and the loop that drives chains."""

@@ -1,0 +1,1 @@
+"""Priors, constraints, graphs, counts, scores and simulation."""

@@ -1,0 +1,121 @@
+"""The priors on the tables, the graphs and the concentration."""
+
+import math
+from dataclasses import dataclass
+from decimal import Decimal, localcontext
+from functools import cache
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import brentq
+from scipy.special import betaln
+
+from numpyro_dagmix._errors import positive_number
+
+LOG_STRENGTH_MEAN, LOG_STRENGTH_SD = 1.0, 1.5
+# Beyond this width the paper's graph prior puts its mass on dense graphs.
+WIDEST_FOR_PAPER_PRIOR = 12
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """The prior of the mixture.
+
+    Args:
+        strength: The BDeu strength ``a``. ``"learned"`` samples it under LogNormal(1, 1.5),
+            ``"tuned"`` finds its empirical-Bayes value during warm-up, and a number fixes it.
+        edges: ``(a, b)`` of the beta-binomial weight on a graph's edge count, or ``"paper"``
+            for Beta(1, 2q) with q columns.
+        expected_parents: In place of ``edges``: a sparse prior with this mean number of parents
+            a column. With neither, tables of up to 12 columns get ``edges="paper"`` and wider
+            ones ``expected_parents=1``.
+        concentration: ``(shape, rate)`` of the Gamma prior on alpha, or a number that fixes it.
+    """
+
+    strength: float | Literal["learned", "tuned"] = "learned"
+    edges: tuple[float, float] | Literal["paper"] | None = None
+    expected_parents: float | None = None
+    concentration: tuple[float, float] | float = (3.0, 1.0)
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {}
+        if not isinstance(self.strength, str):
+            checked["strength"] = positive_number(self.strength, "strength")
+        elif self.strength not in ("learned", "tuned"):
+            raise ValueError(
+                f'strength must be "learned", "tuned" or a number; got {self.strength!r}.'
+            )
+        if self.edges is not None and not (isinstance(self.edges, str) and self.edges == "paper"):
+            checked["edges"] = _positive_pair(self.edges, "edges", '(a, b) or "paper"')
+        if self.expected_parents is not None:
+            if self.edges is not None:
+                raise ValueError("edges and expected_parents each set the graph prior: give one.")
+            checked["expected_parents"] = positive_number(self.expected_parents, "expected_parents")
+        checked["concentration"] = (
+            _positive_pair(self.concentration, "concentration", "(shape, rate) or a number")
+            if np.ndim(self.concentration)
+            else positive_number(self.concentration, "concentration")
+        )
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def paper(cls) -> "Prior":
+        """The prior of Castelletti and Ferrini: a = 1, Beta(1, 2q) and Gamma(3, 1)."""
+        return cls(strength=1.0, edges="paper", concentration=(3.0, 1.0))
+
+
+def _positive_pair(value: Any, argument: str, form: str) -> tuple[float, float]:
+    if np.shape(value) != (2,):
+        raise ValueError(f"{argument} must be {form}; got {value!r}.")
+    return positive_number(value[0], argument), positive_number(value[1], argument)
+
+
+def edge_count_weights(prior: Prior, width: int) -> Float[np.ndarray, " count"]:
+    """Log prior weight of one DAG with 0, 1, 2, ... edges, relative to the empty one."""
+    pairs = width * (width - 1) // 2
+    count = np.arange(pairs + 1)
+    parents = prior.expected_parents
+    if parents is None and prior.edges is None and width > WIDEST_FOR_PAPER_PRIOR:
+        parents = 1.0
+    if parents is not None:
+        return count * _log_edge_odds(width, parents)
+    a, b = prior.edges if isinstance(prior.edges, tuple) else (1, 2 * width)
+    return betaln(a + count, b + pairs - count) - betaln(a, b + pairs)
+
+
+@cache
+def _log_edge_odds(width: int, parents: float) -> float:
+    """The log weight an edge that gives unconstrained DAGs `parents` parents a node on average."""
+    if width == 1:
+        return 0.0
+    if parents >= (width - 1) / 2:
+        raise ValueError(
+            f"expected_parents={parents:g} is too many: a complete graph on {width} columns has "
+            f"{(width - 1) / 2:g} a column. Choose fewer."
+        )
+    guess = math.log(parents / width)
+    return brentq(lambda x: _mean_edges(width, x) - parents * width, guess - 2, 40, xtol=1e-4)
+
+
+def _mean_edges(width: int, log_odds: float) -> float:
+    """Robinson's recursion over source nodes, weighted by edges, with its derivative."""
+    # The terms alternate in sign and cancel to about one digit a node.
+    with localcontext(prec=40 + width, Emax=10**9):
+        odds = Decimal(math.exp(log_odds))
+        totals, moments = [Decimal(1)], [Decimal(0)]
+        powers = [Decimal(1)]  # at size m, entry r is (1 + odds) ** (r * (m - r))
+        steps = [(1 + odds) ** rest for rest in range(width)]
+        for size in range(1, width + 1):
+            total = moment = Decimal(0)
+            for rest in range(size):
+                sources = size - rest
+                powers[rest] *= steps[rest]
+                term = (-1) ** (sources + 1) * math.comb(size, rest) * powers[rest]
+                total += term * totals[rest]
+                moment += term * (moments[rest] + totals[rest] * sources * rest * odds / (1 + odds))
+            totals.append(total)
+            moments.append(moment)
+            powers.append(Decimal(1))
+        return float(moments[-1] / totals[-1])

@@ -1,0 +1,1 @@
+"""Markov transitions: pure JAX functions, one kind a file."""

@@ -1,0 +1,1 @@
+"""Reading tables and coding them as integers."""
