@@ -12,6 +12,7 @@ _HOMES = {
     "DagmixWarning": "_errors",
     "Prior": "_model.prior",
     "Table": "_table.table",
+    "read_table": "_table.read",
 }
 __all__ = sorted(_HOMES)
 
