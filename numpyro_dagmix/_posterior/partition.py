@@ -1,0 +1,56 @@
+"""The point partition, and how each draw's clusters overlap it."""
+
+import numpy as np
+from jaxtyping import Int
+
+from numpyro_dagmix._posterior.base import Posterior
+from numpyro_dagmix._posterior.memory import blocks
+from numpyro_dagmix._posterior.vi_search import Labels, Partition, least_expected_vi
+
+
+def pooled_labels(posterior: Posterior) -> Labels:
+    """The labels of all chains, one after another."""
+    labels = posterior.draws.labels
+    if not labels.size:
+        raise ValueError("This fit has no draws yet. Continue it with fit.extend().")
+    return labels.reshape(-1, labels.shape[-1])
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def point_partition(posterior: Posterior) -> Partition:
+    """The partition of least expected VI, with cluster 0 the largest. Cached and read-only."""
+    return posterior.remember(
+        "point_partition", lambda: read_only(least_expected_vi(pooled_labels(posterior)))
+    )
+
+
+def cross_counts(
+    labels: Labels, partition: Partition, num_slots: int
+) -> Int[np.ndarray, "draw slot cluster"]:
+    """How many rows each slot of each draw shares with each cluster of `partition`."""
+    width = int(partition.max()) + 1
+    counts = np.empty((len(labels), width, num_slots), int)
+    offsets = partition.astype(int) * num_slots
+    for draws in blocks(len(labels), labels.shape[1]):
+        cells = labels[draws] + offsets
+        if len(cells) > 1:
+            cells += np.arange(len(cells))[:, None] * width * num_slots
+        block = counts[draws]
+        block[:] = np.bincount(cells.ravel(), minlength=block.size).reshape(block.shape)
+    return counts.swapaxes(1, 2)
+
+
+def cluster_overlap(posterior: Posterior) -> Int[np.ndarray, "chain draw slot point_cluster"]:
+    """Rows shared by each slot of each draw and each point cluster. Cached and read-only."""
+
+    def compute() -> np.ndarray:
+        shape = posterior.draws.parents.shape[:3]
+        counts = cross_counts(pooled_labels(posterior), point_partition(posterior), shape[2])
+        return read_only(counts.reshape(*shape, -1))
+
+    return posterior.remember("cluster_overlap", compute)

@@ -1,0 +1,247 @@
+"""The search for the partition of least expected variation of information (VI).
+
+With f(x) = x log2 x, the VI between two partitions of n rows is
+(sum f(sizes of one) + sum f(sizes of the other) - 2 sum f(overlaps)) / n. The search keeps the
+overlaps of its candidate with every draw, so each move is judged by the exact expectation.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.sparse import csr_array
+
+from numpyro_dagmix._posterior.memory import BLOCK_CELLS, blocks
+
+Labels = Int[np.ndarray, "draw row"]
+Partition = Int[np.ndarray, " row"]
+# A part is one cluster of one draw.
+Overlaps = Int[np.ndarray, "part cluster"]
+
+# Starts are explored on this many draws and rows; the best are then refined on the rest.
+EXPLORED_DRAWS, EXPLORED_ROWS = 250, 2000
+NUM_STARTS, NUM_KICKS, NUM_REFINED = 12, 24, 3
+# Past EXPLORED_ROWS, the refinement reads at most this many labels, but at least LEAST_DRAWS draws.
+MOST_LABELS, LEAST_DRAWS = 10**8, 100
+MOST_PASSES = 4
+TOLERANCE = 1e-8
+
+
+def x_log_x(counts: Int[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    return counts * np.log2(np.maximum(counts, 1))
+
+
+def _growth(counts: Int[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    return x_log_x(counts + 1) - x_log_x(counts)
+
+
+def evenly_spaced(labels: Labels, most: int) -> Labels:
+    return labels[:: -(-len(labels) // most)]
+
+
+def by_size(partition: Partition) -> Partition:
+    """Number clusters from the largest down; the one that appears first wins a tie."""
+    _, first, inverse, sizes = np.unique(
+        partition, return_index=True, return_inverse=True, return_counts=True
+    )
+    return np.argsort(np.lexsort((first, -sizes)))[inverse]
+
+
+class _Parts:
+    """Which part each row falls in, for each draw."""
+
+    def __init__(self, labels: Labels, widths: Int[np.ndarray, " draw"]) -> None:
+        self.labels, self.widths = labels, widths
+        self.num_draws, self.num_rows = labels.shape
+        self.starts = (np.cumsum(widths) - widths).astype(np.int32)
+        self.total = int(widths.sum())
+        self.whole = self._indicators(slice(None)) if labels.size <= BLOCK_CELLS else None
+
+    def of_rows(self, rows: Int[np.ndarray, " chosen"]) -> "_Parts":
+        return _Parts(self.labels[:, rows], self.widths)
+
+    def _indicators(self, rows: slice) -> csr_array:
+        parts = np.ascontiguousarray(self.labels[:, rows].T) + self.starts
+        ends = np.arange(len(parts) + 1, dtype=np.int32) * self.num_draws
+        return csr_array((np.ones(parts.size), parts.ravel(), ends), (len(parts), self.total))
+
+    def indicators(self) -> Iterator[tuple[slice, csr_array]]:
+        for rows in blocks(self.num_rows, self.num_draws):
+            yield rows, self._indicators(rows) if self.whole is None else self.whole
+
+    def overlaps(self, clusters: Partition, width: int, rows: np.ndarray | None = None) -> Overlaps:
+        """Overlaps of the chosen rows (all by default), which are in `clusters`."""
+        counts = np.zeros(self.total * width, int)
+        for block in blocks(len(clusters), self.num_draws):
+            labels = self.labels[:, block if rows is None else rows[block]]
+            cells = labels + (self.starts[:, None] + clusters[block] * self.total)
+            counts += np.bincount(cells.ravel(), minlength=len(counts))
+        return counts.reshape(width, self.total).T
+
+
+@dataclass
+class _Candidate:
+    """A partition of the rows free to move. The overlaps also count any rows held fixed."""
+
+    parts: _Parts
+    partition: Partition
+    overlaps: Overlaps
+
+    def __post_init__(self) -> None:
+        occupied = self.overlaps.any(0)
+        self.renumbered = not occupied.all()
+        self.partition = (np.cumsum(occupied) - 1)[self.partition]
+        self.overlaps = self.overlaps[:, occupied]
+        self.sizes = self.overlaps.sum(0) // self.parts.num_draws
+        self.losses = self._losses(self.sizes, self.overlaps)
+        self.loss = float(self.losses.sum())  # n times the expected VI, less a constant
+
+    @classmethod
+    def of(cls, parts: _Parts, partition: Partition) -> "_Candidate":
+        partition = partition.astype(int)
+        return cls(parts, partition, parts.overlaps(partition, int(partition.max()) + 1))
+
+    def _losses(self, sizes: np.ndarray, overlaps: Overlaps) -> Float[np.ndarray, " cluster"]:
+        return x_log_x(sizes) - 2 * x_log_x(overlaps).sum(0) / self.parts.num_draws
+
+    def costs(self, overlaps: Overlaps) -> Float[np.ndarray, "part cluster"]:
+        """Summed over a row's parts, the loss of adding it to clusters with these overlaps."""
+        return -2 * _growth(overlaps) / self.parts.num_draws
+
+    def best_moves(self) -> tuple[Partition, Float[np.ndarray, " row"]]:
+        """Each row's best other cluster (past the last: a new one), and the change in loss."""
+        width = len(self.sizes)
+        costs = np.hstack([self.costs(self.overlaps), self.costs(self.overlaps - 1)])
+        size_costs = _growth(np.r_[self.sizes, self.sizes - 1])
+        targets, changes = np.empty_like(self.partition), np.empty(len(self.partition))
+        for rows, indicators in self.parts.indicators():
+            totals = indicators @ costs + size_costs
+            own, each = self.partition[rows], np.arange(len(totals))
+            staying = totals[each, width + own]
+            totals[:, width], totals[each, own] = 0, np.inf
+            targets[rows] = totals[:, : width + 1].argmin(1)
+            changes[rows] = totals[each, targets[rows]] - staying
+        return targets, changes
+
+    def moved(self, rows: Int[np.ndarray, " moved"], targets: Partition) -> "_Candidate":
+        width = max(len(self.sizes), int(targets.max()) + 1)
+        overlaps = self.parts.overlaps(targets, width, rows)
+        overlaps -= self.parts.overlaps(self.partition[rows], width, rows)
+        overlaps[:, : len(self.sizes)] += self.overlaps
+        partition = self.partition.copy()
+        partition[rows] = targets
+        return _Candidate(self.parts, partition, overlaps)
+
+    def after_moves(self, targets: Partition, changes: np.ndarray) -> "_Candidate | None":
+        """Make the helpful moves at once, or the better half of them, down to the best one."""
+        rows = np.flatnonzero(changes < -TOLERANCE)
+        rows = rows[np.argsort(changes[rows], kind="stable")]
+        opened = np.cumsum(targets[rows] == len(self.sizes)) * (targets[rows] == len(self.sizes))
+        # Each row that leaves for a new cluster gets its own, a few at a time.
+        rows, goals = rows[opened <= 8], (targets[rows] + np.maximum(opened - 1, 0))[opened <= 8]
+        while len(rows):
+            trial = self.moved(rows, goals)
+            if trial.loss < self.loss - TOLERANCE:
+                return trial
+            rows, goals = rows[: len(rows) // 2], goals[: len(rows) // 2]
+        return None
+
+    def after_merge(self) -> "_Candidate | None":
+        best, pair = -TOLERANCE, None
+        for last in range(1, len(self.sizes)):
+            joined = self.overlaps[:, :last] + self.overlaps[:, [last]]
+            losses = self._losses(self.sizes[:last] + self.sizes[last], joined)
+            changes = losses - self.losses[:last] - self.losses[last]
+            if changes.min() < best:
+                best, pair = changes.min(), (int(changes.argmin()), last)
+        if pair is None:
+            return None
+        overlaps = self.overlaps.copy()
+        overlaps[:, pair[0]] += overlaps[:, pair[1]]
+        overlaps[:, pair[1]] = 0
+        partition = np.where(self.partition == pair[1], pair[0], self.partition)
+        return _Candidate(self.parts, partition, overlaps)
+
+
+def _descend(candidate: _Candidate) -> _Candidate:
+    """Go down until neither moving a row nor merging two clusters helps."""
+    while better := candidate.after_moves(*candidate.best_moves()) or candidate.after_merge():
+        candidate = better
+    return candidate
+
+
+def _all_parts(labels: Labels) -> _Parts:
+    return _Parts(labels, labels.max(1).astype(int) + 1)
+
+
+def _explore(parts: _Parts, rng: np.random.Generator) -> list[_Candidate]:
+    """Local optima, best first, from one cluster, from draws, and from splits of the best."""
+    starts = [np.zeros(parts.num_rows, int), *evenly_spaced(parts.labels, NUM_STARTS)]
+    found = [_descend(_Candidate.of(parts, start)) for start in starts]
+    for kick in range(NUM_KICKS):
+        best = min(found, key=lambda candidate: candidate.loss)
+        draw, row = parts.labels[rng.integers(parts.num_draws)], rng.integers(parts.num_rows)
+        leaving = draw == draw[row]
+        if kick % 2:
+            leaving &= best.partition == best.partition[row]
+        rows = np.flatnonzero(leaving)
+        found.append(_descend(best.moved(rows, np.full(len(rows), len(best.sizes)))))
+    distinct = {by_size(candidate.partition).tobytes(): candidate for candidate in found}
+    return sorted(distinct.values(), key=lambda candidate: candidate.loss)
+
+
+def _search_few_rows(labels: Labels, rng: np.random.Generator) -> Partition:
+    found = _explore(_all_parts(evenly_spaced(labels, EXPLORED_DRAWS)), rng)
+    parts = _all_parts(labels)
+    ranked = [_Candidate.of(parts, candidate.partition) for candidate in found[: 3 * NUM_REFINED]]
+    ranked.sort(key=lambda candidate: candidate.loss)
+    refined = map(_descend, ranked[:NUM_REFINED])
+    return min(refined, key=lambda candidate: candidate.loss).partition
+
+
+def _sample_rows(labels: Labels, rng: np.random.Generator) -> Int[np.ndarray, " chosen"]:
+    """Random rows, and a few from each cluster of some draws, so that rare groups are present."""
+    chosen = [rng.choice(labels.shape[1], EXPLORED_ROWS // 2, replace=False)]
+    for draw in evenly_spaced(labels, 3):
+        members = (np.flatnonzero(draw == cluster) for cluster in range(int(draw.max()) + 1))
+        chosen += [rng.choice(rows, min(len(rows), 8), replace=False) for rows in members]
+    return np.unique(np.concatenate(chosen))
+
+
+def _search_many_rows(labels: Labels, rng: np.random.Generator) -> Partition:
+    """Search a sample of rows, place the others, then refine on all of them."""
+    parts = _all_parts(evenly_spaced(labels, max(LEAST_DRAWS, MOST_LABELS // labels.shape[1])))
+    sample = parts.of_rows(_sample_rows(parts.labels, rng))
+    seed = _Candidate.of(sample, _search_few_rows(sample.labels, rng))
+    costs, size_costs = seed.costs(seed.overlaps), _growth(seed.sizes)
+    placed = [(rows @ costs + size_costs).argmin(1) for _, rows in parts.indicators()]
+    candidate = _Candidate.of(parts, np.concatenate(placed))
+    for _ in range(MOST_PASSES):
+        while merged := candidate.after_merge():
+            candidate = merged
+        targets, changes = candidate.best_moves()
+        better = candidate.after_moves(targets, changes)
+        if better is None:
+            break
+        candidate = _settle_borderline(better, changes)
+    return candidate.partition
+
+
+def _settle_borderline(candidate: _Candidate, changes: Float[np.ndarray, " row"]) -> _Candidate:
+    """Descend on the rows nearest to moving, which saves passes over all the others."""
+    parts = candidate.parts
+    rows = np.argsort(changes)[: max(1, BLOCK_CELLS // parts.num_draws)]
+    free = _Candidate(parts.of_rows(rows), candidate.partition[rows], candidate.overlaps)
+    partition = candidate.partition.copy()
+    # The held rows keep their numbers only while no cluster empties.
+    while (better := free.after_moves(*free.best_moves())) and not better.renumbered:
+        free = better
+    partition[rows] = free.partition
+    return _Candidate(parts, partition, free.overlaps)
+
+
+def least_expected_vi(labels: Labels) -> Partition:
+    """The best partition found. The search is seeded, so equal draws give equal answers."""
+    search = _search_few_rows if labels.shape[1] <= EXPLORED_ROWS else _search_many_rows
+    return by_size(search(labels, np.random.default_rng(0)))
