@@ -1,37 +1,161 @@
 """One reader for every kind of table."""
 
-import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int8
 
 from numpyro_dagmix._errors import warn
-from numpyro_dagmix._table.table import Column, Table
+from numpyro_dagmix._table.cells import distinct_cells
+from numpyro_dagmix._table.choices import Selection, as_list, requests
+from numpyro_dagmix._table.coding import Request, code_column
+from numpyro_dagmix._table.files import from_file, is_file
+from numpyro_dagmix._table.frames import from_memory
+from numpyro_dagmix._table.grid import row_labels
+from numpyro_dagmix._table.kinds import NotAVariable, refusal
+from numpyro_dagmix._table.source import FileOptions, SizeCheck, Source
+from numpyro_dagmix._table.table import Column, Level, Table
+from numpyro_dagmix._table.values import listed, plain
+
+Names = str | int | Iterable[str | int]
 
 
-def read_table(source: Any) -> Table:
-    """Read a data frame, a dict of columns, a 2-D array or a CSV file as a coded table."""
+def read_table(
+    source: Any,
+    *,
+    columns: Names | None = None,
+    exclude: Names | None = None,
+    index: Names | None = None,
+    cuts: Mapping[Any, float | Sequence[float]] | None = None,
+    categorical: Names | Mapping[Any, Sequence[Level] | None] | None = None,
+    missing: Level | Iterable[Level] | Mapping[Any, Level | Iterable[Level]] | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> Table:
+    """Read a table and code each column as levels, ready for `fit`.
+
+    A column's levels are its declared categories, or else its sorted values. Numbers with more
+    than 20 distinct values are cut into thirds, with a warning. Rows with missing cells are kept.
+
+    Args:
+        source: A pandas or Polars frame, a dict of columns, a 2-D array, or the path of a CSV,
+            TSV, xlsx, Parquet, Stata or SPSS file. A `Table` is returned as it is.
+        columns: The columns to keep, in order. By default, all.
+        exclude: Columns to leave out.
+        index: The column, or columns, whose values label the rows.
+        cuts: Cut points by column, such as `{"age": [40, 65]}`. A value equal to a point lies in
+            the interval below it.
+        categorical: Columns whose values are levels as they stand, or a mapping from such
+            columns to their levels, in order.
+        missing: Markers of missing cells besides empty cells, `NA` and `?`: a list for all
+            columns, or lists by column.
+        encoding: A text file's encoding. By default, detected.
+        separator: A text file's separator. By default, detected.
+        decimal: The decimal mark, `"."` or `","`, for numbers such as 1,234 that fit both.
+        sheet: A workbook's sheet, by name or by position from 0.
+
+    Raises:
+        ValueError: The table is empty, ambiguous or too large, or holds identifiers, free text
+            or dates. The message names the cause and the option that settles it.
+    """
+    options = FileOptions(encoding, separator, decimal, sheet)
     if isinstance(source, Table):
+        given = (columns, exclude, index, cuts, categorical, missing)
+        if any(value is not None for value in given) or options != FileOptions():
+            raise ValueError(
+                "This Table is already coded, so no option applies. Give the options when "
+                "reading the original data, or read table.to_frame()."
+            )
         return source
-    if isinstance(source, str | os.PathLike):
-        frame = pd.read_csv(source, keep_default_na=False, na_values=["", "NA", "?"])
-    else:
-        frame = pd.DataFrame(
-            source if isinstance(source, dict | pd.DataFrame) else np.asarray(source)
+    selection = Selection(
+        None if columns is None else as_list(columns), as_list(exclude), as_list(index)
+    )
+    data = open_source(source, options, selection.check)
+    if not data.names or not len(data.index):
+        raise ValueError(
+            f"The table is empty: it has {len(data.index)} rows and {len(data.names)} columns. "
+            "It needs at least one of each."
         )
-    coded = [_code(str(name), cells) for name, cells in frame.items()]
-    codes = np.stack([codes for _, codes in coded], axis=1).astype(np.int8)
-    return Table(codes, tuple(column for column, _ in coded), frame.index.copy())
+    kept, labels = selection.split(data)
+    data.index = row_index(data, labels)
+    asked = requests(data, cuts, categorical, missing)
+    codes, coded = _code_columns(data, {name: asked[name] for name in kept})
+    notices = (*data.notices, *_summary(coded, asked, len(codes)))
+    for notice in notices:
+        warn(notice)
+    left_out = tuple(name for name in dict.fromkeys(data.names) if name not in kept)
+    return Table(codes, coded, data.index, notices, left_out, tuple(labels), encoding, decimal)
 
 
-def _code(name: str, cells: pd.Series) -> tuple[Column, np.ndarray]:
-    values = pd.Categorical(cells)
-    levels = values.categories.tolist()
-    if cells.dtype.kind in "iuf" and len(levels) > 20:
-        cuts = tuple(np.unique(cells.quantile([1 / 3, 2 / 3])).tolist())
-        warn(f"Column {name!r} is numeric, and was cut at {cuts}.")
-        values = pd.Categorical(pd.cut(cells, [-np.inf, *cuts, np.inf]))
-        return Column(name, tuple(map(str, values.categories)), cuts), values.codes
-    levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
-    return Column(name, tuple(levels)), values.codes
+def open_source(source: Any, options: FileOptions, check: SizeCheck) -> Source:
+    if options.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal= (--decimal) must be '.' or ','; got {options.decimal!r}.")
+    if is_file(source):
+        data = from_file(source, options, check)
+    else:
+        for name in ("encoding", "separator", "sheet"):
+            if getattr(options, name) is not None:
+                raise ValueError(f"{name}= (--{name}) applies to files only.")
+        data = from_memory(source, check)
+    data.decimal = options.decimal or data.decimal
+    return data
+
+
+def row_index(data: Source, labels: Sequence[str]) -> pd.Index:
+    """The rows' labels: the named columns, or else the source's own index."""
+    parts = []
+    for name in labels:
+        cells = data.columns[data.names.index(name)]
+        part = row_labels(cells) if data.from_file else pd.Index(cells, copy=True).infer_objects()
+        parts.append(part.rename(name))
+    if len(parts) > 1:
+        return pd.MultiIndex.from_arrays(parts)
+    return parts[0] if parts else data.index
+
+
+def _code_columns(
+    data: Source, asked: dict[str, Request]
+) -> tuple[Int8[np.ndarray, "row column"], tuple[Column, ...]]:
+    codes = np.empty((len(asked), len(data.index)), dtype=np.int8)
+    columns, refused = [], {}
+    for place, (name, request) in enumerate(asked.items()):
+        cells = distinct_cells(name, data.columns[data.names.index(name)], data.index)
+        try:
+            column, codes[place] = code_column(cells, request)
+        except NotAVariable as reason:
+            refused[name] = str(reason)
+        else:
+            columns.append(replace(column, note="constant") if len(column.levels) == 1 else column)
+    if refused:
+        raise ValueError(refusal(refused))
+    return np.ascontiguousarray(codes.T), tuple(columns)
+
+
+def _summary(columns: Sequence[Column], asked: dict[str, Request], num_rows: int) -> list[str]:
+    """One notice for all the columns that were cut, and one for all the constant ones."""
+    notices = []
+    cut = [
+        f"{column.name!r} at {' and '.join(str(plain(point)) for point in column.cuts)}"
+        for column in columns
+        if column.cuts and asked[column.name].cuts is None
+    ]
+    if cut:
+        notices.append(
+            f"Numeric columns were cut into thirds, at quantiles: {'; '.join(cut)}. Choose the "
+            "points with cuts= (--cut COLUMN=a,b), or keep the values as levels with "
+            "categorical= (--categorical)."
+        )
+    constant = [column.name for column in columns if len(column.levels) == 1]
+    if num_rows == 1:
+        notices.append("The table has a single row, so a fit says little more than the prior.")
+    elif constant:
+        notices.append(
+            f"Constant columns are kept, but get no edges: {listed(constant, 30)}. Leave them out "
+            "with exclude= (--exclude)."
+        )
+    return notices

@@ -11,26 +11,80 @@ Level = str | int | float | bool
 
 @dataclass(frozen=True)
 class Column:
-    """How one column was read."""
+    """How one column was read.
+
+    A cut column has one level more than it has `cuts`, and a value equal to a cut point lies in
+    the interval below it. `missing` holds the markers that the user named, as text.
+    """
 
     name: str
     levels: tuple[Level, ...]
     cuts: tuple[float, ...] | None = None
     note: str = ""
+    missing: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """A coded table. `codes` index each column's levels, and -1 is a missing cell."""
+    """A coded table, as `read_table` returns it.
+
+    Attributes:
+        codes: Positions in each column's levels, with -1 for a missing cell.
+        columns: The name, levels and cut points of each column.
+        index: The rows' labels.
+        notices: What reading warned of.
+    """
 
     codes: Int8[np.ndarray, "row column"]
     columns: tuple[Column, ...]
     index: pd.Index
+    notices: tuple[str, ...] = ()
+    # What new rows need: the columns that were left out or label the rows, and the user's word
+    # on what a file may leave open.
+    _left_out: tuple[str, ...] = ()
+    _index_columns: tuple[str, ...] = ()
+    _encoding: str | None = None
+    _decimal: str | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The columns' names."""
         return tuple(column.name for column in self.columns)
 
     @property
     def num_levels(self) -> tuple[int, ...]:
+        """How many levels each column has."""
         return tuple(len(column.levels) for column in self.columns)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table as pandas categoricals, with NaN for missing cells."""
+        data = {
+            column.name: pd.Categorical.from_codes(
+                codes.copy(), list(column.levels), ordered=column.cuts is not None
+            )
+            for column, codes in zip(self.columns, self.codes.T, strict=True)
+        }
+        return pd.DataFrame(data, index=self.index.copy())
+
+    def describe(self) -> pd.DataFrame:
+        """How each column was read: its `levels`, `cuts`, `missing` cell count and a `note`."""
+        rows = [
+            (column.levels, column.cuts, int(np.count_nonzero(codes < 0)), column.note)
+            for column, codes in zip(self.columns, self.codes.T, strict=True)
+        ]
+        names = pd.Index(self.names, name="column")
+        return pd.DataFrame(rows, index=names, columns=["levels", "cuts", "missing", "note"])
+
+    def __repr__(self) -> str:
+        shown = self.columns[:30]
+        width = max((len(column.name) for column in shown), default=0)
+        lines = [f"Table of {len(self.codes):,} x {len(self.columns)} (rows x columns)"]
+        for column, codes in zip(shown, self.codes.T, strict=False):
+            levels = ", ".join(map(repr, column.levels[:6]))
+            more = f", ... ({len(column.levels)} levels)" if len(column.levels) > 6 else ""
+            gaps = np.count_nonzero(codes < 0)
+            missing = f"  [{gaps:,} missing]" if gaps else ""
+            lines.append(f"  {column.name:<{width}}  {levels}{more}{missing}")
+        if len(self.columns) > len(shown):
+            lines.append(f"  ... and {len(self.columns) - len(shown)} more: see describe()")
+        return "\n".join(lines)

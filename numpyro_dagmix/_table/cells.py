@@ -1,0 +1,97 @@
+"""A column as its distinct values, so that work in Python does not grow with the rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int8, Integer, Shaped
+
+from numpyro_dagmix._table.table import Level
+from numpyro_dagmix._table.values import MISSING, is_marked, marker_keys, plain
+
+
+@dataclass(frozen=True)
+class Cells:
+    name: str
+    values: Shaped[np.ndarray, " value"]
+    # -1 is a missing cell.
+    positions: Integer[np.ndarray, " row"]
+    index: pd.Index
+    # The values are a categorical's declared categories, in their order.
+    declared: bool = False
+
+    @property
+    def numeric(self) -> bool:
+        return self.values.dtype.kind in "iuf"
+
+    def plain_values(self) -> list[Level]:
+        return [plain(value) for value in self.values]
+
+    def counts(self) -> Integer[np.ndarray, " value"]:
+        return np.bincount(self.positions + 1, minlength=len(self.values) + 1)[1:]
+
+    def without(self, dropped: Bool[np.ndarray, " value"]) -> "Cells":
+        """The same column with some values made missing."""
+        if not dropped.any():
+            return self
+        moved = np.append(np.where(dropped, -1, np.cumsum(~dropped) - 1), -1)
+        kept = self.values[~dropped]
+        return Cells(self.name, kept, moved[self.positions], self.index, self.declared)
+
+    def marked(self, markers: Sequence[str], defaults: bool = True) -> Bool[np.ndarray, " value"]:
+        """Which values are the user's missing markers, or the usual ones."""
+        keys = marker_keys(markers)
+        if self.numeric:
+            marks = np.array([float(k) for k in keys if not isinstance(k, str) or k in _INFINITE])
+            return np.isin(self.values, like(marks, self.values))
+        found = [(defaults and v in MISSING) or is_marked(v, keys) for v in self.plain_values()]
+        return np.array(found, dtype=bool)
+
+    def spread(self, codes: Sequence[int] | np.ndarray) -> Int8[np.ndarray, " row"]:
+        """From a code for each value to a code for each row."""
+        return np.append(codes, -1).astype(np.int8)[self.positions]
+
+    def where(self, value: int) -> str:
+        """The first row that holds a value, for a message."""
+        row = int(np.argmax(self.positions == value))
+        label = self.index[row : row + 1].tolist()[0]
+        counted = isinstance(label, int) and label == row
+        return f"row {label!r}" + (" (counting from 0)" if counted else "")
+
+
+_INFINITE = ("inf", "-inf")
+
+
+def like(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Points at the precision of the values, so that float32's 0.1 equals 0.1."""
+    with np.errstate(over="ignore"):
+        return points.astype(values.dtype) if values.dtype.kind == "f" else points
+
+
+def distinct_cells(name: str, data: Any, index: pd.Index) -> Cells:
+    if isinstance(data.dtype, pd.CategoricalDtype):
+        declared = pd.Categorical(data)
+        positions = declared.codes.astype(np.intp)
+        return Cells(name, _as_array(declared.categories), positions, index, declared=True)
+    if isinstance(data, np.ndarray) and not data.dtype.isnative:
+        data = data.astype(data.dtype.newbyteorder("="))
+    try:
+        positions, values = pd.factorize(data)
+    except (TypeError, NotImplementedError):
+        raise ValueError(
+            f"Column {name!r} holds lists or other nested values. Give each cell one value, or "
+            "leave the column out with exclude= (--exclude)."
+        ) from None
+    cells = Cells(name, _as_array(values), positions, index)
+    # Arrow and nullable floats can hold NaN beside their own null.
+    return cells.without(np.asarray(pd.isna(cells.values)))
+
+
+def _as_array(values: Any) -> np.ndarray:
+    if values.dtype.kind in "iuf":
+        return np.asarray(values)
+    if values.dtype.kind in "mM":
+        values = pd.Series(values)
+    return np.asarray(values.astype(object))

@@ -1,0 +1,106 @@
+"""The user's options, checked against the columns that a source has."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from numpyro_dagmix._errors import column_position
+from numpyro_dagmix._table.coding import Request
+from numpyro_dagmix._table.cuts import checked_cuts
+from numpyro_dagmix._table.limits import check_size
+from numpyro_dagmix._table.source import Source
+from numpyro_dagmix._table.values import listed, plain, tidy
+
+
+@dataclass(frozen=True)
+class Selection:
+    columns: list[Any] | None
+    exclude: list[Any]
+    index: list[Any]
+
+    def check(self, names: Sequence[str], num_rows: int) -> None:
+        """Refuse a table that is too large, whichever of its columns the names turn out to mean."""
+        kept = len(names) if self.columns is None else len(self.columns)
+        check_size(num_rows, kept - len(self.exclude) - len(self.index))
+
+    def split(self, source: Source) -> tuple[list[str], list[str]]:
+        """The names of the modelled columns, and of those that label the rows."""
+        names = source.names
+        wanted = [n for n in self.index if str(n) in names or n not in source.index.names]
+        index = [find(name, names, "index= (--index)") for name in wanted]
+        dropped = {find(name, names, "exclude= (--exclude)") for name in self.exclude}
+        if self.columns is not None:
+            names = [find(name, names, "columns= (--columns)") for name in self.columns]
+        kept = [name for name in dict.fromkeys(names) if name not in dropped and name not in index]
+        refuse_duplicates(source.names, [*kept, *index])
+        if not kept:
+            raise ValueError(
+                "No column is left to model. Check columns= (--columns), exclude= (--exclude) "
+                "and index= (--index)."
+            )
+        check_size(len(source.index), len(kept))
+        return kept, index
+
+
+def as_list(value: Any) -> list[Any]:
+    """One value stands for a list of one."""
+    single = isinstance(value, str | bytes) or not isinstance(value, Iterable)
+    return [] if value is None else [value] if single else list(value)
+
+
+def closest(name: Any, names: Sequence[str]) -> str:
+    """The column that a name means but for stray spaces, or else the name as text."""
+    if str(name) in names:
+        return str(name)
+    return next((other for other in names if tidy(other) == tidy(str(name))), str(name))
+
+
+def find(name: Any, names: Sequence[str], argument: str) -> str:
+    return names[column_position(closest(name, names), names, argument)]
+
+
+def refuse_duplicates(names: Sequence[str], used: Iterable[str]) -> None:
+    counts = Counter(names)
+    twice = [name for name in dict.fromkeys(used) if counts[name] > 1]
+    if twice:
+        raise ValueError(
+            f"Duplicate column names: {listed(twice)}. Give each column a name of its own, or "
+            "leave them out with exclude= (--exclude)."
+        )
+
+
+def requests(source: Source, cuts: Any, categorical: Any, missing: Any) -> dict[str, Request]:
+    """What is asked of each column. All share the source's list of notices."""
+    if cuts is not None and not isinstance(cuts, Mapping):
+        raise ValueError(
+            "cuts= (--cut COLUMN=a,b) must map column names to cut points, as in "
+            f"{{'age': [40, 65]}}; got {cuts!r}."
+        )
+    if not isinstance(categorical, Mapping):
+        categorical = dict.fromkeys(as_list(categorical))
+    if not isinstance(missing, Mapping):
+        missing = dict.fromkeys(source.names, as_list(missing))
+    points = _by_column(cuts or {}, source.names, "cuts= (--cut)")
+    levels = _by_column(categorical, source.names, "categorical= (--categorical)")
+    markers = _by_column(missing, source.names, "missing= (--missing)")
+    if both := [name for name in points if name in levels]:
+        raise ValueError(
+            f"cuts= (--cut) and categorical= (--categorical) both name {listed(both)}. Keep one."
+        )
+    return {
+        name: Request(
+            cuts=checked_cuts(name, points[name]) if name in points else None,
+            categorical=name in levels,
+            levels=tuple(levels.get(name, ())) or None,
+            missing=tuple(str(plain(mark)) for mark in markers.get(name, ()) if mark is not None),
+            decimal=source.decimal,
+            from_file=source.from_file,
+            notices=source.notices,
+        )
+        for name in source.names
+    }
+
+
+def _by_column(given: Mapping[Any, Any], names: list[str], argument: str) -> dict[str, list[Any]]:
+    return {find(name, names, argument): as_list(value) for name, value in given.items()}

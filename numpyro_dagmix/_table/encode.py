@@ -1,0 +1,104 @@
+"""Coding new rows as a fitted table was coded."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int8
+
+from numpyro_dagmix._errors import suggestion, warn
+from numpyro_dagmix._table.cells import distinct_cells
+from numpyro_dagmix._table.choices import closest, refuse_duplicates
+from numpyro_dagmix._table.frames import is_column
+from numpyro_dagmix._table.limits import check_size
+from numpyro_dagmix._table.matching import code_cells, level_position
+from numpyro_dagmix._table.read import open_source, row_index
+from numpyro_dagmix._table.source import FileOptions, Source
+from numpyro_dagmix._table.table import Table
+
+__all__ = ["encode_rows", "level_position"]
+
+
+def encode_rows(table: Table, rows: Any) -> tuple[Int8[np.ndarray, "row column"], pd.Index]:
+    """The codes of new rows, with -1 for an unknown cell, and the rows' labels.
+
+    Columns match by name, and an absent one is unknown throughout. An array has no names, so it
+    must hold every column in the fitted order. A Series, or a dict of single values, is one row.
+    """
+    data = _open_rows(table, rows)
+    ignored = {*table._left_out, *(str(name) for name in table.index.names if name is not None)}
+    data.names = [closest(name, (*table.names, *ignored)) for name in data.names]
+    unknown = [name for name in data.names if name not in table.names and name not in ignored]
+    if unknown:
+        raise ValueError(
+            " ".join(
+                f"The fitted table has no column {name!r}. {suggestion(name, table.names)}"
+                for name in unknown[:5]
+            )
+            + " Rename or remove such columns in the new rows."
+        )
+    refuse_duplicates(data.names, table.names)
+    if set(table._index_columns) <= set(data.names):
+        data.index = row_index(data, table._index_columns)
+    codes = np.full((len(data.index), len(table.columns)), -1, dtype=np.int8)
+    for place, column in enumerate(table.columns):
+        if column.name in data.names:
+            given = data.columns[data.names.index(column.name)]
+            cells = distinct_cells(column.name, given, data.index)
+            codes[:, place] = code_cells(column, cells, data.decimal or table._decimal)
+    for notice in data.notices:
+        warn(notice)
+    return codes, data.index
+
+
+def _open_rows(table: Table, rows: Any) -> Source:
+    if isinstance(rows, Table):
+        _check_cuts(table, rows)
+        rows = rows.to_frame()
+    elif isinstance(rows, pd.Series):
+        label = 0 if rows.name is None else rows.name
+        rows = pd.DataFrame([rows.tolist()], columns=rows.index, index=[label], dtype=object)
+    elif isinstance(rows, Mapping):
+        rows = _broadcast(rows)
+    positional = _is_positional(rows)
+    if positional and len(rows) and not is_column(rows[0]):
+        rows = [rows] if isinstance(rows, list | tuple) else rows[None]
+    data = open_source(
+        rows,
+        FileOptions(likely_encoding=table._encoding),
+        lambda _, num_rows: check_size(num_rows, len(table.columns)),
+    )
+    if positional:
+        if len(data.names) != len(table.columns):
+            raise ValueError(
+                f"The new rows have {len(data.names)} unnamed columns, but the fitted table has "
+                f"{len(table.columns)}. Give them all, in order, or name them in a frame or a dict."
+            )
+        data.names = list(table.names)
+    return data
+
+
+def _is_positional(rows: Any) -> bool:
+    if isinstance(rows, list | tuple):
+        return bool(rows) and not isinstance(rows[0], Mapping)
+    array = hasattr(rows, "__array_namespace__") and np.ndim(rows) > 0
+    return array and not rows.dtype.names
+
+
+def _broadcast(cells: Mapping[Any, Any]) -> Any:
+    """Single values are one row, or stand for every row beside a list."""
+    lengths = [len(value) for value in cells.values() if is_column(value)]
+    if not lengths:
+        return [cells]
+    return {name: v if is_column(v) else [v] * lengths[0] for name, v in cells.items()}
+
+
+def _check_cuts(table: Table, rows: Table) -> None:
+    fitted = {column.name: column.cuts for column in table.columns}
+    for column in rows.columns:
+        if column.cuts and fitted.get(column.name, column.cuts) != column.cuts:
+            raise ValueError(
+                f"Column {column.name!r} of the new rows was cut at {column.cuts}, unlike the "
+                "fitted table's. Pass the rows as a frame or a path, not through read_table."
+            )

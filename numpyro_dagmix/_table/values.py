@@ -1,0 +1,131 @@
+"""Single cells: their plain form, the numbers that they spell, and which ones match."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from numpyro_dagmix._table.table import Level
+
+# The last four are how NumPy, pandas and Excel write their own nulls.
+MISSING = frozenset({"", "NA", "?", "NaN", "nan", "<NA>", "#N/A"})
+TRUTH = {"true": True, "false": False}
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_GROUPING = {".": ", '’", ",": ". '’"}
+_WHOLE = r"(?:0|[1-9][0-9]*|[1-9][0-9]{{0,2}}(?:[{grouping}][0-9]{{3}})+)"
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+−]?(?:{_WHOLE.format(grouping=grouping)}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)"
+        r"(?:[eE][-+]?[0-9]{1,3})?"
+    )
+    for mark, grouping in _GROUPING.items()
+}
+_TO_PYTHON = {
+    mark: str.maketrans({"−": "-", mark: ".", **dict.fromkeys(grouping)})
+    for mark, grouping in _GROUPING.items()
+}
+
+
+def tidy(text: str) -> str:
+    """Text without the differences that a reader cannot see."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
+
+
+def plain(value: Any) -> Level:
+    """A cell as a Python str, int, float or bool. Whole floats become ints."""
+    if isinstance(value, str):
+        return tidy(value)
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, int | np.integer) and not isinstance(value, np.timedelta64):
+        return int(value)
+    if isinstance(value, float | np.floating | Decimal):
+        # Through text, so that float32's 0.1 is 0.1.
+        number = float(str(value))
+        return int(number) if number.is_integer() and abs(number) < 2**63 else number
+    if isinstance(value, bytes):
+        return tidy(value.decode(errors="backslashreplace"))
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    if getattr(value, "shape", None) == () and not isinstance(value, np.generic):
+        return plain(np.asarray(value)[()])
+    return tidy(str(value))
+
+
+def is_null(value: Any) -> bool:
+    return value is None or (pd.api.types.is_scalar(value) and bool(pd.isna(value)))
+
+
+def number(value: Level, decimal: str = ".") -> int | float | None:
+    """The number that a cell spells. Digits with a leading zero, such as 007, are a label."""
+    if not isinstance(value, str):
+        return value
+    if not _NUMBER[decimal].fullmatch(value):
+        return None
+    text = value.translate(_TO_PYTHON[decimal])
+    if len(text) < 20 and text.lstrip("+-").isdigit():
+        return int(text)
+    parsed = float(text)
+    return int(parsed) if parsed.is_integer() and abs(parsed) < 2**53 else parsed
+
+
+def is_number(value: Level) -> bool:
+    return number(value) is not None or number(value, ",") is not None
+
+
+def numbers(values: Sequence[Level], decimal: str | None, name: str) -> list[int | float | None]:
+    """A column's numbers under the decimal mark that fits it, with None for other text.
+
+    `decimal` settles a column that both marks fit, such as 1,234.
+    """
+    point = [number(value) for value in values]
+    if not any(isinstance(value, str) and ("," in value or "." in value) for value in values):
+        return point
+    comma = [number(value, ",") for value in values]
+    if point.count(None) != comma.count(None) or point == comma:
+        return min(point, comma, key=lambda parsed: parsed.count(None))
+    if decimal:
+        return point if decimal == "." else comma
+    unclear = [v for v, a, b in zip(values, point, comma, strict=True) if a != b and a and b]
+    commas = [value for value in unclear if "," in str(value)]
+    if commas and None not in point:
+        raise ValueError(
+            f"Column {name!r} holds {commas[0]!r}, where the comma may mark decimals or "
+            "thousands. Name the decimal mark: decimal=',' or decimal='.' (--decimal)."
+        )
+    return point
+
+
+def match_key(value: Level) -> Level:
+    """Equal for spellings of one value: 1, 1.0, "1" and True, or "Yes" and "yes"."""
+    if not isinstance(value, str):
+        return value
+    folded = value.casefold()
+    parsed = number(value)
+    return TRUTH.get(folded, folded) if parsed is None else parsed
+
+
+def is_marked(value: Level, markers: frozenset[Level]) -> bool:
+    """Whether a cell is one of the user's missing markers, given by `marker_keys`."""
+    return bool(markers) and (match_key(value) in markers or number(value, ",") in markers)
+
+
+def marker_keys(markers: Iterable[str]) -> frozenset[Level]:
+    return frozenset(map(match_key, markers))
+
+
+def listed(values: Iterable[Any], most: int = 10) -> str:
+    shown = [brief(value) for value in values]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def brief(value: Any) -> str:
+    return repr(value[:77] + "..." if isinstance(value, str) and len(value) > 80 else value)
