@@ -12,6 +12,12 @@ _HOMES = {
     "DagmixWarning": "_errors",
     "Prior": "_model.prior",
     "Table": "_table.table",
+    "Diagnostics": "_posterior.diagnostics",
+    "Network": "_model.network",
+    "Simulation": "_model.simulate",
+    "simulate_cohort": "_model.simulate",
+    "simulate_networks": "_model.simulate",
+    "simulate_paper": "_model.simulate",
     "read_table": "_table.read",
 }
 __all__ = sorted(_HOMES)
