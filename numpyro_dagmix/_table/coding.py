@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int8
 
-from numpyro_dagmix._table import kinds
+from numpyro_dagmix._table import doubts, kinds
 from numpyro_dagmix._table.cells import Cells
 from numpyro_dagmix._table.cuts import interval_labels, intervals, thirds
 from numpyro_dagmix._table.kinds import NotAVariable
@@ -16,7 +16,6 @@ from numpyro_dagmix._table.limits import MAX_LEVELS, MAX_NUMERIC_LEVELS
 from numpyro_dagmix._table.matching import code_cells
 from numpyro_dagmix._table.table import Column, Level
 from numpyro_dagmix._table.values import (
-    MISSING,
     TRUTH,
     brief,
     is_number,
@@ -24,13 +23,6 @@ from numpyro_dagmix._table.values import (
     number,
     numbers,
     plain,
-)
-
-# These are sometimes an answer and sometimes a gap, and only the user knows which.
-_DOUBTFUL = frozenset(
-    {"n/a", "na", "n.a.", "nan", "nat", "null", "missing", ".", "-", "--", "–", "—", "??", "\\n"}
-    | {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
-    | {marker.casefold() for marker in MISSING}
 )
 
 Coded = tuple[Column, Int8[np.ndarray, " row"]]
@@ -81,11 +73,14 @@ def _refuse_early(cells: Cells) -> None:
 
 def _code_objects(cells: Cells, request: Request) -> Coded:
     values = cells.plain_values()
-    truths = [TRUTH.get(str(value).casefold()) for value in values]
+    labels = [str(value) for value in values]
+    truths = [TRUTH.get(label.casefold()) for label in labels]
     all_text = all(isinstance(value, str) for value in values)
     keep_text = all_text and not request.from_file
     if None not in truths and not keep_text and request.cuts is None:
         return _code_levels(cells, [bool(truth) for truth in truths], request)
+    if request.categorical and all_text and request.decimal != "," and "," in "".join(labels):
+        return _code_text(cells, labels, request)
     parsed = numbers(values, request.decimal, cells.name)
     found = [value for value in parsed if value is not None]
     if len(found) < len(parsed):
@@ -96,10 +91,10 @@ def _code_objects(cells: Cells, request: Request) -> Coded:
             return _code_numbers(cells, np.array(found, dtype=float), request)
         if request.cuts is not None or (many and not padded and not request.categorical):
             raise _stray_text(cells, values, parsed.index(None), request)
-        return _code_text(cells, [str(value) for value in values], request)
+        return _code_text(cells, labels, request)
     spelled_twice = len(set(found)) < len(set(values))
     if request.categorical and all_text and spelled_twice:
-        return _code_text(cells, [str(value) for value in values], request)
+        return _code_text(cells, labels, request)
     array = np.array(found)
     if array.dtype.kind not in "iu":
         array = array.astype(float)
@@ -190,7 +185,7 @@ def _code_levels(cells: Cells, values: Sequence[Level], request: Request, note: 
             levels.sort(key=lambda level: number(level, decimal) or 0)  # noqa: B023
     codes = cells.spread([levels.index(value) for value in values])
     if not request.categorical:
-        _notice_doubtful(cells.name, levels, request)
+        request.notices.extend(doubts.about_levels(cells.name, levels))
         if kinds.may_be_identifier(cells.name, levels, int(np.count_nonzero(codes >= 0))):
             request.notices.append(
                 f"Column {cells.name!r} has another value in every row. If it is an identifier, "
@@ -201,14 +196,8 @@ def _code_levels(cells: Cells, values: Sequence[Level], request: Request, note: 
 
 def _code_declared(cells: Cells, request: Request) -> Coded:
     levels = _declared_levels(cells.name, cells.values)
-    _notice_doubtful(cells.name, levels, request)
-    spellings = Counter(str(plain(level)).casefold() for level in levels)
-    alike = [level for level in levels if spellings[str(plain(level)).casefold()] > 1]
-    if alike and not request.categorical:
-        request.notices.append(
-            f"Column {cells.name!r} declares categories that differ only in case or spacing, and "
-            f"they are kept apart: {listed(alike)}. Merge them if they mean the same."
-        )
+    if not request.categorical:
+        request.notices.extend(doubts.about_levels(cells.name, levels))
     column = Column(cells.name, levels, note="declared levels", missing=request.missing)
     return column, cells.spread(np.arange(len(levels)))
 
@@ -229,13 +218,3 @@ def _declared_levels(name: str, declared: Sequence[Any] | np.ndarray) -> tuple[L
 def _check_level_count(count: int) -> None:
     if count > MAX_LEVELS:
         raise NotAVariable(f"has {count:,} levels, and the limit is {MAX_LEVELS}")
-
-
-def _notice_doubtful(name: str, levels: Sequence[Level], request: Request) -> None:
-    doubtful = [level for level in levels if str(level).casefold() in _DOUBTFUL]
-    # A minus beside a plus is a test result.
-    if doubtful and not (doubtful == ["-"] and "+" in levels):
-        request.notices.append(
-            f"Column {name!r} has {listed(doubtful)} as a level. If that marks a gap, give "
-            f"missing={doubtful!r} (--missing)."
-        )

@@ -37,6 +37,15 @@ def from_grid(lines: Iterator[Line], num_lines: int, check: SizeCheck, ragged: b
             f"Line {places[top]} was read as the header, and the text above it was left out: "
             f"{brief(title)}."
         )
+    if _looks_like_data(rows[top], rows[top + 1 :]):
+        doubt = (
+            f"line {places[top]} looks like data ({listed(rows[top], 5)}), not like column names. "
+            "If so, add a header line"
+        )
+        # Words can be both names and levels, as a column "smoker" that holds "smoker" is.
+        if any(map(is_number, rows[top])):
+            raise ValueError(f"{doubt}, or check separator= (--separator).")
+        notices.append(f"The header in {doubt}.")
     names = _names(filled[top][1], rows[top + 1 :], ragged)
     check([name for name in names if name], num_lines)
     body = (line for line in itertools.chain(head, lines) if line[0] > places[top])
@@ -72,11 +81,6 @@ def _header_position(rows: Rows, places: list[int]) -> int:
     # Names that stop short, as R writes them above row labels, do not span the table.
     if top and _count(rows[top - 1]) > 1 and _looks_like_data(rows[top], rows[top + 1 :]):
         top -= 1
-    if _looks_like_data(rows[top], rows[top + 1 :]):
-        raise ValueError(
-            f"line {places[top]} looks like data ({listed(rows[top], 5)}), not like column names. "
-            "Add a header line, or check separator= (--separator)."
-        )
     if top + 1 < len(rows) and _looks_like_header(rows[top + 1], rows[top + 2 :]):
         if places[top + 1] == places[top] + 1:
             raise ValueError(
@@ -133,10 +137,11 @@ def _gather(
 ) -> tuple[list[np.ndarray], list[int]]:
     """The columns, and the line number of each row."""
     width, least = len(names), 0 if ragged else _extent(names)
-    blocks, block, kept, empty = [], [], [], []
+    blocks, kept, empty = [], [], []
+    block: list[Any] = []
     for place, cells in lines:
         if _is_blank(cells):
-            if len(cells) == width or width == 1:
+            if ragged or len(cells) == width or width == 1:
                 empty.append(place)
             continue
         if len(cells) != width:
@@ -174,17 +179,20 @@ def _refuse_stray_rows(names: list[str], columns: list[np.ndarray], places: list
     """A repeated header, a total or a footnote would otherwise become a subject."""
     if len(places) < 3 or _count(names) < 2:
         return
-    repeats = np.arange(len(places))
-    for name, cells in zip(names, columns, strict=True):
-        repeats = repeats[cells[repeats] == name]
-    if len(repeats) and not all(map(is_number, filter(None, names))):
-        raise ValueError(f"line {places[repeats[0]]} repeats the header. Delete it.")
+    if any(not is_number(name) for name in names if name):
+        repeats = np.flatnonzero(columns[0] == names[0])
+        pairs = zip(names, columns, strict=True)
+        if len(repeats) and all(np.array_equal(np.flatnonzero(c == n), repeats) for n, c in pairs):
+            raise ValueError(f"line {places[repeats[0]]} repeats the header. Delete it.")
     last = [(cells, plain(cells[-1])) for cells in columns if plain(cells[-1]) != ""]
     if not last or is_number(last[0][1]) or last[0][1] in MISSING:
         return
     cells, text = last[0]
-    apart = places[-1] > places[-2] + 1 or " " in str(text) or is_number(plain(cells[0]))
+    first = plain(cells[0])
+    wordier = str(text).count(" ") > str(first).count(" ")
+    apart = places[-1] > places[-2] + 1 or wordier or is_number(first)
     summary = str(text).casefold().rstrip(":") in ("total", "totals", "grand total", "sum")
+    summary = summary and all(is_number(value) for _, value in last[1:])
     if (summary or (len(last) == 1 and apart)) and not np.any(cells[:-1] == cells[-1]):
         raise ValueError(
             f"line {places[-1]} looks like a total or a note ({brief(text)}), not like a subject. "

@@ -89,7 +89,7 @@ def read_table(
     for notice in notices:
         warn(notice)
     left_out = tuple(name for name in dict.fromkeys(data.names) if name not in kept)
-    return Table(codes, coded, data.index, notices, left_out, tuple(labels), encoding, decimal)
+    return Table(codes, coded, data.index, notices, left_out, tuple(labels), encoding, data.decimal)
 
 
 def open_source(source: Any, options: FileOptions, check: SizeCheck) -> Source:

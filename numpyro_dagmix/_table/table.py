@@ -39,8 +39,8 @@ class Table:
     columns: tuple[Column, ...]
     index: pd.Index
     notices: tuple[str, ...] = ()
-    # What new rows need: the columns that were left out or label the rows, and the user's word
-    # on what a file may leave open.
+    # What new rows need: the columns that were left out or label the rows, and the encoding
+    # and decimal mark to assume where their file leaves them open.
     _left_out: tuple[str, ...] = ()
     _index_columns: tuple[str, ...] = ()
     _encoding: str | None = None

@@ -53,11 +53,13 @@ def _decode(data: bytes, options: FileOptions, notices: list[str]) -> str:
         try:
             return data.decode("utf-8")
         except UnicodeDecodeError:
-            encoding = options.likely_encoding or _guess_encoding(data, notices)
+            # UTF-8 with a few stray bytes is damaged, and no other encoding would read it right.
+            text = data[:1_000_000].decode("utf-8", "replace")
+            damaged = len(re.findall(r"[^\x00-\x7f]", text)) > 4 * text.count("\ufffd") > 0
+            encoding = "utf-8" if damaged else options.likely_encoding
+    encoding = encoding or _guess_encoding(data, notices)
     try:
-        if marked == "utf-8":
-            return data.decode(marked)
-        return data.decode(encoding)
+        return data.decode("utf-8" if marked == "utf-8" else encoding)
     except LookupError:
         raise ValueError(
             f"encoding= (--encoding): {encoding!r} is not known. Try 'utf-8' or 'cp1252'."
@@ -75,8 +77,10 @@ def _wide_encoding(data: bytes) -> str | None:
     if b"\0" not in data[:4096]:
         return None
     names = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
-    texts = {name: data[:4096].decode(name, "ignore") for name in names}
-    clean = [name for name in names if not _CONTROL.search(texts[name])]
+    texts = {name: data[:4096].decode(name, "replace") for name in names}
+    # The sample may end inside a character.
+    valid = [name for name in names if "\ufffd" not in texts[name][:-1]]
+    clean = [name for name in valid if not _CONTROL.search(texts[name])]
     found = [name for name in clean if re.search(r"[\r\n]", texts[name])]
     return max(found, key=lambda name: sum(map(str.isascii, texts[name])), default="latin-1")
 

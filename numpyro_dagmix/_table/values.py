@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import string
 import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
@@ -17,6 +18,8 @@ MISSING = frozenset({"", "NA", "?", "NaN", "nan", "<NA>", "#N/A"})
 TRUTH = {"true": True, "false": False}
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+# East Asian keyboards type full-width letters and digits.
+_NARROW = {ord(c) + 0xFEE0: c for c in string.ascii_letters + string.digits + ".-"}
 _GROUPING = {".": ", '’", ",": ". '’"}
 _WHOLE = r"(?:0|[1-9][0-9]*|[1-9][0-9]{{0,2}}(?:[{grouping}][0-9]{{3}})+)"
 _NUMBER = {
@@ -35,7 +38,7 @@ _TO_PYTHON = {
 def tidy(text: str) -> str:
     """Text without the differences that a reader cannot see."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE).translate(_NARROW))
     return " ".join(text.split())
 
 
@@ -95,10 +98,12 @@ def numbers(values: Sequence[Level], decimal: str | None, name: str) -> list[int
     if decimal:
         return point if decimal == "." else comma
     unclear = [v for v, a, b in zip(values, point, comma, strict=True) if a != b and a and b]
-    commas = [value for value in unclear if "," in str(value)]
-    if commas and None not in point:
+    # A point is taken for a decimal mark unless, as in 987 and 1.234, that looks out of scale.
+    large = any(isinstance(v, str) and v.isdigit() and len(v) == 3 for v in values)
+    unclear = [value for value in unclear if large or "," in str(value)]
+    if unclear and None not in point:
         raise ValueError(
-            f"Column {name!r} holds {commas[0]!r}, where the comma may mark decimals or "
+            f"Column {name!r} holds {unclear[0]!r}, where the mark may set off decimals or "
             "thousands. Name the decimal mark: decimal=',' or decimal='.' (--decimal)."
         )
     return point
