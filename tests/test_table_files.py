@@ -109,6 +109,20 @@ def test_guesses_and_omissions_are_noticed(read):
     assert read("a,b\n1,2\nNA,NA\n2,1\n").codes.tolist() == [[0, 1], [-1, -1], [1, 0]]
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["Study, 2020\n\na,b\n" + "y,n\nn,y\n" * 5, "Study,\na,b\n1,2\n2,1\n1,\n2,\n1,\n"],
+)
+def test_titles_as_wide_as_the_rows(read, text):
+    table = read(text)
+    assert (table.names, table.num_levels) == (("a", "b"), (2, 2))
+
+
+def test_spaces_separate_only_where_they_must(read):
+    assert read("a b\n1 2\n2 1\n").names == ("a", "b")
+    assert read("pain score\nvery low\nvery high\n").names == ("pain score",)
+
+
 def test_names_may_also_be_levels(read):
     assert read("a,b\na,b\nb,b\na,a\n").codes.tolist() == [[0, 1], [1, 1], [0, 0]]
 

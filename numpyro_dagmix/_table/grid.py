@@ -2,6 +2,7 @@
 
 import itertools
 import statistics
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -72,10 +73,12 @@ def _header_position(rows: Rows, places: list[int]) -> int:
     lower = rows[len(rows) // 2 :]
     extent = statistics.median_low(map(_extent, lower))
     count = statistics.median_low(map(_count, lower))
+    several = sum(_extent(row) > 1 for row in rows) > len(rows) / 4
 
     def spans(row: list[Level]) -> bool:
         enough = 2 * _count(row) > count or (row[0] == "" and _count(row) == count - 1)
-        return enough and _extent(row) >= extent and not str(row[0]).startswith("# ")
+        lone = _extent(row) == 1 and several
+        return enough and not lone and _extent(row) >= extent and not str(row[0]).startswith("# ")
 
     top = next((place for place, row in enumerate(rows) if spans(row)), 0)
     # Names that stop short, as R writes them above row labels, do not span the table.
@@ -109,14 +112,16 @@ def _looks_like_data(row: list[Level], rest: Rows) -> bool:
 
 
 def _looks_like_header(row: list[Level], rest: Rows) -> bool:
-    """Whether a row is all words of its own, mostly above numbers."""
-    numeric = 0
+    """Whether a row is all words of its own, mostly above numbers or recurring labels."""
+    regular = 0
     for place, cell in enumerate(row):
         below = _below(rest, place)
         if below and (cell in MISSING or is_number(cell) or cell in below):
             return False
-        numeric += len(below) >= 5 and all(map(is_number, below))
-    return _count(row) > 1 and 2 * numeric > _count(row)
+        counts = Counter(below).values()
+        recur = len(below) >= 10 and len(counts) > 1 and min(counts) > 1
+        regular += recur or (len(below) >= 5 and all(map(is_number, below)))
+    return _count(row) > 1 and 2 * regular > _count(row)
 
 
 def _names(header: Sequence[Any], rows: Rows, ragged: bool) -> list[str]:

@@ -26,7 +26,7 @@ _DATE = re.compile(
     rf"(?:,?[ T]{_CLOCK})?",
     re.IGNORECASE,
 )
-_WITH_UNIT = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+ ?(?:[%$€£¥]|[A-Za-z/]{1,6})")
+_WITH_UNIT = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+(?: ?[%$€£¥]| [A-Za-z/]{1,6})")
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 
 

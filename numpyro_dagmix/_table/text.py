@@ -132,7 +132,8 @@ def _find_separator(text: str) -> str:
     best = max(_SEPARATORS, key=agreement)
     if agreement(best) > 0:
         return best
-    return " " if agreement(" ") == 1 else ","
+    # Two words a line are more likely one column of labels.
+    return " " if agreement(" ") == 1 and re.search(r"\S +\S+ +\S|\d +\d", text) else ","
 
 
 def _rows(text: str, separator: str) -> Iterator[Line]:
