@@ -1,0 +1,166 @@
+"""A fitted mixture: the draws, and every question that can be asked of them."""
+
+import html
+import os
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from numpyro_dagmix._model.constraints import Constraints
+from numpyro_dagmix._model.prior import Prior
+from numpyro_dagmix._posterior import storage
+from numpyro_dagmix._posterior.base import Posterior
+from numpyro_dagmix._posterior.causal_queries import CausalQueries
+from numpyro_dagmix._posterior.diagnostics import Diagnostics, diagnose
+from numpyro_dagmix._posterior.inference_data import to_arviz
+from numpyro_dagmix._posterior.labelling import labelled
+from numpyro_dagmix._posterior.partition import point_partition, read_only
+from numpyro_dagmix._posterior.predictive_queries import PredictiveQueries
+from numpyro_dagmix._posterior.structure_queries import StructureQueries
+from numpyro_dagmix._table.table import Table
+
+SHOWN_ITEMS = 12
+
+
+class Fit(StructureQueries, CausalQueries, PredictiveQueries):
+    """The posterior of a mixture of DAGs. Get one from `fit`, `load` or `Fit.from_mcmc`."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        if not isinstance(posterior, Posterior):
+            raise ValueError("A Fit comes from dm.fit(table), dm.load or dm.Fit.from_mcmc.")
+        self._posterior = posterior
+
+    @classmethod
+    def from_mcmc(cls, mcmc: Any) -> "Fit":
+        """The fit of a ``numpyro.infer.MCMC`` that has run the mixture's kernel."""
+        # Here and below, the sampler is imported only when it is needed.
+        from numpyro_dagmix._posterior.sampling import posterior_from_mcmc
+
+        return cls(posterior_from_mcmc(mcmc))
+
+    def extend(self, num_samples: int | None = None, *, progress_bar: bool = True) -> "Fit":
+        """A new fit with this one's draws and more, sampled from where each chain stopped.
+
+        Args:
+            num_samples: The draws to add to each chain. By default sampling goes on until the
+                diagnostics pass or the cap on sweeps is reached.
+            progress_bar: Whether to show progress.
+        """
+        from numpyro_dagmix._posterior.sampling import extend
+
+        return type(self)(extend(self._posterior, num_samples, progress_bar))
+
+    def one_group(self) -> "Fit":
+        """The same table fitted as a single cluster, for comparison. It is sampled once."""
+        from numpyro_dagmix._posterior.sampling import one_group
+
+        posterior = self._posterior
+        return posterior.remember("one_group_fit", lambda: type(self)(one_group(posterior)))
+
+    @property
+    def table(self) -> Table:
+        """The table as it was read."""
+        return self._posterior.table
+
+    @property
+    def prior(self) -> Prior:
+        """The prior that was used."""
+        return self._posterior.prior
+
+    @property
+    def constraints(self) -> Constraints:
+        """The constraints that every graph obeys."""
+        return self._posterior.constraints
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A copy of the settings of the run."""
+        return deepcopy(self._posterior.settings)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What sampling warned of."""
+        return self._posterior.warnings
+
+    @property
+    def assignments(self) -> xr.DataArray:
+        """Read-only labels by (chain, draw, subject). In each draw, 0 is the largest cluster."""
+        labels = read_only(self._posterior.draws.labels)
+        chains, draws = map(range, labels.shape[:2])
+        return labelled(labels, "cluster", chain=chains, draw=draws, subject=self.table.index)
+
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, ESS and the agreement between chains, with a verdict."""
+        found = self._posterior.remember("fit_diagnostics", lambda: diagnose(self._posterior))
+        return replace(found, table=found.table.copy())
+
+    def to_arviz(self, *, effects: Any = None, log_likelihood: bool | None = None) -> Any:
+        """The draws as ArviZ's InferenceData, or as a DataTree under ArviZ 1.
+
+        Args:
+            effects: An `Effect` or a ``(treatment, outcome)`` pair, a list of them, or a dict
+                that names them. Their draws, on average and by cluster, join the posterior.
+            log_likelihood: Whether to include each row's log likelihood, for ``az.loo``. By
+                default it is included unless it is too large, which gives a warning.
+        """
+        return to_arviz(self._posterior, effects, log_likelihood, self.causal_effect)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the whole fit to one netCDF file, for `load`.
+
+        Args:
+            path: The file to write. It holds the table's rows.
+            overwrite: Whether to replace a file that exists.
+        """
+        storage.save(self._posterior, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        facts = (f"  {name + ':':<13}{text}" for name, text in self._facts())
+        return "\n".join(["Fit of a mixture of categorical DAGs", *facts])
+
+    def _repr_html_(self) -> str:
+        cell = 'style="text-align:left;vertical-align:top"'
+        rows = "".join(
+            f"<tr><th {cell}>{name}</th><td {cell}>{html.escape(text)}</td></tr>"
+            for name, text in self._facts()
+        )
+        # The classes keep MathJax from reading dollar signs in names.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<b>Fit of a mixture of categorical DAGs</b><table>{rows}</table></div>"
+        )
+
+    def _facts(self) -> list[tuple[str, str]]:
+        num_chains, num_draws, num_rows = self._posterior.draws.labels.shape
+        shape = f"{_count(num_rows, 'row')}, {_count(len(self.table.names), 'column')}"
+        if holes := int((self.table.codes < 0).sum()):
+            shape += f", {_count(holes, 'missing cell')}"
+        facts = [
+            ("Table", shape),
+            ("Columns", _listed(list(self.table.names))),
+            ("Draws", f"{_count(num_chains, 'chain')} of {num_draws:,}"),
+        ]
+        if num_draws:
+            sizes = np.bincount(point_partition(self._posterior))
+            listed = _listed([f"{size:,} ({size / num_rows:.0%})" for size in sizes])
+            facts.append(("Clusters", f"{len(sizes)}, with rows: {listed}"))
+        verdict = self.diagnostics().verdict
+        others = [("Warning", text) for text in self.warnings if text != verdict]
+        return [*facts, ("Convergence", verdict), *others]
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _listed(items: list[str]) -> str:
+    more = f" and {len(items) - SHOWN_ITEMS} more" if len(items) > SHOWN_ITEMS else ""
+    return ", ".join(items[:SHOWN_ITEMS]) + more
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a file that `Fit.save` wrote. The fit answers every query, and can be extended."""
+    return Fit(storage.load(path))

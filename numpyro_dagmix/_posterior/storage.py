@@ -1,0 +1,243 @@
+"""A posterior as one netCDF file. docs/saving.md gives the format."""
+
+import hashlib
+import json
+import os
+import re
+import uuid
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+
+from numpyro_dagmix import __version__
+from numpyro_dagmix._model.constraints import Constraints
+from numpyro_dagmix._model.draws import TRACES, Draws
+from numpyro_dagmix._model.prior import Prior
+from numpyro_dagmix._posterior.base import Posterior
+from numpyro_dagmix._posterior.index_coding import describe_index, restore_index
+from numpyro_dagmix._table.serial import describe_coding, restore_table
+
+FORMAT, FORMAT_VERSION = "numpyro_dagmix.fit", 1
+HEADER = "dagmix/header"
+# Smaller arrays gain nothing from compression, and larger ones would slow a checkpoint.
+COMPRESSED_BYTES = range(2**12, 2**25)
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+class ExistingFileError(FileExistsError, ValueError):
+    """Saving would replace a file."""
+
+
+class MissingFileError(FileNotFoundError, ValueError):
+    """A file or its folder is not there."""
+
+
+class _Variables:
+    """The arrays to write, by their path in the file."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, tuple[np.ndarray, tuple[str, ...]]] = {}
+
+    def add(self, path: str, array: Any, *dims: str) -> dict[str, Any]:
+        """Returns the header's entry. With no `dims`, the array is stored as its bytes."""
+        array = np.asarray(array)
+        if array.dtype.kind in "OVT":
+            raise ValueError(f"Cannot save {path}: it holds {array.dtype}, and not plain values.")
+        entry = {"path": path, "dtype": array.dtype.str, "shape": array.shape}
+        native = array.dtype.kind in "iu" or array.dtype in (np.float32, np.float64)
+        if not native or not dims or array.ndim != len(dims):
+            array, dims = _bytes(array), (f"{path.rpartition('/')[2]}_byte",)
+        if array.size:  # netCDF takes a length of 0 to mean unlimited
+            self.arrays[path] = array, dims
+        return entry
+
+
+def _bytes(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+
+
+def _checksum(arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for path in sorted(arrays):
+        digest.update(_bytes(arrays[path]).data)
+    return digest.hexdigest()
+
+
+def _stat_path(name: str, position: int) -> str:
+    plain = re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) and name not in ("chain", "draw")
+    if not plain:
+        return f"dagmix/stat_{position}"
+    return f"{'posterior' if name in TRACES else 'sample_stats'}/{name}"
+
+
+def _json_value(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise ValueError(f"Cannot save {value!r}: settings must be numbers, text, lists or dicts.")
+
+
+def _variables(posterior: Posterior) -> _Variables:
+    variables, draws, table = _Variables(), posterior.draws, posterior.table
+    add, sample = variables.add, ("chain", "draw")
+    index_arrays: list[np.ndarray] = []
+    header = {
+        "prior": asdict(posterior.prior),
+        "constraints": asdict(posterior.constraints),
+        "settings": posterior.settings,
+        "warnings": posterior.warnings,
+        "coding": describe_coding(table),
+        "index": describe_index(table.index, index_arrays),
+        "index_arrays": [add(f"dagmix/index_{i}", a) for i, a in enumerate(index_arrays)],
+        "codes": add("observed_data/codes", table.codes, "subject", "column"),
+        "labels": add("dagmix/labels", draws.labels, *sample, "subject"),
+        "parents": add("dagmix/parents", draws.parents, *sample, "slot", "child", "word"),
+        "imputed": add("dagmix/imputed", draws.imputed, *sample, "hole"),
+        "stats": {
+            name: add(_stat_path(name, i), trace, *sample)
+            for i, (name, trace) in enumerate(draws.stats.items())
+        },
+        "state": {
+            name: add(f"dagmix/state_{i}", array)
+            for i, (name, array) in enumerate(posterior.state.items())
+        },
+    }
+    add(HEADER, np.frombuffer(json.dumps(header, default=_json_value).encode(), np.uint8))
+    return variables
+
+
+def _write(variables: _Variables, path: Path) -> None:
+    # From this HDF5 layout on, the file's own structure carries checksums too.
+    with h5netcdf.File(path, "w", libver=("v108", "v108")) as file:
+        for name, (array, dims) in variables.arrays.items():
+            folder, _, leaf = name.partition("/")
+            group = file.groups[folder] if folder in file.groups else file.create_group(folder)
+            for dim, size in zip(dims, array.shape, strict=True):
+                if dim not in group.dimensions:
+                    group.dimensions[dim] = size
+                    if dim in ("chain", "draw"):
+                        group.create_variable(dim, (dim,), data=np.arange(size))
+            packed = array.nbytes in COMPRESSED_BYTES
+            options = {"compression": "gzip", "compression_opts": 1} if packed else {}
+            group.create_variable(leaf, dims, data=array, **options)
+        checksum = _checksum({name: array for name, (array, _) in variables.arrays.items()})
+        file.attrs["format"] = np.bytes_(FORMAT)
+        file.attrs["format_version"] = np.int32(FORMAT_VERSION)
+        file.attrs["library_version"] = np.bytes_(__version__)
+        file.attrs["checksum"] = np.bytes_(checksum)
+
+
+def _path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f'path must be a file name such as "fit.nc"; got {path!r}.')
+    result = Path(path).expanduser()
+    if result.is_dir():
+        raise ValueError(f"path: {result} is a folder. Name a file, such as {result / 'fit.nc'}.")
+    return result
+
+
+def _exists(path: Path) -> ExistingFileError:
+    return ExistingFileError(f"{path} exists. Choose another path, or pass overwrite=True.")
+
+
+def _publish(temporary: Path, path: Path, overwrite: bool) -> None:
+    if not overwrite:
+        try:
+            os.link(temporary, path)  # unlike a rename, this fails if the file has appeared since
+            return
+        except OSError:  # also where the file system has no links
+            if path.exists():
+                raise _exists(path) from None
+    os.replace(temporary, path)
+
+
+def save(posterior: Posterior, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write atomically: `path` holds either what it held before, or the whole new file."""
+    target = Path(os.path.realpath(_path(path)))
+    if target.exists() and not overwrite:
+        raise _exists(target)
+    if not target.parent.is_dir():
+        raise MissingFileError(f"path: there is no folder {target.parent}. Create it first.")
+    variables = _variables(posterior)
+    temporary = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex[:12]}.tmp")
+    try:
+        temporary.touch(target.stat().st_mode & 0o777 | 0o600 if target.exists() else 0o666)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, str(target)) from None
+    try:
+        _write(variables, temporary)
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        _publish(temporary, target, overwrite)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The root attributes and, if the format is known, every array that the header lists."""
+    with h5py.File(path, "r") as file:
+        wanted = ("format", "format_version", "library_version", "checksum")
+        attrs = {key: _text(np.ravel(file.attrs[key])[0]) for key in wanted if key in file.attrs}
+        if attrs.get("format") != FORMAT or int(attrs["format_version"]) > FORMAT_VERSION:
+            return attrs, {}
+        arrays = {HEADER: file[HEADER][...]}
+        header = json.loads(arrays[HEADER].tobytes())
+        entries = [header[key] for key in ("codes", "labels", "parents", "imputed")]
+        entries += [*header["index_arrays"], *header["stats"].values(), *header["state"].values()]
+        arrays |= {e["path"]: file[e["path"]][...] for e in entries if all(e["shape"])}
+    if _checksum(arrays) != attrs["checksum"]:
+        raise ValueError("its contents do not match their checksum")
+    return attrs, arrays
+
+
+def _posterior(arrays: dict[str, np.ndarray]) -> Posterior:
+    def get(entry: dict[str, Any]) -> np.ndarray:
+        if not all(entry["shape"]):
+            return np.empty(entry["shape"], entry["dtype"])
+        return _bytes(arrays[entry["path"]]).view(entry["dtype"]).reshape(entry["shape"])
+
+    header = json.loads(arrays[HEADER].tobytes())
+    index = restore_index(header["index"], [get(entry) for entry in header["index_arrays"]])
+    stats = {name: get(entry) for name, entry in header["stats"].items()}
+    return Posterior(
+        table=restore_table(get(header["codes"]), index, header["coding"]),
+        draws=Draws(get(header["labels"]), get(header["parents"]), get(header["imputed"]), stats),
+        prior=Prior(**header["prior"]),
+        constraints=Constraints(**header["constraints"]),
+        settings=header["settings"],
+        state={name: get(entry) for name, entry in header["state"].items()},
+        warnings=tuple(header["warnings"]),
+    )
+
+
+def load(path: str | os.PathLike[str]) -> Posterior:
+    source = _path(path)
+    if not source.exists():
+        raise MissingFileError(f"path: there is no file {source}.")
+    foreign = f"{source} is not a saved fit, or is damaged. dm.load reads what fit.save writes."
+    with source.open("rb") as file:
+        if file.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE:
+            raise ValueError(foreign)
+    try:
+        attrs, arrays = _read(source)
+    except BlockingIOError:
+        raise ValueError(f"{source} is open for writing elsewhere. Close it there first.") from None
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
+        raise ValueError(
+            f"{source} is damaged or incomplete ({error}). Restore it from a copy, or fit again."
+        ) from error
+    if attrs.get("format") != FORMAT:
+        raise ValueError(foreign)
+    if not arrays:
+        raise ValueError(
+            f"{source} has format version {attrs['format_version']}, from a newer release of "
+            f"numpyro-dagmix; this one reads up to version {FORMAT_VERSION}. Upgrade to open it."
+        )
+    return _posterior(arrays)
