@@ -1,0 +1,272 @@
+"""The posterior of one causal contrast."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Bool, Float
+
+from numpyro_dagmix._errors import warn, whole_number
+from numpyro_dagmix._posterior import honesty
+from numpyro_dagmix._posterior.base import Posterior
+from numpyro_dagmix._posterior.interventions import (
+    Question,
+    Risks,
+    interventional_risks,
+    relevant_columns,
+    simulation_warning,
+)
+from numpyro_dagmix._posterior.labelling import labelled
+from numpyro_dagmix._posterior.memory import blocks, require_memory
+from numpyro_dagmix._posterior.networks import Clusters, flat, occupied
+from numpyro_dagmix._posterior.new_subjects import summarise_new_subjects
+from numpyro_dagmix._posterior.prediction import Predictive, empty_slots
+from numpyro_dagmix._posterior.summaries import (
+    Contrasts,
+    Summary,
+    cluster_shares,
+    contrast,
+    on_grid,
+    pool,
+    summarise,
+    table_shares,
+)
+from numpyro_dagmix._table.encode import encode_rows
+
+# How many prior draws stand for the effect in a cluster that has no rows yet.
+PRIOR_DRAWS = 500
+DIRECTIONS = {
+    "fixed": "fixed by the constraints",
+    "averaged": "not fixed by the constraints, so averaged over",
+    "excluded": "the constraints allow no path, so there is no effect",
+}
+
+
+class Effect:
+    """The posterior of a causal effect, as `Fit.causal_effect` returns it.
+
+    In each draw a subject's effect is that of its cluster. Summaries are data frames with
+    ``mean``, ``sd``, ``lower`` and ``upper`` (the central 95%), ``p_positive`` (the probability
+    that the risk rises) and ``p_zero`` (that no directed path exists). Ratios have a ``median``
+    in place of ``mean`` and ``sd``, which need not exist. If any sum had to be simulated,
+    ``mc_error`` is the standard error that this adds to the mean difference.
+
+    Attributes:
+        description: What is estimated, in a sentence.
+        direction: ``"fixed"`` if the constraints keep the outcome from causing the treatment,
+            ``"averaged"`` if they do not, and ``"excluded"`` if they allow no effect.
+        p_no_path: The probability of no directed path from treatment to outcome, averaged over
+            subjects.
+        warnings: Reasons for care, in sentences. They are also raised as warnings.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        question: Question,
+        ratio: bool,
+        seed: int,
+        one_group: Callable[[], Any],
+    ) -> None:
+        self._posterior, self._question, self._ratio = posterior, question, ratio
+        self._seed, self._one_group = seed, one_group
+        clusters = occupied(posterior)
+        risks, contrasts = self._evaluate(clusters, jax.random.key(seed))
+        self._risks = on_grid(posterior, clusters, risks.drawn)
+        self._grid = Contrasts(*(on_grid(posterior, clusters, part) for part in contrasts))
+        self._simulated = bool(risks.simulated.any())
+        prior_share = honesty.prior_shares(posterior, question, risks)
+        self._overlap = honesty.overlap(posterior, question, prior_share)
+
+        self.description = _describe(posterior, question, ratio)
+        self.direction = honesty.direction(posterior, question)
+        self.p_no_path = min(1.0, float(pool(table_shares(posterior), ~self._grid.path).mean()))
+        sentences = simulation_warning(risks, risks.contrast_variance)
+        if self.direction == "averaged":
+            sentences += honesty.direction_warnings(posterior, question)
+        if self.direction != "excluded":
+            sentences += honesty.prior_warnings(posterior, prior_share, self._overlap)
+        self.warnings = tuple(sentences)
+        for sentence in sentences:
+            warn(sentence)
+
+    def by_subject(self) -> pd.DataFrame:
+        """The effect for each row of the fitted table, whose cells all inform its cluster."""
+        return self._by_subject.copy()
+
+    def by_cluster(self) -> pd.DataFrame:
+        """The effect averaged over the subjects of each cluster of `Fit.partition`."""
+        pooled = self._pooled(cluster_shares(self._posterior))
+        return self._frame(summarise(pooled, self._ratio), self._overlap.index)
+
+    def average(self) -> pd.DataFrame:
+        """The effect averaged over all subjects, in one row. A ratio compares average risks."""
+        pooled = self._pooled(table_shares(self._posterior))
+        return self._frame(summarise(pooled, self._ratio), pd.Index(["average"]))
+
+    def compare_clusters(self, first: int = 0, second: int = 1) -> pd.DataFrame:
+        """The effect in one cluster less that in another (for ratios, divided by it), in one row.
+
+        ``p_positive`` is the probability that the first is larger.
+        """
+        count = len(self._overlap)
+        for name, value in [("first", first), ("second", second)]:
+            if whole_number(value, name, 0) >= count:
+                raise ValueError(
+                    f"{name}: there is no cluster {value}. The partition has {count}, "
+                    "numbered from 0."
+                )
+        if first == second:
+            raise ValueError(f"first and second are both cluster {first}. Name two clusters.")
+        shares = cluster_shares(self._posterior)[..., [first, second]]
+        gap = self._pooled(shares[..., :1] - shares[..., 1:])
+        if self._ratio:
+            pair = self._pooled(shares).value
+            gap = gap._replace(value=np.where(gap.path, pair[:1] / pair[1:], 1.0))
+        label = f"{first} {'/' if self._ratio else '-'} {second}"
+        return self._frame(summarise(gap, self._ratio), pd.Index([label]))
+
+    def for_new_subjects(self, rows: Any, *, max_draws: int | None = None) -> pd.DataFrame:
+        """The effect for subjects who were not in the table, from baseline covariates alone.
+
+        It is the effect in the subject's cluster, and the interval includes the doubt about which
+        cluster that is. Unlike in `by_subject`, treatment and outcome play no part in choosing it.
+
+        Args:
+            rows: The covariates, by name. Missing cells and absent columns are summed out.
+            max_draws: Use at most this many draws, evenly spaced, to save time.
+        """
+        posterior, question = self._posterior, self._question
+        predictive = Predictive(posterior, max_draws, self._seed)
+        codes, index = encode_rows(posterior.table, rows)
+        given, later = (codes >= 0).any(0), question.cases[0] >= 0
+        if (given & later).any():
+            warn(
+                f"The values of {honesty.quoted(posterior, given & later)} are not used: a new "
+                "subject's effect rests on baseline covariates alone. Drop those columns."
+            )
+        for sentence in honesty.covariate_warnings(posterior, question, given & ~later):
+            warn(sentence)
+        risks, fresh = self._in_new_cluster
+        for sentence in simulation_warning(risks, risks.contrast_variance):
+            warn(sentence)
+        if predictive.new_weight and not len(fresh.value):
+            warn(
+                "No draw kept a graph for a new cluster, so these effects assume that each "
+                "subject joins an existing one. Fit again with dm.fit, which adds cluster slots."
+            )
+        existing = Contrasts(*(part[predictive.clusters] for part in self._grid))
+        baseline = np.where(later, np.int8(-1), codes)
+        summary = summarise_new_subjects(predictive, baseline, existing, fresh, self._ratio)
+        return self._frame(summary, index)
+
+    def overlap(self) -> pd.DataFrame:
+        """Whether each cluster has subjects under both treatments.
+
+        ``treated`` and ``control`` count subjects with an observed outcome at the two levels
+        compared. ``prior_share`` runs from 0, where the data decide the effect, to 1, where the
+        prior does.
+        """
+        return self._overlap.copy()
+
+    def one_group(self) -> "Effect":
+        """The same effect if everyone shared one network. The first call fits that model."""
+        fit = self._one_group()
+        return Effect(fit._posterior, self._question, self._ratio, self._seed, fit.one_group)
+
+    def draws(self) -> xr.DataArray:
+        """Every subject's effect in every draw, with dimensions (chain, draw, subject)."""
+        labels = self._posterior.draws.labels
+        require_memory(
+            8 * labels.size,
+            "every subject's effect in every draw",
+            "Use effect.by_subject(), effect.by_cluster() or effect.average().",
+        )
+        values = np.take_along_axis(self._grid.value, flat(labels), 1).reshape(labels.shape)
+        chains, draws = map(range, labels.shape[:2])
+        index = self._posterior.table.index
+        return labelled(values, "effect", chain=chains, draw=draws, subject=index)
+
+    def __repr__(self) -> str:
+        both = pd.concat([self.average(), self.by_cluster().rename(index="cluster {}".format)])
+        return "\n".join(
+            [
+                self.description,
+                both.to_string(float_format="{:.3f}".format, max_rows=20),
+                f"Probability of no directed path: {self.p_no_path:.2f}. "
+                f"Direction: {DIRECTIONS[self.direction]}.",
+                *(f"Warning: {sentence}" for sentence in self.warnings),
+            ]
+        )
+
+    def _average_draws(self) -> Float[np.ndarray, "chain draw"]:
+        values = self._pooled(table_shares(self._posterior)).value
+        return values.reshape(self._posterior.draws.labels.shape[:2])
+
+    def _cluster_draws(self) -> Float[np.ndarray, "chain draw cluster"]:
+        values = self._pooled(cluster_shares(self._posterior)).value
+        return values.T.reshape(*self._posterior.draws.labels.shape[:2], -1)
+
+    def _evaluate(self, clusters: Clusters, key: jax.Array) -> tuple[Risks, Contrasts]:
+        posterior, question = self._posterior, self._question
+        path: Bool[np.ndarray, " network"]
+        path = relevant_columns(posterior, clusters, question)[:, question.contrasted].any(1)
+        # With no path a difference is 0, but the risk still enters a ratio of averages.
+        risks = interventional_risks(
+            posterior, clusters, question, key, None if self._ratio else path
+        )
+        risks.drawn[~path, 0] = risks.drawn[~path, 1]
+        value, mean = contrast(risks.drawn, self._ratio), contrast(risks.mean, False)
+        return risks, Contrasts(value, np.where(path, mean, 0), path, risks.contrast_variance)
+
+    @cached_property
+    def _in_new_cluster(self) -> tuple[Risks, Contrasts]:
+        clusters = empty_slots(self._posterior, PRIOR_DRAWS)
+        if self._posterior.settings.get("known_groups"):
+            clusters = clusters.take(slice(0))
+        return self._evaluate(clusters, jax.random.fold_in(jax.random.key(self._seed), 2**31 - 1))
+
+    def _pooled(self, shares: Float[np.ndarray, "draw slot group"]) -> Contrasts:
+        grid = self._grid
+        path = pool(shares != 0, grid.path) > 0
+        value = contrast(pool(shares, self._risks), self._ratio)
+        return Contrasts(
+            np.where(path, value, float(self._ratio)),
+            pool(shares, grid.mean),
+            path,
+            pool(shares**2, grid.variance),
+        )
+
+    @cached_property
+    def _by_subject(self) -> pd.DataFrame:
+        labels, parts = flat(self._posterior.draws.labels), []
+        first = np.arange(len(labels)) * self._grid.value.shape[1]
+        for span in blocks(labels.shape[1], 8 * len(labels)):
+            own = np.ascontiguousarray(labels[:, span].T) + first
+            parts.append(summarise(Contrasts(*(g.take(own) for g in self._grid)), self._ratio))
+        summary = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        return self._frame(summary, self._posterior.table.index)
+
+    def _frame(self, summary: Summary, index: pd.Index) -> pd.DataFrame:
+        centre = ["median"] if self._ratio else ["mean", "sd"]
+        names = [*centre, "lower", "upper", "p_positive", "p_zero", *["mc_error"] * self._simulated]
+        return pd.DataFrame({name: summary[name] for name in names}, index.copy())
+
+
+def _describe(posterior: Posterior, question: Question, ratio: bool) -> str:
+    columns = posterior.table.columns
+    treated, control = question.cases
+    settings = " and ".join(
+        f"{columns[c].name} is set to {columns[c].levels[treated[c]]}"
+        + (f" rather than {columns[c].levels[control[c]]}" if treated[c] != control[c] else "")
+        for c in np.flatnonzero(question.treatments)
+    )
+    outcome = columns[question.outcome]
+    return (
+        f"The {'factor of change' if ratio else 'change'} in the probability that {outcome.name} "
+        f"is {outcome.levels[treated[question.outcome]]} when {settings}."
+    )

@@ -1,0 +1,138 @@
+"""How far the data, rather than the prior or an assumption, answer a causal question."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from numpyro_dagmix._model.graphs import descendants
+from numpyro_dagmix._posterior.base import Posterior
+from numpyro_dagmix._posterior.interventions import Question, Risks
+from numpyro_dagmix._posterior.networks import (
+    cluster_sizes,
+    count_members,
+    occupied,
+    parent_sets,
+    with_descendants,
+)
+from numpyro_dagmix._posterior.partition import point_partition
+from numpyro_dagmix._posterior.summaries import cluster_shares, on_grid, pool, table_shares
+
+Direction = Literal["fixed", "averaged", "excluded"]
+
+# With fewer rows in an arm, a cluster's data say next to nothing about the contrast.
+FEWEST_IN_ARM = 5
+# Warnings keep to what could change a conclusion: a Dirichlet process always has stray clusters.
+NOTABLE_PRIOR_SHARE, NOTABLE_CLUSTER, NOTABLE_PROBABILITY = 0.3, 0.05, 0.05
+
+
+def quoted(posterior: Posterior, columns: Bool[np.ndarray, " column"]) -> str:
+    return " and ".join(repr(posterior.table.names[c]) for c in np.flatnonzero(columns))
+
+
+def direction(posterior: Posterior, question: Question) -> Direction:
+    """What the constraints alone say about paths between the treatments and the outcome."""
+    rules, treatments = posterior.rules, question.contrasted
+    outcome = np.arange(len(treatments)) == question.outcome
+    before = descendants(rules.required.T, outcome)
+    after = descendants(rules.required, outcome)
+    if not descendants(rules.allowed, treatments & ~after)[question.outcome]:
+        return "excluded"
+    reversible = descendants(rules.allowed, outcome) & treatments & ~before
+    return "averaged" if reversible.any() else "fixed"
+
+
+def descendant_probabilities(
+    posterior: Posterior, sources: Bool[np.ndarray, " column"]
+) -> Float[np.ndarray, " column"]:
+    """The probability that each column descends from `sources`, averaged over subjects."""
+    clusters = occupied(posterior)
+    sizes = cluster_sizes(posterior)[clusters]
+    reached = with_descendants(parent_sets(posterior, clusters), sources) & ~sources
+    return sizes @ reached / sizes.sum()
+
+
+def arms(posterior: Posterior, question: Question) -> Bool[np.ndarray, "arm row"]:
+    """The rows that were seen under the first and the last case, with an observed outcome."""
+    codes, settings = posterior.table.codes, question.cases[[0, -1]][:, question.treatments]
+    matches = (codes[:, question.treatments] == settings[:, None]).all(-1)
+    return matches & (codes[:, question.outcome] >= 0)
+
+
+def prior_shares(
+    posterior: Posterior, question: Question, risks: Risks
+) -> Float[np.ndarray, "draw slot"]:
+    """From 0 where the data decide a cluster's answer to 1 where the prior does."""
+    fewest = np.min([count_members(posterior, arm) for arm in arms(posterior, question)], axis=0)
+    shares = on_grid(posterior, occupied(posterior), risks.prior_share.max(1))
+    return np.where(fewest < FEWEST_IN_ARM, 1.0, np.minimum(shares, 1))
+
+
+def overlap(
+    posterior: Posterior, question: Question, prior_share: Float[np.ndarray, "draw slot"]
+) -> pd.DataFrame:
+    partition = point_partition(posterior)
+    size = np.bincount(partition)
+    treated, control = (
+        np.bincount(partition[arm], minlength=len(size)) for arm in arms(posterior, question)
+    )
+    frame = pd.DataFrame({"size": size, "treated": treated, "control": control})
+    frame["share_treated"] = frame["treated"] / (frame["treated"] + frame["control"])
+    frame["prior_share"] = pool(cluster_shares(posterior), prior_share).mean(1)
+    return frame.rename_axis("cluster")
+
+
+def prior_warnings(
+    posterior: Posterior, prior_share: Float[np.ndarray, "draw slot"], by_cluster: pd.DataFrame
+) -> list[str]:
+    large = by_cluster["size"] >= NOTABLE_CLUSTER * by_cluster["size"].sum()
+    thin = by_cluster[large & (by_cluster["prior_share"] > NOTABLE_PRIOR_SHARE)]
+    sentences = [
+        f"In cluster {row.Index} ({row.size:,} subjects, {row.treated:,} treated and "
+        f"{row.control:,} controls), about {row.prior_share:.0%} of the effect comes from the "
+        "prior: too few similar subjects were seen under both treatments."
+        for row in thin.itertuples()
+    ]
+    return sentences or overall_prior_warning(posterior, prior_share)
+
+
+def overall_prior_warning(
+    posterior: Posterior, prior_share: Float[np.ndarray, "draw slot"]
+) -> list[str]:
+    overall = pool(table_shares(posterior), prior_share).mean()
+    if overall <= NOTABLE_PRIOR_SHARE:
+        return []
+    return [
+        f"About {overall:.0%} of the average comes from the prior: many subjects are in clusters "
+        "where too few were seen under the levels being set."
+    ]
+
+
+def direction_warnings(posterior: Posterior, question: Question) -> list[str]:
+    outcome = np.arange(len(question.treatments)) == question.outcome
+    reverse = descendant_probabilities(posterior, outcome)[question.contrasted].max()
+    if reverse < NOTABLE_PROBABILITY:
+        return []
+    name = quoted(posterior, outcome)
+    return [
+        f"The constraints let {name} cause {quoted(posterior, question.contrasted)}, and it does "
+        f"with probability {reverse:.0%}. The effect averages over both directions, which the "
+        f"data can seldom tell apart. If {name} came later, fit with "
+        f"Constraints(responses=[{name}]) or with tiers."
+    ]
+
+
+def covariate_warnings(
+    posterior: Posterior, question: Question, given: Bool[np.ndarray, " column"]
+) -> list[str]:
+    chances = descendant_probabilities(posterior, question.treatments)
+    suspects = np.flatnonzero(given & (chances >= NOTABLE_PROBABILITY))
+    if not len(suspects):
+        return []
+    listed = ", ".join(f"{posterior.table.names[c]!r} ({chances[c]:.0%})" for c in suspects)
+    return [
+        f"These covariates may be descendants of the treatment, with the probabilities shown: "
+        f"{listed}. Leave out any that is measured after treatment; if all come before it, say "
+        "so with Constraints(tiers=...) and fit again."
+    ]

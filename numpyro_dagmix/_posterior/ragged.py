@@ -1,0 +1,46 @@
+"""Index arithmetic for runs of unequal length that are laid end to end."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int, Shaped
+
+
+def starts(lengths: Int[np.ndarray, " run"]) -> Int[np.ndarray, " run"]:
+    return np.cumsum(lengths) - lengths
+
+
+def ramp(lengths: Int[np.ndarray, " run"]) -> Int[np.ndarray, " item"]:
+    """Each item's place within its run."""
+    return np.arange(lengths.sum()) - np.repeat(starts(lengths), lengths)
+
+
+def chunks(length: int, size: float) -> Iterator[slice]:
+    step = max(1, int(size))
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def batches(costs: Shaped[np.ndarray, " item"], budget: float) -> Iterator[slice]:
+    """Consecutive items whose costs fit the budget. One that exceeds it stands alone."""
+    spent, start = np.cumsum(costs), 0
+    while start < len(costs):
+        stop = int(np.searchsorted(spent, spent[start] - costs[start] + budget, "right"))
+        yield slice(start, max(stop, start + 1))
+        start = max(stop, start + 1)
+
+
+def distinct_rows(
+    codes: Shaped[np.ndarray, "row column"],
+) -> tuple[Int[np.ndarray, " kind"], Int[np.ndarray, " row"]]:
+    """One row of each kind, and each row's kind. Codes are -1 or more."""
+    key, span = np.zeros(len(codes), np.int64), 1
+    for column in codes.T:
+        radix = int(column.max(initial=0)) + 2
+        if span * radix >= 2**62:
+            key, span = pd.factorize(key)[0], len(codes)
+        key, span = key * radix + column + 1, span * radix
+    kind, keys = pd.factorize(key)
+    example = np.empty(len(keys), np.intp)
+    example[kind] = np.arange(len(codes))
+    return example, kind
