@@ -43,7 +43,7 @@ def test_effects_match_the_truncated_joint(seed):
             expected = response[-1, -1] - response[0, -1]
             assert network.effect(cause, outcome) == pytest.approx(expected, abs=1e-12)
     response = np.einsum(joint(network, "b"), range(5), [1, 3])
-    chosen = network.effect("b", "d", contrast=("x", "y"), outcome_level="x")
+    chosen = network.effect("b", "d", treated="x", control="y", outcome_level="x")
     assert chosen == pytest.approx(response[0, 1] - response[1, 1], abs=1e-12)
 
 

@@ -60,7 +60,8 @@ class Network:
         treatment: str,
         outcome: str,
         *,
-        contrast: tuple[Any, Any] | None = None,
+        treated: Any = None,
+        control: Any = None,
         outcome_level: Any = None,
     ) -> float:
         """The exact change in the probability of an outcome level when the treatment is set.
@@ -68,12 +69,14 @@ class Network:
         Args:
             treatment: The column that is set.
             outcome: The column that responds.
-            contrast: ``(level, reference)`` of the treatment; by default its last against its
-                first.
+            treated: The treatment's level of interest; by default its last.
+            control: The level to compare with; by default its first.
             outcome_level: By default the outcome's last level.
         """
         treatment, outcome = self._column(treatment, "treatment"), self._column(outcome, "outcome")
-        high, low, level = effect_levels(self.levels, treatment, outcome, contrast, outcome_level)
+        high, low, level = effect_levels(
+            self.levels, treatment, outcome, treated, control, outcome_level
+        )
         graph = self._graph()
         graph.remove_edges_from(list(graph.in_edges(treatment)))
         causes = nx.ancestors(graph, outcome)
@@ -182,11 +185,18 @@ def _product(factors: list[Factor], kept: tuple[str, ...]) -> np.ndarray:
 
 
 def effect_levels(
-    levels: Mapping[str, Sequence[Any]], treatment: str, outcome: str, contrast: Any, level: Any
+    levels: Mapping[str, Sequence[Any]],
+    treatment: str,
+    outcome: str,
+    treated: Any,
+    control: Any,
+    outcome_level: Any,
 ) -> tuple[int, int, int]:
-    """Positions of the treatment's level and reference, and of the outcome's level."""
+    """Positions of the three levels that define an effect."""
 
-    def position(name: str, value: Any, argument: str) -> int:
+    def position(name: str, value: Any, argument: str, default: int) -> int:
+        if value is None:
+            return default % len(levels[name])
         if value not in levels[name]:
             hint = suggestion(value, levels[name])
             raise ValueError(f"{argument}: {name!r} has no level {value!r}. {hint}")
@@ -194,13 +204,16 @@ def effect_levels(
 
     if treatment == outcome:
         raise ValueError(f"treatment and outcome are both {treatment!r}. Name two columns.")
-    if contrast is None:
-        contrast = levels[treatment][-1], levels[treatment][0]
-    if not isinstance(contrast, tuple | list) or len(contrast) != 2:
-        raise ValueError(f"contrast must be a pair (level, reference); got {contrast!r}.")
-    high, low = (position(treatment, value, "contrast") for value in contrast)
-    level = levels[outcome][-1] if level is None else level
-    return high, low, position(outcome, level, "outcome_level")
+    high, low = (
+        position(treatment, treated, "treated", -1),
+        position(treatment, control, "control", 0),
+    )
+    if high == low:
+        raise ValueError(
+            f"treated and control are both {levels[treatment][high]!r}. Name two levels of "
+            f"{treatment!r}."
+        )
+    return high, low, position(outcome, outcome_level, "outcome_level", -1)
 
 
 def as_network(source: Any, argument: str) -> Network:

@@ -46,12 +46,15 @@ class Simulation:
         treatment: str,
         outcome: str,
         *,
-        contrast: tuple[Any, Any] | None = None,
+        treated: Any = None,
+        control: Any = None,
         outcome_level: Any = None,
     ) -> pd.Series:
         """The true effect in each group. The arguments are those of `Network.effect`."""
         effects = [
-            model.effect(treatment, outcome, contrast=contrast, outcome_level=outcome_level)
+            model.effect(
+                treatment, outcome, treated=treated, control=control, outcome_level=outcome_level
+            )
             for model in self._models
         ]
         return pd.Series(effects, pd.RangeIndex(len(effects), name="group"), name="effect")
@@ -154,12 +157,19 @@ class _ThresholdedGaussian:
     weights: Float[np.ndarray, "parent child"]
     cuts: Float[np.ndarray, " column"]
 
-    def effect(self, treatment: str, outcome: str, *, contrast: Any, outcome_level: Any) -> float:
+    def effect(
+        self, treatment: str, outcome: str, *, treated: Any, control: Any, outcome_level: Any
+    ) -> float:
         """Setting a column draws its latent value from its own margin, on one side of the cut."""
         cause = column_position(treatment, self.names, "treatment")
         target = column_position(outcome, self.names, "outcome")
         high, low, level = effect_levels(
-            dict.fromkeys(self.names, (0, 1)), str(treatment), str(outcome), contrast, outcome_level
+            dict.fromkeys(self.names, (0, 1)),
+            str(treatment),
+            str(outcome),
+            treated,
+            control,
+            outcome_level,
         )
         spread = np.linalg.norm(_total_effects(self.weights)[:, cause])
         paths = _total_effects(self.weights * (np.arange(len(self.names)) != cause))[:, target]

@@ -73,13 +73,13 @@ def edges_by_subject(
     labels, parents = pooled_labels(posterior), _pooled(posterior.draws.parents)
     _, num_slots, width, _ = parents.shape
     totals = np.zeros((len(rows), width * width))
-    for draws in blocks(len(parents), num_slots * width * width):
-        graphs = _edge_lists(_pooled(parents[draws])).toarray().astype(np.float32)
-        starts = np.arange(0, len(graphs), num_slots)
+    for draws in blocks(len(parents), parents[0].size):
+        graphs = _edge_lists(_pooled(parents[draws]))
+        starts = np.arange(0, graphs.shape[0], num_slots)
         for block in blocks(len(rows), max(len(starts), width * width)):
             chosen = np.ascontiguousarray(labels[draws][:, rows[block]].T) + starts
             ends = np.arange(len(chosen) + 1) * len(starts)
-            entries = np.ones(chosen.size, np.float32), chosen.ravel(), ends
-            totals[block] += csr_array(entries, (len(chosen), len(graphs))) @ graphs
+            entries = np.ones(chosen.size), chosen.ravel(), ends
+            totals[block] += (csr_array(entries, (len(chosen), graphs.shape[0])) @ graphs).toarray()
     totals /= len(labels)
     return totals.reshape(-1, width, width)

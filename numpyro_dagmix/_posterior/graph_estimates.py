@@ -55,8 +55,8 @@ def _not_allowed(
     graphs: Graphs, rules: EdgeRules, levels: Sequence[int]
 ) -> Bool[np.ndarray, " graph"]:
     # Peeling off the columns with no parent left leaves something only if there is a cycle.
-    left = graphs.any(1)
-    while ((still := (graphs & left[:, :, None]).any(1)) != left).any():
+    left = np.ones(graphs.shape[:2], bool)
+    while ((still := (graphs & left[:, :, None]).max(1)) != left).any():
         left = still
     bits = np.einsum("gpc,p->gc", graphs, np.log2(levels)) + np.log2(levels)
     too_large = bits > math.log2(MAX_TABLE_CELLS) + 1e-9

@@ -37,7 +37,7 @@ def _growth(counts: Int[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
 
 
 def evenly_spaced(labels: Labels, most: int) -> Labels:
-    return labels[:: -(-len(labels) // most)]
+    return labels if len(labels) <= most else labels[np.arange(most) * len(labels) // most]
 
 
 def by_size(partition: Partition) -> Partition:
