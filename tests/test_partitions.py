@@ -41,6 +41,11 @@ def test_the_optimum_need_not_be_a_draw():
     np.testing.assert_array_equal(least_expected_vi(draws), truth)
 
 
+def test_unrelated_draws_of_many_clusters_leave_every_row_alone():
+    draws = np.random.default_rng(0).integers(60, size=(100, 80), dtype=np.int8)
+    np.testing.assert_array_equal(least_expected_vi(draws), np.arange(80))
+
+
 def test_many_rows_keep_a_rare_group():
     truth = np.repeat([0, 1, 2], [6000, 2995, 5])
     draws = np.tile(truth, (40, 1))

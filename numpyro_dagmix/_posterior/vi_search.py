@@ -7,17 +7,18 @@ overlaps of its candidate with every draw, so each move is judged by the exact e
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack
 
 from numpyro_dagmix._posterior.memory import BLOCK_CELLS, blocks
 
 Labels = Int[np.ndarray, "draw row"]
 Partition = Int[np.ndarray, " row"]
-# A part is one cluster of one draw.
-Overlaps = Int[np.ndarray, "part cluster"]
+# Counts by (part, cluster), where a part is one cluster of one draw. Most are 0 if there are many.
+Overlaps = csr_array
 
 # Starts are explored on this many draws and rows; the best are then refined on the rest.
 EXPLORED_DRAWS, EXPLORED_ROWS = 250, 2000
@@ -34,6 +35,10 @@ def x_log_x(counts: Int[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
 
 def _growth(counts: Int[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     return x_log_x(counts + 1) - x_log_x(counts)
+
+
+def _joining(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return x_log_x(first + second) - x_log_x(first) - x_log_x(second)
 
 
 def evenly_spaced(labels: Labels, most: int) -> Labels:
@@ -56,7 +61,10 @@ class _Parts:
         self.num_draws, self.num_rows = labels.shape
         self.starts = (np.cumsum(widths) - widths).astype(np.int32)
         self.total = int(widths.sum())
-        self.whole = self._indicators(slice(None)) if labels.size <= BLOCK_CELLS else None
+
+    @cached_property
+    def whole(self) -> csr_array:
+        return self._indicators(slice(None))
 
     def of_rows(self, rows: Int[np.ndarray, " chosen"]) -> "_Parts":
         return _Parts(self.labels[:, rows], self.widths)
@@ -66,18 +74,26 @@ class _Parts:
         ends = np.arange(len(parts) + 1, dtype=np.int32) * self.num_draws
         return csr_array((np.ones(parts.size), parts.ravel(), ends), (len(parts), self.total))
 
-    def indicators(self) -> Iterator[tuple[slice, csr_array]]:
-        for rows in blocks(self.num_rows, self.num_draws):
-            yield rows, self._indicators(rows) if self.whole is None else self.whole
-
     def overlaps(self, clusters: Partition, width: int, rows: np.ndarray | None = None) -> Overlaps:
         """Overlaps of the chosen rows (all by default), which are in `clusters`."""
-        counts = np.zeros(self.total * width, int)
+        counts = csr_array((self.total, width), dtype=int)
         for block in blocks(len(clusters), self.num_draws):
             labels = self.labels[:, block if rows is None else rows[block]]
-            cells = labels + (self.starts[:, None] + clusters[block] * self.total)
-            counts += np.bincount(cells.ravel(), minlength=len(counts))
-        return counts.reshape(width, self.total).T
+            cells = ((labels + self.starts[:, None].astype(int)) * width + clusters[block]).ravel()
+            if self.total * width <= len(cells):
+                found = np.bincount(cells, minlength=self.total * width)
+                counts += csr_array(found.reshape(-1, width))
+            else:
+                cells, found = np.unique(cells, return_counts=True)
+                counts += csr_array((found, np.divmod(cells, width)), counts.shape)
+        return counts
+
+    def sums(self, values: csr_array) -> Iterator[tuple[slice, Float[np.ndarray, "row value"]]]:
+        """For each block of rows, the sum of the values of each row's parts."""
+        dense = values.toarray() if 8 * values.nnz > np.prod(values.shape) else None
+        for rows in blocks(self.num_rows, max(self.num_draws, values.shape[1])):
+            indicators = self.whole if rows == slice(0, self.num_rows) else self._indicators(rows)
+            yield rows, (indicators @ values).toarray() if dense is None else indicators @ dense
 
 
 @dataclass
@@ -89,34 +105,34 @@ class _Candidate:
     overlaps: Overlaps
 
     def __post_init__(self) -> None:
-        occupied = self.overlaps.any(0)
-        self.renumbered = not occupied.all()
-        self.partition = (np.cumsum(occupied) - 1)[self.partition]
-        self.overlaps = self.overlaps[:, occupied]
-        self.sizes = self.overlaps.sum(0) // self.parts.num_draws
-        self.losses = self._losses(self.sizes, self.overlaps)
-        self.loss = float(self.losses.sum())  # n times the expected VI, less a constant
+        sizes = self.overlaps.sum(0) // self.parts.num_draws
+        self.renumbered = not sizes.all()
+        if self.renumbered:
+            self.partition = (np.cumsum(sizes > 0) - 1)[self.partition]
+            self.overlaps = self.overlaps[:, sizes > 0]
+        self.sizes = sizes[sizes > 0]
+        shared = x_log_x(self.overlaps.data).sum() / self.parts.num_draws
+        self.loss = x_log_x(self.sizes).sum() - 2 * shared  # n times expected VI, less a constant
 
     @classmethod
     def of(cls, parts: _Parts, partition: Partition) -> "_Candidate":
         partition = partition.astype(int)
         return cls(parts, partition, parts.overlaps(partition, int(partition.max()) + 1))
 
-    def _losses(self, sizes: np.ndarray, overlaps: Overlaps) -> Float[np.ndarray, " cluster"]:
-        return x_log_x(sizes) - 2 * x_log_x(overlaps).sum(0) / self.parts.num_draws
-
-    def costs(self, overlaps: Overlaps) -> Float[np.ndarray, "part cluster"]:
-        """Summed over a row's parts, the loss of adding it to clusters with these overlaps."""
-        return -2 * _growth(overlaps) / self.parts.num_draws
+    def costs(self, absent: int = 0) -> csr_array:
+        """Summed over a row's parts, the loss of adding it to each cluster, less `absent` rows."""
+        counts = self.overlaps
+        costs = -2 * _growth(counts.data - absent) / self.parts.num_draws
+        return csr_array((costs, counts.indices, counts.indptr), counts.shape, copy=True)
 
     def best_moves(self) -> tuple[Partition, Float[np.ndarray, " row"]]:
         """Each row's best other cluster (past the last: a new one), and the change in loss."""
         width = len(self.sizes)
-        costs = np.hstack([self.costs(self.overlaps), self.costs(self.overlaps - 1)])
+        costs = hstack([self.costs(), self.costs(absent=1)], format="csr")
         size_costs = _growth(np.r_[self.sizes, self.sizes - 1])
         targets, changes = np.empty_like(self.partition), np.empty(len(self.partition))
-        for rows, indicators in self.parts.indicators():
-            totals = indicators @ costs + size_costs
+        for rows, totals in self.parts.sums(costs):
+            totals += size_costs
             own, each = self.partition[rows], np.arange(len(totals))
             staying = totals[each, width + own]
             totals[:, width], totals[each, own] = 0, np.inf
@@ -126,9 +142,10 @@ class _Candidate:
 
     def moved(self, rows: Int[np.ndarray, " moved"], targets: Partition) -> "_Candidate":
         width = max(len(self.sizes), int(targets.max()) + 1)
-        overlaps = self.parts.overlaps(targets, width, rows)
+        overlaps = self.overlaps.copy()
+        overlaps.resize(self.parts.total, width)
+        overlaps += self.parts.overlaps(targets, width, rows)
         overlaps -= self.parts.overlaps(self.partition[rows], width, rows)
-        overlaps[:, : len(self.sizes)] += self.overlaps
         partition = self.partition.copy()
         partition[rows] = targets
         return _Candidate(self.parts, partition, overlaps)
@@ -138,8 +155,9 @@ class _Candidate:
         rows = np.flatnonzero(changes < -TOLERANCE)
         rows = rows[np.argsort(changes[rows], kind="stable")]
         opened = np.cumsum(targets[rows] == len(self.sizes)) * (targets[rows] == len(self.sizes))
-        # Each row that leaves for a new cluster gets its own, a few at a time.
-        rows, goals = rows[opened <= 8], (targets[rows] + np.maximum(opened - 1, 0))[opened <= 8]
+        # Each row that leaves for a new cluster gets its own; their number at most doubles.
+        kept = opened <= max(8, len(self.sizes))
+        rows, goals = rows[kept], (targets[rows] + np.maximum(opened - 1, 0))[kept]
         while len(rows):
             trial = self.moved(rows, goals)
             if trial.loss < self.loss - TOLERANCE:
@@ -147,21 +165,27 @@ class _Candidate:
             rows, goals = rows[: len(rows) // 2], goals[: len(rows) // 2]
         return None
 
+    def merge_changes(self) -> Float[np.ndarray, "cluster other"]:
+        width, by_cluster = len(self.sizes), self.overlaps.tocsc()
+        shared = np.empty((width, width))
+        for cluster in range(width):
+            span = slice(*by_cluster.indptr[cluster : cluster + 2])
+            others = self.overlaps[by_cluster.indices[span]]
+            own = np.repeat(by_cluster.data[span], np.diff(others.indptr))
+            shared[cluster] = np.bincount(others.indices, _joining(own, others.data), width)
+        return _joining(self.sizes[:, None], self.sizes) - 2 * shared / self.parts.num_draws
+
     def after_merge(self) -> "_Candidate | None":
-        best, pair = -TOLERANCE, None
-        for last in range(1, len(self.sizes)):
-            joined = self.overlaps[:, :last] + self.overlaps[:, [last]]
-            losses = self._losses(self.sizes[:last] + self.sizes[last], joined)
-            changes = losses - self.losses[:last] - self.losses[last]
-            if changes.min() < best:
-                best, pair = changes.min(), (int(changes.argmin()), last)
-        if pair is None:
+        """Make the helpful merges, best first. Those of disjoint pairs do not interact."""
+        changes, width = np.triu(self.merge_changes(), 1), len(self.sizes)
+        helpful, goal, used = changes < -TOLERANCE, np.arange(width), np.zeros(width, bool)
+        for pair in np.argwhere(helpful)[np.argsort(changes[helpful], kind="stable")]:
+            if not used[pair].any():
+                used[pair], goal[pair] = True, pair[0]
+        if not used.any():
             return None
-        overlaps = self.overlaps.copy()
-        overlaps[:, pair[0]] += overlaps[:, pair[1]]
-        overlaps[:, pair[1]] = 0
-        partition = np.where(self.partition == pair[1], pair[0], self.partition)
-        return _Candidate(self.parts, partition, overlaps)
+        merging = csr_array((np.ones(width, int), (np.arange(width), goal)), (width, width))
+        return _Candidate(self.parts, goal[self.partition], self.overlaps @ merging)
 
 
 def _descend(candidate: _Candidate) -> _Candidate:
@@ -214,8 +238,7 @@ def _search_many_rows(labels: Labels, rng: np.random.Generator) -> Partition:
     parts = _all_parts(evenly_spaced(labels, max(LEAST_DRAWS, MOST_LABELS // labels.shape[1])))
     sample = parts.of_rows(_sample_rows(parts.labels, rng))
     seed = _Candidate.of(sample, _search_few_rows(sample.labels, rng))
-    costs, size_costs = seed.costs(seed.overlaps), _growth(seed.sizes)
-    placed = [(rows @ costs + size_costs).argmin(1) for _, rows in parts.indicators()]
+    placed = [(totals + _growth(seed.sizes)).argmin(1) for _, totals in parts.sums(seed.costs())]
     candidate = _Candidate.of(parts, np.concatenate(placed))
     for _ in range(MOST_PASSES):
         while merged := candidate.after_merge():
