@@ -62,11 +62,11 @@ def test_rows_follow_their_groups_network():
 
 def test_cohort_is_confounded_with_overlap_and_opposite_effects():
     cohort = dm.simulate_cohort(50_000)
-    assert cohort.effect("treated", "recovered").tolist() == pytest.approx([0.35, -0.25])
+    assert cohort.effect("treated", "recovered").tolist() == pytest.approx([0.45, -0.35])
     yes = (cohort.table == "yes").assign(group=cohort.groups)
     assert yes.groupby(["group", "smoker"]).treated.mean().between(0.3, 0.75).all()
     crude = yes.groupby(["group", "treated"]).recovered.mean().unstack()
-    assert (crude[True] - crude[False] < np.array([0.35, -0.25]) - 0.05).all()
+    assert (np.abs(crude[True] - crude[False] - [0.45, -0.35]) > 0.05).all()
     rules = edge_rules(cohort.constraints, list(cohort.table), [2] * 8)
     assert not (cohort.graphs & ~rules.allowed).any()
 

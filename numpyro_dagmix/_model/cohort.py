@@ -28,7 +28,11 @@ def _network(ages: list[float], **families: tuple[list[str], ArrayLike]) -> Netw
 
 
 def cohort_networks() -> list[Network]:
-    """Five columns each hint at the group, so one DAG would have to join them all."""
+    """Five columns each hint at the group, so one DAG would have to join them all.
+
+    In each group the links among smoker, treated and recovered have signs whose product is
+    negative. Otherwise two smaller groups with no edges could mimic them, and hide the effect.
+    """
     active = _network(
         [0.62, 0.33, 0.05],
         diabetes=([], 0.06),
@@ -36,8 +40,8 @@ def cohort_networks() -> list[Network]:
         smoker=([], 0.35),
         kidney_disease=([], 0.04),
         exercise=([], 0.87),
-        treated=(["smoker"], [0.36, 0.7]),
-        recovered=(["smoker", "treated"], [[0.52, 0.87], [0.22, 0.57]]),
+        treated=(["smoker"], [0.32, 0.62]),
+        recovered=(["smoker", "treated"], [[0.47, 0.92], [0.15, 0.6]]),
     )
     frail = _network(
         [0.05, 0.3, 0.65],
@@ -46,7 +50,7 @@ def cohort_networks() -> list[Network]:
         smoker=([], 0.45),
         kidney_disease=(["diabetes"], [0.5, 0.85]),
         exercise=([], 0.1),
-        treated=(["smoker"], [0.34, 0.68]),
-        recovered=(["smoker", "treated"], [[0.7, 0.45], [0.37, 0.12]]),
+        treated=(["smoker"], [0.72, 0.4]),
+        recovered=(["smoker", "treated"], [[0.8, 0.45], [0.43, 0.08]]),
     )
     return [active, frail]

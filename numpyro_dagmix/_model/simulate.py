@@ -103,8 +103,9 @@ def simulate_cohort(num_rows: int, seed: int = 0) -> Simulation:
     """A simulated patient cohort, in which treatment helps one subgroup and harms the other.
 
     Group 0 (60% of the rows) is younger and active, and ``treated`` raises its probability of
-    ``recovered`` by 0.35. Group 1 is older, with more diabetes, hypertension and kidney disease,
-    and ``treated`` lowers it by 0.25. Smokers are treated more often and recover less often.
+    ``recovered`` by 0.45. Group 1 is older, with more diabetes, hypertension and kidney disease,
+    and ``treated`` lowers it by 0.35. Smoking confounds both effects: smokers recover less
+    often, and are treated more often in group 0 and less often in group 1.
     """
     frail = round(whole_number(num_rows, "num_rows", 1) * FRAIL_SHARE)
     sizes = [num_rows - frail, frail]

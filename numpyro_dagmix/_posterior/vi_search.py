@@ -8,6 +8,7 @@ overlaps of its candidate with every draw, so each move is judged by the exact e
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,7 +19,7 @@ from numpyro_dagmix._posterior.memory import BLOCK_CELLS, blocks
 Labels = Int[np.ndarray, "draw row"]
 Partition = Int[np.ndarray, " row"]
 # Counts by (part, cluster), where a part is one cluster of one draw. Most are 0 if there are many.
-Overlaps = csr_array
+Overlaps: TypeAlias = csr_array
 
 # Starts are explored on this many draws and rows; the best are then refined on the rest.
 EXPLORED_DRAWS, EXPLORED_ROWS = 250, 2000
