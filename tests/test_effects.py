@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hand_built import build, frame, joint, marginal, random_fit, repeated, states
+from scipy import stats
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._model.graphs import descendants
@@ -150,6 +151,15 @@ def test_intervals_match_independent_dirichlet_draws():
     assert_same_distribution({**treated, "p_positive": 1}, both[0], draws, 0)
 
 
+def test_dirichlet_draws_have_beta_margins():
+    shapes = np.tile([0.05, 1.5, 40.0, 3e5, 7e5], 4000).astype(np.float32)
+    run = np.repeat(np.arange(8000), np.tile([3, 2], 4000))
+    drawn = kernels.log_dirichlet(np.array([1, 2], np.uint32), shapes, run)
+    drawn = np.exp(drawn, dtype=float).reshape(-1, 5)
+    for column, a, b in [(0, 0.05, 41.5), (1, 1.5, 40.05), (3, 3e5, 7e5)]:
+        assert stats.kstest(drawn[:, column], stats.beta(a, b).cdf).pvalue > 0.001
+
+
 def test_tables_with_tiny_shapes_do_not_underflow():
     edges = [(parent, 11) for parent in range(11)]
     fit = repeated(np.zeros((1, 12)), [2] * 12, [0], [edges], strength=0.01)
@@ -279,6 +289,41 @@ def test_a_new_subjects_interval_includes_doubt_about_the_cluster():
     assert_same_distribution(found, reference, 2000, 0)
 
 
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_conditional_effects_match_independent_dirichlet_draws(scale):
+    fit, rng = two_groups(2000, settings={"known_groups": True}), np.random.default_rng(0)
+    groups = np.split(fit._posterior.table.codes, [300])
+
+    def beta(values, prior):
+        return rng.beta(values.sum() + prior, (1 - values).sum() + prior, 100_000)
+
+    effect = fit.causal_effect("x1", "x2", scale=scale)
+    found = effect.for_new_subjects({"x0": [0, 1, 0]}, estimand="conditional")
+    for z in (0, 1):
+        weights = np.array(
+            [rng.gamma(len(g), size=100_000) * beta(g[:, 0] == z, 0.5) for g in groups]
+        )
+        arms = [[beta(g[(g[:, :2] == (z, t)).all(1), 2], 1 / 8) for g in groups] for t in (1, 0)]
+        treated, control = (weights * arms).sum(1) / weights.sum(0)
+        reference = treated / control if scale == "ratio" else treated - control
+        assert_same_distribution(found.iloc[z], reference, 2000, scale == "ratio")
+    assert found.iloc[0].equals(found.iloc[2])
+
+
+def test_conditional_effects_see_a_modifier_within_a_cluster():
+    codes = np.r_[cohort(4000, 0, 0.4, baseline=1), cohort(4000, 1, -0.2, baseline=0)]
+    codes = np.c_[codes, codes[:, 0], np.random.default_rng(0).integers(3, size=(8000, 3))]
+    edges = [*CONFOUNDED, (0, 3), (4, 0), (5, 4), (2, 6)]
+    fit = repeated(codes, (2, 2, 2, 2, 3, 3, 3), np.zeros(8000), [edges], 50, strength=0.01)
+    effect, rows = fit.causal_effect("x1", "x2"), pd.DataFrame({"x3": [1, 0]})
+    found = effect.for_new_subjects(rows, estimand="conditional")
+    assert (abs(found["mean"] - [0.4, -0.2]) < 4 * found["sd"]).all() and found["sd"].max() < 0.02
+    np.testing.assert_allclose(effect.for_new_subjects(rows)["mean"], 0.1, atol=0.04)
+    assert effect.for_new_subjects(rows[:0], estimand="conditional").empty
+    none = fit.causal_effect("x1", "x0").for_new_subjects(rows, estimand="conditional")
+    assert (none[["mean", "sd", "lower", "upper"]] == 0).all().all() and (none["p_zero"] == 1).all()
+
+
 def test_a_mediator_among_the_covariates_is_named():
     fit = repeated(cohort(200, 0, 0.3), (2, 2, 2), np.zeros(200), [CONFOUNDED])
     with pytest.warns(dm.DagmixWarning, match=r"descendants of the treatment.*'x1' \(100%\)"):
@@ -360,7 +405,7 @@ def test_x64_gives_the_same_means(monkeypatch):
 
 
 def test_the_kernels_lower_for_cuda():
-    key, size = jax.random.key(0), kernels.bucket(1)
+    key, size = np.zeros(2, np.uint32), kernels.bucket(1)
     real, whole = np.ones(size, np.float32), np.zeros(size, np.int32)
     pair, network = np.stack([whole] * 2), (whole[:3], np.eye(3, dtype=np.int32), *[whole[:3]] * 2)
     for kernel, arguments in [

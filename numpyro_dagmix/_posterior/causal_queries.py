@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -92,12 +91,16 @@ class CausalQueries:
         """
         posterior = self._posterior
         question = _distribution(posterior.table, outcome, do)
-        clusters, key = occupied(posterior), jax.random.key(whole_number(seed, "seed", 0))
-        risks = interventional_risks(posterior, clusters, question, key)
+        clusters, rng = occupied(posterior), np.random.default_rng(whole_number(seed, "seed", 0))
+        risks = interventional_risks(posterior, clusters, question, rng)
         prior_share = honesty.prior_shares(posterior, question, risks)
-        for sentence in simulation_warning(risks, risks.variance):
-            warn(sentence)
-        for sentence in honesty.overall_prior_warning(posterior, prior_share):
+        sentences = simulation_warning(risks, risks.variance)
+        if honesty.direction(posterior, question.treatments, question.outcome) != "excluded":
+            sentences += honesty.direction_warnings(
+                posterior, question.treatments, question.outcome
+            )
+            sentences += honesty.overall_prior_warning(posterior, prior_share)
+        for sentence in sentences:
             warn(sentence)
         shares = cluster_shares(posterior) if by_cluster else table_shares(posterior)
 

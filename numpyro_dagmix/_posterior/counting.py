@@ -2,9 +2,10 @@
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.sparse import csr_array
 
 from numpyro_dagmix._posterior.base import Posterior
-from numpyro_dagmix._posterior.ragged import batches, chunks, distinct_rows, ramp, starts
+from numpyro_dagmix._posterior.ragged import chunks, distinct_rows, ramp, starts
 
 BLOCK_VALUES = 2**20
 
@@ -22,7 +23,9 @@ def completed_rows(
 ) -> Int[np.ndarray, "entry column"]:
     """Rows of the table, each with its missing cells as one draw imputed them."""
     codes, imputed = posterior.table.codes, posterior.draws.imputed
-    values = codes.take(row, axis=0).take(columns, axis=1)
+    values = codes.take(row, axis=0)
+    if len(columns) < codes.shape[1]:
+        values = values.take(columns, axis=1)
     if imputed.size:
         entry, place = np.nonzero(values < 0)
         position = row[entry] * codes.shape[1] + columns[place]
@@ -35,12 +38,15 @@ def count_cells(
     posterior: Posterior,
     draw: Int[np.ndarray, " network"],
     slot: Int[np.ndarray, " network"],
-    strides: Float[np.ndarray, "network child column"],
+    strides: csr_array,
     sizes: Int[np.ndarray, "network child"],
 ) -> Float[np.ndarray, " cell"]:
-    """Counts for the tables of networks that are listed in the order of their draws."""
-    children, columns = np.flatnonzero(sizes.any(0)), np.flatnonzero(strides.any((0, 1)))
-    strides = np.ascontiguousarray(strides[:, children][:, :, columns].swapaxes(1, 2))
+    """Counts for the tables of networks that are listed in the order of their draws.
+
+    `strides` has a row for each family of each network.
+    """
+    columns, width = np.unique(strides.indices), sizes.shape[1]
+    strides = strides[:, columns].astype(np.int32)
     example, kind = _kinds(posterior.table.codes[:, columns])
     _, per_draw = np.unique(draw, return_counts=True)
     bounds = np.append(0, np.cumsum(per_draw))
@@ -49,7 +55,8 @@ def count_cells(
         part = slice(bounds[span.start], bounds[span.stop])
         network, member, weight = _members(posterior, draw[part], slot[part], kind, len(example))
         values = completed_rows(posterior, draw[part][network], example[member], columns)
-        counts.append(_tally(network, values, weight, strides[part], sizes[part][:, children]))
+        families = strides[part.start * width : part.stop * width]
+        counts.append(_tally(network, values, weight, families, sizes[part]))
     return np.concatenate(counts)
 
 
@@ -81,7 +88,7 @@ def _members(
     keys = np.take_along_axis(first_key, labels[np.divmod(draws, labels.shape[1])], 1) + kind
     if end <= 8 * keys.size:
         tally = np.bincount(keys.ravel())[:end]
-        found = np.flatnonzero(tally)
+        found = np.flatnonzero(tally > 0)
         weight = tally[found]
     else:
         found, weight = np.unique(keys[keys < end], return_counts=True)
@@ -93,24 +100,26 @@ def _tally(
     network: Int[np.ndarray, " entry"],
     values: Int[np.ndarray, "entry column"],
     weight: Int[np.ndarray, " entry"],
-    strides: Float[np.ndarray, "network column child"],
+    strides: csr_array,
     sizes: Int[np.ndarray, "network child"],
 ) -> Float[np.ndarray, " cell"]:
-    """Entries are cut into equal tiles of one network each, so one matrix product finds cells."""
-    entries = np.bincount(network, minlength=len(sizes))
+    """Entries are cut into equal tiles of one network each, so one sparse product finds cells."""
+    width, entries = values.shape[1], np.bincount(network, minlength=len(sizes))
     height = int(np.clip(entries.mean() / 4, 4, 512))
     tiles = -(-entries // height)
     owner = np.repeat(np.arange(len(sizes)), tiles)
     place = (ramp(tiles) * height)[:, None] + np.arange(height)
     real = place < entries[owner, None]
     entry = np.where(real, starts(entries)[owner, None] + place, 0)
-    # Families that are not needed count into one spare cell at the end.
-    offsets = np.where(sizes > 0, starts(sizes.ravel()).reshape(sizes.shape), sizes.sum())
-    counts = np.zeros(sizes.sum() + 1)
-    cost = strides.shape[1] * max(height, strides.shape[2])
-    for span in batches(np.full(len(owner), cost), BLOCK_VALUES):
-        cells = (values[entry[span]].astype(np.float32) @ strides[owner[span]]).astype(np.intp)
-        cells += offsets[owner[span], None]
-        weights = np.repeat((weight[entry[span]] * real[span]).astype(float), sizes.shape[1])
-        counts += np.bincount(cells.ravel(), weights, len(counts))
-    return counts[:-1]
+    offsets, counts = starts(sizes.ravel()), np.zeros(sizes.sum())
+    for span in chunks(len(owner), BLOCK_VALUES / width / height):
+        tile, child = np.nonzero(sizes[owner[span]])
+        family = owner[span][tile] * sizes.shape[1] + child
+        codes = values.take(entry[span], axis=0).swapaxes(1, 2).astype(np.int32, order="C")
+        own = strides[family]
+        columns = own.indices + width * np.repeat(tile, np.diff(own.indptr))
+        diagonal = csr_array((own.data, columns, own.indptr), (len(family), len(codes) * width))
+        cells = diagonal @ codes.reshape(-1, height) + offsets[family, None]
+        weights = (weight[entry[span]] * real[span]).astype(float).take(tile, axis=0)
+        counts += np.bincount(cells.ravel(), weights.ravel(), len(counts))
+    return counts

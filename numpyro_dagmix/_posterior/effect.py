@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from numpyro_dagmix._errors import warn, whole_number
 from numpyro_dagmix._posterior import honesty
@@ -23,7 +22,7 @@ from numpyro_dagmix._posterior.interventions import (
 from numpyro_dagmix._posterior.labelling import labelled
 from numpyro_dagmix._posterior.memory import blocks, require_memory
 from numpyro_dagmix._posterior.networks import Clusters, flat, occupied
-from numpyro_dagmix._posterior.new_subjects import summarise_new_subjects
+from numpyro_dagmix._posterior.new_subjects import cluster_effects, conditional_effects
 from numpyro_dagmix._posterior.prediction import Predictive, empty_slots
 from numpyro_dagmix._posterior.summaries import (
     Contrasts,
@@ -75,19 +74,21 @@ class Effect:
         self._posterior, self._question, self._ratio = posterior, question, ratio
         self._seed, self._one_group = seed, one_group
         clusters = occupied(posterior)
-        risks, contrasts = self._evaluate(clusters, jax.random.key(seed))
+        risks, contrasts = self._evaluate(clusters, np.random.default_rng(seed))
         self._risks = on_grid(posterior, clusters, risks.drawn)
         self._grid = Contrasts(*(on_grid(posterior, clusters, part) for part in contrasts))
         self._simulated = bool(risks.simulated.any())
         prior_share = honesty.prior_shares(posterior, question, risks)
         self._overlap = honesty.overlap(posterior, question, prior_share)
 
-        self.description = _describe(posterior, question, ratio)
-        self.direction = honesty.direction(posterior, question)
+        self.description = question.describe(posterior.table, ratio)
+        self.direction = honesty.direction(posterior, question.contrasted, question.outcome)
         self.p_no_path = min(1.0, float(pool(table_shares(posterior), ~self._grid.path).mean()))
         sentences = simulation_warning(risks, risks.contrast_variance)
         if self.direction == "averaged":
-            sentences += honesty.direction_warnings(posterior, question)
+            sentences += honesty.direction_warnings(
+                posterior, question.contrasted, question.outcome
+            )
         if self.direction != "excluded":
             sentences += honesty.prior_warnings(posterior, prior_share, self._overlap)
         self.warnings = tuple(sentences)
@@ -130,39 +131,46 @@ class Effect:
         label = f"{first} {'/' if self._ratio else '-'} {second}"
         return self._frame(summarise(gap, self._ratio), pd.Index([label]))
 
-    def for_new_subjects(self, rows: Any, *, max_draws: int | None = None) -> pd.DataFrame:
+    def for_new_subjects(
+        self,
+        rows: Any,
+        *,
+        estimand: Literal["cluster", "conditional"] = "cluster",
+        max_draws: int | None = None,
+    ) -> pd.DataFrame:
         """The effect for subjects who were not in the table, from baseline covariates alone.
 
-        It is the effect in the subject's cluster, and the interval includes the doubt about which
-        cluster that is. Unlike in `by_subject`, treatment and outcome play no part in choosing it.
+        Unlike in `by_subject`, a subject's treatment and outcome play no part.
 
         Args:
             rows: The covariates, by name. Missing cells and absent columns are summed out.
+            estimand: ``"cluster"`` is the effect in the subject's cluster, and its interval
+                includes the doubt about which cluster that is. ``"conditional"`` is the average
+                effect among all who share these covariates, which may also modify the effect
+                within a cluster.
             max_draws: Use at most this many draws, evenly spaced, to save time.
         """
-        posterior, question = self._posterior, self._question
+        if estimand not in ("cluster", "conditional"):
+            raise ValueError(f'estimand must be "cluster" or "conditional"; got {estimand!r}.')
+        posterior, question, ratio = self._posterior, self._question, self._ratio
         predictive = Predictive(posterior, max_draws, self._seed)
         codes, index = encode_rows(posterior.table, rows)
-        given, later = (codes >= 0).any(0), question.cases[0] >= 0
-        if (given & later).any():
-            warn(
-                f"The values of {honesty.quoted(posterior, given & later)} are not used: a new "
-                "subject's effect rests on baseline covariates alone. Drop those columns."
-            )
-        for sentence in honesty.covariate_warnings(posterior, question, given & ~later):
-            warn(sentence)
         risks, fresh = self._in_new_cluster
-        for sentence in simulation_warning(risks, risks.contrast_variance):
-            warn(sentence)
+        sentences = honesty.covariate_warnings(posterior, question, codes.max(0, initial=-1) >= 0)
         if predictive.new_weight and not len(fresh.value):
-            warn(
+            sentences.append(
                 "No draw kept a graph for a new cluster, so these effects assume that each "
                 "subject joins an existing one. Fit again with dm.fit, which adds cluster slots."
             )
+        for sentence in sentences + simulation_warning(risks, risks.contrast_variance):
+            warn(sentence)
+        codes = np.where(question.cases[0] >= 0, np.int8(-1), codes)
         existing = Contrasts(*(part[predictive.clusters] for part in self._grid))
-        baseline = np.where(later, np.int8(-1), codes)
-        summary = summarise_new_subjects(predictive, baseline, existing, fresh, self._ratio)
-        return self._frame(summary, index)
+        if estimand == "cluster":
+            return self._frame(cluster_effects(predictive, codes, existing, fresh, ratio), index)
+        prior = risks.drawn, fresh.path
+        summary = conditional_effects(predictive, codes, question, existing.path, prior, ratio)
+        return self._frame(summary, index).drop(columns="mc_error", errors="ignore")
 
     def overlap(self) -> pd.DataFrame:
         """Whether each cluster has subjects under both treatments.
@@ -211,13 +219,12 @@ class Effect:
         values = self._pooled(cluster_shares(self._posterior)).value
         return values.T.reshape(*self._posterior.draws.labels.shape[:2], -1)
 
-    def _evaluate(self, clusters: Clusters, key: jax.Array) -> tuple[Risks, Contrasts]:
+    def _evaluate(self, clusters: Clusters, rng: np.random.Generator) -> tuple[Risks, Contrasts]:
         posterior, question = self._posterior, self._question
-        path: Bool[np.ndarray, " network"]
-        path = relevant_columns(posterior, clusters, question)[:, question.contrasted].any(1)
+        path = relevant_columns(posterior, clusters, question) @ question.contrasted
         # With no path a difference is 0, but the risk still enters a ratio of averages.
         risks = interventional_risks(
-            posterior, clusters, question, key, None if self._ratio else path
+            posterior, clusters, question, rng, None if self._ratio else path
         )
         risks.drawn[~path, 0] = risks.drawn[~path, 1]
         value, mean = contrast(risks.drawn, self._ratio), contrast(risks.mean, False)
@@ -228,7 +235,7 @@ class Effect:
         clusters = empty_slots(self._posterior, PRIOR_DRAWS)
         if self._posterior.settings.get("known_groups"):
             clusters = clusters.take(slice(0))
-        return self._evaluate(clusters, jax.random.fold_in(jax.random.key(self._seed), 2**31 - 1))
+        return self._evaluate(clusters, np.random.default_rng([self._seed, 1]))
 
     def _pooled(self, shares: Float[np.ndarray, "draw slot group"]) -> Contrasts:
         grid = self._grid
@@ -255,18 +262,3 @@ class Effect:
         centre = ["median"] if self._ratio else ["mean", "sd"]
         names = [*centre, "lower", "upper", "p_positive", "p_zero", *["mc_error"] * self._simulated]
         return pd.DataFrame({name: summary[name] for name in names}, index.copy())
-
-
-def _describe(posterior: Posterior, question: Question, ratio: bool) -> str:
-    columns = posterior.table.columns
-    treated, control = question.cases
-    settings = " and ".join(
-        f"{columns[c].name} is set to {columns[c].levels[treated[c]]}"
-        + (f" rather than {columns[c].levels[control[c]]}" if treated[c] != control[c] else "")
-        for c in np.flatnonzero(question.treatments)
-    )
-    outcome = columns[question.outcome]
-    return (
-        f"The {'factor of change' if ratio else 'change'} in the probability that {outcome.name} "
-        f"is {outcome.levels[treated[question.outcome]]} when {settings}."
-    )

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -93,14 +94,11 @@ def _mentions(
     child: Int[np.ndarray, " table"],
     unknown: Bool[np.ndarray, " column"],
 ) -> _Mentions:
-    columns = np.flatnonzero(unknown & (networks.levels > 1))
-    strides = networks.strides[network, child][:, columns]
-    table, place = np.nonzero(strides)
-    used = np.zeros((len(networks), len(columns)), bool)
-    used[network[table], place] = True
-    variable = (np.cumsum(used).reshape(used.shape) - 1)[network[table], place]
-    levels = networks.levels[columns[np.nonzero(used)[1]]]
-    return _Mentions(table, variable, strides[table, place].astype(np.intp), levels)
+    width, strides = len(unknown), networks.strides[network * len(unknown) + child]
+    summed = (unknown & (networks.levels > 1))[strides.indices]
+    table = np.repeat(np.arange(len(network)), np.diff(strides.indptr))[summed]
+    variable, names = pd.factorize(network[table] * width + strides.indices[summed])
+    return _Mentions(table, variable, strides.data[summed], networks.levels[names % width])
 
 
 def _pieces(mentions: _Mentions, num_tables: int) -> Int[np.ndarray, " table"]:
@@ -182,7 +180,7 @@ def _circuit(
 class _Digits(NamedTuple):
     """Each step's living variables, fastest first, as the digits that number its terms."""
 
-    count: Int[np.ndarray, " step"]
+    number: Int[np.ndarray, " step"]
     radix: Int[np.ndarray, " digit"]
     strides: Int[np.ndarray, " digit"]  # in the source (high 32 bits) and the table (low 32)
 
@@ -220,13 +218,13 @@ def _enumerate(
     digits: _Digits, origins: Int[np.ndarray, " step"]
 ) -> tuple[Int[np.ndarray, " term"], Int[np.ndarray, " term"]]:
     """Every term's step and packed position. Steps join when their slowest digit comes up."""
-    first = starts(digits.count)
+    first = starts(digits.number)
     step = packed = np.zeros(0, np.int64)
-    for place in range(digits.count.max(), -1, -1):
+    for place in range(digits.number.max(), -1, -1):
         digit = first[step] + place
         radix = digits.radix[digit]
         packed = np.repeat(packed, radix) + ramp(radix) * np.repeat(digits.strides[digit], radix)
-        joining = np.flatnonzero(digits.count == place)
+        joining = np.flatnonzero(digits.number == place)
         step = np.concatenate([np.repeat(step, radix), joining])
         packed = np.concatenate([packed, origins[joining]])
     return step, packed

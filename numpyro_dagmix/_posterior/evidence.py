@@ -4,19 +4,18 @@ One row's probability is linear in each table, so its posterior mean is its valu
 tables, and no table needs drawing. Sums run on the host in float64, in or near log space.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
 from numpyro_dagmix._errors import warn
-from numpyro_dagmix._model.graphs import pack
 from numpyro_dagmix._posterior import elimination
 from numpyro_dagmix._posterior.elimination import Circuit
-from numpyro_dagmix._posterior.kernels import NUM_PARTICLES, simulate_network
+from numpyro_dagmix._posterior.kernels import NUM_PARTICLES, next_stream, simulate_network
 from numpyro_dagmix._posterior.networks import Networks, with_ancestors
 from numpyro_dagmix._posterior.ragged import chunks, distinct_rows
 
@@ -51,10 +50,20 @@ def warn_of_simulation(errors: list[float]) -> None:
 class Evidence:
     """Scores rows in a block of networks. `errors` collects those of any simulated sums."""
 
-    def __init__(self, networks: Networks, codes: Int[np.ndarray, "row column"], seed: int) -> None:
+    def __init__(
+        self,
+        networks: Networks,
+        codes: Int[np.ndarray, "row column"],
+        seed: int,
+        log_tables: Float[np.ndarray, " cell"] | None = None,
+    ) -> None:
         self.networks, self.codes, self.seed = networks, codes, seed
-        self.log_tables = networks.log_means
+        self.log_tables = networks.log_means if log_tables is None else log_tables
         self.errors: list[float] = []
+
+    def known_cells(self, rows: Int[np.ndarray, " row"]) -> Int[np.ndarray, "network child row"]:
+        """Where in `log_tables` rows read the families that they know in full."""
+        return self.networks.cells(self.codes[rows])
 
     def redirect(
         self,
@@ -62,15 +71,15 @@ class Evidence:
         family: Int[np.ndarray, " table"],
         rows: Int[np.ndarray, " row"],
     ) -> Int[np.ndarray, "table row state"]:
-        """Where in `log_tables` rows read their cells. Leave-one-out scoring overrides this."""
+        """Where rows read other families' `cells`. Leave-one-out scoring overrides both."""
         return cells
 
     def log_prob(self) -> Float[np.ndarray, "network row"]:
         networks = self.networks
         result = np.zeros((len(networks), len(self.codes)))
-        for rows in gap_patterns(self.codes):
+        for rows in filter(len, gap_patterns(self.codes)):
             unknown = self.codes[rows[0]] < 0
-            touched = networks.strides[:, :, unknown].any(2)
+            touched = (networks.strides @ unknown > 0).reshape(networks.sizes.shape)
             for span in chunks(len(rows), BLOCK_VALUES / touched.size):
                 result[:, rows[span]] = self._known_families(rows[span], touched)
             if unknown.any():
@@ -82,25 +91,25 @@ class Evidence:
 
     def _read(self, family: np.ndarray, rows: np.ndarray) -> Int[np.ndarray, "table row"]:
         """`Networks.cells` for some families, which are numbered through all networks."""
-        strides = self.networks.strides.reshape(-1, self.codes.shape[1]).take(family, axis=0)
-        within = strides @ np.maximum(self.codes[rows], 0).T.astype(np.float32)
-        return within.astype(np.intp) + self.networks.offsets.take(family)[:, None]
+        known = np.maximum(self.codes[rows], 0).T.astype(np.intp, order="C")
+        return self.networks.strides[family] @ known + self.networks.offsets.take(family)[:, None]
 
     def _known_families(
         self, rows: np.ndarray, touched: Bool[np.ndarray, "network child"]
     ) -> Float[np.ndarray, "network row"]:
-        cells = self.networks.cells(self.codes[rows]).reshape(touched.size, -1, 1)
-        values = self.log_tables.take(self.redirect(cells, np.arange(touched.size), rows))
-        return (~touched[:, None] @ values.reshape(*touched.shape, -1))[:, 0]
+        values = self.log_tables.take(self.known_cells(rows))
+        values[touched] = 0
+        return np.einsum("ncr->nr", values)
 
     def _list_states(
         self, rows: np.ndarray, unknown: np.ndarray, touched: Bool[np.ndarray, "network child"]
     ) -> Float[np.ndarray, "network row"]:
         """Sum over every way to fill the unknown cells, in the families that mention them."""
         levels = self.networks.levels[unknown]
-        states = np.array(list(np.ndindex(*levels)), np.float32).T
-        shifts = (self.networks.strides[:, :, unknown][touched] @ states).astype(np.intp)
+        states = np.zeros((len(unknown), math.prod(levels)), np.intp)
+        states[unknown] = np.transpose(list(itertools.product(*map(range, levels))))
         family = np.flatnonzero(touched)
+        shifts = self.networks.strides[family] @ states
         bounds = np.append(0, np.cumsum(touched.sum(1)))
         by_network = csr_array((np.ones(len(family)), np.arange(len(family)), bounds))
         parts = []
@@ -116,7 +125,7 @@ class Evidence:
     ) -> Float[np.ndarray, "network row"]:
         networks = self.networks
         # An unknown column with no known descendant sums to one.
-        families = touched & with_ancestors(pack(networks.strides.swapaxes(1, 2) > 0), ~unknown)
+        families = touched & with_ancestors(networks.parents, ~unknown)
         circuits, large = elimination.plan(networks, families, unknown)
         result = np.zeros((len(networks), len(rows)))
         for circuit in circuits:
@@ -151,13 +160,16 @@ class Evidence:
 
     def _simulate(self, which: int, families: np.ndarray, rows: np.ndarray) -> Iterator[float]:
         networks = self.networks
-        key = jax.random.fold_in(jax.random.key(self.seed), networks.clusters.draw[which])
+        draw, slot = networks.clusters.take(which)
+        stream = next_stream(np.random.default_rng([self.seed, int(draw), int(slot)]))
         sizes = networks.sizes[which]
         family = np.repeat(which * len(sizes) + np.arange(len(sizes)), sizes)
         cells = networks.offsets[which, 0] + np.arange(len(family))
         for row in rows[:, None]:
             tables = self.log_tables[self.redirect(cells[:, None, None], family, row).ravel()]
-            (weights,) = simulate_network(key, networks, which, families, tables, self.codes[row])
+            (weights,) = simulate_network(
+                stream, networks, which, families, tables, self.codes[row]
+            )
             log_mean = log_sum_exp(weights, 0) - math.log(NUM_PARTICLES)
             self.errors.append(np.exp(weights - log_mean).std() / math.sqrt(NUM_PARTICLES))
             yield float(log_mean)

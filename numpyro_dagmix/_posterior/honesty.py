@@ -27,19 +27,16 @@ FEWEST_IN_ARM = 5
 NOTABLE_PRIOR_SHARE, NOTABLE_CLUSTER, NOTABLE_PROBABILITY = 0.3, 0.05, 0.05
 
 
-def quoted(posterior: Posterior, columns: Bool[np.ndarray, " column"]) -> str:
-    return " and ".join(repr(posterior.table.names[c]) for c in np.flatnonzero(columns))
-
-
-def direction(posterior: Posterior, question: Question) -> Direction:
+def direction(
+    posterior: Posterior, treatments: Bool[np.ndarray, " column"], outcome: int
+) -> Direction:
     """What the constraints alone say about paths between the treatments and the outcome."""
-    rules, treatments = posterior.rules, question.contrasted
-    outcome = np.arange(len(treatments)) == question.outcome
-    before = descendants(rules.required.T, outcome)
-    after = descendants(rules.required, outcome)
-    if not descendants(rules.allowed, treatments & ~after)[question.outcome]:
+    rules, source = posterior.rules, np.arange(len(treatments)) == outcome
+    before = descendants(rules.required.T, source)
+    after = descendants(rules.required, source)
+    if not descendants(rules.allowed, treatments & ~after)[outcome]:
         return "excluded"
-    reversible = descendants(rules.allowed, outcome) & treatments & ~before
+    reversible = descendants(rules.allowed, source) & treatments & ~before
     return "averaged" if reversible.any() else "fixed"
 
 
@@ -109,30 +106,38 @@ def overall_prior_warning(
     ]
 
 
-def direction_warnings(posterior: Posterior, question: Question) -> list[str]:
-    outcome = np.arange(len(question.treatments)) == question.outcome
-    reverse = descendant_probabilities(posterior, outcome)[question.contrasted].max()
-    if reverse < NOTABLE_PROBABILITY:
+def direction_warnings(
+    posterior: Posterior, treatments: Bool[np.ndarray, " column"], outcome: int
+) -> list[str]:
+    source = np.arange(len(treatments)) == outcome
+    reverse = descendant_probabilities(posterior, source) * treatments
+    if reverse.max() < NOTABLE_PROBABILITY:
         return []
-    name = quoted(posterior, outcome)
+    name, treatment = posterior.table.names[outcome], posterior.table.names[reverse.argmax()]
     return [
-        f"The constraints let {name} cause {quoted(posterior, question.contrasted)}, and it does "
-        f"with probability {reverse:.0%}. The effect averages over both directions, which the "
-        f"data can seldom tell apart. If {name} came later, fit with "
-        f"Constraints(responses=[{name}]) or with tiers."
+        f"The constraints let {name!r} cause {treatment!r}, and it does with probability "
+        f"{reverse.max():.0%}. The answer averages over both directions, which the data can "
+        f"seldom tell apart. If {name!r} came later, fit with Constraints(responses=[{name!r}]) "
+        "or with tiers."
     ]
 
 
 def covariate_warnings(
     posterior: Posterior, question: Question, given: Bool[np.ndarray, " column"]
 ) -> list[str]:
+    """What is amiss with the columns that are `given` for new subjects."""
+    names, later, sentences = posterior.table.names, question.cases[0] >= 0, []
+    if unused := " and ".join(repr(names[c]) for c in np.flatnonzero(given & later)):
+        sentences.append(
+            f"The values of {unused} are not used: a new subject's effect rests on baseline "
+            "covariates alone. Drop those columns."
+        )
     chances = descendant_probabilities(posterior, question.treatments)
-    suspects = np.flatnonzero(given & (chances >= NOTABLE_PROBABILITY))
-    if not len(suspects):
-        return []
-    listed = ", ".join(f"{posterior.table.names[c]!r} ({chances[c]:.0%})" for c in suspects)
-    return [
-        f"These covariates may be descendants of the treatment, with the probabilities shown: "
-        f"{listed}. Leave out any that is measured after treatment; if all come before it, say "
-        "so with Constraints(tiers=...) and fit again."
-    ]
+    suspects = np.flatnonzero(given & ~later & (chances >= NOTABLE_PROBABILITY))
+    if listed := ", ".join(f"{names[c]!r} ({chances[c]:.0%})" for c in suspects):
+        sentences.append(
+            "These covariates may be descendants of the treatment, with the probabilities shown: "
+            f"{listed}. Leave out any that is measured after treatment; if all come before it, "
+            "say so with Constraints(tiers=...) and fit again."
+        )
+    return sentences

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int
 
 from numpyro_dagmix._posterior import elimination
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.kernels import (
     NUM_PARTICLES,
     draw_log_tables,
+    next_stream,
     run_circuit,
     simulate_network,
 )
@@ -23,6 +23,7 @@ from numpyro_dagmix._posterior.networks import (
     parent_sets,
     with_ancestors,
 )
+from numpyro_dagmix._table.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,20 @@ class Question:
     def contrasted(self) -> Bool[np.ndarray, " column"]:
         """The treatments whose levels differ between cases."""
         return self.treatments & (self.cases != self.cases[0]).any(0)
+
+    def describe(self, table: Table, ratio: bool) -> str:
+        """The contrast of two cases, in a sentence."""
+        columns, (treated, control) = table.columns, self.cases
+        settings = " and ".join(
+            f"{columns[c].name} is set to {columns[c].levels[treated[c]]}"
+            + (f" rather than {columns[c].levels[control[c]]}" if self.contrasted[c] else "")
+            for c in np.flatnonzero(self.treatments)
+        )
+        outcome = columns[self.outcome]
+        return (
+            f"The {'factor of change' if ratio else 'change'} in the probability that "
+            f"{outcome.name} is {outcome.levels[treated[self.outcome]]} when {settings}."
+        )
 
 
 class Risks(NamedTuple):
@@ -68,7 +83,7 @@ def interventional_risks(
     posterior: Posterior,
     clusters: Clusters,
     question: Question,
-    key: PRNGKeyArray,
+    rng: np.random.Generator,
     wanted: Bool[np.ndarray, " network"] | None = None,
 ) -> Risks:
     """The truncated factorisation in each `wanted` cluster; the others get zeros."""
@@ -77,22 +92,21 @@ def interventional_risks(
     needed = relevant_columns(posterior, clusters.take(which), question) & ~question.treatments
     for place, networks in network_blocks(posterior, clusters.take(which), needed):
         strength = flat(posterior.draws.stats["strength"])[networks.clusters.draw]
-        block = _block_risks(jax.random.fold_in(key, place.start), networks, strength, question)
+        block = _block_risks(rng, networks, strength, question)
         for whole, part in zip(risks, block, strict=True):
             whole[which[place]] = part
     return risks
 
 
 def _block_risks(
-    key: PRNGKeyArray,
+    rng: np.random.Generator,
     networks: Networks,
     strength: Float[np.ndarray, " network"],
     question: Question,
 ) -> Risks:
-    table_key, noise_key = jax.random.split(key)
     log_tables = np.stack(
         [
-            draw_log_tables(table_key, networks),
+            draw_log_tables(rng, networks),
             networks.log_means,
             _with_prior_shares(networks, strength, question.outcome),
         ]
@@ -106,7 +120,7 @@ def _block_risks(
         which = circuit.network[circuit.final]
         risks.drawn[which], risks.mean[which], risks.prior_share[which] = answers.swapaxes(1, 2)
     for one in large:
-        noise = jax.random.fold_in(noise_key, one)
+        noise = next_stream(rng.spawn(1)[0])  # leaves the tables of later blocks as they are
         own = log_tables[:, networks.offsets[one, 0] :][:, : networks.sizes[one].sum()]
         particles = np.exp(
             [simulate_network(noise, networks, one, families[one], t, question.cases) for t in own]

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int
 
+from numpyro_dagmix._moves import noise
 from numpyro_dagmix._posterior.elimination import Circuit
 from numpyro_dagmix._posterior.networks import Networks
 from numpyro_dagmix._posterior.ragged import batches, chunks, starts
@@ -32,26 +33,33 @@ def bucket(size: int) -> int:
     return next(n for n in (2**16, *(2**k + TILE for k in range(20, 40))) if n >= size)
 
 
+def next_stream(rng: np.random.Generator) -> np.ndarray:
+    return rng.integers(2**32, size=2, dtype=np.uint32)
+
+
 @jax.jit
 def log_dirichlet(
-    key: PRNGKeyArray, shapes: Float[Array, " cell"], run: Int[Array, " cell"]
+    stream: noise.Stream, shapes: Float[Array, " cell"], run: Int[Array, " cell"]
 ) -> Float[Array, " cell"]:
     """One Dirichlet draw for each run of cells, in log space: shapes near 0 would underflow."""
-    log_gamma = jax.random.loggamma(key, shapes)
+    # Gamma(s) is Gamma(s + 1) * U ** (1 / s). jax.random.loggamma takes seconds to compile.
+    uniform = noise.uniform(noise.substream(stream, 0), jnp.arange(len(shapes)))
+    boosted = noise.gamma(noise.substream(stream, 1), shapes + 1)
+    log_gamma = jnp.log(boosted) + jnp.log(uniform) / shapes
     log_gamma -= jax.ops.segment_max(log_gamma, run, len(run), indices_are_sorted=True)[run]
     totals = jax.ops.segment_sum(jnp.exp(log_gamma), run, len(run), indices_are_sorted=True)
     return log_gamma - jnp.log(totals[run])
 
 
-def draw_log_tables(key: PRNGKeyArray, networks: Networks) -> Float[np.ndarray, " cell"]:
+def draw_log_tables(rng: np.random.Generator, networks: Networks) -> Float[np.ndarray, " cell"]:
     """One posterior draw of every table."""
     lengths = networks.run_lengths
     first, drawn = starts(lengths), []
-    for number, span in enumerate(batches(lengths, DIRICHLET_CELLS)):
+    for span in batches(lengths, DIRICHLET_CELLS):
         run = np.repeat(np.arange(span.stop - span.start), lengths[span])
         shapes = padded(networks.shapes[first[span.start] :][: len(run)], DIRICHLET_CELLS, 1)
         runs = padded(run, DIRICHLET_CELLS, DIRICHLET_CELLS - 1)
-        drawn.append((log_dirichlet(jax.random.fold_in(key, number), shapes, runs), len(run)))
+        drawn.append((log_dirichlet(next_stream(rng), shapes, runs), len(run)))
     return np.concatenate([np.asarray(values)[:size] for values, size in drawn])
 
 
@@ -104,7 +112,7 @@ def run_circuit(
 
 @partial(jax.jit, static_argnames="most_levels")
 def weighted_simulation(
-    key: PRNGKeyArray,
+    stream: noise.Stream,
     log_tables: Float[Array, " cell"],
     codes: Int[Array, "case column"],
     network: tuple[Array, Array, Array, Array],
@@ -124,10 +132,10 @@ def weighted_simulation(
             first = offsets[child] + (values * strides[child].at[child].set(0)).sum(1)
             cells = first[:, None] + jnp.minimum(level, levels[child] - 1)
             below = jnp.cumsum(jnp.exp(log_tables[cells]), axis=1)
-            noise = jax.random.uniform(jax.random.fold_in(key, child), (NUM_PARTICLES, 1))
-            drawn = jnp.minimum((below <= noise).sum(1), levels[child] - 1).astype(values.dtype)
+            uniform = noise.uniform(stream, child * NUM_PARTICLES + jnp.arange(NUM_PARTICLES))
+            drawn = jnp.minimum((below <= uniform[:, None]).sum(1), levels[child] - 1)
             given = known[child] >= 0
-            value = jnp.where(given, known[child], drawn)
+            value = jnp.where(given, known[child], drawn.astype(values.dtype))
             log_weight += jnp.where(given, log_tables[first + value], 0)
             return values.at[:, child].set(value), log_weight
 
@@ -139,7 +147,7 @@ def weighted_simulation(
 
 
 def simulate_network(
-    key: PRNGKeyArray,
+    stream: np.ndarray,
     networks: Networks,
     which: int,
     families: Bool[np.ndarray, " child"],
@@ -150,14 +158,14 @@ def simulate_network(
     order = networks.causal_order[which]
     order = order[np.argsort(~families[order], kind="stable")]
     first = networks.offsets[which, 0]
-    arrays = order, networks.strides[which], networks.offsets[which] - first, networks.levels
+    arrays = order, networks.strides_of(which), networks.offsets[which] - first, networks.levels
     network = tuple(array.astype(np.int32) for array in arrays)
     tables = padded(log_tables, bucket(len(log_tables)))
     weights = []
     for span in chunks(len(codes), 2):
         pair = codes[[span.start, span.stop - 1]].astype(np.int32)
         both = weighted_simulation(
-            key, tables, pair, network, int(families.sum()), int(networks.levels.max())
+            stream, tables, pair, network, int(families.sum()), int(networks.levels.max())
         )
         weights.append(np.asarray(both, float)[: span.stop - span.start])
     return np.concatenate(weights)

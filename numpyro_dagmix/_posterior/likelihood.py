@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.sparse import csr_array
 
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.counting import completed_rows
@@ -80,8 +81,8 @@ class _HeldOut(Evidence):
         tables: Float[np.ndarray, " 3*cell"],
         rows: Int[np.ndarray, " row"],
     ) -> None:
-        super().__init__(networks, posterior.table.codes[rows], seed=0)
-        self.posterior, self.rows, self.log_tables = posterior, rows, tables
+        super().__init__(networks, posterior.table.codes[rows], 0, tables)
+        self.posterior, self.rows = posterior, rows
         draw, slot = networks.clusters
         labels = flat(posterior.draws.labels)[np.ix_(draw, rows)]
         self.member: Bool[np.ndarray, "network row"] = labels == slot[:, None]
@@ -93,10 +94,20 @@ class _HeldOut(Evidence):
         draws, place = np.unique(networks.clusters.draw, return_inverse=True)
         pairs = np.repeat(draws, len(self.rows)), np.tile(self.rows, len(draws))
         filled = completed_rows(self.posterior, *pairs, np.arange(width))
-        filled = filled.reshape(len(draws), -1, width).swapaxes(1, 2).astype(np.float32, order="C")
-        cells = (networks.strides @ filled[place]).astype(np.int32)
-        cells += networks.offsets[..., None].astype(np.int32)
-        return cells.reshape(-1, len(self.rows))
+        filled = filled.reshape(len(draws), -1, width).swapaxes(1, 2).astype(np.int32, order="C")
+        # Each network's strides are pointed at the rows as its own draw completed them.
+        strides = networks.strides.tocoo()
+        where = strides.row, place[strides.row // width] * width + strides.col
+        shape = networks.sizes.size, len(draws) * width
+        by_draw = csr_array((strides.data, where), shape, dtype=np.int32)
+        cells = by_draw @ filled.reshape(-1, len(self.rows))
+        cells += networks.offsets.reshape(-1, 1)
+        return cells
+
+    def known_cells(self, rows: Int[np.ndarray, " row"]) -> Int[np.ndarray, "network child row"]:
+        cells = super().known_cells(rows)
+        cells += 2 * len(self.networks.shapes) * self.member[:, None, rows]
+        return cells
 
     def redirect(
         self,

@@ -3,17 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
+from scipy.sparse import csr_array
 
 from numpyro_dagmix._model.graphs import pack, unpack
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.counting import count_cells
-from numpyro_dagmix._posterior.ragged import batches, chunks
+from numpyro_dagmix._posterior.ragged import batches, chunks, ramp
 
-BLOCK_NETWORKS, BLOCK_STRIDES, BLOCK_CELLS = 2**11, 2**22, 2**21
+BLOCK_NETWORKS, BLOCK_PAIRS, BLOCK_CELLS = 2**11, 2**24, 2**21
 
 
 class Clusters(NamedTuple):
@@ -22,7 +23,7 @@ class Clusters(NamedTuple):
     draw: Int[np.ndarray, " network"]
     slot: Int[np.ndarray, " network"]
 
-    def take(self, chosen: slice | np.ndarray) -> "Clusters":
+    def take(self, chosen: Any) -> "Clusters":
         return Clusters(self.draw[chosen], self.slot[chosen])
 
 
@@ -37,13 +38,14 @@ class Networks:
 
     clusters: Clusters
     levels: Int[np.ndarray, " column"]
-    strides: Float[np.ndarray, "network child column"]  # whole numbers, as floats for BLAS
+    parents: UInt32[np.ndarray, "network child word"]
+    strides: csr_array  # (family, column), with families numbered through all networks
     sizes: Int[np.ndarray, "network child"]
     offsets: Int[np.ndarray, "network child"]
     shapes: Float[np.ndarray, " cell"]  # of the Dirichlet posteriors: counts plus the BDeu prior
 
     def __len__(self) -> int:
-        return len(self.strides)
+        return len(self.sizes)
 
     @property
     def run_lengths(self) -> Int[np.ndarray, " run"]:
@@ -58,18 +60,22 @@ class Networks:
         """The log of the tables' posterior means."""
         return np.log(self.shapes / self.run_totals())
 
+    def strides_of(self, which: int) -> Int[np.ndarray, "child column"]:
+        width = len(self.levels)
+        return self.strides[which * width : (which + 1) * width].toarray()
+
     def cells(self, codes: Int[np.ndarray, "row column"]) -> Int[np.ndarray, "network child row"]:
         """The cells that rows read, with unknown columns at their first level."""
-        known = np.maximum(codes, 0).T.astype(np.float32)
-        within = (self.strides.reshape(-1, len(self.levels)) @ known).astype(np.intp)
+        within = self.strides @ np.maximum(codes, 0).T.astype(np.intp, order="C")
         within += self.offsets.reshape(-1, 1)
         return within.reshape(*self.offsets.shape, -1)
 
     @cached_property
     def causal_order(self) -> Int[np.ndarray, "network place"]:
         """Each network's columns, parents before children."""
-        is_parent = (self.strides > 0) & ~np.eye(len(self.levels), dtype=bool)
-        network, child, parent = np.nonzero(is_parent)
+        family, parent = self.strides.nonzero()
+        network, child = np.divmod(family, len(self.levels))
+        network, child, parent = (index[child != parent] for index in (network, child, parent))
         depth = np.zeros(self.sizes.shape, int)
         while (depth[network, child] <= depth[network, parent]).any():
             np.maximum.at(depth, (network, child), depth[network, parent] + 1)
@@ -138,25 +144,38 @@ def network_blocks(
     """The clusters' networks, in blocks of bounded memory. Only `needed` families are counted."""
     levels = np.array(posterior.table.num_levels)
     strength = flat(posterior.draws.stats["strength"]).astype(float)
-    for span in chunks(len(clusters.draw), min(BLOCK_NETWORKS, BLOCK_STRIDES / len(levels) ** 2)):
-        strides, sizes = _layout(parent_sets(posterior, clusters.take(span)), levels)
-        if needed is not None:
-            strides, sizes = strides * needed[span, :, None], sizes * needed[span]
+    for span in chunks(len(clusters.draw), min(BLOCK_NETWORKS, BLOCK_PAIRS / len(levels) ** 2)):
+        parents = parent_sets(posterior, clusters.take(span))
+        wanted = np.ones(parents.shape[:2], bool) if needed is None else needed[span]
+        every_stride, sizes = _layout(parents, levels, wanted)
         for part in batches(sizes.sum(1), BLOCK_CELLS):
             place = slice(span.start + part.start, span.start + part.stop)
             block, size = clusters.take(place), sizes[part]
+            strides = every_stride[part.start * len(levels) : part.stop * len(levels)]
             offsets = np.cumsum(size).reshape(size.shape) - size
-            counts = count_cells(posterior, block.draw, block.slot, strides[part], size)
+            counts = count_cells(posterior, block.draw, block.slot, strides, size)
             prior = strength[block.draw, None] / np.maximum(size, 1)
             shapes = counts + np.repeat(prior.ravel(), size.ravel())
-            yield place, Networks(block, levels, strides[part], size, offsets, shapes)
+            yield place, Networks(block, levels, parents[part], strides, size, offsets, shapes)
 
 
 def _layout(
-    parents: UInt32[np.ndarray, "network child word"], levels: Int[np.ndarray, " column"]
-) -> tuple[Float[np.ndarray, "network child column"], Int[np.ndarray, "network child"]]:
-    is_parent = np.swapaxes(unpack(parents), -1, -2)
-    radix = levels.astype(np.float32)
-    spans = np.cumprod(np.where(is_parent, radix, np.float32(1)), axis=-1) * radix[:, None]
-    strides = spans / radix * is_parent + np.eye(len(levels), dtype=np.float32)
-    return strides, spans[..., -1].astype(np.intp)
+    parents: UInt32[np.ndarray, "network child word"],
+    levels: Int[np.ndarray, " column"],
+    wanted: Bool[np.ndarray, "network child"],
+) -> tuple[csr_array, Int[np.ndarray, "network child"]]:
+    """The strides and the sizes of the wanted tables."""
+    family = np.flatnonzero(wanted)
+    is_parent = np.swapaxes(unpack(parents), -1, -2).reshape(wanted.size, -1)[family]
+    table, parent = np.divmod(np.flatnonzero(is_parent), len(levels))
+    rank, child = ramp(np.bincount(table)), family % len(levels)
+    size, stride = levels[child], np.empty(len(table), np.intp)
+    for turn in range(rank.max(initial=-1) + 1):
+        now = np.flatnonzero(rank == turn)
+        stride[now] = size[table[now]]
+        size[table[now]] *= levels[parent[now]]
+    sizes = np.zeros(wanted.shape, np.intp)
+    sizes[wanted] = size
+    where = np.append(family, family[table]), np.append(child, parent)
+    strides = np.append(np.ones_like(size), stride)
+    return csr_array((strides, where), (wanted.size, len(levels))), sizes

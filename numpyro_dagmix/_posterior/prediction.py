@@ -13,6 +13,7 @@ from numpyro_dagmix._posterior.evidence import (
     log_sum_exp,
     warn_of_simulation,
 )
+from numpyro_dagmix._posterior.memory import require_memory
 from numpyro_dagmix._posterior.networks import (
     Clusters,
     Networks,
@@ -58,16 +59,17 @@ class Predictive:
         self.new_weight = float((alpha / totals)[draws].sum())
         self.errors: list[float] = []
 
-    def _blocks(self) -> Iterator[tuple[slice, Networks]]:
+    def blocks(self) -> Iterator[tuple[slice, Networks]]:
         """Counting a long table is slow, so the last query's networks are kept if small."""
         cache = self.posterior.remember("predictive networks", dict[int, list])
         key = len(self.weights)
         if key in cache:
             yield from cache[key]
             return
-        kept, size = [], 0
+        kept: list[tuple[slice, Networks]] = []
+        size = 0
         for place, networks in network_blocks(self.posterior, self.clusters):
-            size += networks.strides.nbytes + 2 * networks.shapes.nbytes
+            size += 3 * networks.strides.data.nbytes + 2 * networks.shapes.nbytes
             kept = [*kept, (place, networks)] if size <= CACHE_BYTES else []
             yield place, networks
         if kept:
@@ -78,10 +80,8 @@ class Predictive:
         self, codes: Int[np.ndarray, "row column"]
     ) -> Iterator[tuple[slice, np.ndarray, Float[np.ndarray, "network row"]]]:
         """Blocks of log p(component, row), each with its components and its rows."""
-        if not len(codes):
-            return
         order = np.concatenate(gap_patterns(codes))
-        for place, networks in self._blocks():
+        for place, networks in self.blocks():
             for span in chunks(len(codes), BLOCK_SCORES / len(networks)):
                 evidence = Evidence(networks, codes[order[span]], self.seed)
                 scores = evidence.log_prob()
@@ -125,6 +125,11 @@ class Predictive:
         """The distribution of one column given each row's other known cells."""
         levels = self.posterior.table.num_levels[column]
         example, kind = distinct_rows(np.delete(codes, column, axis=1))
+        require_memory(
+            levels * (len(example) * codes.shape[1] + 8 * len(codes)),
+            f"predictions for {len(codes):,} rows",
+            "Predict fewer rows at a time.",
+        )
         filled = np.repeat(codes[example], levels, axis=0)
         filled[:, column] = np.tile(np.arange(levels), len(example))
         joint = self.log_prob(filled).reshape(-1, levels)
@@ -149,10 +154,10 @@ class Predictive:
 def _ancestral(
     rng: np.random.Generator, networks: Networks, which: Int[np.ndarray, " row"]
 ) -> Int[np.ndarray, "row column"]:
-    codes = np.zeros((len(which), len(networks.levels)), np.float32)
+    codes = np.zeros((len(which), len(networks.levels)), np.int8)
     level = np.arange(networks.levels.max())
     for child in networks.causal_order[which].T:
-        within = np.einsum("rc,rc->r", networks.strides[which, child], codes).astype(np.intp)
+        within = networks.strides[which * codes.shape[1] + child].multiply(codes).sum(1)
         last = networks.levels[child] - 1
         cells = (networks.offsets[which, child] + within)[:, None] + np.minimum(
             level, last[:, None]
@@ -160,7 +165,7 @@ def _ancestral(
         below = np.exp(networks.log_means[cells]).cumsum(1)
         drawn = (below <= rng.random((len(which), 1))).sum(1)
         codes[np.arange(len(which)), child] = np.minimum(drawn, last)
-    return codes.astype(np.int8)
+    return codes
 
 
 def empty_slots(posterior: Posterior, most: int) -> Clusters:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -123,12 +122,13 @@ class PredictiveQueries:
         for name, value, count in [("chain", chain, shape[0]), ("draw", draw, shape[1])]:
             if whole_number(value, name, 0) >= count:
                 raise ValueError(f"{name} must be from 0 to {count - 1}; got {value}.")
-        number, clusters, result = chain * shape[1] + draw, occupied(posterior), []
-        key = jax.random.fold_in(jax.random.key(whole_number(seed, "seed", 0)), number)
-        for place, networks in network_blocks(posterior, clusters.take(clusters.draw == number)):
-            drawn = draw_log_tables(jax.random.fold_in(key, place.start), networks)
+        number, clusters = chain * shape[1] + draw, occupied(posterior)
+        result: list[dict[str, xr.DataArray]] = []
+        rng = np.random.default_rng([whole_number(seed, "seed", 0), number])
+        for _, networks in network_blocks(posterior, clusters.take(clusters.draw == number)):
+            drawn = draw_log_tables(rng, networks)
             tables = iter(np.split(np.exp(drawn, dtype=float), networks.offsets.ravel()[1:]))
-            for strides in networks.strides:
+            for strides in map(networks.strides_of, range(len(networks))):
                 result.append({})
                 for child, own in zip(columns, strides, strict=True):
                     axes = [columns[c] for c in np.argsort(-own)[: np.count_nonzero(own)]]
