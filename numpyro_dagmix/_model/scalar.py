@@ -1,0 +1,110 @@
+"""Scalar loops that XLA compiles to one CPU function.
+
+XLA's CPU runtime dispatches each operation of a loop body on its own, which costs far more than
+the few loads of a Gibbs step. `fused` asks it to emit a whole call as one function. Inside, use
+these helpers in place of indexing and `lax.cond`: scatter and sort cannot be emitted, and a
+`cond` copies the arrays that it may update.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, ArrayLike
+
+T = TypeVar("T")
+
+
+def fused(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)` as one CPU kernel. This is a hint: the result does not depend on it."""
+    leaves, tree = jax.tree.flatten(args)
+
+    # XLA aborts if the kernel has a parameter that it never reads. So empty arrays stay outside,
+    # and the result is made to wait for one element of each of the others.
+    @jax.jit
+    def call(arrays: list[Array | None]) -> tuple[T, Array]:
+        given = [
+            np.zeros(leaf.shape, leaf.dtype) if array is None else array
+            for leaf, array in zip(leaves, arrays, strict=True)
+        ]
+        witness = sum(real(at(a, *[0] * a.ndim)) for a in arrays if a is not None)
+        return function(*jax.tree.unflatten(tree, given)), after(real(witness), integer(0))
+
+    def hinted(arrays: list[Array | None]) -> tuple[T, Array]:
+        return set_xla_metadata(call(arrays), xla_cpu_small_call="true", inlineable="false")
+
+    arrays = [leaf if np.size(leaf) else None for leaf in leaves]
+    result, zero = lax.platform_dependent(arrays, cpu=hinted, default=call)
+    outputs, layout = jax.tree.flatten(result)
+    outputs[-1] = outputs[-1] + zero.astype(outputs[-1].dtype)
+    return jax.tree.unflatten(layout, outputs)
+
+
+def integer(value: ArrayLike) -> Array:
+    return lax.convert_element_type(value, jnp.int32)
+
+
+def real(value: ArrayLike) -> Array:
+    return lax.convert_element_type(value, jnp.float32)
+
+
+def _starts(array: Array, index: tuple[ArrayLike, ...]) -> list[Array]:
+    return [integer(start) for start in (*index, *[0] * (array.ndim - len(index)))]
+
+
+def window(array: Array, shape: tuple[int, ...], *index: ArrayLike) -> Array:
+    """The block of this shape that starts at `index`."""
+    return lax.dynamic_slice(array, _starts(array, index), shape, allow_negative_indices=False)
+
+
+def at(array: Array, *index: ArrayLike) -> Array:
+    """`array[index]`, for an index in bounds."""
+    rest = array.shape[len(index) :]
+    return lax.reshape(window(array, (1,) * len(index) + rest, *index), rest)
+
+
+def put(array: Array, value: ArrayLike, *index: ArrayLike) -> Array:
+    """`array` with the block `value` written from `index` on."""
+    block = lax.convert_element_type(value, array.dtype)
+    block = lax.reshape(block, (1,) * (array.ndim - block.ndim) + block.shape)
+    starts = _starts(array, index)
+    return lax.dynamic_update_slice(array, block, starts, allow_negative_indices=False)
+
+
+def bump(array: Array, amount: ArrayLike, *index: ArrayLike) -> Array:
+    return put(array, at(array, *index) + amount, *index)
+
+
+def take(array: Array, index: Array) -> Array:
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def loop(count: ArrayLike, body: Callable[[Array, T], T], carry: T) -> T:
+    """`carry = body(i, carry)` for i below `count`."""
+    stop = integer(count)
+    return lax.while_loop(
+        lambda state: state[0] < stop,
+        lambda state: (state[0] + 1, body(*state)),
+        (integer(0), carry),
+    )[1]
+
+
+def when(condition: ArrayLike, body: Callable[[T], T], carry: T) -> T:
+    """`body(carry)` if the condition holds, in place."""
+    return loop(condition, lambda _, state: body(state), carry)
+
+
+def chunks(count: ArrayLike, size: int) -> Array:
+    return lax.div(integer(count) + (size - 1), integer(size))
+
+
+def after(first: Array, value: Array) -> Array:
+    """The integer `value`, made to wait for the float `first`.
+
+    XLA copies an array unless the data flow puts every read of it before an update.
+    """
+    return value + integer(first < -jnp.finfo(jnp.float32).max / 2) * integer(first > 0)

@@ -1,0 +1,100 @@
+"""The posterior to sample, as arrays, and a point in it."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Int8, UInt32
+from scipy.special import gammaln
+
+from numpyro_dagmix._model.constraints import EdgeRules
+from numpyro_dagmix._model.graphs import pack
+from numpyro_dagmix._model.prior import Prior, edge_count_weights
+
+
+class GraphPrior(NamedTuple):
+    levels: Int[Array, " column"]
+    allowed: UInt32[Array, "child word"]
+    required: UInt32[Array, "child word"]
+    max_parents: Int[Array, ""]
+    edge_weights: Float[Array, " count"]  # log weight of a DAG by its number of edges
+
+
+class LogGamma(NamedTuple):
+    """log Gamma(count), split so that float32 keeps its differences at any count."""
+
+    whole: Int[Array, " count"]
+    fraction: Float[Array, " count"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Target:
+    """Everything but `wide` and `region` is traced, so tables of one shape share their code."""
+
+    codes: Int8[Array, "column row"]  # -1 is a missing cell
+    holes: Int[Array, "hole 2"]  # (row, column); repeated up to a power of two
+    twin: Int[Array, " row"]  # equal for rows that are the same and complete
+    by_pattern: Int[Array, " row"]  # the rows in lexical order
+    graphs: GraphPrior
+    log_gamma: LogGamma
+    gamma_prior: Float[Array, " 2"]  # shape and rate for the concentration
+    learn_concentration: Bool[Array, ""]
+    learn_strength: Bool[Array, ""]
+    learn_labels: Bool[Array, ""]
+    # A row's probability can leave float32's range, so work with logs.
+    wide: bool = field(metadata={"static": True})
+    # Entries set aside for each family's counts; a larger table is hashed.
+    region: int = field(metadata={"static": True})
+
+
+class Position(NamedTuple):
+    """Labels index a fixed number of slots. An empty slot holds a DAG from the prior."""
+
+    labels: Int[Array, " row"]
+    parents: UInt32[Array, "slot child word"]
+    concentration: Float[Array, ""]
+    strength: Float[Array, ""]
+    imputed: Int[Array, " hole"]  # missing cells, row by row
+
+
+def make_target(
+    codes: Int8[np.ndarray, "row column"],
+    levels: tuple[int, ...],
+    prior: Prior,
+    rules: EdgeRules,
+    learn_labels: bool = True,
+) -> Target:
+    rows, width = codes.shape
+    by_pattern = np.lexsort(codes.T)
+    ordered = codes[by_pattern]
+    fresh = np.r_[True, (ordered[1:] != ordered[:-1]).any(1)] | (ordered < 0).any(1)
+    twin = np.empty(rows, np.int32)
+    twin[by_pattern] = np.cumsum(fresh) - 1
+    fraction, whole = np.modf(gammaln(np.maximum(np.arange(rows + 1), 1)))
+    holes = np.argwhere(codes < 0).astype(np.int32)
+    learned = isinstance(prior.concentration, tuple)
+    arrays: Any = {
+        "codes": np.ascontiguousarray(codes.T),
+        "holes": np.resize(holes, (len(holes) and 1 << (len(holes) - 1).bit_length(), 2)),
+        "twin": twin,
+        "by_pattern": by_pattern.astype(np.int32),
+        "graphs": GraphPrior._make(
+            [
+                np.array(levels, np.int32),
+                pack(rules.allowed),
+                pack(rules.required),
+                np.int32(rules.max_parents),
+                edge_count_weights(prior, width).astype(np.float32),
+            ]
+        ),
+        "log_gamma": LogGamma._make([whole.astype(np.int32), fraction.astype(np.float32)]),
+        "gamma_prior": np.array(prior.concentration if learned else (1, 1), np.float32),
+        "learn_concentration": np.bool_(learned),
+        "learn_strength": np.bool_(prior.strength == "learned"),
+        "learn_labels": np.bool_(learn_labels),
+    }
+    # Odd multiples of a cache line keep the families' counts in different cache sets.
+    region = 112 if max(levels) <= 3 else 400 if max(levels) <= 8 else 1040
+    return Target(**arrays, wide=bool(np.log2(levels).sum() > 64), region=region)

@@ -1,0 +1,74 @@
+"""Updates of the concentration alpha and the strength a."""
+
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float
+
+from numpyro_dagmix._model.prior import LOG_STRENGTH_MEAN, LOG_STRENGTH_SD
+from numpyro_dagmix._model.scalar import real
+from numpyro_dagmix._model.target import Target
+from numpyro_dagmix._moves.noise import Stream, gamma, normal, substream, uniform
+from numpyro_dagmix._moves.plan import Plan
+
+SMALLEST_CONCENTRATION = 1e-30  # float32 would round a smaller draw to zero
+# The marginal likelihood can rise for ever in a, as it does when all rows are alike or all noise.
+TUNED_RANGE = (1e-2, 1e3)
+_WALK_SCALE, _DIFFERENCE = 0.35, 0.02  # on log a
+
+
+def escobar_west_odds(shape: Array, rate: Array, rows: Array) -> Array:
+    """Odds of the larger of the two Gamma shapes in alpha's conditional."""
+    return (shape - 1) / (rows * rate)
+
+
+def update_concentration(
+    stream: Stream, target: Target, current: Array, num_clusters: Array
+) -> Float[Array, ""]:
+    """Escobar and West's Gibbs step, through an auxiliary Beta(alpha + 1, n) variable."""
+    shape, rows = target.gamma_prior[0] + real(num_clusters), real(len(target.twin))
+    draws = gamma(substream(stream, 0), jnp.stack([current + 1, rows, shape, shape - 1]))
+    rate = target.gamma_prior[1] + jnp.log1p(draws[1] / draws[0])
+    odds = escobar_west_odds(shape, rate, rows)
+    larger = uniform(substream(stream, 1), 0) < odds / (1 + odds)
+    drawn = jnp.maximum(jnp.where(larger, draws[2], draws[3]) / rate, SMALLEST_CONCENTRATION)
+    return jnp.where(target.learn_concentration & target.learn_labels, drawn, current)
+
+
+def log_strength_prior(strength: Array) -> Array:
+    """The density of log a, up to a constant."""
+    return -0.5 * ((jnp.log(strength) - LOG_STRENGTH_MEAN) / LOG_STRENGTH_SD) ** 2
+
+
+def other_strength(stream: Stream, current: Array, tuning: Array) -> Float[Array, ""]:
+    """Where to score next: a random walk on log a, or a small step either way for a slope."""
+    step = normal(stream, 0)
+    return current * jnp.exp(jnp.where(tuning, _DIFFERENCE * jnp.sign(step), _WALK_SCALE * step))
+
+
+def update_strength(
+    stream: Stream,
+    target: Target,
+    plan: Plan,
+    step: Array,
+    tuner: Float[Array, " 2"],
+    current: Array,
+    other: Array,
+    gain: Array,
+) -> tuple[Float[Array, ""], Float[Array, " 2"], Bool[Array, ""]]:
+    """A Metropolis step to `other`, or during warm-up an ascent step for a tuned strength.
+
+    `gain` is the log marginal likelihood at `other` less that at `current`, given the labels and
+    DAGs. By Fisher's identity its slope, averaged over them, is that of the evidence.
+    """
+    log_ratio = gain + log_strength_prior(other) - log_strength_prior(current)
+    accept = target.learn_strength & (jnp.log(uniform(stream, 1)) < log_ratio)
+
+    tuning = plan.tunes_strength & (step < plan.warmup)
+    slope = jnp.where(tuning, gain / jnp.log(other / current), 0)
+    direction, moments = optax.scale_by_adam(b2=0.99).update(
+        slope, optax.ScaleByAdamState(step, tuner[0], tuner[1])
+    )
+    pace = 0.1 * (1 - real(step) / real(jnp.maximum(plan.warmup, 1))) ** 3
+    tuned = jnp.clip(current * jnp.exp(pace * real(direction)), *TUNED_RANGE)
+    strength = jnp.where(tuning, tuned, jnp.where(accept, other, current))
+    return strength, real(jnp.stack([moments.mu, moments.nu])), accept
