@@ -13,6 +13,8 @@ _HOMES = {
     "Effect": "_posterior.effect",
     "Prior": "_model.prior",
     "Table": "_table.table",
+    "DAGMixtureGibbs": "_infer.kernel",
+    "fit": "_run",
     "Diagnostics": "_posterior.diagnostics",
     "Fit": "_fit",
     "load": "_fit",

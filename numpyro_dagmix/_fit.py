@@ -15,10 +15,12 @@ from numpyro_dagmix._posterior import storage
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.causal_queries import CausalQueries
 from numpyro_dagmix._posterior.diagnostics import Diagnostics, diagnose
+from numpyro_dagmix._posterior.from_mcmc import posterior_from_mcmc
 from numpyro_dagmix._posterior.inference_data import to_arviz
 from numpyro_dagmix._posterior.labelling import labelled
 from numpyro_dagmix._posterior.partition import point_partition, read_only
 from numpyro_dagmix._posterior.predictive_queries import PredictiveQueries
+from numpyro_dagmix._posterior.sampling import extend, one_group
 from numpyro_dagmix._posterior.structure_queries import StructureQueries
 from numpyro_dagmix._table.table import Table
 
@@ -36,27 +38,20 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries):
     @classmethod
     def from_mcmc(cls, mcmc: Any) -> "Fit":
         """The fit of a ``numpyro.infer.MCMC`` that has run the mixture's kernel."""
-        # Here and below, the sampler is imported only when it is needed.
-        from numpyro_dagmix._posterior.sampling import posterior_from_mcmc
-
         return cls(posterior_from_mcmc(mcmc))
 
     def extend(self, num_samples: int | None = None, *, progress_bar: bool = True) -> "Fit":
         """A new fit with this one's draws and more, sampled from where each chain stopped.
 
         Args:
-            num_samples: The draws to add to each chain. By default sampling goes on until the
-                diagnostics pass or the cap on sweeps is reached.
+            num_samples: The sweeps to add to each chain, thinned as before. By default the
+                number of draws doubles.
             progress_bar: Whether to show progress.
         """
-        from numpyro_dagmix._posterior.sampling import extend
-
         return type(self)(extend(self._posterior, num_samples, progress_bar))
 
     def one_group(self) -> "Fit":
         """The same table fitted as a single cluster, for comparison. It is sampled once."""
-        from numpyro_dagmix._posterior.sampling import one_group
-
         posterior = self._posterior
         return posterior.remember("one_group_fit", lambda: type(self)(one_group(posterior)))
 

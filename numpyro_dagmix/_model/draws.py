@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped, UInt32
+from jaxtyping import Int, Shaped, UInt32
 
 # Label-invariant summaries of a draw.
 TRACES = (

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln, xlogy
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from numpyro_dagmix._model import bitsets
 from numpyro_dagmix._model.draws import RATES
-from numpyro_dagmix._model.scalar import integer, real
+from numpyro_dagmix._model.scalar import real
 from numpyro_dagmix._model.scores import log_rising
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._moves.hyperparameters import log_strength_prior
@@ -32,12 +32,13 @@ class Tally(NamedTuple):
 
 
 def empty_tally() -> Tally:
-    return Tally(jnp.zeros((len(RATES), 2), jnp.float32), integer(0))
+    return Tally._make([np.zeros((len(RATES), 2), np.float32), np.int32(0)])
 
 
 class Chain(NamedTuple):
     position: Position
     step: Int[Array, ""]  # sweeps made
+    ready: Bool[Array, ""]  # if not, the next sweep only settles every slot's DAG
     tuner: Float[Array, " 2"]  # Adam's two moments, for a tuned strength
     tally: Tally
     log_evidence: Float[Array, ""]  # of the table, given the labels and the DAGs

@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from numpyro_dagmix._model.counts import Clusters, pad_rows
 from numpyro_dagmix._model.scalar import at, integer, loop, put, real, take, when
@@ -59,8 +58,7 @@ def _sweep(
     stream: Stream, target: Target, plan: Plan, work: _Work, chain: Chain, extra: Extra
 ) -> tuple[_Work, Chain]:
     concentration = chain.position.concentration
-    # The first sweep only fits the DAGs to the starting labels, and draws the empty slots' DAGs.
-    started = chain.step > 0
+    started = chain.ready
 
     def move_rows(index: Array, work: _Work) -> _Work:
         noise = substream(substream(stream, 0), index)
@@ -92,6 +90,7 @@ def _sweep(
     chain = chain._replace(
         position=chain.position._replace(concentration=concentration),
         step=chain.step + 1,
+        ready=jnp.bool_(True),
         tuner=tuner,
         log_evidence=evidence.value() + jnp.where(accepted, gain, 0),
     )
@@ -125,7 +124,7 @@ def _try_split_merge(
     )
 
     def run(work: _Work) -> _Work:
-        clusters, members, accepted, ratio = split_merge(
+        clusters, members, accepted, _ = split_merge(
             substream(stream, 1), target, work.clusters, work.members, concentration, extra, attempt
         )
         tally = work.tally.record("accept_split_merge", accepted, 1).saw_clusters(clusters.count)

@@ -1,0 +1,100 @@
+"""Running several chains side by side, one a core, and collecting their draws."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from numpyro_dagmix._infer.problem import Problem
+from numpyro_dagmix._infer.transition import Record, start_chain, transition
+from numpyro_dagmix._model.scalar import loop, put
+from numpyro_dagmix._model.target import Position, Target
+from numpyro_dagmix._moves.chain import Chain, empty_tally
+from numpyro_dagmix._moves.noise import Stream
+from numpyro_dagmix._moves.plan import Plan
+
+# The chains' states on the host, chain first. The names are part of the file format.
+State = dict[str, np.ndarray]
+_CARRIED = ("step", "ready", "tuner")
+
+
+def to_state(chain: Chain, streams: UInt32[Any, "chain 2"]) -> State:
+    """`chain` has a leading axis of chains."""
+    fields = {**chain.position._asdict(), **{name: getattr(chain, name) for name in _CARRIED}}
+    return {name: np.asarray(value) for name, value in {**fields, "stream": streams}.items()}
+
+
+def _chain(state: State, index: int) -> Chain:
+    position = Position._make(state[name][index] for name in Position._fields)
+    carried: dict[str, Any] = {name: state[name][index] for name in _CARRIED}
+    return Chain(position, **carried, tally=empty_tally(), log_evidence=np.float32(0))
+
+
+def _stack(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def start_chains(problem: Problem, seed: int, num_chains: int) -> State:
+    streams = np.random.SeedSequence(seed).generate_state(2 * num_chains).reshape(-1, 2)
+    chains = [start_chain(problem, stream, np.int32(turn)) for turn, stream in enumerate(streams)]
+    return to_state(_stack(chains), streams)
+
+
+def with_more_slots(problem: Problem, state: State) -> State:
+    """Double the slots. The next sweep draws the new ones' DAGs."""
+    chains, slots, *graph = state["parents"].shape
+    added = (chains, min(slots, problem.most_slots - slots), *graph)
+    parents = [state["parents"], np.broadcast_to(problem.target.graphs.required, added)]
+    return state | {"parents": np.concatenate(parents, 1), "ready": np.zeros(chains, bool)}
+
+
+def draws_a_call(num_rows: int) -> int:
+    return int(np.clip(2**21 // num_rows, 1, 256))
+
+
+@jax.jit
+def _collect(
+    stream: Stream, target: Target, plan: Plan, chain: Chain, count: Array, thinning: Array
+) -> tuple[Chain, Record]:
+    """`count` draws, at the start of buffers of a fixed length, so that one program serves."""
+    step = partial(transition, stream, target, plan, sweeps=thinning)
+    length = draws_a_call(len(target.twin))
+    shapes = jax.eval_shape(step, chain)[1]
+    buffers = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
+
+    def keep(index: Array, state: tuple[Chain, Record]) -> tuple[Chain, Record]:
+        chain, draw = step(state[0])
+        return chain, jax.tree.map(lambda all_, one: put(all_, one, index), state[1], draw)
+
+    return loop(count, keep, (chain, buffers))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_chains(
+    target: Target, plan: Plan, state: State, count: int, thinning: int
+) -> tuple[State, Record]:
+    """Take `count` draws in every chain, up to `draws_a_call`. The record is (chain, draw, ...)."""
+
+    def arguments(index: int, count: int) -> tuple:
+        chain = _chain(state, index)
+        return state["stream"][index], target, plan, chain, np.int32(count), np.int32(thinning)
+
+    # Compile before the threads start, or each would do it.
+    program = _collect.lower(*arguments(0, 0)).compile()
+
+    def run(index: int) -> tuple[Chain, Record]:
+        chain, draws = jax.device_get(program(*arguments(index, count)))
+        return chain, jax.tree.map(lambda buffer: buffer[:count], draws)
+
+    num_chains = len(state["stream"])
+    with ThreadPoolExecutor(min(num_chains, _cores())) as pool:
+        chains, draws = _stack(list(pool.map(run, range(num_chains))))
+    return to_state(chains, state["stream"]), draws

@@ -1,0 +1,135 @@
+"""The sampler as a NumPyro kernel."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from numpyro_dagmix._infer.problem import Problem, choose
+from numpyro_dagmix._infer.transition import (
+    STARTING_CLUSTERS,
+    Record,
+    record,
+    start_chain,
+    transition,
+)
+from numpyro_dagmix._model.constraints import Constraints
+from numpyro_dagmix._model.draws import RATES, TRACES
+from numpyro_dagmix._model.prior import Prior
+from numpyro_dagmix._model.target import Target
+from numpyro_dagmix._moves import noise
+from numpyro_dagmix._moves.chain import Chain
+from numpyro_dagmix._moves.plan import Plan
+from numpyro_dagmix._table.read import read_table
+
+
+class DAGMixtureState(NamedTuple):
+    """The fields up to `rng_key` are for users; all but `i` and `rng_key` are collected."""
+
+    z: dict[str, Array]  # the label-invariant traces
+    labels: Int[Array, " row"]  # each row's slot
+    parents: UInt32[Array, "slot child word"]  # bit p % 32 of word p // 32 marks parent p
+    imputed: Int[Array, " hole"]
+    slots_full: Int[Array, ""]  # 1 if the clusters used every slot in this sweep
+    accept_graph: Float[Array, ""]
+    accept_split_merge: Float[Array, ""]
+    accept_strength: Float[Array, ""]
+    table_cap_rate: Float[Array, ""]
+    i: Int[Array, ""]
+    rng_key: Array
+    # The table travels here, since NumPyro would keep a stale copy of an array edited in place.
+    internal: tuple[Target, Plan, Chain]
+
+
+def _state(key: Array, target: Target, plan: Plan, chain: Chain, draw: Record) -> DAGMixtureState:
+    return DAGMixtureState(
+        z={name: draw.stats[name] for name in TRACES},
+        labels=draw.labels,
+        parents=draw.parents,
+        # ArviZ cannot convert an empty field.
+        imputed=draw.imputed if len(draw.imputed) else jnp.zeros(1, jnp.int8),
+        i=chain.step,
+        rng_key=key,
+        internal=(target, plan, chain),
+        **{name: draw.stats[name] for name in (*RATES, "slots_full")},
+    )
+
+
+def _step(state: DAGMixtureState) -> DAGMixtureState:
+    target, plan, chain = state.internal
+    key, sweep_key = jax.random.split(state.rng_key)
+    chain, draw = transition(noise.new_stream(sweep_key), target, plan, chain, np.int32(1))
+    return _state(key, target, plan, chain, draw)
+
+
+class DAGMixtureGibbs(MCMCKernel):
+    """A NumPyro kernel for the mixture. Run it on a table, then call `Fit.from_mcmc`.
+
+    The samples are the label-invariant traces. Labels, graphs, acceptance rates and `slots_full`
+    are extra fields that are always collected. The arguments are those of `dm.fit`, except that
+    `num_slots` cannot grow here: if `slots_full` is ever 1, run again with more.
+    """
+
+    model = None  # ArviZ asks for it
+    sample_field = "z"
+    default_fields = ("z", "labels", "parents", "imputed", "slots_full", *RATES)
+
+    def __init__(
+        self,
+        *,
+        prior: Prior | None = None,
+        constraints: Constraints | None = None,
+        sampler: str = "auto",
+        groups: Any = None,
+        num_slots: int | None = None,
+        dag_proposals: int | None = None,
+    ) -> None:
+        self._choices = choose(prior, constraints, sampler, groups, num_slots, dag_proposals)
+
+    def _problem(self, model_args: tuple, model_kwargs: dict | None) -> Problem:
+        given = [*model_args, *(model_kwargs or {}).values()]
+        if len(given) != 1:
+            raise ValueError(
+                f"DAGMixtureGibbs takes one table, as in mcmc.run(key, table); got {len(given)} "
+                "arguments."
+            )
+        return Problem(read_table(given[0]), self._choices)
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Any,
+        model_args: tuple,
+        model_kwargs: dict | None,
+    ) -> DAGMixtureState:
+        if init_params is not None:
+            raise ValueError(
+                "DAGMixtureGibbs takes no init_params: chains start from dispersed partitions. "
+                "To go on from an earlier run, set mcmc.post_warmup_state."
+            )
+        problem = self._problem(model_args, model_kwargs)
+        target, plan = jax.tree.map(jnp.asarray, (problem.target, problem.plan(num_warmup)))
+
+        def start(key: Array) -> DAGMixtureState:
+            key, start_key, turn_key = jax.random.split(key, 3)
+            turn = jax.random.randint(turn_key, (), 0, len(STARTING_CLUSTERS))
+            chain = start_chain(problem, noise.new_stream(start_key), turn)
+            sizes = jnp.bincount(chain.position.labels, length=problem.num_slots).astype(jnp.int32)
+            return _state(key, target, plan, chain, jax.jit(record)(target, chain, sizes))
+
+        return start(rng_key) if is_prng_key(rng_key) else jax.vmap(start)(rng_key)
+
+    def sample(
+        self, state: DAGMixtureState, model_args: tuple, model_kwargs: dict | None
+    ) -> DAGMixtureState:
+        # Chains take turns: under vmap every chain would pay for the slowest loop of any.
+        return jax.lax.map(_step, state) if jnp.ndim(state.i) else _step(state)
+
+    def get_diagnostics_str(self, state: DAGMixtureState) -> str:
+        full = " (every slot is full: raise num_slots)" if state.slots_full else ""
+        return f"{state.z['num_clusters']} clusters{full}"

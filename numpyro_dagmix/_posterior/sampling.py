@@ -1,0 +1,212 @@
+"""Driving the chains: growing slots, stopping on convergence, checkpoints and extension."""
+
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from numpyro_dagmix._errors import ConvergenceWarning, warn, whole_number
+from numpyro_dagmix._infer.chains import draws_a_call, run_chains, start_chains, with_more_slots
+from numpyro_dagmix._infer.problem import Problem, choose
+from numpyro_dagmix._posterior import storage
+from numpyro_dagmix._posterior.base import Posterior
+from numpyro_dagmix._posterior.collect import cap_warnings, join, no_draws, select, to_draws
+from numpyro_dagmix._posterior.diagnostics import diagnose
+from numpyro_dagmix._posterior.interrupts import interrupts_deferred
+from numpyro_dagmix._posterior.memory import require_memory
+from numpyro_dagmix._posterior.schedule import Schedule, make_schedule
+
+CHECKPOINT_SECONDS = 10.0
+_PROGRESS = ("num_warmup", "thinning", "goal", "max_sweeps", "sweeps")
+
+
+def describe(problem: Problem, num_chains: int, schedule: Schedule) -> dict[str, Any]:
+    """The settings that every posterior records."""
+    return {
+        "sampler": problem.sampler,
+        "known_groups": problem.groups is not None,
+        "dag_proposals": problem.choices.dag_proposals,
+        "num_chains": num_chains,
+        **asdict(schedule),
+    }
+
+
+def begin(problem: Problem, seed: int, num_chains: int, schedule: Schedule) -> Posterior:
+    """A run with no sweep made yet. `call` holds what it takes to repeat it."""
+    problem.plan(schedule.num_warmup)
+    _check_room(problem, num_chains, (schedule.goal - schedule.num_warmup) // schedule.thinning)
+    fixed = schedule.max_sweeps is None
+    call = {
+        "sampler": problem.sampler,
+        "seed": seed,
+        "num_chains": num_chains,
+        "num_warmup": schedule.num_warmup,
+        "num_samples": schedule.goal - schedule.num_warmup if fixed else None,
+        "thinning": schedule.thinning,
+        "max_sweeps": schedule.max_sweeps,
+        "num_slots": problem.num_slots,
+        "dag_proposals": problem.choices.dag_proposals,
+    }
+    return Posterior(
+        problem.table,
+        no_draws(problem.table, num_chains),
+        problem.choices.prior,
+        problem.choices.constraints,
+        describe(problem, num_chains, schedule) | {"seed": seed, "call": call},
+        start_chains(problem, seed, num_chains),
+    )
+
+
+def _check_room(problem: Problem, num_chains: int, count: int) -> None:
+    rows, width = problem.table.codes.shape
+    a_draw = rows + np.count_nonzero(problem.table.codes < 0) + 8 * width * (width // 8 + 4)
+    require_memory(
+        int(a_draw) * num_chains * count,
+        f"Keeping {num_chains * count:,} draws of {rows:,} rows",
+        "Raise thinning, or lower num_samples.",
+    )
+
+
+def _problem_of(posterior: Posterior) -> Problem:
+    settings = posterior.settings
+    groups = posterior.state["labels"][0] if settings["known_groups"] else None
+    choices = choose(
+        posterior.prior,
+        posterior.constraints,
+        settings["sampler"],
+        groups,
+        dag_proposals=settings["dag_proposals"],
+    )
+    return Problem(posterior.table, choices)
+
+
+class _Run:
+    """A posterior under way. Between calls of `step` it can be saved and taken up again."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.start = posterior
+        self.problem = _problem_of(posterior)
+        self.schedule = Schedule(**{name: posterior.settings[name] for name in _PROGRESS})
+        self.state, self.parts = posterior.state, [posterior.draws]
+        self.overflowed = bool(posterior.settings.get("slots_full"))
+        # Warm-up proper ends where it was first meant to, however much is discarded later.
+        self.warmup = posterior.settings.get("call", posterior.settings)["num_warmup"]
+        self.inputs = jax.device_put((self.problem.target, self.problem.plan(self.warmup)))
+
+    def posterior(self) -> Posterior:
+        self.parts = [join(self.parts)] if len(self.parts) > 1 else self.parts
+        settings = self.start.settings | asdict(self.schedule) | {"slots_full": self.overflowed}
+        return replace(self.start, draws=self.parts[0], settings=settings, state=self.state)
+
+    def step(self) -> None:
+        shape = self.problem.table.codes.shape
+        count, sweeps = self.schedule.segment(shape, draws_a_call(shape[0]))
+        before = self.state
+        while True:
+            state, records = run_chains(*self.inputs, before, count, sweeps)
+            full = bool(records.stats["slots_full"].any())
+            if not full or state["parents"].shape[1] == self.problem.most_slots:
+                break
+            # The stretch ran under a truncated prior, so it is made again with more room.
+            before = with_more_slots(self.problem, before)
+        reached = self.schedule.sweeps + count * sweeps
+        if reached == self.warmup and self.start.prior.strength == "tuned":
+            # Chains must share one posterior.
+            pooled = np.exp(np.log(state["strength"]).mean())
+            state["strength"] = np.full_like(state["strength"], pooled)
+        if self.schedule.sweeps >= self.schedule.num_warmup:
+            self.parts.append(to_draws(records, self.problem.table))
+            self.overflowed |= full
+        self.state, self.schedule.sweeps = state, reached
+
+    def goes_on(self) -> bool:
+        if self.schedule.sweeps < self.schedule.goal:
+            return True
+        if self.schedule.max_sweeps is None or diagnose(self.posterior())._settled:
+            return False
+        kept = self.schedule.lengthen(len(self.problem.table.codes))
+        if kept is not None:
+            self.parts = [select(self.parts[0], kept)]
+        return kept is not None
+
+
+def complete(posterior: Posterior, progress_bar: bool, checkpoint: Path | None = None) -> Posterior:
+    """Sample to the end of the schedule. Stopped and resumed, a run gives the same draws."""
+    run, saved = _Run(posterior), time.monotonic()
+    schedule = run.schedule
+    with tqdm(
+        desc="compiling",
+        total=schedule.goal,
+        initial=schedule.sweeps,
+        unit=" sweeps",
+        disable=not progress_bar,
+    ) as bar:
+        while True:
+            with interrupts_deferred() as interrupted:
+                if not run.goes_on():
+                    break
+                run.step()
+                due = interrupted() or time.monotonic() - saved >= CHECKPOINT_SECONDS
+                if checkpoint is not None and due:
+                    storage.save(run.posterior(), checkpoint, overwrite=True)
+                    saved = time.monotonic()
+            bar.total = schedule.goal
+            phase = "warm-up" if schedule.sweeps < schedule.num_warmup else "sampling"
+            bar.set_description(phase, refresh=False)
+            bar.update(schedule.sweeps - bar.n)
+    result = with_warnings(run.posterior())
+    if checkpoint is not None:
+        storage.save(result, checkpoint, overwrite=True)
+    return result
+
+
+def with_warnings(posterior: Posterior) -> Posterior:
+    """Record the caps that bound, and warn of them and of chains that disagree."""
+    found = cap_warnings(posterior.draws, posterior.prior)
+    if posterior.settings.get("slots_full"):
+        found.append(
+            f"The clusters filled all {posterior.state['parents'].shape[1]} slots, so partitions "
+            "with more clusters were left out. Raise num_slots if it can be, or choose a prior "
+            "with a lower concentration."
+        )
+    for message in found:
+        warn(message)
+    posterior = replace(posterior, warnings=tuple(found))
+    diagnostics = diagnose(posterior)
+    if not diagnostics.converged:
+        warn(diagnostics.verdict, ConvergenceWarning)
+    return posterior
+
+
+def extend(posterior: Posterior, num_samples: int | None, progress_bar: bool) -> Posterior:
+    """More draws from the same chains: `num_samples` more sweeps, or as many again."""
+    settings = posterior.settings
+    if settings.get("composed"):
+        raise ValueError(
+            "This fit is one part of a larger model. Extend its MCMC through post_warmup_state, "
+            "then call Fit.from_mcmc again."
+        )
+    thinning, kept = settings["thinning"], posterior.draws.labels.shape[1]
+    more = (
+        kept
+        if num_samples is None
+        else whole_number(num_samples, "num_samples", thinning) // thinning
+    )
+    _check_room(_problem_of(posterior), settings["num_chains"], kept + more)
+    goal = max(settings["sweeps"], settings["num_warmup"]) + more * thinning
+    longer = replace(posterior, settings=settings | {"goal": goal, "max_sweeps": None})
+    return complete(longer, progress_bar)
+
+
+def one_group(posterior: Posterior) -> Posterior:
+    """The same table, prior and constraints with a single cluster."""
+    sampler = "parallel" if posterior.settings["sampler"] == "parallel" else "collapsed"
+    problem = Problem(
+        posterior.table, choose(posterior.prior, posterior.constraints, sampler, "one")
+    )
+    schedule = make_schedule(posterior.table.codes.shape, None, None, None, None)
+    return complete(begin(problem, posterior.settings.get("seed", 0), 4, schedule), False)

@@ -1,0 +1,83 @@
+"""How long the chains run. Nothing here reads a clock, so a seed fixes the draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from numpyro_dagmix._errors import whole_number
+
+DEFAULT_WARMUP, FIRST_DRAWS, MOST_DRAWS = 1000, 1000, 2000
+LABELS_A_CHAIN = 10**8  # limits the draws that an automatic run keeps of a long table
+GROWTH, DISCARDED = 1.4, 0.15  # of an automatic run, at each check that it fails
+WORK_AT_MOST, WORK_A_SEGMENT = 3.0e9, 1.5e7  # for one chain, in the units of `sweep_work`
+
+
+def sweep_work(shape: tuple[int, ...]) -> int:
+    """A sweep's rough cost: the table's cells, and the proposals for its graphs."""
+    return (shape[0] + 400) * shape[1]
+
+
+@dataclass
+class Schedule:
+    """Kept draws lie `thinning` sweeps apart after `num_warmup`, up to sweep `goal`."""
+
+    num_warmup: int
+    thinning: int
+    goal: int
+    max_sweeps: int | None  # None where the user fixed the length
+    sweeps: int = 0  # made so far, by each chain
+
+    def segment(self, shape: tuple[int, ...], most_draws: int) -> tuple[int, int]:
+        """The next stretch of work, as a number of steps and the sweeps in each."""
+        length = max(int(WORK_A_SEGMENT / sweep_work(shape)), 1)
+        if self.sweeps < self.num_warmup:
+            return 1, min(length, self.num_warmup - self.sweeps)
+        left = (self.goal - self.sweeps) // self.thinning
+        return min(left, most_draws, max(length // self.thinning, 1)), self.thinning
+
+    def lengthen(self, num_rows: int) -> slice | None:
+        """Set a later goal, and say which of the draws so far to keep. None at the cap."""
+        assert self.max_sweeps is not None
+        goal = min(int(self.sweeps * GROWTH) + 2 * self.thinning, self.max_sweeps)
+        count = (self.sweeps - self.num_warmup) // self.thinning
+        # The start of a run that needed to be long counts as warm-up too.
+        dropped = int(np.clip((DISCARDED * goal - self.num_warmup) // self.thinning, 0, count // 2))
+        planned = (goal - self.num_warmup) // self.thinning - dropped
+        stride = 2 if planned > _most_draws(num_rows) else 1
+        if goal - self.sweeps < stride * self.thinning:
+            return None
+        dropped += (count - dropped) % stride
+        self.num_warmup += dropped * self.thinning
+        self.thinning *= stride
+        self.goal = goal - (goal - self.sweeps) % self.thinning
+        return slice(dropped + stride - 1, None, stride)
+
+
+def _most_draws(num_rows: int) -> int:
+    return int(np.clip(LABELS_A_CHAIN // num_rows, 50, MOST_DRAWS))
+
+
+def make_schedule(
+    shape: tuple[int, ...],
+    num_warmup: int | None,
+    num_samples: int | None,
+    thinning: int | None,
+    max_sweeps: int | None,
+) -> Schedule:
+    step = 1 if thinning is None else whole_number(thinning, "thinning", 1)
+    warmup = None if num_warmup is None else whole_number(num_warmup, "num_warmup", 0)
+    if num_samples is not None:
+        if max_sweeps is not None:
+            raise ValueError("num_samples fixes the run's length, so leave max_sweeps out.")
+        length = whole_number(num_samples, "num_samples", step)
+        # As in NumPyro, the sweeps that thinning leaves over come first.
+        warmup = DEFAULT_WARMUP if warmup is None else warmup
+        return Schedule(warmup + length % step, step, warmup + length, None)
+    if max_sweeps is None:
+        cap = max(int(np.clip(WORK_AT_MOST / sweep_work(shape), 200, 200_000)), 2 * (warmup or 0))
+        cap = max(cap, 20 * step)
+    else:
+        cap = whole_number(max_sweeps, "max_sweeps", (warmup or 1) + step)
+    warmup = min(DEFAULT_WARMUP, cap // 2, cap - step) if warmup is None else warmup
+    count = min(FIRST_DRAWS, _most_draws(shape[0]), (cap - warmup) // step)
+    return Schedule(warmup, step, warmup + count * step, cap)

@@ -1,0 +1,94 @@
+"""`dm.fit`: from a table to a `Fit`."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from numpyro_dagmix._errors import whole_number
+from numpyro_dagmix._fit import Fit
+from numpyro_dagmix._infer.problem import Problem, choose
+from numpyro_dagmix._model.constraints import Constraints
+from numpyro_dagmix._model.prior import Prior
+from numpyro_dagmix._posterior import storage
+from numpyro_dagmix._posterior.base import Posterior
+from numpyro_dagmix._posterior.sampling import begin, complete
+from numpyro_dagmix._posterior.schedule import make_schedule
+from numpyro_dagmix._table.read import read_table
+
+
+def fit(
+    table: Any,
+    *,
+    constraints: Constraints | None = None,
+    prior: Prior | None = None,
+    sampler: str = "auto",
+    groups: Any = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    num_chains: int = 4,
+    thinning: int | None = None,
+    max_sweeps: int | None = None,
+    seed: int = 0,
+    progress_bar: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    num_slots: int | None = None,
+    dag_proposals: int | None = None,
+) -> Fit:
+    """Fit the mixture to a table, and warn if the chains do not converge.
+
+    Args:
+        table: A data frame, a 2-D array, a path, or the result of `dm.read_table`.
+        constraints: What is known about the graphs. `Constraints(max_parents=0)` fits no DAG.
+        prior: By default, `Prior()`.
+        sampler: "collapsed", "parallel" for long tables, "auto" to choose between those two, or
+            "paper" for the paper's scheme. All have the same posterior.
+        groups: A known partition, as a label for each row, or "one" for a single group.
+        num_warmup: Sweeps that each chain discards first.
+        num_samples: Sweeps that each chain makes after that. By default the chains go on until
+            they converge or reach `max_sweeps`.
+        num_chains: They start from different partitions, and share the processor's cores.
+        thinning: Keep one sweep in so many. A run of automatic length raises it as it grows.
+        max_sweeps: The cap on a run of automatic length. By default it falls with table size.
+        seed: The same seed gives the same draws.
+        progress_bar: Whether to show one.
+        checkpoint: A file where the run saves itself as it goes. If it exists, the run goes on
+            from there, and gives the draws of an unbroken run.
+        num_slots: Room for clusters at the start; 32 by default. It grows as needed.
+        dag_proposals: Proposals for each cluster's graph in a sweep.
+    """
+    choices = choose(prior, constraints, sampler, groups, num_slots, dag_proposals)
+    seed, num_chains = whole_number(seed, "seed", 0), whole_number(num_chains, "num_chains", 1)
+    problem = Problem(read_table(table), choices)
+    shape = problem.table.codes.shape
+    schedule = make_schedule(shape, num_warmup, num_samples, thinning, max_sweeps)
+    posterior = begin(problem, seed, num_chains, schedule)
+    path = None if checkpoint is None else Path(checkpoint)
+    if path is not None and path.exists():
+        posterior = _same_run(storage.load(path), posterior, path)
+    elif path is not None:
+        storage.save(posterior, path)  # finds a folder that cannot be written before any work
+    return Fit(complete(posterior, progress_bar, path))
+
+
+def _same_run(saved: Posterior, asked: Posterior, path: Path) -> Posterior:
+    known = asked.settings["known_groups"]
+    same = {
+        "table": saved.table.columns == asked.table.columns
+        and np.array_equal(saved.table.codes, asked.table.codes)
+        and saved.table.index.equals(asked.table.index),
+        "prior": saved.prior == asked.prior,
+        "constraints": saved.constraints == asked.constraints,
+        "groups": saved.settings["known_groups"] == known
+        and (not known or np.array_equal(saved.state["labels"][0], asked.state["labels"][0])),
+    }
+    call = saved.settings.get("call", {})
+    same |= {name: call.get(name) == value for name, value in asked.settings["call"].items()}
+    different = [name for name, agrees in same.items() if not agrees]
+    if different:
+        raise ValueError(
+            f"checkpoint: {str(path)!r} is from a run that differs in {', '.join(different)}. "
+            "Repeat that run's arguments, or remove the file to start again."
+        )
+    return saved
