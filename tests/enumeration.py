@@ -171,7 +171,7 @@ def exact_posterior(
 
 
 def standard_errors_off(samples, truth, batches=40):
-    """The worst gap between the mean of (chain, draw, ...) samples and the truth, by batch means."""
+    """The worst gap from the truth of the mean of (chain, draw, ...) samples, by batch means."""
     samples = np.asarray(samples, float)
     length = samples.shape[1] // batches
     means = samples[:, : length * batches].reshape(-1, length, *samples.shape[2:]).mean(1)

@@ -27,34 +27,42 @@ def cumulative_shapes(shares: dict[tuple[int, int], float]) -> np.ndarray:
     return (totals / totals[-1]).astype(np.float32)
 
 
-def _large_moves() -> LargeMoves:
+def large_moves(shapes: dict[tuple[int, int], float], chances: tuple[float, float]) -> LargeMoves:
     fields: dict[str, Any] = {
-        "tries": np.int32(1),
-        "chances": np.float32([0.05]),
-        "shapes": np.stack([cumulative_shapes({(1, 2): 2, (2, 2): 1})]),
-        "pace": np.float32([0.5]),
-        "passes": np.int32([1]),
-        "proposals": np.int32([10]),
+        "chances": np.array(chances, np.float32),
+        "shapes": cumulative_shapes(shapes),
+        "pace": np.float32(2),
+        "passes": np.int32(1),
+        "proposals": np.int32(60),
     }
     return LargeMoves(**fields)
 
 
 def make_plan(
-    sampler: str, rules: EdgeRules, dag_proposals: int | None, warmup: int, tunes_strength: bool
+    sampler: str,
+    rules: EdgeRules,
+    dag_proposals: int | None,
+    warmup: int,
+    tunes_strength: bool,
+    repeats: float = 1.0,
 ) -> Plan:
-    free = int((rules.allowed & ~rules.required).sum())
+    """`repeats` is the mean number of copies of a distinct row. Blocked rounds gain from them."""
+    movable = bool((rules.allowed & ~rules.required).any())
     width = len(rules.allowed)
     paper = sampler == "paper"
-    proposals = dag_proposals or (1 if paper else min(width**2 // 2 + 10, 12 * width))
+    proposals = dag_proposals or (1 if paper else min(width**2 // 3 + 15, 8 * width))
     counts = {
         "row_sweeps": 1,
-        "proposals": proposals if free else 0,
-        "proposals_a_row": proposals if dag_proposals else 4,
-        "spare_proposals": width if free else 0,
-        "first_proposals": min(10 * width**2 + 100, 200 * width) if free else 0,
+        "proposals": proposals * movable,
+        "proposals_a_row": dag_proposals or 4,
+        "spare_proposals": width * movable,
+        "first_proposals": min(10 * width**2 + 100, 200 * width) * movable,
         "warmup": warmup,
     }
     fields: dict[str, Any] = {name: np.int32(count) for name, count in counts.items()}
     fields["mix"] = cumulative_mix(PAPER_MIX if paper else FULL_MIX)
     fields["tunes_strength"] = np.bool_(tunes_strength)
-    return Plan(**fields, large=None if paper else _large_moves())
+    fields["rounds"] = None if paper else np.int32(min(2.5 + repeats, 25))
+    # Splits and merges are mostly taken early, on the way from a poor start.
+    large = None if paper else large_moves({(1, 2): 4, (2, 2): 1}, (0.1, 0.01))
+    return Plan(**fields, large=large)

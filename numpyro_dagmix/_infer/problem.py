@@ -99,7 +99,9 @@ class Problem:
         tunes = self.choices.prior.strength == "tuned"
         if tunes and warmup == 0:
             raise ValueError('strength="tuned" is found during warm-up: set num_warmup above 0.')
-        return make_plan(self.sampler, self.rules, self.choices.dag_proposals, warmup, tunes)
+        repeats = len(self.table.codes) / int(self.target.num_patterns)
+        proposals = self.choices.dag_proposals
+        return make_plan(self.sampler, self.rules, proposals, warmup, tunes, repeats)
 
 
 def _known_labels(groups: Any, table: Table) -> Int[np.ndarray, " row"] | None:

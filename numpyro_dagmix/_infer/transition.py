@@ -1,7 +1,7 @@
 """Starting a chain and moving it on. The kernels and `dm.fit` all come through here."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int, UInt32
 
 from numpyro_dagmix._infer.problem import Problem
-from numpyro_dagmix._model.scalar import fused, integer, real
+from numpyro_dagmix._model.scalar import integer, real
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._moves import noise
 from numpyro_dagmix._moves.chain import Chain, empty_tally, summarise
 from numpyro_dagmix._moves.noise import Stream, substream
 from numpyro_dagmix._moves.plan import Plan
-from numpyro_dagmix._moves.rows import Extra, slot_sizes
+from numpyro_dagmix._moves.rows import Extra
 from numpyro_dagmix._moves.sweep import advance
 
 # Chains start far apart: from random partitions into these numbers of clusters.
@@ -63,18 +63,13 @@ def _start(
     )
 
 
-def _advance_and_count(*args: Any) -> tuple[Chain, Array]:
-    chain = advance(*args)
-    return chain, slot_sizes(chain.position.labels, len(chain.position.parents))
-
-
 @jax.jit
 def transition(
     stream: Stream, target: Target, plan: Plan, chain: Chain, sweeps: Array, extra: Extra = None
 ) -> tuple[Chain, Record]:
     """The state so many sweeps on, and its draw."""
     chain = chain._replace(tally=empty_tally())
-    chain, sizes = fused(_advance_and_count, stream, target, plan, chain, sweeps, extra)
+    chain, sizes = advance(stream, target, plan, chain, sweeps, extra)
     return chain, record(target, chain, sizes)
 
 

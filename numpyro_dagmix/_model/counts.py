@@ -22,6 +22,7 @@ from numpyro_dagmix._model.scalar import (
     put,
     real,
     take,
+    unrolled,
     window,
 )
 from numpyro_dagmix._model.target import Target
@@ -151,7 +152,8 @@ def add_row(counts: Counts, layout: Layout, target: Target, row: Row, weight: Ar
 
     def add_in_region(column: Array, values: Array) -> Array:
         total = (row.slot * width + column) * target.region + at(row.offsets, column)
-        return bump(bump(values, weight, total), weight, total + 1 + at(row.codes, column))
+        amount = jnp.where(column < width, weight, 0)
+        return bump(bump(values, amount, total), amount, total + 1 + at(row.codes, column))
 
     def add_hashed(step: Array, counts: Counts) -> Counts:
         column = step >> 1
@@ -162,7 +164,9 @@ def add_row(counts: Counts, layout: Layout, target: Target, row: Row, weight: Ar
             bump(counts.values, weight, place), put(counts.keys, key, bucket), counts.bits
         )
 
-    counts = counts._replace(values=loop(width * integer(~hashed), add_in_region, counts.values))
+    counts = counts._replace(
+        values=unrolled(width * integer(~hashed), add_in_region, counts.values)
+    )
     return loop(2 * width * integer(hashed), add_hashed, counts)
 
 

@@ -17,6 +17,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, ArrayLike
 
 T = TypeVar("T")
+UNROLL = 8
 
 
 def fused(function: Callable[..., T], *args: Any) -> T:
@@ -91,6 +92,20 @@ def loop(count: ArrayLike, body: Callable[[Array, T], T], carry: T) -> T:
         lambda state: (state[0] + 1, body(*state)),
         (integer(0), carry),
     )[1]
+
+
+def unrolled(count: ArrayLike, body: Callable[[Array, T], T], carry: T) -> T:
+    """`loop` for a tiny body, with `count` rounded up to a multiple of UNROLL.
+
+    XLA's loops cost a few nanoseconds a turn, which is several times a load and a store.
+    """
+
+    def several(chunk: Array, state: T) -> T:
+        for offset in range(UNROLL):
+            state = body(chunk * UNROLL + offset, state)
+        return state
+
+    return loop(chunks(count, UNROLL), several, carry)
 
 
 def when(condition: ArrayLike, body: Callable[[T], T], carry: T) -> T:

@@ -36,6 +36,8 @@ class Target:
     codes: Int8[Array, "column row"]  # -1 is a missing cell
     holes: Int[Array, "hole 2"]  # (row, column); repeated up to a power of two
     twin: Int[Array, " row"]  # equal for rows that are the same and complete
+    examples: Int[Array, " row"]  # a row for each value of `twin`, then padding
+    num_patterns: Int[Array, ""]
     by_pattern: Int[Array, " row"]  # the rows in lexical order
     graphs: GraphPrior
     log_gamma: LogGamma
@@ -79,6 +81,8 @@ def make_target(
         "codes": np.ascontiguousarray(codes.T),
         "holes": np.resize(holes, (len(holes) and 1 << (len(holes) - 1).bit_length(), 2)),
         "twin": twin,
+        "examples": np.resize(by_pattern[fresh], rows).astype(np.int32),
+        "num_patterns": np.int32(fresh.sum()),
         "by_pattern": by_pattern.astype(np.int32),
         "graphs": GraphPrior._make(
             [

@@ -24,8 +24,9 @@ from numpyro_dagmix._model.counts import (
     row_codes,
     view,
 )
+from numpyro_dagmix._model.members import Members, gather_members
 from numpyro_dagmix._model.scalar import at, chunks, integer, loop, put, real
-from numpyro_dagmix._model.scores import Members, Score, gather_members, zero_score
+from numpyro_dagmix._model.scores import Score, zero_score
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._moves.dags import update_graph
 from numpyro_dagmix._moves.noise import Stream, Urn, empty_urn, substream, uniform
@@ -89,11 +90,12 @@ def anneal(
             return _pass_over_rows(substream(noise, 2 * index), target, path, *state, *limits)
 
         walk, layout = loop(path.passes, run_pass, (walk._replace(counts=counts), layout))
-        codes, labels = walk.clusters.codes, walk.clusters.labels
 
         def move_graph(slot: Array, state: tuple[Members, Array]) -> tuple[Members, Array]:
             present = jnp.where(path.grows, high, low)
-            members = gather_members(state[0], codes, path.twin, labels, present, slot)
+            members = gather_members(
+                state[0], target, path.twin, walk.clusters.labels, present, slot
+            )
             members, graph = update_graph(
                 substream(noise, 2 * slot + 1),
                 members,

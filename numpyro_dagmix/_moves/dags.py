@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
 from numpyro_dagmix._model import bitsets
+from numpyro_dagmix._model.members import Members
 from numpyro_dagmix._model.scalar import at, integer, loop, put
-from numpyro_dagmix._model.scores import Members, Score, family_score, zero_score
+from numpyro_dagmix._model.scores import Score, family_score, zero_score
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._moves.edges import propose
 from numpyro_dagmix._moves.noise import Stream, substream

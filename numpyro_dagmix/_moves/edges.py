@@ -74,7 +74,10 @@ def propose(
 
     def check(_: tuple[Array, Array]) -> tuple[Array, Array]:
         acyclic = ~_on_cycle(parents, columns, sets, v) & ~_on_cycle(parents, columns, sets, u)
-        fits = jnp.maximum(_cells(prior, v, new_v), _cells(prior, u, new_u)) <= MAX_TABLE_CELLS
+        fits = (
+            jnp.maximum(table_cells(prior, v, new_v), table_cells(prior, u, new_u))
+            <= MAX_TABLE_CELLS
+        )
         return acyclic & fits, acyclic & ~fits
 
     valid, capped = when(valid & ~delete, check, (valid, jnp.bool_(False)))
@@ -95,7 +98,7 @@ def _obeys(prior: GraphPrior, child: Array, parents: bitsets.Set) -> Array:
     return (breaches == 0).all() & (bitsets.size(parents) <= prior.max_parents)
 
 
-def _cells(prior: GraphPrior, child: Array, parents: bitsets.Set) -> Array:
+def table_cells(prior: GraphPrior, child: Array, parents: bitsets.Set) -> Array:
     # Floats cannot wrap round.
     levels = real(at(prior.levels, child))
     return bitsets.for_each(parents, lambda p, cells: cells * real(at(prior.levels, p)), levels)

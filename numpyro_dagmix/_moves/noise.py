@@ -50,7 +50,11 @@ def normal(stream: Stream, counter: ArrayLike) -> Float[Array, "*batch"]:
 
 
 def gamma(stream: Stream, shape: Float[Array, " draw"]) -> Float[Array, " draw"]:
-    """Gamma variates, by Marsaglia and Tsang's method."""
+    return jnp.exp(log_gamma(stream, shape))
+
+
+def log_gamma(stream: Stream, shape: Float[Array, " draw"]) -> Float[Array, " draw"]:
+    """Logs of Gamma variates, by Marsaglia and Tsang's method. Tiny shapes do not underflow."""
     lanes = np.arange(len(shape), dtype=np.int32)
     boosted = shape < 1
     mode = shape + real(boosted) - 1 / 3
@@ -65,7 +69,7 @@ def gamma(stream: Stream, shape: Float[Array, " draw"]) -> Float[Array, " draw"]
 
     start = (integer(len(lanes)), -jnp.ones_like(shape))
     draws = jax.lax.while_loop(lambda state: (state[1] < 0).any(), attempt, start)[1]
-    return draws * jnp.where(boosted, uniform(stream, lanes) ** (1 / shape), 1)
+    return jnp.log(draws) + jnp.where(boosted, jnp.log(uniform(stream, lanes)) / shape, 0)
 
 
 class Urn(NamedTuple):

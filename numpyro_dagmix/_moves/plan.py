@@ -6,18 +6,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 
 class LargeMoves(NamedTuple):
-    """Split-merge attempts come in tiers of effort: the longer the annealing, the rarer."""
+    """How split-merge is attempted. See `annealing.Path` for the last three."""
 
-    tries: Int[Array, ""]  # chances of an attempt in a sweep
-    chances: Float[Array, " tier"]  # cumulative; the rest of the time there is no attempt
-    shapes: Float[Array, "tier shape"]  # cumulative over (before, after), and symmetric in them
-    pace: Float[Array, " tier"]
-    passes: Int[Array, " tier"]
-    proposals: Int[Array, " tier"]
+    chances: Float[Array, " 2"]  # of an attempt in a sweep, during warm-up and after it
+    shapes: Float[Array, " shape"]  # cumulative over (before, after), and symmetric in them
+    pace: Float[Array, ""]
+    passes: Int[Array, ""]
+    proposals: Int[Array, ""]
 
 
 class Plan(NamedTuple):
     row_sweeps: Int[Array, ""]
+    rounds: Int[Array, ""] | None  # of DAG moves, with blocked draws of the labels between
     mix: Float[Array, " kind"]  # cumulative over edges.KINDS
     proposals: Int[Array, ""]  # for a cluster's DAG
     proposals_a_row: Int[Array, ""]  # limits that for small clusters, whose DAGs matter little

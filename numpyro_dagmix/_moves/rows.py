@@ -19,7 +19,7 @@ from numpyro_dagmix._model.counts import (
     row_codes,
     view,
 )
-from numpyro_dagmix._model.scalar import at, bump, chunks, integer, loop, put, real, when
+from numpyro_dagmix._model.scalar import at, bump, chunks, integer, loop, put, real, unrolled, when
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._moves.missing import redraw_cells
 from numpyro_dagmix._moves.noise import Stream, Urn, below, empty_urn, substream, uniform
@@ -30,7 +30,11 @@ Extra = Float[Array, "row slot"] | None
 
 def slot_sizes(labels: Int[Array, " row"], slots: int) -> Int[Array, " slot"]:
     sizes = jnp.zeros(slots, jnp.int32)
-    return loop(len(labels), lambda row, sizes: bump(sizes, 1, at(labels, row)), sizes)
+
+    def count(row: Array, sizes: Array) -> Array:
+        return bump(sizes, integer(row < len(labels)), at(labels, row))
+
+    return unrolled(len(labels), count, sizes)
 
 
 def list_slots(sizes: Int[Array, " slot"]) -> tuple[Int[Array, " slot"], Int[Array, ""]]:

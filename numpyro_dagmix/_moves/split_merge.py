@@ -14,8 +14,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_dagmix._model.counts import Clusters, empty_counts
+from numpyro_dagmix._model.members import empty_members
 from numpyro_dagmix._model.scalar import at, bump, integer, loop, put, real, take, when, window
-from numpyro_dagmix._model.scores import Members, Score, zero_score
+from numpyro_dagmix._model.scores import Score, zero_score
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._moves import noise
 from numpyro_dagmix._moves.annealing import Path, Scratch, anneal
@@ -23,7 +24,7 @@ from numpyro_dagmix._moves.hyperparameters import log_strength_prior
 from numpyro_dagmix._moves.noise import Stream, Urn, empty_urn, substream, uniform
 from numpyro_dagmix._moves.rows import Extra, list_slots, slot_sizes
 
-PARTS = 4  # the most clusters on either side of a move
+PARTS = 2  # the most clusters on either side of a move
 Slots = Int[Array, " part"]
 
 
@@ -106,11 +107,10 @@ def split_merge(
     stream: Stream,
     target: Target,
     clusters: Clusters,
-    members: Members,
     concentration: Array,
     extra: Extra,
     attempt: Attempt,
-) -> tuple[Clusters, Members, Bool[Array, ""], Array]:
+) -> tuple[Clusters, Bool[Array, ""]]:
     """One Metropolis-Hastings move. There must be enough occupied slots and enough empty ones."""
     num_slots, width = clusters.parents.shape[:2]
     sizes = slot_sizes(clusters.labels, num_slots)
@@ -167,9 +167,9 @@ def split_merge(
         # The old side comes first, so this leaves new minus old.
         return side.labels, parents, scratch, evidence.minus(gain), sound & fine
 
-    scratch = Scratch(*empty_counts(target, PARTS, PARTS), members)
+    scratch = Scratch(*empty_counts(target, PARTS, PARTS), empty_members(target, clusters.codes))
     gain: Score
-    labels, parents, scratch, gain, sound = loop(
+    labels, parents, _, gain, sound = loop(
         2, run_side, (labels, clusters.parents, scratch, zero_score(), jnp.bool_(True))
     )
     emptied = jnp.where((np.arange(num_slots)[:, None] == old).any(1), 0, sizes)
@@ -190,9 +190,4 @@ def split_merge(
         )
         return Clusters(clusters.codes, relabelled, parents, *list_slots(new_sizes), strength)
 
-    return (
-        when(accept, adopt, clusters),
-        scratch.members,
-        accept,
-        jnp.where(filled, log_ratio, -jnp.inf),
-    )
+    return when(accept, adopt, clusters), accept

@@ -1,195 +1,136 @@
-"""One sweep of the sequential samplers: rows, large moves, alpha, DAGs and the strength."""
+"""One sweep of the sequential samplers: rows, large moves, DAGs, alpha and the strength."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from numpyro_dagmix._model.counts import Clusters, pad_rows
-from numpyro_dagmix._model.scalar import at, integer, loop, put, real, take, when
-from numpyro_dagmix._model.scores import Members, Score, empty_members, gather_members, zero_score
+from numpyro_dagmix._model.scalar import at, fused, integer, loop, put, take, when
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._moves import hyperparameters
 from numpyro_dagmix._moves.chain import Chain, Tally
-from numpyro_dagmix._moves.dags import score_families, update_graph
-from numpyro_dagmix._moves.noise import Stream, below, substream, uniform
+from numpyro_dagmix._moves.noise import Stream, substream, uniform
 from numpyro_dagmix._moves.plan import LargeMoves, Plan
+from numpyro_dagmix._moves.rounds import run_rounds
 from numpyro_dagmix._moves.rows import Extra, list_slots, slot_sizes, sweep_rows
 from numpyro_dagmix._moves.split_merge import PARTS, Attempt, split_merge
 
-
-class _Work(NamedTuple):
-    clusters: Clusters
-    members: Members
-    tally: Tally
+Sizes = Int[Array, " slot"]
 
 
 def advance(
     stream: Stream, target: Target, plan: Plan, chain: Chain, sweeps: Array, extra: Extra
-) -> Chain:
-    """Make so many sweeps. The draws depend on the stream and the step, not on how many a call."""
-    start = chain.position
+) -> tuple[Chain, Sizes]:
+    """Make one sweep or more. The draws depend on the stream and the step, not on how many."""
+    if extra is not None:
+        rows = jnp.arange(len(target.twin), dtype=jnp.int32)
+        target = replace(target, twin=rows, examples=rows, num_patterns=integer(len(rows)))
+
+    # Three kernels compile side by side, and sooner than one.
+    def sweep(_: Array, state: tuple[Chain, Sizes]) -> tuple[Chain, Sizes]:
+        chain = state[0]
+        noise = substream(stream, chain.step)
+        clusters, tally = fused(_move_rows, noise, target, plan.row_sweeps, chain, extra)
+        if plan.large is not None:
+            chance = jnp.where(chain.step < plan.warmup, *plan.large.chances)
+            given = (noise, target, plan.large, chance, plan.mix, chain, extra)
+            clusters, tally = fused(_move_clusters, *given, clusters, tally)
+        return fused(_move_graphs, noise, target, plan, chain, extra, clusters, tally)
+
+    return loop(sweeps, sweep, (chain, jnp.zeros(len(chain.position.parents), jnp.int32)))
+
+
+def _move_rows(
+    stream: Stream, target: Target, repeats: Array, chain: Chain, extra: Extra
+) -> tuple[Clusters, Tally]:
+    labels, parents, concentration, strength, imputed = chain.position
 
     def fill(hole: Array, codes: Array) -> Array:
         row, column = at(target.holes, hole)
-        return put(codes, at(start.imputed, hole), column, row)
+        return put(codes, at(imputed, hole), column, row)
+
+    def sweep(index: Array, state: tuple[Clusters, Tally]) -> tuple[Clusters, Tally]:
+        noise = substream(substream(stream, 0), index)
+        clusters, most = sweep_rows(noise, target, state[0], concentration, extra)
+        return clusters, state[1].saw_clusters(most)
 
     codes = pad_rows(target.codes)
     if len(target.holes):
         codes = loop(len(target.holes), fill, codes)
-    order, count = list_slots(slot_sizes(start.labels, len(start.parents)))
-    clusters = Clusters(codes, start.labels, start.parents, order, count, start.strength)
-
-    def sweep(_: Array, state: tuple[_Work, Chain]) -> tuple[_Work, Chain]:
-        return _sweep(substream(stream, state[1].step), target, plan, *state, extra)
-
-    work = _Work(clusters, empty_members(target), chain.tally)
-    work, chain = loop(sweeps, sweep, (work, chain))
-    end = work.clusters
-    holes = target.holes[:, 1] * end.codes.shape[1] + target.holes[:, 0]
-    imputed = integer(take(end.codes.ravel(), holes))
-    position = Position(
-        end.labels, end.parents, chain.position.concentration, end.strength, imputed
-    )
-    return chain._replace(position=position, tally=work.tally)
+    order, count = list_slots(slot_sizes(labels, len(parents)))
+    clusters = Clusters(codes, labels, parents, order, count, strength)
+    moves = chain.ready & (target.learn_labels | (len(target.holes) > 0))
+    return loop(repeats * integer(moves), sweep, (clusters, chain.tally))
 
 
-def _sweep(
-    stream: Stream, target: Target, plan: Plan, work: _Work, chain: Chain, extra: Extra
-) -> tuple[_Work, Chain]:
-    concentration = chain.position.concentration
-    started = chain.ready
-
-    def move_rows(index: Array, work: _Work) -> _Work:
-        noise = substream(substream(stream, 0), index)
-        clusters, most = sweep_rows(noise, target, work.clusters, concentration, extra)
-        return _Work(clusters, work.members, work.tally.saw_clusters(most))
-
-    rows_move = started & (target.learn_labels | (len(target.holes) > 0))
-    work = loop(plan.row_sweeps * integer(rows_move), move_rows, work)
-    if (large := plan.large) is not None:
-
-        def try_large(index: Array, work: _Work) -> _Work:
-            noise = substream(substream(stream, 1), index)
-            return _try_split_merge(noise, target, large, plan.mix, work, concentration, extra)
-
-        work = loop(large.tries * integer(started & target.learn_labels), try_large, work)
-
-    count, current = work.clusters.count, work.clusters.strength
-    concentration = hyperparameters.update_concentration(
-        substream(stream, 2), target, concentration, count
-    )
-    tuning = plan.tunes_strength & (chain.step < plan.warmup)
-    other = hyperparameters.other_strength(substream(stream, 3), current, tuning)
-    work, evidence, gain = _move_graphs(
-        substream(stream, 4), target, plan, work, started, other, tuning | target.learn_strength
-    )
-    strength, tuner, accepted = hyperparameters.update_strength(
-        substream(stream, 3), target, plan, chain.step, chain.tuner, current, other, gain
-    )
-    chain = chain._replace(
-        position=chain.position._replace(concentration=concentration),
-        step=chain.step + 1,
-        ready=jnp.bool_(True),
-        tuner=tuner,
-        log_evidence=evidence.value() + jnp.where(accepted, gain, 0),
-    )
-    tally = work.tally.record("accept_strength", accepted, target.learn_strength)
-    return _Work(work.clusters._replace(strength=strength), work.members, tally), chain
-
-
-def _try_split_merge(
+def _move_clusters(
     stream: Stream,
     target: Target,
     large: LargeMoves,
+    chance: Float[Array, ""],
     mix: Float[Array, " kind"],
-    work: _Work,
-    concentration: Array,
+    chain: Chain,
     extra: Extra,
-) -> _Work:
-    design, clusters = substream(stream, 0), work.clusters
-    tier = integer(uniform(design, 0) > large.chances).sum(dtype=jnp.int32)
-    shape = integer(uniform(design, 1) > at(large.shapes, tier)[:-1]).sum(dtype=jnp.int32)
+    clusters: Clusters,
+    tally: Tally,
+) -> tuple[Clusters, Tally]:
+    design, noise = substream(stream, 1), substream(stream, 2)
+    shape = integer(uniform(design, 0) > large.shapes[:-1]).sum(dtype=jnp.int32)
+    by_size = uniform(design, 1) < 0.75
     attempt = Attempt(
         shape // PARTS + 1,
         shape % PARTS + 1,
-        uniform(design, 2) < 0.75,
-        at(large.pace, tier),
-        at(large.passes, tier),
-        at(large.proposals, tier),
+        by_size,
+        large.pace,
+        large.passes,
+        large.proposals,
         mix,
     )
-    possible = (attempt.before <= clusters.count) & (
-        attempt.after <= len(clusters.order) - clusters.count
-    )
+    room = len(clusters.order) - clusters.count
+    possible = (attempt.before <= clusters.count) & (attempt.after <= room)
+    chosen = chain.ready & target.learn_labels & (uniform(design, 2) < chance)
 
-    def run(work: _Work) -> _Work:
-        clusters, members, accepted, _ = split_merge(
-            substream(stream, 1), target, work.clusters, work.members, concentration, extra, attempt
-        )
-        tally = work.tally.record("accept_split_merge", accepted, 1).saw_clusters(clusters.count)
-        return _Work(clusters, members, tally)
+    def run(state: tuple[Clusters, Tally]) -> tuple[Clusters, Tally]:
+        concentration = chain.position.concentration
+        clusters, accepted = split_merge(noise, target, state[0], concentration, extra, attempt)
+        tally = state[1].record("accept_split_merge", accepted, 1)
+        return clusters, tally.saw_clusters(clusters.count)
 
-    return when(possible & (tier < len(large.chances)), run, work)
+    return when(chosen & possible, run, (clusters, tally))
 
 
 def _move_graphs(
     stream: Stream,
     target: Target,
     plan: Plan,
-    work: _Work,
-    started: Array,
-    other_strength: Array,
-    compares: Array,
-) -> tuple[_Work, Score, Float[Array, ""]]:
-    """Update each cluster's DAG and one empty slot's.
-
-    Also gives the log marginal likelihood, and its gain at `other_strength` if `compares`.
-    """
-    codes, labels, _, order, count, strength = work.clusters
-    slots, num_rows = len(order), len(labels)
-    spare = count + below(substream(stream, slots), 0, slots - count)
-    lone_row = -jnp.log(real(target.graphs.levels)).sum()
-
-    def move(index: Array, state: tuple) -> tuple:
-        parents, members, tally, evidence, gain = state
-        occupied = index < count
-        slot = at(order, jnp.where(occupied | ~started, index, spare))
-        members = gather_members(
-            members, codes, target.twin, labels, num_rows * integer(occupied), slot
-        )
-        size = members.size
-        proposals = jnp.minimum(plan.proposals, plan.proposals_a_row * jnp.minimum(size, 2**10))
-        proposals = jnp.where(occupied, proposals, plan.spare_proposals)
-        proposals = jnp.where(started, proposals, plan.first_proposals)
-        members, graph = update_graph(
-            substream(stream, slot),
-            members,
-            target,
-            at(parents, slot),
-            strength,
-            plan.mix,
-            proposals,
-        )
-
-        def compare(state: tuple[Members, Array]) -> tuple[Members, Array]:
-            members, scores = score_families(state[0], target, graph.parents, other_strength)
-            return members, state[1] + (scores.rest - graph.scores.rest).sum()
-
-        members, gain = when(compares, compare, (members, gain))
-        total = Score(graph.scores.whole.sum(dtype=jnp.int32), graph.scores.rest.sum())
-        evidence = evidence.plus(total).plus_float(jnp.where(size == 1, lone_row, 0))
-        # Weighted by rows: what happens in a tiny cluster concerns few subjects.
-        weight = real(size) / num_rows
-        tally = tally.record(
-            "accept_graph", weight * real(graph.accepted), weight * real(proposals)
-        )
-        tally = tally.record(
-            "table_cap_rate", weight * real(graph.capped), weight * real(proposals)
-        )
-        return put(parents, graph.parents, slot), members, tally, evidence, gain
-
-    visited = jnp.where(started, jnp.minimum(count + 1, slots), slots)
-    start = (work.clusters.parents, work.members, work.tally, zero_score(), real(0))
-    parents, members, tally, evidence, gain = loop(visited, move, start)
-    return _Work(work.clusters._replace(parents=parents), members, tally), evidence, gain
+    chain: Chain,
+    extra: Extra,
+    clusters: Clusters,
+    tally: Tally,
+) -> tuple[Chain, Sizes]:
+    """The DAGs, and then the hyperparameters, which need the DAGs' scores."""
+    current, walk = clusters.strength, substream(stream, 3)
+    tuning = plan.tunes_strength & (chain.step < plan.warmup)
+    other = hyperparameters.other_strength(walk, current, tuning)
+    other = jnp.where(tuning | target.learn_strength, other, current)
+    done = run_rounds(
+        substream(stream, 4), target, plan, clusters, tally, chain.ready, other, extra
+    )
+    strength, tuner, accepted = hyperparameters.update_strength(
+        walk, target, plan, chain.step, chain.tuner, current, other, done.gain
+    )
+    concentration = hyperparameters.update_concentration(
+        substream(stream, 5), target, chain.position.concentration, clusters.count
+    )
+    holes = target.holes[:, 1] * clusters.codes.shape[1] + target.holes[:, 0]
+    imputed = integer(take(clusters.codes.ravel(), holes))
+    moved = Chain(
+        Position(done.labels, done.parents, concentration, strength, imputed),
+        step=chain.step + 1,
+        ready=jnp.bool_(True),
+        tuner=tuner,
+        tally=done.tally.record("accept_strength", accepted, target.learn_strength),
+        log_evidence=done.evidence.value() + jnp.where(accepted, done.gain, 0),
+    )
+    return moved, done.sizes

@@ -9,12 +9,12 @@ from numpyro_dagmix._errors import whole_number
 DEFAULT_WARMUP, FIRST_DRAWS, MOST_DRAWS = 1000, 1000, 2000
 LABELS_A_CHAIN = 10**8  # limits the draws that an automatic run keeps of a long table
 GROWTH, DISCARDED = 1.4, 0.15  # of an automatic run, at each check that it fails
-WORK_AT_MOST, WORK_A_SEGMENT = 3.0e9, 1.5e7  # for one chain, in the units of `sweep_work`
+WORK_AT_MOST, WORK_A_SEGMENT = 1.5e9, 1e7  # for one chain, in the units of `sweep_work`
 
 
 def sweep_work(shape: tuple[int, ...]) -> int:
     """A sweep's rough cost: the table's cells, and the proposals for its graphs."""
-    return (shape[0] + 400) * shape[1]
+    return (shape[0] + 100) * (shape[1] + 10)
 
 
 @dataclass

@@ -1,0 +1,206 @@
+"""Each move against the enumerated posterior: alone, in combination, and with its ratio broken."""
+
+from dataclasses import replace
+from functools import cache
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from enumeration import HOLED, LEVELS, LIMIT, discrepancies, exact_posterior, standard_errors_off
+
+import numpyro_dagmix as dm
+from numpyro_dagmix._infer.plans import FULL_MIX, cumulative_mix, large_moves
+from numpyro_dagmix._infer.problem import Problem, choose
+from numpyro_dagmix._infer.transition import record, start_chain
+from numpyro_dagmix._moves import blocked, edges, hyperparameters, missing, rows, split_merge
+from numpyro_dagmix._moves.sweep import advance
+
+CODES = np.array(
+    [
+        [0, 0, 0, 0],
+        [0, 0, 0, 0],
+        [0, 0, 0, 1],
+        [0, 1, 1, 1],
+        [1, 2, 1, 1],
+        [1, 2, 1, 0],
+        [1, 2, 1, 0],
+        [1, 0, 0, 1],
+    ]
+)
+GROUPS = [0, 0, 0, 1, 1, 1, 1, 0]
+EDGES = (1.0, 2.0)  # weak, so that graphs are dense enough for every kind of proposal
+RULES = {
+    "free": (dm.Constraints(), lambda g: True),
+    "no edges": (dm.Constraints(max_parents=0), lambda g: not g.any()),
+    "constrained": (
+        dm.Constraints(
+            responses=["3"], forbidden=[("2", "0")], required=[("0", "1")], max_parents=2
+        ),
+        lambda g: not g[3].any() and not g[2, 0] and g[0, 1] and g.sum(0).max() <= 2,
+    ),
+}
+NO_LARGE = large_moves({(1, 2): 1}, (0, 0))
+
+
+def make_runner():
+    """A program of its own, so that a patched ratio is compiled into it."""
+
+    def run(stream, target, plan, chain):
+        def step(chain, _):
+            chain, sizes = advance(stream, target, plan, chain, np.int32(2), None)
+            return chain, record(target, chain, sizes)
+
+        return jax.lax.scan(step, chain, length=10_100)[1]
+
+    return jax.jit(run)
+
+
+@pytest.fixture(scope="module")
+def sound():
+    return make_runner()
+
+
+@cache
+def truth(holed, rules, strength, concentration, known, pairs_only):
+    return exact_posterior(
+        HOLED if holed else CODES,
+        LEVELS if holed else (*LEVELS, 2),
+        strength=None if strength == "learned" else strength,
+        edges=EDGES,
+        concentration=concentration,
+        keep=RULES[rules][1],
+        groups=GROUPS[: len(HOLED) if holed else None] if known else None,
+        block_log_likelihood=lambda rows: 0 if 3 <= len(rows) <= 5 or not pairs_only else -np.inf,
+    )
+
+
+def errors(
+    runner,
+    *,
+    holed=False,
+    rules="free",
+    strength=2.0,
+    concentration=1.0,
+    known=False,
+    pairs_only=False,
+    **changes,
+):
+    """The largest discrepancy in standard errors, for the default plan with these changes."""
+    codes = HOLED if holed else CODES
+    prior = dm.Prior(strength=strength, edges=EDGES, concentration=concentration)
+    groups = GROUPS[: len(codes)] if known else None
+    choices = choose(prior, RULES[rules][0], "collapsed", groups, num_slots=12)
+    problem = Problem(dm.read_table(pd.DataFrame(codes).where(codes >= 0)), choices)
+    plan = problem.plan(0)._replace(**{"large": NO_LARGE, "rounds": np.int32(1), **changes})
+    # The table with holes also covers the hash table, and weights kept as logs.
+    target = replace(problem.target, region=9, wide=True) if holed else problem.target
+    stream = np.uint32([7, 11])
+    chain = start_chain(problem, stream, np.int32(2))
+    if pairs_only:
+        chain = chain._replace(position=chain.position._replace(labels=np.int32(GROUPS)))
+    draws = jax.tree.map(lambda x: np.asarray(x)[None, 100:], runner(stream, target, plan, chain))
+    exact = truth(holed, rules, strength, concentration, known, pairs_only)
+    found = discrepancies(exact, draws.labels, draws.parents, draws.stats, draws.imputed)
+    if known:
+        del found["concentration"]  # it is not sampled, since the partition does not depend on it
+    return max(found.values())
+
+
+def only(**shares):
+    return cumulative_mix({"insert": 1, "delete": 1, **shares})
+
+
+def always(shapes):
+    return large_moves(shapes, (1, 1))._replace(proposals=np.int32(6), passes=np.int32(2))
+
+
+NONE = np.int32(0)
+ALONE = {
+    "rows": {"rules": "no edges"},
+    "insert and delete": {"known": True, "mix": only()},
+    "reverse": {"known": True, "mix": only(reverse=12)},
+    "replace": {"known": True, "mix": only(replace=12)},
+    "trade": {"known": True, "mix": only(trade=12)},
+    "rewire": {"known": True, "mix": only(rewire=12)},
+    "strength": {"known": True, "rules": "no edges", "strength": "learned"},
+    "concentration": {"rules": "no edges", "concentration": (0.7, 0.5)},
+    "split and merge": {"rules": "no edges", "row_sweeps": NONE, "large": always({(1, 2): 1})},
+    "blocked": {"rules": "no edges", "row_sweeps": NONE, "rounds": np.int32(3), "pairs_only": True},
+    "missing cells": {"holed": True, "known": True},
+}
+EVERYTHING = {
+    "strength": "learned",
+    "concentration": (3.0, 1.0),
+    "rounds": np.int32(3),
+    "large": always({(1, 2): 4, (2, 2): 1}),
+    "mix": cumulative_mix(FULL_MIX),
+}
+COMBINED = {
+    "rows and graphs": {},
+    "constrained graphs": {"known": True, "rules": "constrained"},
+    "blocked and graphs": {"row_sweeps": NONE, "rounds": np.int32(3), "pairs_only": True},
+    "split, merge and graphs": {
+        "row_sweeps": NONE,
+        "large": always({(1, 2): 1}),
+        "strength": "learned",
+        "concentration": 0.4,
+    },
+    "reallocation": {"row_sweeps": NONE, "large": always({(1, 2): 1, (2, 2): 2})},
+    "everything": EVERYTHING,
+    "everything, constrained": {**EVERYTHING, "rules": "constrained"},
+    "everything, with missing cells": {**EVERYTHING, "holed": True},
+}
+
+
+@pytest.mark.parametrize("case", [*ALONE, *COMBINED])
+def test_moves_keep_the_posterior(sound, case):
+    assert errors(sound, **(ALONE | COMBINED)[case]) < LIMIT
+
+
+@pytest.fixture(scope="module")
+def broken():
+    """Every move is wrong at once. Each case below isolates one of them."""
+    side, fit = split_merge.log_side_weight, missing.predictive
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rows, "new_cluster_weight", lambda alpha: 1.2 * alpha)
+        patch.setattr(edges, "hastings_ratio", lambda forward, backward: 0 * forward)
+        patch.setattr(
+            hyperparameters, "log_strength_prior", lambda a: -(jax.numpy.log(a) ** 2) / 4.5
+        )
+        patch.setattr(split_merge, "log_side_weight", lambda *args: side(*args) + 0.3 * args[2])
+        patch.setattr(blocked, "weight_shape", lambda sizes: np.float32(20) + sizes)
+        patch.setattr(missing, "predictive", lambda *args: 0.5 * fit(*args))
+        yield make_runner()
+
+
+@pytest.mark.parametrize(
+    "case", ["rows", "insert and delete", "strength", "split and merge", "blocked"]
+)
+def test_a_broken_ratio_is_caught(broken, case):
+    assert errors(broken, **ALONE[case]) > LIMIT
+
+
+def test_broken_imputation_is_caught(broken):
+    assert errors(broken, holed=True, known=True, rules="no edges", strength=0.5) > LIMIT
+
+
+def test_a_broken_concentration_step_is_caught(monkeypatch):
+    """Given K, alpha's conditional is known, so this step can also be run by itself."""
+    table = dm.read_table(CODES)
+    target = Problem(table, choose(dm.Prior(concentration=(0.7, 0.5)), None)).target
+    grid = np.exp(np.linspace(-20, 6, 4000))
+    density = grid ** (0.7 + 2) * np.exp(-0.5 * grid) / np.prod(grid + np.arange(8)[:, None], 0)
+
+    def standard_errors():
+        def step(alpha, stream):
+            alpha = hyperparameters.update_concentration(stream, target, alpha, np.int32(2))
+            return alpha, alpha
+
+        streams = np.random.default_rng(0).integers(2**32, size=(40_000, 2), dtype=np.uint32)
+        draws = jax.lax.scan(step, np.float32(1), streams)[1]
+        return standard_errors_off(draws[None], grid @ density / density.sum())
+
+    assert standard_errors() < LIMIT
+    monkeypatch.setattr(hyperparameters, "escobar_west_odds", lambda shape, rate, n: shape / rate)
+    assert standard_errors() > LIMIT
