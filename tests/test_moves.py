@@ -10,10 +10,18 @@ import pytest
 from enumeration import HOLED, LEVELS, LIMIT, discrepancies, exact_posterior, standard_errors_off
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._infer.plans import FULL_MIX, cumulative_mix, large_moves
+from numpyro_dagmix._infer.plans import FULL_MIX, cumulative_mix, large_moves, steered_moves
 from numpyro_dagmix._infer.problem import Problem, choose
 from numpyro_dagmix._infer.transition import record, start_chain
-from numpyro_dagmix._moves import blocked, edges, hyperparameters, missing, rows, split_merge
+from numpyro_dagmix._moves import (
+    blocked,
+    edges,
+    hyperparameters,
+    missing,
+    rows,
+    split_merge,
+    steering,
+)
 from numpyro_dagmix._moves.sweep import advance
 
 CODES = np.array(
@@ -41,6 +49,8 @@ RULES = {
     ),
 }
 NO_LARGE = large_moves({(1, 2): 1}, (0, 0))
+NO_TRIPS = steered_moves((0, 0), least=2)
+TRIPS = steered_moves((1, 1), least=2)._replace(slowness=np.float32(0.1))
 
 
 def make_runner():
@@ -62,7 +72,7 @@ def sound():
 
 
 @cache
-def truth(holed, rules, strength, concentration, known, pairs_only):
+def truth(holed, rules, strength, concentration, known, sizes):
     return exact_posterior(
         HOLED if holed else CODES,
         LEVELS if holed else (*LEVELS, 2),
@@ -71,7 +81,7 @@ def truth(holed, rules, strength, concentration, known, pairs_only):
         concentration=concentration,
         keep=RULES[rules][1],
         groups=GROUPS[: len(HOLED) if holed else None] if known else None,
-        block_log_likelihood=lambda rows: 0 if 3 <= len(rows) <= 5 or not pairs_only else -np.inf,
+        block_log_likelihood=lambda rows: 0 if sizes[0] <= len(rows) <= sizes[1] else -np.inf,
     )
 
 
@@ -83,7 +93,7 @@ def errors(
     strength=2.0,
     concentration=1.0,
     known=False,
-    pairs_only=False,
+    sizes=(1, 8),
     **changes,
 ):
     """The largest discrepancy in standard errors, for the default plan with these changes."""
@@ -92,15 +102,17 @@ def errors(
     groups = GROUPS[: len(codes)] if known else None
     choices = choose(prior, RULES[rules][0], "collapsed", groups, num_slots=12)
     problem = Problem(dm.read_table(pd.DataFrame(codes).where(codes >= 0)), choices)
-    plan = problem.plan(0)._replace(**{"large": NO_LARGE, "rounds": np.int32(1), **changes})
+    plan = problem.plan(0)._replace(
+        **{"large": NO_LARGE, "steering": NO_TRIPS, "rounds": np.int32(1), **changes}
+    )
     # The table with holes also covers the hash table, and weights kept as logs.
     target = replace(problem.target, region=9, wide=True) if holed else problem.target
     stream = np.uint32([7, 11])
     chain = start_chain(problem, stream, np.int32(2))
-    if pairs_only:
+    if sizes[0] > 1:
         chain = chain._replace(position=chain.position._replace(labels=np.int32(GROUPS)))
     draws = jax.tree.map(lambda x: np.asarray(x)[None, 100:], runner(stream, target, plan, chain))
-    exact = truth(holed, rules, strength, concentration, known, pairs_only)
+    exact = truth(holed, rules, strength, concentration, known, sizes)
     found = discrepancies(exact, draws.labels, draws.parents, draws.stats, draws.imputed)
     if known:
         del found["concentration"]  # it is not sampled, since the partition does not depend on it
@@ -126,25 +138,41 @@ ALONE = {
     "strength": {"known": True, "rules": "no edges", "strength": "learned"},
     "concentration": {"rules": "no edges", "concentration": (0.7, 0.5)},
     "split and merge": {"rules": "no edges", "row_sweeps": NONE, "large": always({(1, 2): 1})},
-    "blocked": {"rules": "no edges", "row_sweeps": NONE, "rounds": np.int32(3), "pairs_only": True},
-    "missing cells": {"holed": True, "known": True},
+    "blocked": {"rules": "no edges", "row_sweeps": NONE, "rounds": np.int32(3), "sizes": (3, 5)},
+    "birth and death": {
+        "rules": "no edges",
+        "row_sweeps": NONE,
+        "steering": TRIPS,
+        "sizes": (2, 8),
+    },
+    "missing cells": {"holed": True, "known": True, "rules": "no edges", "strength": 0.5},
 }
 EVERYTHING = {
     "strength": "learned",
     "concentration": (3.0, 1.0),
     "rounds": np.int32(3),
     "large": always({(1, 2): 4, (2, 2): 1}),
+    "steering": TRIPS._replace(chances=np.float32([0.3, 0.3])),
     "mix": cumulative_mix(FULL_MIX),
 }
 COMBINED = {
     "rows and graphs": {},
+    "missing cells and graphs": {"holed": True, "known": True},
     "constrained graphs": {"known": True, "rules": "constrained"},
-    "blocked and graphs": {"row_sweeps": NONE, "rounds": np.int32(3), "pairs_only": True},
+    "blocked and graphs": {"row_sweeps": NONE, "rounds": np.int32(3), "sizes": (3, 5)},
     "split, merge and graphs": {
         "row_sweeps": NONE,
         "large": always({(1, 2): 1}),
         "strength": "learned",
         "concentration": 0.4,
+    },
+    "birth, death and graphs": {
+        "row_sweeps": NONE,
+        "steering": TRIPS,
+        "sizes": (2, 8),
+        "strength": "learned",
+        "concentration": 3.0,
+        "proposals": np.int32(4),
     },
     "reallocation": {"row_sweeps": NONE, "large": always({(1, 2): 1, (2, 2): 2})},
     "everything": EVERYTHING,
@@ -161,7 +189,7 @@ def test_moves_keep_the_posterior(sound, case):
 @pytest.fixture(scope="module")
 def broken():
     """Every move is wrong at once. Each case below isolates one of them."""
-    side, fit = split_merge.log_side_weight, missing.predictive
+    side, fit, birth = split_merge.log_side_weight, missing.predictive, steering.log_birth_ratio
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(rows, "new_cluster_weight", lambda alpha: 1.2 * alpha)
         patch.setattr(edges, "hastings_ratio", lambda forward, backward: 0 * forward)
@@ -170,19 +198,25 @@ def broken():
         )
         patch.setattr(split_merge, "log_side_weight", lambda *args: side(*args) + 0.3 * args[2])
         patch.setattr(blocked, "weight_shape", lambda sizes: np.float32(20) + sizes)
+        patch.setattr(steering, "log_birth_ratio", lambda *args: birth(*args) + 0.3)
         patch.setattr(missing, "predictive", lambda *args: 0.5 * fit(*args))
         yield make_runner()
 
 
 @pytest.mark.parametrize(
-    "case", ["rows", "insert and delete", "strength", "split and merge", "blocked"]
+    "case",
+    [
+        "rows",
+        "insert and delete",
+        "strength",
+        "split and merge",
+        "blocked",
+        "birth and death",
+        "missing cells",
+    ],
 )
 def test_a_broken_ratio_is_caught(broken, case):
     assert errors(broken, **ALONE[case]) > LIMIT
-
-
-def test_broken_imputation_is_caught(broken):
-    assert errors(broken, holed=True, known=True, rules="no edges", strength=0.5) > LIMIT
 
 
 def test_a_broken_concentration_step_is_caught(monkeypatch):

@@ -37,6 +37,7 @@ class DAGMixtureState(NamedTuple):
     slots_full: Int[Array, ""]  # 1 if the clusters used every slot in this sweep
     accept_graph: Float[Array, ""]
     accept_split_merge: Float[Array, ""]
+    accept_birth_death: Float[Array, ""]
     accept_strength: Float[Array, ""]
     table_cap_rate: Float[Array, ""]
     i: Int[Array, ""]

@@ -6,7 +6,7 @@ import numpy as np
 
 from numpyro_dagmix._model.constraints import EdgeRules
 from numpyro_dagmix._moves.edges import KINDS
-from numpyro_dagmix._moves.plan import LargeMoves, Plan
+from numpyro_dagmix._moves.plan import LargeMoves, Plan, Steering
 from numpyro_dagmix._moves.split_merge import PARTS
 
 PAPER_MIX = {"insert": 1, "delete": 1, "reverse": 1}
@@ -38,15 +38,19 @@ def large_moves(shapes: dict[tuple[int, int], float], chances: tuple[float, floa
     return LargeMoves(**fields)
 
 
+def steered_moves(chances: tuple[float, float], least: int) -> Steering:
+    return Steering._make([np.array(chances, np.float32), np.float32(0.5), np.int32(least)])
+
+
 def make_plan(
     sampler: str,
     rules: EdgeRules,
     dag_proposals: int | None,
     warmup: int,
     tunes_strength: bool,
-    repeats: float = 1.0,
+    num_rows: int,
+    num_patterns: int,
 ) -> Plan:
-    """`repeats` is the mean number of copies of a distinct row. Blocked rounds gain from them."""
     movable = bool((rules.allowed & ~rules.required).any())
     width = len(rules.allowed)
     paper = sampler == "paper"
@@ -62,7 +66,14 @@ def make_plan(
     fields: dict[str, Any] = {name: np.int32(count) for name, count in counts.items()}
     fields["mix"] = cumulative_mix(PAPER_MIX if paper else FULL_MIX)
     fields["tunes_strength"] = np.bool_(tunes_strength)
-    fields["rounds"] = None if paper else np.int32(min(2.5 + repeats, 25))
-    # Splits and merges are mostly taken early, on the way from a poor start.
-    large = None if paper else large_moves({(1, 2): 4, (2, 2): 1}, (0.1, 0.01))
-    return Plan(**fields, large=large)
+    if paper:
+        return Plan(**fields, rounds=None, large=None, steering=None)
+    # A blocked round costs by the distinct rows, and a collapsed sweep by all of them.
+    rounds = int(min(2.5 + num_rows / num_patterns, 25))
+    # Large moves are mostly taken early, on the way from a poor start. Trips get about two thirds
+    # of the time in warm-up and a fifth after it.
+    trips_a_sweep = min(1.4 * rounds / (0.46 * num_rows + 34), 0.025)
+    fields["rounds"] = np.int32(rounds)
+    fields["large"] = large_moves({(1, 2): 4, (2, 2): 1}, (0.05, 0.005))
+    fields["steering"] = steered_moves((2 * trips_a_sweep, trips_a_sweep / 4), least=10)
+    return Plan(**fields)

@@ -99,9 +99,9 @@ class Problem:
         tunes = self.choices.prior.strength == "tuned"
         if tunes and warmup == 0:
             raise ValueError('strength="tuned" is found during warm-up: set num_warmup above 0.')
-        repeats = len(self.table.codes) / int(self.target.num_patterns)
+        rows, patterns = len(self.table.codes), int(self.target.num_patterns)
         proposals = self.choices.dag_proposals
-        return make_plan(self.sampler, self.rules, proposals, warmup, tunes, repeats)
+        return make_plan(self.sampler, self.rules, proposals, warmup, tunes, rows, patterns)
 
 
 def _known_labels(groups: Any, table: Table) -> Int[np.ndarray, " row"] | None:

@@ -16,7 +16,13 @@ TRACES = (
     "strength",
 )
 # Shares of proposals, over the sweeps since the last kept draw; 0 where a move is not in use.
-RATES = ("accept_graph", "accept_split_merge", "accept_strength", "table_cap_rate")
+RATES = (
+    "accept_graph",
+    "accept_split_merge",
+    "accept_birth_death",
+    "accept_strength",
+    "table_cap_rate",
+)
 
 
 @dataclass(frozen=True, eq=False)

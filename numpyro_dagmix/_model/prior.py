@@ -29,7 +29,7 @@ class Prior:
             for Beta(1, 2q) with q columns.
         expected_parents: In place of ``edges``: a sparse prior with this mean number of parents
             a column. With neither, tables of up to 12 columns get ``edges="paper"`` and wider
-            ones ``expected_parents=1``.
+            ones ``expected_parents=0.5``.
         concentration: ``(shape, rate)`` of the Gamma prior on alpha, or a number that fixes it.
     """
 
@@ -78,7 +78,7 @@ def edge_count_weights(prior: Prior, width: int) -> Float[np.ndarray, " count"]:
     count = np.arange(pairs + 1)
     parents = prior.expected_parents
     if parents is None and prior.edges is None and width > WIDEST_FOR_PAPER_PRIOR:
-        parents = 1.0
+        parents = 0.5
     if parents is not None:
         return count * _log_edge_odds(width, parents)
     a, b = prior.edges if isinstance(prior.edges, tuple) else (1, 2 * width)

@@ -25,24 +25,32 @@ def fused(function: Callable[..., T], *args: Any) -> T:
     leaves, tree = jax.tree.flatten(args)
 
     # XLA aborts if the kernel has a parameter that it never reads. So empty arrays stay outside,
-    # and the result is made to wait for one element of each of the others.
+    # a barrier keeps constants from being folded in, and every result waits for every parameter.
     @jax.jit
-    def call(arrays: list[Array | None]) -> tuple[T, Array]:
+    def call(arrays: list[Array | None]) -> T:
         given = [
             np.zeros(leaf.shape, leaf.dtype) if array is None else array
             for leaf, array in zip(leaves, arrays, strict=True)
         ]
-        witness = sum(real(at(a, *[0] * a.ndim)) for a in arrays if a is not None)
-        return function(*jax.tree.unflatten(tree, given)), after(real(witness), integer(0))
+        witness = real(sum(real(_corner(array)) for array in arrays if array is not None))
+        never = after(witness, integer(0))
 
-    def hinted(arrays: list[Array | None]) -> tuple[T, Array]:
+        def wait(result: Array) -> Array:
+            if not result.size:
+                return result
+            return put(result, _corner(result) + never.astype(result.dtype), *[0] * result.ndim)
+
+        return jax.tree.map(wait, function(*jax.tree.unflatten(tree, given)))
+
+    def hinted(arrays: list[Array | None]) -> T:
         return set_xla_metadata(call(arrays), xla_cpu_small_call="true", inlineable="false")
 
-    arrays = [leaf if np.size(leaf) else None for leaf in leaves]
-    result, zero = lax.platform_dependent(arrays, cpu=hinted, default=call)
-    outputs, layout = jax.tree.flatten(result)
-    outputs[-1] = outputs[-1] + zero.astype(outputs[-1].dtype)
-    return jax.tree.unflatten(layout, outputs)
+    arrays = lax.optimization_barrier([leaf if np.size(leaf) else None for leaf in leaves])
+    return lax.platform_dependent(arrays, cpu=hinted, default=call)
+
+
+def _corner(array: Array) -> Array:
+    return at(array, *[0] * array.ndim)
 
 
 def integer(value: ArrayLike) -> Array:

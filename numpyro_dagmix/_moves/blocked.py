@@ -24,6 +24,15 @@ LARGEST_TABLE = 2048  # a cluster with a larger one sits the step out
 _LANES = np.arange(16, dtype=np.int32)
 
 
+class Held(NamedTuple):
+    """The terms of one step. A steered cluster has its weight held, and may have any size."""
+
+    least: Int[Array, ""]
+    slot: Int[Array, ""]  # -1 for none
+    log_odds: Float[Array, ""]
+    concentration: Float[Array, ""]
+
+
 class Drawn(NamedTuple):
     """The clusters that take part, in the order they were entered."""
 
@@ -40,17 +49,11 @@ def nothing_drawn(target: Target, slots: int) -> Drawn:
     return Drawn(jnp.zeros(slots, jnp.int32), integer(0), fits, cells, cells)
 
 
-def takes_part(
-    target: Target, parents: UInt32[Array, "child word"], size: Array
-) -> Bool[Array, ""]:
+def tables_fit(target: Target, parents: UInt32[Array, "child word"]) -> Bool[Array, ""]:
     def widest(child: Array, cells: Array) -> Array:
         return jnp.maximum(cells, table_cells(target.graphs, child, at(parents, child)))
 
-    return (size >= LEAST_SIZE) & (loop(len(parents), widest, real(0)) <= LARGEST_TABLE)
-
-
-def posterior_shape(counts: Array, pseudo: Array) -> Array:
-    return real(counts) + pseudo
+    return loop(len(parents), widest, real(0)) <= LARGEST_TABLE
 
 
 def enter_cluster(
@@ -74,7 +77,7 @@ def enter_cluster(
         def draw(piece: Array, variates: Array) -> Array:
             start = piece * len(_LANES)
             counts = window(members.table, _LANES.shape, start)
-            shape = posterior_shape(counts, strength / real(num_cells))
+            shape = real(counts) + strength / real(num_cells)
             return put(variates, log_gamma(substream(stream, child * 256 + piece), shape), start)
 
         variates = loop(pieces, draw, drawn.variates)
@@ -122,12 +125,18 @@ def redraw_labels(
     target: Target,
     labels: Int[Array, " row"],
     sizes: Int[Array, " slot"],
+    held: Held,
     extra: Extra,
 ) -> tuple[Drawn, Int[Array, " row"], Int[Array, " slot"]]:
     """Reassign the rows of the entered clusters among them. With `extra`, no rows are twins."""
     num_rows, slots, count = len(labels), len(sizes), drawn.count
     padding = (0, padded_length(num_rows) - num_rows)
-    log_weights = log_gamma(substream(stream, 0), weight_shape(jnp.maximum(sizes, 1)))
+    steered = np.arange(slots) == held.slot
+    shapes = jnp.where(steered, held.concentration, weight_shape(jnp.maximum(sizes, 1)))
+    log_weights = log_gamma(substream(stream, 0), shapes)
+    # The steered slot's own draw stands for the clusters not yet seen.
+    everything = jnp.where(steered | (sizes > 0), jnp.exp(log_weights), 0).sum()
+    log_weights = jnp.where(steered, jnp.log(everything) + held.log_odds, log_weights)
     entered = loop(count, lambda k, found: put(found, True, at(drawn.slots, k)), sizes < 0)
     by_slot = None if extra is None else jnp.pad(extra.T, [(0, 0), padding])
 
@@ -174,6 +183,6 @@ def redraw_labels(
 
     proposed = loop(chunks(num_rows, CHUNK), choose, jnp.zeros_like(old))[:num_rows]
     new_sizes = slot_sizes(proposed, slots)
-    accept = (~entered | (new_sizes >= LEAST_SIZE)).all()
+    accept = (~entered | steered | (new_sizes >= held.least)).all()
     labels, sizes = when(accept, lambda _: (proposed, new_sizes), (labels, sizes))
     return drawn._replace(fits=fits), labels, sizes

@@ -15,6 +15,14 @@ class LargeMoves(NamedTuple):
     proposals: Int[Array, ""]
 
 
+class Steering(NamedTuple):
+    """How steered births and deaths are attempted."""
+
+    chances: Float[Array, " 2"]  # of an attempt in a sweep, during warm-up and after it
+    slowness: Float[Array, ""]  # the fastest trip's draws of the labels, for each row that moves
+    least: Int[Array, ""]  # the smallest cluster that it makes, removes or draws rows from
+
+
 class Plan(NamedTuple):
     row_sweeps: Int[Array, ""]
     rounds: Int[Array, ""] | None  # of DAG moves, with blocked draws of the labels between
@@ -26,3 +34,4 @@ class Plan(NamedTuple):
     warmup: Int[Array, ""]  # sweeps
     tunes_strength: Bool[Array, ""]
     large: LargeMoves | None
+    steering: Steering | None

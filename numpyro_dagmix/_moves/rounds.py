@@ -11,11 +11,12 @@ from numpyro_dagmix._model.scalar import at, integer, loop, put, real, when
 from numpyro_dagmix._model.scores import Score, zero_score
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._moves import blocked
-from numpyro_dagmix._moves.chain import Tally
+from numpyro_dagmix._moves.chain import Chain, Tally
 from numpyro_dagmix._moves.dags import score_families, update_graph
 from numpyro_dagmix._moves.noise import Stream, below, substream
 from numpyro_dagmix._moves.plan import Plan
 from numpyro_dagmix._moves.rows import Extra, slot_sizes
+from numpyro_dagmix._moves.steering import STEPS, Trip
 
 
 class Scored(NamedTuple):
@@ -27,6 +28,8 @@ class Scored(NamedTuple):
     tally: Tally
     evidence: Score  # the log marginal likelihood
     gain: Float[Array, ""]  # in it, at the other strength
+    heat: Score  # see `steering.settle`
+    steered_size: Int[Array, ""]
 
 
 _State = tuple[Scored, Members, blocked.Drawn]
@@ -38,20 +41,29 @@ def run_rounds(
     plan: Plan,
     clusters: Clusters,
     tally: Tally,
-    ready: Array,
+    chain: Chain,
     other_strength: Array,
+    trip: Trip | None,
+    leg: Array,
     extra: Extra,
 ) -> Scored:
-    """A chain that is not `ready` gets one long round for every slot instead."""
+    """The rounds of a sweep, or one leg of a trip. They read the same forwards and backwards.
+
+    A chain that is not ready gets one long round for every slot instead.
+    """
     codes, labels, parents, order, count, strength = clusters
+    ready, concentration = chain.ready, chain.position.concentration
     slots, num_rows = len(order), len(labels)
     sizes = slot_sizes(labels, slots)
     lone_row = -jnp.log(real(target.graphs.levels)).sum()
+    steered, least = integer(-1), integer(blocked.LEAST_SIZE)
     # The rounds cannot change how many clusters are large enough, so they may depend on it.
-    rivals = (sizes >= blocked.LEAST_SIZE).sum() > 1
-    rounds = jnp.where(
-        ready & target.learn_labels & rivals, 1 if plan.rounds is None else plan.rounds, 1
-    )
+    rivals = ready & target.learn_labels & ((sizes >= least).sum() > 1)
+    rounds = integer(1) if plan.rounds is None else jnp.where(rivals, plan.rounds, 1)
+    if trip is not None:
+        on_trip = leg < trip.legs
+        steered, least = jnp.where(on_trip, trip.slot, -1), jnp.where(on_trip, trip.least, least)
+        rounds = jnp.where(on_trip, STEPS + 1, rounds)
 
     def visit(noise: Stream, last: Array, index: Array, state: _State) -> _State:
         done, members, drawn = state
@@ -59,10 +71,14 @@ def run_rounds(
         spare = count + below(substream(noise, 0), 0, slots - count)
         slot = at(order, jnp.where(occupied | ~ready, index, spare))
         size = at(done.sizes, slot)
-        # The DAG of one row or none follows the prior, with no need of the rows.
-        needed = num_rows * integer(size > 1)
-        members = gather_members(members, target, target.twin, done.labels, needed, slot)
+        takes_part = (size >= least) | (slot == steered)
+        # The DAG of one row or none follows the prior, so it has no use for the rows.
+        needed = jnp.where(takes_part, size > 0, (size > 1) & (last | (steered < 0)))
+        members = gather_members(
+            members, target, target.twin, done.labels, num_rows * integer(needed), slot
+        )
         proposals = jnp.minimum(plan.proposals, plan.proposals_a_row * jnp.minimum(size, 2**10))
+        proposals = jnp.where(steered < 0, proposals, plan.proposals * integer(takes_part))
         proposals = jnp.where(occupied, proposals, plan.spare_proposals)
         proposals = jnp.where(ready, proposals, plan.first_proposals)
         members, graph = update_graph(
@@ -86,7 +102,7 @@ def run_rounds(
             return blocked.enter_cluster(tables, *state, target, slot, graph.parents, strength)
 
         if plan.rounds is not None:
-            joins = ~last & blocked.takes_part(target, graph.parents, size)
+            joins = ~last & takes_part & blocked.tables_fit(target, graph.parents)
             drawn, members = when(joins, enter, (drawn, members))
         # Weighted by rows: what happens in a tiny cluster concerns few subjects.
         weight, tally = real(size) / num_rows, done.tally
@@ -111,16 +127,28 @@ def run_rounds(
             (done._replace(evidence=zero_score()), members, drawn._replace(count=integer(0))),
         )
 
+        if plan.rounds is None:
+            return done, members, drawn
+        log_odds = real(0) if trip is None else trip.log_odds(leg * STEPS + index)
+        log_odds = jnp.where((steered >= 0) & ~last, log_odds, 0)
+        held = blocked.Held(least, steered, log_odds, concentration)
+
         def redraw(state: tuple) -> tuple:
-            return blocked.redraw_labels(
-                substream(noise, slots), state[0], target, *state[1:], extra
-            )
+            draws = substream(noise, slots)
+            return blocked.redraw_labels(draws, state[0], target, *state[1:], held, extra)
 
-        if plan.rounds is not None:
-            drawn, labels, sizes = when(drawn.count > 1, redraw, (drawn, done.labels, done.sizes))
-            done = done._replace(labels=labels, sizes=sizes)
-        return done, members, drawn
+        drawn, labels, sizes = when(drawn.count > 1, redraw, (drawn, done.labels, done.sizes))
+        # Kept apart from `sizes`, which is updated in place.
+        size = at(sizes, steered)
+        heat = done.heat.plus_float(log_odds * real(size - done.steered_size))
+        return (
+            done._replace(labels=labels, sizes=sizes, heat=heat, steered_size=size),
+            members,
+            drawn,
+        )
 
-    start = Scored(labels, parents, sizes, tally, zero_score(), real(0))
+    start = Scored(
+        labels, parents, sizes, tally, zero_score(), real(0), zero_score(), at(sizes, steered)
+    )
     scratch = empty_members(target, codes), blocked.nothing_drawn(target, slots)
     return loop(rounds, run_round, (start, *scratch))[0]

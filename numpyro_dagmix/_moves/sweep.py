@@ -1,22 +1,32 @@
 """One sweep of the sequential samplers: rows, large moves, DAGs, alpha and the strength."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from numpyro_dagmix._model.counts import Clusters, pad_rows
 from numpyro_dagmix._model.scalar import at, fused, integer, loop, put, take, when
+from numpyro_dagmix._model.scores import Score, zero_score
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._moves import hyperparameters
 from numpyro_dagmix._moves.chain import Chain, Tally
 from numpyro_dagmix._moves.noise import Stream, substream, uniform
-from numpyro_dagmix._moves.plan import LargeMoves, Plan
+from numpyro_dagmix._moves.plan import Plan
 from numpyro_dagmix._moves.rounds import run_rounds
 from numpyro_dagmix._moves.rows import Extra, list_slots, slot_sizes, sweep_rows
 from numpyro_dagmix._moves.split_merge import PARTS, Attempt, split_merge
+from numpyro_dagmix._moves.steering import Trip, plan_trip, set_out, settle
 
 Sizes = Int[Array, " slot"]
+
+
+class _Leg(NamedTuple):
+    clusters: Clusters
+    heat: Score
+    chain: Chain
+    sizes: Sizes
 
 
 def advance(
@@ -27,18 +37,35 @@ def advance(
         rows = jnp.arange(len(target.twin), dtype=jnp.int32)
         target = replace(target, twin=rows, examples=rows, num_patterns=integer(len(rows)))
 
-    # Three kernels compile side by side, and sooner than one.
+    # Several kernels compile side by side, and sooner than one.
     def sweep(_: Array, state: tuple[Chain, Sizes]) -> tuple[Chain, Sizes]:
         chain = state[0]
         noise = substream(stream, chain.step)
         clusters, tally = fused(_move_rows, noise, target, plan.row_sweeps, chain, extra)
         if plan.large is not None:
-            chance = jnp.where(chain.step < plan.warmup, *plan.large.chances)
-            given = (noise, target, plan.large, chance, plan.mix, chain, extra)
-            clusters, tally = fused(_move_clusters, *given, clusters, tally)
-        return fused(_move_graphs, noise, target, plan, chain, extra, clusters, tally)
+            clusters, tally = fused(
+                _move_clusters, noise, target, plan, chain, extra, clusters, tally
+            )
+        trip, travelling = None, clusters
+        if plan.steering is not None:
+            trip, travelling = fused(_start_trip, noise, target, plan, chain, clusters)
+
+        # A trip's legs and the sweep's own rounds share one compiled kernel.
+        def leg(index: Array, so_far: _Leg) -> _Leg:
+            given = (noise, target, plan, chain, extra, clusters, trip, index)
+            return fused(_move_graphs, *given, so_far.clusters, so_far.heat, so_far.chain.tally)
+
+        legs = 0 if trip is None else trip.legs
+        start = _Leg(travelling, zero_score(), chain._replace(tally=tally), state[1])
+        end = loop(legs + 1, leg, start)
+        return end.chain, end.sizes
 
     return loop(sweeps, sweep, (chain, jnp.zeros(len(chain.position.parents), jnp.int32)))
+
+
+def _chance(target: Target, plan: Plan, chain: Chain, chances: Float[Array, " 2"]) -> Array:
+    chance = jnp.where(chain.step < plan.warmup, chances[0], chances[1])
+    return jnp.where(chain.ready & target.learn_labels, chance, 0)
 
 
 def _move_rows(
@@ -67,14 +94,14 @@ def _move_rows(
 def _move_clusters(
     stream: Stream,
     target: Target,
-    large: LargeMoves,
-    chance: Float[Array, ""],
-    mix: Float[Array, " kind"],
+    plan: Plan,
     chain: Chain,
     extra: Extra,
     clusters: Clusters,
     tally: Tally,
 ) -> tuple[Clusters, Tally]:
+    large = plan.large
+    assert large is not None
     design, noise = substream(stream, 1), substream(stream, 2)
     shape = integer(uniform(design, 0) > large.shapes[:-1]).sum(dtype=jnp.int32)
     by_size = uniform(design, 1) < 0.75
@@ -85,11 +112,11 @@ def _move_clusters(
         large.pace,
         large.passes,
         large.proposals,
-        mix,
+        plan.mix,
     )
     room = len(clusters.order) - clusters.count
     possible = (attempt.before <= clusters.count) & (attempt.after <= room)
-    chosen = chain.ready & target.learn_labels & (uniform(design, 2) < chance)
+    chosen = uniform(design, 2) < _chance(target, plan, chain, large.chances)
 
     def run(state: tuple[Clusters, Tally]) -> tuple[Clusters, Tally]:
         concentration = chain.position.concentration
@@ -100,28 +127,58 @@ def _move_clusters(
     return when(chosen & possible, run, (clusters, tally))
 
 
+def _start_trip(
+    stream: Stream, target: Target, plan: Plan, chain: Chain, clusters: Clusters
+) -> tuple[Trip, Clusters]:
+    assert plan.steering is not None
+    chance = _chance(target, plan, chain, plan.steering.chances)
+    concentration = chain.position.concentration
+    trip = plan_trip(substream(stream, 3), plan.steering, chance, clusters, concentration)
+    return trip, set_out(trip, clusters)
+
+
 def _move_graphs(
     stream: Stream,
     target: Target,
     plan: Plan,
     chain: Chain,
     extra: Extra,
+    origin: Clusters,
+    trip: Trip | None,
+    leg: Array,
     clusters: Clusters,
+    heat: Score,
     tally: Tally,
-) -> tuple[Chain, Sizes]:
-    """The DAGs, and then the hyperparameters, which need the DAGs' scores."""
-    current, walk = clusters.strength, substream(stream, 3)
-    tuning = plan.tunes_strength & (chain.step < plan.warmup)
-    other = hyperparameters.other_strength(walk, current, tuning)
-    other = jnp.where(tuning | target.learn_strength, other, current)
+) -> _Leg:
+    """The DAGs, and then the hyperparameters, which need the DAGs' scores.
+
+    On a leg of a trip, only `clusters`, `heat` and the tally of the result count.
+    """
+    concentration, legs = chain.position.concentration, 0 if trip is None else trip.legs
+    if trip is not None:
+
+        def arrive(state: tuple[Clusters, Tally]) -> tuple[Clusters, Tally]:
+            end, accepted = settle(
+                substream(stream, 4), trip, origin, state[0], heat, concentration
+            )
+            return end, state[1].record("accept_birth_death", accepted, 1).saw_clusters(end.count)
+
+        clusters, tally = when((leg == legs) & (legs > 0), arrive, (clusters, tally))
+    noise = substream(stream, 5 + leg)
+    current, walk = clusters.strength, substream(noise, 0)
+    tuning = plan.tunes_strength & (chain.step < plan.warmup) & (leg == legs)
+    # With no update after its last leg, a trip reads the same in both directions.
+    updates = tuning | (target.learn_strength & (leg != legs - 1))
+    other = jnp.where(updates, hyperparameters.other_strength(walk, current, tuning), current)
     done = run_rounds(
-        substream(stream, 4), target, plan, clusters, tally, chain.ready, other, extra
+        substream(noise, 1), target, plan, clusters, tally, chain, other, trip, leg, extra
     )
     strength, tuner, accepted = hyperparameters.update_strength(
         walk, target, plan, chain.step, chain.tuner, current, other, done.gain
     )
+    strength = jnp.where(updates, strength, current)
     concentration = hyperparameters.update_concentration(
-        substream(stream, 5), target, chain.position.concentration, clusters.count
+        substream(noise, 2), target, concentration, clusters.count
     )
     holes = target.holes[:, 1] * clusters.codes.shape[1] + target.holes[:, 0]
     imputed = integer(take(clusters.codes.ravel(), holes))
@@ -130,7 +187,8 @@ def _move_graphs(
         step=chain.step + 1,
         ready=jnp.bool_(True),
         tuner=tuner,
-        tally=done.tally.record("accept_strength", accepted, target.learn_strength),
+        tally=done.tally.record("accept_strength", accepted & updates, updates & ~tuning),
         log_evidence=done.evidence.value() + jnp.where(accepted, done.gain, 0),
     )
-    return moved, done.sizes
+    clusters = clusters._replace(labels=done.labels, parents=done.parents, strength=strength)
+    return _Leg(clusters, heat.plus(done.heat), moved, done.sizes)
