@@ -1,6 +1,7 @@
 """`dm.fit`: from a table to a `Fit`."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._fit import Fit
 from numpyro_dagmix._infer.problem import Problem, choose
+from numpyro_dagmix._infer.sharding import make_mesh, writes_files
 from numpyro_dagmix._model.constraints import Constraints
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._posterior import storage
@@ -35,6 +37,7 @@ def fit(
     checkpoint: str | os.PathLike | None = None,
     num_slots: int | None = None,
     dag_proposals: int | None = None,
+    devices: Any = None,
 ) -> Fit:
     """Fit the mixture to a table, and warn if the chains do not converge.
 
@@ -57,8 +60,18 @@ def fit(
             from there, and gives the draws of an unbroken run.
         num_slots: Room for clusters at the start; 32 by default. It grows as needed.
         dag_proposals: Proposals for each cluster's graph in a sweep.
+        devices: "all", or a list from `jax.devices()`, to divide the rows among them with the
+            parallel sampler. Under `jax.distributed`, every process makes the same call.
     """
     choices = choose(prior, constraints, sampler, groups, num_slots, dag_proposals)
+    mesh = make_mesh(devices)
+    if mesh is not None:
+        if sampler not in ("auto", "parallel"):
+            raise ValueError(
+                f'sampler={sampler!r} cannot divide rows among devices. Use sampler="parallel", '
+                "or leave devices out."
+            )
+        choices = replace(choices, sampler="parallel")
     seed, num_chains = whole_number(seed, "seed", 0), whole_number(num_chains, "num_chains", 1)
     problem = Problem(read_table(table), choices)
     shape = problem.table.codes.shape
@@ -67,9 +80,9 @@ def fit(
     path = None if checkpoint is None else Path(checkpoint)
     if path is not None and path.exists():
         posterior = _same_run(storage.load(path), posterior, path)
-    elif path is not None:
+    elif path is not None and writes_files(mesh):
         storage.save(posterior, path)  # finds a folder that cannot be written before any work
-    return Fit(complete(posterior, progress_bar, path))
+    return Fit(complete(posterior, progress_bar, path, mesh))
 
 
 def _same_run(saved: Posterior, asked: Posterior, path: Path) -> Posterior:

@@ -2,20 +2,23 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, UInt32
 
 from numpyro_dagmix._infer.problem import Problem
+from numpyro_dagmix._infer.sharding import over_rows, place, reporting_losses
 from numpyro_dagmix._infer.transition import Record, start_chain, transition
 from numpyro_dagmix._model.scalar import loop, put
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._moves.chain import Chain, empty_tally
 from numpyro_dagmix._moves.noise import Stream
+from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 from numpyro_dagmix._moves.plan import Plan
 
 # The chains' states on the host, chain first. The names are part of the file format.
@@ -41,7 +44,13 @@ def _stack(trees: list[Any]) -> Any:
 
 def start_chains(problem: Problem, seed: int, num_chains: int) -> State:
     streams = np.random.SeedSequence(seed).generate_state(2 * num_chains).reshape(-1, 2)
-    chains = [start_chain(problem, stream, np.int32(turn)) for turn, stream in enumerate(streams)]
+
+    def start(turn: int) -> Chain:
+        return jax.device_get(start_chain(problem, streams[turn], np.int32(turn)))
+
+    chains = [start(0)]  # compiles before the threads start
+    with ThreadPoolExecutor(_cores()) as pool:
+        chains += pool.map(start, range(1, num_chains))
     return to_state(_stack(chains), streams)
 
 
@@ -59,7 +68,12 @@ def draws_a_call(num_rows: int) -> int:
 
 @jax.jit
 def _collect(
-    stream: Stream, target: Target, plan: Plan, chain: Chain, count: Array, thinning: Array
+    stream: Stream,
+    target: Target,
+    plan: Plan | ParallelPlan,
+    chain: Chain,
+    count: Array,
+    thinning: Array,
 ) -> tuple[Chain, Record]:
     """`count` draws, at the start of buffers of a fixed length, so that one program serves."""
     step = partial(transition, stream, target, plan, sweeps=thinning)
@@ -74,27 +88,41 @@ def _collect(
     return loop(count, keep, (chain, buffers))
 
 
+@cache
+def _sharded_collect(mesh: Mesh) -> Any:
+    return jax.jit(over_rows(mesh, _collect))
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_chains(
-    target: Target, plan: Plan, state: State, count: int, thinning: int
+    target: Target,
+    plan: Plan | ParallelPlan,
+    state: State,
+    count: int,
+    thinning: int,
+    mesh: Mesh | None = None,
 ) -> tuple[State, Record]:
     """Take `count` draws in every chain, up to `draws_a_call`. The record is (chain, draw, ...)."""
 
     def arguments(index: int, count: int) -> tuple:
-        chain = _chain(state, index)
-        return state["stream"][index], target, plan, chain, np.int32(count), np.int32(thinning)
+        own = (state["stream"][index], _chain(state, index), np.int32(count), np.int32(thinning))
+        stream, *rest = own if mesh is None else place(mesh, own)
+        return stream, target, plan, *rest
 
     # Compile before the threads start, or each would do it.
-    program = _collect.lower(*arguments(0, 0)).compile()
+    collect = _collect if mesh is None else _sharded_collect(mesh)
+    program = collect.lower(*arguments(0, 0)).compile()
 
     def run(index: int) -> tuple[Chain, Record]:
-        chain, draws = jax.device_get(program(*arguments(index, count)))
+        with reporting_losses(mesh):
+            chain, draws = jax.device_get(program(*arguments(index, count)))
         return chain, jax.tree.map(lambda buffer: buffer[:count], draws)
 
     num_chains = len(state["stream"])
-    with ThreadPoolExecutor(min(num_chains, _cores())) as pool:
+    # Sharded chains take turns, since every device must meet the collectives in one order.
+    with ThreadPoolExecutor(min(num_chains, _cores()) if mesh is None else 1) as pool:
         chains, draws = _stack(list(pool.map(run, range(num_chains))))
     return to_state(chains, state["stream"]), draws

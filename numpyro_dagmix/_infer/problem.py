@@ -9,15 +9,17 @@ import pandas as pd
 from jaxtyping import Int
 
 from numpyro_dagmix._errors import suggestion, whole_number
+from numpyro_dagmix._infer.long_tables import SUBSAMPLE, automatic_sampler, parallel_plan
 from numpyro_dagmix._infer.plans import make_plan
 from numpyro_dagmix._model.constraints import Constraints, EdgeRules, edge_rules
 from numpyro_dagmix._model.counts import MAX_FAMILIES
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import Target, make_target
+from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 from numpyro_dagmix._moves.plan import Plan
 from numpyro_dagmix._table.table import Table
 
-SAMPLERS = ("auto", "paper", "collapsed")
+SAMPLERS = ("auto", "paper", "collapsed", "parallel")
 DEFAULT_SLOTS, MOST_SLOTS = 32, 1024
 
 
@@ -71,7 +73,14 @@ class Problem:
 
     @cached_property
     def sampler(self) -> str:
-        return "collapsed" if self.choices.sampler == "auto" else self.choices.sampler
+        asked = self.choices.sampler
+        return automatic_sampler(len(self.table.codes)) if asked == "auto" else asked
+
+    @property
+    def grows(self) -> bool:
+        """Whether chains start on a subsample, and take in the other rows during warm-up."""
+        long = len(self.table.codes) > SUBSAMPLE
+        return long and self.sampler == "parallel" and self.groups is None
 
     @cached_property
     def target(self) -> Target:
@@ -95,13 +104,16 @@ class Problem:
             )
         return slots
 
-    def plan(self, warmup: int) -> Plan:
+    def plan(self, warmup: int) -> Plan | ParallelPlan:
         tunes = self.choices.prior.strength == "tuned"
         if tunes and warmup == 0:
             raise ValueError('strength="tuned" is found during warm-up: set num_warmup above 0.')
         rows, patterns = len(self.table.codes), int(self.target.num_patterns)
         proposals = self.choices.dag_proposals
-        return make_plan(self.sampler, self.rules, proposals, warmup, tunes, rows, patterns)
+        plan = make_plan(self.sampler, self.rules, proposals, warmup, tunes, rows, patterns)
+        if self.sampler != "parallel":
+            return plan
+        return parallel_plan(plan, rows, self.table.num_levels, proposals, self.grows)
 
 
 def _known_labels(groups: Any, table: Table) -> Int[np.ndarray, " row"] | None:

@@ -1,19 +1,25 @@
 """Starting a chain and moving it on. The kernels and `dm.fit` all come through here."""
 
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, UInt32
 
+from numpyro_dagmix._infer.long_tables import SUBSAMPLE, SUBSAMPLE_SWEEPS
+from numpyro_dagmix._infer.plans import make_plan
 from numpyro_dagmix._infer.problem import Problem
 from numpyro_dagmix._model.scalar import integer, real
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._moves import noise
 from numpyro_dagmix._moves.chain import Chain, empty_tally, summarise
 from numpyro_dagmix._moves.noise import Stream, substream
+from numpyro_dagmix._moves.parallel import sweep as parallel
+from numpyro_dagmix._moves.parallel.plan import ParallelPlan
+from numpyro_dagmix._moves.parallel.shards import NOWHERE
 from numpyro_dagmix._moves.plan import Plan
 from numpyro_dagmix._moves.rows import Extra
 from numpyro_dagmix._moves.sweep import advance
@@ -36,7 +42,51 @@ def start_chain(problem: Problem, stream: Stream, turn: ArrayLike) -> Chain:
     prior = problem.choices.prior
     fixed = [prior.concentration, prior.strength]
     given = np.float32([value if isinstance(value, float) else np.nan for value in fixed])
-    return _start(stream, problem.target, turn, given, problem.groups, problem.num_slots)
+    chain = _start(stream, problem.target, turn, given, problem.groups, problem.num_slots)
+    if not problem.grows:
+        return chain
+    # Under vmap, chains take turns: the collapsed sampler's loops do not batch.
+    return jax.custom_batching.sequential_vmap(partial(_from_subsample, problem))(stream, chain)
+
+
+def _from_subsample(problem: Problem, stream: Stream, chain: Chain) -> Chain:
+    """Run the collapsed sampler on rows of this chain's own, and leave the rest unlabelled.
+
+    On a long table, true clusters seldom form and duplicates take about as many sweeps as there
+    are rows to die. On a short one, both happen quickly.
+    """
+    stream = substream(stream, -3)
+    rows, small, position = _subsample(substream(stream, -1), problem.target, chain.position)
+    sweeps = SUBSAMPLE_SWEEPS
+    plan = make_plan("collapsed", problem.rules, None, sweeps, False, SUBSAMPLE, SUBSAMPLE)
+    found = transition(stream, small, plan, chain._replace(position=position), np.int32(sweeps))
+    position = found[0].position
+    labels = jnp.full_like(chain.position.labels, NOWHERE).at[rows].set(position.labels)
+    position = position._replace(labels=labels, imputed=chain.position.imputed)
+    return chain._replace(position=position, ready=jnp.bool_(True))
+
+
+@jax.jit
+def _subsample(
+    stream: Stream, target: Target, position: Position
+) -> tuple[Array, Target, Position]:
+    """A random row from each stretch of the table. Missing cells borrow another row's value."""
+    each = np.arange(SUBSAMPLE, dtype=np.int32)
+    edges = np.linspace(0, len(target.twin), SUBSAMPLE + 1).astype(np.int32)
+    rows = edges[:-1] + noise.below(substream(stream, 0), each, np.diff(edges))
+    codes = target.codes[:, rows]
+    cells = np.arange(codes.size, dtype=np.int32).reshape(codes.shape)
+    donors = noise.below(substream(stream, 1), cells, (codes >= 0).sum(1, keepdims=True))
+    borrowed = jnp.take_along_axis(jnp.sort(codes, 1, descending=True), donors, 1)
+    arrays: dict[str, Any] = {
+        "codes": jnp.where(codes < 0, jnp.maximum(borrowed, 0), codes),
+        "holes": target.holes[:0],
+        "num_patterns": integer(SUBSAMPLE),
+        "log_gamma": jax.tree.map(lambda table: table[: SUBSAMPLE + 1], target.log_gamma),
+    }
+    arrays |= dict.fromkeys(("twin", "examples", "by_pattern"), each)
+    position = position._replace(labels=position.labels[rows], imputed=position.imputed[:0])
+    return rows, replace(target, **arrays), position
 
 
 @partial(jax.jit, static_argnums=5)
@@ -65,11 +115,23 @@ def _start(
 
 @jax.jit
 def transition(
-    stream: Stream, target: Target, plan: Plan, chain: Chain, sweeps: Array, extra: Extra = None
+    stream: Stream,
+    target: Target,
+    plan: Plan | ParallelPlan,
+    chain: Chain,
+    sweeps: Array,
+    extra: Extra = None,
 ) -> tuple[Chain, Record]:
     """The state so many sweeps on, and its draw."""
     chain = chain._replace(tally=empty_tally())
-    chain, sizes = advance(stream, target, plan, chain, sweeps, extra)
+    if not isinstance(plan, ParallelPlan):
+        chain, sizes = advance(stream, target, plan, chain, sweeps, extra)
+    elif extra is None:
+        chain, sizes = parallel.advance(stream, target, plan, chain, sweeps)
+    else:
+        raise ValueError(
+            'The parallel sampler takes no extra likelihood terms. Use sampler="collapsed".'
+        )
     return chain, record(target, chain, sizes)
 
 

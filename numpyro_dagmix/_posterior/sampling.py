@@ -7,11 +7,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from tqdm.auto import tqdm
 
 from numpyro_dagmix._errors import ConvergenceWarning, warn, whole_number
 from numpyro_dagmix._infer.chains import draws_a_call, run_chains, start_chains, with_more_slots
 from numpyro_dagmix._infer.problem import Problem, choose
+from numpyro_dagmix._infer.sharding import require_same_run, shard_inputs, writes_files
+from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 from numpyro_dagmix._posterior import storage
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.collect import cap_warnings, join, no_draws, select, to_draws
@@ -21,6 +24,7 @@ from numpyro_dagmix._posterior.memory import require_memory
 from numpyro_dagmix._posterior.schedule import Schedule, make_schedule
 
 CHECKPOINT_SECONDS = 10.0
+WORK_PER_SAVE = 10  # a large checkpoint is written less often, to take a tenth of the time at most
 _PROGRESS = ("num_warmup", "thinning", "goal", "max_sweeps", "sweeps")
 
 
@@ -87,15 +91,25 @@ def _problem_of(posterior: Posterior) -> Problem:
 class _Run:
     """A posterior under way. Between calls of `step` it can be saved and taken up again."""
 
-    def __init__(self, posterior: Posterior) -> None:
-        self.start = posterior
+    def __init__(self, posterior: Posterior, mesh: Mesh | None = None) -> None:
+        self.start, self.mesh = posterior, mesh
         self.problem = _problem_of(posterior)
         self.schedule = Schedule(**{name: posterior.settings[name] for name in _PROGRESS})
         self.state, self.parts = posterior.state, [posterior.draws]
         self.overflowed = bool(posterior.settings.get("slots_full"))
         # Warm-up proper ends where it was first meant to, however much is discarded later.
         self.warmup = posterior.settings.get("call", posterior.settings)["num_warmup"]
-        self.inputs = jax.device_put((self.problem.target, self.problem.plan(self.warmup)))
+        target, plan = self.problem.target, self.problem.plan(self.warmup)
+        run = {
+            "table or model": target,
+            "settings": (plan, repr(self.schedule)),
+            "state": self.state,
+        }
+        require_same_run(mesh, run)
+        if mesh is not None and isinstance(plan, ParallelPlan):
+            self.target, self.plan = shard_inputs(mesh, target, plan)
+        else:
+            self.target, self.plan = jax.device_put((target, plan))
 
     def posterior(self) -> Posterior:
         self.parts = [join(self.parts)] if len(self.parts) > 1 else self.parts
@@ -107,7 +121,7 @@ class _Run:
         count, sweeps = self.schedule.segment(shape, draws_a_call(shape[0]))
         before = self.state
         while True:
-            state, records = run_chains(*self.inputs, before, count, sweeps)
+            state, records = run_chains(self.target, self.plan, before, count, sweeps, self.mesh)
             full = bool(records.stats["slots_full"].any())
             if not full or state["parents"].shape[1] == self.problem.most_slots:
                 break
@@ -134,9 +148,15 @@ class _Run:
         return kept is not None
 
 
-def complete(posterior: Posterior, progress_bar: bool, checkpoint: Path | None = None) -> Posterior:
+def complete(
+    posterior: Posterior,
+    progress_bar: bool,
+    checkpoint: Path | None = None,
+    mesh: Mesh | None = None,
+) -> Posterior:
     """Sample to the end of the schedule. Stopped and resumed, a run gives the same draws."""
-    run, saved = _Run(posterior), time.monotonic()
+    run, next_save = _Run(posterior, mesh), time.monotonic() + CHECKPOINT_SECONDS
+    checkpoint = checkpoint if writes_files(mesh) else None
     schedule = run.schedule
     with tqdm(
         desc="compiling",
@@ -150,10 +170,11 @@ def complete(posterior: Posterior, progress_bar: bool, checkpoint: Path | None =
                 if not run.goes_on():
                     break
                 run.step()
-                due = interrupted() or time.monotonic() - saved >= CHECKPOINT_SECONDS
-                if checkpoint is not None and due:
+                now = time.monotonic()
+                if checkpoint is not None and (interrupted() or now >= next_save):
                     storage.save(run.posterior(), checkpoint, overwrite=True)
-                    saved = time.monotonic()
+                    spent = time.monotonic() - now
+                    next_save = now + spent + max(CHECKPOINT_SECONDS, WORK_PER_SAVE * spent)
             bar.total = schedule.goal
             phase = "warm-up" if schedule.sweeps < schedule.num_warmup else "sampling"
             bar.set_description(phase, refresh=False)

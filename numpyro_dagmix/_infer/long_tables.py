@@ -1,0 +1,57 @@
+"""When the parallel sampler is chosen, and what it does in a sweep."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from numpyro_dagmix._moves.parallel.plan import ParallelPlan
+from numpyro_dagmix._moves.plan import Plan
+
+# "auto" is parallel from so many rows. benchmarks/scaling.py measures the crossover on a CPU; the
+# figure for accelerators is a guess.
+CPU_CROSSOVER, ACCELERATOR_CROSSOVER = 50_000, 5_000
+# A longer table's chains start from the collapsed sampler on so many rows.
+SUBSAMPLE, SUBSAMPLE_SWEEPS = 3000, 300
+MOST_GROWTH = 200  # sweeps
+MOST_ROWS = 10**8  # log Gamma(rows) must fit int32
+CPU_BLOCK, ACCELERATOR_BLOCK = 4096, 2**17
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def automatic_sampler(num_rows: int) -> str:
+    crossover = CPU_CROSSOVER if _on_cpu() else ACCELERATOR_CROSSOVER
+    return "parallel" if num_rows >= crossover else "collapsed"
+
+
+def parallel_plan(
+    base: Plan, num_rows: int, levels: tuple[int, ...], proposals: int | None, grows: bool
+) -> ParallelPlan:
+    """`base` is the collapsed sampler's plan for the same table."""
+    if num_rows > MOST_ROWS:
+        raise ValueError(
+            f"The table has {num_rows:,} rows, and {MOST_ROWS:,} is the most that can be fitted. "
+            "Fit a random sample of them."
+        )
+    counts = {
+        # A proposal costs a pass over the cluster's rows. These take about a third of a sweep.
+        "proposals": (proposals or 3 * len(levels)) * (base.proposals > 0),
+        "row_sweeps": 1,
+        "passes": 3,
+        "growth": min(2 * int(base.warmup) // 3, MOST_GROWTH) * grows,
+    }
+    shares = {
+        "birth_chance": 0.5,
+        "split_chance": 0.1,
+        "guided_chance": 0.5,
+        "first_share": min(SUBSAMPLE / num_rows, 1),
+    }
+    shared = ("mix", "proposals_a_row", "spare_proposals", "first_proposals", "warmup")
+    fields: dict[str, Any] = {name: getattr(base, name) for name in (*shared, "tunes_strength")}
+    fields |= {name: np.int32(count) for name, count in counts.items()}
+    fields |= {name: np.float32(share) for name, share in shares.items()}
+    block = min(CPU_BLOCK if _on_cpu() else ACCELERATOR_BLOCK, -(-num_rows // 8) * 8)
+    return ParallelPlan(**fields, most_levels=max(levels), block=block)

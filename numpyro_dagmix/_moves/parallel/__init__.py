@@ -1,0 +1,1 @@
+"""Moves that take all rows at once. Devices that share the rows exchange only counts."""
