@@ -14,6 +14,9 @@ _HOMES = {
     "Prior": "_model.prior",
     "Table": "_table.table",
     "DAGMixtureGibbs": "_infer.kernel",
+    "DAGMixtureBlock": "_infer.block",
+    "CategoricalDAG": "_infer.distributions",
+    "Partition": "_infer.distributions",
     "fit": "_run",
     "Diagnostics": "_posterior.diagnostics",
     "Fit": "_fit",
@@ -24,6 +27,13 @@ _HOMES = {
     "simulate_networks": "_model.simulate",
     "simulate_paper": "_model.simulate",
     "read_table": "_table.read",
+    "plot_edges": "_report.graph_plots",
+    "plot_effects": "_report.subject_plots",
+    "plot_graph": "_report.graph_plots",
+    "plot_profiles": "_report.profile_plots",
+    "plot_similarity": "_report.subject_plots",
+    "plot_spider": "_report.profile_plots",
+    "plot_traces": "_report.trace_plots",
 }
 __all__ = sorted(_HOMES)
 

@@ -248,15 +248,28 @@ class Effect:
             pool(shares**2, grid.variance),
         )
 
+    @property
+    def _centre(self) -> str:
+        return "median" if self._ratio else "mean"
+
+    @property
+    def _outcome_words(self) -> str:
+        place = self._question.outcome
+        column = self._posterior.table.columns[place]
+        return f"{column.name} is {column.levels[self._question.cases[0, place]]}"
+
     @cached_property
     def _by_subject(self) -> pd.DataFrame:
-        labels, parts = flat(self._posterior.draws.labels), []
+        return self._of_rows(slice(None))
+
+    def _of_rows(self, rows: np.ndarray | slice) -> pd.DataFrame:
+        labels, parts = flat(self._posterior.draws.labels)[:, rows], []
         first = np.arange(len(labels)) * self._grid.value.shape[1]
         for span in blocks(labels.shape[1], 8 * len(labels)):
             own = np.ascontiguousarray(labels[:, span].T) + first
             parts.append(summarise(Contrasts(*(g.take(own) for g in self._grid)), self._ratio))
         summary = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return self._frame(summary, self._posterior.table.index)
+        return self._frame(summary, self._posterior.table.index[rows])
 
     def _frame(self, summary: Summary, index: pd.Index) -> pd.DataFrame:
         centre = ["median"] if self._ratio else ["mean", "sd"]

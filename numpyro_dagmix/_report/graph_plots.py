@@ -1,0 +1,165 @@
+"""The clusters' graphs, as heatmaps and as drawings."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import FancyArrowPatch, Rectangle
+from matplotlib.path import Path
+
+from numpyro_dagmix._fit import Fit
+from numpyro_dagmix._report import style
+from numpyro_dagmix._report.layout import Edge, Layout, lay_out
+
+# An arrow needs this share of its edge's probability.
+CLEAR_DIRECTION = 0.75
+# A layer's width and a node's height in inches, then a box's half-sizes in those units.
+LAYER_INCHES, NODE_INCHES, HALF_WIDTH, HALF_HEIGHT = 1.9, 0.68, 0.34, 0.38
+MOST_NAMED, MOST_NUMBERED = 80, 12
+
+
+class Link(NamedTuple):
+    probability: float  # of an edge in either direction
+    directed: bool
+
+
+def links(fit: Fit, cluster: int, threshold: float = 0.5) -> dict[Edge, Link]:
+    """The edges of a cluster's graph estimate."""
+    chances = fit.edge_probabilities("cluster").to_numpy()
+    chance = chances[style.check_cluster(cluster, len(chances))]
+    graph = fit.graphs(threshold=threshold, rule="adjacency").to_numpy()[cluster]
+    reversible = fit.cpdags(threshold=threshold).to_numpy()[cluster].T
+    either = np.minimum(chance + chance.T, 1)
+    directed = ~reversible & (chance >= CLEAR_DIRECTION * either)
+    return {
+        (a, b): Link(float(either[a, b]), bool(directed[a, b]))
+        for a, b in np.argwhere(graph).tolist()
+    }
+
+
+def plot_edges(fit: Fit, cluster: int | None = None, *, ax: Axes | None = None) -> Axes:
+    """A heatmap of the probability of each edge, from the row's column to the column's.
+
+    Args:
+        fit: The fit.
+        cluster: Average over the subjects of this cluster. By default, over all subjects.
+        ax: Where to draw. By default, a new figure.
+    """
+    sizes, title = np.bincount(style.partition_of(fit)), "All subjects"
+    if cluster is None:
+        matrix = fit.edge_probabilities("average").to_numpy()
+    else:
+        title = style.cluster_label(style.check_cluster(cluster, len(sizes)), sizes)
+        matrix = fit.edge_probabilities("cluster").to_numpy()[cluster]
+    names, kept = style.short_names(fit.table.names, 26), np.arange(len(matrix))
+    if len(kept) > MOST_NAMED:
+        title += f": the {MOST_NAMED} of {len(kept)} columns with most edges"
+        kept = np.sort(np.argsort(-(matrix + matrix.T).sum(0), kind="stable")[:MOST_NAMED])
+    matrix, names = matrix[np.ix_(kept, kept)], [names[i] for i in kept]
+    side = np.clip(0.2 * len(names), 3.4, 9) + 0.06 * max(map(len, names))
+    axes = style.canvas(ax, side + 1.5, side + 0.7)
+    image = axes.imshow(matrix, cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
+    axes.figure.colorbar(image, ax=axes, shrink=0.7, label="Probability of the edge")
+    text = {"size": min(9, 520 / len(names)), **style.LITERAL}
+    axes.set_xticks(range(len(names)), names, rotation=90, **text)
+    axes.set_yticks(range(len(names)), names, **text)
+    axes.tick_params(length=0)
+    axes.set(xlabel="To (child)", ylabel="From (parent)", title=title)
+    if len(names) <= MOST_NUMBERED:
+        for row, column in np.argwhere(matrix >= 0.1):
+            value = matrix[row, column]
+            ink = "white" if value > 0.6 else style.INK
+            axes.text(column, row, f"{value:.2f}", ha="center", va="center", size=7, color=ink)
+    return axes
+
+
+def plot_graph(
+    fit: Fit, cluster: int = 0, *, threshold: float = 0.5, ax: Axes | None = None
+) -> Axes:
+    """Draw a cluster's graph. Likelier links are thicker; those of open direction are dashed.
+
+    Args:
+        fit: The fit.
+        cluster: A cluster of `Fit.partition`.
+        threshold: Links with a greater probability, in the two directions together, are drawn.
+        ax: Where to draw. By default, a new figure.
+    """
+    sizes = np.bincount(style.partition_of(fit))
+    found, names = links(fit, cluster, threshold), style.short_names(fit.table.names, 40)
+    layout = lay_out(list(found))
+    width, height = max(layout.num_layers, 3), max(layout.height, 1)
+    alone = [name for node, name in enumerate(names) if node not in layout.places]
+    note = _unlinked(alone if found else [], 26 * width)
+    margin = 0.6 + 0.16 * len(note.splitlines())
+    axes = style.canvas(ax, width * LAYER_INCHES, height * NODE_INCHES + margin)
+    middle = (layout.num_layers - 1) / 2
+    axes.set(xlim=(middle - width / 2, middle + width / 2), ylim=(height, 0), xticks=[], yticks=[])
+    axes.set_frame_on(False)
+    scale = 1.0
+    if ax is not None:
+        across, down = axes.bbox.size / axes.figure.dpi
+        scale = min(1, across / (width * LAYER_INCHES), down / (height * NODE_INCHES))
+    axes.set_title(style.cluster_label(cluster, sizes), size=11)
+    axes.set_xlabel(note, size=8.5 * scale, color=style.GREY, **style.LITERAL)
+    if not found:
+        axes.text(middle, 0.5, f"No link has a probability over {threshold:.0%}.", ha="center")
+    for edge, link in found.items():
+        _draw_link(axes, _curve(layout, edge), link, scale)
+    for node, name in enumerate(names):
+        if node in layout.places:
+            _draw_node(axes, layout.places[node], name, style.colour(cluster), scale)
+    return axes
+
+
+def _unlinked(names: list[str], width: int) -> str:
+    more = f" and {len(names) - 12} more" if len(names) > 12 else ""
+    return style.wrap(f"No likely link: {', '.join(names[:12])}{more}", width) if names else ""
+
+
+def _draw_node(axes: Axes, place: tuple[int, float], name: str, colour: str, scale: float) -> None:
+    corner = (place[0] - HALF_WIDTH, place[1] - HALF_HEIGHT)
+    fill = {"facecolor": (colour, 0.1), "edgecolor": colour}
+    axes.add_patch(Rectangle(corner, 2 * HALF_WIDTH, 2 * HALF_HEIGHT, **fill))  # type: ignore[arg-type]
+    text = style.wrap(name, 17 if len(name) <= 17 else 19)
+    size = 9 if len(name) <= 17 else 7.5
+    axes.text(*place, text, ha="center", va="center", size=size * scale, **style.LITERAL)
+
+
+def _draw_link(axes: Axes, curve: Path, link: Link, scale: float) -> None:
+    arrow = FancyArrowPatch(
+        path=curve,
+        arrowstyle="-|>" if link.directed else "-",
+        linestyle="-" if link.directed else (0, (3, 2)),
+        linewidth=(0.4 + 1.5 * link.probability**3) * scale,
+        mutation_scale=12 * scale,
+        color="#4b5563",
+    )
+    axes.add_patch(arrow)
+
+
+def _port(layout: Layout, node: Hashable, other: Hashable) -> float:
+    """The edges at one side of a box are spread along it, in the order of their other ends."""
+    side = layout.places[other][0]
+    ends = [
+        near
+        for route in layout.routes.values()
+        for end, near in ((route[0], route[1]), (route[-1], route[-2]))
+        if end == node and layout.places[near][0] == side
+    ]
+    rank = sorted(ends, key=layout.places.__getitem__).index(other)
+    return layout.places[node][1] + 2 * HALF_HEIGHT * ((rank + 1) / (len(ends) + 1) - 0.5)
+
+
+def _curve(layout: Layout, edge: Edge) -> Path:
+    route = layout.routes[edge]
+    first = layout.places[route[0]][0]
+    heights = [layout.places[node][1] for node in route]
+    heights[0], heights[-1] = _port(layout, *route[:2]), _port(layout, route[-1], route[-2])
+    points, codes = [], []
+    for step in range(len(route) - 1):
+        start, stop = first + step + HALF_WIDTH, first + step + 1 - HALF_WIDTH - 0.06
+        before, after, bend = heights[step], heights[step + 1], (start + stop) / 2
+        points += [(start, before), (bend, before), (bend, after), (stop, after)]
+        codes += [Path.LINETO if step else Path.MOVETO, *[Path.CURVE4] * 3]
+    return Path([*points, (stop + 0.06, after)], [*codes, Path.LINETO])

@@ -1,0 +1,128 @@
+"""What the plots share: colours, figures, and the treatment of users' text."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from numpyro_dagmix._errors import whole_number
+from numpyro_dagmix._fit import Fit
+
+# From Okabe and Ito's palette. Markers and dashes repeat what the colours say.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+MARKERS = ("o", "s", "^", "D", "v", "P")
+INK, GREY, FAINT = "#1f2933", "#6b7280", "#e5e7eb"
+# Keeps matplotlib from reading dollar signs or TeX in a name.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+_detached = ContextVar("detached", default=False)
+
+
+@contextmanager
+def detached_figures() -> Iterator[None]:
+    """New figures stay out of pyplot, so that they need no display and never show themselves."""
+    token = _detached.set(True)
+    try:
+        yield
+    finally:
+        _detached.reset(token)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    if _detached.get():
+        return Figure((width, height), layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def canvas(ax: Axes | None, width: float, height: float, projection: str | None = None) -> Any:
+    if ax is None:
+        return new_figure(width, height).add_subplot(projection=projection)
+    if not isinstance(ax, Axes):
+        raise ValueError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
+    return ax
+
+
+def tidy_axes(ax: Axes) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(GREY)
+    ax.tick_params(color=GREY, labelsize=9)
+    ax.set_axisbelow(True)
+
+
+def legend_above(ax: Axes) -> None:
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9)
+
+
+def printable(text: object) -> str:
+    """One line, with no control character."""
+    return "".join(letter if letter.isprintable() else " " for letter in str(text))
+
+
+def shorten(text: object, most: int) -> str:
+    """Cut from the middle, since long names often differ only at their ends."""
+    line, tail = printable(text), most // 3
+    return line if len(line) <= most else f"{line[: most - tail - 1]}…{line[-tail:]}"
+
+
+def short_names(names: Sequence[str], most: int) -> list[str]:
+    """Names that shortening makes equal get their column's number."""
+    cut = [shorten(name, most) for name in names]
+    return [text if cut.count(text) == 1 else f"{text} [{i + 1}]" for i, text in enumerate(cut)]
+
+
+def wrap(text: object, width: int) -> str:
+    return textwrap.fill(printable(text), width)
+
+
+def colour(cluster: int) -> str:
+    return COLOURS[cluster] if cluster < len(COLOURS) else GREY
+
+
+def marker(cluster: int) -> str:
+    return MARKERS[cluster] if cluster < len(MARKERS) else "X"
+
+
+def partition_of(fit: Fit) -> Int[np.ndarray, " row"]:
+    check_fit(fit)
+    return fit.partition().to_numpy()
+
+
+def check_fit(fit: Fit) -> None:
+    if not isinstance(fit, Fit):
+        raise ValueError(f"fit must come from dm.fit or dm.load; got {type(fit).__name__}.")
+
+
+def check_cluster(cluster: int, count: int) -> int:
+    if whole_number(cluster, "cluster", 0) >= count:
+        raise ValueError(
+            f"cluster: there is no cluster {cluster}. The partition has {count}, numbered from 0."
+        )
+    return int(cluster)
+
+
+def cluster_label(cluster: int, sizes: Int[np.ndarray, " cluster"]) -> str:
+    return f"Cluster {cluster} (n = {sizes[cluster]:,})"
+
+
+def sample_rows(num_rows: int, most: int) -> tuple[Int[np.ndarray, " shown"], str]:
+    """A fixed random sample of the rows, and words that say how many it holds."""
+    if num_rows <= whole_number(most, "max_subjects", 1):
+        return np.arange(num_rows), "Subjects"
+    rows = np.sort(np.random.default_rng(0).choice(num_rows, most, replace=False))
+    return rows, f"A random {most:,} of {num_rows:,} subjects"
+
+
+def cluster_ticks(clusters: Int[np.ndarray, " shown"]) -> tuple[list[float], list[str]]:
+    """Labels for the blocks of sorted subjects that are wide enough to hold one."""
+    counts = np.bincount(clusters)
+    middles, shares = np.cumsum(counts) - (counts + 1) / 2, counts / len(clusters)
+    wide = np.flatnonzero(shares >= 0.03)
+    return middles[wide].tolist(), [f"Cluster {k}" if shares[k] > 0.15 else str(k) for k in wide]

@@ -1,0 +1,73 @@
+"""The chains' paths."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from numpyro_dagmix._errors import suggestion
+from numpyro_dagmix._fit import Fit
+from numpyro_dagmix._report import style
+
+TITLES = {
+    "log_joint": "Log joint probability",
+    "num_clusters": "Number of clusters",
+    "largest_share": "Share of the largest cluster",
+    "num_edges": "Edges in a subject's graph",
+    "entropy": "Entropy of the clusters",
+    "concentration": "Concentration",
+    "strength": "Strength",
+}
+MOST_POINTS = 1000
+
+
+def plot_traces(fit: Fit, traces: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    """Each chain's path. Chains that have converged overlap, and show no trend.
+
+    Args:
+        fit: The fit.
+        traces: Names from ``fit.diagnostics().table``. By default ``log_joint``,
+            ``num_clusters``, ``largest_share`` and ``num_edges``, or as many as `ax` holds.
+        ax: Axes, one for each trace. By default, a new figure.
+
+    Returns:
+        An array of the axes, or the single one.
+    """
+    style.check_fit(fit)
+    given = None if ax is None else np.ravel(ax).tolist()
+    names = [traces] if isinstance(traces, str) else traces
+    names = list(TITLES)[: len(given) if given else 4] if names is None else list(names)
+    for name in names or [""]:
+        if name not in TITLES:
+            raise ValueError(f"traces: there is no trace {name!r}. {suggestion(name, TITLES)}")
+    if given is None:
+        across, down = min(2, len(names)), math.ceil(len(names) / 2)
+        figure = style.new_figure(8.5, 0.4 + 2.1 * down)
+        given = [figure.add_subplot(down, across, i + 1) for i in range(len(names))]
+    if len(given) != len(names) or not all(isinstance(axes, Axes) for axes in given):
+        raise ValueError(f"ax must hold one matplotlib Axes for each of the {len(names)} traces.")
+    for axes, name in zip(given, names, strict=True):
+        _draw(axes, fit._posterior.draws.stats[name], TITLES[name])
+    if len(given[0].lines) <= len(style.COLOURS):
+        handles = {"ncols": 6, "frameon": False, "fontsize": 8, "handles": given[0].lines[:]}
+        if ax is None:
+            figure.legend(loc="outside upper center", **handles)
+        else:
+            given[0].legend(**handles | {"ncols": 2})
+    return given[0] if len(given) == 1 else np.array(given)
+
+
+def _draw(axes: Axes, trace: np.ndarray, title: str) -> None:
+    step = max(1, math.ceil(trace.shape[1] / MOST_POINTS))
+    for chain, values in enumerate(trace):
+        line = {"color": style.COLOURS[chain % len(style.COLOURS)], "label": f"Chain {chain}"}
+        axes.plot(range(0, len(values), step), values[::step], linewidth=0.6, alpha=0.75, **line)
+    axes.set_title(title, size=10, loc="left")
+    axes.set_xlabel("Draw" if step == 1 else f"Draw (one in {step} is shown)", size=9)
+    if trace.dtype.kind == "i":
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    axes.margins(x=0)
+    style.tidy_axes(axes)
