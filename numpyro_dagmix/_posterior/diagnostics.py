@@ -84,6 +84,9 @@ def diagnose(posterior: Posterior) -> Diagnostics:
     draws = posterior.draws
     num_chains, num_draws, _ = draws.labels.shape
     traces = {name: np.asarray(draws.stats[name], float) for name in TRACES if name in draws.stats}
+    if posterior.settings.get("known_groups"):
+        # It stays where each chain started, and has no bearing on a partition that is given.
+        traces.pop("concentration", None)
     table = pd.DataFrame(
         np.nan, pd.Index(list(traces), name="trace"), ["r_hat", "ess_bulk", "ess_tail"]
     )
