@@ -34,6 +34,7 @@ _HOMES = {
     "plot_similarity": "_report.subject_plots",
     "plot_spider": "_report.profile_plots",
     "plot_traces": "_report.trace_plots",
+    "write_report": "_report.page",
 }
 __all__ = sorted(_HOMES)
 

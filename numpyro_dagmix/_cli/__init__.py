@@ -1,0 +1,40 @@
+"""The `dagmix` command. Nothing heavy is imported until the arguments are known to be sound."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from numpyro_dagmix._cli.arguments import parse
+from numpyro_dagmix._cli.folder import Folder, demo_folder
+from numpyro_dagmix._cli.wording import say
+from numpyro_dagmix._errors import DagmixWarning
+
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    folder = None
+    try:
+        options = parse(sys.argv[1:] if argv is None else argv)
+        folder = Folder(options.out or demo_folder(), options.overwrite)
+        folder.check(options.table)
+        from numpyro_dagmix._cli.analysis import analyse
+        from numpyro_dagmix._cli.demo import demonstrate
+
+        with warnings.catch_warnings():
+            # The summary and the report give these, in the command's own terms.
+            warnings.simplefilter("ignore", DagmixWarning)
+            findings = (demonstrate if options.command == "demo" else analyse)(options, folder)
+    except KeyboardInterrupt:
+        say(f"\nStopped.{folder.how_to_resume() if folder else ''}", sys.stderr)
+        return INTERRUPTED
+    except (ValueError, ImportError) as error:
+        say(f"dagmix: error: {error}", sys.stderr)
+        return BAD_INPUT
+    except (OSError, MemoryError) as error:
+        reason = str(error) or "out of memory"
+        say(f"dagmix: error: {reason}.{folder.how_to_resume() if folder else ''}", sys.stderr)
+        return FAILED
+    return NOT_CONVERGED if options.strict and not findings.fit.diagnostics().converged else 0

@@ -1,0 +1,147 @@
+"""From flags and a TOML file to checked settings, with the standard library alone."""
+
+import argparse
+import shlex
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from numpyro_dagmix import __version__
+from numpyro_dagmix._cli.options import SECTIONS, Option, switch
+from numpyro_dagmix._errors import suggestion
+
+EXAMPLES = """examples:
+  dagmix demo
+  dagmix fit patients.csv --treatment drug --outcome recovered --out results
+  dagmix fit patients.xlsx --treatment drug --outcome recovered --out results \\
+      --index id --cut age=40,65 --tier age,sex --tier drug
+  dagmix fit patients.csv --config study.toml --out results
+
+A run that was stopped resumes when you repeat its command.
+
+exit codes:
+  0 results written   1 the system failed   2 bad arguments or input
+  3 not converged, with --strict            130 stopped by Ctrl-C"""
+
+Settings = dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Options:
+    command: str
+    table: Path | None
+    out: Path | None
+    overwrite: bool
+    strict: bool
+    quiet: bool
+    settings: Settings  # what was given, by section and key
+    recipe: str
+
+
+def _parser() -> argparse.ArgumentParser:
+    shared: dict[str, Any] = {
+        "epilog": EXAMPLES,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    about = "Find the subgroups in a table, and the effect of a treatment in each."
+    parser = argparse.ArgumentParser("dagmix", description=about, **shared)
+    parser.add_argument("--version", action="version", version=f"dagmix {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    usage = "dagmix fit TABLE --treatment COLUMN --outcome COLUMN --out DIR [options]"
+    fit = commands.add_parser("fit", help="analyse a table", usage=usage, **shared)
+    fit.description = f"{about}\nWrites report.html, subjects.csv and fit.nc."
+    fit.add_argument("table", metavar="TABLE", type=Path, help="CSV, xlsx, Parquet, Stata or SPSS")
+    fit.add_argument("--config", metavar="FILE", type=Path, help="a TOML file; flags override it")
+    demo = commands.add_parser("demo", help="analyse a simulated cohort", **shared)
+    demo.description = "Analyse 1,000 simulated patients, and compare with the truth."
+    demo.set_defaults(table=None, config=None)
+    for command, sections in ((fit, list(SECTIONS)), (demo, ["run"])):
+        add = command.add_argument
+        add("--out", metavar="DIR", type=Path, required=command is fit, help="the results' folder")
+        add("--overwrite", action="store_true", help="replace earlier results in that folder")
+        add("--strict", action="store_true", help="exit with 3 if the chains do not converge")
+        add("--quiet", action="store_true", help="show no progress bar")
+        for section in sections:
+            group = command.add_argument_group(section)
+            for option in SECTIONS[section]:
+                kind: dict[str, Any] = {"action": "append", "metavar": option.metavar}
+                if option.read is switch:
+                    kind = {"action": "append_const", "const": True}
+                group.add_argument(option.flag, dest=option.key, help=option.help, **kind)
+    return parser
+
+
+def _value(option: Option, given: list[Any], where: str) -> Any:
+    try:
+        values = [option.read(item) for item in given]
+    except ValueError as error:
+        raise ValueError(f"{where}: {error}.") from None
+    if option.nested:
+        return values
+    if isinstance(values[0], list):
+        return [item for value in values for item in value]
+    if isinstance(values[0], dict):
+        return {name: items for value in values for name, items in value.items()}
+    if len(set(values)) > 1:
+        raise ValueError(f"{where} is given more than once. Keep one.")
+    return values[0]
+
+
+def _read_config(path: Path, settings: Settings) -> str:
+    """Keys stand in their sections, or at the top. Returns the file's text."""
+    try:
+        source = path.read_text("utf-8-sig")
+        content = tomllib.loads(source)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"--config: cannot read {str(path)!r}: {error}.") from None
+    known = {o.key: (section, o) for section, options in SECTIONS.items() for o in options}
+    for name, entry in content.items():
+        inside = name in SECTIONS and isinstance(entry, dict)
+        for key, value in (entry if inside else {name: entry}).items():
+            key = "preset" if key == "prior" else key.replace("-", "_")
+            if key not in known:
+                raise ValueError(f"{path}: {key!r} is no setting. {suggestion(key, known)}")
+            section, option = known[key]
+            if option.nested and not (
+                isinstance(value, list) and all(isinstance(item, list) for item in value)
+            ):
+                raise ValueError(f'{path}: {key} must be a list of lists, such as [["a", "b"]].')
+            given = value if option.nested else [value]
+            settings[section][key] = _value(option, given, f"{path}: {key}")
+    return source
+
+
+def _check(settings: Settings, table: Path | None) -> None:
+    question = settings["question"]
+    asked = any(key != "no_one_group" for key in question)
+    for key in ("treatment", "outcome"):
+        if asked and key not in question:
+            raise ValueError(f"--{key} is missing. An effect needs --treatment and --outcome.")
+    if asked and question["treatment"] == question["outcome"]:
+        raise ValueError(f"--treatment and --outcome are both {question['outcome']!r}.")
+    if {"num_samples", "max_sweeps"} <= settings["run"].keys():
+        raise ValueError("--num-samples fixes the run's length, so leave --max-sweeps out.")
+    if table is not None and not table.exists():
+        raise ValueError(f"There is no file {str(table)!r}. Check the table's path.")
+
+
+def parse(argv: Sequence[str]) -> Options:
+    args = _parser().parse_args(argv)
+    settings: Settings = {section: {} for section in SECTIONS}
+    recipe = shlex.join(["dagmix", *argv])
+    if args.config is not None:
+        recipe += f"\n\n# {args.config}\n{_read_config(args.config, settings)}"
+    for section, options in SECTIONS.items():
+        for option in options:
+            if given := getattr(args, option.key, None):
+                value = _value(option, given, option.flag)
+                if isinstance(value, dict):
+                    value = settings[section].get(option.key, {}) | value
+                settings[section][option.key] = value
+    table, out = (path and path.expanduser() for path in (args.table, args.out))
+    _check(settings, table)
+    flags = args.overwrite, args.strict, args.quiet
+    return Options(args.command, table, out, *flags, settings, recipe)

@@ -1,0 +1,46 @@
+"""`dagmix demo`: a simulated cohort, whose true effects are known."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from numpyro_dagmix._cli.analysis import estimate, summarise, write
+from numpyro_dagmix._cli.arguments import Options
+from numpyro_dagmix._cli.folder import Folder
+from numpyro_dagmix._model.simulate import Simulation, simulate_cohort
+from numpyro_dagmix._report.findings import Findings, points
+from numpyro_dagmix._table.read import read_table
+
+PATIENTS, QUESTION = 1000, {"treatment": "treated", "outcome": "recovered"}
+GROUPS = ("younger, active", "older, frail")
+
+
+def demonstrate(options: Options, folder: Folder) -> Findings:
+    cohort = simulate_cohort(PATIENTS, seed=0)
+    truth = cohort.effect("treated", "recovered").to_numpy()
+    note = (
+        f"These patients are simulated. The true effect is {points(truth[0])} percentage points "
+        f"in the {GROUPS[0]} subgroup and {points(truth[1])} in the {GROUPS[1]} one. "
+        "The model is not told who is in which."
+    )
+    options = replace(options, settings=options.settings | {"question": QUESTION})
+    findings = estimate(options, folder, read_table(cohort.table), cohort.constraints, [note])
+    write(findings, options, folder)
+    summarise(findings, folder, beside_the_truth(findings, cohort))
+    return findings
+
+
+def beside_the_truth(findings: Findings, cohort: Simulation) -> str:
+    """A cluster is set against the true group of most of its members."""
+    truth, partition = cohort.effect("treated", "recovered").to_numpy(), findings.fit.partition()
+    lines = [f"  {'in percentage points':<28}subjects   truth  estimate   95% interval"]
+    for place, (name, size, row) in enumerate(findings.estimates()):
+        true = truth[cohort.groups].mean()
+        if name.startswith("Cluster"):
+            group = np.bincount(cohort.groups[partition.to_numpy() == place - 1]).argmax()
+            name, true = f"{name} ({GROUPS[group]})", truth[group]
+        lines.append(
+            f"  {name:<28}{size:>8,}{points(true):>8}{points(row['mean']):>10}"
+            f"   {findings.interval(row)}"
+        )
+    return "\n".join(lines)

@@ -1,0 +1,63 @@
+"""Files that are whole or absent, and the spreadsheet of subjects."""
+
+import csv
+import os
+import uuid
+from pathlib import Path
+
+import pandas as pd
+
+from numpyro_dagmix._posterior.storage import ExistingFileError, MissingFileError
+from numpyro_dagmix._report.findings import Findings
+
+EFFECT_NAMES = {
+    "mean": "effect",
+    "median": "effect",
+    "sd": "effect_sd",
+    "lower": "effect_lower",
+    "upper": "effect_upper",
+}
+
+
+def check_target(path: Path, overwrite: bool) -> None:
+    if path.is_dir():
+        raise ValueError(f"{str(path)!r} is a folder. Name a file, such as report.html.")
+    if path.exists() and not overwrite:
+        raise ExistingFileError(f"{str(path)!r} exists. Pass overwrite=True to replace it.")
+    if not path.parent.is_dir():
+        raise MissingFileError(f"There is no folder {str(path.parent)!r}. Create it first.")
+
+
+def write_whole(path: Path, text: str) -> None:
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        partial.write_bytes(text.encode(errors="replace"))
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def as_text(cell: object) -> object:
+    """An apostrophe keeps a spreadsheet from running a cell as a formula."""
+    risky = isinstance(cell, str) and (
+        cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(("=", "+", "-", "@"))
+    )
+    return f"'{cell}" if risky else cell
+
+
+def subjects_csv(findings: Findings) -> str:
+    fit = findings.fit
+    results = pd.DataFrame({"cluster": fit.partition().values, "certainty": fit.certainty().values})
+    if findings.effect is not None:
+        effects = findings.effect.by_subject().reset_index(drop=True).astype(float)
+        results = results.join(effects.rename(columns=EFFECT_NAMES))
+    labels = fit.table.index.to_frame(index=False, allow_duplicates=True)
+    names = ["subject" if name is None else str(name) for name in fit.table.index.names]
+    labels.columns = [as_text(f"subject_{name}" if name in results else name) for name in names]
+    labels = labels.apply(
+        lambda cells: cells if cells.dtype.kind in "iufb" else cells.astype(object).map(as_text)
+    )
+    frame = pd.concat([labels, results.round(6)], axis=1)
+    text = frame.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
+    return text if text.isascii() else f"\ufeff{text}"

@@ -1,0 +1,192 @@
+"""The results in plain sentences, for the report and the terminal."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from numpyro_dagmix._fit import Fit
+from numpyro_dagmix._posterior.effect import Effect
+from numpyro_dagmix._posterior.honesty import NOTABLE_CLUSTER, descendant_probabilities
+from numpyro_dagmix._report.profile_plots import informative_levels, shares_by_level
+
+MOST_CLUSTERS, MOST_TRAITS, LEAST_TRAIT_GAP = 12, 3, 0.1
+LIKELY_DESCENDANT = 0.3
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def percent(probability: float) -> str:
+    """Finitely many draws never show certainty."""
+    if probability > 0.99:
+        return "over 99%"
+    return "under 1%" if probability < 0.01 else f"{probability:.0%}"
+
+
+def points(difference: float) -> str:
+    return f"{100 * difference:+.1f}" if abs(difference) >= 0.0005 else "0.0"
+
+
+@dataclass(frozen=True)
+class Findings:
+    fit: Fit
+    effect: Effect | None = None
+    one_group: Effect | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.fit.partition())
+
+    @property
+    def main_clusters(self) -> range:
+        """Those large enough to draw conclusions about."""
+        large = int((self.sizes >= NOTABLE_CLUSTER * self.sizes.sum()).sum())
+        return range(min(max(large, 1), 6))
+
+    @property
+    def listed_clusters(self) -> range:
+        return range(min(len(self.sizes), MOST_CLUSTERS))
+
+    @property
+    def ratio(self) -> bool:
+        return self.effect is not None and self.effect._ratio
+
+    @property
+    def unit(self) -> str:
+        return "ratio of probabilities" if self.ratio else "percentage points"
+
+    def number(self, value: float) -> str:
+        return f"{value:.2f}" if self.ratio else points(value)
+
+    def interval(self, row: pd.Series) -> str:
+        return f"{self.number(row['lower'])} to {self.number(row['upper'])}"
+
+    def estimates(self) -> list[tuple[str, int, pd.Series]]:
+        """A name, a number of subjects and a summary, whose first entry is the estimate."""
+        if self.effect is None:
+            return []
+        clusters, total = self.effect.by_cluster(), int(self.sizes.sum())
+        rows = [("Everyone", total, self.effect.average().iloc[0])]
+        if len(self.sizes) > 1:
+            rows += [
+                (f"Cluster {k}", self.sizes[k], clusters.iloc[k]) for k in self.listed_clusters
+            ]
+        if self.one_group is not None:
+            rows.append(("One-group model", total, self.one_group.average().iloc[0]))
+        return rows
+
+    def answer(self) -> list[str]:
+        """The first sentence is the headline."""
+        if self.effect is None:
+            return [self._subgroups()]
+        return [self._average(self.effect), self._subgroups(), *self._differences(self.effect)]
+
+    def _average(self, effect: Effect) -> str:
+        if effect.direction == "excluded":
+            return (
+                "The constraints allow no path from the treatment to the outcome, so there is no "
+                "effect by assumption: the data were not asked."
+            )
+        row, null = effect.average().iloc[0], float(self.ratio)
+        size = f"a factor of {row.iloc[0]:.2f}" if self.ratio else points(row.iloc[0])
+        amount = f"{size}{'' if self.ratio else ' percentage points'}"
+        amount += f" (95% interval {self.interval(row)})"
+        subject = f"the probability that {effect._outcome_words}"
+        if row["lower"] <= null <= row["upper"]:
+            return f"No clear effect on average: the treatment changes {subject} by {amount}."
+        verb = "raises" if row["lower"] > null else "lowers"
+        return f"On average, the treatment {verb} {subject}: a change of {amount}."
+
+    def _subgroups(self) -> str:
+        total, main = int(self.sizes.sum()), self.main_clusters
+        if len(self.sizes) == 1:
+            return f"No clear subgroups were found among the {counted(total, 'subject')}."
+        listed = ", ".join(f"{self.sizes[k]:,} in cluster {k}" for k in main)
+        rest, others = int(self.sizes[len(main) :].sum()), len(self.sizes) - len(main)
+        smaller = f", and {rest:,} in {counted(others, 'smaller cluster')}" if rest else ""
+        return (
+            f"The {total:,} subjects fall into {len(self.sizes)} subgroups, called clusters: "
+            f"{listed}{smaller}."
+        )
+
+    def _differences(self, effect: Effect) -> list[str]:
+        if len(self.main_clusters) < 2 or effect.direction == "excluded":
+            return []
+        centres = effect.by_cluster().iloc[: len(self.main_clusters), 0].to_numpy()
+        low, high = np.argsort(centres, kind="stable")[[0, -1]].tolist()
+        gap = effect.compare_clusters(high, low).iloc[0]
+        ends = (
+            f"from {self.number(centres[low])} in cluster {low} to "
+            f"{self.number(centres[high])} in cluster {high}"
+        )
+        if gap["lower"] > float(self.ratio):
+            return [
+                f"The effect differs between clusters, {ends}; the probability that it is higher "
+                f"in cluster {high} is {percent(gap['p_positive'])}."
+            ]
+        return [f"The clusters' effects range {ends}, but the data do not clearly tell them apart."]
+
+    @cached_property
+    def _shares(self) -> pd.DataFrame:
+        return shares_by_level(self.fit)
+
+    def traits(self, cluster: int) -> list[str]:
+        """The levels that set a cluster furthest apart from the whole table."""
+        frame = informative_levels(self._shares)
+        gaps = frame[cluster] - frame["pooled"]
+        # Of a column with many levels, the one that is over-represented describes it best.
+        gaps = gaps.where(frame.duplicated("column", keep=False), gaps.abs())
+        order = gaps[gaps >= LEAST_TRAIT_GAP].sort_values(ascending=False).index
+        top = frame.loc[order].drop_duplicates("column").head(MOST_TRAITS)
+        return [
+            f"{row['column']} is {row['level']} for {row[cluster]:.0%} "
+            f"(everyone: {row['pooled']:.0%})"
+            for _, row in top.iterrows()
+        ]
+
+    def warnings(self) -> list[str]:
+        """Every reason for care but the verdict on the main fit."""
+        found = [*self.fit.warnings, *self.fit.table.notices]
+        if self.effect is not None:
+            found += [*self.effect.warnings, *self._open_order(self.effect)]
+        if self.one_group and not Fit(self.one_group._posterior).diagnostics().converged:
+            found.append("The one-group model did not converge, so that comparison is rough.")
+        return list(dict.fromkeys(found))
+
+    def _open_order(self, effect: Effect) -> list[str]:
+        """A confounder that a graph takes for a consequence is not adjusted for."""
+        posterior, question = effect._posterior, effect._question
+        chances = descendant_probabilities(posterior, question.treatments)
+        free = posterior.rules.allowed[:, question.treatments].any(1)
+        free[question.outcome] = False
+        doubtful = np.flatnonzero(free & (chances >= LIKELY_DESCENDANT))
+        if not len(doubtful):
+            return []
+        listed = ", ".join(f"{posterior.table.names[c]!r} ({chances[c]:.0%})" for c in doubtful[:8])
+        more = f" and {len(doubtful) - 8} more" if len(doubtful) > 8 else ""
+        return [
+            f"The graphs often take these columns for consequences of the treatment, and then do "
+            f"not adjust for them: {listed}{more}. If they came before it, say so with "
+            "Constraints(tiers=...) and fit again."
+        ]
+
+    def constraints(self) -> list[str]:
+        given, sentences = self.fit.constraints, []
+        if given.responses:
+            sentences.append(f"Responses, which cause nothing else: {', '.join(given.responses)}.")
+        if given.exogenous:
+            sentences.append(
+                f"Caused by no column outside this list: {', '.join(given.exogenous)}."
+            )
+        if given.tiers:
+            sentences.append(f"Order in time: {'; then '.join(map(', '.join, given.tiers))}.")
+        for word, edges in (("Ruled out", given.forbidden), ("Always present", given.required)):
+            if edges:
+                sentences.append(f"{word}: {'; '.join(map(' → '.join, edges))}.")
+        if given.max_parents is not None:
+            sentences.append(f"A column has at most {counted(given.max_parents, 'direct cause')}.")
+        return sentences or ["No constraint was given, so any column may cause any other."]

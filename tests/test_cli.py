@@ -1,0 +1,105 @@
+"""Through the installed command. The fits share one table, and so one compiled program."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import numpyro_dagmix as dm
+
+DAGMIX = shutil.which("dagmix", path=Path(sys.executable).parent) or "dagmix"
+FIT = "fit t.csv --treatment treated --outcome recovered"
+RUN = "--config study.toml --num-samples 40 --quiet"
+STUDY = """[constraints]
+tiers = [["age_group", "smoker"], ["treated"]]
+[run]
+num_warmup = 40
+num_samples = 999
+"""
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    path = tmp_path_factory.mktemp("study")
+    dm.simulate_cohort(300, seed=0).table.to_csv(path / "t.csv", index=False)
+    (path / "study.toml").write_text(STUDY)
+    (path / "typo.toml").write_text("num_sample = 3")
+    return path
+
+
+def start(home, line, **variables):
+    env = {"JAX_COMPILATION_CACHE_DIR": str(home / "cache"), **os.environ, **variables}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    return subprocess.Popen([DAGMIX, *line.split()], cwd=home, env=env, text=True, **pipes)
+
+
+def dagmix(home, line, **variables):
+    process = start(home, line, **variables)
+    output = process.communicate(timeout=300)[0]
+    return process.returncode, output
+
+
+@pytest.mark.parametrize(
+    "line, code, words",
+    [
+        ("fit --help", 0, "examples:"),
+        ("fit t.csv --treatment treated --out x", 2, "--outcome is missing"),
+        (f"{FIT} --out x --cut age", 2, "COLUMN=a,b"),
+        (f"{FIT} --out x --config typo.toml", 2, "Did you mean 'num_samples'"),
+        (f"{FIT} --out t.csv/x", 2, "Cannot write"),
+    ],
+)
+def test_help_and_argument_errors_need_no_jax(home, line, code, words):
+    found, output = dagmix(home, line, PYTHONPROFILEIMPORTTIME="1")
+    assert found == code and words in output
+    assert "argparse" in output and " jax" not in output
+
+
+def test_bad_names_are_found_before_sampling(home):
+    code, output = dagmix(home, "fit t.csv --treatment treatd --outcome recovered --out x")
+    assert code == 2 and "Did you mean 'treated'" in output
+    assert not (home / "x").exists()
+
+
+@pytest.fixture(scope="module")
+def whole(home):
+    code, output = dagmix(home, f"{FIT} {RUN} --out whole")
+    assert code == 0, output
+    return dm.load(home / "whole/fit.nc"), output
+
+
+def test_a_fit_writes_its_results_once(home, whole):
+    fit, output = whole
+    assert sorted(os.listdir(home / "whole")) == ["fit.nc", "report.html", "subjects.csv"]
+    assert "taken as a response" in output and "Not converged" in output
+    assert fit.constraints.responses == ("recovered",) and len(fit.constraints.tiers) == 2
+    assert fit.assignments.shape == (4, 40, 300)
+    effects = fit.causal_effect("treated", "recovered").by_subject()["mean"]
+    saved = pd.read_csv(home / "whole/subjects.csv")["effect"]
+    np.testing.assert_allclose(saved, effects, atol=1e-6)
+    code, output = dagmix(home, f"{FIT} {RUN} --out whole")
+    assert code == 2 and "--overwrite" in output
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
+def test_a_stopped_run_resumes_with_the_same_draws(home, whole):
+    line = f"{FIT} {RUN} --out parts --strict"
+    process = start(home, line)
+    while process.poll() is None and not (home / "parts/checkpoint.nc").exists():
+        time.sleep(0.02)
+    process.send_signal(signal.SIGINT)
+    output = process.communicate(timeout=300)[0]
+    assert process.returncode == 130 and "resume" in output and "Traceback" not in output
+    with start(home, line) as process:
+        assert any("Resuming" in text for text in process.stdout)
+        process.kill()
+    code, output = dagmix(home, line)
+    assert code == 3, output
+    np.testing.assert_array_equal(dm.load(home / "parts/fit.nc").assignments, whole[0].assignments)

@@ -1,0 +1,69 @@
+import html
+import io
+import os
+import shutil
+import subprocess
+
+import pandas as pd
+import pytest
+from report_cases import HOSTILE, LONG, built_fit
+
+import numpyro_dagmix as dm
+from numpyro_dagmix._report.files import subjects_csv
+from numpyro_dagmix._report.findings import Findings
+
+# Runs in a page that holds the report in a frame, since the report itself allows no script.
+PROBE = """<iframe src="report.html" width="{width}" onload="
+const page = this.contentDocument;
+const broken = [...page.images].filter(image => !image.naturalWidth).length;
+const wide = page.documentElement.scrollWidth > {width};
+const markup = page.querySelectorAll('script, b, i').length;
+document.title = `broken=${{broken}} wide=${{wide}} markup=${{markup}}`"></iframe>"""
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    effect = built_fit(HOSTILE + LONG).causal_effect(*HOSTILE[:2])
+    path = tmp_path_factory.mktemp("wide") / "report.html"
+    dm.write_report(effect, path, one_group=False)
+    return effect, path
+
+
+def test_the_answer_and_the_verdict_come_first(report):
+    effect, path = report
+    opening = path.read_text("utf-8").split("<nav>")[0]
+    assert f"{100 * effect.average()['mean'].item():+.1f} percentage points" in opening
+    assert "The effect differs between clusters" in opening
+    assert "Not converged" in opening
+
+
+def test_names_stay_text_and_nothing_is_fetched(report):
+    page = report[1].read_text("utf-8")
+    assert all(html.escape(name) in page for name in HOSTILE + LONG)
+    assert "<script" not in page and "://" not in page
+
+
+def test_a_report_is_not_replaced_unasked(report):
+    with pytest.raises(ValueError, match="overwrite=True"):
+        dm.write_report(*report, one_group=False)
+
+
+def test_the_page_renders_on_a_narrow_screen(report, tmp_path):
+    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not on PATH")
+    probe = report[1].with_name("probe.html")
+    probe.write_text(PROBE.format(width=400))
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}"]
+    done = subprocess.run([*command, probe.as_uri()], capture_output=True, text=True, timeout=90)
+    assert "<title>broken=0 wide=false markup=0</title>" in done.stdout
+
+
+def test_labels_are_never_formulas():
+    labels = ["=1+1", "+1", "-a", "@b", " =2", "plain"]
+    fit = built_fit(rows=6, index=pd.Index(labels, name="=id"))
+    frame = pd.read_csv(io.StringIO(subjects_csv(Findings(fit))))
+    assert frame["'=id"].tolist() == [*(f"'{label}" for label in labels[:5]), "plain"]
+    assert frame["cluster"].tolist() == fit.partition().values.tolist()
