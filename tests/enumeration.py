@@ -96,6 +96,7 @@ class Exact:
     log_strength: float  # mean
     imputed: np.ndarray  # (hole,) mean code
     effect: np.ndarray  # (row,)
+    evidence: float = 0.0  # up to a constant
 
 
 def exact_posterior(
@@ -167,7 +168,8 @@ def exact_posterior(
                 sums.edges[block] += np.einsum("a,auv->uv", weight, edge_means)
                 sums.effect[block] += weight @ effects
     total = sums.num_clusters.sum()
-    return Exact(**{name: value / total for name, value in vars(sums).items()})
+    means = {name: value / total for name, value in vars(sums).items()}
+    return Exact(**means | {"evidence": total})
 
 
 def standard_errors_off(samples, truth, batches=40):

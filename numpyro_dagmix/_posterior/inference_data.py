@@ -29,6 +29,13 @@ def to_arviz(
     log_likelihood: bool | None,
     causal_effect: Callable[[str, str], Any],
 ) -> Any:
+    if posterior.settings.get("composed"):
+        if log_likelihood:
+            raise ValueError(
+                "log_likelihood: this fit is one part of a larger model, and the table's terms "
+                "alone are not valid for az.loo. Compare such models on held-out rows."
+            )
+        log_likelihood = False
     include = _includes_likelihood(pooled_labels(posterior).size, log_likelihood)
     stats, table = posterior.draws.stats, posterior.table
     chains, draws = map(np.arange, posterior.draws.labels.shape[:2])
