@@ -51,7 +51,7 @@ def subjects_csv(findings: Findings) -> str:
     if findings.effect is not None:
         effects = findings.effect.by_subject().reset_index(drop=True).astype(float)
         results = results.join(effects.rename(columns=EFFECT_NAMES))
-    labels = fit.table.index.to_frame(index=False, allow_duplicates=True)
+    labels = fit.table.index.set_names(list(range(fit.table.index.nlevels))).to_frame(index=False)
     names = ["subject" if name is None else str(name) for name in fit.table.index.names]
     labels.columns = [as_text(f"subject_{name}" if name in results else name) for name in names]
     labels = labels.apply(
