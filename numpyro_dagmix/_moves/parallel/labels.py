@@ -7,12 +7,15 @@ only later rows may join it: every state that the draw can reach has the same an
 
 With births, clusters keep their first two rows, and singletons get neither g nor tables. Any other
 row may then stand alone, with weight alpha times its prior probability, whatever the slot's DAG.
+Neither draw enters or leaves the partition in which every row is alone; splits and merges do.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.nn import logsumexp, softmax
+from jax.scipy.special import rel_entr
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_dagmix._model.scalar import at, integer, loop, real, take, when
@@ -122,6 +125,7 @@ def draw_labels(
         versions.append(_variant(substream(stream, 1), target, rows, missing))
     codes = jnp.concatenate(versions, 1)
     weights = log_weights(substream(stream, 2), grouped.sizes)
+    shares = softmax(jnp.where(held, weights, _NEVER))
     count = held.sum(dtype=jnp.int32)
     on_trial = count - 1 - below(design, 2, jnp.minimum(count - 1, _ON_TRIAL))
     order = integer(jnp.argsort(-grouped.sizes))
@@ -136,7 +140,7 @@ def draw_labels(
         )
         fits = fits.reshape(len(versions), -1) + at(weights, slot)
         tried = growing & (turn == count - 1) & (turn > 0)
-        judged = (plan, grouped.sizes, slot, len(parents), rows.index, state[1].total, fits)
+        judged = (plan, shares, slot, rows, state[1], fits)
         kept = when(tried, lambda _: _earns_its_place(*judged), jnp.bool_(True))
         joins = may_join(rank, at(anchors, slot)) | ~placed
         allowed = kept & jnp.where(stays, rows.labels == slot, joins)
@@ -176,16 +180,20 @@ def _house(
 
 def _earns_its_place(
     plan: ParallelPlan,
-    sizes: Array,
+    shares: Float[Array, " slot"],
     slot: Array,
-    width: int,
-    index: Array,
-    others: Float[Array, " local"],
+    rows: Rows,
+    others: _Urns,
     fits: Float[Array, "variant local"],
 ) -> Bool[Array, ""]:
-    """For warm-up: whether a cluster raises the mixture's likelihood by its BIC penalty."""
-    gains = jnp.logaddexp(0, jnp.logaddexp.reduce(fits, 0) - others)
-    gain = exact_total(plan, jnp.where(index < 0, 0, jnp.minimum(gains, 15))).value()
-    rows = real(total(plan, (index >= 0).sum(dtype=jnp.int32)))
-    counted, size = real(sizes.sum()), real(at(sizes, slot))
-    return counted * (gain / rows + jnp.log1p(-size / counted)) > width * jnp.log(size) / 2
+    """For warm-up: whether a cluster raises the mixture's likelihood by a BIC penalty.
+
+    Without it, the other clusters' shares would follow the rows that chose them.
+    """
+    present = rows.index >= 0
+    gains = jnp.logaddexp(0, logsumexp(fits, 0) - others.total)
+    gain = exact_total(plan, jnp.where(present, jnp.minimum(gains, 15), 0)).value()
+    chose = jnp.zeros(len(shares), jnp.int32).at[others.labels].add(integer(present))
+    sizes = real(total(plan, chose))
+    recovered = rel_entr(sizes, shares * sizes.sum()).sum()
+    return gain - recovered > len(rows.codes) * jnp.log(1 + at(shares, slot) * sizes.sum())

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax.nn import softplus
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from numpyro_dagmix._model.scalar import at, integer, loop, put, real, take
+from numpyro_dagmix._model.scalar import at, integer, loop, put, real, take, when
 from numpyro_dagmix._model.scores import Score, zero_score
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._moves.noise import Stream, below, substream, uniform
+from numpyro_dagmix._moves.parallel.duplicates import suspects
 from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 from numpyro_dagmix._moves.parallel.shards import (
     NOWHERE,
@@ -27,6 +28,7 @@ from numpyro_dagmix._moves.parallel.shards import (
 )
 from numpyro_dagmix._moves.parallel.tables import Scratch, Span, graph_scores, log_likelihoods
 
+_SUSPECTS_SHARE = 0.7  # of the attempts during growth
 _SUREST = 14.0  # a proposal's log odds; `exact_total` takes terms below 16
 
 
@@ -114,6 +116,11 @@ def split_merge(
     design, num_rows = substream(stream, 0), len(target.twin)
     first = below(design, 0, num_rows)
     second = (first + 1 + below(design, 1, num_rows - 1)) % num_rows
+    first, second = when(
+        growing & (uniform(design, 6) < _SUSPECTS_SHARE),
+        lambda _: suspects(substream(stream, 3), plan, rows, sizes),
+        jnp.stack([first, second]),
+    )
     named = rows.index == jnp.stack([first, second])[:, None]
     places, here = named.argmax(1), named.any(1)
     facts = jnp.concatenate([rows.labels[None, places], integer(rows.codes[:, places])])

@@ -19,7 +19,7 @@ from numpyro_dagmix._moves.parallel.split_merge import split_merge
 from numpyro_dagmix._moves.parallel.tables import Scratch, new_scratch
 
 MOST_EFFORT = 8  # times the usual DAG proposals, while few rows count and they are cheap
-GROWING_SPLIT_CHANCE = 0.5
+GROWING_SPLIT_CHANCE = 0.75
 
 
 class _State(NamedTuple):
