@@ -14,15 +14,18 @@ from numpyro_dagmix._table.table import Table
 NOTABLE_CAP_RATE = 1e-3
 
 
-def to_draws(records: Record, table: Table) -> Draws:
-    """Number each draw's clusters by size, and keep one empty slot past the most in use."""
+def to_draws(records: Record, table: Table, first: int = 0) -> Draws:
+    """Number each draw's clusters by size, and keep one empty slot past the most in use.
+
+    `first` counts the draws before these, so that how a run is cut up changes no number.
+    """
     labels, parents = np.array(records.labels), np.asarray(records.parents)
     slots = parents.shape[2]
     kept = min(int(np.max(records.stats["num_clusters"], initial=0)) + 1, slots)
     order = np.empty((*labels.shape[:2], kept), np.intp)
     for index in np.ndindex(labels.shape[:2]):
-        # Ties rotate, so that the kept empty slots differ from draw to draw.
-        turn = (np.arange(slots) + index[1]) % slots
+        # Ties rotate by the draw's own digits, so that the kept empty slots vary.
+        turn = (np.arange(slots) + int(1000 * records.stats["log_joint"][index]) % slots) % slots
         ranked = np.lexsort((turn, -np.bincount(labels[index], minlength=slots)))
         order[index] = ranked[:kept]
         labels[index] = np.argsort(ranked).astype(labels.dtype)[labels[index]]
@@ -63,9 +66,8 @@ def join(parts: Sequence[Draws]) -> Draws:
 
 
 def select(draws: Draws, kept: slice) -> Draws:
-    arrays = (draws.labels, draws.parents, draws.imputed)
     stats = {name: values[:, kept] for name, values in draws.stats.items()}
-    return Draws(*(array[:, kept] for array in arrays), stats)  # type: ignore[call-arg,misc]
+    return Draws(draws.labels[:, kept], draws.parents[:, kept], draws.imputed[:, kept], stats)
 
 
 def cap_warnings(draws: Draws, prior: Prior) -> list[str]:
