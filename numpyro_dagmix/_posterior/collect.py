@@ -14,11 +14,8 @@ from numpyro_dagmix._table.table import Table
 NOTABLE_CAP_RATE = 1e-3
 
 
-def to_draws(records: Record, table: Table, first: int = 0) -> Draws:
-    """Number each draw's clusters by size, and keep one empty slot past the most in use.
-
-    `first` counts the draws before these, so that how a run is cut up changes no number.
-    """
+def to_draws(records: Record, table: Table) -> Draws:
+    """Number each draw's clusters by size, and keep one empty slot past the most in use."""
     labels, parents = np.array(records.labels), np.asarray(records.parents)
     slots = parents.shape[2]
     kept = min(int(np.max(records.stats["num_clusters"], initial=0)) + 1, slots)

@@ -133,8 +133,7 @@ class _Run:
             pooled = np.exp(np.log(state["strength"]).mean())
             state["strength"] = np.full_like(state["strength"], pooled)
         if self.schedule.sweeps >= self.schedule.num_warmup:
-            first = (self.schedule.sweeps - self.schedule.num_warmup) // sweeps
-            self.parts.append(to_draws(records, self.problem.table, first))
+            self.parts.append(to_draws(records, self.problem.table))
             self.overflowed |= full
         self.state, self.schedule.sweeps = state, reached
 
