@@ -142,6 +142,9 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries):
             sizes = np.bincount(point_partition(self._posterior))
             listed = _listed([f"{size:,} ({size / num_rows:.0%})" for size in sizes])
             facts.append(("Clusters", f"{len(sizes)}, with rows: {listed}"))
+        if num_draws and self.prior.strength == "tuned":
+            frozen = np.unique(self._posterior.draws.stats["strength"])
+            facts.append(("Strength", f"tuned to {_listed([f'{value:.3g}' for value in frozen])}"))
         verdict = self.diagnostics().verdict
         others = [("Warning", text) for text in self.warnings if text != verdict]
         return [*facts, ("Convergence", verdict), *others]

@@ -1,12 +1,16 @@
+import os
 from pathlib import Path
 
 import pytest
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+ROOT = Path(__file__).resolve().parents[1]
+# Workers and subprocesses share what they compile. JAX keys the cache by the program itself.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "jax"))
+os.environ.setdefault("MPLBACKEND", "Agg")
 
 
 @pytest.fixture(scope="session")
 def shared():
-    if not (SHARED / "data").is_dir():
+    if not (ROOT.parent / "shared" / "data").is_dir():
         pytest.skip("the real tables are not in ../shared")
-    return SHARED
+    return ROOT.parent / "shared"

@@ -41,7 +41,8 @@ def _read(options: Options) -> Table:
 def _constraints(options: Options, table: Table) -> tuple[Constraints, list[str]]:
     """Every name and level is checked here, before any sampling."""
     given, question = dict(options.settings["constraints"]), options.settings["question"]
-    free, notes = given.pop("free_outcome", False), []
+    free = given.pop("free_outcome", False)
+    notes: list[str] = []
     edge_rules(Constraints(**given), table.names, table.num_levels)
     if (outcome := question.get("outcome")) is None:
         return Constraints(**given), notes
@@ -66,7 +67,9 @@ def _constraints(options: Options, table: Table) -> tuple[Constraints, list[str]
 def _prior(options: Options) -> Prior:
     given = dict(options.settings["prior"])
     base = Prior.paper() if given.pop("preset", None) == "paper" else Prior()
-    return replace(base, **{"edges": None if "expected_parents" in given else base.edges} | given)
+    if "expected_parents" in given:
+        given.setdefault("edges", None)
+    return replace(base, **given)
 
 
 def estimate(

@@ -111,7 +111,8 @@ class DAGMixtureBlock(MCMCKernel):
 
     def _checked_slots(self, site: str, args: tuple, kwargs: dict) -> int:
         """Check the model at values from its prior, which are concrete even under pmap."""
-        rows, plain = len(self._problem.table.codes), kwargs | {GIBBS_SITES_KWARG: {}}
+        rows = len(self._problem.table.codes)
+        plain: dict[str, Any] = kwargs | {GIBBS_SITES_KWARG: {}}
         with jax.ensure_compile_time_eval():
             trace = prototype_trace(self.model, jax.random.key(0), args, plain)
             partition = trace[site]["fn"]
@@ -142,7 +143,7 @@ class DAGMixtureBlock(MCMCKernel):
     ) -> BlockState:
         if not init_params or len(init_params) != 1:
             raise ValueError(
-                'DAGMixtureBlock owns one site of a Gibbs kernel, as in Gibbs([(block, ["labels"]), '
+                'DAGMixtureBlock owns one site, as in Gibbs([(block, ["labels"]), '
                 "(NUTS(model), None)]). For the mixture alone, use dm.DAGMixtureGibbs."
             )
         ((site, labels),) = init_params.items()

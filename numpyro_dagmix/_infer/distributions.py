@@ -82,7 +82,8 @@ class CategoricalDAG(Distribution):
         return jnp.broadcast_to(chosen, (*shape, self.levels[child]))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Int[Array, "*batch column"]:
-        shape, codes = (*sample_shape, *self.batch_shape), {}
+        shape = (*sample_shape, *self.batch_shape)
+        codes: dict[int, Array] = {}
         for child, noise in zip(
             self._order(), jax.random.split(key, len(self.levels)), strict=True
         ):

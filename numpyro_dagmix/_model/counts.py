@@ -53,7 +53,7 @@ class Clusters(NamedTuple):
     labels: Int[Array, " row"]
     parents: UInt32[Array, "slot child word"]
     order: Int[Array, " slot"]  # the slots in use come first
-    count: Int[Array, ""]  # of slots in use
+    count: Int[Array, ""]  # type: ignore[assignment]  # of slots in use
     strength: Float[Array, ""]
 
 

@@ -30,7 +30,7 @@ class Members(NamedTuple):
     patterns: Int8[Array, "column pattern"]
     codes: Int8[Array, "column member"]
     weights: Int[Array, " member"]  # zero from `count` to the next multiple of UNROLL
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
     size: Int[Array, ""]  # the sum of the weights
     # Scratch space.
     cells: Int[Array, " member"]

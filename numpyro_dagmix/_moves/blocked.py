@@ -37,7 +37,7 @@ class Drawn(NamedTuple):
     """The clusters that take part, in the order they were entered."""
 
     slots: Int[Array, " entry"]
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
     fits: Float[Array, "entry pattern"]  # log probability under the drawn tables
     variates: Float[Array, " cell"]  # scratch, as is `table`
     table: Float[Array, " cell"]

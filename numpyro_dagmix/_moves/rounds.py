@@ -135,7 +135,7 @@ def run_rounds(
 
         def redraw(state: tuple) -> tuple:
             draws = substream(noise, slots)
-            return blocked.redraw_labels(draws, state[0], target, *state[1:], held, extra)
+            return blocked.redraw_labels(draws, state[0], target, state[1], state[2], held, extra)
 
         drawn, labels, sizes = when(drawn.count > 1, redraw, (drawn, done.labels, done.sizes))
         # Kept apart from `sizes`, which is updated in place.

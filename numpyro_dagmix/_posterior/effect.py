@@ -205,7 +205,7 @@ class Effect:
             [
                 self.description,
                 both.to_string(float_format="{:.3f}".format, max_rows=20),
-                f"Probability of no directed path: {self.p_no_path:.2f}. "
+                f"A subject's probability of no directed path, on average: {self.p_no_path:.2f}. "
                 f"Direction: {DIRECTIONS[self.direction]}.",
                 *(f"Warning: {sentence}" for sentence in self.warnings),
             ]

@@ -161,7 +161,7 @@ class Findings:
         """A confounder that a graph takes for a consequence is not adjusted for."""
         posterior, question = effect._posterior, effect._question
         chances = descendant_probabilities(posterior, question.treatments)
-        free = posterior.rules.allowed[:, question.treatments].any(1)
+        free = np.array(posterior.rules.allowed[:, question.treatments].any(1))
         free[question.outcome] = False
         doubtful = np.flatnonzero(free & (chances >= LIKELY_DESCENDANT))
         if not len(doubtful):

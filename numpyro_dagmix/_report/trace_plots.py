@@ -63,8 +63,8 @@ def plot_traces(fit: Fit, traces: str | Sequence[str] | None = None, *, ax: Any 
 def _draw(axes: Axes, trace: np.ndarray, title: str) -> None:
     step = max(1, math.ceil(trace.shape[1] / MOST_POINTS))
     for chain, values in enumerate(trace):
-        line = {"color": style.COLOURS[chain % len(style.COLOURS)], "label": f"Chain {chain}"}
-        axes.plot(range(0, len(values), step), values[::step], linewidth=0.6, alpha=0.75, **line)
+        draws, colour = range(0, len(values), step), style.COLOURS[chain % len(style.COLOURS)]
+        axes.plot(draws, values[::step], lw=0.6, alpha=0.75, color=colour, label=f"Chain {chain}")
     axes.set_title(title, size=10, loc="left")
     axes.set_xlabel("Draw" if step == 1 else f"Draw (one in {step} is shown)", size=9)
     if trace.dtype.kind == "i":

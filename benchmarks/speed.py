@@ -1,0 +1,193 @@
+"""Speed, memory and mixing on real tables, beside the compiled yardstick in the same run.
+
+    python benchmarks/speed.py [--quick] [--shared PATH] [--only PART ...]
+
+Each part runs in a fresh process with no compilation cache. Use an idle machine.
+"""
+
+import io
+import multiprocessing
+import os
+import resource
+import runpy
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import redirect_stderr
+from functools import partial
+
+import cardiotoxicity
+import harness
+import numpy as np
+import pandas as pd
+from scipy.stats import entropy
+
+import numpyro_dagmix as dm
+from numpyro_dagmix._posterior.diagnostics import import_arviz
+
+TRACES = ["num_clusters", "largest_share", "entropy"]
+fit = partial(dm.fit, progress_bar=False)
+paper_fit = partial(fit, prior=dm.Prior.paper(), constraints=cardiotoxicity.CONSTRAINTS)
+
+
+def timed(function, *args, **options):
+    start = time.perf_counter()
+    return function(*args, **options), time.perf_counter() - start
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def traces(fitted):
+    posterior = fitted.to_arviz(log_likelihood=False).posterior
+    return [posterior[name].values for name in TRACES]
+
+
+def least_ess(found):
+    return min(float(import_arviz().ess(trace)) for trace in found)
+
+
+def yardstick(options):
+    """The yardstick's sampler, on the cardiotoxicity table under the paper's prior."""
+    table, reference = cardiotoxicity.load(options.shared)
+    oracle = runpy.run_path(str(options.shared / "yardstick" / "yardstick.py"))["oracle"]
+    codes = dm.read_table(table).codes
+    run = partial(oracle, codes, codes.max(0) + 1, allowed=reference["allowed"])
+    run(sweeps=1)  # builds it
+    return table, run
+
+
+def sweep(options):
+    table, oracle = yardstick(options)
+    sweeps = 500 if options.quick else 8000
+    ours = partial(paper_fit, table, sampler="paper", num_chains=1, num_samples=1)
+    ours(num_warmup=1)
+    pairs = [
+        (timed(ours, num_warmup=sweeps)[1], oracle(sweeps=sweeps, burn=sweeps)["seconds"])
+        for _ in range(3)
+    ]
+    own, other = np.median(pairs, 0) / sweeps * 1e6
+    return {
+        '`sampler="paper"`, a sweep': f"{own:.0f} µs against {other:.0f} µs: {own / other:.1f}×"
+    }
+
+
+def effective_draws(options):
+    """Two chains each, one a core, for about the same time. Only ours pays to compile."""
+    table, oracle = yardstick(options)
+    fitted, seconds = timed(paper_fit, table, num_chains=2, num_samples=60_000, thinning=5)
+    one = partial(oracle, sweeps=120_000, burn=1000, thin=10, moves=40)
+    with ThreadPoolExecutor(2) as pool:
+        runs = list(pool.map(lambda seed: one(seed=seed), (1, 2)))
+    shares = np.array([[np.bincount(z, minlength=40) / len(z) for z in run["z"]] for run in runs])
+    other = least_ess([(shares > 0).sum(2), shares.max(2), entropy(shares, axis=2)])
+    theirs = max(run["seconds"] for run in runs)
+    own, other = least_ess(traces(fitted)) / seconds, other / theirs
+    text = f"{own:.0f} in {seconds:.0f} s against {other:.0f} in {theirs:.0f} s: {own / other:.2f}×"
+    return {"Effective draws a second": text}
+
+
+def _verdict(fitted, seconds):
+    found = fitted.diagnostics()
+    r_hat, ess = found.table.r_hat.max(), found.table.ess_bulk.min()
+    return (
+        f"{seconds:.0f} s, {fitted.settings['sweeps']:,} sweeps, R-hat {r_hat:.3f}, "
+        f"ESS {ess:.0f}, {'converged' if found.converged else 'not converged'}"
+    )
+
+
+def reference(options):
+    table, known = cardiotoxicity.load(options.shared)
+    fitted, seconds = timed(paper_fit, table)
+    gaps = ", ".join(f"{k} {v:.4f}" for k, v in cardiotoxicity.gaps(fitted, known).items())
+    return {
+        "Paper's prior, default length": f"{_verdict(fitted, seconds)}, {peak_megabytes():.0f} MB",
+        "Gaps from the reference": gaps,
+    }
+
+
+def default(options):
+    table, _ = cardiotoxicity.load(options.shared)
+    fitted, seconds = timed(fit, table, constraints=cardiotoxicity.CONSTRAINTS)
+    draws = fit(table, constraints=cardiotoxicity.CONSTRAINTS, num_samples=1000)
+    effects = timed(lambda: draws.causal_effect("AC", "CTRCD").by_subject())[1]
+    return {
+        "Default fit, the authors' constraints": _verdict(fitted, seconds),
+        "Effects for 4,000 draws": f"{effects:.1f} s: {effects / seconds:.2f} of that fit",
+    }
+
+
+def unconstrained(options):
+    table, _ = cardiotoxicity.load(options.shared)
+    return {"Default fit, no constraints": _verdict(*timed(fit, table))}
+
+
+def repeats(options):
+    def small(seed, **more):
+        table = dm.simulate_paper(100, 0.1, seed=seed).table
+        return timed(dm.fit, table, **{"num_warmup": 50, "num_samples": 50} | more)[1]
+
+    seconds, memory = np.transpose(
+        [(small(k, progress_bar=False), peak_megabytes()) for k in range(30)]
+    )
+    with redirect_stderr(io.StringIO()):
+        bars = [
+            [small(0, num_samples=1000, progress_bar=bar) for bar in (True, False)]
+            for _ in range(3)
+        ]
+    shown, hidden = np.median(bars, 0)
+    return {
+        "Thirty fits of one shape": (
+            f"first {seconds[0]:.1f} s, slowest other {seconds[1:].max():.1f} s; peak memory "
+            f"{memory[1]:.0f} MB after 2 and {memory[-1]:.0f} MB after 30"
+        ),
+        "Time with the progress bar": f"{shown / hidden:.2f}×",
+    }
+
+
+def alarm(options):
+    from pgmpy.readwrite import BIFReader
+
+    network = BIFReader(options.shared / "data" / "alarm.bif").get_model()
+    fitted, seconds = timed(fit, dm.simulate_networks([network], [1000]).table)
+    sizes = np.bincount(fitted.partition()).tolist()
+    return {"1,000 rows simulated from ALARM": f"{_verdict(fitted, seconds)}; clusters {sizes}"}
+
+
+def pooled(name, options):
+    table = pd.read_csv(options.shared / "data" / f"{name}.csv")
+    fits = [fit(table, seed=seed) for seed in (0, 1)]
+    seconds, found = time.process_time() / 2, [traces(fitted) for fitted in fits]
+    length = min(run[0].shape[1] for run in found)
+    chains = [np.concatenate([t[:, -length:] for t in pair]) for pair in zip(*found, strict=True)]
+    r_hats = [f"{float(import_arviz().rhat(trace)):.2f}" for trace in chains]
+    shares = " ".join(f"{share:.2f}" for share in np.sort(chains[1].mean(1)))
+    cost = f"{fits[0].settings['sweeps']:,} sweeps, {seconds:.0f} CPU s"
+    return {name: " | ".join([*r_hats, shares, cost])}
+
+
+PARTS = {part.__name__: part for part in (sweep, effective_draws, reference, default)}
+PARTS |= {part.__name__: part for part in (unconstrained, repeats, alarm)}
+PARTS |= {name: partial(pooled, name) for name in ("legislators", "nhefs")}
+
+
+def run(name, options):
+    warnings.simplefilter("ignore", dm.DagmixWarning)
+    return PARTS[name](options)
+
+
+def main():
+    parser = harness.parser(__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    options = parser.parse_args()
+    harness.shared_file(options, "yardstick/oracle.cpp")
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    for name in ["sweep"] if options.quick else options.only:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            for measure, value in pool.submit(run, name, options).result().items():
+                print(f"| {measure} | {value} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

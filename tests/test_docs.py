@@ -1,0 +1,50 @@
+"""The manual's code runs, its links lead somewhere, and it lists the whole API."""
+
+import re
+
+import pytest
+from conftest import ROOT
+
+import numpyro_dagmix as dm
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture(scope="module")
+def fit_once():
+    """Most pages start from the same fit."""
+    fit, made = dm.fit, {}
+
+    def remembered(table, **options):
+        key = table.to_csv() if hasattr(table, "to_csv") else repr(table), repr(options)
+        if key not in made:
+            made[key] = fit(table, **options)
+        return made[key]
+
+    return remembered
+
+
+@pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if CODE.search(p.read_text())], ids=lambda p: p.name
+)
+def test_code_runs(page, fit_once, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(dm, "fit", fit_once)
+    names = {}
+    for block in CODE.findall(page.read_text()):
+        exec(compile(block, page.name, "exec"), names)
+    assert "dm" in names
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for link in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
+
+
+def test_the_api_page_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text()
+    methods = [name for owner in (dm.Fit, dm.Effect) for name in dir(owner) if name[0] != "_"]
+    assert [name for name in [*dm.__all__, *methods] if not re.search(rf"`\.?{name}\b", text)] == []

@@ -1,0 +1,229 @@
+"""`dm.fit` from end to end."""
+
+import signal
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from enumeration import (
+    HOLED,
+    LEVELS,
+    LIMIT,
+    TINY,
+    all_dags,
+    beta_binomial,
+    discrepancies,
+    exact_posterior,
+    log_likelihoods,
+    standard_errors_off,
+)
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import logsumexp
+
+import numpyro_dagmix as dm
+from numpyro_dagmix._posterior import sampling
+from numpyro_dagmix._posterior.schedule import make_schedule
+
+pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
+LONG = {"num_warmup": 100, "num_samples": 10_000, "thinning": 2, "num_chains": 2}
+SHORT = {"num_warmup": 50, "num_samples": 100, "num_chains": 2}
+
+
+def fit(table=TINY, **options):
+    return dm.fit(table, progress_bar=False, **options)
+
+
+def worst(result, exact, skip=()):
+    draws = result._posterior.draws
+    found = discrepancies(exact, draws.labels, draws.parents, draws.stats, draws.imputed)
+    return max(value for name, value in found.items() if name not in skip)
+
+
+@pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")  # six rows say little
+@pytest.mark.parametrize("sampler", ["paper", "collapsed"])
+@pytest.mark.parametrize("constrained", [False, True])
+def test_summaries_match_enumeration(sampler, constrained):
+    constraints = dm.Constraints(responses=["2"], exogenous=["0"]) if constrained else None
+    exact = exact_posterior(
+        TINY, keep=lambda g: not (constrained and (g[2].any() or g[:, 0].any())), effect=(0, 2)
+    )
+    result = fit(prior=dm.Prior.paper(), constraints=constraints, sampler=sampler, **LONG)
+    assert worst(result, exact) < LIMIT
+    effect = result.causal_effect("0", "2")
+    assert standard_errors_off(effect.draws(), exact.effect) < LIMIT
+    # 10,000 draws that are at worst ten apart from independent give errors of 0.016.
+    np.testing.assert_allclose(result.similarity(), exact.similarity, atol=0.05)
+    np.testing.assert_allclose(result.edge_probabilities(), exact.edges, atol=0.05)
+    np.testing.assert_allclose(effect.by_subject()["mean"], exact.effect, atol=0.015)
+
+
+def test_the_papers_comparison_models():
+    paper, groups = dm.Prior.paper(), list("xxyyyx")
+    no_dag = fit(prior=paper, constraints=dm.Constraints(max_parents=0), **LONG)
+    assert worst(no_dag, exact_posterior(TINY, keep=lambda g: not g.any())) < LIMIT
+    for given_groups, labels in ((groups, groups), ("one", [0] * 6)):
+        known = fit(prior=paper, groups=given_groups, **LONG)
+        assert worst(known, exact_posterior(TINY, groups=labels), ["concentration"]) < LIMIT
+
+
+def test_missing_cells_and_a_learned_strength():
+    result = fit(pd.DataFrame(HOLED).where(HOLED >= 0), sampler="paper", **LONG)
+    assert worst(result, exact_posterior(HOLED, strength=None)) < LIMIT
+
+
+def test_slots_grow_until_the_prior_is_whole():
+    result = fit(prior=dm.Prior.paper(), sampler="paper", num_slots=4, **LONG)
+    assert worst(result, exact_posterior(TINY)) < LIMIT
+    assert result.assignments.max() == 5 and not result.warnings
+
+
+def test_the_log_joint():
+    result = fit(prior=dm.Prior(strength=2.0, concentration=1.5), **SHORT)
+    draws, graphs = result._posterior.draws, all_dags(3)
+    prior = beta_binomial(graphs, 1, 6)
+    for labels, parents, found in zip(
+        draws.labels[0], draws.parents[0], draws.stats["log_joint"][0], strict=True
+    ):
+        expected = -np.log(1.5 + np.arange(6)).sum()
+        for k, size in enumerate(np.bincount(labels)):
+            graph = parents[k, :, 0] >> np.arange(3, dtype=np.uint32)[:, None] & 1
+            place = (graphs == graph).all((1, 2)).argmax()
+            expected += np.log(1.5) + np.log(np.arange(1, size)).sum() + prior[place] - prior[0]
+            expected += log_likelihoods(TINY[labels == k], LEVELS, [graph], 2.0)[0]
+        assert found == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_tuned_strength_maximises_the_evidence():
+    groups, grid, graphs = np.array([0, 0, 0, 1, 1, 1]), np.geomspace(0.05, 500, 200), all_dags(3)
+    prior = beta_binomial(graphs, 1, 6)[:, None]
+    evidence = sum(
+        logsumexp(log_likelihoods(TINY[groups == k], LEVELS, graphs, grid) + prior, 0)
+        for k in (0, 1)
+    )
+    result = fit(prior=dm.Prior(strength="tuned"), groups=groups, num_warmup=3000, num_samples=20)
+    (frozen,) = np.unique(result._posterior.draws.stats["strength"])
+    assert frozen == pytest.approx(grid[evidence.argmax()], rel=0.1)
+    assert f"{frozen:.3g}" in repr(result)
+
+
+def test_a_seed_gives_the_same_draws_in_another_process():
+    call = f"dm.fit(np.array({TINY.tolist()}), sampler='paper', seed=5, **{SHORT})"
+    code = f"import numpy as np, numpyro_dagmix as dm; print({call}.assignments.values.tolist())"
+    other = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert other.stdout.strip() == str(
+        fit(sampler="paper", seed=5, **SHORT).assignments.values.tolist()
+    )
+    assert other.stdout.strip() != str(
+        fit(sampler="paper", seed=6, **SHORT).assignments.values.tolist()
+    )
+
+
+def test_tables_of_one_shape_compile_once(caplog):
+    fit(**SHORT)
+    with jax.log_compiles():
+        fit(TINY[::-1], prior=dm.Prior.paper(), num_warmup=7, num_samples=33, seed=3)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1)
+        assert "Compiling" in caplog.text
+
+
+def test_an_automatic_run_stops_when_converged_or_warns_at_the_cap():
+    assert fit().diagnostics().converged
+    with pytest.warns(dm.ConvergenceWarning, match="Not converged.*num_samples"):
+        assert fit(max_sweeps=60).settings["sweeps"] == 60
+
+
+@pytest.mark.parametrize("stop_at", [1, 3])
+def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, stop_at):
+    options, step, calls = (
+        {"sampler": "paper", "num_chains": 2, "max_sweeps": 5000},
+        sampling._Run.step,
+        [],
+    )
+
+    def interrupted(run):
+        calls.append(step(run))
+        if len(calls) == stop_at:
+            signal.raise_signal(signal.SIGINT)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(sampling._Run, "step", interrupted)
+        fit(checkpoint=tmp_path / "run.nc", **options)
+    assert 0 < dm.load(tmp_path / "run.nc").settings["sweeps"] < 2000
+    with pytest.raises(ValueError, match="differs in seed"):
+        fit(checkpoint=tmp_path / "run.nc", seed=1, **options)
+    resumed = fit(checkpoint=tmp_path / "run.nc", **options)
+    np.testing.assert_array_equal(resumed.assignments, fit(**options).assignments)
+
+
+def test_a_loaded_fit_extends_as_an_unbroken_run(tmp_path):
+    fit(**SHORT).save(tmp_path / "fit.nc")
+    longer = dm.load(tmp_path / "fit.nc").extend(progress_bar=False)
+    np.testing.assert_array_equal(
+        longer.assignments, fit(**SHORT | {"num_samples": 200}).assignments
+    )
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(st.integers(1, 9), st.integers(0, 300), st.integers(400, 40_000))
+def test_a_growing_run_keeps_evenly_spaced_draws(thinning, warmup, cap):
+    schedule, kept = make_schedule((50, 5), warmup, None, thinning, cap), []
+    while True:
+        while schedule.sweeps < schedule.goal:
+            count, sweeps = schedule.segment((50, 5), 256)
+            if schedule.sweeps >= schedule.num_warmup:
+                kept += [schedule.sweeps + sweeps * (k + 1) for k in range(count)]
+            schedule.sweeps += count * sweeps
+        step = schedule.thinning
+        assert kept == list(range(schedule.num_warmup + step, schedule.sweeps + 1, step))
+        if (chosen := schedule.lengthen(50)) is None:
+            break
+        kept = kept[chosen]
+    assert cap - 2 * schedule.thinning < schedule.sweeps <= cap
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sampler": "colapsed"}, "Did you mean 'collapsed'"),
+        ({"num_samples": 0}, "num_samples"),
+        ({"num_chains": 1.5}, "num_chains"),
+        ({"seed": -1}, "seed"),
+        ({"prior": "paper"}, "prior must be"),
+        ({"groups": [1, 2]}, "each of the 6 rows"),
+        ({"groups": [1, 1, None, 2, 2, 2]}, "no label for row 2"),
+        ({"num_samples": 10, "max_sweeps": 10}, "max_sweeps"),
+        ({"num_samples": 10**10}, "Raise thinning"),
+        ({"prior": dm.Prior(strength="tuned"), "num_warmup": 0}, "num_warmup"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(**options)
+
+
+def test_the_cap_on_tables_warns_when_it_binds():
+    rng = np.random.default_rng(0)
+    codes = rng.integers(20, size=(300, 6))
+    codes[:, 2] = (codes[:, 0] + codes[:, 1]) % 20
+    with pytest.warns(dm.DagmixWarning, match="65,536 cells"):
+        constraints = dm.Constraints(required=[("0", "2"), ("1", "2")])
+        result = fit(codes, constraints=constraints, sampler="paper", **SHORT)
+    assert np.isfinite(result._posterior.draws.stats["log_joint"]).all()
+
+
+def test_two_hundred_columns_do_not_underflow():
+    rng = np.random.default_rng(0)
+    groups = np.arange(20) % 2
+    codes = rng.integers(2, size=(2, 200))[groups] ^ (rng.random((20, 200)) < 0.05)
+    frame = pd.DataFrame(codes).astype(pd.CategoricalDtype([0, 1]))
+    # With edges allowed, one cluster whose columns copy each other is a rival mode.
+    found = fit(frame, constraints=dm.Constraints(max_parents=0), **SHORT).partition().values
+    assert (found == groups).all() or (found != groups).all()
+    result = fit(frame, num_warmup=20, num_samples=10, num_chains=2)
+    assert np.isfinite(result._posterior.draws.stats["log_joint"]).all()
+    assert np.isfinite(result.log_prob(frame[:2])).all()
