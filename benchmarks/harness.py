@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 import numpyro_dagmix as dm
 
 ROOT = Path(__file__).resolve().parent.parent
-RESAMPLES = 2000
+RESAMPLES = 1000
 
 
 class Length(NamedTuple):
@@ -35,6 +35,7 @@ def parser(description: str | None, replicates: int | None = None) -> argparse.A
     add("--shared", type=Path, default=ROOT.parent / "shared", help="the folder that holds data/")
     if replicates is not None:
         add("--replicates", type=int, default=replicates, help="default: %(default)s")
+        add("--stretch", type=int, default=1, help="make the fixed runs so many times as long")
         add("--converge", action="store_true", help="fit at the default, automatic length")
         add("--report", action="store_true", help="print what is saved, and run nothing")
         add("--results", type=Path, default=ROOT / "benchmarks" / "results", help="a folder")
@@ -57,7 +58,8 @@ def collect(
     run: Callable[..., list[dict[str, Any]]],
 ) -> pd.DataFrame:
     """The records of `run(**case)` for each case. A case that is saved is not run again."""
-    path = options.results / f"{study}{'-converged' if options.converge else ''}.jsonl"
+    length = "automatic" if options.converge else f"x{options.stretch}"
+    path = options.results / f"{study}-{length}.jsonl"
     saved = {} if options.quick else _read(path)
     rows = []
     for case in cases:
@@ -89,7 +91,8 @@ def _append(path: Path, entry: dict[str, Any]) -> None:
 
 def fit(table: Any, length: Length, options: argparse.Namespace, **arguments: Any) -> dm.Fit:
     """A quiet fit. Studies count failed diagnostics through `convergence`, not as warnings."""
-    fixed = {} if options.converge else length._asdict()
+    stretched = Length(length.num_chains, *(options.stretch * sweeps for sweeps in length[1:]))
+    fixed = {} if options.converge else stretched._asdict()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dm.ConvergenceWarning)
         return dm.fit(table, progress_bar=False, **fixed, **arguments)
@@ -111,7 +114,9 @@ def convergence_note(records: pd.DataFrame) -> str:
 def bootstrap(values: ArrayLike, statistic: Callable = np.mean) -> tuple[float, float, float]:
     """A statistic of independent values (along axis 0), and its 95% percentile interval."""
     array, rng = np.asarray(values, float), np.random.default_rng(0)
-    resampled = [statistic(rng.choice(array, len(array))) for _ in range(RESAMPLES)]
+    resampled = [
+        statistic(array[at]) for at in rng.integers(len(array), size=(RESAMPLES, len(array)))
+    ]
     low, high = np.quantile(resampled, [0.025, 0.975])
     return float(statistic(array)), float(low), float(high)
 

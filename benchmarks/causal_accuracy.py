@@ -1,0 +1,196 @@
+"""Error and coverage of treatment effects on simulated cohorts, against three other methods."""
+
+import argparse
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import harness
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from cohorts import AGE, PATTERNS, POPULATIONS, frame
+from econml.dml import CausalForestDML
+from harness import Length
+from jaxtyping import Float, Int
+from scipy.special import expit
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+
+import numpyro_dagmix as dm
+from numpyro_dagmix._model.cohort import COHORT_CONSTRAINTS
+
+ROWS = 1000
+MIXTURE, ONE_GROUP = Length(4, 100, 150, 3), Length(2, 50, 200, 2)
+# The peers always have a term for the treatment; this gives the mixture one too.
+EDGE_REQUIRED = replace(COHORT_CONSTRAINTS, required=[("treated", "recovered")])
+MODELS = {
+    "Mixture": (MIXTURE, COHORT_CONSTRAINTS, None),
+    "Mixture, edge required": (MIXTURE, EDGE_REQUIRED, None),
+    "One group": (ONE_GROUP, COHORT_CONSTRAINTS, "one"),
+}
+FEATURES = np.column_stack([AGE == 1, AGE == 2, PATTERNS[:, 1:]]).astype(float)
+SUMMARY = ["mean", "lower", "upper"]
+Codes = Int[np.ndarray, " subject"]
+
+
+class Estimates(NamedTuple):
+    """The last axis holds an estimate and the ends of its 95% interval."""
+
+    fitted: Float[np.ndarray, "subject 3"]
+    new: Float[np.ndarray, "pattern 3"]
+    average: Float[np.ndarray, "1 3"]
+
+
+def normal_interval(mean: Any, error: Any) -> Float[np.ndarray, "value 3"]:
+    return np.reshape(mean, (-1, 1)) + np.reshape(error, (-1, 1)) * [0, -1.96, 1.96]
+
+
+def posterior_estimates(effect: dm.Effect) -> Estimates:
+    new = effect.for_new_subjects(frame(PATTERNS), estimand="conditional")
+    return Estimates(*(f[SUMMARY].to_numpy() for f in (effect.by_subject(), new, effect.average())))
+
+
+def logistic_regression(pattern: Codes, treated: Codes, recovered: Codes) -> Estimates:
+    """Main effects and their products with the treatment; intervals by the delta method."""
+    main = np.column_stack([np.ones(len(FEATURES)), FEATURES])
+    design = np.array([np.hstack([main, arm * main]) for arm in (0, 1)])
+    model = sm.GLM(recovered, design[treated, pattern], sm.families.Binomial()).fit()
+    risk = expit(design @ model.params)
+    effects = risk[1] - risk[0]
+    slopes = np.diff((risk * (1 - risk))[..., None] * design, axis=0)[0]
+
+    def interval(mean: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        return normal_interval(mean, np.sqrt((slope @ model.cov_params() * slope).sum(-1)))
+
+    new = interval(effects, slopes)
+    return Estimates(new[pattern], new, interval(effects[pattern].mean(), slopes[pattern].mean(0)))
+
+
+def causal_forest(pattern: Codes, treated: Codes, recovered: Codes, seed: int) -> Estimates:
+    nuisance = {"n_estimators": 40, "min_samples_leaf": 10, "random_state": seed}
+    forest = CausalForestDML(
+        model_y=RandomForestRegressor(**nuisance),
+        model_t=RandomForestClassifier(**nuisance),
+        discrete_treatment=True,
+        n_estimators=400,
+        min_samples_leaf=20,
+        n_jobs=1,
+        random_state=seed,
+    ).fit(recovered, treated, X=FEATURES[pattern])
+    found = forest.effect_inference(FEATURES)
+    new = normal_interval(found.point_estimate, found.stderr)
+    return Estimates(new[pattern], new, normal_interval(forest.ate_, forest.ate_stderr_))
+
+
+def scores(name: str, found: np.ndarray, truth: Any, weights: Any = None) -> dict[str, float]:
+    mean, lower, upper = found.T
+    return {
+        f"{name}_bias": np.average(mean - truth, weights=weights),
+        f"{name}_square": np.average((mean - truth) ** 2, weights=weights),
+        f"{name}_coverage": np.average((lower <= truth) & (truth <= upper), weights=weights),
+    }
+
+
+def subgroups(fitted: dm.Fit, effect: dm.Effect) -> dict[str, Any]:
+    clusters, differ = int(fitted.partition().max()) + 1, False
+    if clusters > 1:
+        gap = effect.compare_clusters(0, 1).iloc[0]
+        differ = gap["lower"] > 0 or gap["upper"] < 0
+    return {"clusters": clusters, "differ": differ}
+
+
+def run(options: argparse.Namespace, cohort: str, replicate: int) -> list[dict[str, Any]]:
+    seed = 1000 * replicate + list(POPULATIONS).index(cohort)
+    rng = np.random.default_rng(seed)
+    population = POPULATIONS[cohort](rng)
+    pattern, treated, recovered, truth = population.draw(ROWS, rng)
+    table = frame(np.column_stack([PATTERNS[pattern], treated, recovered]))
+
+    def judge(method: str, found: Estimates) -> dict[str, Any]:
+        return {
+            "method": method,
+            **scores("fitted", found.fitted, truth),
+            **scores("new", found.new, population.conditional_effects(), population.share.sum(0)),
+            **scores("average", found.average, truth.mean()),
+        }
+
+    records = []
+    for method, (length, constraints, groups) in MODELS.items():
+        fitted = harness.fit(
+            table, length, options, constraints=constraints, groups=groups, seed=seed
+        )
+        # Every estimate is scored, whether or not it came with a warning.
+        with warnings.catch_warnings(action="ignore", category=dm.DagmixWarning):
+            effect = fitted.causal_effect("treated", "recovered")
+            record = judge(method, posterior_estimates(effect)) | subgroups(fitted, effect)
+        records.append(record | harness.convergence(fitted))
+    return [
+        *records,
+        judge("Logistic regression", logistic_regression(pattern, treated, recovered)),
+        judge("Causal forest", causal_forest(pattern, treated, recovered, seed)),
+    ]
+
+
+def root_mean(squares: np.ndarray) -> float:
+    return np.sqrt(squares.mean())
+
+
+def report(records: pd.DataFrame) -> None:
+    cohorts = records.groupby("cohort", sort=False)
+    for title, score, statistic, form in (
+        ("Root mean square error", "square", root_mean, ".3f"),
+        ("Coverage of 95% intervals", "coverage", np.mean, ".2f"),
+    ):
+        table = [
+            {"Effect": target, "Cohort": cohort}
+            | {
+                method: harness.estimate(own[f"{target}_{score}"], statistic, form)
+                for method, own in part.groupby("method", sort=False)
+            }
+            for target in ("fitted", "new", "average")
+            for cohort, part in cohorts
+        ]
+        harness.print_table(title, table)
+    table = [
+        {"Cohort": cohort}
+        | {
+            method: harness.estimate(own.average_bias, form="+.3f")
+            for method, own in part.groupby("method", sort=False)
+        }
+        for cohort, part in cohorts
+    ]
+    harness.print_table("Bias of the average effect", table)
+    mixtures = records[records.method.str.startswith("Mixture")]
+    table = [
+        {
+            "Cohort": cohort,
+            "Method": method,
+            "Fits": len(part),
+            "One cluster": (part.clusters == 1).sum(),
+            "Two": (part.clusters == 2).sum(),
+            "More": (part.clusters > 2).sum(),
+            "Effects differ": part.differ.astype(bool).sum(),
+        }
+        for (cohort, method), part in mixtures.groupby(["cohort", "method"], sort=False)
+    ]
+    harness.print_table("Subgroups found by the mixture", table)
+    print("\nMixture:", harness.convergence_note(mixtures))
+
+
+def main() -> None:
+    parser = harness.parser(__doc__, replicates=10)
+    parser.add_argument("--cohorts", nargs="+", choices=POPULATIONS, default=list(POPULATIONS))
+    options = parser.parse_args()
+    replicates = range(1 if options.quick else options.replicates)
+    cohorts = ["Distinct subgroups"] if options.quick else options.cohorts
+    cases = [{"replicate": r, "cohort": cohort} for r in replicates for cohort in cohorts]
+    records = harness.collect("causal_accuracy", options, cases, partial(run, options))
+    report(records)
+    errors = records[records.cohort == "Distinct subgroups"].groupby("method").fitted_square.mean()
+    if len(errors):
+        harness.check(errors["Mixture"] < errors["One group"], "the mixture beats one group")
+
+
+if __name__ == "__main__":
+    main()
