@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import ROOT
 from enumeration import (
     HOLED,
     LEVELS,
@@ -160,12 +161,40 @@ def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, sto
     np.testing.assert_array_equal(resumed.assignments, fit(**options).assignments)
 
 
+def test_a_late_escape_from_a_poor_start_counts_as_warm_up(monkeypatch):
+    to_draws, calls = sampling.to_draws, []
+
+    def spoiled(records, table):
+        calls.append(to_draws(records, table))
+        if len(calls) == 1:
+            calls[0].stats["log_joint"][0] -= 100
+        return calls[-1]
+
+    monkeypatch.setattr(sampling, "to_draws", spoiled)
+    result = fit(prior=dm.Prior.paper())
+    assert result.diagnostics().converged
+    assert (result.settings["num_warmup"], result.settings["sweeps"]) == (1500, 2000)
+
+
 def test_a_loaded_fit_extends_as_an_unbroken_run(tmp_path):
     fit(**SHORT).save(tmp_path / "fit.nc")
     longer = dm.load(tmp_path / "fit.nc").extend(progress_bar=False)
     np.testing.assert_array_equal(
         longer.assignments, fit(**SHORT | {"num_samples": 200}).assignments
     )
+
+
+@pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
+def test_a_file_of_format_1_opens_whole():
+    old = dm.load(ROOT / "tests" / "fixtures" / "fit-v1.nc")
+    assert old.assignments[:, -1].values.tolist() == [[4, 0, 2, 3, 1, 0], [0, 0, 2, 1, 1, 0]]
+    np.testing.assert_allclose(
+        old.similarity().loc["a"], [1, 0.3, 0.075, 0.125, 0.2, 0.1], atol=1e-6
+    )
+    assert float(old.edge_probabilities().sum()) == pytest.approx(3.4)
+    assert old.table.columns[1].cuts == (40, 65) and old.constraints.responses == ("cured",)
+    assert len(old.impute()) == 2 + 3 + 2
+    assert old.extend(5, progress_bar=False).assignments.shape == (2, 25, 6)
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)

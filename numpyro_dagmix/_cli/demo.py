@@ -16,7 +16,7 @@ GROUPS = ("younger, active", "older, frail")
 
 
 def demonstrate(options: Options, folder: Folder) -> Findings:
-    cohort = simulate_cohort(PATIENTS, seed=0)
+    cohort = simulate_cohort(PATIENTS, seed=1)
     truth = cohort.effect("treated", "recovered").to_numpy()
     note = (
         f"These patients are simulated. The true effect is {points(truth[0])} percentage points "

@@ -35,7 +35,8 @@ def to_state(chain: Chain, streams: UInt32[Any, "chain 2"]) -> State:
 def _chain(state: State, index: int) -> Chain:
     position = Position._make(state[name][index] for name in Position._fields)
     carried: dict[str, Any] = {name: state[name][index] for name in _CARRIED}
-    return Chain(position, **carried, tally=empty_tally(), log_evidence=np.float32(0))
+    carried |= {"tally": empty_tally(), "log_evidence": np.float32(0)}
+    return Chain(position, **carried)
 
 
 def _stack(trees: list[Any]) -> Any:

@@ -36,7 +36,7 @@ def parallel_plan(
             f"The table has {num_rows:,} rows, and {MOST_ROWS:,} is the most that can be fitted. "
             "Fit a random sample of them."
         )
-    counts = {
+    counts: dict[str, Any] = {
         # A proposal costs a pass over the cluster's rows. These take about a third of a sweep.
         "proposals": (proposals or 3 * len(levels)) * (base.proposals > 0),
         "row_sweeps": 1,

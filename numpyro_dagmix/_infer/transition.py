@@ -41,7 +41,7 @@ def start_chain(problem: Problem, stream: Stream, turn: ArrayLike) -> Chain:
     """A dispersed first state. `turn` picks from STARTING_CLUSTERS."""
     prior = problem.choices.prior
     fixed = [prior.concentration, prior.strength]
-    given = np.float32([value if isinstance(value, float) else np.nan for value in fixed])
+    given = np.array([value if isinstance(value, float) else np.nan for value in fixed], np.float32)
     chain = _start(stream, problem.target, turn, given, problem.groups, problem.num_slots)
     if not problem.grows:
         return chain
@@ -86,7 +86,7 @@ def _subsample(
     }
     arrays |= dict.fromkeys(("twin", "examples", "by_pattern"), each)
     position = position._replace(labels=position.labels[rows], imputed=position.imputed[:0])
-    return rows, replace(target, **arrays), position
+    return integer(rows), replace(target, **arrays), position
 
 
 @partial(jax.jit, static_argnums=5)
@@ -99,7 +99,9 @@ def _start(
     labels = noise.below(substream(stream, 0), rows, jnp.minimum(count, max(slots // 2, 1)))
     levels = target.graphs.levels[target.holes[:, 1]]
     imputed = noise.below(substream(stream, 1), holes, levels)
-    drawn = jnp.exp(np.float32([0, 1]) + 0.5 * noise.normal(substream(stream, 2), np.arange(2)))
+    drawn = jnp.exp(
+        np.arange(2, dtype=np.float32) + 0.5 * noise.normal(substream(stream, 2), np.arange(2))
+    )
     concentration, strength = jnp.where(jnp.isnan(given), drawn, given)
     required = target.graphs.required
     parents = jnp.broadcast_to(required, (slots, *required.shape))

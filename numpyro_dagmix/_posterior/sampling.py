@@ -142,6 +142,13 @@ class _Run:
             return True
         if self.schedule.max_sweeps is None or diagnose(self.posterior())._settled:
             return False
+        # A chain that left a poor start late spoils the first half only.
+        half = self.parts[0].labels.shape[1] // 2
+        later = select(self.parts[0], slice(half, None))
+        if diagnose(replace(self.start, draws=later))._settled:
+            self.parts = [later]
+            self.schedule.num_warmup += half * self.schedule.thinning
+            return False
         kept = self.schedule.lengthen(len(self.problem.table.codes))
         if kept is not None:
             self.parts = [select(self.parts[0], kept)]
@@ -229,5 +236,7 @@ def one_group(posterior: Posterior) -> Posterior:
     problem = Problem(
         posterior.table, choose(posterior.prior, posterior.constraints, sampler, "one")
     )
-    schedule = make_schedule(posterior.table.codes.shape, None, None, None, None)
+    # One cluster's sweeps are cheap, but a comparison should not outlast the fit by much.
+    cap = max(2 * posterior.settings["sweeps"], 200)
+    schedule = make_schedule(posterior.table.codes.shape, None, None, None, cap)
     return complete(begin(problem, posterior.settings.get("seed", 0), 4, schedule), False)

@@ -25,7 +25,7 @@ class Rows(NamedTuple):
 
     codes: Int8[Array, "column local"]  # with missing cells filled in
     labels: Int[Array, " local"]
-    index: Int[Array, " local"]  # in the whole table; -1 for padding
+    index: Int[Array, " local"]  # type: ignore[assignment]  # in the whole table; -1 for padding
 
 
 class Grouped(NamedTuple):

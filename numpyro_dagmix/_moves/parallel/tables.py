@@ -117,7 +117,7 @@ def _over_counts(
         used = (level < family.levels) & (cells < family.cells)
         cells = jnp.where(used, cells, _SPARE)
         found = total(plan, jnp.where(used, take(counts, cells), 0))
-        return body(Piece(number, cells, used, found), carry)
+        return body(Piece(number, cells, jnp.asarray(used), found), carry)
 
     def clear(turn: Array, counts: Array) -> Array:
         return put(counts, jnp.zeros(CELLS_AT_ONCE, jnp.int32), turn * CELLS_AT_ONCE)
