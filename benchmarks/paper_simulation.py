@@ -116,7 +116,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, nargs="+", default=SIZES, help="rows a cluster")
     parser.add_argument("--figures", type=Path, help="a folder for the boxplots")
     options = parser.parse_args()
-    grid = (range(2), [40], [0.1])
+    grid = (range(2), [100], [0.1])
     if not options.quick:
         grid = (range(options.replicates), options.rows, QUANTILES)
     cases = [{"replicate": r, "rows": n, "quantile": q} for r, n, q in product(*grid)]
