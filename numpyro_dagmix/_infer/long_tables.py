@@ -8,8 +8,8 @@ import numpy as np
 from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 from numpyro_dagmix._moves.plan import Plan
 
-# "auto" is parallel from so many rows. benchmarks/scaling.py measures the crossover on a CPU; the
-# figure for accelerators is a guess.
+# "auto" is parallel from so many rows. On a CPU that lies between the two sizes that
+# benchmarks/scaling.py races; the figure for accelerators is a guess.
 CPU_CROSSOVER, ACCELERATOR_CROSSOVER = 50_000, 5_000
 # A longer table's chains start from the collapsed sampler on so many rows.
 SUBSAMPLE, SUBSAMPLE_SWEEPS = 3000, 300
