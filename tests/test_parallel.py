@@ -97,7 +97,7 @@ def errors(run, model=None, fault=None, **changes):
     plan, changes = problem.plan(0), {"proposals": 4, **changes}
     plan = replace(plan, **{k: type(getattr(plan, k))(value) for k, value in changes.items()})
     chain, parts = start_chain(problem, STREAM, np.int32(2)), []
-    for _ in range(2 if fault else 7):
+    for _ in range(7):
         chain, part = run(problem.target, plan, chain, {f: np.bool_(f == fault) for f in FAULTS})
         parts.append(part)
     draws = jax.tree.map(lambda *leaves: np.concatenate(leaves)[None, 100:], *parts)

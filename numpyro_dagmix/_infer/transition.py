@@ -42,6 +42,9 @@ def start_chain(problem: Problem, stream: Stream, turn: ArrayLike) -> Chain:
     prior = problem.choices.prior
     fixed = [prior.concentration, prior.strength]
     given = np.array([value if isinstance(value, float) else np.nan for value in fixed], np.float32)
+    if problem.sampler == "parallel" and not problem.grows:
+        # With no steered births, it can take thousands of sweeps to leave a single cluster.
+        turn = 1 + integer(turn) % (len(STARTING_CLUSTERS) - 1)
     chain = _start(stream, problem.target, turn, given, problem.groups, problem.num_slots)
     if not problem.grows:
         return chain
