@@ -1,10 +1,14 @@
-"""What the studies share: arguments, results that resume, intervals and Markdown tables."""
+"""What the benchmarks share: arguments, timing, results that resume, intervals and tables."""
 
 import argparse
 import json
+import multiprocessing
+import runpy
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,7 +35,7 @@ def parser(description: str | None, replicates: int | None = None) -> argparse.A
     """The options of every benchmark. A study with `replicates` also resumes and reports."""
     found = argparse.ArgumentParser(description=description)
     add = found.add_argument
-    add("--quick", action="store_true", help="a tiny run that checks the code and saves nothing")
+    add("--quick", action="store_true", help="a tiny run that only checks the code")
     add("--shared", type=Path, default=ROOT.parent / "shared", help="the folder that holds data/")
     if replicates is not None:
         add("--replicates", type=int, default=replicates, help="default: %(default)s")
@@ -49,6 +53,30 @@ def shared_file(options: argparse.Namespace, name: str) -> Path:
         print(f"Skipped: {path} is absent. Name its folder with --shared.", file=sys.stderr)
         sys.exit(0 if options.quick else 1)
     return path
+
+
+def yardstick(shared: Path) -> Callable[..., dict[str, Any]]:
+    """The independent compiled sampler. Its first call builds it."""
+    return runpy.run_path(str(shared / "yardstick" / "yardstick.py"))["oracle"]
+
+
+def timed(function: Callable, *args: Any, **options: Any) -> tuple[Any, float]:
+    """A call's result, and the seconds that it took."""
+    start = time.perf_counter()
+    return function(*args, **options), time.perf_counter() - start
+
+
+def peak_bytes() -> int:
+    import resource  # Windows lacks it, and the studies run there
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def in_fresh_process(function: Callable, *args: Any) -> Any:
+    """So that a measurement inherits no compiled program and no peak of memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
 
 
 def collect(

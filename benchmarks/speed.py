@@ -6,13 +6,10 @@ Each part runs in a fresh process with no compilation cache. Use an idle machine
 """
 
 import io
-import multiprocessing
 import os
-import resource
-import runpy
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stderr
 from functools import partial
 
@@ -20,6 +17,7 @@ import cardiotoxicity
 import harness
 import numpy as np
 import pandas as pd
+from harness import timed
 from scipy.stats import entropy
 
 import numpyro_dagmix as dm
@@ -30,13 +28,8 @@ fit = partial(dm.fit, progress_bar=False)
 paper_fit = partial(fit, prior=dm.Prior.paper(), constraints=cardiotoxicity.CONSTRAINTS)
 
 
-def timed(function, *args, **options):
-    start = time.perf_counter()
-    return function(*args, **options), time.perf_counter() - start
-
-
 def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return harness.peak_bytes() / 2**20
 
 
 def traces(fitted):
@@ -51,7 +44,7 @@ def least_ess(found):
 def yardstick(options):
     """The yardstick's sampler, on the cardiotoxicity table under the paper's prior."""
     table, reference = cardiotoxicity.load(options.shared)
-    oracle = runpy.run_path(str(options.shared / "yardstick" / "yardstick.py"))["oracle"]
+    oracle = harness.yardstick(options.shared)
     codes = dm.read_table(table).codes
     run = partial(oracle, codes, codes.max(0) + 1, allowed=reference["allowed"])
     run(sweeps=1)  # builds it
@@ -184,9 +177,8 @@ def main():
     harness.shared_file(options, "yardstick/oracle.cpp")
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     for name in ["sweep"] if options.quick else options.only:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            for measure, value in pool.submit(run, name, options).result().items():
-                print(f"| {measure} | {value} |", flush=True)
+        for measure, value in harness.in_fresh_process(run, name, options).items():
+            print(f"| {measure} | {value} |", flush=True)
 
 
 if __name__ == "__main__":
