@@ -9,8 +9,8 @@ import pytest
 from report_cases import HOSTILE, LONG, built_fit
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._report.files import subjects_csv
 from numpyro_dagmix._report.findings import Findings
+from numpyro_dagmix._report.subjects import subjects_csv
 
 # Runs in a page that holds the report in a frame, since the report itself allows no script.
 PROBE = """<iframe src="report.html" width="{width}" onload="
@@ -46,6 +46,17 @@ def test_names_stay_text_and_nothing_is_fetched(report):
 def test_a_report_is_not_replaced_unasked(report):
     with pytest.raises(ValueError, match="overwrite=True"):
         dm.write_report(*report, one_group=False)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs links and permission bits")
+def test_a_report_follows_home_and_links_and_stays_private(report, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setattr("numpyro_dagmix._report.page.render", lambda *_: "new")
+    private = tmp_path / "private.html"
+    private.touch(0o600)
+    (tmp_path / "link.html").symlink_to(private)
+    dm.write_report(report[0], "~/link.html", one_group=False, overwrite=True)
+    assert private.read_text() == "new" and private.stat().st_mode & 0o777 == 0o600
 
 
 def test_the_page_renders_on_a_narrow_screen(report, tmp_path):

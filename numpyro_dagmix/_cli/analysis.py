@@ -8,15 +8,16 @@ from numpyro_dagmix import _run
 from numpyro_dagmix._cli.arguments import Options
 from numpyro_dagmix._cli.folder import CHECKPOINTS, Folder
 from numpyro_dagmix._cli.wording import reword, say
+from numpyro_dagmix._files import write_text
 from numpyro_dagmix._fit import Fit
 from numpyro_dagmix._model.constraints import Constraints, edge_rules
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._posterior import storage
 from numpyro_dagmix._posterior.causal_queries import _contrast
 from numpyro_dagmix._posterior.interrupts import interrupts_deferred
-from numpyro_dagmix._report.files import subjects_csv, write_whole
 from numpyro_dagmix._report.findings import Findings, counted
 from numpyro_dagmix._report.page import render
+from numpyro_dagmix._report.subjects import subjects_csv
 from numpyro_dagmix._table.read import read_table
 from numpyro_dagmix._table.table import Table
 
@@ -125,8 +126,9 @@ def _discard(folder: Folder, name: str, reason: str) -> None:
 
 
 def write(findings: Findings, options: Options, folder: Folder) -> None:
-    write_whole(folder.staged("report.html"), render(findings, None, options.recipe, reword))
-    write_whole(folder.staged("subjects.csv"), subjects_csv(findings))
+    page = render(findings, None, options.recipe, reword)
+    write_text(folder.staged("report.html"), page, overwrite=True)
+    write_text(folder.staged("subjects.csv"), subjects_csv(findings), overwrite=True)
     findings.fit.save(folder.staged("fit.nc"), overwrite=True)
     with interrupts_deferred():
         folder.publish()

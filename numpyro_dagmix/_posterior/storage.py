@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import re
-import uuid
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import h5py
 import numpy as np
 
 from numpyro_dagmix import __version__
+from numpyro_dagmix._files import MissingFileError, file_path, written_whole
 from numpyro_dagmix._model.constraints import Constraints
 from numpyro_dagmix._model.draws import TRACES, Draws
 from numpyro_dagmix._model.prior import Prior
@@ -26,14 +26,6 @@ HEADER = "dagmix/header"
 # Smaller arrays gain nothing from compression, and larger ones would slow a checkpoint.
 COMPRESSED_BYTES = range(2**12, 2**25)
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-
-
-class ExistingFileError(FileExistsError, ValueError):
-    """Saving would replace a file."""
-
-
-class MissingFileError(FileNotFoundError, ValueError):
-    """A file or its folder is not there."""
 
 
 class _Variables:
@@ -130,50 +122,10 @@ def _write(variables: _Variables, path: Path) -> None:
         file.attrs["checksum"] = np.bytes_(checksum)
 
 
-def _path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise ValueError(f'path must be a file name such as "fit.nc"; got {path!r}.')
-    result = Path(path).expanduser()
-    if result.is_dir():
-        raise ValueError(f"path: {result} is a folder. Name a file, such as {result / 'fit.nc'}.")
-    return result
-
-
-def _exists(path: Path) -> ExistingFileError:
-    return ExistingFileError(f"{path} exists. Choose another path, or pass overwrite=True.")
-
-
-def _publish(temporary: Path, path: Path, overwrite: bool) -> None:
-    if not overwrite:
-        try:
-            os.link(temporary, path)  # unlike a rename, this fails if the file has appeared since
-            return
-        except OSError:  # also where the file system has no links
-            if path.exists():
-                raise _exists(path) from None
-    os.replace(temporary, path)
-
-
 def save(posterior: Posterior, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write atomically: `path` holds either what it held before, or the whole new file."""
-    target = Path(os.path.realpath(_path(path)))
-    if target.exists() and not overwrite:
-        raise _exists(target)
-    if not target.parent.is_dir():
-        raise MissingFileError(f"path: there is no folder {target.parent}. Create it first.")
-    variables = _variables(posterior)
-    temporary = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex[:12]}.tmp")
-    try:
-        temporary.touch(target.stat().st_mode & 0o777 | 0o600 if target.exists() else 0o666)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, str(target)) from None
-    try:
-        _write(variables, temporary)
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        _publish(temporary, target, overwrite)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with written_whole(file_path(path, "fit.nc"), overwrite) as temporary:
+        _write(_variables(posterior), temporary)
 
 
 def _text(value: Any) -> str:
@@ -218,7 +170,7 @@ def _posterior(arrays: dict[str, np.ndarray]) -> Posterior:
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:
-    source = _path(path)
+    source = file_path(path, "fit.nc")
     if not source.exists():
         raise MissingFileError(f"path: there is no file {source}.")
     foreign = f"{source} is not a saved fit, or is damaged. dm.load reads what fit.save writes."

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import asdict
 from importlib import metadata, resources
-from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -15,9 +14,9 @@ import matplotlib.style
 import numpy as np
 
 from numpyro_dagmix import __version__
+from numpyro_dagmix._files import check_target, file_path, write_text
 from numpyro_dagmix._fit import Fit
 from numpyro_dagmix._posterior.effect import Effect
-from numpyro_dagmix._report.files import check_target, write_whole
 from numpyro_dagmix._report.findings import Findings, counted, percent
 from numpyro_dagmix._report.graph_plots import links, plot_edges, plot_graph
 from numpyro_dagmix._report.profile_plots import plot_profiles, plot_spider
@@ -49,12 +48,12 @@ def write_report(
     """
     if not isinstance(result, Fit | Effect):
         raise ValueError(f"result must be a Fit or an Effect; got {type(result).__name__}.")
-    check_target(Path(path), overwrite)
+    target = check_target(file_path(path, "report.html"), overwrite)
     if isinstance(result, Effect):
         findings = Findings(Fit(result._posterior), result, comparison(result, one_group))
     else:
         findings = Findings(result)
-    write_whole(Path(path), render(findings, title))
+    write_text(target, render(findings, title), overwrite)
 
 
 def render(

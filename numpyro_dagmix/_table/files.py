@@ -13,16 +13,13 @@ from typing import Any
 import pandas as pd
 
 from numpyro_dagmix._errors import suggestion
+from numpyro_dagmix._files import MissingFileError
 from numpyro_dagmix._table.frames import from_pandas
 from numpyro_dagmix._table.grid import from_grid
 from numpyro_dagmix._table.limits import MAX_TEXT_BYTES
 from numpyro_dagmix._table.source import FileOptions, SizeCheck, Source
 from numpyro_dagmix._table.text import from_text
 from numpyro_dagmix._table.values import MISSING, listed, plain
-
-
-class MissingFile(FileNotFoundError, ValueError):
-    """Callers may expect either: it is a missing file, and it is bad input."""
 
 
 class MissingExtra(ImportError, ValueError):
@@ -43,7 +40,7 @@ def from_file(source: Any, options: FileOptions, check: SizeCheck) -> Source:
         siblings = os.listdir(path.parent) if os.path.isdir(path.parent) else []
         near = suggestion(path.name, siblings)
         advice = near if near.startswith("Did") else "Check the path."
-        raise MissingFile(f"There is no file {str(source)!r}. {advice}")
+        raise MissingFileError(f"There is no file {str(source)!r}. {advice}")
     try:
         reader = _reader(path)
         if options.sheet is not None and reader is not _from_workbook:

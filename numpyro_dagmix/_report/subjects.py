@@ -1,13 +1,9 @@
-"""Files that are whole or absent, and the spreadsheet of subjects."""
+"""The spreadsheet of subjects."""
 
 import csv
-import os
-import uuid
-from pathlib import Path
 
 import pandas as pd
 
-from numpyro_dagmix._posterior.storage import ExistingFileError, MissingFileError
 from numpyro_dagmix._report.findings import Findings
 
 EFFECT_NAMES = {
@@ -17,24 +13,6 @@ EFFECT_NAMES = {
     "lower": "effect_lower",
     "upper": "effect_upper",
 }
-
-
-def check_target(path: Path, overwrite: bool) -> None:
-    if path.is_dir():
-        raise ValueError(f"{str(path)!r} is a folder. Name a file, such as report.html.")
-    if path.exists() and not overwrite:
-        raise ExistingFileError(f"{str(path)!r} exists. Pass overwrite=True to replace it.")
-    if not path.parent.is_dir():
-        raise MissingFileError(f"There is no folder {str(path.parent)!r}. Create it first.")
-
-
-def write_whole(path: Path, text: str) -> None:
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        partial.write_bytes(text.encode(errors="replace"))
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def as_text(cell: object) -> object:
