@@ -23,6 +23,7 @@ from numpyro_dagmix._posterior.predictive_queries import PredictiveQueries
 from numpyro_dagmix._posterior.sampling import extend, one_group
 from numpyro_dagmix._posterior.structure_queries import StructureQueries
 from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._words import counted, first_few
 
 SHOWN_ITEMS = 12
 
@@ -130,33 +131,25 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries):
 
     def _facts(self) -> list[tuple[str, str]]:
         num_chains, num_draws, num_rows = self._posterior.draws.labels.shape
-        shape = f"{_count(num_rows, 'row')}, {_count(len(self.table.names), 'column')}"
+        shape = f"{counted(num_rows, 'row')}, {counted(len(self.table.names), 'column')}"
         if holes := int((self.table.codes < 0).sum()):
-            shape += f", {_count(holes, 'missing cell')}"
+            shape += f", {counted(holes, 'missing cell')}"
         facts = [
             ("Table", shape),
-            ("Columns", _listed(list(self.table.names))),
-            ("Draws", f"{_count(num_chains, 'chain')} of {num_draws:,}"),
+            ("Columns", first_few(self.table.names, SHOWN_ITEMS)),
+            ("Draws", f"{counted(num_chains, 'chain')} of {num_draws:,}"),
         ]
         if num_draws:
             sizes = np.bincount(point_partition(self._posterior))
-            listed = _listed([f"{size:,} ({size / num_rows:.0%})" for size in sizes])
+            listed = first_few((f"{n:,} ({n / num_rows:.0%})" for n in sizes), SHOWN_ITEMS)
             facts.append(("Clusters", f"{len(sizes)}, with rows: {listed}"))
         if num_draws and self.prior.strength == "tuned":
             frozen = np.unique(self._posterior.draws.stats["strength"])
-            facts.append(("Strength", f"tuned to {_listed([f'{value:.3g}' for value in frozen])}"))
+            listed = first_few(map("{:.3g}".format, frozen), SHOWN_ITEMS)
+            facts.append(("Strength", f"tuned to {listed}"))
         verdict = self.diagnostics().verdict
         others = [("Warning", text) for text in self.warnings if text != verdict]
         return [*facts, ("Convergence", verdict), *others]
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def _listed(items: list[str]) -> str:
-    more = f" and {len(items) - SHOWN_ITEMS} more" if len(items) > SHOWN_ITEMS else ""
-    return ", ".join(items[:SHOWN_ITEMS]) + more
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,6 +10,7 @@ from built_posteriors import build, noisy_labels
 import numpyro_dagmix as dm
 from numpyro_dagmix._model.draws import RATES, TRACES
 from numpyro_dagmix._posterior import inference_data, memory
+from numpyro_dagmix._posterior.collect import no_draws
 from numpyro_dagmix._posterior.diagnostics import import_arviz
 from numpyro_dagmix._posterior.likelihood import pointwise_log_likelihood
 from numpyro_dagmix._table.table import Column
@@ -102,3 +105,18 @@ def test_a_large_log_likelihood_is_left_out_or_refused(fit, monkeypatch):
     monkeypatch.setattr(memory, "MEMORY_BUDGET", 100)
     with pytest.raises(ValueError, match="log_prob"):
         fit.to_arviz(log_likelihood=True)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda fit: fit.causal_effect("c0", "c1"),
+        lambda fit: fit.log_prob({"c0": "yes"}),
+        lambda fit: fit.simulate(),
+        lambda fit: fit.impute(),
+    ],
+)
+def test_a_checkpoint_from_warm_up_says_that_it_has_no_draws(ask):
+    whole = build([[[0, 0, 1]]])
+    with pytest.raises(ValueError, match="no draws yet"):
+        ask(dm.Fit(replace(whole, draws=no_draws(whole.table, 1))))

@@ -6,7 +6,8 @@ import polars as pl
 import pytest
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._table.encode import encode_rows, level_position
+from numpyro_dagmix._table.encode import encode_rows
+from numpyro_dagmix._table.matching import level_position
 
 FITTED = {
     "id": ["p", "q", "r"],

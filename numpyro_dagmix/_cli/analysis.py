@@ -13,13 +13,14 @@ from numpyro_dagmix._fit import Fit
 from numpyro_dagmix._model.constraints import Constraints, edge_rules
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._posterior import storage
-from numpyro_dagmix._posterior.causal_queries import _contrast
 from numpyro_dagmix._posterior.interrupts import interrupts_deferred
-from numpyro_dagmix._report.findings import Findings, counted
+from numpyro_dagmix._posterior.questions import contrast_question
+from numpyro_dagmix._report.findings import Findings
 from numpyro_dagmix._report.page import render
 from numpyro_dagmix._report.subjects import subjects_csv
 from numpyro_dagmix._table.read import read_table
 from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._words import counted
 
 
 def analyse(options: Options, folder: Folder) -> Findings:
@@ -34,8 +35,6 @@ def analyse(options: Options, folder: Folder) -> Findings:
 def _read(options: Options) -> Table:
     given = dict(options.settings["table"])
     given["categorical"] = dict.fromkeys(given.get("categorical", ())) | given.pop("levels", {})
-    if given.get("separator") in ("tab", "\\t"):
-        given["separator"] = "\t"
     return read_table(options.table, **given)
 
 
@@ -53,7 +52,7 @@ def _constraints(options: Options, table: Table) -> tuple[Constraints, list[str]
                 f"--{role}: {question[role]!r} is left out by --columns, --exclude or --index."
             )
     levels = map(question.get, ("treated", "control", "outcome_level"))
-    _contrast(table, question["treatment"], outcome, *levels)
+    contrast_question(table, question["treatment"], outcome, *levels)
     if not free and outcome not in given.get("responses", ()):
         if any(parent == outcome for parent, _ in given.get("required", ())):
             raise ValueError(f"A required edge leaves the outcome {outcome!r}: add --free-outcome.")

@@ -6,6 +6,8 @@ import sys
 import textwrap
 from typing import TextIO
 
+from numpyro_dagmix._words import printable
+
 PHRASES = {
     r"\b\w+= \((--[\w-]+[^)]*)\)": r"\1",
     r"Draw more with fit\.extend\(\), or fit": "Fit",
@@ -31,6 +33,7 @@ def say(text: str, stream: TextIO | None = None) -> None:
     stream = stream or sys.stdout
     width = min(shutil.get_terminal_size().columns, 100) if stream.isatty() else sys.maxsize
     for line in reword(text).split("\n"):
-        safe = "".join(letter if letter.isprintable() else " " for letter in line)
-        wrapped = textwrap.fill(safe, width, break_long_words=False, break_on_hyphens=False)
+        wrapped = textwrap.fill(
+            printable(line), width, break_long_words=False, break_on_hyphens=False
+        )
         print(wrapped, file=stream, flush=True)

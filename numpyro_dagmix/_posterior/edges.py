@@ -12,6 +12,7 @@ from numpyro_dagmix._posterior.partition import (
     pooled_labels,
     read_only,
 )
+from numpyro_dagmix._posterior.ragged import flat
 from numpyro_dagmix._posterior.vi_search import Labels
 
 Parents = UInt32[np.ndarray, "draw slot child word"]
@@ -49,20 +50,16 @@ def average_edges(labels: Labels, parents: Parents) -> Float[np.ndarray, "parent
     return weighted_edges(parents, sizes)[0]
 
 
-def _pooled(array: np.ndarray) -> np.ndarray:
-    return array.reshape(-1, *array.shape[2:])
-
-
 def edges_on_average(posterior: Posterior) -> Float[np.ndarray, "parent child"]:
-    return average_edges(pooled_labels(posterior), _pooled(posterior.draws.parents))
+    return average_edges(pooled_labels(posterior), flat(posterior.draws.parents))
 
 
 def edges_by_cluster(posterior: Posterior) -> Float[np.ndarray, "cluster parent child"]:
     """The mean of its subjects' edge probabilities, for each point cluster."""
 
     def compute() -> np.ndarray:
-        overlap = _pooled(cluster_overlap(posterior))
-        return read_only(weighted_edges(_pooled(posterior.draws.parents), overlap))
+        overlap = flat(cluster_overlap(posterior))
+        return read_only(weighted_edges(flat(posterior.draws.parents), overlap))
 
     return posterior.remember("edges_by_cluster", compute)
 
@@ -70,11 +67,11 @@ def edges_by_cluster(posterior: Posterior) -> Float[np.ndarray, "cluster parent 
 def edges_by_subject(
     posterior: Posterior, rows: Int[np.ndarray, " subject"]
 ) -> Float[np.ndarray, "subject parent child"]:
-    labels, parents = pooled_labels(posterior), _pooled(posterior.draws.parents)
+    labels, parents = pooled_labels(posterior), flat(posterior.draws.parents)
     _, num_slots, width, _ = parents.shape
     totals = np.zeros((len(rows), width * width))
     for draws in blocks(len(parents), parents[0].size):
-        graphs = _edge_lists(_pooled(parents[draws]))
+        graphs = _edge_lists(flat(parents[draws]))
         starts = np.arange(0, graphs.shape[0], num_slots)
         for block in blocks(len(rows), max(len(starts), width * width)):
             chosen = np.ascontiguousarray(labels[draws][:, rows[block]].T) + starts

@@ -9,11 +9,10 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from numpyro_dagmix._errors import warn, whole_number
+from numpyro_dagmix._errors import warn
 from numpyro_dagmix._posterior import honesty
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.interventions import (
-    Question,
     Risks,
     interventional_risks,
     relevant_columns,
@@ -21,9 +20,12 @@ from numpyro_dagmix._posterior.interventions import (
 )
 from numpyro_dagmix._posterior.labelling import labelled
 from numpyro_dagmix._posterior.memory import blocks, require_memory
-from numpyro_dagmix._posterior.networks import Clusters, flat, occupied
+from numpyro_dagmix._posterior.networks import Clusters, occupied
 from numpyro_dagmix._posterior.new_subjects import cluster_effects, conditional_effects
+from numpyro_dagmix._posterior.partition import check_cluster
 from numpyro_dagmix._posterior.prediction import Predictive, empty_slots
+from numpyro_dagmix._posterior.questions import Question
+from numpyro_dagmix._posterior.ragged import flat
 from numpyro_dagmix._posterior.summaries import (
     Contrasts,
     Summary,
@@ -114,13 +116,8 @@ class Effect:
 
         ``p_positive`` is the probability that the first is larger.
         """
-        count = len(self._overlap)
-        for name, value in [("first", first), ("second", second)]:
-            if whole_number(value, name, 0) >= count:
-                raise ValueError(
-                    f"{name}: there is no cluster {value}. The partition has {count}, "
-                    "numbered from 0."
-                )
+        check_cluster(first, len(self._overlap), "first")
+        check_cluster(second, len(self._overlap), "second")
         if first == second:
             raise ValueError(f"first and second are both cluster {first}. Name two clusters.")
         shares = cluster_shares(self._posterior)[..., [first, second]]

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from numpyro_dagmix._model.graphs import descendants
 from numpyro_dagmix._posterior.base import Posterior
-from numpyro_dagmix._posterior.interventions import Question, Risks
+from numpyro_dagmix._posterior.interventions import Risks
 from numpyro_dagmix._posterior.networks import (
     cluster_sizes,
     count_members,
@@ -17,6 +17,7 @@ from numpyro_dagmix._posterior.networks import (
     with_descendants,
 )
 from numpyro_dagmix._posterior.partition import point_partition
+from numpyro_dagmix._posterior.questions import Question
 from numpyro_dagmix._posterior.summaries import cluster_shares, on_grid, pool, table_shares
 
 Direction = Literal["fixed", "averaged", "excluded"]

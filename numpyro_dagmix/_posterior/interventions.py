@@ -1,10 +1,9 @@
 """The probability of an outcome under interventions, in each cluster of each draw."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from numpyro_dagmix._posterior import elimination
 from numpyro_dagmix._posterior.base import Posterior
@@ -18,40 +17,12 @@ from numpyro_dagmix._posterior.kernels import (
 from numpyro_dagmix._posterior.networks import (
     Clusters,
     Networks,
-    flat,
     network_blocks,
     parent_sets,
     with_ancestors,
 )
-from numpyro_dagmix._table.table import Table
-
-
-@dataclass(frozen=True, eq=False)
-class Question:
-    """Each case sets the treatments and names a level of the outcome; other columns are -1."""
-
-    treatments: Bool[np.ndarray, " column"]
-    outcome: int
-    cases: Int[np.ndarray, "case column"]
-
-    @property
-    def contrasted(self) -> Bool[np.ndarray, " column"]:
-        """The treatments whose levels differ between cases."""
-        return self.treatments & (self.cases != self.cases[0]).any(0)
-
-    def describe(self, table: Table, ratio: bool) -> str:
-        """The contrast of two cases, in a sentence."""
-        columns, (treated, control) = table.columns, self.cases
-        settings = " and ".join(
-            f"{columns[c].name} is set to {columns[c].levels[treated[c]]}"
-            + (f" rather than {columns[c].levels[control[c]]}" if self.contrasted[c] else "")
-            for c in np.flatnonzero(self.treatments)
-        )
-        outcome = columns[self.outcome]
-        return (
-            f"The {'factor of change' if ratio else 'change'} in the probability that "
-            f"{outcome.name} is {outcome.levels[treated[self.outcome]]} when {settings}."
-        )
+from numpyro_dagmix._posterior.questions import Question
+from numpyro_dagmix._posterior.ragged import flat
 
 
 class Risks(NamedTuple):

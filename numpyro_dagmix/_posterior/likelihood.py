@@ -13,12 +13,11 @@ from numpyro_dagmix._posterior.memory import require_memory
 from numpyro_dagmix._posterior.networks import (
     Networks,
     cluster_sizes,
-    flat,
     network_blocks,
     occupied,
 )
 from numpyro_dagmix._posterior.prediction import log_prob_in_new_cluster, new_cluster_weights
-from numpyro_dagmix._posterior.ragged import chunks
+from numpyro_dagmix._posterior.ragged import chunks, flat
 
 BLOCK_VALUES = 2**23
 

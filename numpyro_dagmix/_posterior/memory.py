@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from numpyro_dagmix._posterior.ragged import chunks
+
 # The most that one array of an answer may take.
 MEMORY_BUDGET = 2 * 10**9
 # Temporary arrays are worked through in blocks of about this many elements.
@@ -19,5 +21,4 @@ def require_memory(num_bytes: float, what: str, alternative: str) -> None:
 
 def blocks(count: int, cells_each: int) -> Iterator[slice]:
     """Slices that cover `count` items, with about BLOCK_CELLS elements in each."""
-    step = max(1, BLOCK_CELLS // max(1, cells_each))
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+    return chunks(count, BLOCK_CELLS // max(1, cells_each))

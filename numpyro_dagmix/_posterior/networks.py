@@ -12,7 +12,8 @@ from scipy.sparse import csr_array
 from numpyro_dagmix._model.graphs import pack, unpack
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.counting import count_cells
-from numpyro_dagmix._posterior.ragged import batches, chunks, ramp
+from numpyro_dagmix._posterior.partition import pooled_labels
+from numpyro_dagmix._posterior.ragged import batches, chunks, flat, ramp
 
 BLOCK_NETWORKS, BLOCK_PAIRS, BLOCK_CELLS = 2**11, 2**24, 2**21
 
@@ -82,16 +83,11 @@ class Networks:
         return np.argsort(depth, axis=1, kind="stable")
 
 
-def flat(by_chain: np.ndarray) -> np.ndarray:
-    """Join the chain and draw axes."""
-    return by_chain.reshape(by_chain.shape[0] * by_chain.shape[1], *by_chain.shape[2:])
-
-
 def count_members(
     posterior: Posterior, rows: slice | np.ndarray = slice(None)
 ) -> Int[np.ndarray, "draw slot"]:
     slots = posterior.draws.parents.shape[2]
-    return np.array([np.bincount(z[rows], minlength=slots) for z in flat(posterior.draws.labels)])
+    return np.array([np.bincount(z[rows], minlength=slots) for z in pooled_labels(posterior)])
 
 
 def cluster_sizes(posterior: Posterior) -> Int[np.ndarray, "draw slot"]:

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from numpyro_dagmix._posterior.evidence import Evidence, warn_of_simulation
-from numpyro_dagmix._posterior.interventions import Question
 from numpyro_dagmix._posterior.kernels import draw_log_tables
 from numpyro_dagmix._posterior.networks import Networks, cluster_sizes
 from numpyro_dagmix._posterior.prediction import (
@@ -14,6 +13,7 @@ from numpyro_dagmix._posterior.prediction import (
     log_prob_in_new_cluster,
     new_cluster_weights,
 )
+from numpyro_dagmix._posterior.questions import Question
 from numpyro_dagmix._posterior.ragged import chunks, distinct_rows
 from numpyro_dagmix._posterior.summaries import (
     Contrasts,

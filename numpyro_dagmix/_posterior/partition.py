@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
+from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.memory import blocks
 from numpyro_dagmix._posterior.vi_search import Labels, Partition, least_expected_vi
@@ -12,7 +13,10 @@ def pooled_labels(posterior: Posterior) -> Labels:
     """The labels of all chains, one after another."""
     labels = posterior.draws.labels
     if not labels.size:
-        raise ValueError("This fit has no draws yet. Continue it with fit.extend().")
+        raise ValueError(
+            "This fit has no draws yet. Continue it with fit.extend(num_samples=1000), or repeat "
+            "the call that wrote its checkpoint."
+        )
     return labels.reshape(-1, labels.shape[-1])
 
 
@@ -27,6 +31,15 @@ def point_partition(posterior: Posterior) -> Partition:
     return posterior.remember(
         "point_partition", lambda: read_only(least_expected_vi(pooled_labels(posterior)))
     )
+
+
+def check_cluster(cluster: int, count: int, argument: str = "cluster") -> int:
+    if whole_number(cluster, argument, 0) >= count:
+        raise ValueError(
+            f"{argument}: there is no cluster {cluster}. The partition has {count}, numbered from "
+            f"0, so give at most {count - 1}."
+        )
+    return int(cluster)
 
 
 def cross_counts(

@@ -18,12 +18,11 @@ from numpyro_dagmix._posterior.networks import (
     Clusters,
     Networks,
     cluster_sizes,
-    flat,
     network_blocks,
     occupied,
 )
 from numpyro_dagmix._posterior.partition import cluster_overlap
-from numpyro_dagmix._posterior.ragged import chunks, distinct_rows
+from numpyro_dagmix._posterior.ragged import chunks, distinct_rows, flat
 
 BLOCK_SCORES = 2**22
 CACHE_BYTES = 2**27

@@ -10,9 +10,10 @@ from numpyro_dagmix._errors import column_position, whole_number
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.kernels import draw_log_tables
 from numpyro_dagmix._posterior.memory import blocks, require_memory
-from numpyro_dagmix._posterior.networks import flat, network_blocks, occupied
+from numpyro_dagmix._posterior.networks import network_blocks, occupied
+from numpyro_dagmix._posterior.partition import pooled_labels
 from numpyro_dagmix._posterior.prediction import Predictive
-from numpyro_dagmix._posterior.ragged import ramp, starts
+from numpyro_dagmix._posterior.ragged import flat, ramp, starts
 from numpyro_dagmix._table.encode import encode_rows
 
 
@@ -85,6 +86,7 @@ class PredictiveQueries:
             One row for each level of each missing cell, with the columns ``subject``, ``column``,
             ``level`` and ``probability``: the share of draws in which the cell had that level.
         """
+        pooled_labels(self._posterior)  # refuses a fit with no draws
         table, imputed = self._posterior.table, flat(self._posterior.draws.imputed)
         row, column = np.nonzero(table.codes < 0)
         num_levels = np.array(table.num_levels)

@@ -1,10 +1,15 @@
-"""Index arithmetic for runs of unequal length that are laid end to end."""
+"""Index arithmetic: joined axes, slices, and runs of unequal length laid end to end."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int, Shaped
+
+
+def flat(by_chain: np.ndarray) -> np.ndarray:
+    """Join the chain and draw axes."""
+    return by_chain.reshape(by_chain.shape[0] * by_chain.shape[1], *by_chain.shape[2:])
 
 
 def starts(lengths: Int[np.ndarray, " run"]) -> Int[np.ndarray, " run"]:

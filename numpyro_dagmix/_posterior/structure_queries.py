@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._model.network import Network
 from numpyro_dagmix._posterior import edges, profiles, similarity, uncertainty
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.graph_estimates import cpdag, estimate_graphs
 from numpyro_dagmix._posterior.labelling import labelled, subject_rows
 from numpyro_dagmix._posterior.memory import require_memory
-from numpyro_dagmix._posterior.partition import point_partition, pooled_labels
+from numpyro_dagmix._posterior.partition import check_cluster, point_partition, pooled_labels
 from numpyro_dagmix._posterior.vi_search import by_size
 
 By = Literal["subject", "cluster", "average"]
@@ -22,6 +21,8 @@ Rule = Literal["direction", "adjacency"]
 
 
 class StructureQueries:
+    """Part of `Fit`."""
+
     _posterior: Posterior
 
     def similarity(self, *, subjects: Any = None) -> xr.DataArray:
@@ -175,11 +176,7 @@ class StructureQueries:
         """
         _check_threshold(threshold)
         probabilities, _ = self._edges("cluster", None, bytes_a_pair=8)
-        if whole_number(cluster, "cluster", 0) >= len(probabilities):
-            raise ValueError(
-                f"cluster must be at most {len(probabilities) - 1}, the last cluster of "
-                f"fit.partition(); got {cluster}."
-            )
+        check_cluster(cluster, len(probabilities))
         (graph,) = estimate_graphs(self._posterior, probabilities[[cluster]], threshold, rule)
         return profiles.cluster_network(self._posterior, cluster, graph)
 

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from numpyro_dagmix._posterior.base import Posterior
-from numpyro_dagmix._posterior.networks import Clusters, cluster_sizes, flat
+from numpyro_dagmix._posterior.networks import Clusters, cluster_sizes
 from numpyro_dagmix._posterior.partition import cluster_overlap
+from numpyro_dagmix._posterior.ragged import flat
 
 INTERVAL = (0.025, 0.975)
 Summary = dict[str, Float[np.ndarray, " item"]]

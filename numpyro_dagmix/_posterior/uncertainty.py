@@ -8,20 +8,16 @@ from scipy.optimize import linear_sum_assignment
 
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.partition import cluster_overlap, point_partition, pooled_labels
+from numpyro_dagmix._posterior.ragged import flat
 from numpyro_dagmix._posterior.vi_search import x_log_x
 
 # Distances that differ by less are equal but for rounding.
 SAME_DISTANCE = 1e-10
 
 
-def _overlaps(posterior: Posterior) -> np.ndarray:
-    overlap = cluster_overlap(posterior)
-    return overlap.reshape(-1, *overlap.shape[2:])
-
-
 def distances(posterior: Posterior) -> Float[np.ndarray, " draw"]:
     """The variation of information, in bits, from each draw to the point partition."""
-    overlap = _overlaps(posterior)
+    overlap = flat(cluster_overlap(posterior))
     margins = x_log_x(overlap.sum(1)).sum(1) + x_log_x(overlap.sum(2)).sum(1)
     bits = (margins - 2 * x_log_x(overlap).sum((1, 2))) / overlap[0].sum()
     return np.where(bits < SAME_DISTANCE, 0, bits)
@@ -34,7 +30,7 @@ def credible_ball(
     needed = max(1, math.ceil(round(probability * len(distance), 9)))
     radius = float(np.sort(distance)[needed - 1])
     inside = distance <= radius + SAME_DISTANCE
-    counts = _overlaps(posterior).any(2).sum(1)
+    counts = flat(cluster_overlap(posterior)).any(2).sum(1)
     among = {
         "horizontal": inside,
         "upper": inside & (counts == counts[inside].min()),
@@ -47,7 +43,7 @@ def certainty(posterior: Posterior) -> Float[np.ndarray, " row"]:
     """The share of draws that put a row in its point cluster, after matching one to one."""
     labels, partition = pooled_labels(posterior), point_partition(posterior)
     agreed = np.zeros(len(partition), np.int32)
-    for draw, overlap in zip(labels, _overlaps(posterior), strict=True):
+    for draw, overlap in zip(labels, flat(cluster_overlap(posterior)), strict=True):
         slots, clusters = linear_sum_assignment(overlap, maximize=True)
         matched = np.full(overlap.shape[1], -1, np.int16)
         matched[clusters] = slots

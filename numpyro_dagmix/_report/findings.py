@@ -10,13 +10,10 @@ from numpyro_dagmix._fit import Fit
 from numpyro_dagmix._posterior.effect import Effect
 from numpyro_dagmix._posterior.honesty import NOTABLE_CLUSTER, descendant_probabilities
 from numpyro_dagmix._report.profile_plots import informative_levels, shares_by_level
+from numpyro_dagmix._words import counted, first_few
 
 MOST_CLUSTERS, MOST_TRAITS, LEAST_TRAIT_GAP = 12, 3, 0.1
 LIKELY_DESCENDANT = 0.3
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def percent(probability: float) -> str:
@@ -166,11 +163,12 @@ class Findings:
         doubtful = np.flatnonzero(free & (chances >= LIKELY_DESCENDANT))
         if not len(doubtful):
             return []
-        listed = ", ".join(f"{posterior.table.names[c]!r} ({chances[c]:.0%})" for c in doubtful[:8])
-        more = f" and {len(doubtful) - 8} more" if len(doubtful) > 8 else ""
+        listed = first_few(
+            (f"{posterior.table.names[c]!r} ({chances[c]:.0%})" for c in doubtful), 8
+        )
         return [
             f"The graphs often take these columns for consequences of the treatment, and then do "
-            f"not adjust for them: {listed}{more}. If they came before it, say so with "
+            f"not adjust for them: {listed}. If they came before it, say so with "
             "Constraints(tiers=...) and fit again."
         ]
 

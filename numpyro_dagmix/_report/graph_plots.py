@@ -9,8 +9,10 @@ from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path
 
 from numpyro_dagmix._fit import Fit
+from numpyro_dagmix._posterior.partition import check_cluster
 from numpyro_dagmix._report import style
 from numpyro_dagmix._report.layout import Edge, Layout, lay_out
+from numpyro_dagmix._words import first_few
 
 # An arrow needs this share of its edge's probability.
 CLEAR_DIRECTION = 0.75
@@ -27,7 +29,7 @@ class Link(NamedTuple):
 def links(fit: Fit, cluster: int, threshold: float = 0.5) -> dict[Edge, Link]:
     """The edges of a cluster's graph estimate."""
     chances = fit.edge_probabilities("cluster").to_numpy()
-    chance = chances[style.check_cluster(cluster, len(chances))]
+    chance = chances[check_cluster(cluster, len(chances))]
     graph = fit.graphs(threshold=threshold, rule="adjacency").to_numpy()[cluster]
     reversible = fit.cpdags(threshold=threshold).to_numpy()[cluster].T
     either = np.minimum(chance + chance.T, 1)
@@ -50,7 +52,7 @@ def plot_edges(fit: Fit, cluster: int | None = None, *, ax: Axes | None = None) 
     if cluster is None:
         matrix = fit.edge_probabilities("average").to_numpy()
     else:
-        title = style.cluster_label(style.check_cluster(cluster, len(sizes)), sizes)
+        title = style.cluster_label(check_cluster(cluster, len(sizes)), sizes)
         matrix = fit.edge_probabilities("cluster").to_numpy()[cluster]
     names, kept = style.short_names(fit.table.names, 26), np.arange(len(matrix))
     if len(kept) > MOST_NAMED:
@@ -113,8 +115,7 @@ def plot_graph(
 
 
 def _unlinked(names: list[str], width: int) -> str:
-    more = f" and {len(names) - 12} more" if len(names) > 12 else ""
-    return style.wrap(f"No likely link: {', '.join(names[:12])}{more}", width) if names else ""
+    return style.wrap(f"No likely link: {first_few(names, 12)}", width) if names else ""
 
 
 def _draw_node(axes: Axes, place: tuple[int, float], name: str, colour: str, scale: float) -> None:

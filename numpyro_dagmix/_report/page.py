@@ -17,12 +17,13 @@ from numpyro_dagmix import __version__
 from numpyro_dagmix._files import check_target, file_path, write_text
 from numpyro_dagmix._fit import Fit
 from numpyro_dagmix._posterior.effect import Effect
-from numpyro_dagmix._report.findings import Findings, counted, percent
+from numpyro_dagmix._report.findings import Findings, percent
 from numpyro_dagmix._report.graph_plots import links, plot_edges, plot_graph
 from numpyro_dagmix._report.profile_plots import plot_profiles, plot_spider
 from numpyro_dagmix._report.style import colour, detached_figures
 from numpyro_dagmix._report.subject_plots import comparison, plot_effects, plot_similarity
 from numpyro_dagmix._report.trace_plots import TITLES, plot_traces
+from numpyro_dagmix._words import counted
 
 # Text stays text, so that the browser's fonts draw any alphabet.
 DRAWING: Any = {"svg.fonttype": "none", "svg.hashsalt": "dagmix"}

@@ -9,6 +9,7 @@ from matplotlib.ticker import PercentFormatter
 
 from numpyro_dagmix._errors import column_position, whole_number
 from numpyro_dagmix._fit import Fit
+from numpyro_dagmix._posterior.partition import check_cluster
 from numpyro_dagmix._report import style
 
 MOST_SPOKES = 40
@@ -46,7 +47,7 @@ def _select(fit: Fit, columns: Sequence[str] | None) -> pd.DataFrame:
 
 def _clusters(sizes: np.ndarray, clusters: int | Sequence[int] | None) -> tuple[list[int], str]:
     if clusters is not None:
-        return [style.check_cluster(k, len(sizes)) for k in np.atleast_1d(clusters).tolist()], ""
+        return [check_cluster(k, len(sizes)) for k in np.atleast_1d(clusters).tolist()], ""
     count = min(len(sizes), len(style.COLOURS))
     return list(range(count)), f"The {count} largest of {len(sizes)} clusters. " * (
         count < len(sizes)

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._fit import Fit
+from numpyro_dagmix._words import printable
 
 # From Okabe and Ito's palette. Markers and dashes repeat what the colours say.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -61,11 +62,6 @@ def legend_above(ax: Axes) -> None:
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=9)
 
 
-def printable(text: object) -> str:
-    """One line, with no control character."""
-    return "".join(letter if letter.isprintable() else " " for letter in str(text))
-
-
 def shorten(text: object, most: int) -> str:
     """Cut from the middle, since long names often differ only at their ends."""
     line, tail = printable(text), most // 3
@@ -98,14 +94,6 @@ def partition_of(fit: Fit) -> Int[np.ndarray, " row"]:
 def check_fit(fit: Fit) -> None:
     if not isinstance(fit, Fit):
         raise ValueError(f"fit must come from dm.fit or dm.load; got {type(fit).__name__}.")
-
-
-def check_cluster(cluster: int, count: int) -> int:
-    if whole_number(cluster, "cluster", 0) >= count:
-        raise ValueError(
-            f"cluster: there is no cluster {cluster}. The partition has {count}, numbered from 0."
-        )
-    return int(cluster)
 
 
 def cluster_label(cluster: int, sizes: Int[np.ndarray, " cluster"]) -> str:

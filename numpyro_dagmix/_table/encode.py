@@ -12,12 +12,10 @@ from numpyro_dagmix._table.cells import distinct_cells
 from numpyro_dagmix._table.choices import closest, refuse_duplicates
 from numpyro_dagmix._table.frames import is_column
 from numpyro_dagmix._table.limits import check_size
-from numpyro_dagmix._table.matching import code_cells, level_position
+from numpyro_dagmix._table.matching import code_cells
 from numpyro_dagmix._table.read import open_source, row_index
 from numpyro_dagmix._table.source import FileOptions, Source
 from numpyro_dagmix._table.table import Table
-
-__all__ = ["encode_rows", "level_position"]
 
 
 def encode_rows(table: Table, rows: Any) -> tuple[Int8[np.ndarray, "row column"], pd.Index]:

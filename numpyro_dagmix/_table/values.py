@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_dagmix._table.table import Level
+from numpyro_dagmix._words import first_few
 
 # The last four are how NumPy, pandas and Excel write their own nulls.
 MISSING = frozenset({"", "NA", "?", "NaN", "nan", "<NA>", "#N/A"})
@@ -128,8 +129,7 @@ def marker_keys(markers: Iterable[str]) -> frozenset[Level]:
 
 
 def listed(values: Iterable[Any], most: int = 10) -> str:
-    shown = [brief(value) for value in values]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+    return first_few(map(brief, values), most)
 
 
 def brief(value: Any) -> str:
