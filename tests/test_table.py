@@ -227,3 +227,34 @@ def test_coding_survives_json_and_pickle():
 def test_reading_does_not_import_jax():
     code = "import sys, numpyro_dagmix._table.encode; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("cells", "words"),
+    [
+        ([1, 2, 3, -9], r"has -9, far from.*missing=\[-9\]"),
+        ([-99, 1, 2, 999], r"missing=\[-99, 999\]"),
+        (["Y", "N", "yes", "N"], "'Y', 'yes' as separate levels"),
+        (["a", "b", *[None] * 19], "Over 90% of the cells are missing in 'x'"),
+    ],
+)
+def test_likely_slips_are_kept_with_a_warning(cells, words):
+    with pytest.warns(dm.DagmixWarning, match=words):
+        assert decoded(dm.read_table({"x": cells})) == cells
+
+
+@pytest.mark.parametrize("cells", [[-9, -3, 4], [40, 70, 99], [0, 99], ["Y", "N"]])
+def test_ordinary_values_raise_no_doubt(cells):
+    assert dm.read_table({"x": cells}).notices == ()
+
+
+def test_a_repeated_identifier_is_kept_with_a_warning():
+    with pytest.warns(dm.DagmixWarning, match="share a label.*: 'P2'\\."):
+        table = dm.read_table({"id": ["P1", "P2", "P2"], "x": [0, 1, 0]}, index="id")
+    assert table.index.tolist() == ["P1", "P2", "P2"]
+
+
+def test_a_bad_cell_is_found_by_its_line(tmp_path):
+    (tmp_path / "t.csv").write_text("Clinic\n\nage,sex\n30,f\n\n41,m\nold,f\n52,m\n")
+    with pytest.raises(ValueError, match=r"'old' in row 2 \(line 7 of the file\)"):
+        dm.read_table(tmp_path / "t.csv", cuts={"age": [40]})

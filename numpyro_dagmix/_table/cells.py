@@ -1,13 +1,14 @@
 """A column as its distinct values, so that work in Python does not grow with the rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int8, Integer, Shaped
 
+from numpyro_dagmix._table.source import Source
 from numpyro_dagmix._table.table import Level
 from numpyro_dagmix._table.values import MISSING, is_marked, marker_keys, plain
 
@@ -18,7 +19,7 @@ class Cells:
     values: Shaped[np.ndarray, " value"]
     # -1 is a missing cell.
     positions: Integer[np.ndarray, " row"]
-    index: pd.Index
+    source: Source
     # The values are a categorical's declared categories, in their order.
     declared: bool = False
 
@@ -37,8 +38,7 @@ class Cells:
         if not dropped.any():
             return self
         moved = np.append(np.where(dropped, -1, np.cumsum(~dropped) - 1), -1)
-        kept = self.values[~dropped]
-        return Cells(self.name, kept, moved[self.positions], self.index, self.declared)
+        return replace(self, values=self.values[~dropped], positions=moved[self.positions])
 
     def marked(self, markers: Sequence[str], defaults: bool = True) -> Bool[np.ndarray, " value"]:
         """Which values are the user's missing markers, or the usual ones."""
@@ -56,7 +56,9 @@ class Cells:
     def where(self, value: int) -> str:
         """The first row that holds a value, for a message."""
         row = int(np.argmax(self.positions == value))
-        label = self.index[row : row + 1].tolist()[0]
+        label = self.source.index[row : row + 1].tolist()[0]
+        if self.source.lines:
+            return f"row {label!r} (line {self.source.lines[row]} of the file)"
         counted = isinstance(label, int) and label == row
         return f"row {label!r}" + (" (counting from 0)" if counted else "")
 
@@ -70,11 +72,12 @@ def like(points: np.ndarray, values: np.ndarray) -> np.ndarray:
         return points.astype(values.dtype) if values.dtype.kind == "f" else points
 
 
-def distinct_cells(name: str, data: Any, index: pd.Index) -> Cells:
+def distinct_cells(name: str, source: Source) -> Cells:
+    data = source.columns[source.names.index(name)]
     if isinstance(data.dtype, pd.CategoricalDtype):
         declared = pd.Categorical(data)
         positions = declared.codes.astype(np.intp)
-        return Cells(name, _as_array(declared.categories), positions, index, declared=True)
+        return Cells(name, _as_array(declared.categories), positions, source, declared=True)
     if isinstance(data, np.ndarray) and not data.dtype.isnative:
         data = data.astype(data.dtype.newbyteorder("="))
     try:
@@ -84,7 +87,7 @@ def distinct_cells(name: str, data: Any, index: pd.Index) -> Cells:
             f"Column {name!r} holds lists or other nested values. Give each cell one value, or "
             "leave the column out with exclude= (--exclude)."
         ) from None
-    cells = Cells(name, _as_array(values), positions, index)
+    cells = Cells(name, _as_array(values), positions, source)
     # Arrow and nullable floats can hold NaN beside their own null.
     return cells.without(np.asarray(pd.isna(cells.values)))
 

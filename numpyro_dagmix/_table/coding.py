@@ -120,6 +120,8 @@ def _code_numbers(
             f"holds {values[stray]} in {cells.where(stray)}: correct it, or if it marks a gap "
             f"give missing=['{values[stray]}'] (--missing)"
         )
+    if not request.categorical:
+        request.notices.extend(doubts.about_numbers(cells.name, values))
     if request.cuts is not None:
         return _code_intervals(cells, values, request.cuts, request)
     whole = values.dtype.kind != "f" or bool(np.all(values == np.round(values)))

@@ -1,10 +1,14 @@
-"""Levels that are kept as given, but may be slips."""
+"""Levels, numbers and rows that are kept as given, but may be slips."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+import pandas as pd
+from jaxtyping import Int8, Real
+
 from numpyro_dagmix._table.table import Level
-from numpyro_dagmix._table.values import MISSING, is_number, listed, tidy
+from numpyro_dagmix._table.values import MISSING, is_number, listed, plain, tidy
 
 # These are sometimes an answer and sometimes a gap, and only the user knows which.
 _DOUBTFUL = frozenset(
@@ -12,6 +16,10 @@ _DOUBTFUL = frozenset(
     | {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
     | {marker.casefold() for marker in MISSING}
 )
+_SYNONYMS = ({"y", "yes"}, {"n", "no"}, {"m", "male"}, {"f", "female"})
+# Survey files code their gaps so.
+_LOW_CODES, _HIGH_CODES = (-9, -99, -999, -9999), (99, 999, 9999)
+MOSTLY_MISSING = 0.9
 
 
 def about_levels(name: str, levels: Sequence[Level]) -> Iterator[str]:
@@ -35,4 +43,47 @@ def about_levels(name: str, levels: Sequence[Level]) -> Iterator[str]:
         yield (
             f"Column {name!r} has levels that differ only in case, spacing or a final stop, and "
             f"they are kept apart: {listed(alike)}. Merge them if they mean the same."
+        )
+    for pair in _SYNONYMS:
+        if pair <= set(keys):
+            both = [word for word, key in zip(words, keys, strict=True) if key in pair]
+            yield (
+                f"Column {name!r} has {listed(both)} as separate levels. Merge them if they mean "
+                "the same."
+            )
+
+
+def about_numbers(name: str, values: Real[np.ndarray, " value"]) -> Iterator[str]:
+    """A run of nines that stands far from a column's other numbers."""
+    low, high = values.min(), values.max()
+    inner = values[(low < values) & (values < high)]
+    if not len(inner):
+        return
+    codes = [low] if float(low) in _LOW_CODES and inner.min() >= 0 else []
+    codes += [high] if float(high) in _HIGH_CODES and inner.max() < high / 3 else []
+    if marks := [plain(code) for code in codes]:
+        yield (
+            f"Column {name!r} has {listed(marks)}, far from its other numbers. If that marks a "
+            f"gap, give missing={marks!r} (--missing)."
+        )
+
+
+def about_gaps(names: Sequence[str], codes: Int8[np.ndarray, "row column"]) -> Iterator[str]:
+    gaps = np.count_nonzero(codes < 0, axis=0)
+    # A column with no value at all gets here only if its levels were declared on purpose.
+    mostly = (gaps > MOSTLY_MISSING * len(codes)) & (gaps < len(codes))
+    if sparse := [names[c] for c in np.flatnonzero(mostly).tolist()]:
+        yield (
+            f"Over {MOSTLY_MISSING:.0%} of the cells are missing in {listed(sparse)}. Leave out "
+            "any that holds only notes with exclude= (--exclude). If an empty cell means no, "
+            "fill it in."
+        )
+
+
+def about_labels(index: pd.Index) -> Iterator[str]:
+    if not index.is_unique:
+        yield (
+            f"Some rows share a label in index= (--index): "
+            f"{listed(index[index.duplicated()].unique().tolist(), 5)}. Each row is modelled as "
+            "a separate subject, so remove any that was entered twice."
         )

@@ -42,8 +42,7 @@ def encode_rows(table: Table, rows: Any) -> tuple[Int8[np.ndarray, "row column"]
     codes = np.full((len(data.index), len(table.columns)), -1, dtype=np.int8)
     for place, column in enumerate(table.columns):
         if column.name in data.names:
-            given = data.columns[data.names.index(column.name)]
-            cells = distinct_cells(column.name, given, data.index)
+            cells = distinct_cells(column.name, data)
             codes[:, place] = code_cells(column, cells, data.decimal or table._decimal)
     for notice in data.notices:
         warn(notice)

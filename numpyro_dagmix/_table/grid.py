@@ -52,8 +52,8 @@ def from_grid(lines: Iterator[Line], num_lines: int, check: SizeCheck, ragged: b
     body = (line for line in itertools.chain(head, lines) if line[0] > places[top])
     columns, kept = _gather(body, names, ragged, notices)
     _refuse_stray_rows(names, columns, kept)
-    source = Source(names, columns, pd.RangeIndex(len(kept)), True, _decimal(rows), notices)
-    return _settle_unnamed(source)
+    index = pd.RangeIndex(len(kept))
+    return _settle_unnamed(Source(names, columns, index, True, _decimal(rows), notices, kept))
 
 
 def _is_blank(cells: Sequence[Any]) -> bool:

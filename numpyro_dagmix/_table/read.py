@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Int8
 
 from numpyro_dagmix._errors import warn
+from numpyro_dagmix._table import doubts
 from numpyro_dagmix._table.cells import distinct_cells
 from numpyro_dagmix._table.choices import Selection, as_list, requests
 from numpyro_dagmix._table.coding import Request, code_column
@@ -85,6 +86,9 @@ def read_table(
     data.index = row_index(data, labels)
     asked = requests(data, cuts, categorical, missing)
     codes, coded = _code_columns(data, {name: asked[name] for name in kept})
+    data.notices.extend(doubts.about_gaps(kept, codes))
+    if labels:
+        data.notices.extend(doubts.about_labels(data.index))
     notices = (*data.notices, *_summary(coded, asked, len(codes)))
     for notice in notices:
         warn(notice)
@@ -124,7 +128,7 @@ def _code_columns(
     codes = np.empty((len(asked), len(data.index)), dtype=np.int8)
     columns, refused = [], {}
     for place, (name, request) in enumerate(asked.items()):
-        cells = distinct_cells(name, data.columns[data.names.index(name)], data.index)
+        cells = distinct_cells(name, data)
         try:
             column, codes[place] = code_column(cells, request)
         except NotAVariable as reason:

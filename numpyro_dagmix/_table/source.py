@@ -19,6 +19,8 @@ class Source:
     from_file: bool = False
     decimal: str | None = None
     notices: list[str] = field(default_factory=list)
+    # Each row's line in a text file or worksheet.
+    lines: Sequence[int] = ()
 
 
 @dataclass(frozen=True)
