@@ -43,4 +43,21 @@ def beside_the_truth(findings: Findings, cohort: Simulation) -> str:
             f"  {name:<28}{size:>8,}{points(true):>8}{points(row['mean']):>10}"
             f"   {findings.interval(row)}"
         )
+    first, second = map(points, in_the_sample(cohort))
+    lines.append(
+        "A sample strays from the truth by chance. Told the true subgroups and the confounder,\n"
+        f"a plain comparison of these patients gives {first} and {second}."
+    )
     return "\n".join(lines)
+
+
+def in_the_sample(cohort: Simulation) -> list[float]:
+    """Each true group's difference in recovery, averaged over its smokers and non-smokers."""
+    found = []
+    for _, rows in cohort.table.groupby(cohort.groups):
+        strata = (rows["recovered"] == "yes").groupby(
+            [rows["smoker"], rows["treated"]], observed=True
+        )
+        risks = strata.mean().unstack()
+        found.append((risks["yes"] - risks["no"]) @ rows["smoker"].value_counts(normalize=True))
+    return found
