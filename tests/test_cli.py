@@ -1,6 +1,7 @@
 """Through the installed command. The fits share one table, and so one compiled program."""
 
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -13,6 +14,9 @@ import pandas as pd
 import pytest
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._cli.arguments import parse
+from numpyro_dagmix._cli.demo import in_the_sample
+from numpyro_dagmix._cli.wording import reword
 
 DAGMIX = shutil.which("dagmix", path=Path(sys.executable).parent) or "dagmix"
 FIT = "fit t.csv --treatment treated --outcome recovered"
@@ -79,6 +83,7 @@ def test_a_fit_writes_its_results_once(home, whole):
     fit, output = whole
     assert sorted(os.listdir(home / "whole")) == ["fit.nc", "report.html", "subjects.csv"]
     assert "taken as a response" in output and "Not converged" in output
+    assert "--treated yes --control no --outcome-level yes" in output.split("average")[0]
     assert fit.constraints.responses == ("recovered",) and len(fit.constraints.tiers) == 2
     assert fit.assignments.shape == (4, 40, 300)
     effects = fit.causal_effect("treated", "recovered").by_subject()["mean"]
@@ -103,3 +108,26 @@ def test_a_stopped_run_resumes_with_the_same_draws(home, whole):
     code, output = dagmix(home, line)
     assert code == 3, output
     np.testing.assert_array_equal(dm.load(home / "parts/fit.nc").assignments, whole[0].assignments)
+
+
+def table_settings(home, line):
+    return parse(["fit", str(home / "t.csv"), "--out", "x", *shlex.split(line)]).settings["table"]
+
+
+def test_values_may_start_with_a_minus(home):
+    assert table_settings(home, "--missing -9,-8 --missing -")["missing"] == ["-9", "-8", "-"]
+
+
+def test_advice_can_be_pasted_into_the_command(home):
+    names = ["Patient ID", "seen, on", 'it\'s "due"']
+    with pytest.raises(ValueError) as caught:
+        dm.read_table(dict.fromkeys(names, ["2024-01-31", "2024-02-01"]))
+    advice = reword(str(caught.value)).split("Leave them out with ")[1].split(", or label")[0]
+    assert table_settings(home, advice) == {"exclude": names}
+    assert reword("give missing=['n/a', -9] (--missing).") == "give --missing n/a,-9."
+
+
+def test_the_demo_s_plain_comparison_nears_the_truth_in_a_large_sample():
+    # The standard error is under 0.004 in each group.
+    found = in_the_sample(dm.simulate_cohort(200_000, seed=0))
+    np.testing.assert_allclose(found, [0.45, -0.35], atol=0.012)

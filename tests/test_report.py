@@ -33,6 +33,7 @@ def test_the_answer_and_the_verdict_come_first(report):
     effect, path = report
     opening = path.read_text("utf-8").split("<nav>")[0]
     assert f"{100 * effect.average()['mean'].item():+.1f} percentage points" in opening
+    assert html.escape(f"setting {HOSTILE[0]} to <i>y</i> rather than $n^$") in opening
     assert "The effect differs between clusters" in opening
     assert "Not converged" in opening
 

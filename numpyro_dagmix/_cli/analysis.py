@@ -1,5 +1,6 @@
 """From a table to the files in the output folder."""
 
+import shlex
 import sys
 from dataclasses import replace
 from typing import Any
@@ -25,8 +26,9 @@ from numpyro_dagmix._words import counted
 
 def analyse(options: Options, folder: Folder) -> Findings:
     table = _read(options)
+    defaults = _default_levels(options.settings["question"], table)
     constraints, notes = _constraints(options, table)
-    findings = estimate(options, folder, table, constraints, notes)
+    findings = estimate(options, folder, table, constraints, [*notes, *defaults])
     write(findings, options, folder)
     summarise(findings, folder)
     return findings
@@ -38,21 +40,36 @@ def _read(options: Options) -> Table:
     return read_table(options.table, **given)
 
 
+def _default_levels(question: dict[str, Any], table: Table) -> list[str]:
+    """Check the question, and name the levels left to their order, since they set the sign."""
+    if "outcome" not in question:
+        return []
+    for role in ("treatment", "outcome"):
+        if question[role] in table._left_out:
+            raise ValueError(
+                f"--{role}: {question[role]!r} is left out by --columns, --exclude or --index."
+            )
+    given = map(question.get, ("treatment", "outcome", "treated", "control", "outcome_level"))
+    asked = contrast_question(table, *given)
+    cause = int(asked.treatments.argmax())
+    places = {"treated": (0, cause), "control": (1, cause), "outcome_level": (0, asked.outcome)}
+    levels = {key: table.columns[c].levels[asked.cases[arm, c]] for key, (arm, c) in places.items()}
+    flags = [
+        f"--{key.replace('_', '-')} {shlex.quote(str(level))}"
+        for key, level in levels.items()
+        if key not in question
+    ]
+    return [f"Levels taken by default, from their order: {' '.join(flags)}"] if flags else []
+
+
 def _constraints(options: Options, table: Table) -> tuple[Constraints, list[str]]:
-    """Every name and level is checked here, before any sampling."""
+    """Every name is checked here, before any sampling."""
     given, question = dict(options.settings["constraints"]), options.settings["question"]
     free = given.pop("free_outcome", False)
     notes: list[str] = []
     edge_rules(Constraints(**given), table.names, table.num_levels)
     if (outcome := question.get("outcome")) is None:
         return Constraints(**given), notes
-    for role in ("treatment", "outcome"):
-        if question[role] in table._left_out:
-            raise ValueError(
-                f"--{role}: {question[role]!r} is left out by --columns, --exclude or --index."
-            )
-    levels = map(question.get, ("treated", "control", "outcome_level"))
-    contrast_question(table, question["treatment"], outcome, *levels)
     if not free and outcome not in given.get("responses", ()):
         if any(parent == outcome for parent, _ in given.get("required", ())):
             raise ValueError(f"A required edge leaves the outcome {outcome!r}: add --free-outcome.")

@@ -1,6 +1,7 @@
 """From flags and a TOML file to checked settings, with the standard library alone."""
 
 import argparse
+import re
 import shlex
 import tomllib
 from collections.abc import Sequence
@@ -128,8 +129,20 @@ def _check(settings: Settings, table: Path | None) -> None:
         raise ValueError(f"There is no file {str(table)!r}. Check the table's path.")
 
 
+def _attached(argv: Sequence[str]) -> list[str]:
+    """argparse takes the value in `--missing -9,-8` for a flag, unless = joins the two."""
+    flags = {o.flag for options in SECTIONS.values() for o in options if o.read is not switch}
+    words: list[str] = []
+    for word in argv:
+        if words and words[-1] in flags and re.match(r"-(?!-|h$)", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
+
+
 def parse(argv: Sequence[str]) -> Options:
-    args = _parser().parse_args(argv)
+    args = _parser().parse_args(_attached(argv))
     settings: Settings = {section: {} for section in SECTIONS}
     recipe = shlex.join(["dagmix", *argv])
     if args.config is not None:

@@ -1,6 +1,8 @@
 """The library's advice, in the terms of the command line."""
 
+import ast
 import re
+import shlex
 import shutil
 import sys
 import textwrap
@@ -8,7 +10,25 @@ from typing import TextIO
 
 from numpyro_dagmix._words import printable
 
+_ITEM = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d+)"""
+_LIST = rf"(\[{_ITEM}(?:, {_ITEM})*\])"
+
+
+def _with_list(match: re.Match[str]) -> str:
+    """A Python list and its flag, as they are typed in a shell."""
+    try:
+        items = map(str, ast.literal_eval(match[1]))
+    except (SyntaxError, ValueError):  # the user's own text, which only looks like advice
+        return match[0]
+    cells = ('"' + s.replace('"', '""') + '"' if "," in s or '"' in s else s for s in items)
+    return f"{match[2]} {shlex.quote(','.join(cells))}"
+
+
 PHRASES = {
+    rf"\bmissing={_LIST} \((--missing)\)": _with_list,
+    rf"\bread_table\(\.\.\., exclude={_LIST}\) \((--exclude)\)": _with_list,
+    r"\bcuts=\{.*?: \[a, b\]\} or (?=--cut)": "",
+    r"decimal=',' or decimal='\.' \(--decimal\)": "--decimal ',' or --decimal '.'",
     r"\b\w+= \((--[\w-]+[^)]*)\)": r"\1",
     r"Draw more with fit\.extend\(\), or fit": "Fit",
     r"Draw more with fit\.extend\(\), or leave": "Leave",

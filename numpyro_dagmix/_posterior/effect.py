@@ -251,9 +251,7 @@ class Effect:
 
     @property
     def _outcome_words(self) -> str:
-        place = self._question.outcome
-        column = self._posterior.table.columns[place]
-        return f"{column.name} is {column.levels[self._question.cases[0, place]]}"
+        return self._question.event(self._posterior.table)
 
     @cached_property
     def _by_subject(self) -> pd.DataFrame:

@@ -26,18 +26,25 @@ class Question:
         """The treatments whose levels differ between cases."""
         return self.treatments & (self.cases != self.cases[0]).any(0)
 
-    def describe(self, table: Table, ratio: bool) -> str:
-        """The contrast of two cases, in a sentence."""
+    def settings(self, table: Table, verb: str) -> str:
+        """The treatments' levels in two cases, as in "drug `verb` yes rather than no"."""
         columns, (treated, control) = table.columns, self.cases
-        settings = " and ".join(
-            f"{columns[c].name} is set to {columns[c].levels[treated[c]]}"
+        return " and ".join(
+            f"{columns[c].name} {verb} {columns[c].levels[treated[c]]}"
             + (f" rather than {columns[c].levels[control[c]]}" if self.contrasted[c] else "")
             for c in np.flatnonzero(self.treatments)
         )
-        outcome = columns[self.outcome]
+
+    def event(self, table: Table) -> str:
+        """The outcome's level in the first case, as in "relapse is yes"."""
+        column = table.columns[self.outcome]
+        return f"{column.name} is {column.levels[self.cases[0, self.outcome]]}"
+
+    def describe(self, table: Table, ratio: bool) -> str:
+        """The contrast of two cases, in a sentence."""
         return (
             f"The {'factor of change' if ratio else 'change'} in the probability that "
-            f"{outcome.name} is {outcome.levels[treated[self.outcome]]} when {settings}."
+            f"{self.event(table)} when {self.settings(table, 'is set to')}."
         )
 
 

@@ -93,10 +93,11 @@ class Findings:
         amount = f"{size}{'' if self.ratio else ' percentage points'}"
         amount += f" (95% interval {self.interval(row)})"
         subject = f"the probability that {effect._outcome_words}"
+        action = f"setting {effect._question.settings(self.fit.table, 'to')}"
         if row["lower"] <= null <= row["upper"]:
-            return f"No clear effect on average: the treatment changes {subject} by {amount}."
+            return f"No clear effect on average: {action} changes {subject} by {amount}."
         verb = "raises" if row["lower"] > null else "lowers"
-        return f"On average, the treatment {verb} {subject}: a change of {amount}."
+        return f"On average, {action} {verb} {subject}: a change of {amount}."
 
     def _subgroups(self) -> str:
         total, main = int(self.sizes.sum()), self.main_clusters

@@ -35,7 +35,8 @@ def subjects_csv(findings: Findings) -> str:
     labels = labels.apply(
         lambda cells: cells if cells.dtype.kind in "iufb" else cells.astype(object).map(as_text)
     )
-    frame = pd.concat([labels, results.round(6)], axis=1)
+    # Adding 0 turns a rounded -0.0 into 0.0.
+    frame = pd.concat([labels, results.round(6) + 0], axis=1)
     text = frame.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
     return text if text.isascii() else f"\ufeff{text}"
