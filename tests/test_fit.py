@@ -157,8 +157,11 @@ def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, sto
     assert 0 < dm.load(tmp_path / "run.nc").settings["sweeps"] < 2000
     with pytest.raises(ValueError, match="differs in seed"):
         fit(checkpoint=tmp_path / "run.nc", seed=1, **options)
+    stopped, whole = dm.load(tmp_path / "run.nc"), fit(**options).assignments
     resumed = fit(checkpoint=tmp_path / "run.nc", **options)
-    np.testing.assert_array_equal(resumed.assignments, fit(**options).assignments)
+    np.testing.assert_array_equal(resumed.assignments, whole)
+    if stop_at == 1:  # no draws yet, so there is nothing to double
+        np.testing.assert_array_equal(stopped.extend(progress_bar=False).assignments, whole)
 
 
 def test_a_late_escape_from_a_poor_start_counts_as_warm_up(monkeypatch):

@@ -14,7 +14,7 @@ def pooled_labels(posterior: Posterior) -> Labels:
     labels = posterior.draws.labels
     if not labels.size:
         raise ValueError(
-            "This fit has no draws yet. Continue it with fit.extend(num_samples=1000), or repeat "
+            "This fit has no draws yet. Continue it with fit.extend(), or repeat "
             "the call that wrote its checkpoint."
         )
     return labels.reshape(-1, labels.shape[-1])

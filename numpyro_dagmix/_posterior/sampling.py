@@ -219,6 +219,8 @@ def extend(posterior: Posterior, num_samples: int | None, progress_bar: bool) ->
             "then call Fit.from_mcmc again."
         )
     thinning, kept = settings["thinning"], posterior.draws.labels.shape[1]
+    if kept == 0 and num_samples is None:  # a checkpoint from warm-up
+        return complete(posterior, progress_bar)
     more = (
         kept
         if num_samples is None
