@@ -113,13 +113,13 @@ def run_chains(
         stream, *rest = own if mesh is None else place(mesh, own)
         return stream, target, plan, *rest
 
-    # Compile before the threads start, or each would do it.
+    # A run of no draws compiles before the threads start, or each would do it.
     collect = _collect if mesh is None else _sharded_collect(mesh)
-    program = collect.lower(*arguments(0, 0)).compile()
+    collect(*arguments(0, 0))
 
     def run(index: int) -> tuple[Chain, Record]:
         with reporting_losses(mesh):
-            chain, draws = jax.device_get(program(*arguments(index, count)))
+            chain, draws = jax.device_get(collect(*arguments(index, count)))
         return chain, jax.tree.map(lambda buffer: buffer[:count], draws)
 
     num_chains = len(state["stream"])
