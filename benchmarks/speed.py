@@ -150,14 +150,13 @@ def alarm(options):
 
 def pooled(name, options):
     table = pd.read_csv(options.shared / "data" / f"{name}.csv")
-    fits = [fit(table, seed=seed) for seed in (0, 1)]
-    seconds, found = time.process_time() / 2, [traces(fitted) for fitted in fits]
+    fits, seconds = zip(*(timed(fit, table, seed=seed) for seed in (0, 1)), strict=True)
+    found = [traces(fitted) for fitted in fits]
     length = min(run[0].shape[1] for run in found)
     chains = [np.concatenate([t[:, -length:] for t in pair]) for pair in zip(*found, strict=True)]
-    r_hats = [f"{float(import_arviz().rhat(trace)):.2f}" for trace in chains]
+    r_hats = [f"{float(import_arviz().rhat(trace)):.3f}" for trace in chains]
     shares = " ".join(f"{share:.2f}" for share in np.sort(chains[1].mean(1)))
-    cost = f"{fits[0].settings['sweeps']:,} sweeps, {seconds:.0f} CPU s"
-    return {name: " | ".join([*r_hats, shares, cost])}
+    return {name: " | ".join([*r_hats, shares, *map(_verdict, fits, seconds)])}
 
 
 PARTS = {part.__name__: part for part in (sweep, effective_draws, reference, default)}
