@@ -110,6 +110,7 @@ def exact_posterior(
     groups=None,
     effect=None,
     block_log_likelihood=lambda block: 0.0,
+    num_clusters=None,
 ):
     """`strength=None` learns it. `block_log_likelihood` adds a term for each cluster's rows."""
     num_rows, width = codes.shape
@@ -138,7 +139,8 @@ def exact_posterior(
         return evidence, np.einsum("ga,guv->auv", weights, graphs), (weights * effects).sum(0)
 
     if groups is None:
-        candidates = list(partitions(list(range(num_rows))))
+        every = partitions(list(range(num_rows)))
+        candidates = [blocks for blocks in every if num_clusters in (None, len(blocks))]
     else:
         candidates = [[list(np.flatnonzero(np.array(groups) == g)) for g in set(groups)]]
     holes = np.argwhere(codes < 0)

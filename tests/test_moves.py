@@ -10,17 +10,25 @@ import pytest
 from enumeration import HOLED, LEVELS, LIMIT, discrepancies, exact_posterior, standard_errors_off
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._infer.plans import FULL_MIX, cumulative_mix, large_moves, steered_moves
+from numpyro_dagmix._infer.plans import (
+    FULL_MIX,
+    blocked_draws,
+    cumulative_mix,
+    large_moves,
+    steered_moves,
+)
 from numpyro_dagmix._infer.problem import Problem, choose
 from numpyro_dagmix._infer.transition import record, start_chain
 from numpyro_dagmix._moves import (
     blocked,
+    dags,
     edges,
     hyperparameters,
     missing,
     rows,
     split_merge,
     steering,
+    sweep,
 )
 from numpyro_dagmix._moves.sweep import advance
 
@@ -48,20 +56,25 @@ RULES = {
         lambda g: not g[3].any() and not g[2, 0] and g[0, 1] and g.sum(0).max() <= 2,
     ),
 }
+# With eight rows, these sizes make the clusters that take part vary from draw to draw.
+NO_BLOCKS, BLOCKS = (blocked_draws(rounds, 0.5, (0.5, 2.5)) for rounds in (0, 3))
 NO_LARGE = large_moves({(1, 2): 1}, (0, 0))
 NO_TRIPS = steered_moves((0, 0), least=2)
-TRIPS = steered_moves((1, 1), least=2)._replace(slowness=np.float32(0.1))
+TRIPS = steered_moves((1, 1), least=1)._replace(slowness=np.float32(0.1))
 
 
-def make_runner():
-    """A program of its own, so that a patched ratio is compiled into it."""
+def make_runner(*faults):
+    """A program of its own. Each fault is a (module, name, replacement) compiled into it."""
 
     def run(stream, target, plan, chain):
         def step(chain, _):
             chain, sizes = advance(stream, target, plan, chain, np.int32(2), None)
             return chain, record(target, chain, sizes)
 
-        return jax.lax.scan(step, chain, length=10_100)[1]
+        with pytest.MonkeyPatch.context() as patch:
+            for fault in faults:
+                patch.setattr(*fault)
+            return jax.lax.scan(step, chain, length=10_100)[1]
 
     return jax.jit(run)
 
@@ -72,7 +85,7 @@ def sound():
 
 
 @cache
-def truth(holed, rules, strength, concentration, known, sizes):
+def truth(holed, rules, strength, concentration, known, clusters):
     return exact_posterior(
         HOLED if holed else CODES,
         LEVELS if holed else (*LEVELS, 2),
@@ -81,7 +94,7 @@ def truth(holed, rules, strength, concentration, known, sizes):
         concentration=concentration,
         keep=RULES[rules][1],
         groups=GROUPS[: len(HOLED) if holed else None] if known else None,
-        block_log_likelihood=lambda rows: 0 if sizes[0] <= len(rows) <= sizes[1] else -np.inf,
+        num_clusters=clusters,
     )
 
 
@@ -93,7 +106,7 @@ def errors(
     strength=2.0,
     concentration=1.0,
     known=False,
-    sizes=(1, 8),
+    clusters=None,
     **changes,
 ):
     """The largest discrepancy in standard errors, for the default plan with these changes."""
@@ -103,16 +116,17 @@ def errors(
     choices = choose(prior, RULES[rules][0], "collapsed", groups, num_slots=12)
     problem = Problem(dm.read_table(pd.DataFrame(codes).where(codes >= 0)), choices)
     plan = problem.plan(0)._replace(
-        **{"large": NO_LARGE, "steering": NO_TRIPS, "rounds": np.int32(1), **changes}
+        **{"large": NO_LARGE, "steering": NO_TRIPS, "blocks": NO_BLOCKS, **changes}
     )
     # The table with holes also covers the hash table, and weights kept as logs.
     target = replace(problem.target, region=9, wide=True) if holed else problem.target
     stream = np.uint32([7, 11])
     chain = start_chain(problem, stream, np.int32(2))
-    if sizes[0] > 1:
-        chain = chain._replace(position=chain.position._replace(labels=np.int32(GROUPS)))
+    if clusters:
+        labels = np.arange(8, dtype=np.int32) % clusters
+        chain = chain._replace(position=chain.position._replace(labels=labels))
     draws = jax.tree.map(lambda x: np.asarray(x)[None, 100:], runner(stream, target, plan, chain))
-    exact = truth(holed, rules, strength, concentration, known, sizes)
+    exact = truth(holed, rules, strength, concentration, known, clusters)
     found = discrepancies(exact, draws.labels, draws.parents, draws.stats, draws.imputed)
     if known:
         del found["concentration"]  # it is not sampled, since the partition does not depend on it
@@ -138,28 +152,29 @@ ALONE = {
     "strength": {"known": True, "rules": "no edges", "strength": "learned"},
     "concentration": {"rules": "no edges", "concentration": (0.7, 0.5)},
     "split and merge": {"rules": "no edges", "row_sweeps": NONE, "large": always({(1, 2): 1})},
-    "blocked": {"rules": "no edges", "row_sweeps": NONE, "rounds": np.int32(3), "sizes": (3, 5)},
-    "birth and death": {
+    "reallocation": {
         "rules": "no edges",
         "row_sweeps": NONE,
-        "steering": TRIPS,
-        "sizes": (2, 8),
+        "large": always({(2, 2): 1}),
+        "clusters": 3,
     },
+    "blocked": {"rules": "no edges", "row_sweeps": NONE, "blocks": BLOCKS, "clusters": 3},
+    "birth and death": {"rules": "no edges", "row_sweeps": NONE, "steering": TRIPS},
     "missing cells": {"holed": True, "known": True, "rules": "no edges", "strength": 0.5},
 }
 EVERYTHING = {
     "strength": "learned",
     "concentration": (3.0, 1.0),
-    "rounds": np.int32(3),
+    "blocks": BLOCKS,
     "large": always({(1, 2): 4, (2, 2): 1}),
-    "steering": TRIPS._replace(chances=np.float32([0.3, 0.3])),
+    "steering": TRIPS._replace(chances=np.float32([0.3, 0.3]), least=np.int32(2)),
     "mix": cumulative_mix(FULL_MIX),
 }
 COMBINED = {
     "rows and graphs": {},
     "missing cells and graphs": {"holed": True, "known": True},
     "constrained graphs": {"known": True, "rules": "constrained"},
-    "blocked and graphs": {"row_sweeps": NONE, "rounds": np.int32(3), "sizes": (3, 5)},
+    "blocked and graphs": {"row_sweeps": NONE, "blocks": BLOCKS, "clusters": 3},
     "split, merge and graphs": {
         "row_sweeps": NONE,
         "large": always({(1, 2): 1}),
@@ -169,12 +184,11 @@ COMBINED = {
     "birth, death and graphs": {
         "row_sweeps": NONE,
         "steering": TRIPS,
-        "sizes": (2, 8),
         "strength": "learned",
         "concentration": 3.0,
         "proposals": np.int32(4),
     },
-    "reallocation": {"row_sweeps": NONE, "large": always({(1, 2): 1, (2, 2): 2})},
+    "reallocation and graphs": {"row_sweeps": NONE, "large": always({(1, 2): 1, (2, 2): 2})},
     "everything": EVERYTHING,
     "everything, constrained": {**EVERYTHING, "rules": "constrained"},
     "everything, with missing cells": {**EVERYTHING, "holed": True},
@@ -190,17 +204,15 @@ def test_moves_keep_the_posterior(sound, case):
 def broken():
     """Every move is wrong at once. Each case below isolates one of them."""
     side, fit, birth = split_merge.log_side_weight, missing.predictive, steering.log_birth_ratio
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rows, "new_cluster_weight", lambda alpha: 1.2 * alpha)
-        patch.setattr(edges, "hastings_ratio", lambda forward, backward: 0 * forward)
-        patch.setattr(
-            hyperparameters, "log_strength_prior", lambda a: -(jax.numpy.log(a) ** 2) / 4.5
-        )
-        patch.setattr(split_merge, "log_side_weight", lambda *args: side(*args) + 0.3 * args[2])
-        patch.setattr(blocked, "weight_shape", lambda sizes: np.float32(20) + sizes)
-        patch.setattr(steering, "log_birth_ratio", lambda *args: birth(*args) + 0.3)
-        patch.setattr(missing, "predictive", lambda *args: 0.5 * fit(*args))
-        yield make_runner()
+    return make_runner(
+        (rows, "new_cluster_weight", lambda alpha: 1.2 * alpha),
+        (edges, "hastings_ratio", lambda forward, backward: 0 * forward),
+        (hyperparameters, "log_strength_prior", lambda a: -(jax.numpy.log(a) ** 2) / 4.5),
+        (split_merge, "log_side_weight", lambda *args: side(*args) + 0.3 * args[2]),
+        (blocked, "weight_shape", lambda sizes: np.float32(20) + sizes),
+        (steering, "log_birth_ratio", lambda *args: birth(*args) + 0.3),
+        (missing, "predictive", lambda *args: 0.5 * fit(*args)),
+    )
 
 
 @pytest.mark.parametrize(
@@ -217,6 +229,43 @@ def broken():
 )
 def test_a_broken_ratio_is_caught(broken, case):
     assert errors(broken, **ALONE[case]) > LIMIT
+
+
+@pytest.fixture(scope="module")
+def skewed():
+    """The moves that keep the number of edges or of clusters are wrong, and only those."""
+    side, propose = split_merge.log_side_weight, edges.propose
+
+    def favour_a_direction(stream, prior, parents, count, mix):
+        move = propose(stream, prior, parents, count, mix)
+        self_inverse = move.changed[1] | (move.edges == count)
+        bonus = self_inverse * jax.numpy.sign(move.columns[0] - move.columns[1])
+        return move._replace(log_ratio=move.log_ratio + 0.7 * bonus)
+
+    def favour_uneven_parts(*given):
+        attempt = given[-1]
+        with pytest.MonkeyPatch.context() as patch:
+            skew = 2.0 * (attempt.before == attempt.after)
+            patch.setattr(
+                split_merge,
+                "log_side_weight",
+                lambda sizes, slots, *rest: side(sizes, slots, *rest) - skew * sizes[slots].min(),
+            )
+            return split_merge.split_merge(*given)
+
+    return make_runner(
+        (dags, "propose", favour_a_direction), (sweep, "split_merge", favour_uneven_parts)
+    )
+
+
+@pytest.mark.parametrize("case", ["reverse", "replace", "trade", "rewire", "reallocation"])
+def test_a_skewed_ratio_is_caught(skewed, case):
+    assert errors(skewed, **ALONE[case]) > LIMIT
+
+
+@pytest.mark.parametrize("case", ["insert and delete", "split and merge"])
+def test_the_skew_leaves_other_moves_sound(skewed, case):
+    assert errors(skewed, **ALONE[case]) < LIMIT
 
 
 def test_a_broken_concentration_step_is_caught(monkeypatch):

@@ -6,7 +6,7 @@ import numpy as np
 
 from numpyro_dagmix._model.constraints import EdgeRules
 from numpyro_dagmix._moves.edges import KINDS
-from numpyro_dagmix._moves.plan import LargeMoves, Plan, Steering
+from numpyro_dagmix._moves.plan import Blocks, LargeMoves, Plan, Steering
 from numpyro_dagmix._moves.split_merge import PARTS
 
 PAPER_MIX = {"insert": 1, "delete": 1, "reverse": 1}
@@ -38,8 +38,18 @@ def large_moves(shapes: dict[tuple[int, int], float], chances: tuple[float, floa
     return LargeMoves(**fields)
 
 
+def blocked_draws(rounds: int, graph_chance: float, sizes: tuple[float, float]) -> Blocks:
+    return Blocks._make([np.int32(rounds), np.float32(graph_chance), np.array(sizes, np.float32)])
+
+
 def steered_moves(chances: tuple[float, float], least: int) -> Steering:
-    return Steering._make([np.array(chances, np.float32), np.float32(0.5), np.int32(least)])
+    fields: dict[str, Any] = {
+        "chances": np.array(chances, np.float32),
+        "slowness": np.float32(0.5),
+        "least": np.int32(least),
+        "leniency": np.float32(20),
+    }
+    return Steering(**fields)
 
 
 def make_plan(
@@ -67,13 +77,15 @@ def make_plan(
     fields["mix"] = cumulative_mix(PAPER_MIX if paper else FULL_MIX)
     fields["tunes_strength"] = np.bool_(tunes_strength)
     if paper:
-        return Plan(**fields, rounds=None, large=None, steering=None)
-    # A blocked round costs by the distinct rows, and a collapsed sweep by all of them.
-    rounds = int(min(2.5 + num_rows / num_patterns, 25))
-    # Large moves are mostly taken early, on the way from a poor start. Trips get about two thirds
-    # of the time in warm-up and a fifth after it.
-    trips_a_sweep = min(1.4 * rounds / (0.46 * num_rows + 34), 0.025)
-    fields["rounds"] = np.int32(rounds)
+        return Plan(**fields, blocks=None, large=None, steering=None)
+    # A blocked round costs by the distinct rows, and a collapsed sweep by all of them. Large
+    # clusters drift slowly, so rounds get more of the time on a longer table: up to three quarters.
+    rounds = round(np.clip(num_rows / 100, 1, 14) * (num_rows + 400) / (num_patterns + 400))
+    graph_chance = min((width + 4) / proposals, 1)
+    fields["blocks"] = blocked_draws(rounds, graph_chance, (3, max(num_rows / 20, 3)))
+    # Large moves are mostly taken early, on the way from a poor start. At the chance `trips`,
+    # they would make about as many blocked draws as the sweeps do.
+    trips = rounds / (0.46 * num_rows + 34)
     fields["large"] = large_moves({(1, 2): 4, (2, 2): 1}, (0.05, 0.005))
-    fields["steering"] = steered_moves((2 * trips_a_sweep, trips_a_sweep / 4), least=10)
+    fields["steering"] = steered_moves((1.5 * trips, trips / 10), least=10)
     return Plan(**fields)

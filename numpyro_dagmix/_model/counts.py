@@ -53,7 +53,7 @@ class Clusters(NamedTuple):
     labels: Int[Array, " row"]
     parents: UInt32[Array, "slot child word"]
     order: Int[Array, " slot"]  # the slots in use come first
-    count: Int[Array, ""]  # type: ignore[assignment]  # of slots in use
+    used: Int[Array, ""]  # how many those are
     strength: Float[Array, ""]
 
 
@@ -211,7 +211,7 @@ def address_slots(layout: Layout, target: Target, clusters: Clusters, block: Arr
     def one(index: Array, layout: Layout) -> Layout:
         return address(layout, target, clusters, block, at(clusters.order, index))
 
-    return loop(clusters.count, one, layout)
+    return loop(clusters.used, one, layout)
 
 
 def add_rows(

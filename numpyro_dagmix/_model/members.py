@@ -1,5 +1,7 @@
 """One cluster's rows with identical ones merged, and the counts of a family over them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,8 +31,8 @@ class Members(NamedTuple):
 
     patterns: Int8[Array, "column pattern"]
     codes: Int8[Array, "column member"]
-    weights: Int[Array, " member"]  # zero from `count` to the next multiple of UNROLL
-    count: Int[Array, ""]  # type: ignore[assignment]
+    weights: Int[Array, " member"]  # zero from `length` to the next multiple of UNROLL
+    length: Int[Array, ""]
     size: Int[Array, ""]  # the sum of the weights
     # Scratch space.
     cells: Int[Array, " member"]
@@ -68,7 +70,7 @@ def empty_members(target: Target, codes: Int8[Array, "column row"]) -> Members:
         patterns=_columns_at(blank, codes, examples, target.num_patterns),
         codes=blank,
         weights=jnp.zeros(length, jnp.int32),
-        count=integer(0),
+        length=integer(0),
         size=integer(0),
         cells=jnp.zeros(length, jnp.int32),
         listed=jnp.zeros(2 * length + CHUNK, jnp.int32),
@@ -95,10 +97,17 @@ def gather_members(
         return bump(tallies, integer((at(labels, row) == slot) & (row < num_rows)), at(twin, row))
 
     tallies = unrolled(num_rows, tally, loop(chunks(num_patterns, CHUNK), clear, members.listed))
+    return list_members(members, partial(at, tallies), num_patterns)._replace(listed=tallies)
+
+
+def list_members(
+    members: Members, weight_of: Callable[[Array], Array], num_patterns: Array
+) -> Members:
+    """Collect those of the first patterns that have some weight."""
 
     def keep(pattern: Array, state: tuple) -> tuple:
         chosen, weights, count, size = state
-        weight = at(tallies, pattern)
+        weight = weight_of(pattern)
         chosen, weights = put(chosen, pattern, count), put(weights, weight, count)
         return chosen, weights, count + integer(weight > 0), size + weight
 
@@ -107,10 +116,9 @@ def gather_members(
     return members._replace(
         codes=_columns_at(members.codes, members.patterns, chosen, count),
         weights=put(weights, jnp.zeros(UNROLL), count),
-        count=count,
+        length=count,
         size=size,
         cells=chosen,
-        listed=tallies,
     )
 
 
@@ -145,9 +153,27 @@ def count_family(
 ) -> tuple[Members, Int[Array, ""]]:
     """Fill `table` with the family's counts, and give its size. The caller must zero it again."""
     levels = target.graphs.levels
-    cells, size = locate(members.cells, members.codes, members.count, levels, child, parents)
+    cells, size = locate(members.cells, members.codes, members.length, levels, child, parents)
 
-    def tally(index: Array, table: Array) -> Array:
-        return bump(table, at(members.weights, index), at(cells, index))
+    table = tabulate(members.table, cells, members.weights[None], integer(0), members.length)
+    return members._replace(cells=cells, table=table), size
 
-    return members._replace(cells=cells, table=unrolled(members.count, tally, members.table)), size
+
+def tabulate(
+    table: Int[Array, " cell"],
+    cells: Int[Array, " row"],
+    weights: Int[Array, "choice row"],
+    choice: Array,
+    count: Array,
+) -> Int[Array, " cell"]:
+    """Add the weights to their cells, for `count` rows rounded up to a multiple of UNROLL."""
+
+    def add(chunk: Array, table: Array) -> Array:
+        places = window(cells, (UNROLL,), chunk * UNROLL)
+        amounts = window(weights, (1, UNROLL), choice, chunk * UNROLL)[0]
+        for lane in range(UNROLL):
+            # The mask changes nothing, but lets the compiler drop its bounds check.
+            table = bump(table, amounts[lane], places[lane] & (MAX_TABLE_CELLS - 1))
+        return table
+
+    return loop(chunks(count, UNROLL), add, table)

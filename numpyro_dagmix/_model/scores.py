@@ -80,9 +80,9 @@ def family_score(
     members, num_cells = count_family(members, target, child, parents)
     # Move the counts to a list, which leaves the tables at zero. Visit the cells or the members,
     # whichever are fewer; a cell that is visited twice gives a harmless zero.
-    by_cell = num_cells <= members.count
-    listed_cells = jnp.minimum(num_cells, members.count)
-    listed_totals = jnp.where(by_cell, lax.div(num_cells, levels), members.count)
+    by_cell = num_cells <= members.length
+    listed_cells = jnp.minimum(num_cells, members.length)
+    listed_totals = jnp.where(by_cell, lax.div(num_cells, levels), members.length)
 
     def list_cell(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         listed, table, totals = state

@@ -72,8 +72,10 @@ def make_target(
     by_pattern = np.lexsort(codes.T)
     ordered = codes[by_pattern]
     fresh = np.r_[True, (ordered[1:] != ordered[:-1]).any(1)] | (ordered < 0).any(1)
+    # Blocked draws take as long as the commonest pattern in a chunk, so like goes with like.
+    commonest = np.argsort(-np.diff(np.r_[np.flatnonzero(fresh), rows]), kind="stable")
     twin = np.empty(rows, np.int32)
-    twin[by_pattern] = np.cumsum(fresh) - 1
+    twin[by_pattern] = np.argsort(commonest)[np.cumsum(fresh) - 1]
     fraction, whole = np.modf(gammaln(np.maximum(np.arange(rows + 1), 1)))
     holes = np.argwhere(codes < 0).astype(np.int32)
     learned = isinstance(prior.concentration, tuple)
@@ -81,7 +83,7 @@ def make_target(
         "codes": np.ascontiguousarray(codes.T),
         "holes": np.resize(holes, (len(holes) and 1 << (len(holes) - 1).bit_length(), 2)),
         "twin": twin,
-        "examples": np.resize(by_pattern[fresh], rows).astype(np.int32),
+        "examples": np.resize(by_pattern[fresh][commonest], rows).astype(np.int32),
         "num_patterns": np.int32(fresh.sum()),
         "by_pattern": by_pattern.astype(np.int32),
         "graphs": GraphPrior._make(

@@ -79,7 +79,7 @@ def anneal(
         noise = substream(stream, index)
         start = _in_order(path, index, stages) * path.passes
         low, high = boundary(start), boundary(start + path.passes)
-        counts = clear(walk.counts, target, clusters.count, high * clusters.count)
+        counts = clear(walk.counts, target, clusters.used, high * clusters.used)
         counts, layout = add_rows(
             counts, layout, target, walk.clusters, jnp.where(path.grows, low, high)
         )
@@ -108,7 +108,7 @@ def anneal(
             return members, put(state[1], graph.parents, slot)
 
         # With no DAG moves after the last stage, the path reads the same in both directions.
-        moving = clusters.count * integer(index < stages - 1)
+        moving = clusters.used * integer(index < stages - 1)
         members, parents = loop(moving, move_graph, (members, walk.clusters.parents))
         return walk._replace(clusters=walk.clusters._replace(parents=parents)), layout, members
 
@@ -143,7 +143,7 @@ def _pass_over_rows(
                 weight += at(path.extra, row, slot)
             return urn.offer(slot, weight, uniform(stream, row * parts + slot), logs)
 
-        urn = loop(walk.clusters.count, offer, empty_urn(jnp.maximum(old, 0), logs))
+        urn = loop(walk.clusters.used, offer, empty_urn(jnp.maximum(old, 0), logs))
         new = jnp.where(crosses & ~path.grows, -1, urn.choice)
 
         def record(_: Array, state: tuple[Score, Array]) -> tuple[Score, Array]:

@@ -20,12 +20,20 @@ class Steering(NamedTuple):
 
     chances: Float[Array, " 2"]  # of an attempt in a sweep, during warm-up and after it
     slowness: Float[Array, ""]  # the fastest trip's draws of the labels, for each row that moves
-    least: Int[Array, ""]  # the smallest cluster that it makes, removes or draws rows from
+    least: Int[Array, ""]  # the smallest cluster that it makes or removes
+    leniency: Float[Array, ""]  # added to the log ratio, fading to 0 halfway through warm-up
+
+
+class Blocks(NamedTuple):
+    """The blocked draws of the labels. Each follows a round of DAG moves."""
+
+    rounds: Int[Array, ""]  # in a sweep
+    graph_chance: Float[Array, ""]  # that a large cluster's DAG is moved in a round
+    sizes: Float[Array, " 2"]  # in rows: clusters take part never below one, always above the other
 
 
 class Plan(NamedTuple):
     row_sweeps: Int[Array, ""]
-    rounds: Int[Array, ""] | None  # of DAG moves, with blocked draws of the labels between
     mix: Float[Array, " kind"]  # cumulative over edges.KINDS
     proposals: Int[Array, ""]  # for a cluster's DAG
     proposals_a_row: Int[Array, ""]  # limits that for small clusters, whose DAGs matter little
@@ -33,5 +41,6 @@ class Plan(NamedTuple):
     first_proposals: Int[Array, ""]  # for every slot's DAG, in a chain's first sweep
     warmup: Int[Array, ""]  # sweeps
     tunes_strength: Bool[Array, ""]
+    blocks: Blocks | None
     large: LargeMoves | None
     steering: Steering | None

@@ -94,10 +94,10 @@ def sweep_rows(
             return offer(urn, slot, jnp.where(others > 0, others, opening), fit)
 
         opening = new_cluster_weight(concentration)
-        urn = loop(clusters.count, offer_cluster, empty_urn(own, logs))
+        urn = loop(clusters.used, offer_cluster, empty_urn(own, logs))
         # Otherwise one empty slot, chosen uniformly, stands for them all.
-        spare = at(clusters.order, clusters.count + below(spare_noise, row, slots - clusters.count))
-        may_open = (at(state.sizes, own) > 1) & (clusters.count < slots)
+        spare = at(clusters.order, clusters.used + below(spare_noise, row, slots - clusters.used))
+        may_open = (at(state.sizes, own) > 1) & (clusters.used < slots)
         urn = offer(urn, spare, jnp.where(may_open, opening, 0), real(0 if logs else 1))
         return jnp.where(target.learn_labels, urn.choice, own)
 
@@ -119,11 +119,9 @@ def sweep_rows(
         order, count = when(
             (old != new) & ((at(sizes, old) == 0) | (at(sizes, new) == 1)),
             lambda _: list_slots(sizes),
-            (clusters.order, clusters.count),
+            (clusters.order, clusters.used),
         )
-        clusters = clusters._replace(
-            labels=put(clusters.labels, new, row), order=order, count=count
-        )
+        clusters = clusters._replace(labels=put(clusters.labels, new, row), order=order, used=count)
         return _Sweep(clusters, sizes, counts, layout, jnp.maximum(most, count))
 
     def sweep_block(block: Array, state: _Sweep) -> _Sweep:
@@ -140,6 +138,6 @@ def sweep_rows(
         return loop(jnp.minimum(BLOCK, num_rows - block * BLOCK), visit, state)
 
     counts, layout = add_rows(*empty_counts(target, slots, 2), target, clusters, integer(num_rows))
-    state = _Sweep(clusters, slot_sizes(clusters.labels, slots), counts, layout, clusters.count)
+    state = _Sweep(clusters, slot_sizes(clusters.labels, slots), counts, layout, clusters.used)
     state = loop(chunks(num_rows, BLOCK), sweep_block, state)
     return state.clusters, state.most

@@ -30,7 +30,7 @@ class Trip(NamedTuple):
     slot: Int[Array, ""]
     is_birth: Bool[Array, ""]
     angle: Float[Array, ""]  # at the end where the cluster exists
-    least: Int[Array, ""]  # smaller clusters sit the trip out
+    least: Int[Array, ""]  # see `Steering`
 
     def log_odds(self, step: Array) -> Float[Array, ""]:
         """Of the weight at a step. A death takes a birth's steps backwards."""
@@ -47,7 +47,7 @@ def plan_trip(
     sizes, choices = slot_sizes(clusters.labels, slots), substream(stream, 0)
     large, num_large = list_slots(integer(sizes >= steering.least))
     is_birth = uniform(choices, 0) < 0.5
-    empty = at(clusters.order, clusters.count + below(choices, 1, slots - clusters.count))
+    empty = at(clusters.order, clusters.used + below(choices, 1, slots - clusters.used))
     slot = jnp.where(is_birth, empty, at(large, below(choices, 1, num_large)))
     size = real(jnp.maximum(at(sizes, slot), 1))
     own, rest = gamma(substream(stream, 1), jnp.stack([size, concentration + rows - size]))
@@ -60,7 +60,7 @@ def plan_trip(
         jnp.where(draw < 16 / 21, 1, jnp.where(draw < 20 / 21, 4, 16))
     )
     legs = jnp.minimum(integer(jnp.ceil(slowness * (rows * angle**2 + 30) / STEPS)), MOST_LEGS)
-    possible = jnp.where(is_birth, (clusters.count < slots) & (num_large > 0), num_large > 1)
+    possible = jnp.where(is_birth, clusters.used < slots, (num_large > 0) & (clusters.used > 1))
     goes = possible & (angle < WIDEST_ANGLE) & (uniform(choices, 4) < chance)
     return Trip(jnp.where(goes, legs, 0), slot, is_birth, angle, steering.least)
 
@@ -71,9 +71,9 @@ def set_out(trip: Trip, clusters: Clusters) -> Clusters:
     order, count = when(
         trip.legs > 0,
         lambda _: list_slots(put(sizes, 1, trip.slot)),
-        (clusters.order, clusters.count),
+        (clusters.order, clusters.used),
     )
-    return clusters._replace(order=order, count=count)
+    return clusters._replace(order=order, used=count)
 
 
 def log_birth_ratio(
@@ -89,7 +89,13 @@ def log_birth_ratio(
 
 
 def settle(
-    stream: Stream, trip: Trip, start: Clusters, end: Clusters, heat: Score, concentration: Array
+    stream: Stream,
+    trip: Trip,
+    start: Clusters,
+    end: Clusters,
+    heat: Score,
+    concentration: Array,
+    leniency: Array,
 ) -> tuple[Clusters, Bool[Array, ""]]:
     """Accept the trip's end or go back. `heat` sums the log odds times each change in size."""
     slots = len(start.order)
@@ -100,9 +106,8 @@ def settle(
         trip.angle, at(alive, trip.slot), len(end.labels), num_large, concentration
     )
     log_ratio = jnp.where(trip.is_birth, ratio, -ratio) - heat.value()
-    arrived = jnp.where(
-        trip.is_birth, at(sizes, trip.slot) >= trip.least, at(sizes, trip.slot) == 0
-    )
-    accept = arrived & (jnp.log(uniform(stream, 0)) < log_ratio)
+    size = at(sizes, trip.slot)
+    arrived = jnp.where(trip.is_birth, size >= trip.least, size == 0)
+    accept = arrived & (jnp.log(uniform(stream, 0)) < log_ratio + leniency)
     order, count = list_slots(sizes)
-    return when(~accept, lambda _: start, end._replace(order=order, count=count)), accept
+    return when(~accept, lambda _: start, end._replace(order=order, used=count)), accept

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from numpyro_dagmix._model.counts import Clusters, pad_rows
-from numpyro_dagmix._model.scalar import at, fused, integer, loop, put, take, when
+from numpyro_dagmix._model.scalar import at, fused, integer, loop, put, real, take, when
 from numpyro_dagmix._model.scores import Score, zero_score
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._moves import hyperparameters
@@ -114,15 +114,15 @@ def _move_clusters(
         large.proposals,
         plan.mix,
     )
-    room = len(clusters.order) - clusters.count
-    possible = (attempt.before <= clusters.count) & (attempt.after <= room)
+    room = len(clusters.order) - clusters.used
+    possible = (attempt.before <= clusters.used) & (attempt.after <= room)
     chosen = uniform(design, 2) < _chance(target, plan, chain, large.chances)
 
     def run(state: tuple[Clusters, Tally]) -> tuple[Clusters, Tally]:
         concentration = chain.position.concentration
         clusters, accepted = split_merge(noise, target, state[0], concentration, extra, attempt)
         tally = state[1].record("accept_split_merge", accepted, 1)
-        return clusters, tally.saw_clusters(clusters.count)
+        return clusters, tally.saw_clusters(clusters.used)
 
     return when(chosen & possible, run, (clusters, tally))
 
@@ -158,10 +158,13 @@ def _move_graphs(
     if trip is not None:
 
         def arrive(state: tuple[Clusters, Tally]) -> tuple[Clusters, Tally]:
+            assert plan.steering is not None
+            fading = real(jnp.maximum(plan.warmup - 2 * chain.step, 0))
+            leniency = plan.steering.leniency * fading / real(jnp.maximum(plan.warmup, 1))
             end, accepted = settle(
-                substream(stream, 4), trip, origin, state[0], heat, concentration
+                substream(stream, 4), trip, origin, state[0], heat, concentration, leniency
             )
-            return end, state[1].record("accept_birth_death", accepted, 1).saw_clusters(end.count)
+            return end, state[1].record("accept_birth_death", accepted, 1).saw_clusters(end.used)
 
         clusters, tally = when((leg == legs) & (legs > 0), arrive, (clusters, tally))
     noise = substream(stream, 5 + leg)
@@ -170,7 +173,7 @@ def _move_graphs(
     # With no update after its last leg, a trip reads the same in both directions.
     updates = tuning | (target.learn_strength & (leg != legs - 1))
     other = jnp.where(updates, hyperparameters.other_strength(walk, current, tuning), current)
-    done = run_rounds(
+    labels, done = run_rounds(
         substream(noise, 1), target, plan, clusters, tally, chain, other, trip, leg, extra
     )
     strength, tuner, accepted = hyperparameters.update_strength(
@@ -178,17 +181,17 @@ def _move_graphs(
     )
     strength = jnp.where(updates, strength, current)
     concentration = hyperparameters.update_concentration(
-        substream(noise, 2), target, concentration, clusters.count
+        substream(noise, 2), target, concentration, clusters.used
     )
     holes = target.holes[:, 1] * clusters.codes.shape[1] + target.holes[:, 0]
     imputed = integer(take(clusters.codes.ravel(), holes))
     moved = Chain(
-        Position(done.labels, done.parents, concentration, strength, imputed),
+        Position(labels, done.parents, concentration, strength, imputed),
         step=chain.step + 1,
         ready=jnp.bool_(True),
         tuner=tuner,
         tally=done.tally.record("accept_strength", accepted & updates, updates & ~tuning),
         log_evidence=done.evidence.value() + jnp.where(accepted, done.gain, 0),
     )
-    clusters = clusters._replace(labels=done.labels, parents=done.parents, strength=strength)
+    clusters = clusters._replace(labels=labels, parents=done.parents, strength=strength)
     return _Leg(clusters, heat.plus(done.heat), moved, done.sizes)
