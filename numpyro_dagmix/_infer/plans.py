@@ -81,6 +81,7 @@ def make_plan(
     # A blocked round costs by the distinct rows, and a collapsed sweep by all of them. Large
     # clusters drift slowly, so rounds get more of the time on a longer table: up to three quarters.
     rounds = round(np.clip(num_rows / 100, 1, 14) * (num_rows + 400) / (num_patterns + 400))
+    rounds = min(rounds, 300)
     graph_chance = min((width + 4) / proposals, 1)
     fields["blocks"] = blocked_draws(rounds, graph_chance, (3, max(num_rows / 20, 3)))
     # Large moves are mostly taken early, on the way from a poor start. At the chance `trips`,

@@ -18,7 +18,7 @@ from numpyro_dagmix._model.scalar import at, bump, chunks, integer, loop, put, r
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._moves.edges import table_cells
 from numpyro_dagmix._moves.holdings import Holdings
-from numpyro_dagmix._moves.noise import Stream, log_gamma, substream, uniform
+from numpyro_dagmix._moves.noise import Stream, binomial, log_gamma, substream
 from numpyro_dagmix._moves.rows import Extra
 
 LARGEST_TABLE = 2048  # a cluster with a larger one sits the step out
@@ -124,16 +124,6 @@ def enter_cluster(
     return drawn._replace(slots=put(drawn.slots, slot, entry), entered=entry + 1), members
 
 
-def _binomial(stream: Stream, trials: Int[Array, " lane"], chance: Array) -> Int[Array, " lane"]:
-    lanes = np.arange(len(trials), dtype=np.int32)
-
-    def toss(index: Array, heads: Array) -> Array:
-        wins = uniform(stream, index * len(lanes) + lanes) < chance
-        return heads + integer(wins & (index < trials))
-
-    return loop(trials.max(), toss, jnp.zeros_like(trials))
-
-
 def redraw_holdings(
     stream: Stream,
     drawn: Drawn,
@@ -183,7 +173,7 @@ def redraw_holdings(
             fits, totals, rows = state
             entry, noise = count - 1 - index, substream(stream, chunk * len(sizes) + index)
             passed_on = part(fits, entry - 1) / part(fits, entry)
-            left = _binomial(noise, rows * integer(entry > 0), passed_on)
+            left = binomial(noise, rows * integer(entry > 0), passed_on)
             fits = put(fits, real(rows - left), entry, chunk * CHUNK)
             return fits, bump(totals, (rows - left).sum(dtype=jnp.int32), entry), left
 
