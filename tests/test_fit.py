@@ -138,6 +138,15 @@ def test_an_automatic_run_stops_when_converged_or_warns_at_the_cap():
         assert fit(max_sweeps=60).settings["sweeps"] == 60
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("stop_at", [1, 3])
 def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, stop_at):
     options, step, calls = (
