@@ -21,7 +21,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._model.cohort import COHORT_CONSTRAINTS
 
 ROWS = 1000
-MIXTURE, ONE_GROUP = Length(4, 100, 150, 3), Length(2, 50, 200, 2)
+MIXTURE, ONE_GROUP = Length(4, 300, 400, 5), Length(2, 50, 200, 2)
 # The peers always have a term for the treatment; this gives the mixture one too.
 EDGE_REQUIRED = replace(COHORT_CONSTRAINTS, required=[("treated", "recovered")])
 MODELS = {

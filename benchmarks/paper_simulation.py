@@ -19,18 +19,37 @@ import numpyro_dagmix as dm
 
 SIZES, QUANTILES = (100, 200, 500), (0.1, 0.4)
 PRIORS = {"default": dm.Prior(), "paper's prior": dm.Prior.paper()}
-MIXTURE, NO_DAG, GIVEN = Length(4, 75, 100, 4), Length(2, 40, 60, 4), Length(2, 25, 100, 2)
+MIXTURE, NO_DAG, GIVEN = Length(4, 250, 300, 5), Length(2, 50, 100, 4), Length(2, 50, 200, 4)
 STARTS = 5
 CLUSTERING = ["Mixture, default", "Mixture, paper's prior", "No DAG", "StepMix", "k-modes"]
 STRUCTURE = [f"{m}, {p}" for p in PRIORS for m in ("Mixture", "Known partition", "One group")]
 COLOURS = ["#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00", "#CC79A7"]
 
 
-def run(
-    options: argparse.Namespace, rows: int, quantile: float, replicate: int
-) -> list[dict[str, Any]]:
+def simulate(rows: int, quantile: float, replicate: int) -> tuple[dm.Simulation, int]:
     seed = 10**6 * round(10 * quantile) + 1000 * rows + replicate
-    truth = dm.simulate_paper(rows, quantile, seed=seed)
+    return dm.simulate_paper(rows, quantile, seed=seed), seed
+
+
+def latent_classes(truth: dm.Simulation, seed: int) -> np.ndarray:
+    cells = truth.table.to_numpy()
+    classes = StepMix(2, measurement="binary", n_init=STARTS, random_state=seed, progress_bar=0)
+    return classes.fit(cells).predict(cells)
+
+
+def run_default(options: argparse.Namespace, **case: Any) -> list[dict[str, Any]]:
+    truth, seed = simulate(**case)
+    fitted = harness.fit(truth.table, MIXTURE, options, seed=seed)
+    found = {"Mixture, default": fitted.partition(), "StepMix": latent_classes(truth, seed)}
+    ours, theirs = (
+        {"method": method, "vi": variation_of_information(labels, truth.groups)}
+        for method, labels in found.items()
+    )
+    return [ours | harness.convergence(fitted) | {"sweeps": fitted.settings["sweeps"]}, theirs]
+
+
+def run(options: argparse.Namespace, **case: Any) -> list[dict[str, Any]]:
+    truth, seed = simulate(**case)
     fit = partial(harness.fit, truth.table, options=options, seed=seed)
 
     def clustering(labels: Any) -> dict[str, Any]:
@@ -49,10 +68,9 @@ def run(
         found[f"One group, {name}"] = structure(fit(GIVEN, prior=prior, groups="one"))
     no_dag = fit(NO_DAG, prior=dm.Prior.paper(), constraints=dm.Constraints(max_parents=0))
     found["No DAG"] = clustering(no_dag.partition()) | harness.convergence(no_dag)
-    cells = truth.table.to_numpy()
-    classes = StepMix(2, measurement="binary", n_init=STARTS, random_state=seed, progress_bar=0)
-    found["StepMix"] = clustering(classes.fit(cells).predict(cells))
-    found["k-modes"] = clustering(KModes(2, n_init=STARTS, random_state=seed).fit_predict(cells))
+    found["StepMix"] = clustering(latent_classes(truth, seed))
+    modes = KModes(2, n_init=STARTS, random_state=seed)
+    found["k-modes"] = clustering(modes.fit_predict(truth.table.to_numpy()))
     return [{"method": method} | scores for method, scores in found.items()]
 
 
@@ -78,12 +96,16 @@ def report(records: pd.DataFrame) -> None:
         counts = records[records.method == method].clusters
         shares = f"one in {(counts == 1).mean():.0%}, two in {(counts == 2).mean():.0%}"
         print(f"{method}: median clusters {counts.median():.0f}; {shares}.")
+    report_pooled(records)
+
+
+def report_pooled(records: pd.DataFrame) -> None:
     for rows, part in records.groupby("rows"):
         wide = part.pivot(index=["quantile", "replicate"], columns="method", values="vi")
         pairs = wide[["Mixture, default", "StepMix"]].to_numpy()
         ratio = harness.estimate(pairs, lambda both: np.divide(*np.median(both, 0)))
         ours = harness.estimate(pairs[:, 0], np.median)
-        print(f"{rows} rows, quantiles pooled: median VI {ours}, or {ratio} of StepMix's.")
+        print(f"{len(pairs)} tables of {rows} rows a cluster: VI {ours}, or {ratio} of StepMix's.")
 
 
 def boxplots(records: pd.DataFrame, score: str, methods: list[str], label: str) -> Figure:
@@ -115,11 +137,16 @@ def main() -> None:
     parser = harness.parser(__doc__, replicates=40)
     parser.add_argument("--rows", type=int, nargs="+", default=SIZES, help="rows a cluster")
     parser.add_argument("--figures", type=Path, help="a folder for the boxplots")
+    parser.add_argument("--default-only", action="store_true", help="the default fit and StepMix")
     options = parser.parse_args()
     grid = (range(2), [100], [0.1])
     if not options.quick:
         grid = (range(options.replicates), options.rows, QUANTILES)
     cases = [{"replicate": r, "rows": n, "quantile": q} for r, n, q in product(*grid)]
+    if options.default_only:
+        records = harness.collect("paper_default", options, cases, partial(run_default, options))
+        print(harness.convergence_note(records), f"Median sweeps: {records.sweeps.median():.0f}.")
+        return report_pooled(records)
     records = harness.collect("paper_simulation", options, cases, partial(run, options))
     report(records)
     figures = {

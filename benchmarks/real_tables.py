@@ -19,7 +19,7 @@ from numpyro_dagmix._model.network import as_network
 
 TABLES = ("cardiotoxicity", "cardiotoxicity_raw", "votes", "nhefs", "legislators", "election")
 FOLDS, SCORED_DRAWS = 5, 100
-MIXTURE, GIVEN, QUICK = Length(4, 150, 150, 3), Length(2, 100, 100, 2), Length(2, 20, 20, 2)
+MIXTURE, GIVEN, QUICK = Length(4, 200, 250, 5), Length(2, 100, 100, 2), Length(2, 20, 20, 2)
 ROWS_A_NETWORK, QUICK_ROWS, REWIRED_EDGES = 500, 200, 8
 PEERS = ("StepMix", "pgmpy", "One group")
 

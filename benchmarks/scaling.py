@@ -37,8 +37,9 @@ def parts(quick, shared):
         return found
     return found | {
         "million": ("Rows", partial(whole_fit, 10**6, lengths)),
-        "race-short": ("Time to a stable partition", partial(race, 10**4, 4)),
-        "race": ("Time to a stable partition", partial(race, 10**5, 8)),
+        "race-short": ("Time to a stable partition", partial(race, 10**4, 30)),
+        "race-middle": ("Time to a stable partition", partial(race, 3 * 10**4, 30)),
+        "race": ("Time to a stable partition", partial(race, 10**5, 45)),
         "reference": ("The cardiotoxicity reference", partial(reference, shared, 6000)),
         "default": ("Rows", partial(whole_fit, 10**6, {})),
     }

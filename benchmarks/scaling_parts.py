@@ -1,8 +1,10 @@
 """The measurements of scaling.py. Each gives one row of a table, or a list of rows."""
 
 import importlib.util
+import tempfile
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from unittest import mock
 
 import cardiotoxicity
@@ -54,7 +56,7 @@ def whole_fit(rows, lengths):
     )
     fit, seconds = timed(dm.fit, codes, sampler="parallel", progress_bar=False, **lengths)
     partition, more = timed(fit.partition)
-    return {
+    found = {
         "rows": rows,
         "chains x sweeps": f"{fit.settings['num_chains']} x {fit.settings['sweeps']}",
         "fit (s)": seconds,
@@ -65,6 +67,20 @@ def whole_fit(rows, lengths):
         "ARI": adjusted_rand_score(groups, partition),
         "ARI of the true networks": best,
         "converged": fit.diagnostics().converged,
+        "similarity gap": fit.diagnostics().similarity_gap,
+    }
+    return found if lengths else found | after_sampling(fit)
+
+
+def after_sampling(fit):
+    effect, querying = timed(fit.causal_effect, *fit.table.names[:2])
+    with tempfile.TemporaryDirectory() as folder:
+        saving = timed(fit.save, Path(folder, "fit.nc"))[1]
+        report = querying + timed(dm.write_report, effect, Path(folder, "report.html"))[1]
+    return {
+        "saving (s)": saving,
+        "effects and report (s)": report,
+        "peak with them (GB)": peak_bytes() / 1e9,
     }
 
 

@@ -7,7 +7,6 @@ Each part runs in a fresh process with no compilation cache. Use an idle machine
 
 import io
 import os
-import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stderr
@@ -69,7 +68,7 @@ def sweep(options):
 def effective_draws(options):
     """Two chains each, one a core, for about the same time. Only ours pays to compile."""
     table, oracle = yardstick(options)
-    fitted, seconds = timed(paper_fit, table, num_chains=2, num_samples=60_000, thinning=5)
+    fitted, seconds = timed(paper_fit, table, num_chains=2, num_samples=80_000, thinning=5)
     one = partial(oracle, sweeps=120_000, burn=1000, thin=10, moves=40)
     with ThreadPoolExecutor(2) as pool:
         runs = list(pool.map(lambda seed: one(seed=seed), (1, 2)))
