@@ -68,8 +68,8 @@ def sweep(options):
 def effective_draws(options):
     """Two chains each, one a core, for about the same time. Only ours pays to compile."""
     table, oracle = yardstick(options)
-    fitted, seconds = timed(paper_fit, table, num_chains=2, num_samples=80_000, thinning=5)
-    one = partial(oracle, sweeps=120_000, burn=1000, thin=10, moves=40)
+    fitted, seconds = timed(paper_fit, table, num_chains=2, num_samples=60_000, thinning=2)
+    one = partial(oracle, sweeps=150_000, burn=1000, thin=5, moves=40)
     with ThreadPoolExecutor(2) as pool:
         runs = list(pool.map(lambda seed: one(seed=seed), (1, 2)))
     shares = np.array([[np.bincount(z, minlength=40) / len(z) for z in run["z"]] for run in runs])
