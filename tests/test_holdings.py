@@ -10,8 +10,10 @@ from scipy.special import softmax
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._infer.problem import Problem, choose
-from numpyro_dagmix._moves import blocked
+from numpyro_dagmix._model.target import MOST_TWINS
+from numpyro_dagmix._moves.blocked import redraw_holdings
 from numpyro_dagmix._moves.holdings import count_holdings, deal_labels
+from numpyro_dagmix._moves.parameters import nothing_drawn
 
 ROWS, SLOTS = 3000, 5
 STREAMS = np.random.default_rng(0).integers(2**32, size=(300, 2), dtype=np.uint32)
@@ -33,7 +35,9 @@ def dealt_again(stream, labels, order):
 
 def test_twins_are_the_equal_rows():
     np.testing.assert_array_equal(CODES[np.asarray(TARGET.examples)[TWIN]], CODES)
-    assert TARGET.num_patterns == len(np.unique(CODES, axis=0)) == TWIN.max() + 1
+    equal = np.unique(CODES, axis=0, return_counts=True)[1]
+    assert equal.max() > MOST_TWINS == np.bincount(TWIN).max()
+    assert TARGET.num_patterns == np.ceil(equal / MOST_TWINS).sum() == TWIN.max() + 1
 
 
 @settings(derandomize=True, deadline=None, max_examples=30)
@@ -43,25 +47,33 @@ def test_dealing_keeps_the_counts(labels, order):
     np.testing.assert_array_equal(plain_counts(dealt), plain_counts(labels))
 
 
-def test_blocked_draws_share_each_pattern_by_its_chances():
-    rng, entered = np.random.default_rng(2), [3, 0, 4]
-    labels = rng.integers(SLOTS, size=ROWS, dtype=np.int32)
-    before, drawn = plain_counts(labels), blocked.nothing_drawn(TARGET, SLOTS)
+def test_blocked_steps_keep_each_patterns_chances():
+    rng, entered, patterns = np.random.default_rng(2), [3, 0, 4], TWIN.max() + 1
+    drawn = nothing_drawn(TARGET, SLOTS)
     fits, weights = rng.normal(size=drawn.fits.shape) / 2, rng.normal(size=SLOTS) / 2
     drawn = drawn._replace(
-        slots=np.int32([*entered, 0, 0]), entered=np.int32(3), fits=np.float32(fits)
+        slots=np.int32([*entered, 0, 0]),
+        entered=np.int32(3),
+        fits=np.float32(fits),
+        log_weights=np.float32(weights),
     )
+    chances = softmax(fits[:3, :patterns] + weights[entered, None], 0)
+    # A reflection keeps the law that it starts in. Slots 1 and 2 take no part.
+    picks = (rng.random((len(STREAMS), 1, ROWS)) > chances.cumsum(0)[:2, TWIN]).sum(1)
+    others = rng.integers(SLOTS, size=ROWS)
+    labels = np.int32(np.where(np.isin(others, entered), np.take(entered, picks), others))
+    before = np.array([plain_counts(own) for own in labels])
 
-    def redraw(stream):
-        state = count_holdings(TARGET, labels, SLOTS), np.int32(before.sum(1))
-        terms = np.float32(weights), np.int32(-1), None
-        return blocked.redraw_holdings(stream, jax.device_put(drawn), TARGET, *state, *terms)[1:]
+    def redraw(given):
+        stream, labels, sizes = given
+        state = count_holdings(TARGET, labels, SLOTS), sizes, np.int32(-1), None
+        return redraw_holdings(stream, jax.device_put(drawn), TARGET, *state)[1:]
 
-    after, sizes = map(np.asarray, jax.lax.map(redraw, STREAMS))
+    after, sizes = map(np.asarray, jax.lax.map(redraw, (STREAMS, labels, np.int32(before.sum(2)))))
     np.testing.assert_array_equal(after.sum(2), sizes)
-    after = after[..., : before.shape[1]]
-    assert (after.sum(1) == before.sum(0)).all() and (after[:, 1:3] == before[1:3]).all()
-    chances = softmax(fits[:3, : before.shape[1]] + weights[entered, None], 0)
-    expected = chances * before[entered].sum(0)
+    after = after[..., :patterns]
+    assert (after.sum(1) == before.sum(1)).all() and (after[:, 1:3] == before[:, 1:3]).all()
+    expected = chances * before[0, entered].sum(0)
     error = np.sqrt(expected * (1 - chances) / len(STREAMS))
     assert (np.abs(after[:, entered].mean(0) - expected) <= LIMIT * error).all()
+    assert np.corrcoef(before[:, 4, 0], after[:, 4, 0])[0, 1] < -0.8

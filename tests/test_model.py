@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.special import gammaln, softmax
-from scipy.stats import binom, kstest
+from scipy.stats import kstest
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._infer.plans import FULL_MIX, cumulative_mix
@@ -203,15 +203,3 @@ def test_noise_is_uniform_and_its_streams_are_unrelated():
 def test_gamma_variates(shape):
     draws = noise.log_gamma(np.uint32([5, 6]), np.full(50_000, shape, np.float32))
     assert kstest(np.float64(draws), "loggamma", (shape,)).pvalue > 1e-3
-
-
-@pytest.mark.parametrize("trials", [0, 1, 9, 129, 1000, 10**6])
-@pytest.mark.parametrize("chance", [0.0, 0.003, 0.6, 1.0])
-def test_binomial_variates(trials, chance):
-    given = np.full(20_000, trials, np.int32)
-    given[0] = 10**6  # the largest sets how often every draw is halved
-    draws = jax.jit(noise.binomial)(np.uint32([5, 6]), given, np.full(20_000, chance, np.float32))
-    draws, law = np.asarray(draws[1:]), binom(trials, chance)
-    assert law.pmf(draws).min() > 0
-    spread = law.cdf(draws) - np.random.default_rng(0).random(len(draws)) * law.pmf(draws)
-    assert kstest(spread, "uniform").pvalue > 1e-3

@@ -20,11 +20,12 @@ from numpyro_dagmix._infer.plans import (
 from numpyro_dagmix._infer.problem import Problem, choose
 from numpyro_dagmix._infer.transition import record, start_chain
 from numpyro_dagmix._moves import (
-    blocked,
     dags,
     edges,
     hyperparameters,
     missing,
+    parameters,
+    reflections,
     rows,
     split_merge,
     steering,
@@ -200,6 +201,12 @@ def test_moves_keep_the_posterior(sound, case):
     assert errors(sound, **(ALONE | COMBINED)[case]) < LIMIT
 
 
+def test_leniency_ends_with_warm_up(sound):
+    case = ALONE["birth and death"]
+    assert errors(sound, **case, warmup=np.int32(200)) < LIMIT
+    assert errors(sound, **case, warmup=np.int32(10**6)) > LIMIT
+
+
 @pytest.fixture(scope="module")
 def broken():
     """Every move is wrong at once. Each case below isolates one of them."""
@@ -209,7 +216,7 @@ def broken():
         (edges, "hastings_ratio", lambda forward, backward: 0 * forward),
         (hyperparameters, "log_strength_prior", lambda a: -(jax.numpy.log(a) ** 2) / 4.5),
         (split_merge, "log_side_weight", lambda *args: side(*args) + 0.3 * args[2]),
-        (blocked, "weight_shape", lambda sizes: np.float32(20) + sizes),
+        (parameters, "weight_shape", lambda sizes: np.float32(20) + sizes),
         (steering, "log_birth_ratio", lambda *args: birth(*args) + 0.3),
         (missing, "predictive", lambda *args: 0.5 * fit(*args)),
     )
@@ -233,7 +240,7 @@ def test_a_broken_ratio_is_caught(broken, case):
 
 @pytest.fixture(scope="module")
 def skewed():
-    """The moves that keep the number of edges or of clusters are wrong, and only those."""
+    """The ratios that `broken` leaves, since its faults would hide theirs."""
     side, propose = split_merge.log_side_weight, edges.propose
 
     def favour_a_direction(stream, prior, parents, count, mix):
@@ -254,11 +261,16 @@ def skewed():
             return split_merge.split_merge(*given)
 
     return make_runner(
-        (dags, "propose", favour_a_direction), (sweep, "split_merge", favour_uneven_parts)
+        (dags, "propose", favour_a_direction),
+        (sweep, "split_merge", favour_uneven_parts),
+        (rows, "leaving_ratio", lambda *args: 1.0),
+        (reflections, "opposite_quantile", lambda below, mass, noise: 1 - below - mass / 2),
     )
 
 
-@pytest.mark.parametrize("case", ["reverse", "replace", "trade", "rewire", "reallocation"])
+@pytest.mark.parametrize(
+    "case", ["reverse", "replace", "trade", "rewire", "reallocation", "rows", "blocked"]
+)
 def test_a_skewed_ratio_is_caught(skewed, case):
     assert errors(skewed, **ALONE[case]) > LIMIT
 

@@ -64,7 +64,7 @@ def make_plan(
     movable = bool((rules.allowed & ~rules.required).any())
     width = len(rules.allowed)
     paper = sampler == "paper"
-    proposals = dag_proposals or (1 if paper else min(width**2 // 3 + 15, 8 * width))
+    proposals = dag_proposals or (1 if paper else min(width**2 // 8 + 30, 8 * width))
     counts = {
         "row_sweeps": 1,
         "proposals": proposals * movable,
@@ -83,7 +83,7 @@ def make_plan(
     rounds = round(np.clip(num_rows / 100, 1, 14) * (num_rows + 400) / (num_patterns + 400))
     rounds = min(rounds, 300)
     graph_chance = min((width + 4) / proposals, 1)
-    fields["blocks"] = blocked_draws(rounds, graph_chance, (3, max(num_rows / 20, 3)))
+    fields["blocks"] = blocked_draws(rounds, graph_chance, (3, np.clip(num_rows / 6, 3, 40)))
     # Large moves are mostly taken early, on the way from a poor start. At the chance `trips`,
     # they would make about as many blocked draws as the sweeps do.
     trips = rounds / (0.46 * num_rows + 34)

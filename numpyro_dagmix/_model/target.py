@@ -12,6 +12,9 @@ from numpyro_dagmix._model.constraints import EdgeRules
 from numpyro_dagmix._model.graphs import pack
 from numpyro_dagmix._model.prior import Prior, edge_count_weights
 
+# More equal rows than these make several patterns, so that 0.5 ** twins is in float32's range.
+MOST_TWINS = 100
+
 
 class GraphPrior(NamedTuple):
     levels: Int[Array, " column"]
@@ -35,7 +38,7 @@ class Target:
 
     codes: Int8[Array, "column row"]  # -1 is a missing cell
     holes: Int[Array, "hole 2"]  # (row, column); repeated up to a power of two
-    twin: Int[Array, " row"]  # equal for rows that are the same and complete
+    twin: Int[Array, " row"]  # its pattern: equal only for rows that are the same and complete
     examples: Int[Array, " row"]  # a row for each value of `twin`, then padding
     num_patterns: Int[Array, ""]
     by_pattern: Int[Array, " row"]  # the rows in lexical order
@@ -72,6 +75,8 @@ def make_target(
     by_pattern = np.lexsort(codes.T)
     ordered = codes[by_pattern]
     fresh = np.r_[True, (ordered[1:] != ordered[:-1]).any(1)] | (ordered < 0).any(1)
+    starts = np.flatnonzero(fresh)
+    fresh = (np.arange(rows) - starts[np.cumsum(fresh) - 1]) % MOST_TWINS == 0
     # Blocked draws take as long as the commonest pattern in a chunk, so like goes with like.
     commonest = np.argsort(-np.diff(np.r_[np.flatnonzero(fresh), rows]), kind="stable")
     twin = np.empty(rows, np.int32)

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from numpyro_dagmix._model.scalar import integer, loop, real
+from numpyro_dagmix._model.scalar import integer, real
 
 Stream = UInt32[Array, " 2"]
-MOST_TOSSES = 128  # of a binomial's trials; halving more than these is quicker
 
 
 def new_stream(key: Array) -> Stream:
@@ -73,42 +72,11 @@ def log_gamma(stream: Stream, shape: Float[Array, " draw"]) -> Float[Array, " dr
     return jnp.log(draws) + jnp.where(boosted, jnp.log(uniform(stream, lanes)) / shape, 0)
 
 
-def binomial(
-    stream: Stream, trials: Int[Array, " draw"], chance: Float[Array, " draw"]
-) -> Int[Array, " draw"]:
-    """How many of `trials` uniforms fall below `chance`."""
-    lanes = np.arange(len(trials), dtype=np.int32)
-
-    def halve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        """The middle uniform is a Beta variate, and settles all those on one side of it."""
-        step, wins, trials, chance = state
-        rank = (trials + 1) >> 1
-        shapes = jnp.maximum(jnp.concatenate([rank, trials + 1 - rank]), 1)
-        lower, upper = jnp.split(gamma(substream(stream, step), real(shapes)), 2)
-        middle = lower / (lower + upper)
-        won = middle < chance
-        return (
-            step + 1,
-            wins + rank * integer(won),
-            jnp.where(won, trials - rank, jnp.maximum(rank - 1, 0)),
-            jnp.where(won, (chance - middle) / (1 - middle), chance / middle),
-        )
-
-    start = (integer(1), jnp.zeros_like(trials), trials, chance)
-    _, wins, trials, chance = jax.lax.while_loop(lambda s: s[2].max() > MOST_TOSSES, halve, start)
-    coins = substream(stream, 0)
-
-    def toss(index: Array, wins: Array) -> Array:
-        won = uniform(coins, index * len(lanes) + lanes) < chance
-        return wins + integer(won & (index < trials))
-
-    return loop(trials.max(), toss, wins)
-
-
 class Urn(NamedTuple):
     """A weighted choice among options that arrive one at a time."""
 
     choice: Int[Array, ""]
+    weight: Float[Array, ""]  # of the choice
     total: Float[Array, ""]
 
     def offer(self, option: Array, weight: Array, noise: Array, logs: bool) -> "Urn":
@@ -120,8 +88,11 @@ class Urn(NamedTuple):
         else:
             total = self.total + weight
             taken = noise * total < weight
-        return Urn(jnp.where(taken, option, self.choice), total)
+        return Urn(
+            jnp.where(taken, option, self.choice), jnp.where(taken, weight, self.weight), total
+        )
 
 
 def empty_urn(default: ArrayLike, logs: bool) -> Urn:
-    return Urn(integer(default), real(-jnp.inf if logs else 0))
+    nothing = real(-jnp.inf if logs else 0)
+    return Urn(integer(default), nothing, nothing)

@@ -54,6 +54,13 @@ def new_cluster_weight(concentration: Array) -> Array:
     return concentration
 
 
+def leaving_ratio(own: Array, others: Urn, logs: bool) -> Array:
+    """Liu's Metropolised Gibbs step proposes among the other options, so rows move more often."""
+    if logs:
+        return 1 / (1 - jnp.exp(others.weight - others.total) + jnp.exp(own - others.total))
+    return others.total / (others.total - others.weight + own)
+
+
 class _Sweep(NamedTuple):
     clusters: Clusters
     sizes: Int[Array, " slot"]
@@ -68,38 +75,51 @@ def sweep_rows(
     clusters: Clusters,
     concentration: Array,
     extra: Extra,
+    restless: bool,
 ) -> tuple[Clusters, Int[Array, ""]]:
-    """Redraw every label and missing cell in turn. Also gives the most clusters at any moment."""
+    """Redraw every label and missing cell in turn. Also gives the most clusters at any moment.
+
+    With `restless`, a label moves by `leaving_ratio` in place of a Gibbs draw.
+    """
     num_rows, slots = len(clusters.labels), len(clusters.order)
     has_holes = len(target.holes) > 0
     logs = target.wide or extra is not None
-    label_noise, spare_noise, cell_noise = (substream(stream, name) for name in range(3))
+    label_noise, spare_noise, cell_noise, leaving_noise = (substream(stream, k) for k in range(4))
 
     def choose(state: _Sweep, row: Array, in_block: Array, codes: Array) -> Array:
         clusters, own = state.clusters, at(state.clusters.labels, row)
 
-        def offer(urn: Urn, slot: Array, prior: Array, fit: Array) -> Urn:
+        def offer(so_far: tuple[Urn, Array], slot: Array, prior: Array, fit: Array) -> tuple:
+            urn, staying = so_far
             weight = jnp.log(prior) + fit if logs else prior * fit
             if extra is not None:
                 weight += at(extra, row, slot)
-            return urn.offer(slot, weight, uniform(label_noise, row * slots + slot), logs)
+            if restless:
+                staying = jnp.where(slot == own, weight, staying)
+                weight = jnp.where(slot == own, empty.total, weight)
+            return urn.offer(slot, weight, uniform(label_noise, row * slots + slot), logs), staying
 
-        def offer_cluster(index: Array, urn: Urn) -> Urn:
+        def offer_cluster(index: Array, so_far: tuple[Urn, Array]) -> tuple[Urn, Array]:
             slot = at(clusters.order, index)
             inside = real(slot == own)
             seen = view(state.layout, slot, codes, in_block)
             fit = predictive(state.counts, state.layout, target, seen, inside, logs)
             others = real(at(state.sizes, slot)) - inside
             # A row that is alone is a new cluster already, in the slot that it has.
-            return offer(urn, slot, jnp.where(others > 0, others, opening), fit)
+            return offer(so_far, slot, jnp.where(others > 0, others, opening), fit)
 
-        opening = new_cluster_weight(concentration)
-        urn = loop(clusters.used, offer_cluster, empty_urn(own, logs))
+        opening, empty = new_cluster_weight(concentration), empty_urn(own, logs)
+        so_far = loop(clusters.used, offer_cluster, (empty, empty.total))
         # Otherwise one empty slot, chosen uniformly, stands for them all.
         spare = at(clusters.order, clusters.used + below(spare_noise, row, slots - clusters.used))
         may_open = (at(state.sizes, own) > 1) & (clusters.used < slots)
-        urn = offer(urn, spare, jnp.where(may_open, opening, 0), real(0 if logs else 1))
-        return jnp.where(target.learn_labels, urn.choice, own)
+        spare = jnp.where(may_open, spare, -1)
+        prior, fit = jnp.where(may_open, opening, 0), real(0 if logs else 1)
+        urn, staying = offer(so_far, spare, prior, fit)
+        moves = target.learn_labels
+        if restless:
+            moves &= uniform(leaving_noise, row) < leaving_ratio(staying, urn, logs)
+        return jnp.where(moves, urn.choice, own)
 
     def move(state: _Sweep, block: Array, in_block: Array, old: Array, new: Array) -> _Sweep:
         clusters, sizes, counts, layout, most = state

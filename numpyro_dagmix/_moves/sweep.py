@@ -41,7 +41,7 @@ def advance(
     def sweep(_: Array, state: tuple[Chain, Sizes]) -> tuple[Chain, Sizes]:
         chain = state[0]
         noise = substream(stream, chain.step)
-        clusters, tally = fused(_move_rows, noise, target, plan.row_sweeps, chain, extra)
+        clusters, tally = fused(_move_rows, noise, target, plan, chain, extra)
         if plan.large is not None:
             clusters, tally = fused(
                 _move_clusters, noise, target, plan, chain, extra, clusters, tally
@@ -69,7 +69,7 @@ def _chance(target: Target, plan: Plan, chain: Chain, chances: Float[Array, " 2"
 
 
 def _move_rows(
-    stream: Stream, target: Target, repeats: Array, chain: Chain, extra: Extra
+    stream: Stream, target: Target, plan: Plan, chain: Chain, extra: Extra
 ) -> tuple[Clusters, Tally]:
     labels, parents, concentration, strength, imputed = chain.position
 
@@ -79,7 +79,8 @@ def _move_rows(
 
     def sweep(index: Array, state: tuple[Clusters, Tally]) -> tuple[Clusters, Tally]:
         noise = substream(substream(stream, 0), index)
-        clusters, most = sweep_rows(noise, target, state[0], concentration, extra)
+        restless = plan.blocks is not None  # the paper's scheme keeps its plain Gibbs step
+        clusters, most = sweep_rows(noise, target, state[0], concentration, extra, restless)
         return clusters, state[1].saw_clusters(most)
 
     codes = pad_rows(target.codes)
@@ -88,7 +89,7 @@ def _move_rows(
     order, count = list_slots(slot_sizes(labels, len(parents)))
     clusters = Clusters(codes, labels, parents, order, count, strength)
     moves = chain.ready & (target.learn_labels | (len(target.holes) > 0))
-    return loop(repeats * integer(moves), sweep, (clusters, chain.tally))
+    return loop(plan.row_sweeps * integer(moves), sweep, (clusters, chain.tally))
 
 
 def _move_clusters(
@@ -173,7 +174,7 @@ def _move_graphs(
     # With no update after its last leg, a trip reads the same in both directions.
     updates = tuning | (target.learn_strength & (leg != legs - 1))
     other = jnp.where(updates, hyperparameters.other_strength(walk, current, tuning), current)
-    labels, done = run_rounds(
+    labels, sizes, done = run_rounds(
         substream(noise, 1), target, plan, clusters, tally, chain, other, trip, leg, extra
     )
     strength, tuner, accepted = hyperparameters.update_strength(
@@ -194,4 +195,4 @@ def _move_graphs(
         log_evidence=done.evidence.value() + jnp.where(accepted, done.gain, 0),
     )
     clusters = clusters._replace(labels=labels, parents=done.parents, strength=strength)
-    return _Leg(clusters, heat.plus(done.heat), moved, done.sizes)
+    return _Leg(clusters, heat.plus(done.heat), moved, sizes)
