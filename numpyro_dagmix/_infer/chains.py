@@ -113,9 +113,7 @@ def run_chains(
         stream, *rest = own if mesh is None else place(mesh, own)
         return stream, target, plan, *rest
 
-    # A run of no draws compiles before the threads start, or each would do it.
     collect = _collect if mesh is None else _sharded_collect(mesh)
-    collect(*arguments(0, 0))
 
     def run(index: int) -> tuple[Chain, Record]:
         with reporting_losses(mesh):
@@ -124,6 +122,9 @@ def run_chains(
 
     num_chains = len(state["stream"])
     # Sharded chains take turns, since every device must meet the collectives in one order.
-    with ThreadPoolExecutor(min(num_chains, _cores()) if mesh is None else 1) as pool:
+    threads = min(num_chains, _cores()) if mesh is None else 1
+    if threads > 1:
+        collect(*arguments(0, 0))  # a run of no draws compiles, or each thread would do it
+    with ThreadPoolExecutor(threads) as pool:
         chains, draws = _stack(list(pool.map(run, range(num_chains))))
     return to_state(chains, state["stream"]), draws
