@@ -97,7 +97,8 @@ def subgroups(fitted: dm.Fit, effect: dm.Effect) -> dict[str, Any]:
     if clusters > 1:
         gap = effect.compare_clusters(0, 1).iloc[0]
         differ = gap["lower"] > 0 or gap["upper"] < 0
-    return {"clusters": clusters, "differ": differ}
+    warned = any("required=" in sentence for sentence in effect.warnings)
+    return {"clusters": clusters, "differ": differ, "warned": warned}
 
 
 def run(options: argparse.Namespace, cohort: str, replicate: int) -> list[dict[str, Any]]:
@@ -171,10 +172,17 @@ def report(records: pd.DataFrame) -> None:
             "Two": (part.clusters == 2).sum(),
             "More": (part.clusters > 2).sum(),
             "Effects differ": part.differ.astype(bool).sum(),
+            "Warned of shrinkage": part.warned.astype(bool).sum(),
         }
         for (cohort, method), part in mixtures.groupby(["cohort", "method"], sort=False)
     ]
     harness.print_table("Subgroups found by the mixture", table)
+    table = [
+        {"Warned of shrinkage": warned, "Fits": len(part)}
+        | {name: harness.estimate(part[f"{name}_coverage"]) for name in Estimates._fields}
+        for warned, part in records[records.method == "Mixture"].groupby("warned")
+    ]
+    harness.print_table("Coverage of the default mixture", table)
     print("\nMixture:", harness.convergence_note(mixtures))
 
 

@@ -127,6 +127,13 @@ def test_advice_can_be_pasted_into_the_command(home):
     assert reword("give missing=['n/a', -9] (--missing).") == "give --missing n/a,-9."
 
 
+def test_advised_edges_can_be_pasted_into_the_command(home):
+    edges = [("dose, mg", "it's over"), ("drug", "it's over")]
+    advice = shlex.split(reword(f"Constraints(required={edges})"))
+    given = parse(["fit", str(home / "t.csv"), "--out", "out", *advice]).settings
+    assert list(map(tuple, given["constraints"]["required"])) == edges
+
+
 def test_the_demo_s_plain_comparison_nears_the_truth_in_a_large_sample():
     # The standard error is under 0.004 in each group.
     found = in_the_sample(dm.simulate_cohort(200_000, seed=0))

@@ -6,27 +6,37 @@ import shlex
 import shutil
 import sys
 import textwrap
+from collections.abc import Iterable
 from typing import TextIO
 
 from numpyro_dagmix._words import printable
 
 _ITEM = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d+)"""
-_LIST = rf"(\[{_ITEM}(?:, {_ITEM})*\])"
+_LIST = rf"(?P<items>\[{_ITEM}(?:, {_ITEM})*\])"
+_PAIR = rf"\({_ITEM}, {_ITEM}\)"
+
+
+def _typed(flag: str, items: Iterable[object]) -> str:
+    """A flag and its list, as they are typed in a shell."""
+    texts = map(str, items)
+    cells = ('"' + s.replace('"', '""') + '"' if "," in s or '"' in s else s for s in texts)
+    return f"{flag} {shlex.quote(','.join(cells))}"
 
 
 def _with_list(match: re.Match[str]) -> str:
-    """A Python list and its flag, as they are typed in a shell."""
+    """A Python list, as its flag. A list of pairs repeats the flag."""
     try:
-        items = map(str, ast.literal_eval(match[1]))
+        items = ast.literal_eval(match["items"])
     except (SyntaxError, ValueError):  # the user's own text, which only looks like advice
         return match[0]
-    cells = ('"' + s.replace('"', '""') + '"' if "," in s or '"' in s else s for s in items)
-    return f"{match[2]} {shlex.quote(','.join(cells))}"
+    flag, groups = f"--{match['flag']}", items if isinstance(items[0], tuple) else [items]
+    return " ".join(_typed(flag, group) for group in groups)
 
 
 PHRASES = {
-    rf"\bmissing={_LIST} \((--missing)\)": _with_list,
-    rf"\bread_table\(\.\.\., exclude={_LIST}\) \((--exclude)\)": _with_list,
+    rf"\bmissing={_LIST} \(--(?P<flag>missing)\)": _with_list,
+    rf"\bread_table\(\.\.\., exclude={_LIST}\) \(--(?P<flag>exclude)\)": _with_list,
+    rf"\bConstraints\((?P<flag>required)=(?P<items>\[{_PAIR}(?:, {_PAIR})*\])\)": _with_list,
     r"\bcuts=\{.*?: \[a, b\]\} or (?=--cut)": "",
     r"decimal=',' or decimal='\.' \(--decimal\)": "--decimal ',' or --decimal '.'",
     r"\b\w+= \((--[\w-]+[^)]*)\)": r"\1",

@@ -93,6 +93,9 @@ class Effect:
             )
         if self.direction != "excluded":
             sentences += honesty.prior_warnings(posterior, prior_share, self._overlap)
+            sentences += honesty.shrinkage_warnings(
+                posterior, question.contrasted, question.outcome, self.p_no_path
+            )
         self.warnings = tuple(sentences)
         for sentence in sentences:
             warn(sentence)

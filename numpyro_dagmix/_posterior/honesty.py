@@ -26,6 +26,7 @@ Direction = Literal["fixed", "averaged", "excluded"]
 FEWEST_IN_ARM = 5
 # Warnings keep to what could change a conclusion: a Dirichlet process always has stray clusters.
 NOTABLE_PRIOR_SHARE, NOTABLE_CLUSTER, NOTABLE_PROBABILITY = 0.3, 0.05, 0.05
+NOTABLE_NO_PATH = 0.1
 
 
 def direction(
@@ -120,6 +121,22 @@ def direction_warnings(
         f"{reverse.max():.0%}. The answer averages over both directions, which the data can "
         f"seldom tell apart. If {name!r} came later, fit with Constraints(responses=[{name!r}]) "
         "or with tiers."
+    ]
+
+
+def shrinkage_warnings(
+    posterior: Posterior, treatments: Bool[np.ndarray, " column"], outcome: int, p_no_path: float
+) -> list[str]:
+    """A cluster with too little evidence for a path has an effect of exactly 0."""
+    names, direct = posterior.table.names, treatments & posterior.rules.allowed[:, outcome]
+    if p_no_path < NOTABLE_NO_PATH or not direct.any():
+        return []
+    edges = [(names[c], names[outcome]) for c in np.flatnonzero(direct)]
+    return [
+        f"A subject's graph has no path from the treatment to {names[outcome]!r} with probability "
+        f"{p_no_path:.0%}, and the effect is then exactly 0. That shrinks a weak effect, and its "
+        "interval can miss it. If the size of the effect is your question, fit with "
+        f"Constraints(required={edges})."
     ]
 
 
