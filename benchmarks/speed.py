@@ -68,10 +68,11 @@ def sweep(options):
 def effective_draws(options):
     """Two chains each, one a core, for about the same time. Only ours pays to compile."""
     table, oracle = yardstick(options)
-    fitted, seconds = timed(paper_fit, table, num_chains=2, num_samples=60_000, thinning=2)
+    length = {"num_chains": 2, "num_samples": 60_000, "thinning": 2}
+    fitted, seconds = timed(paper_fit, table, seed=options.seed, **length)
     one = partial(oracle, sweeps=150_000, burn=1000, thin=5, moves=40)
     with ThreadPoolExecutor(2) as pool:
-        runs = list(pool.map(lambda seed: one(seed=seed), (1, 2)))
+        runs = list(pool.map(lambda seed: one(seed=2 * options.seed + seed), (1, 2)))
     shares = np.array([[np.bincount(z, minlength=40) / len(z) for z in run["z"]] for run in runs])
     other = least_ess([(shares > 0).sum(2), shares.max(2), entropy(shares, axis=2)])
     theirs = max(run["seconds"] for run in runs)
@@ -171,6 +172,7 @@ def run(name, options):
 def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--seed", type=int, default=0, help="for effective_draws, which is noisy")
     options = parser.parse_args()
     harness.shared_file(options, "yardstick/oracle.cpp")
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)

@@ -59,7 +59,7 @@ def fit(
         checkpoint: A file where the run saves itself as it goes. If it exists, the run goes on
             from there, and gives the draws of an unbroken run.
         num_slots: Room for clusters at the start; 32 by default. It grows as needed.
-        dag_proposals: Proposals for each cluster's graph in a sweep.
+        dag_proposals: Proposals for each cluster's graph each time it is moved.
         devices: "all", or a list from `jax.devices()`, to divide the rows among them with the
             parallel sampler. Under `jax.distributed`, every process makes the same call.
     """
