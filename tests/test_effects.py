@@ -398,6 +398,13 @@ def test_one_group_asks_the_same_question():
     assert found == pytest.approx(expected[0, 0, 0], abs=1e-6)
 
 
+def test_one_group_s_warnings_say_whose_they_are():
+    fit = two_groups()
+    fit._pooled = repeated(fit._posterior.table.codes, (2, 2, 2), np.zeros(500), [[]])
+    with pytest.warns(dm.DagmixWarning, match="^In the one-group model: .* no path"):
+        fit.causal_effect("x1", "x2").one_group()
+
+
 def test_results_depend_on_the_seed_alone():
     fit = two_groups()
     first, again, other = (fit.causal_effect("x1", "x2", seed=seed) for seed in (0, 0, 1))

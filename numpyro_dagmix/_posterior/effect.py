@@ -72,6 +72,7 @@ class Effect:
         ratio: bool,
         seed: int,
         one_group: Callable[[], Any],
+        _preface: str = "",
     ) -> None:
         self._posterior, self._question, self._ratio = posterior, question, ratio
         self._seed, self._one_group = seed, one_group
@@ -96,8 +97,8 @@ class Effect:
             sentences += honesty.shrinkage_warnings(
                 posterior, question.contrasted, question.outcome, self.p_no_path
             )
-        self.warnings = tuple(sentences)
-        for sentence in sentences:
+        self.warnings = tuple(_preface + sentence for sentence in sentences)
+        for sentence in self.warnings:
             warn(sentence)
 
     def by_subject(self) -> pd.DataFrame:
@@ -183,8 +184,8 @@ class Effect:
 
     def one_group(self) -> "Effect":
         """The same effect if everyone shared one network. The first call fits that model."""
-        fit = self._one_group()
-        return Effect(fit._posterior, self._question, self._ratio, self._seed, fit.one_group)
+        fit, asked = self._one_group(), (self._question, self._ratio, self._seed)
+        return Effect(fit._posterior, *asked, fit.one_group, "In the one-group model: ")
 
     def draws(self) -> xr.DataArray:
         """Every subject's effect in every draw, with dimensions (chain, draw, subject)."""
