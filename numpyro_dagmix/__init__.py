@@ -17,7 +17,7 @@ _HOMES = {
     "DAGMixtureBlock": "_infer.block",
     "CategoricalDAG": "_infer.distributions",
     "Partition": "_infer.distributions",
-    "fit": "_run",
+    "fit": "_fitting",
     "Diagnostics": "_posterior.diagnostics",
     "Fit": "_fit",
     "load": "_fit",

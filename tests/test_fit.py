@@ -26,7 +26,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import numpyro_dagmix as dm
-from numpyro_dagmix import _run
+from numpyro_dagmix import _fitting
 from numpyro_dagmix._posterior import sampling
 from numpyro_dagmix._posterior.schedule import make_schedule, sweep_work
 
@@ -175,7 +175,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, sto
 
 
 def test_a_checkpoint_with_the_former_default_cap_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(_run, "FORMER_WORK", 300 * sweep_work(TINY.shape))  # so that it binds
+    monkeypatch.setattr(_fitting, "FORMER_WORK", 300 * sweep_work(TINY.shape))  # so that it binds
     fit(checkpoint=tmp_path / "run.nc", max_sweeps=300)
     assert fit(checkpoint=tmp_path / "run.nc").settings["sweeps"] == 300
     with pytest.raises(ValueError, match="differs in num_warmup, max_sweeps"):

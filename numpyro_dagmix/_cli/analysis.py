@@ -5,7 +5,7 @@ import sys
 from dataclasses import replace
 from typing import Any
 
-from numpyro_dagmix import _run
+from numpyro_dagmix import _fitting
 from numpyro_dagmix._cli.arguments import Options
 from numpyro_dagmix._cli.folder import CHECKPOINTS, Folder
 from numpyro_dagmix._cli.wording import reword, say
@@ -123,12 +123,12 @@ def _fit(table: Table, folder: Folder, name: str, run: dict[str, Any]) -> Fit:
     if path.exists():
         say(f"Resuming from {str(path)!r}.", sys.stderr)
         try:
-            return _run.fit(table, checkpoint=path, **run)
+            return _fitting.fit(table, checkpoint=path, **run)
         except ValueError as error:
             if not str(error).startswith("checkpoint: "):
                 raise
             _discard(folder, name, str(error).split(" Repeat ")[0])
-    return _run.fit(table, checkpoint=path, **run)
+    return _fitting.fit(table, checkpoint=path, **run)
 
 
 def _discard(folder: Folder, name: str, reason: str) -> None:
