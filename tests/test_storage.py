@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from built_posteriors import build, noisy_labels
+from conftest import ROOT
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._model.draws import Draws
@@ -60,6 +61,20 @@ def saved(posterior, tmp_path):
 def test_everything_comes_back(posterior, saved):
     assert_same(storage.load(saved), posterior)
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_weights_come_back(posterior, saved):
+    assert storage.load(saved).table.weights is None
+    table = replace(posterior.table, weights=np.array([0.5, 0, 2, 1e-300]))
+    storage.save(replace(posterior, table=table), saved, overwrite=True)
+    assert storage.load(saved).table.weights.tolist() == [0.5, 0, 2, 1e-300]
+
+
+def test_a_file_of_format_2_opens_whole():
+    old = dm.load(ROOT / "tests" / "fixtures" / "fit-v2.nc")
+    assert old.table.weights.tolist() == [0.5, 2, 1, 1, 3, 0.25]
+    assert old.constraints.tiers == (("...",), ("cured",))
+    assert old.assignments.shape == (2, 10, 6)
 
 
 def test_a_checkpoint_needs_no_draws(posterior, saved):

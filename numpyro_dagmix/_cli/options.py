@@ -33,6 +33,14 @@ def whole(least: int) -> Callable[[Any], int]:
     return read
 
 
+def line_or_none(value: Any) -> int | None:
+    if text(value).casefold() == "none":
+        return None
+    if not text(value).isdecimal():
+        raise ValueError(f"expected a line's number or none, got {value!r}")
+    return int(value)
+
+
 def numbers(value: Any) -> list[float]:
     try:
         return [float(item) for item in names(value)]
@@ -113,9 +121,19 @@ SECTIONS = {
         Option("--separator", text, "MARK", "such as ';' or tab (default: detected)"),
         Option("--decimal", choice(".", ","), "MARK", "'.' or ',' (default: detected)"),
         Option("--sheet", text, "SHEET", "a workbook's sheet, by name or by position from 0"),
+        Option("--header", line_or_none, "LINE", "the line of names, from 1, or none"),
+        Option("--counts", text, "COLUMN", "how many subjects each row stands for"),
+        Option("--weights", text, "COLUMN", "survey weights, for average effects"),
     ],
     "constraints": [
-        Option("--tier", names, "A,B", "one stage in time; repeat, earliest first", "tiers", True),
+        Option(
+            "--tier",
+            names,
+            "A,B",
+            "a stage in time; repeat, earliest first; ... is all other columns",
+            "tiers",
+            True,
+        ),
         Option("--exogenous", names, "A,B", "caused by no other column, as if randomised"),
         Option("--responses", names, "A,B", "cause nothing else; the outcome is one by default"),
         Option("--free-outcome", switch, "", "let the outcome cause other columns"),

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from numpyro_dagmix._errors import column_position, whole_number
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
+
+# In a tier, this stands for all the columns that no tier names.
+OTHERS = "..."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +25,8 @@ class Constraints:
         exogenous: Columns whose parents, if any, are exogenous too. A single exogenous column
             has no parents, which describes a randomised treatment.
         tiers: Lists of columns in time order: no edge goes from a later list to an earlier one.
-            Columns in no list are free.
+            ``...`` stands for all other columns, as in ``[..., ["drug"], ["cured"]]``.
+            Without it they are free, so a path may lead back in time through them.
         forbidden: ``(parent, child)`` edges that never appear.
         required: ``(parent, child)`` edges that always appear.
         max_parents: The most parents of any column. 0 gives a latent class model with no DAG.
@@ -30,7 +34,7 @@ class Constraints:
 
     responses: Sequence[str] = ()
     exogenous: Sequence[str] = ()
-    tiers: Sequence[Sequence[str]] = ()
+    tiers: Sequence[Any] = ()
     forbidden: Sequence[tuple[str, str]] = ()
     required: Sequence[tuple[str, str]] = ()
     max_parents: int | None = None
@@ -39,7 +43,7 @@ class Constraints:
         checked: dict[str, Any] = {
             "responses": _names(self.responses),
             "exogenous": _names(self.exogenous),
-            "tiers": _lists(self.tiers, "tiers", '[["age"], ["drug", "dose"]]'),
+            "tiers": _tiers(self.tiers),
             "forbidden": _edges(self.forbidden, "forbidden"),
             "required": _edges(self.required, "required"),
         }
@@ -60,7 +64,8 @@ def _is_list(value: object) -> bool:
 def _names(value: Any) -> tuple[str, ...]:
     if value is None:
         return ()
-    return tuple(map(str, value)) if _is_list(value) else (str(value),)
+    names = value if _is_list(value) else [value]
+    return tuple(OTHERS if name is ... else str(name) for name in names)
 
 
 def _lists(value: Any, argument: str, example: str) -> tuple[tuple[str, ...], ...]:
@@ -68,6 +73,12 @@ def _lists(value: Any, argument: str, example: str) -> tuple[tuple[str, ...], ..
     if not all(map(_is_list, items)):
         raise ValueError(f"{argument} must be a list such as {example}; got {value!r}.")
     return tuple(map(_names, items))
+
+
+def _tiers(value: Any) -> tuple[tuple[str, ...], ...]:
+    if _is_list(value):
+        value = [tier if _is_list(tier) or _names(tier) != (OTHERS,) else [...] for tier in value]
+    return _lists(value, "tiers", '[["age"], ["drug", "dose"]]')
 
 
 def _edges(value: Any, argument: str) -> tuple[tuple[str, ...], ...]:
@@ -84,6 +95,16 @@ class EdgeRules(NamedTuple):
     max_parents: int
 
 
+def tier_ranks(constraints: Constraints, names: Sequence[str]) -> Float[np.ndarray, " column"]:
+    """Each column's place in time, or NaN if it is in no tier."""
+    ranks = {name: rank for rank, tier in enumerate(constraints.tiers) for name in tier}
+    others = np.nan if OTHERS in names else ranks.pop(OTHERS, np.nan)
+    tier = np.full(len(names), others, float)
+    for name, rank in ranks.items():
+        tier[column_position(name, names, "tiers")] = rank
+    return tier
+
+
 def edge_rules(constraints: Constraints, names: Sequence[str], levels: Sequence[int]) -> EdgeRules:
     """Turn constraints into masks, refusing unknown names and contradictions."""
     width = len(names)
@@ -98,9 +119,7 @@ def edge_rules(constraints: Constraints, names: Sequence[str], levels: Sequence[
         return edges
 
     exogenous = mask(constraints.exogenous, "exogenous")
-    tier = np.full(width, np.nan)
-    for rank, members in enumerate(constraints.tiers):
-        tier[mask(members, "tiers")] = rank
+    tier = tier_ranks(constraints, names)
     constant = np.asarray(levels) < 2
     bans = {
         "responses": np.outer(mask(constraints.responses, "responses"), np.ones(width, bool)),

@@ -21,7 +21,7 @@ from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.index_coding import describe_index, restore_index
 from numpyro_dagmix._table.serial import describe_coding, restore_table
 
-FORMAT, FORMAT_VERSION = "numpyro_dagmix.fit", 1
+FORMAT, FORMAT_VERSION = "numpyro_dagmix.fit", 2
 HEADER = "dagmix/header"
 # Smaller arrays gain nothing from compression, and larger ones would slow a checkpoint.
 COMPRESSED_BYTES = range(2**12, 2**25)
@@ -97,6 +97,8 @@ def _variables(posterior: Posterior) -> _Variables:
             for i, (name, array) in enumerate(posterior.state.items())
         },
     }
+    if table.weights is not None:
+        header["weights"] = add("observed_data/weights", table.weights, "subject")
     add(HEADER, np.frombuffer(json.dumps(header, default=_json_value).encode(), np.uint8))
     return variables
 
@@ -142,6 +144,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = {HEADER: file[HEADER][...]}
         header = json.loads(arrays[HEADER].tobytes())
         entries = [header[key] for key in ("codes", "labels", "parents", "imputed")]
+        entries += [header["weights"]] if "weights" in header else []
         entries += [*header["index_arrays"], *header["stats"].values(), *header["state"].values()]
         arrays |= {e["path"]: file[e["path"]][...] for e in entries if all(e["shape"])}
     if _checksum(arrays) != attrs["checksum"]:
@@ -158,8 +161,9 @@ def _posterior(arrays: dict[str, np.ndarray]) -> Posterior:
     header = json.loads(arrays[HEADER].tobytes())
     index = restore_index(header["index"], [get(entry) for entry in header["index_arrays"]])
     stats = {name: get(entry) for name, entry in header["stats"].items()}
+    weights = get(header["weights"]) if "weights" in header else None
     return Posterior(
-        table=restore_table(get(header["codes"]), index, header["coding"]),
+        table=restore_table(get(header["codes"]), index, header["coding"], weights),
         draws=Draws(get(header["labels"]), get(header["parents"]), get(header["imputed"]), stats),
         prior=Prior(**header["prior"]),
         constraints=Constraints(**header["constraints"]),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int8, Integer, Shaped
+from jaxtyping import Bool, Float, Int8, Integer, Shaped
 
 from numpyro_dagmix._table.source import Source
 from numpyro_dagmix._table.table import Level
@@ -22,6 +22,9 @@ class Cells:
     source: Source
     # The values are a categorical's declared categories, in their order.
     declared: bool = False
+    ordered: bool = False
+    # In a frequency table, each subject's row in the source.
+    rows: Integer[np.ndarray, " row"] | None = None
 
     @property
     def numeric(self) -> bool:
@@ -40,6 +43,10 @@ class Cells:
         moved = np.append(np.where(dropped, -1, np.cumsum(~dropped) - 1), -1)
         return replace(self, values=self.values[~dropped], positions=moved[self.positions])
 
+    def repeated(self, rows: Integer[np.ndarray, " subject"]) -> "Cells":
+        cells = replace(self, positions=self.positions[rows], rows=rows)
+        return cells if self.declared else cells.without(cells.counts() == 0)
+
     def marked(self, markers: Sequence[str], defaults: bool = True) -> Bool[np.ndarray, " value"]:
         """Which values are the user's missing markers, or the usual ones."""
         keys = marker_keys(markers)
@@ -53,9 +60,13 @@ class Cells:
         """From a code for each value to a code for each row."""
         return np.append(codes, -1).astype(np.int8)[self.positions]
 
+    def spread_numbers(self, numbers: np.ndarray) -> Float[np.ndarray, " row"]:
+        return np.append(numbers.astype(float), np.nan)[self.positions]
+
     def where(self, value: int) -> str:
         """The first row that holds a value, for a message."""
         row = int(np.argmax(self.positions == value))
+        row = row if self.rows is None else int(self.rows[row])
         label = self.source.index[row : row + 1].tolist()[0]
         if self.source.lines:
             return f"row {label!r} (line {self.source.lines[row]} of the file)"
@@ -77,7 +88,9 @@ def distinct_cells(name: str, source: Source) -> Cells:
     if isinstance(data.dtype, pd.CategoricalDtype):
         declared = pd.Categorical(data)
         positions = declared.codes.astype(np.intp)
-        return Cells(name, _as_array(declared.categories), positions, source, declared=True)
+        return Cells(
+            name, _as_array(declared.categories), positions, source, True, bool(declared.ordered)
+        )
     if isinstance(data, np.ndarray) and not data.dtype.isnative:
         data = data.astype(data.dtype.newbyteorder("="))
     try:

@@ -18,11 +18,26 @@ class Selection:
     columns: list[Any] | None
     exclude: list[Any]
     index: list[Any]
+    counts: Any = None
+    weights: Any = None
+    set_aside: Sequence[Any] = ()
 
     def check(self, names: Sequence[str], num_rows: int) -> None:
         """Refuse a table that is too large, whichever of its columns the names turn out to mean."""
         kept = len(names) if self.columns is None else len(self.columns)
-        check_size(num_rows, kept - len(self.exclude) - len(self.index))
+        others = len(self.exclude) + len(self.index) + len(self.set_aside)
+        check_size(num_rows, kept - others - (self.counts is not None) - (self.weights is not None))
+
+    def amounts(self, names: Sequence[str]) -> dict[str, str]:
+        """The columns of counts and of weights, by argument."""
+        given = {"counts": self.counts, "weights": self.weights}
+        found = {k: find(v, names, f"{k}= (--{k})") for k, v in given.items() if v is not None}
+        if len(set(found.values())) < len(found):
+            raise ValueError(
+                f"counts= (--counts) and weights= (--weights) both name {found['counts']!r}. "
+                "Keep one."
+            )
+        return found
 
     def split(self, source: Source) -> tuple[list[str], list[str]]:
         """The names of the modelled columns, and of those that label the rows."""
@@ -30,10 +45,13 @@ class Selection:
         wanted = [n for n in self.index if str(n) in names or n not in source.index.names]
         index = [find(name, names, "index= (--index)") for name in wanted]
         dropped = {find(name, names, "exclude= (--exclude)") for name in self.exclude}
+        dropped |= {find(name, names, "after") for name in self.set_aside}
+        amounts = list(self.amounts(names).values())
+        dropped |= set(amounts)
         if self.columns is not None:
             names = [find(name, names, "columns= (--columns)") for name in self.columns]
         kept = [name for name in dict.fromkeys(names) if name not in dropped and name not in index]
-        refuse_duplicates(source.names, [*kept, *index])
+        refuse_duplicates(source.names, [*kept, *index, *amounts])
         if not kept:
             raise ValueError(
                 "No column is left to model. Check columns= (--columns), exclude= (--exclude) "

@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int8
+from jaxtyping import Float, Int8
 
 from numpyro_dagmix._table import doubts, kinds
 from numpyro_dagmix._table.cells import Cells
@@ -25,7 +25,12 @@ from numpyro_dagmix._table.values import (
     plain,
 )
 
-Coded = tuple[Column, Int8[np.ndarray, " row"]]
+
+class Coded(NamedTuple):
+    column: Column
+    codes: Int8[np.ndarray, " row"]
+    ordered: bool
+    numbers: Float[np.ndarray, " row"] | None = None  # before they were cut
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,7 @@ def code_column(cells: Cells, request: Request) -> Coded:
     if request.levels is not None:
         levels = _declared_levels(cells.name, request.levels)
         column = Column(cells.name, levels, note="declared levels", missing=request.missing)
-        return column, code_cells(column, cells, request.decimal)
+        return Coded(column, code_cells(column, cells, request.decimal), True)
     if cells.declared and request.cuts is None:
         return _code_declared(cells.without(cells.marked(request.missing, False)), request)
     free = request.cuts is None and not request.categorical
@@ -149,7 +154,8 @@ def _code_intervals(
             f"no row falls in {listed(empty)}. Check cuts= (--cut)."
         )
     note = "cut at the given points" if request.cuts else "cut at the 1/3 and 2/3 quantiles"
-    return Column(cells.name, labels, cuts, note, request.missing), cells.spread(codes)
+    column = Column(cells.name, labels, cuts, note, request.missing)
+    return Coded(column, cells.spread(codes), True, cells.spread_numbers(values))
 
 
 def _code_text(cells: Cells, labels: list[str], request: Request) -> Coded:
@@ -181,10 +187,11 @@ def _code_levels(cells: Cells, values: Sequence[Level], request: Request, note: 
     """Code a column, given the level of each distinct value."""
     distinct: set[Any] = set(values)
     _check_level_count(len(distinct))
-    levels = sorted(distinct)
+    levels, ordered = sorted(distinct), False
     for decimal in ",.":
         if all(number(level, decimal) is not None for level in levels):
             levels.sort(key=lambda level: number(level, decimal) or 0)  # noqa: B023
+            ordered = True
     codes = cells.spread([levels.index(value) for value in values])
     if not request.categorical:
         request.notices.extend(doubts.about_levels(cells.name, levels))
@@ -193,7 +200,9 @@ def _code_levels(cells: Cells, values: Sequence[Level], request: Request, note: 
                 f"Column {cells.name!r} has another value in every row. If it is an identifier, "
                 "give it as index= (--index) or leave it out with exclude= (--exclude)."
             )
-    return Column(cells.name, tuple(levels), note=note, missing=request.missing), codes
+    return Coded(
+        Column(cells.name, tuple(levels), note=note, missing=request.missing), codes, ordered
+    )
 
 
 def _code_declared(cells: Cells, request: Request) -> Coded:
@@ -201,7 +210,7 @@ def _code_declared(cells: Cells, request: Request) -> Coded:
     if not request.categorical:
         request.notices.extend(doubts.about_levels(cells.name, levels))
     column = Column(cells.name, levels, note="declared levels", missing=request.missing)
-    return column, cells.spread(np.arange(len(levels)))
+    return Coded(column, cells.spread(np.arange(len(levels))), cells.ordered)
 
 
 def _declared_levels(name: str, declared: Sequence[Any] | np.ndarray) -> tuple[Level, ...]:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int8
+from jaxtyping import Float, Int8
 
 from numpyro_dagmix._errors import suggestion, warn
 from numpyro_dagmix._table.cells import distinct_cells
 from numpyro_dagmix._table.choices import closest, refuse_duplicates
 from numpyro_dagmix._table.frames import is_column
 from numpyro_dagmix._table.limits import check_size
-from numpyro_dagmix._table.matching import code_cells
+from numpyro_dagmix._table.matching import code_cells, uncut_numbers
 from numpyro_dagmix._table.read import open_source, row_index
 from numpyro_dagmix._table.source import FileOptions, Source
 from numpyro_dagmix._table.table import Table
@@ -24,6 +24,13 @@ def encode_rows(table: Table, rows: Any) -> tuple[Int8[np.ndarray, "row column"]
     Columns match by name, and an absent one is unknown throughout. An array has no names, so it
     must hold every column in the fitted order. A Series, or a dict of single values, is one row.
     """
+    return encode_with_numbers(table, rows)[:2]
+
+
+def encode_with_numbers(
+    table: Table, rows: Any
+) -> tuple[Int8[np.ndarray, "row column"], pd.Index, dict[str, Float[np.ndarray, " row"]]]:
+    """As `encode_rows`, and the values of each cut column, with NaN where none was given."""
     data = _open_rows(table, rows)
     ignored = {*table._left_out, *(str(name) for name in table.index.names if name is not None)}
     data.names = [closest(name, (*table.names, *ignored)) for name in data.names]
@@ -40,13 +47,19 @@ def encode_rows(table: Table, rows: Any) -> tuple[Int8[np.ndarray, "row column"]
     if set(table._index_columns) <= set(data.names):
         data.index = row_index(data, table._index_columns)
     codes = np.full((len(data.index), len(table.columns)), -1, dtype=np.int8)
+    uncut = {c.name: np.full(len(codes), np.nan) for c in table.columns if c.cuts is not None}
+    decimal = data.decimal or table._decimal
     for place, column in enumerate(table.columns):
         if column.name in data.names:
             cells = distinct_cells(column.name, data)
-            codes[:, place] = code_cells(column, cells, data.decimal or table._decimal)
+            codes[:, place] = code_cells(column, cells, decimal)
+            if column.cuts is not None:
+                uncut[column.name] = uncut_numbers(column, cells, decimal)
+    if isinstance(rows, Table):
+        uncut |= {name: values for name, values in rows._numbers.items() if name in uncut}
     for notice in data.notices:
         warn(notice)
-    return codes, data.index
+    return codes, data.index, uncut
 
 
 def _open_rows(table: Table, rows: Any) -> Source:

@@ -109,7 +109,7 @@ def _from_workbook(path: Path, options: FileOptions, check: SizeCheck) -> Source
     with closing(book):
         notices: list[str] = []
         sheet = _choose_sheet(book.worksheets, options.sheet, notices)
-        source = from_grid(enumerate(_sheet_rows(sheet), 1), 0, check, ragged=True)
+        source = from_grid(enumerate(_sheet_rows(sheet), 1), 0, check, True, options.header)
     source.notices[:0] = notices
     return source
 
@@ -192,7 +192,7 @@ def _labelled(frame: pd.DataFrame, labels: dict[str, dict[Any, str]], check: Siz
         texts = {code: plain(labels[name][code]) for code in codes if code in labels[name]}
         if len(set(texts.values())) == len(codes):
             kept = {code: text for code, text in texts.items() if text not in MISSING}
-            source.columns[place] = pd.Categorical(cells.map(kept), list(kept.values()))
+            source.columns[place] = pd.Categorical(cells.map(kept), list(kept.values()), True)
         elif texts:
             pairs = listed(f"{plain(code)} = {text}" for code, text in texts.items())
             source.notices.append(

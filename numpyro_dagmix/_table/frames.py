@@ -42,7 +42,7 @@ def _from_polars(frame: Any, check: SizeCheck) -> Source:
     def convert(column: Any) -> Any:
         if column.dtype == pl.Enum:
             codes = column.to_physical().cast(pl.Int64).fill_null(-1).to_numpy()
-            return pd.Categorical.from_codes(codes, column.dtype.categories.to_list())
+            return pd.Categorical.from_codes(codes, column.dtype.categories.to_list(), True)
         if column.dtype.is_nested():
             return _objects(column.to_list())
         # A Polars categorical declares nothing: its categories are shared between columns.

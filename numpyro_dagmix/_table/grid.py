@@ -21,16 +21,21 @@ SAMPLE_ROWS = 200
 _BLOCK_ROWS = 10_000
 
 
-def from_grid(lines: Iterator[Line], num_lines: int, check: SizeCheck, ragged: bool) -> Source:
+def from_grid(
+    lines: Iterator[Line], num_lines: int, check: SizeCheck, ragged: bool, header: int | str | None
+) -> Source:
     """Read rows below a header. A worksheet is `ragged`: it does not store trailing gaps."""
-    lines = itertools.dropwhile(lambda line: _is_blank(line[1]), lines)
+    first = header if isinstance(header, int) else 0
+    lines = itertools.dropwhile(lambda line: line[0] < first or _is_blank(line[1]), lines)
     head = list(itertools.islice(lines, SAMPLE_ROWS))
     filled = [line for line in head if not _is_blank(line[1])]
     if not filled:
         raise ValueError("the table is empty. It needs a header and at least one row.")
+    if header is None:
+        filled.insert(0, (0, range(max(len(cells) for _, cells in filled))))
     places = [place for place, _ in filled]
     rows = [[plain(cell) for cell in cells] for _, cells in filled]
-    top = _header_position(rows, places)
+    top = _header_position(rows, places) if header == "auto" else 0
     notices = []
     if top:
         title = " ".join(str(cell) for cell in rows[0] if cell != "")
@@ -38,7 +43,7 @@ def from_grid(lines: Iterator[Line], num_lines: int, check: SizeCheck, ragged: b
             f"Line {places[top]} was read as the header, and the text above it was left out: "
             f"{brief(title)}."
         )
-    if _looks_like_data(rows[top], rows[top + 1 :]):
+    if header == "auto" and _looks_like_data(rows[top], rows[top + 1 :]):
         doubt = (
             f"line {places[top]} looks like data ({listed(rows[top], 5)}), not like column names. "
             "If so, add a header line"

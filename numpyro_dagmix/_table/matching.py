@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int8
+from jaxtyping import Float, Int8
 
 from numpyro_dagmix._errors import suggestion
 from numpyro_dagmix._table.cells import Cells
@@ -56,6 +56,15 @@ def code_cells(column: Column, cells: Cells, decimal: str | None) -> Int8[np.nda
             f"{others}"
         )
     return cells.spread(codes)
+
+
+def uncut_numbers(column: Column, cells: Cells, decimal: str | None) -> Float[np.ndarray, " row"]:
+    """A cut column's cells as numbers, with NaN for a gap or an interval's label."""
+    cells = cells.without(cells.marked(column.missing))
+    if cells.numeric:
+        return cells.spread_numbers(cells.values)
+    parsed = numbers([_unpadded(value) for value in cells.plain_values()], decimal, column.name)
+    return cells.spread_numbers(np.array(parsed, dtype=float))
 
 
 def _find(column: Column, values: Sequence[Any] | np.ndarray, decimal: str | None) -> list[int]:

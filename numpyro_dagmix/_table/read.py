@@ -2,17 +2,17 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int8
+from jaxtyping import Int
 
-from numpyro_dagmix._errors import warn
+from numpyro_dagmix._errors import warn, whole_number
 from numpyro_dagmix._table import doubts
 from numpyro_dagmix._table.cells import distinct_cells
-from numpyro_dagmix._table.choices import Selection, as_list, requests
-from numpyro_dagmix._table.coding import Request, code_column
+from numpyro_dagmix._table.choices import Selection, as_list, find, requests
+from numpyro_dagmix._table.coding import Coded, Request, code_column
 from numpyro_dagmix._table.files import from_file, is_file
 from numpyro_dagmix._table.frames import from_memory
 from numpyro_dagmix._table.grid import row_labels
@@ -20,8 +20,10 @@ from numpyro_dagmix._table.kinds import NotAVariable, refusal
 from numpyro_dagmix._table.source import FileOptions, SizeCheck, Source
 from numpyro_dagmix._table.table import Column, Level, Table
 from numpyro_dagmix._table.values import listed, plain
+from numpyro_dagmix._table.weights import counted_rows, row_weights
 
 Names = str | int | Iterable[str | int]
+_THIRDS = "Numeric columns were cut into thirds"
 
 
 def read_table(
@@ -37,6 +39,9 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
+    header: int | Literal["auto"] | None = "auto",
+    counts: str | int | None = None,
+    weights: str | int | None = None,
 ) -> Table:
     """Read a table and code each column as levels, ready for `fit`.
 
@@ -59,23 +64,67 @@ def read_table(
         separator: A text file's separator. By default, detected.
         decimal: The decimal mark, `"."` or `","`, for numbers such as 1,234 that fit both.
         sheet: A workbook's sheet, by name or by position from 0.
+        header: The line that holds the columns' names, counting from 1, or `None` if no line
+            does. By default, detected.
+        counts: In a frequency table, the column that says how many subjects share each row.
+        weights: A column of survey weights. It is not modelled, and weights average effects.
 
     Raises:
         ValueError: The table is empty, ambiguous or too large, or holds identifiers, free text
             or dates. The message names the cause and the option that settles it.
     """
-    options = FileOptions(encoding, separator, decimal, sheet)
+    table = _read(
+        source,
+        Selection(_optional_list(columns), as_list(exclude), as_list(index), counts, weights),
+        FileOptions(encoding, separator, decimal, sheet, header),
+        cuts,
+        categorical,
+        missing,
+    )
+    for notice in table.notices if table is not source else ():
+        warn(notice)
+    return table
+
+
+def read_quietly(
+    source: Any,
+    *,
+    set_aside: Names = (),
+    columns: Names | None = None,
+    exclude: Names | None = None,
+    index: Names | None = None,
+    counts: str | int | None = None,
+    weights: str | int | None = None,
+    cuts: Any = None,
+    categorical: Any = None,
+    missing: Any = None,
+    **options: Any,
+) -> Table:
+    """As `read_table`, for a caller that uses the uncut numbers and gives the notices itself.
+
+    The columns in `set_aside` are not coded, so they may hold anything.
+    """
+    chosen = _optional_list(columns), as_list(exclude), as_list(index)
+    selection = Selection(*chosen, counts, weights, as_list(set_aside))
+    table = _read(source, selection, FileOptions(**options), cuts, categorical, missing)
+    return replace(table, notices=tuple(n for n in table.notices if not n.startswith(_THIRDS)))
+
+
+def _optional_list(names: Names | None) -> list[Any] | None:
+    return None if names is None else as_list(names)
+
+
+def _read(source: Any, selection: Selection, options: FileOptions, *coding: Any) -> Table:
     if isinstance(source, Table):
-        given = (columns, exclude, index, cuts, categorical, missing)
-        if any(value is not None for value in given) or options != FileOptions():
+        chosen = replace(selection, set_aside=()) != Selection(None, [], [])
+        if chosen or options != FileOptions() or any(value is not None for value in coding):
             raise ValueError(
                 "This Table is already coded, so no option applies. Give the options when "
                 "reading the original data, or read table.to_frame()."
             )
-        return source
-    selection = Selection(
-        None if columns is None else as_list(columns), as_list(exclude), as_list(index)
-    )
+        aside = {find(n, (*source.names, *source._left_out), "after") for n in selection.set_aside}
+        names = [name for name in source.names if name not in aside]
+        return source._take(np.arange(len(source.codes)), names) if aside else source
     data = open_source(source, options, selection.check)
     if not data.names or not len(data.index):
         raise ValueError(
@@ -83,27 +132,48 @@ def read_table(
             "It needs at least one of each."
         )
     kept, labels = selection.split(data)
-    data.index = row_index(data, labels)
-    asked = requests(data, cuts, categorical, missing)
-    codes, coded = _code_columns(data, {name: asked[name] for name in kept})
+    index = data.index = row_index(data, labels)
+    amounts = {k: distinct_cells(name, data) for k, name in selection.amounts(data.names).items()}
+    weights = row_weights(amounts["weights"], data.decimal) if "weights" in amounts else None
+    rows = counted_rows(amounts["counts"], data.decimal, len(kept)) if "counts" in amounts else None
+    if rows is not None:
+        index = pd.RangeIndex(len(rows)) if isinstance(index, pd.RangeIndex) else index[rows]
+        weights = None if weights is None else weights[rows]
+    asked = requests(data, *coding)
+    coded = _code_columns(data, {name: asked[name] for name in kept}, rows)
+    codes = np.ascontiguousarray(np.array([part.codes for part in coded]).T)
+    columns = tuple(
+        replace(column, note="constant") if len(column.levels) == 1 else column
+        for column, *_ in coded
+    )
     data.notices.extend(doubts.about_gaps(kept, codes))
     if labels:
         data.notices.extend(doubts.about_labels(data.index))
-    notices = (*data.notices, *_summary(coded, asked, len(codes)))
-    for notice in notices:
-        warn(notice)
-    left_out = tuple(name for name in dict.fromkeys(data.names) if name not in kept)
-    return Table(codes, coded, data.index, notices, left_out, tuple(labels), encoding, data.decimal)
+    return Table(
+        codes,
+        columns,
+        index,
+        notices=(*data.notices, *_summary(columns, asked, len(codes))),
+        weights=weights,
+        _left_out=tuple(name for name in dict.fromkeys(data.names) if name not in kept),
+        _index_columns=tuple(labels),
+        _encoding=options.encoding,
+        _decimal=data.decimal,
+        _numbers={part.column.name: part.numbers for part in coded if part.numbers is not None},
+        _ordered=tuple(part.column.name for part in coded if part.ordered),
+    )
 
 
 def open_source(source: Any, options: FileOptions, check: SizeCheck) -> Source:
     if options.decimal not in (None, ".", ","):
         raise ValueError(f"decimal= (--decimal) must be '.' or ','; got {options.decimal!r}.")
+    if options.header not in ("auto", None):
+        options = replace(options, header=whole_number(options.header, "header= (--header)", 0))
     if is_file(source):
         data = from_file(source, options, check)
     else:
-        for name in ("encoding", "separator", "sheet"):
-            if getattr(options, name) is not None:
+        for name in ("encoding", "separator", "sheet", "header"):
+            if getattr(options, name) != getattr(FileOptions(), name):
                 raise ValueError(f"{name}= (--{name}) applies to files only.")
         data = from_memory(source, check)
     data.decimal = options.decimal or data.decimal
@@ -123,21 +193,18 @@ def row_index(data: Source, labels: Sequence[str]) -> pd.Index:
 
 
 def _code_columns(
-    data: Source, asked: dict[str, Request]
-) -> tuple[Int8[np.ndarray, "row column"], tuple[Column, ...]]:
-    codes = np.empty((len(asked), len(data.index)), dtype=np.int8)
-    columns, refused = [], {}
-    for place, (name, request) in enumerate(asked.items()):
+    data: Source, asked: dict[str, Request], rows: Int[np.ndarray, " subject"] | None
+) -> list[Coded]:
+    coded, refused = [], {}
+    for name, request in asked.items():
         cells = distinct_cells(name, data)
         try:
-            column, codes[place] = code_column(cells, request)
+            coded.append(code_column(cells if rows is None else cells.repeated(rows), request))
         except NotAVariable as reason:
             refused[name] = str(reason)
-        else:
-            columns.append(replace(column, note="constant") if len(column.levels) == 1 else column)
     if refused:
         raise ValueError(refusal(refused))
-    return np.ascontiguousarray(codes.T), tuple(columns)
+    return coded
 
 
 def _summary(columns: Sequence[Column], asked: dict[str, Request], num_rows: int) -> list[str]:
@@ -150,7 +217,7 @@ def _summary(columns: Sequence[Column], asked: dict[str, Request], num_rows: int
     ]
     if cut:
         notices.append(
-            f"Numeric columns were cut into thirds, at quantiles: {'; '.join(cut)}. Choose the "
+            f"{_THIRDS}, at quantiles: {'; '.join(cut)}. Choose the "
             "points with cuts= (--cut COLUMN=a,b), or keep the values as levels with "
             "categorical= (--categorical)."
         )

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Integer
+from jaxtyping import Float, Integer
 
 from numpyro_dagmix._table.table import Column, Table
 
 
 def describe_coding(table: Table) -> dict[str, Any]:
-    """Everything but the codes and the index. JSON keeps 1, 1.0, true and "1" apart."""
+    """Everything but the arrays by row. JSON keeps 1, 1.0, true and "1" apart."""
     columns = [
         {
             "name": column.name,
@@ -28,11 +28,15 @@ def describe_coding(table: Table) -> dict[str, Any]:
         "index_columns": list(table._index_columns),
         "encoding": table._encoding,
         "decimal": table._decimal,
+        "ordered": list(table._ordered),
     }
 
 
 def restore_table(
-    codes: Integer[np.ndarray, "row column"], index: pd.Index, description: dict[str, Any]
+    codes: Integer[np.ndarray, "row column"],
+    index: pd.Index,
+    description: dict[str, Any],
+    weights: Float[np.ndarray, " row"] | None = None,
 ) -> Table:
     """The inverse of `describe_coding`."""
     columns = tuple(
@@ -63,4 +67,6 @@ def restore_table(
         _index_columns=tuple(description["index_columns"]),
         _encoding=description["encoding"],
         _decimal=description["decimal"],
+        weights=weights,
+        _ordered=tuple(description.get("ordered", ())),
     )

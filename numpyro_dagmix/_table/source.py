@@ -29,5 +29,6 @@ class FileOptions:
     separator: str | None = None
     decimal: str | None = None
     sheet: str | int | None = None
+    header: int | str | None = "auto"
     # For a text file that is not Unicode, where `encoding` is not given.
     likely_encoding: str | None = None

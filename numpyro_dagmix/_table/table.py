@@ -1,10 +1,11 @@
 """A table of integer codes, with what it takes to decode them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int8
+from jaxtyping import Float, Int8, Integer
 
 Level = str | int | float | bool
 
@@ -33,6 +34,7 @@ class Table:
         columns: The name, levels and cut points of each column.
         index: The rows' labels.
         notices: What reading warned of.
+        weights: Each row's survey weight, if a column was named for it.
     """
 
     codes: Int8[np.ndarray, "row column"]
@@ -45,6 +47,11 @@ class Table:
     _index_columns: tuple[str, ...] = ()
     _encoding: str | None = None
     _decimal: str | None = None
+    weights: Float[np.ndarray, " row"] | None = None
+    # The values of the cut columns, with NaN for a gap. A saved fit does not keep them.
+    _numbers: dict[str, Float[np.ndarray, " row"]] = field(default_factory=dict)
+    # The columns whose levels rise in a meaningful order, and not just by the alphabet.
+    _ordered: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -74,6 +81,20 @@ class Table:
         ]
         names = pd.Index(self.names, name="column")
         return pd.DataFrame(rows, index=names, columns=["levels", "cuts", "missing", "note"])
+
+    def _take(self, rows: Integer[np.ndarray, " taken"], names: Sequence[str]) -> "Table":
+        """Some rows, by position, and some columns, with their levels as they are."""
+        places = [self.names.index(name) for name in names]
+        return replace(
+            self,
+            codes=np.ascontiguousarray(self.codes[rows][:, places]),
+            columns=tuple(self.columns[place] for place in places),
+            index=self.index[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            _left_out=(*self._left_out, *(name for name in self.names if name not in names)),
+            _numbers={name: self._numbers[name][rows] for name in names if name in self._numbers},
+            _ordered=tuple(name for name in names if name in self._ordered),
+        )
 
     def __repr__(self) -> str:
         shown = self.columns[:30]

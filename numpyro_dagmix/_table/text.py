@@ -41,7 +41,7 @@ def from_text(data: bytes | str, options: FileOptions, check: SizeCheck) -> Sour
     if declared := re.match(r'"?sep=(.)"?[\t;|,]*\n', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     separator = separator or _find_separator(text[:1_000_000])
-    source = from_grid(_rows(text, separator), text.count("\n"), check, ragged=False)
+    source = from_grid(_rows(text, separator), text.count("\n"), check, False, options.header)
     source.notices[:0] = notices
     return source
 
