@@ -1,0 +1,1 @@
+"""Driving chains: how long they run, and when they may stop."""
