@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_dagmix._errors import whole_number
+from numpyro_dagmix._errors import suggestion, whole_number
 from numpyro_dagmix._fit import Fit
 from numpyro_dagmix._infer.problem import Problem, choose
 from numpyro_dagmix._infer.sharding import make_mesh, writes_files
@@ -15,6 +15,7 @@ from numpyro_dagmix._model.constraints import Constraints
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._posterior import storage
 from numpyro_dagmix._posterior.base import Posterior
+from numpyro_dagmix._posterior.diagnostics import QUESTIONS
 from numpyro_dagmix._posterior.sampling import begin, complete
 from numpyro_dagmix._posterior.schedule import FORMER_WORK, Schedule, make_schedule
 from numpyro_dagmix._table.read import read_table
@@ -32,6 +33,7 @@ def fit(
     num_chains: int = 4,
     thinning: int | None = None,
     max_sweeps: int | None = None,
+    until: str = "all",
     seed: int = 0,
     progress_bar: bool = True,
     checkpoint: str | os.PathLike | None = None,
@@ -54,6 +56,8 @@ def fit(
         num_chains: They start from different partitions, and share the processor's cores.
         thinning: Keep one sweep in so many. A run of automatic length raises it as it grows.
         max_sweeps: The cap on a run of automatic length. By default it falls with table size.
+        until: What a run of automatic length waits for: "predictions", "graphs", "subgroups" or
+            "all". The fit warns only if that has not settled.
         seed: The same seed gives the same draws.
         progress_bar: Whether to show one.
         checkpoint: A file where the run saves itself as it goes. If it exists, the run goes on
@@ -63,6 +67,7 @@ def fit(
         devices: "all", or a list from `jax.devices()`, to divide the rows among them with the
             parallel sampler. Under `jax.distributed`, every process makes the same call.
     """
+    _check_until(until, num_samples)
     choices = choose(prior, constraints, sampler, groups, num_slots, dag_proposals)
     mesh = make_mesh(devices)
     if mesh is not None:
@@ -76,7 +81,7 @@ def fit(
     problem = Problem(read_table(table), choices)
     shape = problem.table.codes.shape
     schedule = make_schedule(shape, num_warmup, num_samples, thinning, max_sweeps)
-    posterior = begin(problem, seed, num_chains, schedule)
+    posterior = begin(problem, seed, num_chains, schedule, until)
     path = None if checkpoint is None else Path(checkpoint)
     if path is not None and path.exists():
         former = make_schedule(shape, num_warmup, num_samples, thinning, max_sweeps, FORMER_WORK)
@@ -86,12 +91,21 @@ def fit(
     return Fit(complete(posterior, progress_bar, path, mesh))
 
 
+def _check_until(until: Any, num_samples: int | None) -> None:
+    choices = ("all", *QUESTIONS)
+    if not isinstance(until, str) or until not in choices:
+        raise ValueError(f"until: there is no question {until!r}. {suggestion(until, choices)}")
+    if until != "all" and num_samples is not None:
+        raise ValueError("num_samples fixes the run's length, so leave until out.")
+
+
 def _same_run(saved: Posterior, asked: Posterior, former: Schedule, path: Path) -> Posterior:
     known = asked.settings["known_groups"]
     same = {
         "table": saved.table.columns == asked.table.columns
         and np.array_equal(saved.table.codes, asked.table.codes)
         and saved.table.index.equals(asked.table.index),
+        "until": saved.settings.get("until") == asked.settings.get("until"),
         "prior": saved.prior == asked.prior,
         "constraints": saved.constraints == asked.constraints,
         "groups": saved.settings["known_groups"] == known

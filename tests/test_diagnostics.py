@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from built_posteriors import build, noisy_labels
 
 from numpyro_dagmix._model.draws import TRACES
-from numpyro_dagmix._posterior.diagnostics import diagnose, import_arviz
+from numpyro_dagmix._posterior.diagnostics import Diagnostics, diagnose, import_arviz
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 TRUTH, SHAPE = np.repeat([0, 1], 5), (4, 300)
@@ -13,7 +15,7 @@ LABELS = noisy_labels(TRUTH, SHAPE)
 def test_independent_draws_converge_with_arvizs_figures():
     posterior, az = build(LABELS), import_arviz()
     found, trace = diagnose(posterior), posterior.draws.stats["entropy"].astype(float)
-    assert found.converged is True
+    assert found.converged is True and list(found.settled.values()) == [True] * 3
     assert repr(found).startswith("Converged") and "log_joint" in found._repr_html_()
     assert found.table.index.tolist() == list(TRACES)
     expected = [az.rhat(trace), az.ess(trace), az.ess(trace, method="tail", prob=(0.05, 0.95))]
@@ -66,9 +68,51 @@ def test_chains_can_differ_on_the_direction_of_an_edge():
     assert not found.converged and "probability of an edge" in found.verdict
 
 
+@pytest.mark.parametrize(
+    ("trace", "known_groups", "unsettled"),
+    [
+        ("entropy", False, "subgroups"),
+        ("num_edges", False, "graphs"),
+        ("log_joint", False, "subgroups"),
+        ("log_joint", True, "graphs"),
+    ],
+)
+def test_each_question_has_its_own_verdict(trace, known_groups, unsettled):
+    stats = {trace: NOISE + [[0], [0], [0], [1]]}
+    found = diagnose(build(LABELS, stats=stats, settings={"known_groups": known_groups}))
+    assert [name for name, settled in found.settled.items() if not settled] == [unsettled]
+    assert not found.converged and f"Not settled: {unsettled}." in repr(found)
+
+
+def test_predictions_tell_different_laws_from_different_graphs():
+    codes, labels = np.repeat([[0, 0], [1, 1]], 5, axis=0), np.zeros((*SHAPE, 10), int)
+    edge, stats = np.array([[False, True], [False, False]]), {"strength": np.ones(SHAPE)}
+
+    def with_last_chain(graph):
+        graphs = np.stack([edge, edge, edge, graph])[:, None, None]
+        posterior = build(labels, graphs, codes=codes, stats=stats)
+        stats_with_no_new_cluster = posterior.draws.stats | {"concentration": np.zeros(SHAPE)}
+        draws = replace(posterior.draws, stats=stats_with_no_new_cluster)
+        return diagnose(replace(posterior, draws=draws))
+
+    turned, absent = with_last_chain(edge.T), with_last_chain(edge & False)
+    assert turned.settled == {"predictions": True, "graphs": False, "subgroups": True}
+    assert turned.prediction_gap == pytest.approx(0, abs=1e-9)
+    # With the edge a cell copies the other with probability 5.25 / 5.5, and without it 0.5.
+    assert absent.prediction_gap == pytest.approx(0.75 * (5.25 / 5.5 - 0.5))
+    assert not absent.settled["predictions"]
+
+
+def test_other_traces_print_without_gaps_or_questions():
+    table = diagnose(build(LABELS)).table[:1].set_axis(["effect"])
+    found = Diagnostics(table, np.nan, np.nan, True, "Converged.", True)
+    assert repr(found).splitlines()[-1].startswith("effect")
+    assert "nan" not in repr(found) + found._repr_html_()
+
+
 def test_one_chain_cannot_confirm_convergence():
     found = diagnose(build(noisy_labels(TRUTH, (1, 1201))))
-    assert found._settled and not found.converged
+    assert found._settled and not found.converged and not any(found.settled.values())
     assert "num_chains=4" in found.verdict and found.table.notna().all(axis=None)
 
 

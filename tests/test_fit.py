@@ -1,5 +1,6 @@
 """`dm.fit` from end to end."""
 
+import re
 import signal
 import subprocess
 import sys
@@ -21,14 +22,12 @@ from enumeration import (
     log_likelihoods,
     standard_errors_off,
 )
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import numpyro_dagmix as dm
 from numpyro_dagmix import _fitting
 from numpyro_dagmix._posterior import sampling
-from numpyro_dagmix._posterior.schedule import make_schedule, sweep_work
+from numpyro_dagmix._posterior.schedule import sweep_work
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
 LONG = {"num_warmup": 100, "num_samples": 10_000, "thinning": 2, "num_chains": 2}
@@ -148,7 +147,7 @@ def interruptible():
 
 
 @pytest.mark.usefixtures("interruptible")
-@pytest.mark.parametrize("stop_at", [1, 3])
+@pytest.mark.parametrize("stop_at", [1, 3, 4])
 def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, stop_at):
     options, step, calls = (
         {"sampler": "paper", "num_chains": 2, "max_sweeps": 5000},
@@ -170,8 +169,11 @@ def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, sto
     stopped, whole = dm.load(tmp_path / "run.nc"), fit(**options).assignments
     resumed = fit(checkpoint=tmp_path / "run.nc", **options)
     np.testing.assert_array_equal(resumed.assignments, whole)
-    if stop_at == 1:  # no draws yet, so there is nothing to double
+    if stop_at < 4:  # no draws are kept yet, so there is nothing to double
         np.testing.assert_array_equal(stopped.extend(progress_bar=False).assignments, whole)
+        assert not any(stopped.diagnostics().settled.values())
+        further = stopped.extend(10, progress_bar=False)
+        assert further.assignments.shape[1] == 10 and further.settings["num_warmup"] == 1000
 
 
 def test_a_checkpoint_with_the_former_default_cap_resumes(tmp_path, monkeypatch):
@@ -182,19 +184,58 @@ def test_a_checkpoint_with_the_former_default_cap_resumes(tmp_path, monkeypatch)
         fit(checkpoint=tmp_path / "run.nc", max_sweeps=400)
 
 
-def test_a_late_escape_from_a_poor_start_counts_as_warm_up(monkeypatch):
+def spoil(monkeypatch, stretch, trace="log_joint"):
+    """In one stretch of draws, the first chain seems to be in another mode."""
     to_draws, calls = sampling.to_draws, []
 
     def spoiled(records, table):
         calls.append(to_draws(records, table))
-        if len(calls) == 1:
-            calls[0].stats["log_joint"][0] -= 100
+        if stretch in (None, len(calls) - 1):
+            calls[-1].stats[trace][0] -= 100
         return calls[-1]
 
     monkeypatch.setattr(sampling, "to_draws", spoiled)
-    result = fit(prior=dm.Prior.paper())
-    assert result.diagnostics().converged
-    assert (result.settings["num_warmup"], result.settings["sweeps"]) == (1500, 2000)
+
+
+def test_an_easy_run_keeps_the_draws_of_a_fixed_one():
+    fixed = fit(prior=dm.Prior.paper(), num_warmup=1000, num_samples=1000)
+    np.testing.assert_array_equal(fit(prior=dm.Prior.paper()).assignments, fixed.assignments)
+
+
+def test_a_visit_to_another_mode_is_not_discarded(monkeypatch):
+    spoil(monkeypatch, 2)  # the pilot takes two stretches, so this is the first that is kept
+    with pytest.warns(dm.ConvergenceWarning, match="log_joint"):
+        result = fit(prior=dm.Prior.paper(), max_sweeps=3000)
+    assert (result.settings["num_warmup"], result.settings["sweeps"]) == (1000, 3000)
+
+
+@pytest.mark.filterwarnings("error::numpyro_dagmix.ConvergenceWarning")
+@pytest.mark.parametrize("until", ["predictions", "graphs"])
+def test_a_run_stops_when_its_question_has_settled(monkeypatch, tmp_path, until):
+    spoil(monkeypatch, None, "entropy")
+    options = {"prior": dm.Prior.paper(), "max_sweeps": 2500, "checkpoint": tmp_path / "run.nc"}
+    result = fit(until=until, **options)
+    found = result.diagnostics()
+    assert result.settings["sweeps"] == 2000 and not found.converged
+    assert found.settled == {"predictions": True, "graphs": True, "subgroups": False}
+    assert found.verdict.startswith(f"The {until} have settled")
+    assert fit(until=until, **options).settings == result.settings
+    with pytest.raises(ValueError, match="differs in until"):
+        fit(**options)
+
+
+def test_a_run_warns_when_its_question_has_not_settled(monkeypatch):
+    spoil(monkeypatch, None, "entropy")
+    with pytest.warns(dm.ConvergenceWarning, match="entropy"):
+        assert fit(until="subgroups", sampler="paper", max_sweeps=2500).settings["sweeps"] == 2500
+
+
+def test_the_progress_bar_never_changes_its_total(capsys):
+    dm.fit(TINY, **SHORT)
+    assert set(re.findall(r"\d+/(\d+)", capsys.readouterr().err)) == {"150"}
+    dm.fit(TINY, prior=dm.Prior.paper())
+    shown = capsys.readouterr().err
+    assert "%" not in shown and "2000 sweeps" in shown and "next check at 2,000" in shown
 
 
 def test_a_loaded_fit_extends_as_an_unbroken_run(tmp_path):
@@ -218,24 +259,6 @@ def test_a_file_of_format_1_opens_whole():
     assert old.extend(5, progress_bar=False).assignments.shape == (2, 25, 6)
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
-@given(st.integers(1, 9), st.integers(0, 300), st.integers(400, 40_000), st.booleans())
-def test_a_growing_run_keeps_evenly_spaced_draws(thinning, warmup, cap, afresh):
-    schedule, kept = make_schedule((50, 5), warmup, None, thinning, cap), []
-    while True:
-        while schedule.sweeps < schedule.goal:
-            count, sweeps = schedule.segment((50, 5), 256)
-            if schedule.sweeps >= schedule.num_warmup:
-                kept += [schedule.sweeps + sweeps * (k + 1) for k in range(count)]
-            schedule.sweeps += count * sweeps
-        step = schedule.thinning
-        assert kept == list(range(schedule.num_warmup + step, schedule.sweeps + 1, step))
-        if (chosen := schedule.lengthen(50, afresh)) is None:
-            break
-        kept = kept[chosen]
-    assert cap - 2 * schedule.thinning < schedule.sweeps <= cap
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -247,6 +270,8 @@ def test_a_growing_run_keeps_evenly_spaced_draws(thinning, warmup, cap, afresh):
         ({"groups": [1, 2]}, "each of the 6 rows"),
         ({"groups": [1, 1, None, 2, 2, 2]}, "no label for row 2"),
         ({"num_samples": 10, "max_sweeps": 10}, "max_sweeps"),
+        ({"until": "graph"}, "until.*Did you mean 'graphs'"),
+        ({"until": "graphs", "num_samples": 10}, "leave until out"),
         ({"num_samples": 10**10}, "Raise thinning"),
         ({"prior": dm.Prior(strength="tuned"), "num_warmup": 0}, "num_warmup"),
     ],

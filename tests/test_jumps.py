@@ -138,14 +138,23 @@ def test_a_run_that_jumps_and_cleaves_resumes_to_the_same_draws(tmp_path, monkey
     monkeypatch.setattr(sampling, "CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr(sampling, "WORK_PER_SAVE", 0)
     monkeypatch.setattr(sampling, "FAR_APART_R_HAT", 1)
+    monkeypatch.setattr(sampling, "FIRST_DRAWS", 50)
+    monkeypatch.setattr(sampling, "FIRST_CLEAVES", 2)
     cohort, step = dm.simulate_cohort(1000, seed=1), sampling._Run.step
-    jumps, cleaves = [], []
-    options = {"num_chains": 2, "num_warmup": 100, "max_sweeps": 250, "progress_bar": False}
+    jumps, cleaves, changes, seen = [], [], [], set()
+    options = {"num_chains": 2, "num_warmup": 100, "max_sweeps": 450, "progress_bar": False}
     fit = partial(dm.fit, cohort.table, constraints=cohort.constraints, **options)
 
     def counted(rng, atlas, position):
         jumps.append((moved := move.jump(rng, atlas, position)) is not position)
         return moved
+
+    def watched(run):
+        if run.atlas is not None and run.atlas.landmarks.keys() != seen:
+            seen.clear()
+            seen.update(run.atlas.landmarks)
+            changes.append(run.schedule.sweeps)
+        step(run)
 
     def stopping(run):
         if run.state.get("scouts") == 2:
@@ -158,9 +167,12 @@ def test_a_run_that_jumps_and_cleaves_resumes_to_the_same_draws(tmp_path, monkey
 
     monkeypatch.setattr(chains, "jump", counted)
     monkeypatch.setattr(sampling, "cleave_chains", cleaved)
+    monkeypatch.setattr(sampling._Run, "step", watched)
     whole = fit()
-    assert any(jumps) and whole.settings["num_warmup"] == 150
-    assert cleaves and min(cleaves) == 150  # from the first failed check
+    # Both begin at the first failed check, and the kept draws begin after the quick attempts.
+    assert any(jumps) and whole.settings["num_warmup"] == 190
+    assert cleaves == [150, 170, 190, 290, 390]
+    assert set(changes) == {150}  # of the landmarks
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(sampling._Run, "step", stopping)
         fit(checkpoint=tmp_path / "run.nc")

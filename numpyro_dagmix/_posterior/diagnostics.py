@@ -3,8 +3,9 @@
 import html
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,16 +15,20 @@ from numpyro_dagmix._model.draws import TRACES, Draws
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.edges import average_edges
 from numpyro_dagmix._posterior.similarity import similarity
+from numpyro_dagmix._summaries.prediction_gap import prediction_gap
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 # For four chains. At 400 effective draws, a chain's estimate of a probability of one half is
 # about 0.043 from the pooled one, so an edge gets 3.5 standard errors. Similarity is averaged
 # over pairs, most of which vary far less.
 MOST_SIMILARITY_GAP, MOST_EDGE_GAP = 0.05, 0.15
+MOST_PREDICTION_GAP = 0.02  # in probability, for the eight halves of four chains
 # Agreement is measured on a fixed random sample of rows, and on evenly spaced draws of a chain.
 AGREEMENT_ROWS, AGREEMENT_DRAWS = 200, 2000
 LEAST_DRAWS = 8
 FAR_APART_R_HAT = 1.1
+QUESTIONS = ("predictions", "graphs", "subgroups")
+GRAPH_TRACES = ("num_edges", "strength")  # the others bear on subgroups
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +46,10 @@ class Diagnostics:
             R-hat <= 1.01 and bulk ESS >= 400, and the gaps are at most 0.05 and 0.15. Those two
             limits are for four chains, and scale with ``sqrt((chains - 1) / 3)``.
         verdict: The same in plain words, with what to try.
+        settled: Whether each of "predictions", "graphs" and "subgroups" has passed its own
+            checks. All have in a fit that has converged.
+        prediction_gap: How far the furthest half of a chain is from the pooled prediction of a
+            cell given the rest of its row. It is measured only in a fit that has not converged.
     """
 
     table: pd.DataFrame
@@ -50,14 +59,23 @@ class Diagnostics:
     verdict: str
     # No check failed. Unlike `converged`, a single chain can reach this by running longer.
     _settled: bool
+    settled: dict[str, bool] = field(default_factory=dict)
+    prediction_gap: float = math.nan
+    # For "all" and each question: how many times as long the run would have to be to pass.
+    _shortfalls: dict[str, float] = field(default_factory=dict)
 
-    def _agreement(self) -> str:
-        if math.isnan(self.edge_gap):
-            return "Agreement between chains was not measured."
-        return (
-            f"Gap between chains: {self.similarity_gap:.3f} in similarity, "
-            f"{self.edge_gap:.3f} in edge probabilities."
-        )
+    def _notes(self) -> list[str]:
+        gaps = {
+            "similarity": self.similarity_gap,
+            "edge probabilities": self.edge_gap,
+            "predictions": self.prediction_gap,
+        }
+        measured = [f"{gap:.3f} in {what}" for what, gap in gaps.items() if not math.isnan(gap)]
+        notes = [f"Gap between chains: {', '.join(measured)}."] if measured else []
+        for heading, wanted in ("Settled", True), ("Not settled", False):
+            if names := [name for name, settled in self.settled.items() if settled == wanted]:
+                notes.append(f"{heading}: {', '.join(names)}.")
+        return notes
 
     def _text_table(self) -> pd.DataFrame:
         formats = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
@@ -65,11 +83,13 @@ class Diagnostics:
         return pd.DataFrame(columns).replace("nan", "-").rename_axis(None)
 
     def __repr__(self) -> str:
-        return f"{self.verdict}\n\n{self._text_table().to_string()}\n\n{self._agreement()}"
+        parts = self.verdict, self._text_table().to_string(), "\n".join(self._notes())
+        return "\n\n".join(filter(None, parts))
 
     def _repr_html_(self) -> str:
         table = self._text_table().to_html(border=0)
-        return f"<div><p>{html.escape(self.verdict)}</p>{table}<p>{self._agreement()}</p></div>"
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return f"<div><p>{html.escape(self.verdict)}</p>{table}{notes}</div>"
 
 
 def import_arviz() -> ModuleType:
@@ -80,7 +100,13 @@ def import_arviz() -> ModuleType:
     return arviz
 
 
-def diagnose(posterior: Posterior) -> Diagnostics:
+class _Check(NamedTuple):
+    problems: list[str]
+    shortfall: float
+
+
+def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
+    """Predictions cost the most to check. Without `predictions`, they count as not settled."""
     draws = posterior.draws
     num_chains, num_draws, _ = draws.labels.shape
     traces = {name: np.asarray(draws.stats[name], float) for name in TRACES if name in draws.stats}
@@ -95,16 +121,43 @@ def diagnose(posterior: Posterior) -> Diagnostics:
             f"Not converged: {num_draws} draws a chain are too few to check. Draw more with "
             "fit.extend(), or leave num_samples out so that dm.fit runs until the chains agree."
         )
-        return Diagnostics(table, math.nan, math.nan, False, verdict, False)
+        settled = dict.fromkeys(QUESTIONS, False)
+        endless = dict.fromkeys(("all", *QUESTIONS), math.inf)
+        return Diagnostics(
+            table, math.nan, math.nan, False, verdict, False, settled, _shortfalls=endless
+        )
     varying = [name for name, trace in traces.items() if not _constant(trace)]
     for name in varying:
         table.loc[name] = _trace_statistics(traces[name])
-    gaps = _gaps(draws)
-    problems = _trace_problems(table.loc[varying]) + _gap_problems(*gaps, num_chains)
+    moving, gaps = table.loc[varying], _gaps(draws)
+    together, edges = _gap_checks(*gaps, num_chains)
+    problems = _trace_problems(moving) + together.problems + edges.problems
     if not problems and num_chains * num_draws < LEAST_ESS:
         problems.append(f"there are {num_chains * num_draws} draws, and {LEAST_ESS} are needed")
-    verdict = _verdict(problems, table.loc[varying], num_chains)
-    return Diagnostics(table, *gaps, not problems and num_chains > 1, verdict, not problems)
+
+    of_graphs = moving.index.isin(GRAPH_TRACES) | bool(posterior.settings.get("known_groups"))
+    least = LEAST_ESS / (num_chains * num_draws)
+    short = {
+        "graphs": max(trace_shortfall(moving[of_graphs]), edges.shortfall, least),
+        "subgroups": max(trace_shortfall(moving[~of_graphs]), together.shortfall, least),
+    }
+    short["predictions"] = short["all"] = max(short.values())
+    gap = prediction_gap(posterior) if predictions and problems else math.nan
+    if not math.isnan(gap):
+        most = MOST_PREDICTION_GAP * math.sqrt((2 * num_chains - 1) / 7)
+        short["predictions"] = min(short["all"], max((gap / most) ** 2, least))
+
+    if warming := bool(posterior.settings.get("pilot")):
+        problems.insert(0, "the run was stopped during its warm-up")
+    settled = {name: short[name] <= 1 and num_chains > 1 and not warming for name in QUESTIONS}
+    verdict = _verdict(problems, moving, num_chains)
+    if problems and settled.get(until := posterior.settings.get("until", "all")):
+        verdict = (
+            f"The {until} have settled, as was asked, but the fit as a whole has not converged: "
+            f"{'; '.join(problems)}."
+        )
+    converged = not problems and num_chains > 1
+    return Diagnostics(table, *gaps, converged, verdict, not problems, settled, gap, short)
 
 
 def _constant(trace: Float[np.ndarray, "*shape"]) -> bool:
@@ -165,7 +218,16 @@ def _trace_problems(table: pd.DataFrame) -> list[str]:
     return problems
 
 
-def _gap_problems(similarity_gap: float, edge_gap: float, num_chains: int) -> list[str]:
+def trace_shortfall(table: pd.DataFrame) -> float:
+    """How many times as long these traces would have to be to pass. Up to 1 is a pass.
+
+    ESS grows in proportion to a run's length, and R-hat's excess over 1 falls in proportion.
+    """
+    ratios = np.r_[(table.r_hat - 1) / (MOST_R_HAT - 1), LEAST_ESS / table.ess_bulk]
+    return math.inf if np.isnan(ratios).any() else float(ratios.max(initial=0))
+
+
+def _gap_checks(similarity_gap: float, edge_gap: float, num_chains: int) -> list[_Check]:
     # At a given total ESS, this is how a chain's distance from the pooled mean grows.
     scale = math.sqrt((max(num_chains, 2) - 1) / 3)
     checks = [
@@ -174,9 +236,11 @@ def _gap_problems(similarity_gap: float, edge_gap: float, num_chains: int) -> li
     ]
     who = "the chains" if num_chains > 1 else "the halves of the chain"
     return [
-        f"{who} differ on {what} by {gap:.3f} (at most {most:.3f} is wanted)"
+        _Check(
+            [f"{who} differ on {what} by {gap:.3f} (at most {most:.3f} is wanted)"] * (gap > most),
+            (gap / most) ** 2,
+        )
         for what, gap, most in checks
-        if gap > most
     ]
 
 

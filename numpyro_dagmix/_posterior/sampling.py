@@ -1,12 +1,13 @@
 """Driving the chains: growing slots, stopping on convergence, checkpoints and extension."""
 
 import time
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jax.sharding import Mesh
 from tqdm.auto import tqdm
 
@@ -20,21 +21,23 @@ from numpyro_dagmix._infer.chains import (
 )
 from numpyro_dagmix._infer.problem import Problem, choose
 from numpyro_dagmix._infer.sharding import require_same_run, shard_inputs, writes_files
+from numpyro_dagmix._model.draws import Draws
 from numpyro_dagmix._moves.jumps.atlas import Atlas
 from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 from numpyro_dagmix._moves.plan import Plan
 from numpyro_dagmix._posterior import storage, survey
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.collect import cap_warnings, join, no_draws, select, to_draws
-from numpyro_dagmix._posterior.diagnostics import FAR_APART_R_HAT, diagnose
+from numpyro_dagmix._posterior.diagnostics import FAR_APART_R_HAT, Diagnostics, diagnose
 from numpyro_dagmix._posterior.interrupts import interrupts_deferred
 from numpyro_dagmix._posterior.memory import require_memory
-from numpyro_dagmix._posterior.schedule import Schedule, make_schedule
+from numpyro_dagmix._posterior.schedule import FIRST_DRAWS, Schedule, make_schedule
+from numpyro_dagmix._run.stopping import next_stretch, with_pilot
 
 CHECKPOINT_SECONDS = 10.0
 WORK_PER_SAVE = 10  # a large checkpoint is written less often, to take a tenth of the time at most
-CLEAVES, SWEEPS_A_CLEAVE = 40, 20  # attempts by each chain, after a check finds them far apart
-_PROGRESS = ("num_warmup", "thinning", "goal", "max_sweeps", "sweeps")
+# Once it has begun, each chain tries to cleave so many times in warm-up, and then at a lower rate.
+FIRST_CLEAVES, SWEEPS_A_FIRST_CLEAVE, SWEEPS_A_CLEAVE = 40, 20, 100
 
 
 def describe(problem: Problem, num_chains: int, schedule: Schedule) -> dict[str, Any]:
@@ -48,7 +51,9 @@ def describe(problem: Problem, num_chains: int, schedule: Schedule) -> dict[str,
     }
 
 
-def begin(problem: Problem, seed: int, num_chains: int, schedule: Schedule) -> Posterior:
+def begin(
+    problem: Problem, seed: int, num_chains: int, schedule: Schedule, until: str = "all"
+) -> Posterior:
     """A run with no sweep made yet. `call` holds what it takes to repeat it."""
     problem.plan(schedule.num_warmup)
     _check_room(problem, num_chains, (schedule.goal - schedule.num_warmup) // schedule.thinning)
@@ -64,12 +69,15 @@ def begin(problem: Problem, seed: int, num_chains: int, schedule: Schedule) -> P
         "num_slots": problem.num_slots,
         "dag_proposals": problem.choices.dag_proposals,
     }
+    question = {} if until == "all" else {"until": until}
     return Posterior(
         problem.table,
         no_draws(problem.table, num_chains),
         problem.choices.prior,
         problem.choices.constraints,
-        describe(problem, num_chains, schedule) | {"seed": seed, "call": call},
+        describe(problem, num_chains, schedule)
+        | question
+        | {"seed": seed, "call": call | question},
         start_chains(problem, seed, num_chains),
     )
 
@@ -103,7 +111,9 @@ class _Run:
     def __init__(self, posterior: Posterior, mesh: Mesh | None = None) -> None:
         self.start, self.mesh = posterior, mesh
         self.problem = _problem_of(posterior)
-        self.schedule = Schedule(**{name: posterior.settings[name] for name in _PROGRESS})
+        names = {field.name for field in fields(Schedule)} & posterior.settings.keys()
+        self.schedule = with_pilot(Schedule(**{name: posterior.settings[name] for name in names}))
+        self.until = posterior.settings.get("until", "all")
         self.state, self.parts = posterior.state, [posterior.draws]
         self.overflowed = bool(posterior.settings.get("slots_full"))
         # Warm-up proper ends where it was first meant to, however much is discarded later.
@@ -131,7 +141,9 @@ class _Run:
     def phase(self) -> str:
         if self.atlas is not None and self.state["scouts"] < survey.SCOUTS:
             return "searching"
-        return "warm-up" if self.schedule.sweeps < self.schedule.num_warmup else "sampling"
+        if self.schedule.pilot or self.schedule.sweeps < self.schedule.num_warmup:
+            return "warm-up"
+        return "sampling" if self.schedule.decided_at is None else "confirming"
 
     def _scout(self, atlas: Atlas) -> None:
         sent = int(self.state["scouts"])
@@ -139,33 +151,19 @@ class _Run:
         self.state = self.state | atlas.to_arrays()
         self.state["scouts"] = np.array(sent + survey.SCOUTS_AT_ONCE)
 
-    def _lengthen(self, slow: bool) -> bool:
-        """Landmarks change here, ever more rarely, and each jump is exact for any set of them."""
-        problem, draws = self.problem, self.parts[0]
-        surveying = slow and survey.worthwhile(problem, draws)
-        # Before the first jump, a mode's share of the draws says little of its probability.
-        afresh = surveying and self.atlas is None
-        kept = self.schedule.lengthen(len(problem.table.codes), afresh)
-        if kept is None:
-            return False
-        if surveying:
-            self.atlas = self.atlas or Atlas(problem.target, survey.least_rows(problem))
-            survey.survey(self.atlas, draws)
-            self.state = {"scouts": np.array(0)} | self.state | self.atlas.to_arrays()
-        self.parts = [select(draws, kept)]
-        return True
-
     def step(self) -> None:
         if self.atlas is not None and self.phase == "searching":
             self._scout(self.atlas)
             return
         shape = self.problem.table.codes.shape
-        before, most_draws = self.state, draws_a_call(shape[0])
-        if before.get("cleaves") and isinstance(self.plan, Plan):
-            before = cleave_chains(self.target, self.plan, before)
-            before["cleaves"] = np.array(before["cleaves"] - 1)
-            most_draws = min(most_draws, max(SWEEPS_A_CLEAVE // self.schedule.thinning, 1))
-        count, sweeps = self.schedule.segment(shape, most_draws)
+        before, now, to_cleave = self.state, self.schedule.sweeps, None
+        if "cleaves" in before and isinstance(self.plan, Plan):
+            if before["cleaves"] <= now:  # it holds the sweep at which an attempt is due
+                warming = now < self.schedule.num_warmup
+                due = now + (SWEEPS_A_FIRST_CLEAVE if warming else SWEEPS_A_CLEAVE)
+                before = cleave_chains(self.target, self.plan, before) | {"cleaves": np.array(due)}
+            to_cleave = int(before["cleaves"]) - now
+        count, sweeps = self.schedule.segment(shape, draws_a_call(shape[0]), to_cleave)
         while True:
             state, records = run_chains(
                 self.target, self.plan, before, count, sweeps, self.mesh, self.atlas
@@ -175,32 +173,57 @@ class _Run:
                 break
             # The stretch ran under a truncated prior, so it is made again with more room.
             before = with_more_slots(self.problem, before)
-        reached = self.schedule.sweeps + count * sweeps
+        reached = now + count * sweeps
         if reached == self.warmup and self.start.prior.strength == "tuned":
             # Chains must share one posterior.
             pooled = np.exp(np.log(state["strength"]).mean())
             state["strength"] = np.full_like(state["strength"], pooled)
         if self.schedule.sweeps >= self.schedule.num_warmup:
             self.parts.append(to_draws(records, self.problem.table))
-            self.overflowed |= full
+            self.overflowed |= full and not self.schedule.pilot
         self.state, self.schedule.sweeps = state, reached
+
+    def _diagnose(self, draws: Draws) -> Diagnostics:
+        if self.start.prior.strength == "tuned":  # it moves in the pilot, and is fixed after that
+            draws = replace(draws, stats={k: v for k, v in draws.stats.items() if k != "strength"})
+        return diagnose(replace(self.start, draws=draws), self.until == "predictions")
+
+    def _moves_wanted(self, draws: Draws, table: pd.DataFrame) -> tuple[bool, bool]:
+        """Whether these draws call for cleaving to begin, and for new landmarks."""
+        if self.problem.sampler != "collapsed" or self.problem.groups is not None:
+            return False, False
+        far_apart = bool(table.r_hat.max() > FAR_APART_R_HAT)
+        slow = table.ess_bulk.min() < survey.SLOW * min(draws.labels.shape[1] / FIRST_DRAWS, 1)
+        jumps = slow if self.atlas is None else far_apart
+        cleaves = far_apart and "cleaves" not in self.state
+        return cleaves, bool(jumps) and survey.worthwhile(self.problem, draws)
 
     def goes_on(self) -> bool:
         if self.schedule.sweeps < self.schedule.goal:
             return True
-        if self.schedule.max_sweeps is None or (found := diagnose(self.posterior()))._settled:
+        if self.schedule.max_sweeps is None:
             return False
-        # A chain that left a poor start late spoils the first half only.
-        half = self.parts[0].labels.shape[1] // 2
-        later = select(self.parts[0], slice(half, None))
-        if (lately := diagnose(replace(self.start, draws=later)))._settled:
-            self.parts = [later]
-            self.schedule.num_warmup += half * self.schedule.thinning
+        draws = self.posterior().draws
+        whole = self._diagnose(draws)
+
+        def shortfall(part: slice) -> float:
+            found = whole if part == slice(None) else self._diagnose(select(draws, part))
+            return found._shortfalls[self.until]
+
+        cleaves, jumps = self._moves_wanted(draws, whole.table)
+        adaptation = FIRST_CLEAVES * SWEEPS_A_FIRST_CLEAVE if cleaves else 0 if jumps else None
+        stretch = next_stretch(self.schedule, shortfall, len(self.problem.table.codes), adaptation)
+        if stretch is None:
             return False
-        learns_groups = self.problem.sampler == "collapsed" and self.problem.groups is None
-        if learns_groups and lately.table.r_hat.max() > FAR_APART_R_HAT:
-            self.state = self.state | {"cleaves": np.array(CLEAVES)}
-        return self._lengthen(found.table.ess_bulk.min() < survey.SLOW)
+        # Moves change only here, and then no draw so far is kept.
+        if stretch.adapts and cleaves:
+            self.state = self.state | {"cleaves": np.array(0)}
+        if stretch.adapts and jumps:
+            self.atlas = self.atlas or Atlas(self.problem.target, survey.least_rows(self.problem))
+            survey.survey(self.atlas, draws)
+            self.state = {"scouts": np.array(0)} | self.state | self.atlas.to_arrays()
+        self.schedule, self.parts = stretch.schedule, [select(draws, stretch.kept)]
+        return True
 
 
 def complete(
@@ -212,11 +235,11 @@ def complete(
     """Sample to the end of the schedule. Stopped and resumed, a run gives the same draws."""
     run, next_save = _Run(posterior, mesh), time.monotonic() + CHECKPOINT_SECONDS
     checkpoint = checkpoint if writes_files(mesh) else None
-    schedule = run.schedule
+    cap = run.schedule.max_sweeps
     with tqdm(
         desc="compiling",
-        total=schedule.goal,
-        initial=schedule.sweeps,
+        total=run.schedule.goal if cap is None else None,  # an automatic run's end is not known
+        initial=run.schedule.sweeps,
         unit=" sweeps",
         disable=not progress_bar,
     ) as bar:
@@ -230,9 +253,11 @@ def complete(
                     storage.save(run.posterior(), checkpoint, overwrite=True)
                     spent = time.monotonic() - now
                     next_save = now + spent + max(CHECKPOINT_SECONDS, WORK_PER_SAVE * spent)
-            bar.total = schedule.goal
+            if cap is not None:
+                outlook = f"next check at {run.schedule.goal:,}, cap {cap:,}"
+                bar.set_postfix_str(outlook, refresh=False)
             bar.set_description(run.phase, refresh=False)
-            bar.update(schedule.sweeps - bar.n)
+            bar.update(run.schedule.sweeps - bar.n)
     result = with_warnings(run.posterior())
     if checkpoint is not None:
         storage.save(result, checkpoint, overwrite=True)
@@ -251,8 +276,9 @@ def with_warnings(posterior: Posterior) -> Posterior:
     for message in found:
         warn(message)
     posterior = replace(posterior, warnings=tuple(found))
-    diagnostics = diagnose(posterior)
-    if not diagnostics.converged:
+    until = posterior.settings.get("until", "all")
+    diagnostics = diagnose(posterior, until == "predictions")
+    if not diagnostics.settled.get(until, diagnostics.converged):
         warn(diagnostics.verdict, ConvergenceWarning)
     return posterior
 
@@ -265,8 +291,11 @@ def extend(posterior: Posterior, num_samples: int | None, progress_bar: bool) ->
             "This fit is one part of a larger model. Extend its MCMC through post_warmup_state, "
             "then call Fit.from_mcmc again."
         )
+    if settings.get("pilot") and num_samples is not None:  # its draws are warm-up
+        settings = settings | {"pilot": False, "num_warmup": settings["goal"]}
+        posterior = replace(posterior, draws=select(posterior.draws, slice(0)))
     thinning, kept = settings["thinning"], posterior.draws.labels.shape[1]
-    if kept == 0 and num_samples is None:  # a checkpoint from warm-up
+    if num_samples is None and (kept == 0 or settings.get("pilot")):  # a checkpoint from warm-up
         return complete(posterior, progress_bar)
     more = (
         kept
@@ -275,8 +304,8 @@ def extend(posterior: Posterior, num_samples: int | None, progress_bar: bool) ->
     )
     _check_room(_problem_of(posterior), settings["num_chains"], kept + more)
     goal = max(settings["sweeps"], settings["num_warmup"]) + more * thinning
-    longer = replace(posterior, settings=settings | {"goal": goal, "max_sweeps": None})
-    return complete(longer, progress_bar)
+    fixed = {"goal": goal, "max_sweeps": None, "decided_at": None}
+    return complete(replace(posterior, settings=settings | fixed), progress_bar)
 
 
 def one_group(posterior: Posterior) -> Posterior:

@@ -8,7 +8,7 @@ from numpyro_dagmix._errors import whole_number
 
 DEFAULT_WARMUP, FIRST_DRAWS, MOST_DRAWS = 1000, 1000, 2000
 LABELS_A_CHAIN = 10**8  # limits the draws that an automatic run keeps of a long table
-GROWTH, DISCARDED = 1.4, 0.15  # of an automatic run, at each check that it fails
+GROWTH = 1.4  # of an automatic run, at each check that it fails
 WORK_AT_MOST, WORK_A_SEGMENT = 2e9, 1e7  # for one chain, in the units of `sweep_work`
 FORMER_WORK = 1.5e9  # a checkpoint with the default cap that this gave still resumes
 
@@ -27,35 +27,41 @@ class Schedule:
     goal: int
     max_sweeps: int | None  # None where the user fixed the length
     sweeps: int = 0  # made so far, by each chain
+    pilot: bool = False  # the draws up to `goal` are only checked, and then count as warm-up
+    decided_at: int | None = None  # the sweep from which draws are to confirm a pass
 
-    def segment(self, shape: tuple[int, ...], most_draws: int) -> tuple[int, int]:
+    def segment(
+        self, shape: tuple[int, ...], most_draws: int, most_sweeps: int | None = None
+    ) -> tuple[int, int]:
         """The next stretch of work, as a number of steps and the sweeps in each."""
         length = max(int(WORK_A_SEGMENT / sweep_work(shape)), 1)
+        length = min(length, most_sweeps or length)
         if self.sweeps < self.num_warmup:
             return 1, min(length, self.num_warmup - self.sweeps)
         left = (self.goal - self.sweeps) // self.thinning
         return min(left, most_draws, max(length // self.thinning, 1)), self.thinning
 
-    def lengthen(self, num_rows: int, afresh: bool = False) -> slice | None:
-        """Set a later goal, and say which of the draws so far to keep. None at the cap.
+    def lengthen(
+        self, num_rows: int, goal: int | None = None, warmup: int | None = None
+    ) -> slice | None:
+        """Set a later goal and end of warm-up, and say which draws so far to keep. None at the cap.
 
-        With `afresh` it keeps none, unless the cap leaves too few sweeps to replace them.
+        By default the run grows by a fixed share, and its warm-up stays.
         """
         assert self.max_sweeps is not None
-        goal = min(int(self.sweeps * GROWTH) + 2 * self.thinning, self.max_sweeps)
+        goal = min(goal or int(self.sweeps * GROWTH) + 2 * self.thinning, self.max_sweeps)
         count = (self.sweeps - self.num_warmup) // self.thinning
-        # The start of a run that needed to be long counts as warm-up too.
-        dropped = int(np.clip((DISCARDED * goal - self.num_warmup) // self.thinning, 0, count // 2))
-        if afresh and 3 * (goal - self.sweeps) >= count * self.thinning:
-            dropped = count
-        planned = (goal - self.num_warmup) // self.thinning - dropped
-        stride = 2 if planned > _most_draws(num_rows) else 1
-        if goal - self.sweeps < stride * self.thinning:
+        warmup = self.num_warmup if warmup is None else warmup
+        start, stride = max(self.sweeps, warmup), 1
+        while (goal - warmup) // (stride * self.thinning) > _most_draws(num_rows):
+            stride *= 2
+        if goal - start < stride * self.thinning:
             return None
+        dropped = min((warmup - self.num_warmup) // self.thinning, count)
         dropped += (count - dropped) % stride
-        self.num_warmup += dropped * self.thinning
+        self.num_warmup = start - (count - dropped) * self.thinning
         self.thinning *= stride
-        self.goal = goal - (goal - self.sweeps) % self.thinning
+        self.goal = goal - (goal - start) % self.thinning
         return slice(dropped + stride - 1, None, stride)
 
 

@@ -1,0 +1,75 @@
+"""When an automatic run stops. The rule sees no sampler, only a judge of the draws.
+
+A run that stops at the first of many checks that passes is too often wrong. So one stretch of
+draws decides, and a later one, whose length is set before it is seen, confirms. A driver starts
+from `with_pilot(schedule)`, keeps the draws after `num_warmup`, and calls `next_stretch` at each
+`goal`. benchmarks/false_verdicts.py has a short one.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_dagmix._posterior.schedule import DEFAULT_WARMUP, Schedule
+
+# Of a slice of the draws so far: how many times as long it would have to be to pass the checks.
+Shortfall = Callable[[slice], float]
+# The most that the deciding draws, and the confirming ones, may fall short by themselves. All the
+# kept draws together may not fall short at all.
+DECIDING, CONFIRMING = 2, 3
+# Draws that are dropped still set the length of those that replace them, so that a mode which they
+# saw has time to show again. That length is at most so many times the run so far.
+LONGEST = 5
+
+
+class Stretch(NamedTuple):
+    schedule: Schedule
+    kept: slice  # of the draws so far
+    adapts: bool = False  # the driver may change its moves now, and at no other time
+
+
+def with_pilot(schedule: Schedule) -> Schedule:
+    """Check the end of a full warm-up too, so that an easy run needs no second stretch."""
+    if schedule.max_sweeps is None or schedule.sweeps or schedule.num_warmup < DEFAULT_WARMUP:
+        return schedule
+    warmup, step = schedule.num_warmup, schedule.thinning
+    count = min(warmup, schedule.goal - warmup) // (2 * step)
+    if schedule.pilot or not count:
+        return schedule
+    return replace(schedule, num_warmup=warmup - count * step, goal=warmup, pilot=True)
+
+
+def next_stretch(
+    schedule: Schedule, shortfall: Shortfall, num_rows: int, adaptation: int | None = None
+) -> Stretch | None:
+    """What follows a schedule that has reached its goal. None ends the run.
+
+    `adaptation` asks to change the moves, and for so many sweeps of warm-up after that. It is
+    granted only to a run that fails and has room to start its draws again.
+    """
+    if schedule.max_sweeps is None:
+        return None
+    now, short = schedule.sweeps, shortfall(slice(None))
+    length = now - schedule.num_warmup
+    if schedule.decided_at is not None and short <= 1:
+        first = (schedule.decided_at - schedule.num_warmup) // schedule.thinning
+        if not first or shortfall(slice(first, None)) <= CONFIRMING:
+            return None
+
+    decides = short <= DECIDING
+    room = schedule.pilot or schedule.max_sweeps - now >= 2 * now
+    adapts = adaptation is not None and room and not decides
+    longer = replace(schedule, pilot=False, decided_at=now if decides else None)
+    if adapts or schedule.pilot:
+        more = int(np.clip(length * short / DECIDING, 2 * length, LONGEST * now))
+        more = min(more, schedule.max_sweeps - now)
+        warmup = min(adaptation or 0, more // 2) if adapts else 0
+        kept = longer.lengthen(num_rows, now + more, now + warmup)
+    elif decides:
+        more = max(int(length * max(short, 1) / DECIDING), 2 * schedule.thinning)
+        kept = longer.lengthen(num_rows, now + more)
+    else:
+        kept = longer.lengthen(num_rows)
+    return None if kept is None else Stretch(longer, kept, adapts)

@@ -1,0 +1,1 @@
+"""Summaries of the draws: partitions, graphs and predictions."""

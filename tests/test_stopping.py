@@ -1,0 +1,86 @@
+"""The stopping rule, driven by made-up judges."""
+
+import math
+from dataclasses import replace
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from numpyro_dagmix._posterior.schedule import make_schedule
+from numpyro_dagmix._run.stopping import next_stretch, with_pilot
+
+SHAPE = (50, 5)
+
+
+def drive(judge, warmup=None, thinning=None, cap=100_000, adapts_at=lambda sweeps: None):
+    """`judge` sees the sweeps of some draws. Gives those kept, and those that moves changed at."""
+    schedule = with_pilot(make_schedule(SHAPE, warmup, None, thinning, cap))
+    kept, changes = [], []
+    while True:
+        while schedule.sweeps < schedule.goal:
+            count, sweeps = schedule.segment(SHAPE, 256)
+            if schedule.sweeps >= schedule.num_warmup:
+                kept += [schedule.sweeps + sweeps * (k + 1) for k in range(count)]
+            schedule.sweeps += count * sweeps
+        step, before = schedule.thinning, replace(schedule)
+        assert kept == list(range(schedule.num_warmup + step, schedule.sweeps + 1, step))
+        stretch = next_stretch(
+            schedule, lambda part, kept=kept: judge(kept[part]), 50, adapts_at(schedule.sweeps)
+        )
+        assert schedule == before
+        if stretch is None:
+            assert not schedule.pilot
+            return kept, changes
+        changes += [schedule.sweeps] * stretch.adapts
+        schedule, kept = stretch.schedule, kept[stretch.kept]
+
+
+def test_an_easy_run_decides_in_warm_up():
+    seen = []
+    drive(lambda sweeps: seen.append((sweeps[0], sweeps[-1])) or 0.5)
+    assert seen == [(501, 1000), (1001, 2000)]
+
+
+def test_with_no_pilot_a_pass_is_confirmed_on_later_draws():
+    seen = []
+    drive(lambda sweeps: seen.append((sweeps[0], sweeps[-1])) or 0.5, warmup=100)
+    assert seen == [(101, 1100), (101, 1600), (1101, 1600)]
+
+
+def test_later_draws_that_fail_alone_do_not_confirm():
+    kept, _ = drive(lambda sweeps: 0.5 if sweeps[0] < 110 else 4, warmup=100, cap=5000)
+    assert kept[-1] > 4990
+
+
+def test_a_failure_early_in_the_kept_draws_is_never_dropped():
+    kept, _ = drive(lambda sweeps: 50 if any(1000 < sweep < 1200 for sweep in sweeps) else 0.5)
+    assert kept[0] < 1200 and kept[-1] > 99_000
+
+
+@pytest.mark.parametrize(("pilot", "end"), [(3, 2500), (12, 5500), (math.inf, 8500)])
+def test_a_pilot_that_fails_lengthens_the_run(pilot, end):
+    kept, _ = drive(lambda sweeps: pilot if sweeps[-1] == 1000 else 0.5)
+    assert kept[-1] == pytest.approx(end, abs=4)
+
+
+def test_moves_do_not_change_after_a_pass_or_near_the_cap():
+    assert not drive(lambda sweeps: 0.5, adapts_at=lambda sweeps: 0)[1]
+    assert drive(lambda sweeps: 50, cap=20_000, adapts_at=lambda sweeps: 0)[1] == [1000, 6000]
+
+
+@settings(derandomize=True, deadline=None, max_examples=150)
+@given(
+    st.integers(1, 9),
+    st.integers(0, 3000),
+    st.integers(10, 40_000),
+    st.randoms(use_true_random=False),
+)
+def test_kept_draws_are_evenly_spaced_and_follow_all_adaptation(thinning, warmup, more, random):
+    def judge(sweeps):
+        assert sweeps
+        return random.choice([0.5, 1.5, 2.5, 20, math.inf])
+
+    cap = max(warmup, 1) + more
+    kept, changes = drive(judge, warmup, thinning, cap, lambda _: random.choice([None, 0, 800]))
+    assert max([warmup, *changes]) < kept[0] and kept[-1] <= cap and len(kept) <= 2000
