@@ -238,6 +238,18 @@ def test_the_progress_bar_never_changes_its_total(capsys):
     assert "%" not in shown and "2000 sweeps" in shown and "next check at 2,000" in shown
 
 
+def test_a_move_that_was_not_tried_has_no_rate(tmp_path):
+    fit(prior=dm.Prior.paper(), num_warmup=50, num_samples=1000).save(tmp_path / "fit.nc")
+    data = dm.load(tmp_path / "fit.nc").to_arviz(log_likelihood=False)
+    data.to_netcdf(tmp_path / "arviz.nc")
+    rates = data.sample_stats
+    assert rates["accept_strength"].isnull().all()  # this prior fixes the strength
+    assert rates["accept_graph"].notnull().all()
+    # It is tried in one sweep in 200, and six rows often accept it.
+    assert 0 < rates["accept_split_merge"].count() < 100
+    assert rates["accept_split_merge"].mean() > 0.05
+
+
 def test_a_loaded_fit_extends_as_an_unbroken_run(tmp_path):
     fit(**SHORT).save(tmp_path / "fit.nc")
     longer = dm.load(tmp_path / "fit.nc").extend(progress_bar=False)

@@ -172,6 +172,8 @@ def test_a_run_that_jumps_and_cleaves_resumes_to_the_same_draws(tmp_path, monkey
     # Both begin at the first failed check, and the kept draws begin after the quick attempts.
     assert any(jumps) and whole.settings["num_warmup"] == 190
     assert cleaves == [150, 170, 190, 290, 390]
+    tried = ~np.isnan(whole._posterior.draws.stats["accept_cleave"])
+    assert [np.flatnonzero(chain).tolist() for chain in tried] == [[0, 100, 200]] * 2
     assert set(changes) == {150}  # of the landmarks
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(sampling._Run, "step", stopping)

@@ -15,7 +15,7 @@ TRACES = (
     "concentration",
     "strength",
 )
-# Shares of proposals, over the sweeps since the last kept draw; 0 where a move is not in use.
+# Shares of proposals, over the sweeps since the last kept draw; NaN where there was none.
 RATES = (
     "accept_graph",
     "accept_split_merge",
@@ -23,6 +23,8 @@ RATES = (
     "accept_strength",
     "table_cap_rate",
 )
+# Of the moves that run from the host. Only a run that has begun them has these.
+HOST_RATES = ("accept_cleave", "accept_jump")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,4 +38,4 @@ class Draws:
     labels: Int[np.ndarray, "chain draw row"]  # int8, or int16 past 127 slots
     parents: UInt32[np.ndarray, "chain draw slot child word"]  # see graphs.unpack
     imputed: Int[np.ndarray, "chain draw hole"]  # int8, in the order of np.nonzero(codes < 0)
-    stats: dict[str, Shaped[np.ndarray, "chain draw"]]  # TRACES and RATES
+    stats: dict[str, Shaped[np.ndarray, "chain draw"]]  # TRACES, RATES and any HOST_RATES

@@ -64,6 +64,7 @@ def summarise(target: Target, chain: Chain, sizes: Int[Array, " slot"]) -> dict[
         + jnp.where(target.learn_strength, log_strength_prior(strength), 0)
     )
     successes, trials = chain.tally.events.T
+    rates = jnp.where(trials > 0, successes / jnp.maximum(trials, 1e-6), jnp.nan)
     return {
         "num_clusters": count,
         "largest_share": shares.max(),
@@ -73,6 +74,6 @@ def summarise(target: Target, chain: Chain, sizes: Int[Array, " slot"]) -> dict[
         "log_joint": log_joint,
         "concentration": concentration,
         "strength": strength,
-        **dict(zip(RATES, successes / jnp.maximum(trials, 1e-6), strict=True)),
+        **dict(zip(RATES, rates, strict=True)),
         "most_clusters": jnp.maximum(chain.tally.most_clusters, count),
     }

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from numpyro_dagmix._infer.transition import Record
-from numpyro_dagmix._model.draws import RATES, TRACES, Draws
+from numpyro_dagmix._model.draws import HOST_RATES, RATES, TRACES, Draws
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._moves.hyperparameters import TUNED_RANGE
@@ -26,11 +26,12 @@ def to_draws(records: Record, table: Table) -> Draws:
         ranked = np.lexsort((turn, -np.bincount(labels[index], minlength=slots)))
         order[index] = ranked[:kept]
         labels[index] = np.argsort(ranked).astype(labels.dtype)[labels[index]]
+    names = [*TRACES, *RATES, *(name for name in HOST_RATES if name in records.stats)]
     return Draws(
         labels,
         np.take_along_axis(parents, order[..., None, None], 2),
         np.asarray(records.imputed)[..., : np.count_nonzero(table.codes < 0)],
-        {name: np.asarray(records.stats[name]) for name in (*TRACES, *RATES)},
+        {name: np.asarray(records.stats[name]) for name in names},
     )
 
 
@@ -54,11 +55,15 @@ def join(parts: Sequence[Draws]) -> Draws:
     def widen(parents: np.ndarray) -> np.ndarray:
         return parents[:, :, np.minimum(np.arange(slots), parents.shape[2] - 1)]
 
+    def stat(part: Draws, name: str) -> np.ndarray:
+        return part.stats.get(name, np.full(part.labels.shape[:2], np.nan, np.float32))
+
+    names = dict.fromkeys(name for part in parts for name in part.stats)
     return Draws(
         np.concatenate([part.labels for part in parts], 1),
         np.concatenate([widen(part.parents) for part in parts], 1),
         np.concatenate([part.imputed for part in parts], 1),
-        {name: np.concatenate([part.stats[name] for part in parts], 1) for name in parts[0].stats},
+        {name: np.concatenate([stat(part, name) for part in parts], 1) for name in names},
     )
 
 
@@ -70,6 +75,7 @@ def select(draws: Draws, kept: slice) -> Draws:
 def cap_warnings(draws: Draws, prior: Prior) -> list[str]:
     found = []
     rate = draws.stats["table_cap_rate"]
+    rate = rate[~np.isnan(rate)]
     if rate.size and rate.mean() > NOTABLE_CAP_RATE:
         found.append(
             f"{rate.mean():.1%} of the proposed changes to graphs were refused because a column's "

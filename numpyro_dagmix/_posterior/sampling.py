@@ -156,12 +156,13 @@ class _Run:
             self._scout(self.atlas)
             return
         shape = self.problem.table.codes.shape
-        before, now, to_cleave = self.state, self.schedule.sweeps, None
+        before, now, to_cleave, cleaved = self.state, self.schedule.sweeps, None, None
         if "cleaves" in before and isinstance(self.plan, Plan):
             if before["cleaves"] <= now:  # it holds the sweep at which an attempt is due
                 warming = now < self.schedule.num_warmup
                 due = now + (SWEEPS_A_FIRST_CLEAVE if warming else SWEEPS_A_CLEAVE)
                 before = cleave_chains(self.target, self.plan, before) | {"cleaves": np.array(due)}
+                cleaved = (before["labels"] != self.state["labels"]).any(1)
             to_cleave = int(before["cleaves"]) - now
         count, sweeps = self.schedule.segment(shape, draws_a_call(shape[0]), to_cleave)
         while True:
@@ -179,7 +180,10 @@ class _Run:
             pooled = np.exp(np.log(state["strength"]).mean())
             state["strength"] = np.full_like(state["strength"], pooled)
         if self.schedule.sweeps >= self.schedule.num_warmup:
-            self.parts.append(to_draws(records, self.problem.table))
+            self.parts.append(draws := to_draws(records, self.problem.table))
+            if cleaved is not None:
+                draws.stats["accept_cleave"] = np.full((len(cleaved), count), np.nan, np.float32)
+                draws.stats["accept_cleave"][:, 0] = cleaved
             self.overflowed |= full and not self.schedule.pilot
         self.state, self.schedule.sweeps = state, reached
 
