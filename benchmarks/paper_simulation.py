@@ -13,6 +13,7 @@ from harness import Length
 from kmodes.kmodes import KModes
 from matplotlib.figure import Figure
 from scoring import graph_distances, variation_of_information
+from sklearn.metrics import adjusted_rand_score
 from stepmix import StepMix
 
 import numpyro_dagmix as dm
@@ -23,6 +24,7 @@ MIXTURE, NO_DAG, GIVEN = Length(4, 250, 300, 5), Length(2, 50, 100, 4), Length(2
 STARTS = 5
 CLUSTERING = ["Mixture, default", "Mixture, paper's prior", "No DAG", "StepMix", "k-modes"]
 STRUCTURE = [f"{m}, {p}" for p in PRIORS for m in ("Mixture", "Known partition", "One group")]
+LOSSES = [(loss, cost) for loss in ("vi", "binder") for cost in (1, 0.7, 0.5)]
 COLOURS = ["#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00", "#CC79A7"]
 
 
@@ -46,6 +48,39 @@ def run_default(options: argparse.Namespace, **case: Any) -> list[dict[str, Any]
         for method, labels in found.items()
     )
     return [ours | harness.convergence(fitted) | {"sweeps": fitted.settings["sweeps"]}, theirs]
+
+
+def run_losses(options: argparse.Namespace, **case: Any) -> list[dict[str, Any]]:
+    truth, seed = simulate(**case)
+    fitted, records = harness.fit(truth.table, MIXTURE, options, seed=seed), []
+    for loss, cost in LOSSES:
+        labels = fitted.partition(loss=loss, split_cost=cost).to_numpy()
+        sizes = np.bincount(labels)
+        scores = {
+            "vi": variation_of_information(labels, truth.groups),
+            "ari": adjusted_rand_score(truth.groups, labels),
+            "clusters": len(sizes),
+            "large": int((sizes >= 0.05 * len(labels)).sum()),
+        }
+        records.append({"loss": loss, "cost": cost} | scores | harness.convergence(fitted))
+    return records
+
+
+def report_losses(records: pd.DataFrame) -> None:
+    table = [
+        {
+            "Loss": loss,
+            "split_cost": cost,
+            "One cluster": f"{(part.clusters == 1).mean():.0%}",
+            "Two of 5% or more": f"{(part.large == 2).mean():.0%}",
+            "Median clusters": f"{part.clusters.median():.0f}",
+            "Mean VI": harness.estimate(part.vi),
+            "Mean ARI": harness.estimate(part.ari),
+        }
+        for (loss, cost), part in records.groupby(["loss", "cost"], sort=False)
+    ]
+    print(harness.convergence_note(records[:: len(LOSSES)]))
+    harness.print_table("Point partitions against the true one", table)
 
 
 def run(options: argparse.Namespace, **case: Any) -> list[dict[str, Any]]:
@@ -138,11 +173,15 @@ def main() -> None:
     parser.add_argument("--rows", type=int, nargs="+", default=SIZES, help="rows a cluster")
     parser.add_argument("--figures", type=Path, help="a folder for the boxplots")
     parser.add_argument("--default-only", action="store_true", help="the default fit and StepMix")
+    parser.add_argument("--losses", action="store_true", help="compare the losses of partition()")
     options = parser.parse_args()
     grid = (range(2), [100], [0.1])
     if not options.quick:
         grid = (range(options.replicates), options.rows, QUANTILES)
     cases = [{"replicate": r, "rows": n, "quantile": q} for r, n, q in product(*grid)]
+    if options.losses:
+        records = harness.collect("paper_losses", options, cases, partial(run_losses, options))
+        return report_losses(records)
     if options.default_only:
         records = harness.collect("paper_default", options, cases, partial(run_default, options))
         print(harness.convergence_note(records), f"Median sweeps: {records.sweeps.median():.0f}.")

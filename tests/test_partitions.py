@@ -8,7 +8,7 @@ from built_posteriors import build, noisy_labels
 import numpyro_dagmix as dm
 from numpyro_dagmix._posterior import memory, vi_search
 from numpyro_dagmix._posterior.partition import cluster_overlap, point_partition
-from numpyro_dagmix._posterior.vi_search import least_expected_vi
+from numpyro_dagmix._posterior.vi_search import least_expected_loss
 
 
 @cache
@@ -31,41 +31,81 @@ def test_search_finds_the_exhaustive_optimum(seed):
     modes = candidates[rng.integers(len(candidates), size=rng.integers(2, 7))]
     draws = np.concatenate([noisy_labels(m, (4,), 0.1 * (seed % 4), seed=seed) for m in modes])
     best = vi(candidates[:, None], draws).mean(1).min()
-    assert vi(least_expected_vi(draws), draws).mean() == pytest.approx(best, abs=1e-9)
+    assert vi(least_expected_loss(draws), draws).mean() == pytest.approx(best, abs=1e-9)
+
+
+def weighted_loss(name, cost, estimate, truth):
+    """From the pairs, or from the two conditional entropies, row by row."""
+    ours, true = (p[..., :, None] == p[..., None, :] for p in (estimate, truth))
+    if name == "binder":
+        return (cost * (true & ~ours) + (2 - cost) * (ours & ~true)).sum((-1, -2))
+    split, merged = (np.log2(side.sum(-1) / (ours & true).sum(-1)) for side in (true, ours))
+    return (cost * split + (2 - cost) * merged).mean(-1)
+
+
+LOSSES = [("binder", 1), ("binder", 0.5), ("binder", 1.4), ("vi", 0.5), ("vi", 1.4)]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("loss", "cost"), LOSSES)
+def test_each_loss_finds_its_exhaustive_optimum(loss, cost, seed):
+    rng, candidates = np.random.default_rng(seed), all_partitions(7)
+    modes = candidates[rng.integers(len(candidates), size=3)]
+    draws = np.concatenate([noisy_labels(m, (4,), 0.1 * seed, seed=seed) for m in modes])
+    found = dm.Fit(build(draws[None])).partition(loss=loss, split_cost=cost).values
+    best = weighted_loss(loss, cost, candidates[:, None], draws).mean(1).min()
+    assert weighted_loss(loss, cost, found, draws).mean() == pytest.approx(best, abs=1e-9)
+
+
+def test_a_lower_cost_of_splitting_shows_groups_that_the_default_hides():
+    truth = np.repeat([0, 1], [25, 15])
+    fit = dm.Fit(build(np.array([[truth] * 2 + [0 * truth] * 3])))
+    for loss in "vi", "binder":
+        assert fit.partition(loss=loss).max() == 0
+        np.testing.assert_array_equal(fit.partition(loss=loss, split_cost=0.7), truth)
+    assert fit.partition().max() == 0 and set(fit.profiles().cluster) == {0}
+
+
+def test_a_loss_that_leaves_too_many_clusters_is_refused(monkeypatch):
+    monkeypatch.setattr(vi_search, "MOST_CLUSTERS", 10)
+    fit = dm.Fit(build(np.random.default_rng(0).integers(2, size=(1, 100, 30))))
+    with pytest.raises(ValueError, match="over 10 clusters.*Raise split_cost"):
+        fit.partition(loss="binder", split_cost=0.5)
 
 
 def test_the_optimum_need_not_be_a_draw():
     truth = np.repeat([0, 1, 2], [30, 20, 10])
     draws = noisy_labels(truth, (600,), 0.3)
     assert vi(truth, draws).min() > 0
-    np.testing.assert_array_equal(least_expected_vi(draws), truth)
+    np.testing.assert_array_equal(least_expected_loss(draws), truth)
 
 
 def test_unrelated_draws_of_many_clusters_leave_every_row_alone():
     draws = np.random.default_rng(0).integers(60, size=(100, 80), dtype=np.int8)
-    np.testing.assert_array_equal(least_expected_vi(draws), np.arange(80))
+    np.testing.assert_array_equal(least_expected_loss(draws), np.arange(80))
 
 
 def test_many_rows_keep_a_rare_group():
     truth = np.repeat([0, 1, 2], [6000, 2995, 5])
     draws = np.tile(truth, (40, 1))
     draws[:, :-5] = noisy_labels(truth[:-5], (40,), 0.1, clusters=2)
-    np.testing.assert_array_equal(least_expected_vi(draws.astype(np.int8)), truth)
+    np.testing.assert_array_equal(least_expected_loss(draws.astype(np.int8)), truth)
 
 
-def test_no_single_move_improves_the_search_by_sample(monkeypatch):
+@pytest.mark.parametrize(("name", "cost"), [("vi", 1), ("binder", 0.8)])
+def test_no_single_move_improves_the_search_by_sample(monkeypatch, name, cost):
     monkeypatch.setattr(vi_search, "EXPLORED_ROWS", 20)
     monkeypatch.setattr(vi_search, "BLOCK_CELLS", 200)
     monkeypatch.setattr(memory, "BLOCK_CELLS", 200)
     noise = np.tile([0, 0, 0, 0, 0, 0, 0, 0, 1], 10)
     draws = noisy_labels(np.repeat([0, 1], [50, 40]), (12,), noise, clusters=2)
-    found = least_expected_vi(draws)
-    loss = vi(found, draws).mean()
+    found = dm.Fit(build(draws[None])).partition(loss=name, split_cost=cost).values
+    loss = weighted_loss(name, cost, found, draws).mean()
     assert found.max() > 0
     for row in range(len(found)):
         for cluster in range(found.max() + 2):
             moved = np.where(np.arange(len(found)) == row, cluster, found)
-            assert vi(moved, draws).mean() >= loss - 1e-9
+            assert weighted_loss(name, cost, moved, draws).mean() >= loss - 1e-9
 
 
 @pytest.fixture(scope="module")
@@ -168,6 +208,9 @@ def test_answers_that_cannot_fit_name_the_alternative():
         ("similarity", {"subjects": []}, "subjects is empty"),
         ("similarity", {"subjects": [True, False]}, "each of the 12 rows"),
         ("partition", {"threshold": 50}, "threshold"),
+        ("partition", {"loss": "Binder"}, "loss.*Did you mean 'binder'"),
+        ("partition", {"split_cost": 2}, "split_cost must be"),
+        ("partition", {"loss": "binder", "threshold": 0.5}, "leave loss and split_cost out"),
         ("credible_ball", {"probability": 95}, "probability"),
         ("edge_probabilities", {"by": "group"}, "by must be"),
         ("edge_probabilities", {"by": "cluster", "subjects": ["a"]}, "subjects needs"),

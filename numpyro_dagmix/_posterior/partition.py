@@ -6,7 +6,7 @@ from jaxtyping import Int
 from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.memory import blocks
-from numpyro_dagmix._posterior.vi_search import Labels, Partition, least_expected_vi
+from numpyro_dagmix._posterior.vi_search import VI, Labels, Loss, Partition, least_expected_loss
 
 
 def pooled_labels(posterior: Posterior) -> Labels:
@@ -26,10 +26,11 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def point_partition(posterior: Posterior) -> Partition:
-    """The partition of least expected VI, with cluster 0 the largest. Cached and read-only."""
+def point_partition(posterior: Posterior, loss: Loss = VI) -> Partition:
+    """The partition of least expected loss, with cluster 0 the largest. Cached and read-only."""
     return posterior.remember(
-        "point_partition", lambda: read_only(least_expected_vi(pooled_labels(posterior)))
+        "point_partition" if loss == VI else loss,
+        lambda: read_only(least_expected_loss(pooled_labels(posterior), loss)),
     )
 
 

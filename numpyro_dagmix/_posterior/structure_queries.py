@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from numpyro_dagmix._errors import suggestion
 from numpyro_dagmix._model.network import Network
 from numpyro_dagmix._posterior import edges, profiles, similarity, uncertainty
 from numpyro_dagmix._posterior.base import Posterior
@@ -14,10 +15,11 @@ from numpyro_dagmix._posterior.graph_estimates import cpdag, estimate_graphs
 from numpyro_dagmix._posterior.labelling import labelled, subject_rows
 from numpyro_dagmix._posterior.memory import require_memory
 from numpyro_dagmix._posterior.partition import check_cluster, point_partition, pooled_labels
-from numpyro_dagmix._posterior.vi_search import by_size
+from numpyro_dagmix._posterior.vi_search import VI, Loss, by_size, pairs, x_log_x
 
 By = Literal["subject", "cluster", "average"]
 Rule = Literal["direction", "adjacency"]
+LOSSES = {"vi": x_log_x, "binder": pairs}
 
 
 class StructureQueries:
@@ -42,19 +44,32 @@ class StructureQueries:
         matrix = similarity.similarity(labels if subjects is None else labels[:, rows])
         return labelled(matrix, "similarity", subject=index[rows], other_subject=index[rows])
 
-    def partition(self, *, threshold: float | None = None) -> xr.DataArray:
+    def partition(
+        self,
+        *,
+        loss: Literal["vi", "binder"] = "vi",
+        split_cost: float = 1.0,
+        threshold: float | None = None,
+    ) -> xr.DataArray:
         """Each subject's cluster in one summary partition. Cluster 0 is the largest.
 
         By default it is the best partition that a search finds under the posterior expected
         variation of information. Every summary by cluster refers to that one.
 
         Args:
+            loss: "vi", or "binder" for Binder's loss, which counts the pairs of subjects that are
+                wrongly together or apart.
+            split_cost: The cost of parting subjects who belong together, between 0 and 2. Joining
+                those who do not costs ``2 - split_cost``. A lower one gives more clusters.
             threshold: Instead, join subjects whose similarity is over this value, and so also
                 those that a chain of such pairs links.
         """
-        index = self._posterior.table.index
+        index, chosen = self._posterior.table.index, _loss(loss, split_cost)
         if threshold is None:
-            return labelled(point_partition(self._posterior).copy(), "cluster", subject=index)
+            clusters = point_partition(self._posterior, chosen)
+            return labelled(clusters.copy(), "cluster", subject=index)
+        if chosen != VI:
+            raise ValueError("threshold minimises no loss, so leave loss and split_cost out.")
         _check_threshold(threshold)
         require_memory(
             similarity.BYTES_A_PAIR * len(index) ** 2,
@@ -214,6 +229,14 @@ class StructureQueries:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _loss(name: Any, split_cost: Any) -> Loss:
+    if not isinstance(name, str) or name not in LOSSES:
+        raise ValueError(f"loss: there is no loss {name!r}. {suggestion(name, LOSSES)}")
+    if not _is_number(split_cost) or not 0 < split_cost < 2:
+        raise ValueError(f"split_cost must be over 0 and under 2; got {split_cost!r}.")
+    return Loss(LOSSES[name], float(split_cost))
 
 
 def _check_threshold(threshold: Any) -> None:

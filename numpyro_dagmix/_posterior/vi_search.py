@@ -1,14 +1,15 @@
-"""The search for the partition of least expected variation of information (VI).
+"""The search for the partition of least expected loss: variation of information (VI) or Binder's.
 
-With f(x) = x log2 x, the VI between two partitions of n rows is
-(sum f(sizes of one) + sum f(sizes of the other) - 2 sum f(overlaps)) / n. The search keeps the
-overlaps of its candidate with every draw, so each move is judged by the exact expectation.
+Both are a sum f(true sizes) + (2 - a) sum f(estimated sizes) - 2 sum f(overlaps), up to a factor,
+with f(x) = x log2 x for VI and the pairs among x rows for Binder's. The cost a of splitting is
+that of Dahl, Johnson and Müller (2022), and 1 gives the usual losses. The search keeps the overlaps
+of its candidate with every draw, so each move is judged by the exact expectation.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -27,6 +28,7 @@ NUM_STARTS, NUM_KICKS, NUM_REFINED = 12, 24, 3
 # Past EXPLORED_ROWS, the refinement reads at most this many labels, but at least LEAST_DRAWS draws.
 MOST_LABELS, LEAST_DRAWS = 10**8, 100
 MOST_PASSES = 4
+MOST_CLUSTERS = EXPLORED_ROWS  # merging takes their square in time and memory
 TOLERANCE = 1e-8
 
 
@@ -34,12 +36,26 @@ def x_log_x(counts: Int[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     return counts * np.log2(np.maximum(counts, 1))
 
 
-def _growth(counts: Int[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-    return x_log_x(counts + 1) - x_log_x(counts)
+def pairs(counts: Int[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    return counts * (counts - 1.0) / 2
 
 
-def _joining(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return x_log_x(first + second) - x_log_x(first) - x_log_x(second)
+class Loss(NamedTuple):
+    f: Callable[[np.ndarray], np.ndarray]  # 0 at 0 and at 1, so that empty overlaps need no room
+    split_cost: float = 1.0
+
+    @property
+    def merge_cost(self) -> float:
+        return 2 - self.split_cost
+
+    def growth(self, counts: Int[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return self.f(counts + 1) - self.f(counts)
+
+    def joining(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return self.f(first + second) - self.f(first) - self.f(second)
+
+
+VI = Loss(x_log_x)
 
 
 def evenly_spaced(labels: Labels, most: int) -> Labels:
@@ -55,10 +71,10 @@ def by_size(partition: Partition) -> Partition:
 
 
 class _Parts:
-    """Which part each row falls in, for each draw."""
+    """Which part each row falls in, for each draw, and the loss that they are judged by."""
 
-    def __init__(self, labels: Labels, widths: Int[np.ndarray, " draw"]) -> None:
-        self.labels, self.widths = labels, widths
+    def __init__(self, labels: Labels, widths: Int[np.ndarray, " draw"], loss: Loss) -> None:
+        self.labels, self.widths, self.loss = labels, widths, loss
         self.num_draws, self.num_rows = labels.shape
         self.starts = (np.cumsum(widths) - widths).astype(np.int32)
         self.total = int(widths.sum())
@@ -68,7 +84,7 @@ class _Parts:
         return self._indicators(slice(None))
 
     def of_rows(self, rows: Int[np.ndarray, " chosen"]) -> "_Parts":
-        return _Parts(self.labels[:, rows], self.widths)
+        return _Parts(self.labels[:, rows], self.widths, self.loss)
 
     def _indicators(self, rows: slice) -> csr_array:
         parts = np.ascontiguousarray(self.labels[:, rows].T) + self.starts
@@ -112,8 +128,14 @@ class _Candidate:
             self.partition = (np.cumsum(sizes > 0) - 1)[self.partition]
             self.overlaps = self.overlaps[:, sizes > 0]
         self.sizes = sizes[sizes > 0]
-        shared = x_log_x(self.overlaps.data).sum() / self.parts.num_draws
-        self.loss = x_log_x(self.sizes).sum() - 2 * shared  # n times expected VI, less a constant
+        loss = self.parts.loss
+        if len(self.sizes) > MOST_CLUSTERS and loss != VI:
+            raise ValueError(
+                f"This loss and split_cost leave over {MOST_CLUSTERS:,} clusters, since rows whose "
+                'cluster is uncertain stand alone. Raise split_cost, or use loss="vi".'
+            )
+        shared = loss.f(self.overlaps.data).sum() / self.parts.num_draws
+        self.loss = loss.merge_cost * loss.f(self.sizes).sum() - 2 * shared  # less a constant
 
     @classmethod
     def of(cls, parts: _Parts, partition: Partition) -> "_Candidate":
@@ -123,14 +145,18 @@ class _Candidate:
     def costs(self, absent: int = 0) -> csr_array:
         """Summed over a row's parts, the loss of adding it to each cluster, less `absent` rows."""
         counts = self.overlaps
-        costs = -2 * _growth(counts.data - absent) / self.parts.num_draws
+        costs = -2 * self.parts.loss.growth(counts.data - absent) / self.parts.num_draws
         return csr_array((costs, counts.indices, counts.indptr), counts.shape, copy=True)
+
+    def size_costs(self, absent: int = 0) -> Float[np.ndarray, " cluster"]:
+        """The rest of that loss, which is the same for every row."""
+        return self.parts.loss.merge_cost * self.parts.loss.growth(self.sizes - absent)
 
     def best_moves(self) -> tuple[Partition, Float[np.ndarray, " row"]]:
         """Each row's best other cluster (past the last: a new one), and the change in loss."""
         width = len(self.sizes)
         costs = hstack([self.costs(), self.costs(absent=1)], format="csr")
-        size_costs = _growth(np.r_[self.sizes, self.sizes - 1])
+        size_costs = np.r_[self.size_costs(), self.size_costs(absent=1)]
         targets, changes = np.empty_like(self.partition), np.empty(len(self.partition))
         for rows, totals in self.parts.sums(costs):
             totals += size_costs
@@ -168,13 +194,14 @@ class _Candidate:
 
     def merge_changes(self) -> Float[np.ndarray, "cluster other"]:
         width, by_cluster = len(self.sizes), self.overlaps.tocsc()
-        shared = np.empty((width, width))
+        shared, loss = np.empty((width, width)), self.parts.loss
         for cluster in range(width):
             span = slice(*by_cluster.indptr[cluster : cluster + 2])
             others = self.overlaps[by_cluster.indices[span]]
             own = np.repeat(by_cluster.data[span], np.diff(others.indptr))
-            shared[cluster] = np.bincount(others.indices, _joining(own, others.data), width)
-        return _joining(self.sizes[:, None], self.sizes) - 2 * shared / self.parts.num_draws
+            shared[cluster] = np.bincount(others.indices, loss.joining(own, others.data), width)
+        joined = loss.joining(self.sizes[:, None], self.sizes)
+        return loss.merge_cost * joined - 2 * shared / self.parts.num_draws
 
     def after_merge(self) -> "_Candidate | None":
         """Make the helpful merges, best first. Those of disjoint pairs do not interact."""
@@ -196,8 +223,8 @@ def _descend(candidate: _Candidate) -> _Candidate:
     return candidate
 
 
-def _all_parts(labels: Labels) -> _Parts:
-    return _Parts(labels, labels.max(1).astype(int) + 1)
+def _all_parts(labels: Labels, loss: Loss) -> _Parts:
+    return _Parts(labels, labels.max(1).astype(int) + 1, loss)
 
 
 def _explore(parts: _Parts, rng: np.random.Generator) -> list[_Candidate]:
@@ -216,9 +243,9 @@ def _explore(parts: _Parts, rng: np.random.Generator) -> list[_Candidate]:
     return sorted(distinct.values(), key=lambda candidate: candidate.loss)
 
 
-def _search_few_rows(labels: Labels, rng: np.random.Generator) -> Partition:
-    found = _explore(_all_parts(evenly_spaced(labels, EXPLORED_DRAWS)), rng)
-    parts = _all_parts(labels)
+def _search_few_rows(labels: Labels, loss: Loss, rng: np.random.Generator) -> Partition:
+    found = _explore(_all_parts(evenly_spaced(labels, EXPLORED_DRAWS), loss), rng)
+    parts = _all_parts(labels, loss)
     ranked = [_Candidate.of(parts, candidate.partition) for candidate in found[: 3 * NUM_REFINED]]
     ranked.sort(key=lambda candidate: candidate.loss)
     refined = map(_descend, ranked[:NUM_REFINED])
@@ -234,12 +261,13 @@ def _sample_rows(labels: Labels, rng: np.random.Generator) -> Int[np.ndarray, " 
     return np.unique(np.concatenate(chosen))
 
 
-def _search_many_rows(labels: Labels, rng: np.random.Generator) -> Partition:
+def _search_many_rows(labels: Labels, loss: Loss, rng: np.random.Generator) -> Partition:
     """Search a sample of rows, place the others, then refine on all of them."""
-    parts = _all_parts(evenly_spaced(labels, max(LEAST_DRAWS, MOST_LABELS // labels.shape[1])))
+    most = max(LEAST_DRAWS, MOST_LABELS // labels.shape[1])
+    parts = _all_parts(evenly_spaced(labels, most), loss)
     sample = parts.of_rows(_sample_rows(parts.labels, rng))
-    seed = _Candidate.of(sample, _search_few_rows(sample.labels, rng))
-    placed = [(totals + _growth(seed.sizes)).argmin(1) for _, totals in parts.sums(seed.costs())]
+    seed = _Candidate.of(sample, _search_few_rows(sample.labels, loss, rng))
+    placed = [(totals + seed.size_costs()).argmin(1) for _, totals in parts.sums(seed.costs())]
     candidate = _Candidate.of(parts, np.concatenate(placed))
     for _ in range(MOST_PASSES):
         while merged := candidate.after_merge():
@@ -265,7 +293,7 @@ def _settle_borderline(candidate: _Candidate, changes: Float[np.ndarray, " row"]
     return _Candidate(parts, partition, free.overlaps)
 
 
-def least_expected_vi(labels: Labels) -> Partition:
+def least_expected_loss(labels: Labels, loss: Loss = VI) -> Partition:
     """The best partition found. The search is seeded, so equal draws give equal answers."""
     search = _search_few_rows if labels.shape[1] <= EXPLORED_ROWS else _search_many_rows
-    return by_size(search(labels, np.random.default_rng(0)))
+    return by_size(search(labels, loss, np.random.default_rng(0)))
