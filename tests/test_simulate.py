@@ -9,6 +9,7 @@ from built_posteriors import random_dags
 import numpyro_dagmix as dm
 from numpyro_dagmix._model.constraints import edge_rules
 from numpyro_dagmix._model.network import as_network
+from numpyro_dagmix._posterior.questions import contrast_question
 
 
 def random_network(seed, levels=None):
@@ -45,6 +46,20 @@ def test_effects_match_the_truncated_joint(seed):
     response = np.einsum(joint(network, "b"), range(5), [1, 3])
     chosen = network.effect("b", "d", treated="x", control="y", outcome_level="x")
     assert chosen == pytest.approx(response[0, 1] - response[1, 1], abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("given", "treated", "control"),
+    [({"treated": "x"}, "x", "z"), ({"control": "z"}, "x", "z"), ({"treated": "y"}, "y", "x")],
+)
+def test_a_network_and_a_fit_take_the_same_default_levels(given, treated, control):
+    tables = {"t": [0.3, 0.3, 0.4], "y": [[0.9, 0.1], [0.7, 0.3], [0.2, 0.8]]}
+    network = dm.Network({"t": list("xyz"), "y": [0, 1]}, {"y": ["t"]}, tables)
+    risk = {"x": 0.1, "y": 0.3, "z": 0.8}
+    assert network.effect("t", "y", **given) == pytest.approx(risk[treated] - risk[control])
+    table = dm.read_table(pd.DataFrame({"t": list("xyzxyz"), "y": [0, 1] * 3}))
+    asked = contrast_question(table, "t", "y", given.get("treated"), given.get("control"), None)
+    assert asked.settings(table, "is") == f"t is {treated} rather than {control}"
 
 
 def test_rows_follow_their_groups_network():

@@ -69,8 +69,10 @@ class Network:
         Args:
             treatment: The column that is set.
             outcome: The column that responds.
-            treated: The treatment's level of interest; by default its last.
-            control: The level to compare with; by default its first.
+            treated: The treatment's level of interest; by default its last, or its first if
+                `control` is the last.
+            control: The level to compare with; by default its first, or its last if `treated` is
+                the first.
             outcome_level: By default the outcome's last level.
         """
         treatment, outcome = self._column(treatment, "treatment"), self._column(outcome, "outcome")
@@ -184,6 +186,15 @@ def _product(factors: list[Factor], kept: tuple[str, ...]) -> np.ndarray:
     return np.einsum(*operands, [names.index(name) for name in kept], optimize="greedy")
 
 
+def arms(num_levels: int, treated: int | None, control: int | None) -> tuple[int, int]:
+    """The last level against the first. A default steps aside if the other arm has its level."""
+    last = num_levels - 1
+    return (
+        treated if treated is not None else 0 if control == last else last,
+        control if control is not None else last if treated == 0 else 0,
+    )
+
+
 def effect_levels(
     levels: Mapping[str, Sequence[Any]],
     treatment: str,
@@ -194,9 +205,9 @@ def effect_levels(
 ) -> tuple[int, int, int]:
     """Positions of the three levels that define an effect."""
 
-    def position(name: str, value: Any, argument: str, default: int) -> int:
+    def position(name: str, value: Any, argument: str) -> int | None:
         if value is None:
-            return default % len(levels[name])
+            return None
         if value not in levels[name]:
             hint = suggestion(value, levels[name])
             raise ValueError(f"{argument}: {name!r} has no level {value!r}. {hint}")
@@ -204,16 +215,15 @@ def effect_levels(
 
     if treatment == outcome:
         raise ValueError(f"treatment and outcome are both {treatment!r}. Name two columns.")
-    high, low = (
-        position(treatment, treated, "treated", -1),
-        position(treatment, control, "control", 0),
-    )
+    given = position(treatment, treated, "treated"), position(treatment, control, "control")
+    high, low = arms(len(levels[treatment]), *given)
     if high == low:
         raise ValueError(
             f"treated and control are both {levels[treatment][high]!r}. Name two levels of "
             f"{treatment!r}."
         )
-    return high, low, position(outcome, outcome_level, "outcome_level", -1)
+    level = position(outcome, outcome_level, "outcome_level")
+    return high, low, len(levels[outcome]) - 1 if level is None else level
 
 
 def as_network(source: Any, argument: str) -> Network:

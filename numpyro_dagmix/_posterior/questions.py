@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from numpyro_dagmix._errors import column_position
+from numpyro_dagmix._model.network import arms
 from numpyro_dagmix._table.matching import level_position
 from numpyro_dagmix._table.table import Table
 
@@ -93,10 +94,7 @@ def contrast_question(
         _levels(table, treatments, *pair) for pair in [(treated, "treated"), (control, "control")]
     )
     for c, first, second in zip(treatments, *given, strict=True):
-        last = table.num_levels[c] - 1
-        # A default steps aside when the other arm was given its level.
-        cases[0, c] = first if first is not None else 0 if second == last else last
-        cases[1, c] = second if second is not None else last if first == 0 else 0
+        cases[:, c] = arms(table.num_levels[c], first, second)
     if (cases[0] == cases[1]).all():
         raise ValueError("treated and control are the same. Give two different levels to compare.")
     (level,) = _levels(table, [target], outcome_level, "outcome_level")
