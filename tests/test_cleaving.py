@@ -19,7 +19,7 @@ from enumeration import (
 import numpyro_dagmix as dm
 from numpyro_dagmix._infer import chains
 from numpyro_dagmix._infer.problem import Problem, choose
-from numpyro_dagmix._model.graphs import pack
+from numpyro_dagmix._model.graphs import pack, unpack
 from numpyro_dagmix._model.target import Position
 from numpyro_dagmix._moves import cleaving
 from numpyro_dagmix._moves.tempering import Ladder, temper
@@ -27,24 +27,35 @@ from numpyro_dagmix._moves.tempering import Ladder, temper
 GIVEN = {"strength": 3.0, "edges": (1.0, 2.0), "concentration": 2.0}
 
 
-def problem_of(codes, sampler="collapsed", **prior):
+def problem_of(codes, sampler="collapsed", constraints=None, **prior):
     table = dm.read_table(pd.DataFrame(codes).where(codes >= 0))
-    return Problem(table, choose(dm.Prior(**prior), None, sampler))
+    return Problem(table, choose(dm.Prior(**prior), constraints, sampler))
 
 
-def errors(monkeypatch):
+def errors(monkeypatch, constraints=None, keep=lambda graph: True):
     monkeypatch.setattr(cleaving, "LEAST", 1)
     monkeypatch.setattr(cleaving, "STEPS", 3)
-    problem, rng = problem_of(TINY, **GIVEN), np.random.default_rng(0)
-    start = np.zeros(6, int), np.zeros((8, 3, 1), np.uint32), 2.0, np.float32(3), np.zeros(0, int)
+    problem, rng = problem_of(TINY, constraints=constraints, **GIVEN), np.random.default_rng(0)
+    parents = np.tile(problem.target.graphs.required, (8, 1, 1))
+    start = np.zeros(6, int), parents, 2.0, np.float32(3), np.zeros(0, int)
     path, given = [Position(*start)], jax.device_put((problem.target, problem.plan(0)))
     for _ in range(3000):
         path.append(cleaving.cleave(rng, *given, path[-1]))
-    return worst(path, exact_posterior(TINY, **GIVEN))
+    assert all(keep(graph) for state in path[::10] for graph in unpack(state.parents))
+    return worst(path, exact_posterior(TINY, keep=keep, **GIVEN))
 
 
 def test_cleaving_keeps_the_posterior(monkeypatch):
     assert errors(monkeypatch) < LIMIT
+
+
+@pytest.mark.slow
+def test_cleaving_keeps_the_posterior_under_constraints(monkeypatch):
+    rules = dm.Constraints(forbidden=[("2", "0")], required=[("0", "1")], max_parents=1)
+    case = monkeypatch, rules, lambda g: not g[2, 0] and g[0, 1] and g.sum(0).max() <= 1
+    assert errors(*case) < LIMIT
+    monkeypatch.setattr(cleaving, "log_choice_ratio", lambda *args: 0)
+    assert errors(*case) > LIMIT
 
 
 @pytest.mark.parametrize("name", ["log_prior_ratio", "log_choice_ratio", "log_proposal"])

@@ -33,7 +33,7 @@ from numpyro_dagmix._moves.jumps.atlas import Atlas, Landmark
 from numpyro_dagmix._moves.jumps.dag_sets import Spares, equivalents, num_edges
 from numpyro_dagmix._moves.jumps.laplace import KNOTS, Copula, find_mode, make_copula
 from numpyro_dagmix._moves.jumps.mixture import make_mixture
-from numpyro_dagmix._posterior import sampling, schedule, survey
+from numpyro_dagmix._posterior import sampling, survey
 
 EDGES, STRENGTH, CONCENTRATION = (1.0, 2.0), 6.0, 4.0
 PRIOR = dm.Prior(strength=STRENGTH, edges=EDGES, concentration=CONCENTRATION)
@@ -134,7 +134,7 @@ def test_jumps_among_sweeps_keep_the_posterior(monkeypatch):
 def test_a_run_that_jumps_and_cleaves_resumes_to_the_same_draws(tmp_path, monkeypatch):
     for name, value in {"SCOUTS": 4, "SCOUT_WARMUP": 20, "SCOUT_DRAWS": 10, "ADDED": 8}.items():
         monkeypatch.setattr(survey, name, value)
-    monkeypatch.setattr(schedule, "FIRST_DRAWS", 50)
+    monkeypatch.setattr("numpyro_dagmix._run.stopping.DEFAULT_WARMUP", 100)  # for a pilot
     monkeypatch.setattr(sampling, "CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr(sampling, "WORK_PER_SAVE", 0)
     monkeypatch.setattr(sampling, "FAR_APART_R_HAT", 1)
@@ -142,7 +142,7 @@ def test_a_run_that_jumps_and_cleaves_resumes_to_the_same_draws(tmp_path, monkey
     monkeypatch.setattr(sampling, "FIRST_CLEAVES", 2)
     cohort, step = dm.simulate_cohort(1000, seed=1), sampling._Run.step
     jumps, cleaves, changes, seen = [], [], [], set()
-    options = {"num_chains": 2, "num_warmup": 100, "max_sweeps": 450, "progress_bar": False}
+    options = {"num_chains": 2, "num_warmup": 150, "max_sweeps": 300, "progress_bar": False}
     fit = partial(dm.fit, cohort.table, constraints=cohort.constraints, **options)
 
     def counted(rng, atlas, position):
@@ -169,11 +169,11 @@ def test_a_run_that_jumps_and_cleaves_resumes_to_the_same_draws(tmp_path, monkey
     monkeypatch.setattr(sampling, "cleave_chains", cleaved)
     monkeypatch.setattr(sampling._Run, "step", watched)
     whole = fit()
-    # Both begin at the first failed check, and the kept draws begin after the quick attempts.
+    # Both begin when the pilot fails, and the kept draws begin after the quick attempts.
     assert any(jumps) and whole.settings["num_warmup"] == 190
-    assert cleaves == [150, 170, 190, 290, 390]
+    assert cleaves == [150, 170, 190, 290]
     tried = ~np.isnan(whole._posterior.draws.stats["accept_cleave"])
-    assert [np.flatnonzero(chain).tolist() for chain in tried] == [[0, 100, 200]] * 2
+    assert [np.flatnonzero(chain).tolist() for chain in tried] == [[0, 100]] * 2
     assert set(changes) == {150}  # of the landmarks
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(sampling._Run, "step", stopping)
