@@ -11,6 +11,7 @@ from enumeration import LIMIT, all_dags, beta_binomial, standard_errors_off
 from scipy.special import gammaln, logsumexp
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._infer import chains
 from numpyro_dagmix._infer.chains import run_chains, start_chains
 from numpyro_dagmix._infer.plans import large_moves
 from numpyro_dagmix._infer.problem import Problem, choose
@@ -24,8 +25,8 @@ pytestmark = pytest.mark.slow
 PATTERNS, COUNTS = np.array([[0, 0, 0], [0, 1, 1], [1, 1, 0]]), np.array([128, 32, 8])
 STRENGTH, EDGES = 4.0, (1.0, 2.0)
 PRIOR = dm.Prior(strength=STRENGTH, edges=EDGES, concentration=1.0)
-# The last column is the sum of the others, modulo 2, and may have only one as its parent. So the
-# rows divide by one of them, and the other is the parent. By symmetry, both ways are as likely.
+# The last column is the sum of the others, modulo 2, and may have only one as its parent. The rows
+# can divide by either, with the other as the parent. By symmetry, both ways are as likely.
 SUMS = np.tile([[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]], (COUNTS.sum() // 4, 1))
 ONE_PARENT = dm.Constraints(exogenous=["0", "1"], max_parents=1)
 
@@ -106,16 +107,12 @@ def test_the_posterior_is_exact_across_blocks_of_rows(exact, moves):
     assert standard_errors_off(draws.stats["num_clusters"][:, 200:], clusters) < LIMIT
 
 
-@pytest.fixture(autouse=True)
-def a_jump_before_each_sweep(monkeypatch):
-    monkeypatch.setattr("numpyro_dagmix._infer.chains.ALWAYS_JUMPS", 1)
-
-
 def in_first_mode(draws):
     return unpack(draws.parents[:, :, 0])[..., 0, 2]
 
 
-def test_jumps_join_two_modes_that_sweeps_do_not():
+def test_jumps_join_two_modes_that_sweeps_do_not(monkeypatch):
+    monkeypatch.setattr(chains, "ALWAYS_JUMPS", 1)
     problem = Problem(dm.read_table(SUMS), choose(PRIOR, ONE_PARENT, "collapsed"))
     plan, state = problem.plan(0), start_chains(problem, 0, 2)
     state["labels"] = SUMS.T[[1, 0]].astype(np.int32)
@@ -129,13 +126,19 @@ def test_jumps_join_two_modes_that_sweeps_do_not():
 
 
 @pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
-def test_an_older_checkpoint_with_landmarks_resumes_and_extends(tmp_path):
+def test_an_older_checkpoint_with_landmarks_resumes_and_extends(tmp_path, monkeypatch):
     """It was written before runs confirmed a pass, and had begun to jump."""
     path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-v1-landmarks.nc", tmp_path)
-    old = dm.load(path)
+    old, jump, landmarks = dm.load(path), chains.jump, []
+
+    def counted(rng, atlas, position):
+        landmarks.append(len(atlas.landmarks))
+        return jump(rng, atlas, position)
+
+    monkeypatch.setattr(chains, "jump", counted)
     options = {"num_warmup": 100, "max_sweeps": 400, "progress_bar": False, "checkpoint": path}
     resumed = dm.fit(SUMS, prior=PRIOR, constraints=ONE_PARENT, **options)
     assert old.settings["sweeps"] == 226 and resumed.settings["sweeps"] == 400
     for fit in resumed, old.extend(50, progress_bar=False):
         assert fit.assignments[:, :66].equals(old.assignments)
-        assert np.diff(in_first_mode(fit._posterior.draws)[:, 66:]).any(1).all()  # it still jumps
+    assert set(landmarks) == {52}
