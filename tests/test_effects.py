@@ -1,14 +1,16 @@
 import pickle
 import warnings
+from dataclasses import replace
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from hand_built import build, frame, joint, marginal, random_fit, repeated, states
+from hand_built import Queries, build, frame, joint, marginal, random_fit, repeated, states
 from scipy import stats
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._model.constraints import edge_rules
 from numpyro_dagmix._model.graphs import descendants
 from numpyro_dagmix._posterior import elimination, kernels, memory, networks
 from numpyro_dagmix._posterior.partition import point_partition
@@ -461,3 +463,61 @@ def test_bad_questions_are_named(monkeypatch):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def weighted(fit, weights):
+    posterior = fit._posterior
+    return Queries(replace(posterior, table=replace(posterior.table, weights=weights)))
+
+
+def test_survey_weights_weight_every_average_and_no_subject():
+    plain, weights = random_fit(3, LEVELS), np.random.default_rng(0).gamma(1, size=30)
+    fit, partition = weighted(plain, weights), point_partition(plain._posterior)
+    effect = fit.causal_effect("x0", "x2")
+    subjects = effect.by_subject()
+    pd.testing.assert_frame_equal(subjects, plain.causal_effect("x0", "x2").by_subject())
+    assert subjects["mean"].std() > 1e-4 and "survey weights" in effect.description
+    assert effect.average()["mean"].item() == pytest.approx(
+        np.average(subjects["mean"], weights=weights)
+    )
+    by_cluster = np.bincount(partition, weights * subjects["mean"]) / np.bincount(
+        partition, weights
+    )
+    np.testing.assert_allclose(effect.by_cluster()["mean"], by_cluster, atol=1e-9)
+    np.testing.assert_allclose(
+        fit.interventional_distribution("x2", {"x0": 1})["mean"],
+        np.average(risks(plain, {0: 1}, 2).mean(0), axis=0, weights=weights),
+        atol=1e-6,
+    )
+
+
+def test_a_cluster_with_no_weight_has_its_plain_average():
+    codes, labels = np.random.default_rng(0).integers(2, size=(40, 3)), np.arange(40) // 25
+    plain = repeated(codes, (2, 2, 2), labels, [CONFOUNDED] * 2, draws=4)
+    effect = weighted(plain, 1.0 - labels).causal_effect("x1", "x2")
+    clusters = plain.causal_effect("x1", "x2").by_cluster()["mean"]
+    np.testing.assert_allclose(effect.by_cluster()["mean"], clusters)
+    assert effect.average()["mean"].item() == pytest.approx(clusters[0])
+
+
+@pytest.mark.parametrize("edges", [[(2, 1), (1, 0)], []])
+def test_a_path_back_in_time_names_the_columns_in_no_tier(edges):
+    codes = np.random.default_rng(0).integers(2, size=(60, 4))
+    tiers = dm.Constraints(tiers=[["x0"], ["x2"]], responses=["x3"])
+    fit = repeated(codes, (2,) * 4, np.zeros(60, int), [edges], constraints=tiers)
+    with pytest.warns(dm.DagmixWarning, match="from 'x2' to 'x0'.*in no tier: 'x1'\\. Put"):
+        fit.causal_effect("x2", "x0")
+    forward = " ".join(fit.causal_effect("x0", "x2").warnings)
+    assert ("in no tier: 'x1'" in forward) == bool(edges) and "or with tiers" not in forward
+
+
+@pytest.mark.parametrize("others", [..., "...", [...], ["b", "..."]])
+def test_one_tier_may_hold_all_other_columns(others):
+    def allowed(tiers):
+        return edge_rules(dm.Constraints(tiers=tiers), list("abcd"), [2] * 4).allowed
+
+    np.testing.assert_array_equal(
+        allowed([["a"], others, ["c"]]), allowed([["a"], ["b", "d"], ["c"]])
+    )
+    with pytest.raises(ValueError, match="in two tiers"):
+        allowed([others, ["a"], ...])

@@ -94,6 +94,7 @@ class CausalQueries:
         risks = interventional_risks(posterior, clusters, question, rng)
         prior_share = honesty.prior_shares(posterior, question, risks)
         sentences = simulation_warning(risks, risks.variance)
+        sentences += honesty.tier_warnings(posterior, question)
         if honesty.direction(posterior, question.treatments, question.outcome) != "excluded":
             sentences += honesty.direction_warnings(
                 posterior, question.treatments, question.outcome

@@ -54,7 +54,8 @@ class Effect:
     ``mean``, ``sd``, ``lower`` and ``upper`` (the central 95%), ``p_positive`` (the probability
     that the risk rises) and ``p_zero`` (that no directed path exists). Ratios have a ``median``
     in place of ``mean`` and ``sd``, which need not exist. If any sum had to be simulated,
-    ``mc_error`` is the standard error that this adds to the mean difference.
+    ``mc_error`` is the standard error that this adds to the mean difference. If the table has
+    survey weights, they weight each average over subjects.
 
     Attributes:
         description: What is estimated, in a sentence.
@@ -85,9 +86,12 @@ class Effect:
         self._overlap = honesty.overlap(posterior, question, prior_share)
 
         self.description = question.describe(posterior.table, ratio)
+        if posterior.table.weights is not None:
+            self.description += " Averages use the survey weights."
         self.direction = honesty.direction(posterior, question.contrasted, question.outcome)
         self.p_no_path = min(1.0, float(pool(table_shares(posterior), ~self._grid.path).mean()))
         sentences = simulation_warning(risks, risks.contrast_variance)
+        sentences += honesty.tier_warnings(posterior, question)
         if self.direction == "averaged":
             sentences += honesty.direction_warnings(
                 posterior, question.contrasted, question.outcome

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from numpyro_dagmix._model.constraints import tier_ranks
 from numpyro_dagmix._model.graphs import descendants
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.interventions import Risks
@@ -19,6 +20,7 @@ from numpyro_dagmix._posterior.networks import (
 from numpyro_dagmix._posterior.partition import point_partition
 from numpyro_dagmix._posterior.questions import Question
 from numpyro_dagmix._posterior.summaries import cluster_shares, on_grid, pool, table_shares
+from numpyro_dagmix._words import first_few
 
 Direction = Literal["fixed", "averaged", "excluded"]
 
@@ -116,11 +118,48 @@ def direction_warnings(
     if reverse.max() < NOTABLE_PROBABILITY:
         return []
     name, treatment = posterior.table.names[outcome], posterior.table.names[reverse.argmax()]
+    tier = tier_ranks(posterior.constraints, posterior.table.names)
+    advice = (
+        "Their tiers do not settle it while other columns are in no tier."
+        if tier[outcome] > tier[reverse.argmax()]
+        else f"If {name!r} came later, fit with Constraints(responses=[{name!r}]) or with tiers."
+    )
     return [
         f"The constraints let {name!r} cause {treatment!r}, and it does with probability "
         f"{reverse.max():.0%}. The answer averages over both directions, which the data can "
-        f"seldom tell apart. If {name!r} came later, fit with Constraints(responses=[{name!r}]) "
-        "or with tiers."
+        f"seldom tell apart. {advice}"
+    ]
+
+
+def tier_warnings(posterior: Posterior, question: Question | None = None) -> list[str]:
+    """Paths that lead back in time, through columns that are in no tier.
+
+    One from the question's treatment to its outcome is named however seldom it was drawn.
+    """
+    names, allowed = posterior.table.names, posterior.rules.allowed
+    tier = tier_ranks(posterior.constraints, names)
+    free, found = np.isnan(tier), []
+    for rank in np.unique(tier[~free])[1:] if free.any() else ():
+        chances = descendant_probabilities(posterior, tier == rank) * (tier < rank)
+        if chances.max() >= NOTABLE_PROBABILITY:
+            found.append((tier == rank, int(chances.argmax()), chances.max()))
+    if question is not None:
+        later = question.treatments & (tier > tier[question.outcome])
+        if descendants(allowed, later)[question.outcome]:
+            chance = descendant_probabilities(posterior, later)[question.outcome]
+            found.append((later, question.outcome, chance))
+    if not found:
+        return []
+    later, earlier, chance = found[-1]
+    between = descendants(allowed, later) & descendants(allowed.T, np.arange(len(names)) == earlier)
+
+    def shown(columns: Bool[np.ndarray, " column"]) -> str:
+        return first_few((repr(names[c]) for c in np.flatnonzero(columns)), 10)
+
+    return [
+        f"A path leads back in time, from {shown(later)} to {names[earlier]!r}, with probability "
+        f"{chance:.0%}, since these columns are in no tier: {shown(free & between)}. Put each in "
+        "a tier, or let ... stand for all other columns in one, and fit again."
     ]
 
 

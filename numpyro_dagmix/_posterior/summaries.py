@@ -7,7 +7,12 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.networks import Clusters, cluster_sizes
-from numpyro_dagmix._posterior.partition import cluster_overlap
+from numpyro_dagmix._posterior.partition import (
+    cluster_overlap,
+    point_partition,
+    pooled_labels,
+    read_only,
+)
 from numpyro_dagmix._posterior.ragged import flat
 
 INTERVAL = (0.025, 0.975)
@@ -40,13 +45,34 @@ def on_grid(
 
 
 def table_shares(posterior: Posterior) -> Float[np.ndarray, "draw slot 1"]:
-    return cluster_sizes(posterior)[..., None] / len(posterior.table.codes)
+    """How the subjects, or their survey weights, are spread over each draw's clusters."""
+    if posterior.table.weights is None:
+        return cluster_sizes(posterior)[..., None] / len(posterior.table.codes)
+    everyone = np.zeros(len(posterior.table.codes), int)
+    return posterior.remember("weighted table", lambda: _weighted_shares(posterior, everyone))
 
 
 def cluster_shares(posterior: Posterior) -> Float[np.ndarray, "draw slot cluster"]:
     """How each point cluster's subjects are spread over each draw's clusters."""
+    if posterior.table.weights is not None:
+        partition = point_partition(posterior)
+        return posterior.remember(
+            "weighted clusters", lambda: _weighted_shares(posterior, partition)
+        )
     shared: Int[np.ndarray, "draw slot cluster"] = flat(cluster_overlap(posterior))
     return shared / shared.sum(1, keepdims=True)
+
+
+def _weighted_shares(
+    posterior: Posterior, group: Int[np.ndarray, " row"]
+) -> Float[np.ndarray, "draw slot group"]:
+    """A group whose weights are all 0 counts its subjects equally."""
+    weights, slots = np.asarray(posterior.table.weights), posterior.draws.parents.shape[2]
+    weights = np.where(np.bincount(group, weights)[group] > 0, weights / weights.max(), 1)
+    totals = np.bincount(group, weights)
+    first = group.astype(int) * slots
+    sums = [np.bincount(first + z, weights, len(totals) * slots) for z in pooled_labels(posterior)]
+    return read_only(np.reshape(sums, (-1, len(totals), slots)).swapaxes(1, 2) / totals)
 
 
 def pool(
