@@ -22,7 +22,10 @@ CODES = [[1, 1, 2], [2, -1, -1]]
 
 @pytest.fixture
 def table():
-    return dm.read_table(FITTED, index="id", exclude="notes", cuts={"age": [40, 65]}, missing=-9)
+    with pytest.warns(dm.DagmixWarning, match="names '-9', but no cell"):
+        return dm.read_table(
+            FITTED, index="id", exclude="notes", cuts={"age": [40, 65]}, missing=-9
+        )
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,6 @@ def test_variants_match_the_clean_file(read, name):
     [
         ("", "empty"),
         ("a,b\n", "empty"),
-        ("a,a\n1,2\n", "Duplicate column names: 'a'"),
         (CLEAN + "Bern,Mild\n", "line 6 has 2 cells"),
         (CLEAN + "Bern,Mild,0.5,1,7\n", "line 6 has 5 cells"),
         (CLEAN + CLEAN, "line 6 repeats the header"),
@@ -76,7 +75,6 @@ def test_variants_match_the_clean_file(read, name):
         (CLEAN + "\nSource: a survey,,,\n", "line 7 looks like a total or a note"),
         (CLEAN.replace("None", '"None'), "line 2 opens a quote"),
         ("0,1,1\n1,0,1\n0,1,0\n", "line 1 looks like data"),
-        ("a,b\nkg,cm\n" + "1,2\n" * 6, "lines 1 and 2"),
         ("a;b\n1,234;x\n2,500;y\n", "'1,234'.*--decimal"),
         ("a;b\n1.234;x\n987;y\n", "'1.234'.*--decimal"),
         ((CLEAN + "Zürich,Mild,0.5,1\n" * 4).encode() + b"\xfc,,,\n", "line 10 is not valid"),
@@ -200,7 +198,7 @@ def test_absent_files_and_extras(tmp_path, monkeypatch):
     (tmp_path / "cohort.xlsx").touch()
     with pytest.raises(ValueError, match="Did you mean 'cohort.xlsx'"):
         dm.read_table(tmp_path / "cohrt.xlsx")
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(ValueError, match=r"numpyro-dagmix\[excel\]"):
         dm.read_table(tmp_path / "cohort.xlsx")
 

@@ -71,7 +71,7 @@ def test_numbers_and_order_follow_a_part_of_the_table():
 
 
 def test_new_rows_give_their_numbers():
-    table = dm.read_table(DATA, cuts={"age": 40}, missing=-9)
+    table = dm.read_table(DATA | {"age": [30, -9, 70.5]}, cuts={"age": 40}, missing=-9)
     codes, _, numbers = encode_with_numbers(table, {"age": ["41,5", ">40", -9, None, 3]})
     assert codes[:, 0].tolist() == [1, 1, -1, -1, 0]
     np.testing.assert_array_equal(numbers["age"], [41.5, np.nan, np.nan, np.nan, 3])
@@ -87,3 +87,19 @@ def test_columns_set_aside_are_not_coded():
     for source in data, table:
         with pytest.raises(ValueError, match="^after: there is no column 'sen'"):
             read_quietly(source, set_aside=["sen"])
+
+
+CELLS = {"drug": ["no", "no", "yes", "yes"], "cured": [0, 1, 0, 1]}
+
+
+@pytest.mark.parametrize("name", ["Freq", "cases", "Häufigkeit"])
+def test_a_column_that_looks_like_counts_warns(name):
+    with pytest.warns(dm.DagmixWarning, match="4 rows stand for 100 subjects.*--counts"):
+        dm.read_table(CELLS | {name: [40, 10, 15, 35]})
+    twice = {key: cells * 2 for key, cells in (CELLS | {name: [40, 10, 15, 35]}).items()}
+    assert dm.read_table(twice).notices == ()
+
+
+def test_a_column_that_looks_like_weights_warns():
+    assert "--weights" in read_quietly(CELLS | {"weight": [0.4, 1.1, 2.5, 0.9]}).notices[0]
+    assert read_quietly(CELLS | {"weight": [70.4, 81.1, 62.5, 90.9]}).notices == ()

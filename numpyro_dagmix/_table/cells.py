@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,10 @@ class Cells:
         return self.values.dtype.kind in "iuf"
 
     def plain_values(self) -> list[Level]:
+        return self._plain
+
+    @cached_property
+    def _plain(self) -> list[Level]:
         return [plain(value) for value in self.values]
 
     def counts(self) -> Integer[np.ndarray, " value"]:
@@ -42,6 +47,11 @@ class Cells:
             return self
         moved = np.append(np.where(dropped, -1, np.cumsum(~dropped) - 1), -1)
         return replace(self, values=self.values[~dropped], positions=moved[self.positions])
+
+    def sorted(self) -> "Cells":
+        order = np.argsort(self.values)
+        moved = np.append(np.argsort(order), -1)
+        return replace(self, values=self.values[order], positions=moved[self.positions])
 
     def repeated(self, rows: Integer[np.ndarray, " subject"]) -> "Cells":
         cells = replace(self, positions=self.positions[rows], rows=rows)

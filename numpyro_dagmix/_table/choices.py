@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from numpyro_dagmix._errors import column_position
+from numpyro_dagmix._errors import column_position, whole_number
 from numpyro_dagmix._table.coding import Request
 from numpyro_dagmix._table.cuts import checked_cuts
 from numpyro_dagmix._table.limits import check_size
-from numpyro_dagmix._table.source import Source
+from numpyro_dagmix._table.source import HeaderOption, Source
 from numpyro_dagmix._table.values import listed, plain, tidy
 
 
@@ -25,8 +25,8 @@ class Selection:
     def check(self, names: Sequence[str], num_rows: int) -> None:
         """Refuse a table that is too large, whichever of its columns the names turn out to mean."""
         kept = len(names) if self.columns is None else len(self.columns)
-        others = len(self.exclude) + len(self.index) + len(self.set_aside)
-        check_size(num_rows, kept - others - (self.counts is not None) - (self.weights is not None))
+        amounts = [name for name in (self.counts, self.weights) if name is not None]
+        check_size(num_rows, kept - len([*self.exclude, *self.index, *self.set_aside, *amounts]))
 
     def amounts(self, names: Sequence[str]) -> dict[str, str]:
         """The columns of counts and of weights, by argument."""
@@ -44,8 +44,11 @@ class Selection:
         names = source.names
         wanted = [n for n in self.index if str(n) in names or n not in source.index.names]
         index = [find(name, names, "index= (--index)") for name in wanted]
-        dropped = {find(name, names, "exclude= (--exclude)") for name in self.exclude}
-        dropped |= {find(name, names, "after") for name in self.set_aside}
+        # A name that several columns of a file share leaves them all out.
+        known = [*names, *source.repeated.values()]
+        dropped = {find(name, known, "exclude= (--exclude)") for name in self.exclude}
+        dropped |= {find(name, known, "after") for name in self.set_aside}
+        dropped |= {copy for copy, name in source.repeated.items() if name in dropped}
         amounts = list(self.amounts(names).values())
         dropped |= set(amounts)
         if self.columns is not None:
@@ -59,6 +62,21 @@ class Selection:
             )
         check_size(len(source.index), len(kept))
         return kept, index
+
+
+def checked_header(header: Any) -> HeaderOption:
+    if header is None or (isinstance(header, str) and header == "auto"):
+        return header
+    try:
+        lines = [whole_number(line, "", 0) for line in as_list(header)]
+    except ValueError:
+        lines = []
+    if not lines or lines != sorted(lines) or (len(lines) > 1 and lines[0] == 0):
+        raise ValueError(
+            "header= (--header) must be a line's number, counting from 1, a list of the header's "
+            f"first and last lines, or None; got {header!r}."
+        )
+    return tuple(lines) if isinstance(header, Iterable) else lines[0]
 
 
 def as_list(value: Any) -> list[Any]:
@@ -88,7 +106,9 @@ def refuse_duplicates(names: Sequence[str], used: Iterable[str]) -> None:
         )
 
 
-def requests(source: Source, cuts: Any, categorical: Any, missing: Any) -> dict[str, Request]:
+def requests(
+    source: Source, cuts: Any, categorical: Any, missing: Any, decimal: str | None
+) -> dict[str, Request]:
     """What is asked of each column. All share the source's list of notices."""
     if cuts is not None and not isinstance(cuts, Mapping):
         raise ValueError(
@@ -113,6 +133,7 @@ def requests(source: Source, cuts: Any, categorical: Any, missing: Any) -> dict[
             levels=tuple(levels.get(name, ())) or None,
             missing=tuple(str(plain(mark)) for mark in markers.get(name, ()) if mark is not None),
             decimal=source.decimal,
+            stated=decimal is not None,
             from_file=source.from_file,
             notices=source.notices,
         )

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +14,12 @@ from numpyro_dagmix._table.cuts import interval_labels, intervals, thirds
 from numpyro_dagmix._table.kinds import NotAVariable
 from numpyro_dagmix._table.limits import MAX_LEVELS, MAX_NUMERIC_LEVELS
 from numpyro_dagmix._table.matching import code_cells
+from numpyro_dagmix._table.ordering import sorted_levels
 from numpyro_dagmix._table.table import Column, Level
+from numpyro_dagmix._table.value_labels import labelled_cells, labels_as_markers
 from numpyro_dagmix._table.values import (
     TRUTH,
+    are_lists,
     brief,
     is_number,
     listed,
@@ -42,12 +45,17 @@ class Request:
     levels: tuple[Any, ...] | None = None
     missing: tuple[str, ...] = ()
     decimal: str | None = None
+    # The user named the decimal mark; otherwise other columns showed it.
+    stated: bool = False
     # A file's "1" is the number 1, while a frame's "1" stays text.
     from_file: bool = False
     notices: list[str] = field(default_factory=list)
 
 
 def code_column(cells: Cells, request: Request) -> Coded:
+    fixed = () if request.cuts else request.levels
+    cells = labelled_cells(cells, request.missing, fixed, request.notices)
+    request = replace(request, missing=labels_as_markers(cells, request.missing))
     if request.levels is not None:
         levels = _declared_levels(cells.name, request.levels)
         column = Column(cells.name, levels, note="declared levels", missing=request.missing)
@@ -86,7 +94,19 @@ def _code_objects(cells: Cells, request: Request) -> Coded:
         return _code_levels(cells, [bool(truth) for truth in truths], request)
     if request.categorical and all_text and request.decimal != "," and "," in "".join(labels):
         return _code_text(cells, labels, request)
+    if request.cuts is None and not request.stated and are_lists(values, cells.source.separator):
+        if not keep_text:
+            request.notices.append(
+                f"Column {cells.name!r} holds {listed([v for v in labels if ',' in v], 3)}, which "
+                "was read as text: a list of choices. If these are numbers, give decimal=','"
+                " (--decimal)."
+            )
+        return _code_lists(cells, labels, request)
     parsed = numbers(values, request.decimal, cells.name)
+    if request.stated and request.decimal == "." and "," in "".join(labels):
+        parsed = list(map(number, values))
+        if request.cuts is None and None in parsed and all(map(is_number, values)):
+            return _code_lists(cells, labels, request)
     found = [value for value in parsed if value is not None]
     if len(found) < len(parsed):
         many = len(set(found)) > MAX_NUMERIC_LEVELS and 2 * len(found) > len(parsed)
@@ -100,10 +120,19 @@ def _code_objects(cells: Cells, request: Request) -> Coded:
     spelled_twice = len(set(found)) < len(set(values))
     if request.categorical and all_text and spelled_twice:
         return _code_text(cells, labels, request)
+    if spelled_twice:
+        request.notices.extend(doubts.about_spellings(cells.name, values, found))
     array = np.array(found)
     if array.dtype.kind not in "iu":
         array = array.astype(float)
     return _code_numbers(cells, array, request, values if keep_text and not spelled_twice else None)
+
+
+def _code_lists(cells: Cells, labels: list[str], request: Request) -> Coded:
+    """Cells such as 1,3 that are not numbers."""
+    if not request.categorical:
+        kinds.refuse_text(cells.name, list(set(labels)), int(cells.counts().sum()))
+    return _code_levels(cells, labels, replace(request, categorical=True))._replace(ordered=False)
 
 
 def _stray_text(cells: Cells, values: list[Level], stray: int, request: Request) -> ValueError:
@@ -187,11 +216,7 @@ def _code_levels(cells: Cells, values: Sequence[Level], request: Request, note: 
     """Code a column, given the level of each distinct value."""
     distinct: set[Any] = set(values)
     _check_level_count(len(distinct))
-    levels, ordered = sorted(distinct), False
-    for decimal in ",.":
-        if all(number(level, decimal) is not None for level in levels):
-            levels.sort(key=lambda level: number(level, decimal) or 0)  # noqa: B023
-            ordered = True
+    levels, ordered = sorted_levels(distinct, request.decimal)
     codes = cells.spread([levels.index(value) for value in values])
     if not request.categorical:
         request.notices.extend(doubts.about_levels(cells.name, levels))

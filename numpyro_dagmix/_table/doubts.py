@@ -1,14 +1,16 @@
 """Levels, numbers and rows that are kept as given, but may be slips."""
 
+import itertools
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Int8, Real
 
 from numpyro_dagmix._table.table import Level
-from numpyro_dagmix._table.values import MISSING, is_number, listed, plain, tidy
+from numpyro_dagmix._table.values import MISSING, brief, is_number, listed, plain, tidy
+from numpyro_dagmix._words import first_few
 
 # These are sometimes an answer and sometimes a gap, and only the user knows which.
 _DOUBTFUL = frozenset(
@@ -17,14 +19,25 @@ _DOUBTFUL = frozenset(
     | {marker.casefold() for marker in MISSING}
 )
 _SYNONYMS = ({"y", "yes"}, {"n", "no"}, {"m", "male"}, {"f", "female"})
-# Survey files code their gaps so.
-_LOW_CODES, _HIGH_CODES = (-9, -99, -999, -9999), (99, 999, 9999)
+# Survey files code their gaps so: 7 to 9, 77 to 99, 997 to 999, and the same below 0.
+_HIGH_CODES = frozenset(
+    {7, 8, 9, 99.9, 999.9, 99.99, 999.99}
+    | {int(digit * length) for digit in "678" for length in range(2, 8)}
+    | {10**length - step for step in range(1, 6) for length in range(2, 8)}
+)
+_LOW_CODES = frozenset({-code for code in (*range(1, 10), *_HIGH_CODES)})
+_TOTAL = re.compile(r"(?:sub-?|grand )?total")
+_LETTERED = re.compile(r"\.[A-Za-z]")
 MOSTLY_MISSING = 0.9
 
 
 def about_levels(name: str, levels: Sequence[Level]) -> Iterator[str]:
     words = [level for level in levels if not is_number(level)]
-    gaps = [word for word in words if str(word).casefold() in _DOUBTFUL]
+    gaps = [
+        word
+        for word in words
+        if str(word).casefold() in _DOUBTFUL or _LETTERED.fullmatch(str(word))
+    ]
     # A minus beside a plus is a test result.
     if gaps and not (gaps == ["-"] and "+" in levels):
         yield (
@@ -44,6 +57,13 @@ def about_levels(name: str, levels: Sequence[Level]) -> Iterator[str]:
             f"Column {name!r} has levels that differ only in case, spacing or a final stop, and "
             f"they are kept apart: {listed(alike)}. Merge them if they mean the same."
         )
+    totals = [word for word, key in zip(words, keys, strict=True) if _TOTAL.fullmatch(key)]
+    # A gastrectomy is total, subtotal or partial.
+    if totals and "partial" not in keys:
+        yield (
+            f"Column {name!r} has {listed(totals)} as a level. If those rows sum up others, delete "
+            "them. If not, name the column in categorical= (--categorical)."
+        )
     for pair in _SYNONYMS:
         if pair <= set(keys):
             both = [word for word, key in zip(words, keys, strict=True) if key in pair]
@@ -53,19 +73,78 @@ def about_levels(name: str, levels: Sequence[Level]) -> Iterator[str]:
             )
 
 
+def gap_codes(values: Real[np.ndarray, " value"]) -> list[Level]:
+    """The codes that surveys use for gaps, where they stand apart from a column's other numbers."""
+    values = np.unique(values)
+    low = list(itertools.takewhile(_LOW_CODES.__contains__, map(plain, values[:20])))
+    high = list(itertools.takewhile(_HIGH_CODES.__contains__, map(plain, values[::-1][:20])))[::-1]
+    # The lowest of the high codes may be answers, as 7 is on a scale of 1 to 7.
+    while high and not _stand_above(np.array(high), values[len(low) : -len(high)]):
+        high = high[1:]
+    rest = values[len(low) : len(values) - len(high)]
+    codes = [*(low if low and _stand_below(np.array(low), rest, bool(high)) else []), *high]
+    # Alone, 96 is an outlier, and so is anything but a run of nines among measurements.
+    if len(codes) == 1 and (digits := str(codes[0]).lstrip("-")).strip("9."):
+        return [] if np.any(rest % 1) or (len(digits) > 1 and digits[-1] in "56") else codes
+    return codes
+
+
+def _stand_above(codes: Real[np.ndarray, " code"], rest: Real[np.ndarray, " value"]) -> bool:
+    if not len(rest) or len(rest) + len(codes) < 3:
+        return False
+    if codes[0] > 9:
+        return bool(codes[0] > rest[-1] * (3 if len(codes) == 1 else 1.25))
+    # A scale runs on from 0 or 1. One from 0 may be a count, whose tail has holes.
+    scale = len(rest) > 1 and rest[0] in (0, 1) and np.all(np.diff(rest) == 1)
+    gap = 2 if rest[0] == 1 and 9 in codes else 4 if len(codes) == 1 and codes[0] < 9 else 3
+    return bool(scale and codes[0] - rest[-1] >= gap)
+
+
+def _stand_below(
+    codes: Real[np.ndarray, " code"], rest: Real[np.ndarray, " value"], beside_others: bool
+) -> bool:
+    if len(rest) + beside_others < 2 or not len(rest):
+        return False
+    if codes[-1] < -9:
+        return bool(rest[0] > codes[-1] / 3)
+    # -2 to 2 is a scale, with or without its 0.
+    return bool(rest[0] >= 0 and (codes[0] < -6 or rest[0] > 0) and -codes[0] != rest[-1]) or (
+        codes.tolist() == [-9] and rest[0] >= 0
+    )
+
+
 def about_numbers(name: str, values: Real[np.ndarray, " value"]) -> Iterator[str]:
-    """A run of nines that stands far from a column's other numbers."""
-    low, high = values.min(), values.max()
-    inner = values[(low < values) & (values < high)]
-    if not len(inner):
-        return
-    codes = [low] if float(low) in _LOW_CODES and inner.min() >= 0 else []
-    codes += [high] if float(high) in _HIGH_CODES and inner.max() < high / 3 else []
-    if marks := [plain(code) for code in codes]:
+    if marks := gap_codes(values):
         yield (
             f"Column {name!r} has {listed(marks)}, far from its other numbers. If that marks a "
             f"gap, give missing={marks!r} (--missing)."
         )
+
+
+def about_spellings(name: str, texts: Sequence[Level], numbers: Sequence[float]) -> Iterator[str]:
+    """Codes such as the diagnoses 250.0 and 250.00 differ, though their numbers do not."""
+    first: dict[float, Level] = {}
+    pairs = [
+        f"{brief(first[value])} and {brief(text)}"
+        for text, value in zip(texts, numbers, strict=True)
+        if isinstance(text, str) and first.setdefault(value, text) != text
+    ]
+    if pairs:
+        yield (
+            f"Column {name!r} spells one number in several ways, which were merged: "
+            f"{first_few(pairs, 3)}. If they are different codes, name the column in "
+            "categorical= (--categorical)."
+        )
+
+
+def about_markers(unused: dict[str, list[str]]) -> Iterator[str]:
+    """`unused` holds the markers by where they were looked for."""
+    for place, markers in unused.items():
+        if markers:
+            yield (
+                f"missing= (--missing) names {listed(markers)}, but no cell of {place} holds "
+                "that. Check its spelling."
+            )
 
 
 def about_gaps(names: Sequence[str], codes: Int8[np.ndarray, "row column"]) -> Iterator[str]:
@@ -77,13 +156,4 @@ def about_gaps(names: Sequence[str], codes: Int8[np.ndarray, "row column"]) -> I
             f"Over {MOSTLY_MISSING:.0%} of the cells are missing in {listed(sparse)}. Leave out "
             "any that holds only notes with exclude= (--exclude). If an empty cell means no, "
             "fill it in."
-        )
-
-
-def about_labels(index: pd.Index) -> Iterator[str]:
-    if not index.is_unique:
-        yield (
-            f"Some rows share a label in index= (--index): "
-            f"{listed(index[index.duplicated()].unique().tolist(), 5)}. Each row is modelled as "
-            "a separate subject, so remove any that was entered twice."
         )

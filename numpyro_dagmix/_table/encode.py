@@ -10,12 +10,13 @@ from jaxtyping import Float, Int8
 from numpyro_dagmix._errors import suggestion, warn
 from numpyro_dagmix._table.cells import distinct_cells
 from numpyro_dagmix._table.choices import closest, refuse_duplicates
-from numpyro_dagmix._table.frames import is_column
+from numpyro_dagmix._table.formats.frames import is_column
 from numpyro_dagmix._table.limits import check_size
 from numpyro_dagmix._table.matching import code_cells, uncut_numbers
 from numpyro_dagmix._table.read import open_source, row_index
 from numpyro_dagmix._table.source import FileOptions, Source
 from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._table.value_labels import labelled_cells
 
 
 def encode_rows(table: Table, rows: Any) -> tuple[Int8[np.ndarray, "row column"], pd.Index]:
@@ -33,7 +34,10 @@ def encode_with_numbers(
     """As `encode_rows`, and the values of each cut column, with NaN where none was given."""
     data = _open_rows(table, rows)
     ignored = {*table._left_out, *(str(name) for name in table.index.names if name is not None)}
-    data.names = [closest(name, (*table.names, *ignored)) for name in data.names]
+    ignored |= {copy for copy, name in data.repeated.items() if name in ignored}
+    known = (*table.names, *ignored)
+    data.names = [closest(name, known) for name in data.names]
+    data.value_labels = {closest(name, known): texts for name, texts in data.value_labels.items()}
     unknown = [name for name in data.names if name not in table.names and name not in ignored]
     if unknown:
         raise ValueError(
@@ -51,7 +55,8 @@ def encode_with_numbers(
     decimal = data.decimal or table._decimal
     for place, column in enumerate(table.columns):
         if column.name in data.names:
-            cells = distinct_cells(column.name, data)
+            levels = () if column.cuts else column.levels
+            cells = labelled_cells(distinct_cells(column.name, data), column.missing, levels, [])
             codes[:, place] = code_cells(column, cells, decimal)
             if column.cuts is not None:
                 uncut[column.name] = uncut_numbers(column, cells, decimal)

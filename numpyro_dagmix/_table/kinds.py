@@ -35,9 +35,17 @@ class NotAVariable(ValueError):
     """A column cannot be modelled as it is. The message says what it looks like."""
 
 
+def is_date(value: Any) -> bool:
+    return isinstance(value, _TIMES) or bool(_DATE.fullmatch(str(plain(value))))
+
+
+def is_identifier_name(name: str) -> bool:
+    return bool(_ID_NAME.search(name))
+
+
 def refuse_dates(values: Sequence[Any] | np.ndarray) -> None:
     sample = values[:200]
-    dates = [v for v in sample if isinstance(v, _TIMES) or _DATE.fullmatch(str(plain(v)))]
+    dates = list(filter(is_date, sample))
     if 2 * len(dates) > len(sample):
         raise NotAVariable(f"holds dates or times, such as {brief(plain(dates[0]))}")
 

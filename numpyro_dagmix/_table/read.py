@@ -1,4 +1,8 @@
-"""One reader for every kind of table."""
+"""One reader for every kind of table.
+
+A file goes from bytes to rows of cells (`formats`), to a header and a body (`layout`), to each
+column's distinct values (`cells`), and to levels and codes (`coding`).
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -8,19 +12,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from numpyro_dagmix._errors import warn, whole_number
-from numpyro_dagmix._table import doubts
+from numpyro_dagmix._errors import warn
+from numpyro_dagmix._table import doubts, subjects
 from numpyro_dagmix._table.cells import distinct_cells
-from numpyro_dagmix._table.choices import Selection, as_list, find, requests
+from numpyro_dagmix._table.choices import Selection, as_list, checked_header, find, requests
 from numpyro_dagmix._table.coding import Coded, Request, code_column
-from numpyro_dagmix._table.files import from_file, is_file
-from numpyro_dagmix._table.frames import from_memory
-from numpyro_dagmix._table.grid import row_labels
+from numpyro_dagmix._table.formats.files import from_file, is_file
+from numpyro_dagmix._table.formats.frames import from_memory
 from numpyro_dagmix._table.kinds import NotAVariable, refusal
 from numpyro_dagmix._table.source import FileOptions, SizeCheck, Source
 from numpyro_dagmix._table.table import Column, Level, Table
-from numpyro_dagmix._table.values import listed, plain
-from numpyro_dagmix._table.weights import counted_rows, row_weights
+from numpyro_dagmix._table.value_labels import held_markers
+from numpyro_dagmix._table.values import listed, plain, row_labels
+from numpyro_dagmix._table.weights import subjects_of
 
 Names = str | int | Iterable[str | int]
 _THIRDS = "Numeric columns were cut into thirds"
@@ -39,7 +43,7 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
-    header: int | Literal["auto"] | None = "auto",
+    header: int | Sequence[int] | Literal["auto"] | None = "auto",
     counts: str | int | None = None,
     weights: str | int | None = None,
 ) -> Table:
@@ -49,8 +53,9 @@ def read_table(
     than 20 distinct values are cut into thirds, with a warning. Rows with missing cells are kept.
 
     Args:
-        source: A pandas or Polars frame, a dict of columns, a 2-D array, or the path of a CSV,
-            TSV, xlsx, Parquet, Stata or SPSS file. A `Table` is returned as it is.
+        source: A pandas or Polars frame, a dict of columns, a 2-D array, or the path of a text,
+            Excel, OpenDocument, Parquet, Stata, SPSS, SAS, R or ARFF file, which may be
+            compressed. A `Table` is returned as it is.
         columns: The columns to keep, in order. By default, all.
         exclude: Columns to leave out.
         index: The column, or columns, whose values label the rows.
@@ -63,9 +68,10 @@ def read_table(
         encoding: A text file's encoding. By default, detected.
         separator: A text file's separator. By default, detected.
         decimal: The decimal mark, `"."` or `","`, for numbers such as 1,234 that fit both.
-        sheet: A workbook's sheet, by name or by position from 0.
+        sheet: A workbook's sheet, an R file's data frame or an archive's file, by name or by
+            position from 0.
         header: The line that holds the columns' names, counting from 1, or `None` if no line
-            does. By default, detected.
+            does. A list gives a header's first and last lines. By default, detected.
         counts: In a frequency table, the column that says how many subjects share each row.
         weights: A column of survey weights. It is not modelled, and weights average effects.
 
@@ -76,7 +82,7 @@ def read_table(
     table = _read(
         source,
         Selection(_optional_list(columns), as_list(exclude), as_list(index), counts, weights),
-        FileOptions(encoding, separator, decimal, sheet, header),
+        FileOptions(encoding, separator, decimal, sheet, checked_header(header)),
         cuts,
         categorical,
         missing,
@@ -98,6 +104,7 @@ def read_quietly(
     cuts: Any = None,
     categorical: Any = None,
     missing: Any = None,
+    header: Any = "auto",
     **options: Any,
 ) -> Table:
     """As `read_table`, for a caller that uses the uncut numbers and gives the notices itself.
@@ -106,7 +113,8 @@ def read_quietly(
     """
     chosen = _optional_list(columns), as_list(exclude), as_list(index)
     selection = Selection(*chosen, counts, weights, as_list(set_aside))
-    table = _read(source, selection, FileOptions(**options), cuts, categorical, missing)
+    file_options = FileOptions(header=checked_header(header), **options)
+    table = _read(source, selection, file_options, cuts, categorical, missing)
     return replace(table, notices=tuple(n for n in table.notices if not n.startswith(_THIRDS)))
 
 
@@ -114,17 +122,17 @@ def _optional_list(names: Names | None) -> list[Any] | None:
     return None if names is None else as_list(names)
 
 
-def _read(source: Any, selection: Selection, options: FileOptions, *coding: Any) -> Table:
+def _read(
+    source: Any,
+    selection: Selection,
+    options: FileOptions,
+    cuts: Any,
+    categorical: Any,
+    missing: Any,
+) -> Table:
     if isinstance(source, Table):
-        chosen = replace(selection, set_aside=()) != Selection(None, [], [])
-        if chosen or options != FileOptions() or any(value is not None for value in coding):
-            raise ValueError(
-                "This Table is already coded, so no option applies. Give the options when "
-                "reading the original data, or read table.to_frame()."
-            )
-        aside = {find(n, (*source.names, *source._left_out), "after") for n in selection.set_aside}
-        names = [name for name in source.names if name not in aside]
-        return source._take(np.arange(len(source.codes)), names) if aside else source
+        given = any(value is not None for value in (cuts, categorical, missing))
+        return _already_coded(source, selection, given or options != FileOptions())
     data = open_source(source, options, selection.check)
     if not data.names or not len(data.index):
         raise ValueError(
@@ -132,28 +140,15 @@ def _read(source: Any, selection: Selection, options: FileOptions, *coding: Any)
             "It needs at least one of each."
         )
     kept, labels = selection.split(data)
-    index = data.index = row_index(data, labels)
-    amounts = {k: distinct_cells(name, data) for k, name in selection.amounts(data.names).items()}
-    weights = row_weights(amounts["weights"], data.decimal) if "weights" in amounts else None
-    rows = counted_rows(amounts["counts"], data.decimal, len(kept)) if "counts" in amounts else None
-    if rows is not None:
-        index = pd.RangeIndex(len(rows)) if isinstance(index, pd.RangeIndex) else index[rows]
-        weights = None if weights is None else weights[rows]
-    asked = requests(data, *coding)
-    coded = _code_columns(data, {name: asked[name] for name in kept}, rows)
-    codes = np.ascontiguousarray(np.array([part.codes for part in coded]).T)
-    columns = tuple(
-        replace(column, note="constant") if len(column.levels) == 1 else column
-        for column, *_ in coded
-    )
-    data.notices.extend(doubts.about_gaps(kept, codes))
-    if labels:
-        data.notices.extend(doubts.about_labels(data.index))
-    return Table(
-        codes,
-        columns,
+    data.index = row_index(data, labels)
+    data.notices += dict.fromkeys(data.column_notices[n] for n in kept if n in data.column_notices)
+    rows, index, weights = subjects_of(data, selection.amounts(data.names), len(kept))
+    asked = requests(data, cuts, categorical, missing, options.decimal)
+    coded = _code_columns(data, {name: asked[name] for name in kept}, rows, missing)
+    table = Table(
+        np.ascontiguousarray(np.array([part.codes for part in coded]).T),
+        tuple(replace(c, note="constant") if len(c.levels) == 1 else c for c, *_ in coded),
         index,
-        notices=(*data.notices, *_summary(columns, asked, len(codes))),
         weights=weights,
         _left_out=tuple(name for name in dict.fromkeys(data.names) if name not in kept),
         _index_columns=tuple(labels),
@@ -162,13 +157,29 @@ def _read(source: Any, selection: Selection, options: FileOptions, *coding: Any)
         _numbers={part.column.name: part.numbers for part in coded if part.numbers is not None},
         _ordered=tuple(part.column.name for part in coded if part.ordered),
     )
+    notices = [*data.notices, *doubts.about_gaps(kept, table.codes)]
+    if rows is None:
+        notices += subjects.about_labels(index) if labels else ()
+        notices += [*subjects.about_repeats(data, labels), *subjects.about_counts(table)]
+    if weights is None:
+        notices += subjects.about_weights(table)
+    return replace(table, notices=(*notices, *_summary(table.columns, asked, len(index))))
+
+
+def _already_coded(table: Table, selection: Selection, has_options: bool) -> Table:
+    if has_options or replace(selection, set_aside=()) != Selection(None, [], []):
+        raise ValueError(
+            "This Table is already coded, so no option applies. Give the options when "
+            "reading the original data, or read table.to_frame()."
+        )
+    aside = {find(name, (*table.names, *table._left_out), "after") for name in selection.set_aside}
+    names = [name for name in table.names if name not in aside]
+    return table._take(np.arange(len(table.codes)), names) if aside else table
 
 
 def open_source(source: Any, options: FileOptions, check: SizeCheck) -> Source:
     if options.decimal not in (None, ".", ","):
         raise ValueError(f"decimal= (--decimal) must be '.' or ','; got {options.decimal!r}.")
-    if options.header not in ("auto", None):
-        options = replace(options, header=whole_number(options.header, "header= (--header)", 0))
     if is_file(source):
         data = from_file(source, options, check)
     else:
@@ -193,17 +204,22 @@ def row_index(data: Source, labels: Sequence[str]) -> pd.Index:
 
 
 def _code_columns(
-    data: Source, asked: dict[str, Request], rows: Int[np.ndarray, " subject"] | None
+    data: Source, asked: dict[str, Request], rows: Int[np.ndarray, " subject"] | None, missing: Any
 ) -> list[Coded]:
     coded, refused = [], {}
+    unused: dict[str, list[str]] = {}
     for name, request in asked.items():
         cells = distinct_cells(name, data)
+        place = repr(name) if isinstance(missing, Mapping) else "the modelled columns"
+        held = held_markers(cells, unused.setdefault(place, list(request.missing)))
+        unused[place] = [marker for marker in unused[place] if marker not in held]
         try:
             coded.append(code_column(cells if rows is None else cells.repeated(rows), request))
         except NotAVariable as reason:
             refused[name] = str(reason)
     if refused:
         raise ValueError(refusal(refused))
+    data.notices.extend(doubts.about_markers(unused))
     return coded
 
 

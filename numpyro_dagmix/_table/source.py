@@ -6,8 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from numpyro_dagmix._errors import suggestion
+
 # Given the names and the row count, this refuses a table before its cells are read.
 SizeCheck = Callable[[Sequence[str], int], None]
+# "auto", None, the line of names, or exactly the lines that the header takes.
+HeaderOption = str | int | tuple[int, ...] | None
 
 
 @dataclass
@@ -21,6 +25,12 @@ class Source:
     notices: list[str] = field(default_factory=list)
     # Each row's line in a text file or worksheet.
     lines: Sequence[int] = ()
+    separator: str | None = None
+    # By column: the label of each code, and a notice that matters only if it is modelled.
+    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    column_notices: dict[str, str] = field(default_factory=dict)
+    # The name in the file of each column that was numbered because it shares it.
+    repeated: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,15 @@ class FileOptions:
     separator: str | None = None
     decimal: str | None = None
     sheet: str | int | None = None
-    header: int | str | None = "auto"
+    header: HeaderOption = "auto"
     # For a text file that is not Unicode, where `encoding` is not given.
     likely_encoding: str | None = None
+
+
+def chosen_part(names: Sequence[str], sheet: str | int, noun: str) -> str:
+    """The one of a file's several tables that `sheet=` gives, by name or by position."""
+    if sheet in names:
+        return str(sheet)
+    if str(sheet).isdecimal() and int(sheet) < len(names):
+        return names[int(sheet)]
+    raise ValueError(f"sheet= (--sheet): there is no {noun} {sheet!r}. {suggestion(sheet, names)}")

@@ -4,7 +4,7 @@ import datetime
 import re
 import string
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -30,6 +30,7 @@ _NUMBER = {
     )
     for mark, grouping in _GROUPING.items()
 }
+_CHOICES = re.compile(r"0|[1-9][0-9]?(?:,[1-9][0-9]?)*")
 _TO_PYTHON = {
     mark: str.maketrans({"−": "-", mark: ".", **dict.fromkeys(grouping)})
     for mark, grouping in _GROUPING.items()
@@ -110,6 +111,25 @@ def numbers(values: Sequence[Level], decimal: str | None, name: str) -> list[int
     return point
 
 
+def are_lists(texts: Collection[Level], separator: str | None) -> bool:
+    """Whether cells such as 1,3 are more likely several choices than decimals."""
+    several = [text.split(",") for text in texts if isinstance(text, str) and "," in text]
+    if not several or not all(
+        _CHOICES.fullmatch(str(text)) for text in texts if text not in MISSING
+    ):
+        return False
+    parts = {part for choices in several for part in choices}
+    alone = parts & set(map(str, texts))
+    halves = all(choices[1:] == ["5"] for choices in several)
+    if halves or any(len(set(choices)) < len(choices) for choices in several):
+        return False
+    rising = all(choices == sorted(choices, key=int) for choices in several)
+    # Where commas part the cells, a decimal comma is rare.
+    return (separator == "," and (rising or alone == parts)) or (
+        rising and 2 * len(alone) > len(parts)
+    )
+
+
 def match_key(value: Level) -> Level:
     """Equal for spellings of one value: 1, 1.0, "1" and True, or "Yes" and "yes"."""
     if not isinstance(value, str):
@@ -134,3 +154,12 @@ def listed(values: Iterable[Any], most: int = 10) -> str:
 
 def brief(value: Any) -> str:
     return repr(value[:77] + "..." if isinstance(value, str) and len(value) > 80 else value)
+
+
+def row_labels(cells: Any) -> pd.Index:
+    """A file's column as an index: whole numbers if all are, so that 007 keeps its zeros."""
+    labels = [plain(cell) if isinstance(cell, str) else cell for cell in cells]
+    whole = [number(label) if isinstance(label, str) else label for label in labels]
+    pairs = zip(whole, labels, strict=True)
+    exact = all(isinstance(n, int) and str(n) == str(text).removesuffix(".0") for n, text in pairs)
+    return pd.Index(whole if exact else labels)

@@ -1,29 +1,35 @@
 """Columns that say how many subjects a row stands for."""
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
-from numpyro_dagmix._table.cells import Cells
+from numpyro_dagmix._table.cells import Cells, distinct_cells
 from numpyro_dagmix._table.limits import check_size
+from numpyro_dagmix._table.source import Source
 from numpyro_dagmix._table.values import brief, numbers
 
 
-def row_weights(cells: Cells, decimal: str | None) -> Float[np.ndarray, " row"]:
-    return _amounts(cells, decimal, "weights= (--weights)", whole=False)
+def subjects_of(
+    source: Source, columns: dict[str, str], width: int
+) -> tuple[Int[np.ndarray, " subject"] | None, pd.Index, Float[np.ndarray, " subject"] | None]:
+    """Each subject's row if there are counts, its label, and its weight if there are weights."""
+    found = {kind: _amounts(distinct_cells(name, source), kind) for kind, name in columns.items()}
+    index, weights = source.index, found.get("weights")
+    if "counts" not in found:
+        return None, index, weights
+    check_size(int(found["counts"].sum()), width)
+    rows = np.repeat(np.arange(len(index)), found["counts"].astype(np.intp))
+    index = pd.RangeIndex(len(rows)) if isinstance(index, pd.RangeIndex) else index[rows]
+    if weights is not None and not weights[rows].any():
+        raise ValueError("weights= (--weights): every row with a count has a weight of 0.")
+    return rows, index, None if weights is None else weights[rows]
 
 
-def counted_rows(cells: Cells, decimal: str | None, width: int) -> Int[np.ndarray, " subject"]:
-    """Each subject's row in a frequency table."""
-    counts = _amounts(cells, decimal, "counts= (--counts)", whole=True)
-    check_size(int(counts.sum()), width)
-    return np.repeat(np.arange(len(counts)), counts.astype(np.intp))
-
-
-def _amounts(
-    cells: Cells, decimal: str | None, argument: str, whole: bool
-) -> Float[np.ndarray, " row"]:
+def _amounts(cells: Cells, kind: str) -> Float[np.ndarray, " row"]:
+    whole, decimal = kind == "counts", cells.source.decimal
     cells = cells.without(cells.marked(()) | (cells.counts() == 0))
-    where = f"{argument}: column {cells.name!r}"
+    where = f"{kind}= (--{kind}): column {cells.name!r}"
     wanted = f"Each row needs a {'whole' if whole else 'finite'} number, 0 or more"
     if (cells.positions < 0).any():
         raise ValueError(f"{where} has no value in {cells.where(-1)}. {wanted}.")

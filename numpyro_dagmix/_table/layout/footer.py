@@ -1,0 +1,188 @@
+"""Lines in a table's body that are no subjects: a repeated header, a summary or a note."""
+
+import re
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from numpyro_dagmix._table.kinds import is_identifier_name
+from numpyro_dagmix._table.layout.lines import (
+    Row,
+    Sample,
+    Verdict,
+    as_number,
+    filled,
+    is_answer,
+    samples,
+)
+from numpyro_dagmix._table.table import Level
+from numpyro_dagmix._table.values import MISSING, is_number, listed, plain
+
+_LAST_ROWS, _ROWS_ABOVE = 10, 100
+_TOTAL = re.compile(r"(?i)(?:grand )?(?:totals?|sum):?")
+# These can be names or levels too, so alone they prove nothing.
+_STATISTIC = re.compile(
+    r"(?i)(?:(?:sub|grand )?totals?|sum|mean|average|avg|median|mode|min(?:imum)?|max(?:imum)?"
+    r"|s\.?d|std|stdev|count|n|all|overall|percent(?:age)?|%)(?:\W.*)?"
+)
+
+
+def refuse_repeated_header(names: list[str], columns: list[np.ndarray], places: list[int]) -> None:
+    if len(places) < 3 or filled(names) < 2 or all(is_number(name) for name in names if name):
+        return
+    repeats = np.flatnonzero(columns[0] == names[0])
+    pairs = zip(names, columns, strict=True)
+    if len(repeats) and all(np.array_equal(np.flatnonzero(c == n), repeats) for n, c in pairs):
+        raise ValueError(
+            f"line {places[repeats[0]]} repeats the header. Delete it, or if the table has no "
+            "header, give header=None (--header none)."
+        )
+
+
+def check_last_rows(names: list[str], columns: list[np.ndarray], places: list[int]) -> list[str]:
+    """Refuse a row that is surely a summary or a note. Keep one in doubt, with a notice."""
+    if len(places) < 3 or filled(names) < 2:
+        return []
+    start = max(0, len(places) - _LAST_ROWS - _ROWS_ABOVE)
+    rows = [[plain(cells[at]) for cells in columns] for at in range(start, len(places))]
+
+    @cache
+    def numbers(c: int) -> Float[np.ndarray, " row"]:
+        """NaN for a gap, and infinity for text."""
+        positions, cells = pd.factorize(columns[c])
+        found = [np.nan if (v := plain(cell)) in MISSING else as_number(v) for cell in cells]
+        return np.array([np.inf if value is None else value for value in found], float)[positions]
+
+    notices, step = [], float(np.median(np.diff(places[start:])))
+    for at in range(max(start + 2, len(places) - _LAST_ROWS), len(places)):
+        row, above = rows[at - start], samples(rows[: at - start], len(names))
+        sure = _summarises(names, row, above, lambda c: numbers(c)[:at])  # noqa: B023
+        if sure is False:
+            sure = _annotates(row, above, apart=places[at] - places[at - 1] > step)
+        if at == len(places) - 1 and _is_total_or_note(row, columns, places):
+            sure = True
+        shown = listed((cell for cell in row if cell != ""), 4)
+        if sure:
+            raise ValueError(
+                f"line {places[at]} looks like a total or a note ({shown}), not like a subject. "
+                "Delete it, and any like it below. If it is a subject, move it to the top."
+            )
+        if sure is None:
+            notices.append(
+                f"Line {places[at]} ({shown}) is unlike the lines above it, and was kept as a "
+                "subject. If it is a total or a note, delete it."
+            )
+    return notices[:1]
+
+
+def _is_total_or_note(row: Row, columns: list[np.ndarray], places: list[int]) -> bool:
+    last = [(cells, cell) for cells, cell in zip(columns, row, strict=True) if cell != ""]
+    if not last or is_number(last[0][1]) or last[0][1] in MISSING:
+        return False
+    cells, text = last[0]
+    first = plain(cells[0])
+    wordier = str(text).count(" ") > str(first).count(" ")
+    apart = places[-1] > places[-2] + 1 or wordier or is_number(first)
+    total = _TOTAL.fullmatch(str(text)) and all(is_number(value) for _, value in last[1:])
+    return bool(total or (len(last) == 1 and apart)) and not np.any(cells[:-1] == cells[-1])
+
+
+def _summarises(
+    names: list[str],
+    row: Row,
+    above: list[Sample],
+    numbers: Callable[[int], Float[np.ndarray, " row"]],
+) -> bool | None:
+    """Whether a row's numbers are statistics of the rows above it, or None if in doubt."""
+    found = list(map(Sample.judge, above, row))
+    values = {c: value for c, cell in enumerate(row) if (value := _figure(cell)) is not None}
+    words = [c for c, cell in enumerate(row) if c not in values and cell not in MISSING]
+    if not values or any(found[c] is Verdict.FITS for c in words):
+        return False
+    # A label, or a gap where every subject has an identifier or a level.
+    gaps = [
+        c for c, cell in enumerate(row) if cell == "" and above[c].size and not above[c].has_gaps
+    ]
+    gaps = [c for c in gaps if not above[c].numbers or is_identifier_name(names[c]) or not names[c]]
+    labelled = bool(words or gaps)
+    odd = [c for c, value in values.items() if _stands_out(row[c], value, above[c])]
+    if (labelled or len(odd) > 1) and above[min(values)].size >= 3:
+        # Columns of few values are quick to sum, and seldom match by chance.
+        order = sorted(values, key=lambda c: (c not in odd, len(above[c].counts)))
+        precise = [c for c in values if found[c] is Verdict.FITS and _is_precise(row[c], above[c])]
+        if (odd or precise) and all(_is_statistic(row[c], values[c], numbers(c)) for c in order):
+            return True if odd or len(precise) > 1 or _is_named(row, words) else None
+    nameless = any(is_identifier_name(names[c]) for c in gaps)
+    foreign = any(found[c] is not Verdict.UNKNOWN and is_identifier_name(names[c]) for c in words)
+    # Totals that were typed, or that cover hidden rows, need not add up.
+    if (nameless or foreign or _is_named(row, words)) and len(odd) == len(values) > 1:
+        return True
+    if (
+        _is_named(row, words)
+        or (labelled and len(odd) > max(1, len(values) / 2))
+        or (odd and (nameless or foreign))
+    ):
+        return None
+    return False
+
+
+def _annotates(row: Row, above: list[Sample], apart: bool) -> bool | None:
+    """Whether a row is a note in several cells, as "Source:, registry" is, or None if in doubt."""
+    found = list(map(Sample.judge, above, row))
+    cells = [cell for cell in row if cell not in MISSING]
+    if Verdict.FITS in found or not cells or max(column.size for column in above) < 5:
+        return False
+    wrong = [c for c, verdict in zip(row, found, strict=True) if verdict is Verdict.WRONG_TYPE]
+    prose = not all(map(is_answer, wrong))
+    if str(cells[0]).endswith(":") or (apart and prose):
+        return True
+    return None if apart or prose else False
+
+
+def _is_named(row: Row, words: list[int]) -> bool:
+    return len(words) == 1 and bool(_STATISTIC.fullmatch(str(row[words[0]])))
+
+
+def _figure(cell: Level) -> float | None:
+    """The number in 12, 50%, n = 24 or 12 (50%)."""
+    found = re.fullmatch(r"(?i)(?:n ?= ?)?(.*?)(?: ?%| ?\(.*\)| ?±.*)?", str(cell))
+    return as_number(found[1]) if found and isinstance(cell, str) else as_number(cell)
+
+
+def _stands_out(cell: Level, value: float, column: Sample) -> bool:
+    """Whether no subject is likely to have this number."""
+    if cell in column.counts or not column.size:
+        return False
+    if not column.numbers:
+        return column.judge(cell) is Verdict.NEW
+    whole = all(float(other).is_integer() for other in column.numbers)
+    large = abs(value) > 1.5 * max(map(abs, column.numbers)) + 1
+    return large or not is_number(cell) or (whole and not float(value).is_integer())
+
+
+def _decimals(cell: Level) -> int:
+    found = re.search(r"\d[.,](\d+)", str(cell))
+    return len(found[1]) if found else 0
+
+
+def _is_precise(cell: Level, column: Sample) -> bool:
+    return cell not in column.counts and _decimals(cell) > 0
+
+
+def _is_statistic(cell: Level, value: float, column: Float[np.ndarray, " row"]) -> bool:
+    """Whether a number is, as rounded, a column's count, sum, mean, percentage or spread."""
+    known, count = column[np.isfinite(column)], np.count_nonzero(~np.isnan(column))
+    statistics: list[float] = [int(count), len(column)]
+    if len(known) > 1:
+        statistics += [
+            known.sum(),
+            known.mean(),
+            100 * known.mean(),
+            known.std(),
+            known.std(ddof=1),
+        ]
+    slack = 0.5 * 10.0 ** -_decimals(cell) + 1e-9 * abs(value)
+    return any(abs(value - statistic) <= slack for statistic in statistics)

@@ -1,0 +1,106 @@
+"""Signs that a table's rows are not one subject each, or not of equal weight."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from numpyro_dagmix._table.cells import distinct_cells
+from numpyro_dagmix._table.source import Source
+from numpyro_dagmix._table.table import Column, Table
+from numpyro_dagmix._table.values import listed
+
+_WHO = r"record|patient|pat|pt|subject|subj|participant|respondent|person|study|child|student|case"
+_SUBJECT = re.compile(
+    rf"(?i)(?:{_WHO})[\W_]?(?:id|no|nr|num|number|code)|id|usubjid|mrn|seqn"
+    r"|record|patient|subject|participant|respondent|person"
+)
+_SURELY_COUNTS = re.compile(r"(?i)n|counts?|freq|_freq_|fweight")
+_COUNTS = re.compile(
+    r"(?i)frequency|total|num|number|cases|patients|subjects|people|persons|respondents"
+    r"|anzahl|effectif|(?:n|no|num|number)\W?(?:of)?[\W_]?(?:cases|patients|subjects|people|obs)"
+)
+_SURELY_WEIGHTS = re.compile(
+    r"(?i)(?:survey|sampl\w*|design|final|person|post\w*|p)[\W_]?(?:weight|wgt|wght|wt)s?"
+    r"|wt(?:int|mec)\w+|wtss\w*|_llcpwt|dweight"
+)
+_WEIGHTS = re.compile(r"(?i)(?:w|wt|wgt|weight)s?")
+
+
+def about_labels(index: pd.Index) -> Iterator[str]:
+    if not index.is_unique:
+        yield (
+            f"Some rows share a label in index= (--index): "
+            f"{listed(index[index.duplicated()].unique().tolist(), 5)}. Each row is modelled as "
+            "a separate subject, so if subjects have several rows, keep one for each."
+        )
+
+
+def about_repeats(source: Source, labels: Sequence[str]) -> Iterator[str]:
+    """A subject's identifier that recurs, as in a file with a row for each visit."""
+    for name in filter(_SUBJECT.fullmatch, source.names):
+        if name in labels:
+            continue
+        try:
+            cells = distinct_cells(name, source)
+        except ValueError:  # nested values, in a column that was left out
+            continue
+        # A school's subjects are words, and "patient" may be yes or no.
+        if len(cells.values) < 3 or not all(re.search(r"\d", str(v)) for v in cells.values[:20]):
+            continue
+        if cells.counts().max() == 1:
+            continue
+        counts = cells.counts()[~cells.marked(())]
+        if counts.max() > 1:
+            yield (
+                f"Subjects seem to have several rows: {name!r} has {len(counts):,} values in "
+                f"{counts.sum():,} rows. Each row is modelled as a separate subject, so reshape "
+                f"the table to one row each, and give {name!r} as index= (--index)."
+            )
+
+
+def about_counts(table: Table) -> Iterator[str]:
+    """Whole numbers beside columns in which no combination of levels recurs."""
+    for place, column in enumerate(table.columns):
+        others = [c for c in range(len(table.columns)) if c != place]
+        size = math.prod(table.num_levels[c] for c in others)
+        sure = _SURELY_COUNTS.fullmatch(column.name)
+        named = sure or _COUNTS.fullmatch(column.name)
+        complete = len(others) > 1 and 4 <= len(table.codes) <= size <= 1.25 * len(table.codes)
+        if not others or not (named or complete):
+            continue
+        values = _numbers(table, column)
+        if not np.all((values >= 0) & (values == np.round(values))):
+            continue
+        if values.max() < 2 or (not named and values.mean() < 5):
+            continue
+        distinct = not pd.DataFrame(table.codes[:, others]).duplicated().any()
+        if distinct or (sure and table._left_out and not table._index_columns):
+            yield (
+                f"Column {column.name!r} looks like counts, but each row was read as one subject. "
+                f"If the {len(values):,} rows stand for {int(values.sum()):,} subjects, name it in "
+                "counts= (--counts)."
+            )
+
+
+def about_weights(table: Table) -> Iterator[str]:
+    for column in table.columns:
+        sure = _SURELY_WEIGHTS.fullmatch(column.name)
+        if sure or _WEIGHTS.fullmatch(column.name):
+            values = _numbers(table, column)
+            # No body weighs so little.
+            if values.min() >= 0 and (sure or (column.cuts and values.min() < 1 < values.max())):
+                yield (
+                    f"Column {column.name!r} looks like survey weights, but is modelled as a "
+                    "variable. If it is, name it in weights= (--weights)."
+                )
+
+
+def _numbers(table: Table, column: Column) -> np.ndarray:
+    """A column's number in each row, or NaN."""
+    if column.name in table._numbers:
+        return table._numbers[column.name]
+    values = [level if type(level) in (int, float) else np.nan for level in column.levels]
+    return np.array([*values, np.nan], float)[table.codes[:, table.names.index(column.name)]]

@@ -1,0 +1,221 @@
+"""Each format and compression gives the clean file's table, and a file too large is refused."""
+
+import bz2
+import datetime
+import gzip
+import io
+import lzma
+import sys
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyreadstat
+import pytest
+import rdata
+from conftest import ROOT
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sheets import write_sheet
+from test_table_files import CLEAN, FRAME, assert_clean
+
+import numpyro_dagmix as dm
+from numpyro_dagmix._table import limits
+from numpyro_dagmix._table.formats import content
+
+pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
+
+ROWS = [list(FRAME.columns), *FRAME.fillna("").values.tolist()]
+FOR_R = FRAME.astype({"city": "string", "pain": "category"})
+ARFF = """% simulated
+@RELATION 'a study'
+@attribute city string
+@attribute 'pain' {Mild, "None"}
+@attribute dose real
+@attribute n numeric
+
+@data
+'Zürich', None, 0.5, 1
+Bern,"Mild",1.5,?
+% a comment
+Bern,?,0.5,2
+{0 'Zürich', 2 1.5, 3 1}
+"""
+
+
+def zipped(files):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return buffer.getvalue()
+
+
+PACKERS = {"gz": gzip.compress, "bz2": bz2.compress, "xz": lzma.compress}
+PACKERS["zip"] = lambda data: zipped({"folder/table": data, "__MACOSX/._table": b"\0"})
+WRITERS = {
+    "csv": lambda path: path.write_text(CLEAN),
+    "arff": lambda path: path.write_text(ARFF),
+    "xpt": lambda path: pyreadstat.write_xport(FRAME.fillna({"pain": ""}), str(path)),
+    "sav": lambda path: pyreadstat.write_sav(FRAME.fillna({"pain": ""}), str(path)),
+    "dta": lambda path: FRAME.to_stata(path, write_index=False, version=118),
+    "rds": lambda path: rdata.write_rds(path, FOR_R),
+    "rda": lambda path: rdata.write_rda(path, {"k": 3, "d": FOR_R}, compression="xz"),
+    **dict.fromkeys(["xlsx", "xls", "ods"], lambda path: write_sheet(path, ROWS)),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(data, name="table", **options):
+        (tmp_path / name).write_bytes(data)
+        return dm.read_table(tmp_path / name, **options)
+
+    return read
+
+
+@pytest.mark.parametrize("ending", WRITERS)
+def test_formats_are_known_by_their_bytes_however_packed(tmp_path, read, ending):
+    WRITERS[ending](path := tmp_path / f"t.{ending}")
+    assert_clean(dm.read_table(path))
+    assert_clean(dm.read_table(io.BytesIO(path.read_bytes())))
+    for pack in PACKERS.values():
+        assert_clean(read(pack(path.read_bytes())))
+
+
+@pytest.mark.parametrize("ending", [*PACKERS, "xlsx", "xls", "ods", "rds", "sav"])
+def test_files_cut_short_are_called_damaged(tmp_path, read, ending):
+    WRITERS.get(ending, WRITERS["csv"])(path := tmp_path / f"t.{ending}")
+    data = PACKERS.get(ending, bytes)(path.read_bytes())
+    with pytest.raises(ValueError, match="damaged"):
+        read(data[: len(data) // 2], f"cut.{ending}")
+
+
+def test_archives_with_several_files(read):
+    table = read(zipped({"README.txt": "About", "t.csv": CLEAN}))
+    assert_clean(table)
+    assert "README.txt" in table.notices[0]
+    both = zipped({"other.csv": "a\n1\n", "t.csv": CLEAN})
+    assert_clean(read(both, sheet="t.csv"))
+    with pytest.raises(ValueError, match="'other.csv', 't.csv'.*--sheet"):
+        read(both)
+
+
+def test_r_files(tmp_path):
+    grade = pd.Categorical(["lo", None, "hi"], ["lo", "hi"])
+    rdata.write_rda(tmp_path / "t.RData", {"a": FOR_R, "b": pd.DataFrame({"grade": grade})})
+    assert "--sheet" in dm.read_table(tmp_path / "t.RData").notices[0]
+    table = dm.read_table(tmp_path / "t.RData", sheet="b")
+    assert (table.columns[0].levels, table.codes.tolist()) == (("lo", "hi"), [[0], [-1], [1]])
+    rdata.write_rds(tmp_path / "t.rds", np.arange(3.0))
+    with pytest.raises(ValueError, match="no data frame"):
+        dm.read_table(tmp_path / "t.rds")
+
+
+def test_files_that_r_wrote():
+    path = ROOT / "tests" / "exports" / "tibble.rds"
+    with pytest.raises(ValueError, match="'seen' holds dates"):
+        dm.read_table(path)
+    table = dm.read_table(path, exclude="seen", missing=9)
+    assert [c.levels for c in table.columns] == [("low", "high"), ("Yes", "No"), ("Bern", "Zürich")]
+    assert table.codes.tolist() == [[0, 1, 1], [-1, 0, 0], [1, -1, -1], [0, -1, 0]]
+    assert table._ordered == ("grade", "smokes")
+    table = dm.read_table(path.with_name("table.sas7bdat.gz"))
+    assert [c.levels for c in table.columns] == [("Bern", "Zürich"), (0, 1.5)]
+    assert table.codes.tolist() == [[1, 0], [0, 1], [-1, -1], [0, 0]]
+
+
+def test_text_that_calls_itself_xls(read):
+    assert_clean(read(CLEAN.replace(",", "\t").encode(), "t.xls"))
+
+
+def test_a_sheet_keeps_its_errors_dates_and_whole_labels(tmp_path):
+    day = datetime.datetime(2024, 3, 1)
+    rows = [["id", "x", "day"], [1, "#DIV/0!", day], [2, "a", day], [3, "#N/A", day]]
+    table = dm.read_table(write_sheet(tmp_path / "t.xlsx", rows), index="id", exclude="day")
+    assert (table.index.dtype, table.codes.tolist()) == (np.int64, [[0], [1], [-1]])
+    assert "#DIV/0!" in table.notices[0]
+    with pytest.raises(ValueError, match="'day' holds dates"):
+        dm.read_table(tmp_path / "t.xlsx")
+
+
+def test_a_stray_cell_far_from_the_table(tmp_path):
+    book = openpyxl.load_workbook(path := write_sheet(tmp_path / "t.xlsx", ROWS))
+    book.active["XFD90000"].number_format = "0.0"
+    book.save(path)
+    assert_clean(dm.read_table(path))
+    book.active["XFD90000"] = 1
+    book.save(path)
+    with pytest.raises(ValueError, match="row 90000 and column XFD"):
+        dm.read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("data", "name", "message"),
+    [
+        (bytes(range(256)), "t.bin", "format is unknown"),
+        (b"ARROW1\0\0\xff\xff\xff\xff\x10\x01\0\0", "t.csv", "format is unknown"),
+        (b'[{"a": 1, "b": 2}]', "t.txt", "format, JSON, is not supported"),
+        (b"<html><table>", "t.xls", "format, HTML or XML, is not"),
+        (b"%PDF-1.4 \xe2\xe3", "t", "format, PDF, is not"),
+        (CLEAN.encode(), "t.sas7bdat", "damaged, or is not a SAS file"),
+        (ARFF.replace('"Mild"', "Bad").encode(), "t", "line 10 has 'Bad', which 'pain' does not"),
+    ],
+)
+def test_other_formats_are_not_blamed_on_the_encoding(read, data, name, message):
+    with pytest.raises(ValueError, match=message) as caught:
+        read(data, name)
+    assert "encoding" not in str(caught.value).partition(": ")[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "module", "extra"),
+    [
+        ("t.ods", "python_calamine", "excel"),
+        ("t.xpt", "pyreadstat", "sas"),
+        ("t.rds", "rdata", "r"),
+    ],
+)
+def test_a_missing_extra_names_its_command(read, monkeypatch, name, module, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=rf"pip install 'numpyro-dagmix\[{extra}\]'"):
+        read(b"", name)
+
+
+@pytest.mark.parametrize("ending", PACKERS)
+def test_packed_text_over_the_limit(read, monkeypatch, ending):
+    monkeypatch.setattr(limits, "MAX_BYTES", 5000)
+    monkeypatch.setattr(content, "CHUNK_BYTES", 1000)
+    # The bad line shows if rows are parsed before the length is known.
+    data = PACKERS[ending](b"a,b\n" + b"1,2\n2,1\n" * 200 + b"1,2,3\n" + b"1,2\n" * 1000)
+    record = "own record.*" if ending in ("gz", "xz") else ""
+    with pytest.raises(ValueError, match=f"{record}over the limit of 5,000 bytes"):
+        read(data)
+
+
+@pytest.mark.parametrize("pack", [bytes, *PACKERS.values()])
+def test_a_wide_file_is_refused_from_its_head(read, monkeypatch, pack):
+    monkeypatch.setattr(content, "CHUNK_BYTES", 2**16)
+    header, row = ",".join(f"x{c}" for c in range(300)), ",".join("1" * 300)
+    with pytest.raises(ValueError, match="300 columns"):
+        read(pack("\n".join([header, *[row] * 3000, "\0"]).encode()))
+
+
+def test_an_accent_far_into_a_legacy_file(read):
+    rows = ("a" * 200 + ",x\n" + "b,y\n") * 6000
+    table = read(f"p,q\n{rows}é,x\n".encode("cp1252"))
+    assert table.columns[0].levels[-1] == "é" and "cp1252" in table.notices[0]
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(
+    st.integers(1, 9),
+    st.sampled_from(["\n", "\r\n", "\r", "\r\r\n"]),
+    st.sampled_from(["utf-8-sig", "utf-16"]),
+)
+def test_chunks_may_end_anywhere(size, end, encoding):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(content, "CHUNK_BYTES", size + 3)
+        assert_clean(dm.read_table(io.BytesIO(CLEAN.replace("\n", end).encode(encoding))))
+        with pytest.raises(ValueError, match="line 6 has 2 cells"):
+            dm.read_table(io.BytesIO(f"{CLEAN}a,b\n".replace("\n", end).encode(encoding)))
