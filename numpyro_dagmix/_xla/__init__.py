@@ -1,0 +1,1 @@
+"""What is there for the sake of the compiler and the hardware."""
