@@ -54,6 +54,11 @@ def to_arviz(
     if include:
         pointwise = (*SAMPLE, "subject"), _without_ties(pointwise_log_likelihood(posterior))
         groups["log_likelihood"] = xr.Dataset({"rows": pointwise}, sample | subjects)
+    return from_groups(groups)
+
+
+def from_groups(groups: dict[str, xr.Dataset]) -> Any:
+    """InferenceData, or a DataTree under ArviZ 1."""
     for group in groups.values():
         group.attrs.update(
             inference_library="numpyro_dagmix", inference_library_version=__version__
