@@ -1,6 +1,6 @@
 """How long reading takes, and how soon and in how little memory a file too large is refused.
 
-    python benchmarks/reading.py [--quick]
+    python benchmarks/reading.py [--quick] [--against CHECKOUT]
 
 Every file is simulated, in a temporary folder, and read in a fresh process. Times are CPU seconds.
 """
@@ -9,6 +9,7 @@ import bz2
 import gzip
 import lzma
 import re
+import sys
 import tempfile
 import time
 import warnings
@@ -63,6 +64,15 @@ def read(path, most_bytes):
     return {"result": result, "seconds": seconds, "peak MB": round(peak_megabytes())}
 
 
+def read_in(checkout, path):
+    """A fresh process inherits this one's import path."""
+    sys.path.insert(0, str(checkout.resolve()))
+    try:
+        return harness.in_fresh_process(read, path, limits.MAX_BYTES)
+    finally:
+        sys.path.pop(0)
+
+
 def write_survey(path, num_rows):
     """Ten columns of codes, eight of words and two of measurements."""
     rng = np.random.default_rng(0)
@@ -87,7 +97,10 @@ def write_repeated(path, width, size):
 
 
 def main():
-    quick = harness.parser(__doc__).parse_args().quick
+    parser = harness.parser(__doc__)
+    parser.add_argument("--against", type=Path, help="another checkout, to time its reader too")
+    options = parser.parse_args()
+    quick = options.quick
     shrink = 100 if quick else 1
     most_bytes, rows = limits.MAX_BYTES // shrink, []
     with tempfile.TemporaryDirectory() as folder:
@@ -96,6 +109,10 @@ def main():
             found = harness.in_fresh_process(read, path, most_bytes)
             harness.check(found["result"] == f"{num_rows:,} rows", "every row is read")
             rows.append({"file": "csv, 20 columns", **found})
+            if options.against:
+                rows.append(
+                    {"file": "the same, by the other checkout", **read_in(options.against, path)}
+                )
         cases = [(ending, 300, 400_000_000 // shrink) for ending in OPENERS]
         cases += [(ending, 20, most_bytes) for ending in OPENERS if ending != "csv"]
         for ending, width, size in cases[::4] if quick else cases:
