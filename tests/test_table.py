@@ -144,8 +144,9 @@ def test_given_cuts_close_on_the_right():
 )
 def test_automatic_cuts_are_the_thirds(values, ties):
     values = np.array([0.5, *values, *[values[0]] * ties])
-    with pytest.warns(dm.DagmixWarning, match="thirds"):
+    with pytest.warns(dm.DagmixWarning):  # also of a value such as 999, which may mark a gap
         table = dm.read_table({"x": values})
+    assert "thirds" in table.notices[-1]
     codes, cuts = table.codes[:, 0].tolist(), table.columns[0].cuts
     assert codes == [sum(value > cut for cut in cuts) for value in values]
     ordered, highest = sorted(values), sorted(set(values))[-2]

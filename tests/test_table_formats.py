@@ -157,6 +157,8 @@ def test_a_stray_cell_far_from_the_table(tmp_path):
         (b"ARROW1\0\0\xff\xff\xff\xff\x10\x01\0\0", "t.csv", "format is unknown"),
         (b'[{"a": 1, "b": 2}]', "t.txt", "format, JSON, is not supported"),
         (b"<html><table>", "t.xls", "format, HTML or XML, is not"),
+        (b" " * 40 + b"ASCII SPSS PORT FILE\n", "t.por", "format, SPSS portable, is not"),
+        (b"@relation r\n@attribute a {x,y}\n@data\nx, {2}\n", "t", "line 4 ends with an instance"),
         (b"%PDF-1.4 \xe2\xe3", "t", "format, PDF, is not"),
         (CLEAN.encode(), "t.sas7bdat", "damaged, or is not a SAS file"),
         (ARFF.replace('"Mild"', "Bad").encode(), "t", "line 10 has 'Bad', which 'pain' does not"),
@@ -219,3 +221,16 @@ def test_chunks_may_end_anywhere(size, end, encoding):
         assert_clean(dm.read_table(io.BytesIO(CLEAN.replace("\n", end).encode(encoding))))
         with pytest.raises(ValueError, match="line 6 has 2 cells"):
             dm.read_table(io.BytesIO(f"{CLEAN}a,b\n".replace("\n", end).encode(encoding)))
+
+
+def test_an_arff_comment_may_follow_a_row(tmp_path):
+    (path := tmp_path / "t.arff").write_text(
+        "@relation r\n@attribute a {x,'5 %',9%}\n@data\nx % it's a note\n'5 %'\n9% % too\n"
+    )
+    assert dm.read_table(path).codes.ravel().tolist() == [0, 1, 2]
+
+
+def test_a_stray_control_character_is_named_by_its_line(tmp_path):
+    (path := tmp_path / "t.csv").write_bytes(b"a,b\n" + b"x,y\n" * 9 + b"x\0,y\n")
+    with pytest.raises(ValueError, match="line 11 holds control characters"):
+        dm.read_table(path)

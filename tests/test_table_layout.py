@@ -41,6 +41,10 @@ def assert_same(table, clean):
         "Sex of patient,Age at entry,Daily dose,Was cured\n",
         "Gender,How old are you?,Amount,Outcome\n",
         "text,integer,integer,text\n,years,mg,\n",
+        "-,years,mg,\ntext,int,int,text\n",
+        "factor,integer,integer,factor\n",
+        "---,---,----,-----\n",
+        "F=Frau M=Mann,Alter,Dosis,Geheilt\n",
         '"You are:","Years\nof life",Pills,I feel well\n' + '"{""Id"":""q""}",' * 3 + "{}\n",
     ],
 )
@@ -59,6 +63,35 @@ def test_a_line_in_doubt_is_kept_and_an_option_settles_it():
     assert len(read(HEADER + ",years,mg,\n" + BODY, header=[1]).codes) == 25
 
 
+def test_many_words_among_numbers_are_labels_in_any_language():
+    body = "".join(f"{'FM'[n % 2]},{n % 2},{n % 3},{n % 4},{n % 5}\n" for n in range(20))
+    table = read("a,b,c,d,e\nPłeć,Pali,Wiek,Dawka,Ból\n" + body)
+    assert_same(table, read("a,b,c,d,e\n" + body))
+
+
+def test_a_refusal_names_the_line_in_doubt_that_may_cause_it():
+    text = "a,b\nGeschlecht,Alter\n" + "".join(f"{'FM'[n % 2]},{n * 7 % 60}\n" for n in range(70))
+    with pytest.raises(ValueError, match=r"(?s)^Line 2 .*header=\[1, 2\].*holds numbers, but"):
+        read(text)
+    assert len(read(text, header=[1, 2]).codes) == 70
+    with pytest.raises(ValueError, match="^There seems to be no header"):
+        read("".join(f"P{n},{'FM'[n % 2]},{'ab'[n % 3 > 0]}\n" for n in range(30)))
+
+
+def test_a_line_of_single_dashes_is_a_header_only_without_an_identifier():
+    head, _, body = SCORES.partition("\n")
+    assert_same(read(f"{head}\n,-,-\n{body}", index="id"), read(SCORES, index="id"))
+    table = read(HEADER + ",-,-,\n" + BODY)
+    assert len(table.codes) == 25 and "header=[1, 2]" in table.notices[0]
+
+
+def test_two_levels_of_names_from_pandas():
+    names = pd.MultiIndex.from_product([["before", "after"], ["pain", "mood"]])
+    frame = pd.DataFrame(np.eye(4, dtype=int).repeat(3, 0), columns=names).rename_axis("id")
+    table = read(frame.to_csv(), index="id")
+    assert table.names[-1] == "after: mood" and table.codes.tolist() == frame.values.tolist()
+
+
 @pytest.mark.parametrize(
     "subject",
     [
@@ -70,6 +103,10 @@ def test_a_line_in_doubt_is_kept_and_an_option_settles_it():
         "X,ninety,,maybe\n",
         "X,40,13.5,\n",
         ",,200,\n",
+        ",x,x,\n",
+        ",.a,.b,\n",
+        ",#NULL!,#NULL!,\n",
+        ",weiß nicht,keine,\n",
     ],
 )
 @pytest.mark.parametrize("place", [0, 1, 24])
@@ -108,6 +145,7 @@ def test_no_subject_of_a_clean_table_is_lost(seed, rows, width):
         "Site:,Leeds,Ward:,North\n",
         "Exported,2024-03-01,by,Ann\n",
         "Kept,by,the,clinic\n\n",
+        "Wards A, B, C, D, E\n",
         "# one, two, three, four\n# five\n",
         "Subjects,24,,\nSites,2,,\n,,,\n",
     ],
@@ -210,6 +248,20 @@ SCORES = pd.DataFrame(
 def test_summary_rows_are_refused_whatever_their_label(summary):
     with pytest.raises(ValueError, match=f"line {22 + summary.startswith(chr(10))} looks like a"):
         read(SCORES + summary, index="id")
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        (SCORES.replace("\n", "\nInsgesamt,10,108\n", 1), 2),
+        ("id,a,b\n" + "".join(f"S{n},{n},{n % 3}\n" for n in range(11)) + "Mediana,5,1\n", 13),
+        ("a,b\n" + "F,no\nM,yes\n" * 8 + "8,8\n", 18),
+    ],
+)
+def test_a_likely_summary_is_kept_with_a_notice(text, line):
+    table = read(text, index="id" if text.startswith("id") else None)
+    assert len(table.codes) == text.count("\n") - 1
+    assert table.notices[0].startswith(f"Line {line} ") and "total" in table.notices[0]
 
 
 def test_summaries_with_no_label_or_no_proof():

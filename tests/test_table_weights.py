@@ -22,6 +22,23 @@ def test_counts_give_the_expanded_table():
     np.testing.assert_array_equal(table._numbers["age"], expanded._numbers["age"])
 
 
+def test_margins_and_shares_beside_counts_are_noticed():
+    cells = {"a": [*"xxyyzz"], "b": [*"uvuvuv"], "n": [1, 2, 3, 5, 4, 7]}
+    assert "counts of 'z' are the sums" in read_quietly(cells, counts="n").notices[0]
+    cells["n"] = [1, 2, 3, 5, 5, 6]  # still half of the subjects
+    assert read_quietly(cells, counts="n").notices == ()
+    shares = read_quietly({**cells, "PERCENT": [5, 9, 14, 23, 23, 27]}, counts="n")
+    assert "'PERCENT' seems to restate the counts" in shares.notices[0]
+
+
+def test_counts_of_any_name_are_noticed_where_empty_cells_were_left_out():
+    cells = np.indices((3, 3, 3)).reshape(3, -1).T[9:]
+    cells[::4, 0] = 0
+    frame = pd.DataFrame(cells).assign(liczba=np.arange(18) % 7 + 5)
+    assert "'liczba' looks like counts" in read_quietly(frame).notices[0]
+    assert read_quietly(pd.concat([frame, frame[:1]])).notices == ()
+
+
 def test_weights_are_kept_and_not_modelled():
     table = dm.read_table({"x": [0, 1], "w": ["0,5", "2"], "n": [2, 1]}, weights="w", counts="n")
     assert (table.names, table.weights.tolist()) == (("x",), [0.5, 0.5, 2])

@@ -12,10 +12,18 @@ _NUMBER = re.compile(
     r"(?:\d{1,3}(?:[., '’]\d{3})+(?!\d)(?:[.,]\d+)?|\d+(?:[.,]\d+)?(?:e[-+]\d+)?|(?<![\w.])\.\d+"
     r"|(?i:(?<=[-(\[ ])inf\b))"
 )
-_BELOW = r"[<≤]=?|\b(?:under|below|up to|at most|(?:less|fewer|younger|lower) than)\b"
-_ABOVE = r"[>≥]=?|\b(?:over|above|at least|(?:more|greater|older|higher) than)\b"
-_OR_BELOW = r"\b(?:or|and) (?:less|fewer|younger|lower|under|below)\b"
-_NO_STEM = re.compile(rf"(?i){_BELOW}|{_ABOVE}|[(\[$€£¥~]|\b(?:between|from|about)\b")
+_BELOW = (
+    r"[<≤]=?|\b(?:under|below|up to|at most|(?:less|fewer|younger|lower) than"
+    r"|bis (?:zu|unter)|unter|bis|weniger als|moins de|jusqu.à|meno[sr] de|hasta|até|meno di|fino a"
+    r"|(?:minder|jonger) dan|tot)\b"
+)
+_ABOVE = (
+    r"[>≥]=?|\b(?:over|above|at least|(?:more|greater|older|higher) than"
+    r"|über|mehr als|plus de|(?:más|mais|mayor) de|più di|oltre|(?:meer|ouder) dan)\b"
+)
+_OR_BELOW = r"\b(?:or|and) (?:less|fewer|younger|lower|under|below)\b|未満|以下|미만|이하"
+_AROUND = r"[(\[$€£¥~]|\b(?:between|from|about|zwischen|von|ab|entre|de|da|tra)\b"
+_NO_STEM = re.compile(rf"(?i){_BELOW}|{_ABOVE}|{_AROUND}")
 _DAY = 24 * 60
 _UNITS = {"µg": 1e-3, "μg": 1e-3, "mcg": 1e-3, "ug": 1e-3, "mg": 1, "g": 1e3, "kg": 1e6, "k": 1e3}
 _UNITS |= {"ml": 1, "l": 1e3, "min": 1, "minute": 1, "h": 60, "hr": 60, "hour": 60, "day": _DAY}

@@ -139,6 +139,22 @@ def _read(
             f"The table is empty: it has {len(data.index)} rows and {len(data.names)} columns. "
             "It needs at least one of each."
         )
+    try:
+        return _code_table(data, selection, options, cuts, categorical, missing)
+    except ValueError as error:
+        if not data.doubts:
+            raise
+        raise ValueError("\n".join([*data.doubts, str(error)])) from None
+
+
+def _code_table(
+    data: Source,
+    selection: Selection,
+    options: FileOptions,
+    cuts: Any,
+    categorical: Any,
+    missing: Any,
+) -> Table:
     kept, labels = selection.split(data)
     data.index = row_index(data, labels)
     data.notices += dict.fromkeys(data.column_notices[n] for n in kept if n in data.column_notices)
@@ -161,6 +177,8 @@ def _read(
     if rows is None:
         notices += subjects.about_labels(index) if labels else ()
         notices += [*subjects.about_repeats(data, labels), *subjects.about_counts(table)]
+    else:
+        notices += subjects.about_margins(table)
     if weights is None:
         notices += subjects.about_weights(table)
     return replace(table, notices=(*notices, *_summary(table.columns, asked, len(index))))

@@ -23,6 +23,8 @@ class Source:
     from_file: bool = False
     decimal: str | None = None
     notices: list[str] = field(default_factory=list)
+    # Notices of lines that may be no subjects. They also go with a refusal that they may explain.
+    doubts: list[str] = field(default_factory=list)
     # Each row's line in a text file or worksheet.
     lines: Sequence[int] = ()
     separator: str | None = None

@@ -20,13 +20,17 @@ _SUBJECT = re.compile(
 _SURELY_COUNTS = re.compile(r"(?i)n|counts?|freq|_freq_|fweight")
 _COUNTS = re.compile(
     r"(?i)frequency|total|num|number|cases|patients|subjects|people|persons|respondents"
-    r"|anzahl|effectif|(?:n|no|num|number)\W?(?:of)?[\W_]?(?:cases|patients|subjects|people|obs)"
+    r"|(?:n|no|num|number)\W?(?:of)?[\W_]?(?:cases|patients|subjects|people|obs)|.*(?:\(n\)|\Wcount)"
+    r"|anzahl|häufigkeit|effectifs?|nombre|fréquence|frecuencia|recuento|frequenza|frequência"
+    r"|aantal|antal|人数|度数|频数"
 )
+_SHARES = re.compile(r"(?i)(?:cum\w*\W?)?(?:%|percent(?:age)?|pct|prop(?:ortion)?|share|prozent)")
 _SURELY_WEIGHTS = re.compile(
     r"(?i)(?:survey|sampl\w*|design|final|person|post\w*|p)[\W_]?(?:weight|wgt|wght|wt)s?"
-    r"|wt(?:int|mec)\w+|wtss\w*|_llcpwt|dweight"
+    r"|wt(?:int|mec)\w+|wtss\w*|_llcpwt|dweight|anweight|pspwght|perwt|pwgtp|gewichtung\w*"
+    r"|pondération|ponderador"
 )
-_WEIGHTS = re.compile(r"(?i)(?:w|wt|wgt|weight)s?")
+_WEIGHTS = re.compile(r"(?i)(?:w|wt|wgt|weight|gewicht|poid|peso)s?")
 
 
 def about_labels(index: pd.Index) -> Iterator[str]:
@@ -68,7 +72,11 @@ def about_counts(table: Table) -> Iterator[str]:
         size = math.prod(table.num_levels[c] for c in others)
         sure = _SURELY_COUNTS.fullmatch(column.name)
         named = sure or _COUNTS.fullmatch(column.name)
-        complete = len(others) > 1 and 4 <= len(table.codes) <= size <= 1.25 * len(table.codes)
+        rows = len(table.codes)
+        # Among subjects, some rows * rows / (2 * size) pairs would agree in every other column.
+        crowded = size <= max(1.25 * rows, rows * rows / 8)
+        labelled = any(table.num_levels[c] == rows for c in others)
+        complete = len(others) > 1 and 4 <= rows <= size and crowded and not labelled
         if not others or not (named or complete):
             continue
         values = _numbers(table, column)
@@ -82,6 +90,27 @@ def about_counts(table: Table) -> Iterator[str]:
                 f"Column {column.name!r} looks like counts, but each row was read as one subject. "
                 f"If the {len(values):,} rows stand for {int(values.sum()):,} subjects, name it in "
                 "counts= (--counts)."
+            )
+
+
+def about_margins(table: Table) -> Iterator[str]:
+    """What a frequency table may hold beside its cells: their sums, and their shares."""
+    for place, column in enumerate(table.columns):
+        codes = table.codes[:, place]
+        if _SHARES.fullmatch(column.name):
+            yield (
+                f"Column {column.name!r} seems to restate the counts, but is modelled as a "
+                "variable. If it does, leave it out with exclude= (--exclude)."
+            )
+        sizes = np.bincount(codes[codes >= 0], minlength=1)
+        if len(table.columns) < 2 or len(column.levels) < 3 or 2 * sizes.max() != len(codes):
+            continue
+        inside, others = codes == sizes.argmax(), np.delete(table.codes, place, axis=1)
+        own, rest = (part[np.lexsort(part.T)] for part in (others[inside], others[~inside]))
+        if np.array_equal(own, rest):
+            yield (
+                f"In column {column.name!r}, the counts of {column.levels[sizes.argmax()]!r} are "
+                "the sums of the other levels' counts. If those rows are totals, delete them."
             )
 
 

@@ -16,6 +16,8 @@ from numpyro_dagmix._table.values import brief, is_number
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ATTRIBUTE = re.compile(rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)")
 _VALUE = re.compile(rf"\s*((?:\d+\s+)?(?:{_QUOTED})|[^,\t]*)\s*[,\t]")
+_BEFORE_COMMENT = re.compile(rf"""((?:{_QUOTED}|[^'"])+?)(?<=\s)%""")
+_WEIGHT = re.compile(r",\s*\{[\d.\s]+\}$")
 # A column's name, and its levels if it declares them.
 Attributes = list[tuple[str, list[str] | None]]
 
@@ -63,6 +65,13 @@ def _rows(lines: Iterator[tuple[int, str]], attributes: Attributes) -> Iterator[
     # A sparse row lists only the cells that are not 0, or not the first level.
     zeros = [levels[0] if levels else "0" for _, levels in attributes]
     for place, line in lines:
+        if "%" in line and (commented := _BEFORE_COMMENT.match(line)):
+            line = commented[1].rstrip()
+        if line[-1] == "}" and _WEIGHT.search(line):
+            raise ValueError(
+                f"line {place} ends with an instance weight. Make the weights an attribute, and "
+                "name it in weights= (--weights) or counts= (--counts)."
+            )
         if line[0] != "{":
             yield place, list(map(_unquoted, _split(line)))
             continue

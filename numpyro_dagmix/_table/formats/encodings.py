@@ -35,7 +35,9 @@ class _Undecodable(ValueError):
 def is_text(head: bytes, encoding: str | None) -> bool:
     """Whether a file may be text: in the given encoding, or in the one that it shows."""
     names = {_checked(encoding), _marked(head) or _wide_encoding(head) or "latin-1"} - {None}
-    return any(not _CONTROL.search(head[:100_000].decode(str(n), "replace")) for n in names)
+    texts = (head[:100_000].decode(str(name), "replace") for name in names)
+    # A few control characters are damage to a text, which is reported by its line.
+    return any(len(_CONTROL.findall(text)) <= text.count("\n") // 4 for text in texts)
 
 
 def parse_lines(
@@ -73,10 +75,13 @@ def _blocks(content: Content, encoding: str) -> Generator[str, None, None]:
             text = rest + decoder.decode(chunk, final=not chunk)
         except UnicodeDecodeError as error:
             raise _Undecodable(line + error.object.count(b"\n", 0, error.start), error) from None
-        if "\0" in text or (line == 1 and _CONTROL.search(text, 0, 100_000)):
+        found = _CONTROL.search(text, 0, 100_000) if line == 1 else None
+        if (at := found.start() if found else text.find("\0")) >= 0:
+            line += text.count("\n", 0, at)
             raise ValueError(
-                f"it holds control characters when read as {encoding}, so it is damaged or is not "
-                "a text table. If its encoding is another, name it with encoding= (--encoding)."
+                f"line {line} holds control characters when read as {encoding}, so the file is "
+                "damaged or is not a text table. Remove them, or if its encoding is another, name "
+                "it with encoding= (--encoding)."
             )
         # A carriage return at the end of a chunk may belong with a line feed in the next.
         body = text.rstrip("\r") if chunk else text.rstrip("\x1a")

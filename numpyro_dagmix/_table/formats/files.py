@@ -40,6 +40,7 @@ _SIGNATURES = {
     "ARFF": rb"(?i)(?:\xef\xbb\xbf)?(?:\s|%[^\n]*\n)*+@relation\s",
     "JSON": rb'(?:\xef\xbb\xbf)?\s*(?:\[\s*)?\{\s*"[^"\n]*"\s*:',
     "HTML or XML": rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|table[\s>])",
+    "SPSS portable": rb"(?s).{40}ASCII SPSS PORT FILE",
     "PDF": rb"%PDF-",
     "tar": rb"(?s).{257}ustar[\0 ]",
     "Zstandard": rb"\x28\xb5\x2f\xfd",

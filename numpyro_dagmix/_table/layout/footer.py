@@ -42,6 +42,32 @@ def refuse_repeated_header(names: list[str], columns: list[np.ndarray], places: 
         )
 
 
+def check_first_row(names: list[str], columns: list[np.ndarray], places: list[int]) -> list[str]:
+    """Statistical offices put the total first."""
+    if len(places) < 4 or filled(names) < 2:
+        return []
+    row, *rest = (
+        [plain(cells[at]) for cells in columns] for at in range(len(places[:_ROWS_ABOVE]))
+    )
+    below = samples(rest, len(names))
+    values = {c: v for c, cell in enumerate(row) if (v := as_number(cell)) and below[c].numbers}
+    odd = [c for c, value in values.items() if _stands_out(row[c], value, below[c])]
+    summed = (np.isclose(np.nansum(_numbers(columns[c])[1:]), values[c]) for c in odd)
+    if not odd or 2 * len(odd) < len(values) or not all(summed):
+        return []
+    return [
+        f"Line {places[0]} ({listed(filter(None, row), 4)}) holds the sums of the lines below it, "
+        "and was kept as a subject. If it is a total, delete it."
+    ]
+
+
+def _numbers(column: np.ndarray) -> Float[np.ndarray, " row"]:
+    """NaN for a gap, and infinity for text."""
+    positions, cells = pd.factorize(column)
+    found = [np.nan if (v := plain(cell)) in MISSING else as_number(v) for cell in cells]
+    return np.array([np.inf if value is None else value for value in found], float)[positions]
+
+
 def check_last_rows(names: list[str], columns: list[np.ndarray], places: list[int]) -> list[str]:
     """Refuse a row that is surely a summary or a note. Keep one in doubt, with a notice."""
     if len(places) < 3 or filled(names) < 2:
@@ -49,13 +75,7 @@ def check_last_rows(names: list[str], columns: list[np.ndarray], places: list[in
     start = max(0, len(places) - _LAST_ROWS - _ROWS_ABOVE)
     rows = [[plain(cells[at]) for cells in columns] for at in range(start, len(places))]
 
-    @cache
-    def numbers(c: int) -> Float[np.ndarray, " row"]:
-        """NaN for a gap, and infinity for text."""
-        positions, cells = pd.factorize(columns[c])
-        found = [np.nan if (v := plain(cell)) in MISSING else as_number(v) for cell in cells]
-        return np.array([np.inf if value is None else value for value in found], float)[positions]
-
+    numbers = cache(lambda c: _numbers(columns[c]))
     notices, step = [], float(np.median(np.diff(places[start:])))
     for at in range(max(start + 2, len(places) - _LAST_ROWS), len(places)):
         row, above = rows[at - start], samples(rows[: at - start], len(names))
@@ -126,7 +146,23 @@ def _summarises(
         or (odd and (nameless or foreign))
     ):
         return None
+    # Numbers in columns of words may tally one of their levels.
+    tallies = [c for c in odd if not above[c].numbers and len(above[c].counts) < above[c].size / 3]
+    if len(tallies) == len(values) and len(values) + labelled > 1:
+        return None
+    # A median or an extreme is also some subject's value, so it proves little.
+    strange = nameless or any(found[c] is not Verdict.UNKNOWN for c in words)
+    if strange and len(values) > 1 and any(len(above[c].numbers) > 5 and values[c] for c in values):
+        quantiles = [_quantiles(row[c], value, numbers(c)) for c, value in values.items()]
+        return None if set.intersection(*quantiles) else False
     return False
+
+
+def _quantiles(cell: Level, value: float, column: Float[np.ndarray, " row"]) -> set[int]:
+    """Which of a column's minimum, median and maximum a number is, as rounded."""
+    known = column[np.isfinite(column)]
+    points = np.quantile(known, [0, 0.5, 1]) if len(known) else known
+    return {at for at, point in enumerate(points) if _rounds_to(cell, value, point)}
 
 
 def _annotates(row: Row, above: list[Sample], apart: bool) -> bool | None:
@@ -184,5 +220,8 @@ def _is_statistic(cell: Level, value: float, column: Float[np.ndarray, " row"]) 
             known.std(),
             known.std(ddof=1),
         ]
-    slack = 0.5 * 10.0 ** -_decimals(cell) + 1e-9 * abs(value)
-    return any(abs(value - statistic) <= slack for statistic in statistics)
+    return any(_rounds_to(cell, value, statistic) for statistic in statistics)
+
+
+def _rounds_to(cell: Level, value: float, statistic: float) -> bool:
+    return abs(value - statistic) <= 0.5 * 10.0 ** -_decimals(cell) + 1e-9 * abs(value)

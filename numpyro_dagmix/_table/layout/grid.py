@@ -9,7 +9,11 @@ import numpy as np
 import pandas as pd
 
 from numpyro_dagmix._table.layout.body import gather
-from numpyro_dagmix._table.layout.footer import check_last_rows, refuse_repeated_header
+from numpyro_dagmix._table.layout.footer import (
+    check_first_row,
+    check_last_rows,
+    refuse_repeated_header,
+)
 from numpyro_dagmix._table.layout.header import Header, find_header
 from numpyro_dagmix._table.layout.lines import SAMPLE_ROWS, Line, Merged, is_blank
 from numpyro_dagmix._table.source import HeaderOption, SizeCheck, Source
@@ -33,12 +37,14 @@ def from_grid(
     notices = header.notices
     columns, places = gather(itertools.chain(rest, lines), header.names, ragged, notices)
     refuse_repeated_header(header.names, columns, places)
-    notices += check_last_rows(header.names, columns, places)
+    doubts = header.doubts + check_first_row(header.names, columns, places)
+    doubts += check_last_rows(header.names, columns, places)
+    notices += doubts
     _fill_across(columns, places, merged)
     notices += _read_tick_boxes(header, columns)
     index = pd.RangeIndex(len(places))
     decimal = _decimal(columns, separator)
-    source = Source(header.names, columns, index, True, decimal, notices, places, separator)
+    source = Source(header.names, columns, index, True, decimal, notices, doubts, places, separator)
     _settle_unnamed(source)
     _number_repeated(source)
     return source

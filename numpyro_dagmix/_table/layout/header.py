@@ -5,6 +5,7 @@ import re
 import statistics
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from numpyro_dagmix._table.kinds import is_date, is_identifier_name
 from numpyro_dagmix._table.layout.lines import (
@@ -23,11 +24,14 @@ from numpyro_dagmix._table.source import HeaderOption
 from numpyro_dagmix._table.values import MISSING, brief, is_number, listed, number, plain
 
 _MOST_NOTES, _MOST_EXTRA_LINES = 40, 4
-# Units, questions and markup.
+# Units, questions, markup and types.
 _HEADING = re.compile(
     r"(?i)\{.*\}|[(\[][^\d(-].*[)\]]|.+[?:]|%|°[cf]|[mµμnk]?[gml]|[cm]m|mm ?hg|bpm|lbs?|usd|eur"
     r"|[$€£]|(?:year|yr|month|week|day|hour|minute|second|point|unit)s?|[\w^µμ]+/(?:[mdµμ]?l|m\S?2)"
+    r"|<\w+>|#[a-z][\w+ ]+|string|character|integer|int|float|numeric|factor|boolean|logical"
+    r"|categorical|nominal|ordinal|continuous|discrete"
 )
+_RULE = re.compile(r":?(?:-+|=+|_+):?")
 
 
 @dataclass
@@ -37,6 +41,24 @@ class Header:
     notices: list[str] = field(default_factory=list)
     # For each column under a name that spans several: its own label, and its place among them.
     parts: dict[int, tuple[str, int]] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+
+
+class _Signs(NamedTuple):
+    """What the cells of a line say against its being a subject."""
+
+    headings: int
+    # Different words among numbers. One who does not know says so in the same words each time.
+    wrong: int
+    # Labels that no other row has, in columns of few levels and in columns of names.
+    new: int
+    unjudged: int
+
+    @property
+    def conclusive(self) -> bool:
+        odd = self.headings + self.wrong
+        explained = self.headings or self.wrong > 3 or not (self.new or self.unjudged)
+        return odd >= 2 and 2 * odd >= self.new and bool(explained)
 
 
 def find_header(head: list[Line], option: HeaderOption, ragged: bool) -> Header:
@@ -47,9 +69,10 @@ def find_header(head: list[Line], option: HeaderOption, ragged: bool) -> Header:
     if option is None:
         return _numbered(rows, places)
     notices: list[str] = []
+    doubts: list[str] = []
     if option == "auto":
         top = _names_line(rows, kept)
-        _check_is_header(rows, top, places[top], notices)
+        _check_is_header(rows, top, places[top], doubts)
         if top and kept[top - 1] == kept[top] - 1 and _completes(rows[top - 1], rows[top:]):
             top -= 1
     else:
@@ -61,9 +84,9 @@ def find_header(head: list[Line], option: HeaderOption, ragged: bool) -> Header:
     if isinstance(option, tuple):
         depth = max(1, sum(place <= option[-1] for place in places))
     else:
-        depth = _depth(rows, places, notices)
+        depth = _depth(rows, places, notices, doubts)
     names, parts = _joined(rows[:depth])
-    return Header(names, places[depth - 1], notices, parts)
+    return Header(names, places[depth - 1], notices, parts, doubts)
 
 
 def _title_notice(title: Row, line: int) -> str:
@@ -124,11 +147,11 @@ def _names_line(rows: list[Row], positions: list[int]) -> int:
         if fits > wrong + found.count(Verdict.NEW) and not _has_key(rows[at]):
             break
         apart = positions[at] - positions[at - 1] > step
-        after_note = (
-            apart
-            or (_is_note(above) and _is_note(rows[top]))
-            or (not spans(above) and above[0] != "")
-        )
+        # A line of units may stop short too, but fills more cells than a note does.
+        short = not spans(above) and above[0] != "" and filled(above) < max(2, count / 2)
+        # Commas in a title give it more cells than the table has.
+        long = extent(above) > max(map(len, rows[at:]))
+        after_note = apart or short or long or (_is_note(above) and _is_note(rows[top]))
         if after_note and spans(rows[at]) and _is_names(rows[at], rows[at + 1 :]):
             top = at
     return top
@@ -167,7 +190,7 @@ def _looks_like_data(row: Row, rest: list[Row]) -> bool:
     )
 
 
-def _check_is_header(rows: list[Row], top: int, line: int, notices: list[str]) -> None:
+def _check_is_header(rows: list[Row], top: int, line: int, doubts: list[str]) -> None:
     row, rest = rows[top], rows[top + 1 :]
     if not _looks_like_data(row, rest):
         return
@@ -192,7 +215,7 @@ def _check_is_header(rows: list[Row], top: int, line: int, notices: list[str]) -
     )
     if sure:
         raise ValueError(f"t{doubt}")
-    notices.append(f"T{doubt}")
+    doubts.append(f"T{doubt}")
 
 
 def _completes(upper: Row, rows: list[Row]) -> bool:
@@ -219,7 +242,7 @@ def _aligned(rows: list[Row], ragged: bool) -> list[Row]:
     return rows
 
 
-def _depth(rows: list[Row], places: list[int], notices: list[str]) -> int:
+def _depth(rows: list[Row], places: list[int], notices: list[str], doubts: list[str]) -> int:
     """How many lines the header takes. A line in doubt stays a subject, with a notice."""
     names, depth, doubtful = rows[0], 1, None
     last = min(_MOST_EXTRA_LINES, len(rows) - 2) if len(names) > 1 else 0
@@ -230,12 +253,14 @@ def _depth(rows: list[Row], places: list[int], notices: list[str]) -> int:
         signs = _signs(names, rows[at], columns)
         if signs is None:
             break
-        headings, wrong, new = signs
-        if headings + wrong >= 2 and 2 * (headings + wrong) >= new and (headings or not new):
+        unusual = signs.wrong or (signs.headings + signs.new > 1 and len(rows) > 10)
+        # Below several lines of names, pandas gives the name of its index a line of its own.
+        index_name = at == depth > 1 and names[0] == "" and extent(rows[at]) == 1
+        # Database clients draw a rule below the names, and a single dash may mean "no unit".
+        dashes = _dashes(rows[at])
+        if signs.conclusive or index_name or dashes > 2 or (dashes and signs.headings):
             depth, doubtful = at + 1, None
-        elif (
-            doubtful is None and at == depth and (wrong or (headings + new > 1 and len(rows) > 10))
-        ):
+        elif doubtful is None and at == depth and (unusual or dashes):
             doubtful = at
     if depth > 1:
         below = "; ".join(
@@ -246,10 +271,11 @@ def _depth(rows: list[Row], places: list[int], notices: list[str]) -> int:
             f"subjects: {below}. If they are, give {_exactly(places[0], places[0])}."
         )
     if doubtful is not None:
-        notices.append(
+        doubts.append(
             f"Line {places[doubtful]} ({listed(filter(None, rows[doubtful]), 3)}) is unlike the "
             "lines below it, and was kept as a subject. If it belongs to the header, give "
-            f"{_exactly(places[0], places[doubtful])}."
+            f"{_exactly(places[0], places[doubtful])}, or header={places[doubtful]} if it holds "
+            "the names."
         )
     return depth
 
@@ -258,10 +284,16 @@ def _exactly(first: int, last: int) -> str:
     return f"header=[{first}, {last}] (--header {first},{last})"
 
 
-def _signs(names: Row, row: Row, columns: list[Sample]) -> tuple[int, int, int] | None:
-    """A line's signs of a heading, words among numbers, and new labels. None if it fits."""
-    shared = Counter(names)
-    headings = wrong = new = fits = 0
+def _dashes(row: Row) -> int:
+    """The longest run of dashes in a line that holds nothing else, or 0."""
+    cells = [str(cell) for cell in row if cell != ""]
+    return max(map(len, cells)) if all(map(_RULE.fullmatch, cells)) else 0
+
+
+def _signs(names: Row, row: Row, columns: list[Sample]) -> _Signs | None:
+    """None for a line that fits the columns."""
+    shared, words = Counter(names), set()
+    headings = wrong = new = unjudged = fits = 0
     for c, (name, cell, column) in enumerate(zip(names, row, columns, strict=False)):
         verdict, text = column.judge(cell), str(cell)
         if cell in MISSING:
@@ -280,12 +312,21 @@ def _signs(names: Row, row: Row, columns: list[Sample]) -> tuple[int, int, int] 
             new += text[0].isalnum()
         else:
             sign = bool(_HEADING.fullmatch(text)) or _echoes(str(name), text, column)
+            sign |= _lists_levels(text, column)
             # A letter such as M or L is a level as often as a unit.
             sign &= len(text) > 1 or verdict is Verdict.WRONG_TYPE
             headings += sign
             wrong += verdict is Verdict.WRONG_TYPE
+            words |= {text} if verdict is Verdict.WRONG_TYPE else set()
             new += verdict is Verdict.NEW and not sign
-    return None if 10 * fits > headings + wrong else (headings, wrong, new)
+            unjudged += verdict is Verdict.UNKNOWN and not sign and column.size >= 3
+    return None if 10 * fits > headings + wrong else _Signs(headings, len(words), new, unjudged)
+
+
+def _lists_levels(cell: str, column: Sample) -> bool:
+    """Whether a cell is a key to its column's codes, as "0 = no, 1 = yes" is."""
+    codes = set(re.findall(r"(\w+) ?[=:] ?\w", cell))
+    return len(codes & set(map(str, column.counts))) > 1
 
 
 def _echoes(name: str, cell: str, column: Sample) -> bool:

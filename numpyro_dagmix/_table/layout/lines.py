@@ -23,6 +23,8 @@ SAMPLE_ROWS = 200
 _ANSWER = re.compile(
     r"(?i)(?:other|unknown|unsure|refused|declined|missing|pending|prefer|none|not|non|no|ex|don.t"
     r"|n[/.]?[adk]|dk|null|below|above|under|over)\b.*|[<>≤≥~]=? ?[\d.,]+|[\d.,]+\+|[-–—.?]+"
+    r"|\.[a-z]|#[\w/]+[!?]|<? ?(?:blq|bdl|l?lo[dq])|k\. ?a\.|nsp|ns/nc|不明"
+    r"|(?:unbekannt|keine?|wei(?:ß|ss) nicht|inconnue?|aucune?|ne sait|refus|desconocid[oa])\b.*"
 )
 
 
