@@ -2,7 +2,7 @@
 
 import html
 import os
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from numpyro_dagmix._posterior.partition import point_partition, read_only
 from numpyro_dagmix._posterior.predictive_queries import PredictiveQueries
 from numpyro_dagmix._posterior.sampling import extend, one_group
 from numpyro_dagmix._posterior.structure_queries import StructureQueries
+from numpyro_dagmix._summaries.slots import own_labels
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted, first_few
 
@@ -63,8 +64,16 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries):
 
     @property
     def prior(self) -> Prior:
-        """The prior that was used."""
-        return self._posterior.prior
+        """The prior that was used.
+
+        A composed fit's concentration is the model's: a number, a Gamma's ``(shape, rate)``, or
+        the word ``"model"`` for any other prior.
+        """
+        prior = self._posterior.prior
+        if self._posterior.settings.get("concentration_from_model"):
+            prior = copy(prior)
+            object.__setattr__(prior, "concentration", "model")  # which no fit takes as an input
+        return prior
 
     @property
     def constraints(self) -> Constraints:
@@ -83,8 +92,11 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries):
 
     @property
     def assignments(self) -> xr.DataArray:
-        """Read-only labels by (chain, draw, subject). In each draw, 0 is the largest cluster."""
-        labels = read_only(self._posterior.draws.labels)
+        """Read-only labels by (chain, draw, subject). In each draw, 0 is the largest cluster.
+
+        A composed fit keeps the MCMC's own labels, which index the parameters of the slots.
+        """
+        labels = read_only(own_labels(self._posterior))
         chains, draws = map(range, labels.shape[:2])
         return labelled(labels, "cluster", chain=chains, draw=draws, subject=self.table.index)
 
@@ -93,16 +105,29 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries):
         found = self._posterior.remember("fit_diagnostics", lambda: diagnose(self._posterior))
         return replace(found, table=found.table.copy())
 
-    def to_arviz(self, *, effects: Any = None, log_likelihood: bool | None = None) -> Any:
+    def to_arviz(
+        self,
+        *,
+        effects: Any = None,
+        log_likelihood: bool | None = None,
+        posterior_predictive: bool = False,
+        seed: int = 0,
+    ) -> Any:
         """The draws as ArviZ's InferenceData, or as a DataTree under ArviZ 1.
 
         Args:
             effects: An `Effect` or a ``(treatment, outcome)`` pair, a list of them, or a dict
                 that names them. Their draws, on average and by cluster, join the posterior.
             log_likelihood: Whether to include each row's log likelihood, for ``az.loo``. By
-                default it is included unless it is too large, which gives a warning.
+                default it is included unless it is too large, which gives a warning. A composed
+                fit has one for each observed site instead, with the row's label summed out.
+            posterior_predictive: Whether to replicate the table, and a composed model's observed
+                sites, once for each draw, for ``az.plot_ppc``.
+            seed: For the replicates.
         """
-        return to_arviz(self._posterior, effects, log_likelihood, self.causal_effect)
+        return to_arviz(
+            self._posterior, effects, log_likelihood, self.causal_effect, posterior_predictive, seed
+        )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole fit to one netCDF file, for `load`.

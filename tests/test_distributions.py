@@ -34,6 +34,12 @@ def test_dag_probabilities_and_samples():
     assert np.isneginf(lenient.log_prob(np.array([[0, 3, 0], [-1, 0, 0]]))).all()
 
 
+@pytest.mark.parametrize("missing", [-1, np.nan])
+def test_a_missing_code_is_explained(missing):
+    with pytest.raises(ValueError, match="missing cells.*DAGMixtureBlock"):
+        dm.CategoricalDAG(PARENTS, TABLES).log_prob(np.array([[0, missing, 0]]))
+
+
 def test_dag_batches_broadcast_and_cross_jit():
     other = np.array([0.2, 0.3, 0.5])
     network = dm.CategoricalDAG(PARENTS, [TABLES[0], np.stack([TABLES[1], other]), TABLES[2]])
@@ -74,6 +80,13 @@ def test_partition_follows_the_restaurant(slots):
     partition = dm.Partition(1.7, 4, slots)
     np.testing.assert_allclose(np.exp(partition.log_prob(np.array(grid))), exact, rtol=1e-5)
     assert follows(partition.sample(jax.random.key(0), (30_000,)), np.array(grid), exact)
+
+
+def test_a_list_of_concentrations_is_a_batch():
+    labels = (0, 0, 1)
+    expected = [seating_probability(labels, alpha, 4) for alpha in (1, 2)]
+    found = dm.Partition([1, 2.0], 3, 4).log_prob(np.array(labels))
+    np.testing.assert_allclose(np.exp(found), expected, rtol=1e-5)
 
 
 def test_plates_and_predictive():

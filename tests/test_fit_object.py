@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from built_posteriors import build, noisy_labels
+from enumeration import LIMIT, standard_errors_off
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._model.draws import RATES, TRACES
@@ -79,6 +80,30 @@ def test_arviz_copes_with_constant_traces_and_likelihoods():
     assert az.summary(data).index.tolist() == list(TRACES)
     az.plot_trace(data, var_names=["num_clusters", "strength"])
     az.plot_rank(data, var_names=["num_clusters", "strength"])
+    plt.close("all")
+
+
+def test_replicates_follow_each_rows_cluster():
+    """With no edges and a = 1, a cell is 1 with chance (ones + 1/2) / (rows + 1)."""
+    codes = np.c_[TRUTH, np.arange(12) % 2, 1 - TRUTH]
+    labels, stats = np.broadcast_to(TRUTH, (2, 500, 12)), {"strength": np.ones((2, 500))}
+    fit = dm.Fit(build(labels, np.zeros((3, 3), bool), codes=codes, stats=stats))
+    data = fit.to_arviz(posterior_predictive=True, log_likelihood=False)
+    found = data.posterior_predictive["rows"].values
+    chances = np.array([(codes[k == TRUTH].sum(0) + 0.5) / (sum(k == TRUTH) + 1) for k in TRUTH])
+    assert standard_errors_off(found, chances) < LIMIT
+    # Rows share their draw's tables: two cells under Beta(4.5, 4.5) have the covariance 1/40.
+    assert standard_errors_off(found[..., 0, 1] * found[..., 1:8, 1].mean(-1), 0.275) < LIMIT
+    with pytest.raises(ValueError, match="membership"):
+        fit.slot_probabilities(fit.table.to_frame())
+
+
+def test_arviz_plots_the_replicates(fit):
+    data = fit.to_arviz(posterior_predictive=True)
+    if az.__version__.startswith("0."):
+        assert az.plot_ppc(data, num_pp_samples=5).has_data()
+    else:
+        assert "observed_dist" in az.plot_ppc_dist(data, kind="ecdf", num_samples=5).viz
     plt.close("all")
 
 

@@ -63,6 +63,36 @@ def test_pickling_and_resuming(mcmc):
     assert dm.Fit.from_mcmc(copy).settings["sweeps"] == 140
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"table": TINY[::-1]},
+        {"prior": dm.Prior(concentration=0.01)},
+        {"constraints": dm.Constraints(max_parents=0)},
+        {"groups": "one"},
+        {"sampler": "collapsed"},
+        {"num_slots": 64},
+        {"dag_proposals": 3},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_a_warm_start_under_other_settings_is_refused(mcmc, change):
+    options = {"table": TINY, "sampler": "paper", "prior": dm.Prior.paper()} | change
+    table = options.pop("table")
+    kernel = dm.DAGMixtureGibbs(**options)
+    run = MCMC(kernel, num_warmup=1, num_samples=1, num_chains=2, chain_method="sequential")
+    run.post_warmup_state = mcmc.last_state
+    with pytest.raises(ValueError, match=f"differs in {next(iter(change))}\\."):
+        run.run(jax.random.key(0), table)
+
+
+def test_draws_from_warm_up_make_no_fit():
+    run = paper_mcmc(num_samples=20)
+    run.warmup(jax.random.key(0), TINY, collect_warmup=True)
+    with pytest.raises(ValueError, match="only warmed up"):
+        dm.Fit.from_mcmc(run)
+
+
 def test_vectorized_chains_match_enumeration():
     run = paper_mcmc(num_samples=20_000, num_chains=2, chain_method="vectorized")
     run.run(jax.random.PRNGKey(1), jax.numpy.asarray(TINY))
@@ -112,5 +142,9 @@ def test_misuse_is_named():
         dm.Fit.from_mcmc(paper_mcmc())
     with pytest.raises(ValueError, match="one table"):
         paper_mcmc().run(jax.random.key(0))
+    with pytest.raises(ValueError, match="got DataFrame.*to_numpy"):
+        paper_mcmc(jit_model_args=True).run(jax.random.key(0), pd.DataFrame(TINY))
+    with pytest.raises(ValueError, match="being traced"):
+        jax.jit(paper_mcmc().run)(jax.random.key(0), TINY)
     with pytest.raises(ValueError, match="DAGMixtureGibbs"):
         dm.Fit.from_mcmc("results")

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 from numpyro import handlers
-from numpyro.infer.gibbs import GIBBS_SITES_KWARG, prototype_trace
+from numpyro.infer import init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_dagmix._infer.distributions import Partition
 from numpyro_dagmix._infer.problem import Problem, choose
-from numpyro_dagmix._infer.row_terms import RowTerms
 from numpyro_dagmix._infer.transition import Record, start_chain, transition
 from numpyro_dagmix._model.constraints import Constraints
 from numpyro_dagmix._model.draws import RATES, TRACES
@@ -25,6 +24,9 @@ from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._moves import noise
 from numpyro_dagmix._moves.chain import Chain
 from numpyro_dagmix._moves.plan import Plan
+from numpyro_dagmix._numpyro import guards
+from numpyro_dagmix._numpyro.internals import require_jittable_arguments
+from numpyro_dagmix._numpyro.row_terms import RowTerms
 from numpyro_dagmix._table.read import read_table
 
 _STATS = (*TRACES, *RATES, "slots_full")
@@ -36,6 +38,8 @@ class BlockState(NamedTuple):
     mixture: Int[Array, " word"]
     rng_key: Array
     internal: tuple[Target, Plan, Chain]
+    checksums: guards.StaticChecksums
+    coupling: guards.Coupling
 
 
 def _pack(parents: Array, imputed: Array, stats: Array) -> Int[Array, " word"]:
@@ -59,11 +63,40 @@ def unpack(labels: Any, mixture: Any, graph_shape: tuple[int, ...]) -> Record:
     )
 
 
+def _check_early(model: RowTerms, num_rows: int, slots: int) -> None:
+    """Every sweep checks the terms. This spares the wait, and names the site.
+
+    It uses values where NUTS would start, since a vague prior's draws can flatten every term.
+    """
+
+    def start(site: dict[str, Any]) -> Any:
+        return np.zeros(num_rows, int) if site["name"] == model.site else init_to_uniform(site)
+
+    def coupled(key: Array) -> dict[str, Array]:
+        free = model.given({})
+        started = handlers.substitute(handlers.seed(free.model, key), substitute_fn=start)
+        trace = handlers.trace(started).get_trace(*free.args, **free.kwargs)
+        latent = (s for s in trace.values() if s["type"] == "sample" and not s["is_observed"])
+        fixed = model.given({site["name"]: site["value"] for site in latent})
+        labels = jnp.arange(num_rows) % slots
+        names = fixed.dependents(labels)
+        found: Any = fixed.terms(key, labels, slots, names).coupled if names else []
+        return dict(zip(names, found, strict=True))
+
+    with jax.ensure_compile_time_eval():  # concrete even under pmap
+        found = jax.jit(coupled)(jax.random.key(0))
+    guards.check_now_or_when_run(guards.require_separable, found)
+
+
 class DAGMixtureBlock(MCMCKernel):
     """Samples a `Partition` site of a model, with `table` as further data on the clusters.
 
     Every site that uses the labels enters each move of the labels. The concentration is that of
-    the `Partition`, so it can be a number or a site that another block samples.
+    the `Partition`, so it can be a number or a site that another block samples. Each observation
+    may depend on one row's label, as in ``slope[labels]`` or ``slope[labels[who]]``.
+
+    For ``az.loo``, use ``Fit.from_mcmc(mcmc).to_arviz()``: ``az.from_numpyro`` conditions on labels
+    that the observations chose. To predict new rows, see `Fit.slot_probabilities`.
 
     Args:
         model: The model that the other blocks have.
@@ -109,29 +142,29 @@ class DAGMixtureBlock(MCMCKernel):
     def refresh(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
         return state  # nothing that depends on other blocks is kept
 
-    def _checked_slots(self, site: str, args: tuple, kwargs: dict) -> int:
-        """Check the model at values from its prior, which are concrete even under pmap."""
-        rows = len(self._problem.table.codes)
-        plain: dict[str, Any] = kwargs | {GIBBS_SITES_KWARG: {}}
-        with jax.ensure_compile_time_eval():
-            trace = prototype_trace(self.model, jax.random.key(0), args, plain)
-            partition = trace[site]["fn"]
-            if not isinstance(partition, Partition) or partition.shape() != (rows,):
+    def _with_slots(self, slots: int) -> Problem:
+        return replace(self._problem, choices=replace(self._problem.choices, num_slots=slots))
+
+    def _partition(self, model: RowTerms, labels: Int[Array, " row"]) -> Partition:
+        """The labels' distribution, in a model that the block can sample."""
+        trace, rows = model.trace(labels), len(self._problem.table.codes)
+        partition, scale = trace[model.site]["fn"], trace[model.site]["scale"]
+        if (
+            not isinstance(partition, Partition)
+            or partition.shape() != (rows,)
+            or scale is not None
+        ):
+            raise ValueError(
+                f"The site {model.site!r} must be dm.Partition(concentration, num_rows={rows}), "
+                "with one label for each row of the table, outside any plate, mask or scale."
+            )
+        for name, site in trace.items():
+            if site["type"] == "sample" and not site["is_observed"] and name != model.site:
                 raise ValueError(
-                    f"The site {site!r} must be dm.Partition(concentration, num_rows={rows}), with "
-                    "one label for each row of the table, outside any plate."
+                    f"The block cannot sum over the enumerated site {name!r}. Give it a block "
+                    "of DiscreteGibbs, or sum it out with a mixture distribution."
                 )
-            values = {
-                name: found["value"]
-                for name, found in trace.items()
-                if found["type"] == "sample" and name != site
-            }
-            terms = RowTerms(handlers.substitute(self.model, values), site, args, plain)
-            if not any(
-                isinstance(value, jax.core.Tracer) for value in jax.tree.leaves((args, plain))
-            ):
-                terms.check_separable(rows, partition.num_slots)
-        return partition.num_slots
+        return partition
 
     def init(
         self,
@@ -146,31 +179,50 @@ class DAGMixtureBlock(MCMCKernel):
                 'DAGMixtureBlock owns one site, as in Gibbs([(block, ["labels"]), '
                 "(NUTS(model), None)]). For the mixture alone, use dm.DAGMixtureGibbs."
             )
+        require_jittable_arguments()
         ((site, labels),) = init_params.items()
-        slots = self._checked_slots(site, model_args, model_kwargs or {})
-        problem = replace(self._problem, choices=replace(self._problem.choices, num_slots=slots))
+        model = RowTerms(self.model, site, model_args, model_kwargs or {})
+        problem = self._with_slots(self._partition(model, labels).num_slots)
+        _check_early(model, len(labels), problem.num_slots)
         key, start_key = jax.random.split(rng_key)
         chain = start_chain(problem, noise.new_stream(start_key), np.int32(0))
         chain = chain._replace(position=chain.position._replace(labels=integer(labels)))
         target, plan = jax.tree.map(jnp.asarray, (problem.target, problem.plan(num_warmup)))
-        mixture = _pack(chain.position.parents, chain.position.imputed, jnp.zeros(len(_STATS)))
-        return BlockState({site: jnp.asarray(labels)}, mixture, key, (target, plan, chain))
+        return BlockState(
+            {site: jnp.asarray(labels)},
+            _pack(chain.position.parents, chain.position.imputed, jnp.zeros(len(_STATS))),
+            key,
+            (target, plan, chain),
+            guards.StaticChecksums(tuple(guards.checksums(problem).tolist())),
+            guards.Coupling(jnp.bool_(False)),
+        )
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
         ((site, labels),) = state.z.items()
         target, plan, chain = state.internal
-        terms = RowTerms(self.model, site, model_args, model_kwargs or {})
-        concentration = real(terms.trace(labels)[1][site]["fn"].concentration)
-        chain = chain._replace(position=chain.position._replace(concentration=concentration))
-        extra = terms.matrix(labels, len(chain.position.parents))
-        key, sweep_key = jax.random.split(state.rng_key)
-        chain, draw = transition(
-            noise.new_stream(sweep_key), target, plan, chain, np.int32(1), extra
+        model = RowTerms(self.model, site, model_args, model_kwargs or {})
+        # The labels may be those of a warm start on another table.
+        partition = self._partition(model, jnp.zeros(len(self._problem.table.codes), labels.dtype))
+        slots = partition.num_slots
+        guards.require_same_problem(
+            state.checksums.values, guards.checksums(self._with_slots(slots))
         )
+        key, sweep_key, check_key = jax.random.split(state.rng_key, 3)
+        extra, coupled = None, state.coupling.found
+        if names := model.dependents(labels):
+            terms = model.terms(check_key, labels, slots, names)
+            extra, coupled = terms.by_row(len(labels)), coupled | terms.coupled.any()
+        position = chain.position._replace(concentration=real(partition.concentration))
+        stream, chain = noise.new_stream(sweep_key), chain._replace(position=position)
+        chain, draw = transition(stream, target, plan, chain, np.int32(1), extra)
         stats = jnp.stack([real(draw.stats[name]) for name in _STATS])
-        mixture = _pack(draw.parents, draw.imputed, stats)
-        return BlockState(
-            {site: draw.labels.astype(labels.dtype)}, mixture, key, (target, plan, chain)
+        return state._replace(
+            # Under the user's own jit no error can be raised here, so the labels are withheld.
+            z={site: jnp.where(coupled, -1, draw.labels.astype(labels.dtype))},
+            mixture=_pack(draw.parents, draw.imputed, stats),
+            rng_key=key,
+            internal=(target, plan, chain),
+            coupling=guards.Coupling(coupled),
         )
 
     def get_diagnostics_str(self, state: Any) -> str:

@@ -11,8 +11,10 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
+from numpyro.infer import log_likelihood
 
-from numpyro_dagmix._errors import whole_number
+from numpyro_dagmix._errors import warn, whole_number
+from numpyro_dagmix._numpyro.internals import caller
 
 
 class CategoricalDAG(Distribution):
@@ -26,7 +28,7 @@ class CategoricalDAG(Distribution):
 
     arg_constraints: dict[str, Any] = {}
     pytree_data_fields = ("tables",)
-    pytree_aux_fields = ("parents", "levels")
+    pytree_aux_fields = ("parents", "levels", "lenient")
 
     def __init__(
         self,
@@ -42,6 +44,7 @@ class CategoricalDAG(Distribution):
         self.parents = tuple(tuple(map(int, family)) for family in parents)
         self.tables = tuple(jnp.asarray(table, float) for table in tables)
         self.levels = tuple(table.shape[-1] if table.ndim else 0 for table in self.tables)
+        self.lenient = validate_args is False
         batches = [self._batch_of(child) for child in range(len(parents))]
         self._order()
         super().__init__(
@@ -91,8 +94,19 @@ class CategoricalDAG(Distribution):
             codes[child] = jax.random.categorical(noise, logits)
         return jnp.stack([codes[child] for child in range(len(codes))], -1)
 
-    @validate_sample
     def log_prob(self, value: Int[ArrayLike, "*batch column"]) -> Float[Array, "*batch"]:
+        if not (self.lenient or isinstance(value, jax.core.Tracer)):
+            cells = np.asarray(value)
+            if ((cells == -1) | np.isnan(cells)).any():
+                raise ValueError(
+                    "value has missing cells (-1 or NaN), which CategoricalDAG does not sum out. "
+                    "Keep the complete rows, codes[(codes >= 0).all(1)], or give the table to "
+                    "dm.DAGMixtureBlock or dm.fit, which sample its missing cells."
+                )
+        return self._log_prob(value)
+
+    @validate_sample
+    def _log_prob(self, value: Int[ArrayLike, "*batch column"]) -> Float[Array, "*batch"]:
         given = jnp.asarray(value)
         if given.shape[-1:] != self.event_shape:
             raise ValueError(
@@ -132,10 +146,17 @@ class Partition(Distribution):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        self.concentration = concentration
+        if caller(log_likelihood) is not None:
+            warn(
+                "This log likelihood (az.from_numpyro computes one) is given each row's label, "
+                "which the observations chose, so az.loo and az.waic will overrate the model. Use "
+                "dm.Fit.from_mcmc(mcmc).to_arviz(), which sums the label out."
+            )
+        listed = isinstance(concentration, list | tuple)
+        self.concentration = jnp.asarray(concentration, float) if listed else concentration
         self.num_slots = whole_number(num_slots, "num_slots", 1)
         event = (whole_number(num_rows, "num_rows", 1),)
-        super().__init__(jnp.shape(concentration), event, validate_args=validate_args)
+        super().__init__(jnp.shape(self.concentration), event, validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=True, event_dim=1)
     def support(self) -> constraints.Constraint:

@@ -24,6 +24,8 @@ from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._moves import noise
 from numpyro_dagmix._moves.chain import Chain
 from numpyro_dagmix._moves.plan import Plan
+from numpyro_dagmix._numpyro import guards
+from numpyro_dagmix._numpyro.internals import require_jittable_arguments, running_mcmc
 from numpyro_dagmix._table.read import read_table
 
 
@@ -44,18 +46,22 @@ class DAGMixtureState(NamedTuple):
     rng_key: Array
     # The table travels here, since NumPyro would keep a stale copy of an array edited in place.
     internal: tuple[Target, Plan, Chain]
+    checksums: UInt32[Array, " part"]  # of the problem that `internal` holds
 
 
-def _state(key: Array, target: Target, plan: Plan, chain: Chain, draw: Record) -> DAGMixtureState:
+def _state(
+    key: Array, internal: tuple[Target, Plan, Chain], checksums: Array, draw: Record
+) -> DAGMixtureState:
     return DAGMixtureState(
         z={name: draw.stats[name] for name in TRACES},
         labels=draw.labels,
         parents=draw.parents,
         # ArviZ cannot convert an empty field.
         imputed=draw.imputed if len(draw.imputed) else jnp.zeros(1, jnp.int8),
-        i=chain.step,
+        i=internal[2].step,
         rng_key=key,
-        internal=(target, plan, chain),
+        internal=internal,
+        checksums=checksums,
         **{name: draw.stats[name] for name in (*RATES, "slots_full")},
     )
 
@@ -64,7 +70,7 @@ def _step(state: DAGMixtureState) -> DAGMixtureState:
     target, plan, chain = state.internal
     key, sweep_key = jax.random.split(state.rng_key)
     chain, draw = transition(noise.new_stream(sweep_key), target, plan, chain, np.int32(1))
-    return _state(key, target, plan, chain, draw)
+    return _state(key, (target, plan, chain), state.checksums, draw)
 
 
 class DAGMixtureGibbs(MCMCKernel):
@@ -98,6 +104,11 @@ class DAGMixtureGibbs(MCMCKernel):
                 f"DAGMixtureGibbs takes one table, as in mcmc.run(key, table); got {len(given)} "
                 "arguments."
             )
+        if guards.is_traced(given):
+            raise ValueError(
+                "The table is being traced, and DAGMixtureGibbs has to read it. Keep it out of "
+                "the arguments of jax.jit and jax.vmap."
+            )
         return Problem(read_table(given[0]), self._choices)
 
     def init(
@@ -113,7 +124,13 @@ class DAGMixtureGibbs(MCMCKernel):
                 "DAGMixtureGibbs takes no init_params: chains start from dispersed partitions. "
                 "To go on from an earlier run, set mcmc.post_warmup_state."
             )
+        require_jittable_arguments()
         problem = self._problem(model_args, model_kwargs)
+        checksums = guards.checksums(problem)
+        # NumPyro calls `init` on a warm start too, and then drops its result.
+        warm = getattr(running_mcmc(), "post_warmup_state", None)
+        if isinstance(warm, DAGMixtureState):
+            guards.check_now_or_when_run(guards.require_same_problem, warm.checksums, checksums)
         target, plan = jax.tree.map(jnp.asarray, (problem.target, problem.plan(num_warmup)))
 
         def start(key: Array) -> DAGMixtureState:
@@ -121,7 +138,8 @@ class DAGMixtureGibbs(MCMCKernel):
             turn = jax.random.randint(turn_key, (), 0, len(STARTING_CLUSTERS))
             chain = start_chain(problem, noise.new_stream(start_key), turn)
             sizes = jnp.bincount(chain.position.labels, length=problem.num_slots).astype(jnp.int32)
-            return _state(key, target, plan, chain, jax.jit(record)(target, chain, sizes))
+            draw = jax.jit(record)(target, chain, sizes)
+            return _state(key, (target, plan, chain), jnp.asarray(checksums), draw)
 
         return start(rng_key) if is_prng_key(rng_key) else jax.vmap(start)(rng_key)
 

@@ -46,6 +46,11 @@ def choose(
     for name, value, kind in (("prior", prior, Prior), ("constraints", constraints, Constraints)):
         if value is not None and not isinstance(value, kind):
             raise ValueError(f"{name} must be a dm.{kind.__name__}(...); got {value!r}.")
+    if prior is not None and isinstance(prior.concentration, str):
+        raise ValueError(
+            "prior is a composed fit's, whose concentration lies in its model. Make a new "
+            "dm.Prior(...)."
+        )
     if not isinstance(sampler, str) or sampler not in SAMPLERS:
         raise ValueError(f"sampler={sampler!r} is unknown. {suggestion(sampler, SAMPLERS)}")
     return Choices(

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpyro.infer import HMC
 from numpyro.infer.gibbs import Gibbs
 
 from numpyro_dagmix._errors import DagmixWarning
@@ -15,10 +16,15 @@ from numpyro_dagmix._infer.kernel import DAGMixtureGibbs
 from numpyro_dagmix._infer.problem import Problem
 from numpyro_dagmix._infer.transition import Record
 from numpyro_dagmix._moves.noise import new_stream
+from numpyro_dagmix._numpyro.composed import ComposedModel
+from numpyro_dagmix._numpyro.guards import checksums, require_same_problem
+from numpyro_dagmix._numpyro.internals import model_arguments
+from numpyro_dagmix._numpyro.row_terms import RowTerms
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.collect import to_draws
 from numpyro_dagmix._posterior.sampling import describe, with_warnings
 from numpyro_dagmix._posterior.schedule import Schedule
+from numpyro_dagmix._summaries.slots import SLOT_NUMBERS, ComposedPosterior
 
 
 def posterior_from_mcmc(mcmc: Any) -> Posterior:
@@ -32,44 +38,74 @@ def posterior_from_mcmc(mcmc: Any) -> Posterior:
         )
     if mcmc.last_state is None:
         raise ValueError("mcmc has no draws yet: call mcmc.run first.")
-    if not places:
-        return with_warnings(_posterior(mcmc, mcmc.last_state, *_of_kernel(mcmc)))
-    block, state = blocks[places[0]], mcmc.last_state.block_states[places[0]]
-    posterior = _posterior(mcmc, state, block._problem, _of_block(mcmc, state, places[0]))
-    settings = posterior.settings | {"composed": True}
-    return with_warnings(replace(posterior, prior=block._prior, settings=settings))
-
-
-def _of_kernel(mcmc: Any) -> tuple[Problem, Record]:
+    samples = jax.device_get(mcmc.get_samples(group_by_chain=True))
+    fields = jax.device_get(mcmc.get_extra_fields(group_by_chain=True))
+    if places:
+        return with_warnings(_of_block(mcmc, samples, fields, blocks, places[0]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DagmixWarning)  # the run gave the reader's notices
-        problem = mcmc.sampler._problem(mcmc._args, mcmc._kwargs)
-    fields = jax.device_get(mcmc.get_extra_fields(group_by_chain=True))
-    stats = fields | jax.device_get(mcmc.get_samples(group_by_chain=True))
-    return problem, Record(fields["labels"], fields["parents"], fields["imputed"], stats)
+        problem = mcmc.sampler._problem(*model_arguments(mcmc))
+    require_same_problem(mcmc.last_state.checksums, checksums(problem))
+    records = Record(fields["labels"], fields["parents"], fields["imputed"], fields | samples)
+    return with_warnings(_posterior(mcmc, mcmc.last_state, problem, records))
 
 
-def _of_block(mcmc: Any, state: Any, place: int) -> Record:
-    name, fields = f"block_states.{place}.mixture", mcmc.get_extra_fields(group_by_chain=True)
+def _of_block(
+    mcmc: Any, samples: dict[str, Any], fields: dict[str, Any], blocks: list[Any], place: int
+) -> Posterior:
+    block, state = blocks[place], mcmc.last_state.block_states[place]
+    name, latent, (site,) = f"block_states.{place}.mixture", tuple(mcmc.last_state.z), state.z
     if name not in fields:
         raise ValueError(f'The graphs were not kept. Run again with extra_fields=["{name}"].')
-    (site,) = state.z
     graph_shape = state.internal[2].position.parents.shape[-3:]
-    return unpack(mcmc.get_samples(group_by_chain=True)[site], fields[name], graph_shape)
+    records = unpack(samples[site], fields[name], graph_shape)
+    posterior = _posterior(mcmc, state, block._problem, records)
+
+    draws, prior, settings = posterior.draws, block._prior, {"composed": True}
+    slots = np.full(draws.parents.shape[:3], -1, records.labels.dtype)
+    np.put_along_axis(slots, draws.labels, records.labels, -1)
+    wanted = [f"block_states.{i}.diverging" for i, b in enumerate(blocks) if isinstance(b, HMC)]
+    lost = tuple(field for field in wanted if field not in fields)
+    if wanted and not lost:
+        diverging = np.any([fields[field] for field in wanted], 0)
+        draws = replace(draws, stats=draws.stats | {"diverging": diverging})
+
+    model = concentration = None
+    if set(latent) <= set(samples):  # extra_fields=["~z.site"] drops a site
+        # A later edit of the arguments must not change the answers.
+        args, kwargs = jax.tree.map(
+            lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf,
+            model_arguments(mcmc),
+        )
+        terms = RowTerms(block.model, site, args, kwargs)
+        model = ComposedModel(terms, samples, latent, graph_shape[0], lost)
+        concentration = model.concentration_prior()
+    if concentration is None:
+        settings["concentration_from_model"] = True
+    else:
+        prior = replace(prior, concentration=concentration)
+    return ComposedPosterior(
+        posterior.table,
+        draws,
+        prior,
+        posterior.constraints,
+        posterior.settings | settings,
+        posterior.state | {SLOT_NUMBERS: slots},
+        model=model,
+    )
 
 
 def _posterior(mcmc: Any, last: Any, problem: Problem, records: Record) -> Posterior:
-    # After `warmup` alone, NumPyro's buffers hold zeros.
-    if not np.all(records.stats["num_clusters"]):
-        raise ValueError("mcmc has only warmed up: call mcmc.run first.")
     if mcmc.num_chains == 1:
         last = jax.tree.map(lambda leaf: leaf[None], last)
-    target, _, chain = last.internal
-    codes = problem.target.codes
-    if not np.array_equal(target.codes[0], codes):
-        raise ValueError("The table is not the one that these chains started on. Run a new MCMC.")
+    _, plan, chain = last.internal
     sweeps = int(chain.step[0])
     warmup = sweeps - records.labels.shape[1] * mcmc.thinning
+    if warmup < plan.warmup[0]:
+        raise ValueError(
+            "mcmc has only warmed up, and draws from warm-up do not follow the posterior: call "
+            "mcmc.run first."
+        )
     schedule = Schedule(warmup, mcmc.thinning, sweeps, None, sweeps)
     full = bool(records.stats["slots_full"].any())
     return Posterior(

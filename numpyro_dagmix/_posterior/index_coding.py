@@ -43,7 +43,7 @@ def describe_index(index: pd.Index, arrays: list[np.ndarray]) -> dict[str, Any]:
         sides = [describe_index(side, arrays) for side in (index.left, index.right)]
         about = {"kind": "interval", "sides": sides, "closed": index.closed}
     elif isinstance(index, pd.PeriodIndex):
-        about = {"kind": "period", "values": keep(index.asi8), "freq": index.freqstr}
+        about = {"kind": "period", "values": keep(index.astype("int64")), "freq": index.freqstr}
     elif isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         zone = _describe_zone(getattr(index, "tz", None))
         values = keep(index if zone is None else index.tz_convert(None))

@@ -1,5 +1,6 @@
 """The draws in the container of whichever ArviZ is installed."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,13 +10,15 @@ import xarray as xr
 from jaxtyping import Float
 
 from numpyro_dagmix import __version__
-from numpyro_dagmix._errors import warn
+from numpyro_dagmix._errors import warn, whole_number
 from numpyro_dagmix._model.draws import TRACES
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.diagnostics import import_arviz
 from numpyro_dagmix._posterior.likelihood import pointwise_log_likelihood
 from numpyro_dagmix._posterior.memory import require_memory
 from numpyro_dagmix._posterior.partition import pooled_labels
+from numpyro_dagmix._posterior.prediction import replicate_table
+from numpyro_dagmix._summaries.slots import ComposedPosterior, site_log_likelihoods
 
 SAMPLE = ("chain", "draw")
 # Unless it is asked for, a log likelihood of more bytes is left out.
@@ -28,30 +31,35 @@ def to_arviz(
     effects: Any,
     log_likelihood: bool | None,
     causal_effect: Callable[[str, str], Any],
+    posterior_predictive: bool = False,
+    seed: int = 0,
 ) -> Any:
-    if posterior.settings.get("composed"):
-        if log_likelihood:
-            raise ValueError(
-                "log_likelihood: this fit is one part of a larger model, and the table's terms "
-                "alone are not valid for az.loo. Compare such models on held-out rows."
-            )
-        log_likelihood = False
-    include = _includes_likelihood(pooled_labels(posterior).size, log_likelihood)
+    if posterior_predictive not in (True, False):
+        raise ValueError(
+            f"posterior_predictive must be True or False; got {posterior_predictive!r}."
+        )
+    seed, num_values = whole_number(seed, "seed", 0), pooled_labels(posterior).size
     stats, table = posterior.draws.stats, posterior.table
     chains, draws = map(np.arange, posterior.draws.labels.shape[:2])
     sample, subjects = {"chain": chains, "draw": draws}, {"subject": _storable(table.index)}
-    traces = {name: (SAMPLE, _plottable(trace)) for name, trace in stats.items()}
+    cells = subjects | {"column": np.array(table.names, object)}
+    traces = {
+        name: (SAMPLE, trace.copy() if name == "diverging" else _plottable(trace))
+        for name, trace in stats.items()
+    }
     groups = {
         "posterior": xr.Dataset({name: traces.pop(name) for name in TRACES}, sample),
         "sample_stats": xr.Dataset(traces, sample),
-        "observed_data": xr.Dataset(
-            {"rows": (("subject", "column"), table.codes.copy())},
-            {**subjects, "column": np.array(table.names, object)},
-        ),
+        "observed_data": xr.Dataset({"rows": (tuple(cells), table.codes.copy())}, cells),
     }
     for name, effect in _named_effects(effects, causal_effect).items():
         groups["posterior"] = groups["posterior"].assign(_effect_arrays(name, effect, posterior))
-    if include:
+    if posterior_predictive:
+        replicates = (*SAMPLE, *cells), replicate_table(posterior, seed)
+        groups["posterior_predictive"] = xr.Dataset({"rows": replicates}, sample | cells)
+    if posterior.settings.get("composed"):
+        _add_sites(groups, posterior, log_likelihood, seed)
+    elif _includes_likelihood(num_values, log_likelihood):
         pointwise = (*SAMPLE, "subject"), _without_ties(pointwise_log_likelihood(posterior))
         groups["log_likelihood"] = xr.Dataset({"rows": pointwise}, sample | subjects)
     return from_groups(groups)
@@ -67,6 +75,55 @@ def from_groups(groups: dict[str, xr.Dataset]) -> Any:
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
+
+
+def _add_sites(
+    groups: dict[str, xr.Dataset], posterior: Posterior, log_likelihood: bool | None, seed: int
+) -> None:
+    """Those of the user's model. The table's own terms alone would not be valid for az.loo."""
+    model = posterior.model if isinstance(posterior, ComposedPosterior) else None
+    if model is None:
+        message = (
+            "This fit is one part of a larger model, whose sites it has not kept, so it has no "
+            "log_likelihood. Collect every site, and call to_arviz before saving the fit."
+        )
+        if log_likelihood:
+            raise ValueError(message)
+        if log_likelihood is None or "posterior_predictive" in groups:
+            warn(message)
+        return
+    if model.lost_divergences:
+        warn(
+            "NUTS's divergences were not kept, so ArviZ cannot show them. Add "
+            f"{', '.join(map(repr, model.lost_divergences))} to the run's extra_fields."
+        )
+
+    def add(group: str, sites: dict[str, np.ndarray], leading: tuple[str, ...]) -> None:
+        ours = groups.get(group, xr.Dataset())
+        # The user's names come first.
+        ours = ours.rename({name: f"mixture_{name}" for name in sites if name in ours.variables})
+        groups[group] = ours.assign({n: _site_array(n, v, leading) for n, v in sites.items()})
+
+    sites = {name: draws for name, draws in model.samples.items() if name != model.model.site}
+    add("posterior", {name: _plottable(draws) for name, draws in sites.items()}, SAMPLE)
+    add("observed_data", model.observations, ())
+    if "posterior_predictive" in groups:
+        add("posterior_predictive", model.replicate(seed), SAMPLE)
+    num_terms = sum(map(math.prod, model.term_shapes.values()))
+    if log_likelihood and not num_terms:
+        raise ValueError("log_likelihood: the model has no observed site. Leave it out.")
+    if (
+        _includes_likelihood(len(pooled_labels(posterior)) * num_terms, log_likelihood)
+        and num_terms
+    ):
+        found = site_log_likelihoods(posterior, model)
+        add("log_likelihood", {name: _without_ties(each) for name, each in found.items()}, SAMPLE)
+
+
+def _site_array(name: str, values: np.ndarray, leading: tuple[str, ...]) -> xr.DataArray:
+    """With ArviZ's own names for the site's axes."""
+    dims = [*leading, *(f"{name}_dim_{axis}" for axis in range(values.ndim - len(leading)))]
+    return xr.DataArray(np.array(values), list(map(np.arange, values.shape)), dims)
 
 
 def _includes_likelihood(num_values: int, wanted: bool | None) -> bool:
@@ -89,10 +146,10 @@ def _includes_likelihood(num_values: int, wanted: bool | None) -> bool:
 
 def _plottable(trace: np.ndarray) -> np.ndarray:
     """ArviZ fails on booleans and on constant integers."""
-    return trace.astype(int if trace.dtype.kind in "iu" and np.ptp(trace) else float)
+    return trace.astype(int if trace.dtype.kind in "iu" and trace.size and np.ptp(trace) else float)
 
 
-def _without_ties(values: np.ndarray) -> Float[np.ndarray, "chain draw row"]:
+def _without_ties(values: np.ndarray) -> Float[np.ndarray, "chain draw ..."]:
     """A row can have one likelihood in many draws, and Pareto smoothing fails on tied tails."""
     result = np.random.default_rng(0).uniform(-TIE_BREAK, 0, values.shape)
     result += values

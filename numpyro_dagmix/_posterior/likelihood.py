@@ -1,5 +1,6 @@
 """Each row's log likelihood in each draw, in the form that leave-one-out needs."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpyro_dagmix._posterior.counting import completed_rows
 from numpyro_dagmix._posterior.evidence import Evidence, gap_patterns, warn_of_simulation
 from numpyro_dagmix._posterior.memory import require_memory
 from numpyro_dagmix._posterior.networks import (
+    Clusters,
     Networks,
     cluster_sizes,
     network_blocks,
@@ -35,27 +37,39 @@ def pointwise_log_likelihood(posterior: Posterior) -> Float[np.ndarray, "chain d
         "the pointwise log likelihood",
         "Compare models by fit.log_prob(rows) on held-out rows instead.",
     )
-    known_groups = posterior.settings.get("known_groups")
-    sizes, alpha = cluster_sizes(posterior), new_cluster_weights(posterior)
+    alpha = new_cluster_weights(posterior)
     with np.errstate(divide="ignore"):
         total = np.log(alpha)[:, None] + log_prob_in_new_cluster(posterior, codes)
-    order, errors = np.concatenate(gap_patterns(codes)), []
+    errors: list[float] = []
+    for clusters, rows, scores in held_out_scores(posterior, errors):
+        draws, first = np.unique(clusters.draw, return_index=True)
+        place = np.ix_(draws, rows)
+        total[place] = np.logaddexp(total[place], np.logaddexp.reduceat(scores, first))
+    warn_of_simulation(errors)
+    if not posterior.settings.get("known_groups"):
+        total -= np.log(len(codes) - 1 + alpha)[:, None]
+    return total.reshape(posterior.draws.labels.shape)
+
+
+def held_out_scores(
+    posterior: Posterior, errors: list[float]
+) -> Iterator[tuple[Clusters, Int[np.ndarray, " row"], Float[np.ndarray, "network row"]]]:
+    """Blocks of log(a cluster's size times a row's probability in it), both without that row.
+
+    `errors` collects those of any simulated sums.
+    """
+    known_groups, sizes = posterior.settings.get("known_groups"), cluster_sizes(posterior)
+    order = np.concatenate(gap_patterns(posterior.table.codes))
     for _, networks in network_blocks(posterior, occupied(posterior)):
-        draws, first = np.unique(networks.clusters.draw, return_index=True)
         tables = _tables_less_one(posterior, networks)
-        for span in chunks(len(codes), BLOCK_VALUES / networks.sizes.size):
+        for span in chunks(len(order), BLOCK_VALUES / networks.sizes.size):
             evidence = _HeldOut(posterior, networks, tables, order[span])
             scores = evidence.log_prob()
             errors += evidence.errors
             others = sizes[networks.clusters][:, None] - evidence.member
             with np.errstate(divide="ignore"):
                 scores += np.log(evidence.member if known_groups else others, dtype=float)
-            place = np.ix_(draws, order[span])
-            total[place] = np.logaddexp(total[place], np.logaddexp.reduceat(scores, first))
-    warn_of_simulation(errors)
-    if not known_groups:
-        total -= np.log(len(codes) - 1 + alpha)[:, None]
-    return total.reshape(posterior.draws.labels.shape)
+            yield networks.clusters, order[span], scores
 
 
 def _tables_less_one(posterior: Posterior, networks: Networks) -> Float[np.ndarray, " 3*cell"]:

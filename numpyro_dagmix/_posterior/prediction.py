@@ -13,6 +13,7 @@ from numpyro_dagmix._posterior.evidence import (
     log_sum_exp,
     warn_of_simulation,
 )
+from numpyro_dagmix._posterior.kernels import draw_log_tables
 from numpyro_dagmix._posterior.memory import require_memory
 from numpyro_dagmix._posterior.networks import (
     Clusters,
@@ -146,12 +147,38 @@ class Predictive:
             inside = np.flatnonzero((which >= place.start) & (which < place.stop))
             for span in chunks(len(inside), BLOCK_SCORES / max(len(levels), *levels)):
                 chosen = inside[span]
-                codes[rows[chosen]] = _ancestral(rng, networks, which[chosen] - place.start)
+                own = which[chosen] - place.start
+                codes[rows[chosen]] = _ancestral(rng, networks, networks.log_means, own)
         return codes
 
 
+def replicate_table(posterior: Posterior, seed: int) -> Int[np.ndarray, "chain draw row column"]:
+    """For each draw: tables from their posterior, and each row anew in its own cluster.
+
+    Cells that are missing from the table stay so.
+    """
+    labels, observed = flat(posterior.draws.labels), posterior.table.codes
+    require_memory(
+        len(labels) * observed.size,
+        "a replicate of the table for every draw",
+        "Leave posterior_predictive out, and compare the table with fit.simulate().",
+    )
+    rng, codes = np.random.default_rng(seed), np.empty((len(labels), *observed.shape), np.int8)
+    most = max(observed.shape[1], *posterior.table.num_levels)
+    for _, networks in network_blocks(posterior, occupied(posterior)):
+        tables, (draw, slot) = draw_log_tables(rng, networks), networks.clusters
+        which, rows = np.nonzero(labels[draw] == slot[:, None])
+        for span in chunks(len(rows), BLOCK_SCORES / most):
+            codes[draw[which[span]], rows[span]] = _ancestral(rng, networks, tables, which[span])
+    codes[:, observed < 0] = -1
+    return codes.reshape(*posterior.draws.labels.shape, -1)
+
+
 def _ancestral(
-    rng: np.random.Generator, networks: Networks, which: Int[np.ndarray, " row"]
+    rng: np.random.Generator,
+    networks: Networks,
+    log_tables: Float[np.ndarray, " cell"],
+    which: Int[np.ndarray, " row"],
 ) -> Int[np.ndarray, "row column"]:
     codes = np.zeros((len(which), len(networks.levels)), np.int8)
     level = np.arange(networks.levels.max())
@@ -161,7 +188,7 @@ def _ancestral(
         cells = (networks.offsets[which, child] + within)[:, None] + np.minimum(
             level, last[:, None]
         )
-        below = np.exp(networks.log_means[cells]).cumsum(1)
+        below = np.exp(log_tables[cells]).cumsum(1)
         drawn = (below <= rng.random((len(which), 1))).sum(1)
         codes[np.arange(len(which)), child] = np.minimum(drawn, last)
     return codes

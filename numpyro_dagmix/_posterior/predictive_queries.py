@@ -9,11 +9,13 @@ import xarray as xr
 from numpyro_dagmix._errors import column_position, whole_number
 from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.kernels import draw_log_tables
+from numpyro_dagmix._posterior.labelling import labelled
 from numpyro_dagmix._posterior.memory import blocks, require_memory
 from numpyro_dagmix._posterior.networks import network_blocks, occupied
 from numpyro_dagmix._posterior.partition import pooled_labels
 from numpyro_dagmix._posterior.prediction import Predictive
 from numpyro_dagmix._posterior.ragged import flat, ramp, starts
+from numpyro_dagmix._summaries.slots import SLOT_NUMBERS, slot_probabilities
 from numpyro_dagmix._table.encode import encode_rows
 
 
@@ -43,6 +45,20 @@ class PredictiveQueries:
         values = Predictive(self._posterior, max_draws, seed).membership(codes)
         clusters = pd.Index([*range(values.shape[1] - 1), "new"], name="cluster")
         return pd.DataFrame(values, index, clusters)
+
+    def slot_probabilities(self, rows: Any, *, seed: int = 0) -> xr.DataArray:
+        """For a composed model: each new row's probability of each slot, in each draw.
+
+        Slots are numbered as in the MCMC's labels, so they index that draw's parameters. The
+        empty ones share the probability of a new cluster. Arguments are as in `log_prob`.
+
+        Returns:
+            An array with the dimensions (chain, draw, row, slot).
+        """
+        codes, index = encode_rows(self._posterior.table, rows)
+        values = slot_probabilities(self._posterior, codes, seed)
+        chains, draws, _, slots = map(range, values.shape)
+        return labelled(values, "probability", chain=chains, draw=draws, row=index, slot=slots)
 
     def predict(
         self, rows: Any, column: str, *, max_draws: int | None = None, seed: int = 0
@@ -117,7 +133,8 @@ class PredictiveQueries:
 
         Returns:
             For each cluster of that draw, numbered as in `assignments`, each column's table. Its
-            dimensions are the column's parents in that cluster's graph, and then the column.
+            dimensions are the column's parents in that cluster's graph, and then the column. The
+            empty slots of a composed fit have no tables.
         """
         posterior = self._posterior
         columns, shape = posterior.table.columns, posterior.draws.labels.shape
@@ -137,4 +154,7 @@ class PredictiveQueries:
                     values = next(tables).reshape([len(axis.levels) for axis in axes])
                     coords = [(axis.name, pd.Index(axis.levels)) for axis in axes]
                     result[-1][child.name] = xr.DataArray(values, coords)
-        return result
+        if SLOT_NUMBERS not in posterior.state:
+            return result
+        by_slot = dict(zip(posterior.state[SLOT_NUMBERS][chain, draw], result, strict=False))
+        return [by_slot.get(slot, {}) for slot in range(posterior.state["parents"].shape[1])]

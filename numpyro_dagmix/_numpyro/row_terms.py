@@ -1,0 +1,121 @@
+"""Reading from a user's model how likely each row is in each slot.
+
+A term is one element of a site's log probability. Each must depend on one row's label at most.
+Which row is found by trial, at the very values of the other sites at which the term is used.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+from numpyro import handlers
+from numpyro.infer.gibbs import GIBBS_SITES_KWARG
+from numpyro.infer.util import compute_log_probs
+from numpyro.ops.provenance import eval_provenance
+
+IMPOSSIBLE = -1e30  # finite, so that differences of impossible weights are not NaN
+ROUNDING = 1e-4  # in nats, and as a share of the term
+
+
+class Terms(NamedTuple):
+    """The terms of some sites, end to end."""
+
+    by_slot: Float[Array, "slot term"]  # with the term's row in each slot
+    rows: Int[Array, " term"]  # any row, for a term that is the same in every slot
+    coupled: Bool[Array, " site"]  # whether some term has more rows than one
+
+    def by_row(self, num_rows: int) -> Float[Array, "row slot"]:
+        """Each row's log likelihood in each slot, less that in its best."""
+        sums = jax.ops.segment_sum((self.by_slot - self.by_slot.max(0)).T, self.rows, num_rows)
+        return jnp.maximum(sums - sums.max(1, keepdims=True), IMPOSSIBLE).astype(jnp.float32)
+
+
+@dataclass(frozen=True)
+class RowTerms:
+    """A model of `Gibbs`, with every site fixed but the labels."""
+
+    model: Callable
+    site: str
+    args: tuple
+    kwargs: dict
+
+    def given(self, values: dict[str, Array]) -> "RowTerms":
+        """With these values of the other latent sites."""
+        others = {name: value for name, value in values.items() if name != self.site}
+        return RowTerms(self.model, self.site, self.args, self.kwargs | {GIBBS_SITES_KWARG: others})
+
+    def trace(self, labels: Int[Array, " row"]) -> dict[str, Any]:
+        model = handlers.substitute(handlers.seed(self.model, 0), {self.site: labels})
+        return handlers.trace(model).get_trace(*self.args, **self.kwargs)
+
+    def log_probs(self, labels: Int[Array, " row"]) -> dict[str, Array]:
+        """Each site's, not summed."""
+        model, values = handlers.seed(self.model, 0), {self.site: labels}
+        return compute_log_probs(model, self.args, self.kwargs, values, sum_log_prob=False)[0]
+
+    def dependents(self, labels: Int[Array, " row"]) -> list[str]:
+        """The other sites whose log probability the labels enter."""
+        reached = eval_provenance(self.log_probs, labels=labels)
+        return [name for name, sources in reached.items() if sources and name != self.site]
+
+    def terms(self, key: Array, labels: Int[Array, " row"], slots: int, names: list[str]) -> Terms:
+        """Put all rows in each slot in turn, and check the result at `labels` and at random."""
+        sizes: list[int] = []
+
+        @jax.vmap
+        def evaluate(labels: Int[Array, " row"]) -> Float[Array, " term"]:
+            log_probs = self.log_probs(labels)
+            sizes[:] = [jnp.size(log_probs[name]) for name in names]
+            flat = jnp.concatenate([jnp.ravel(log_probs[name]) for name in names])
+            return jnp.where(jnp.isnan(flat), IMPOSSIBLE, jnp.clip(flat, IMPOSSIBLE, -IMPOSSIBLE))
+
+        mixed = jnp.stack([labels, jax.random.randint(key, labels.shape, 0, slots, labels.dtype)])
+        same = jnp.broadcast_to(
+            jnp.arange(slots, dtype=labels.dtype)[:, None], (slots, len(labels))
+        )
+        # One batch, so that what is compared is rounded alike.
+        found = evaluate(lax.optimization_barrier(jnp.concatenate([same, mixed])))
+        by_slot = found[:slots]
+        rows = _rows_of_terms(evaluate, by_slot, labels)
+        expected = jnp.take_along_axis(by_slot, mixed[:, rows], 0)
+        wrong = (jnp.abs(found[slots:] - expected) > _tolerance(expected)).any(0)
+        coupled = [part.any() for part in jnp.split(wrong, np.cumsum(sizes)[:-1])]
+        return Terms(by_slot, rows, jnp.stack(coupled))
+
+
+def _tolerance(values: Array) -> Array:
+    return ROUNDING * (1 + jnp.abs(values))
+
+
+def _rows_of_terms(
+    evaluate: Callable[[Array], Array],
+    by_slot: Float[Array, "slot term"],
+    labels: Int[Array, " row"],
+) -> Int[Array, " term"]:
+    """Spell each row's number in binary with two slots, and read it back from the terms.
+
+    One pair of slots serves all the terms that tell them apart, which is usually all terms.
+    """
+    places = jnp.arange(max((len(labels) - 1).bit_length(), 1), dtype=jnp.int32)[:, None]
+    digits = jnp.arange(len(labels), dtype=jnp.int32) >> places & 1
+    spread = by_slot.max(0) - by_slot.min(0)
+
+    def read(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, waiting = state
+        first = by_slot[:, waiting.argmax()]
+        pair = jnp.stack([first.argmin(), first.argmax()]).astype(labels.dtype)
+        (zero, one), found = by_slot[pair], evaluate(pair[digits])
+        ones = (jnp.abs(found - one) < jnp.abs(found - zero)).astype(jnp.int32)
+        number = jnp.minimum((ones << places).sum(0, dtype=jnp.int32), len(labels) - 1)
+        clear = jnp.abs(one - zero) >= jnp.minimum(4 * _tolerance(one), spread / 2)
+        return jnp.where(waiting & clear, number, rows), waiting & ~clear
+
+    if not spread.size:
+        return jnp.zeros(0, jnp.int32)
+    start = jnp.zeros(len(spread), jnp.int32), spread > 0
+    return lax.while_loop(lambda state: state[1].any(), read, start)[0]

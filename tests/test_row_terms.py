@@ -1,0 +1,58 @@
+"""Each term of a user's model goes to its own row."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import numpyro_dagmix as dm
+from numpyro_dagmix._numpyro.row_terms import RowTerms
+
+ROWS, SLOTS = 300, 5
+RNG = np.random.default_rng(0)
+WHO = RNG.integers(ROWS, size=(40, 10))
+LABELS = RNG.integers(SLOTS, size=ROWS)
+
+
+def terms_of(term):
+    def model():
+        numpyro.factor("f", term(numpyro.sample("labels", dm.Partition(1.0, ROWS, SLOTS))))
+        numpyro.sample("unrelated", dist.Normal(), obs=1.0)
+
+    model = RowTerms(model, "labels", (), {})
+    assert model.dependents(LABELS) == ["f"]
+    return jax.jit(lambda labels: model.terms(jax.random.key(0), labels, SLOTS, ["f"]))(LABELS)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        RNG.normal(size=(*WHO.shape, SLOTS)),
+        # Most terms tell only one slot from the rest, and some none, so no one pair serves.
+        np.eye(SLOTS + 1, SLOTS)[RNG.integers(SLOTS + 1, size=WHO.shape)],
+        np.where(np.arange(SLOTS) == WHO[..., None] % SLOTS, np.nan, RNG.normal(size=SLOTS)),
+    ],
+    ids=["distinct", "tied", "impossible"],
+)
+def test_terms_add_up_by_row(values):
+    terms = terms_of(lambda labels: jnp.take_along_axis(values, labels[WHO][..., None], -1))
+    expected = np.zeros((ROWS, SLOTS))
+    np.add.at(expected, WHO, np.nan_to_num(values, nan=-np.inf))
+    expected = np.maximum(expected - expected.max(1, keepdims=True), -1e30)
+    assert not terms.coupled.any()
+    np.testing.assert_allclose(terms.by_row(ROWS), expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda labels: 1.0 * (labels[0] == labels[1:]),
+        lambda labels: jnp.log(jnp.bincount(labels, length=SLOTS))[labels],
+        lambda labels: labels - 0.01 * labels[::-1],
+    ],
+    ids=["pairs", "sizes", "weak"],
+)
+def test_terms_of_several_rows_are_found_out(term):
+    assert terms_of(term).coupled.all()
