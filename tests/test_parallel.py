@@ -2,22 +2,33 @@
 
 from dataclasses import replace
 from functools import cache
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from accelerator import accelerator_branches
 from enumeration import HOLED, LEVELS, LIMIT, discrepancies, exact_posterior
 from numpyro.infer import MCMC
 from scipy.special import gammaln
+from scipy.stats import multivariate_normal
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._infer import long_tables
+from numpyro_dagmix._infer import chains, long_tables
 from numpyro_dagmix._infer.problem import Problem, choose
 from numpyro_dagmix._infer.transition import record, start_chain, transition
 from numpyro_dagmix._model.scores import Score
-from numpyro_dagmix._moves.parallel import graphs, labels, shards, split_merge, sweep, tables
+from numpyro_dagmix._moves.parallel import (
+    batched,
+    graphs,
+    labels,
+    shards,
+    split_merge,
+    sweep,
+    tables,
+)
 
 EDGES, GROUPS = (1.0, 2.0), [0, 0, 1, 1, 1, 0]
 STREAM = np.uint32([7, 11])
@@ -37,6 +48,16 @@ FAULTS = {
     "allocation": (split_merge, "log_allocation", lambda right: Score(*(0 * p for p in right))),
     "graph scores": (graphs, "family_score", lambda r: (r[0], r[1].plus_float(1.0))),
 }
+# The same, for what only a larger model or an accelerator uses.
+FURTHER_FAULTS = {
+    "free slots": (labels, "log_mean_in_free_slots", lambda right: 0 * right),
+    "lone rows": (labels, "log_chance_apart", lambda right: 0 * right),
+    "split terms": (split_merge, "log_extra_ratio", lambda right: 0 * right),
+    "batched scores": (batched, "family_scores", lambda right: Score(*(-p for p in right))),
+    "batched tables": (batched, "log_likelihoods", lambda right: 2 * right),
+}
+# An outcome for each row, normal about its slot's mean, which is standard normal.
+OUTCOME, NOISE = np.float32([1.2, -1.0, 0.9, -1.1, 0.8, -0.6]), 0.6
 
 
 def tiny_problem(rules="free", strength=2.0, concentration=1.0, known=False, slots=8):
@@ -45,9 +66,8 @@ def tiny_problem(rules="free", strength=2.0, concentration=1.0, known=False, slo
     return Problem(dm.read_table(pd.DataFrame(HOLED).where(HOLED >= 0)), choices)
 
 
-@pytest.fixture(scope="module")
-def run():
-    """One program for every test. `faults` switches the wrong versions on."""
+def faulty_program(faults, step):
+    """One program for many tests. Its last argument switches the wrong versions on."""
 
     def breakable(function, spoil, broken):
         def patched(*args):
@@ -57,21 +77,47 @@ def run():
         return patched
 
     @jax.jit
-    def run(target, plan, chain, faults):
-        def step(chain, _):
-            chain, sizes = sweep.advance(STREAM, target, plan, chain, np.int32(1))
-            return chain, record(target, chain, sizes)
-
+    def program(target, plan, chain, broken):
         with pytest.MonkeyPatch.context() as patch:
-            for fault, (module, name, spoil) in FAULTS.items():
-                patch.setattr(module, name, breakable(getattr(module, name), spoil, faults[fault]))
-            return jax.lax.scan(step, chain, length=1000)
+            for fault, (module, name, spoil) in faults.items():
+                patch.setattr(module, name, breakable(getattr(module, name), spoil, broken[fault]))
+            return jax.lax.scan(lambda chain, _: step(target, plan, chain), chain, length=1000)
 
-    return run
+    return lambda *given, fault: program(*given, {f: np.bool_(f == fault) for f in faults})
+
+
+def step(target, plan, chain, extra=None):
+    chain, sizes = sweep.advance(STREAM, target, plan, chain, np.int32(1), extra)
+    return chain, record(target, chain, sizes)
+
+
+@pytest.fixture(scope="module")
+def run():
+    return faulty_program(FAULTS, step)
+
+
+@pytest.fixture(scope="module")
+def run_composed():
+    """The accelerator's program, with tables in pieces, beside a Gibbs draw of the means."""
+
+    def composed_step(target, plan, chain):
+        members = chain.position.labels == np.arange(len(chain.position.parents))[:, None]
+        precision = 1 + members.sum(1) / NOISE**2
+        noise = jax.random.normal(jax.random.key(chain.step), precision.shape)
+        means = members @ OUTCOME / NOISE**2 / precision + noise / precision**0.5
+        with accelerator_branches(), mock.patch.object(batched, "CELLS_AT_ONCE", 8):
+            return step(target, plan, chain, -0.5 * ((OUTCOME[:, None] - means) / NOISE) ** 2)
+
+    return faulty_program(FURTHER_FAULTS, composed_step)
 
 
 @cache
-def truth(splits, rules="free", strength=2.0, concentration=1.0, known=False):
+def outcome_evidence(*rows):
+    return multivariate_normal(cov=1 + NOISE**2 * np.eye(len(rows))).logpdf(OUTCOME[list(rows)])
+
+
+@cache
+def truth(splits, outcome=False, rules="free", strength=2.0, concentration=1.0, known=False):
     model = {
         "strength": None if strength == "learned" else strength,
         "edges": EDGES,
@@ -79,7 +125,8 @@ def truth(splits, rules="free", strength=2.0, concentration=1.0, known=False):
         "keep": RULES[rules][1],
         "groups": GROUPS if known else None,
     }
-    whole = exact_posterior(HOLED, LEVELS, **model)
+    term = (lambda rows: outcome_evidence(*rows)) if outcome else (lambda rows: 0.0)
+    whole = exact_posterior(HOLED, LEVELS, **model, block_log_likelihood=term)
     if splits:
         return whole
     # Only a split reaches the partition in which every row is alone, so condition on the others.
@@ -91,17 +138,17 @@ def truth(splits, rules="free", strength=2.0, concentration=1.0, known=False):
     return replace(whole, **rest)
 
 
-def errors(run, model=None, fault=None, **changes):
+def errors(run, model=None, fault=None, outcome=False, **changes):
     """The largest discrepancy in standard errors, for the default plan with these changes."""
     problem = tiny_problem(**model or {})
     plan, changes = problem.plan(0), {"proposals": 4, **changes}
     plan = replace(plan, **{k: type(getattr(plan, k))(value) for k, value in changes.items()})
     chain, parts = start_chain(problem, STREAM, np.int32(2)), []
-    for _ in range(7):
-        chain, part = run(problem.target, plan, chain, {f: np.bool_(f == fault) for f in FAULTS})
+    for _ in range(24 if outcome else 7):
+        chain, part = run(problem.target, plan, chain, fault=fault)
         parts.append(part)
     draws = jax.tree.map(lambda *leaves: np.concatenate(leaves)[None, 100:], *parts)
-    exact = truth(bool(plan.split_chance), **model or {})
+    exact = truth(bool(plan.split_chance), outcome, **model or {})
     found = discrepancies(exact, draws.labels, draws.parents, draws.stats, draws.imputed)
     # A short run can miss a rare count of clusters, which must not pass for a caught fault.
     return max(found["similarity"], found["edges"]) if fault else max(found.values())
@@ -145,12 +192,28 @@ def test_a_broken_ratio_is_caught(run, fault, moves):
     assert errors(run, fault=fault, **moves) > LIMIT
 
 
-def test_the_accelerators_sort_gives_the_same_order():
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("moves", "faults"),
+    [
+        (ROWS_ONLY, ["free slots", "lone rows", "batched scores", "batched tables"]),
+        (RANDOM_SPLITS, ["split terms"]),
+        (GUIDED_SPLITS, []),
+    ],
+)
+def test_each_move_is_exact_in_a_larger_model_on_an_accelerator(run_composed, moves, faults):
+    model = {"concentration": 3.0, "strength": "learned"}
+    assert errors(run_composed, model, outcome=True, **moves) < LIMIT
+    for fault in faults:
+        assert errors(run_composed, model, fault, outcome=True, **moves) > LIMIT, fault
+
+
+def test_the_counting_sort_is_stable():
     keys = np.random.default_rng(0).integers(0, 5, 1000).astype(np.int32)
     sizes = np.bincount(keys)
     starts = (np.cumsum(sizes) - sizes).astype(np.int32)
-    for order in (shards.counting_order, shards.sorting_order):
-        assert np.array_equal(jax.jit(order)(keys, starts), np.argsort(keys, kind="stable"))
+    order = jax.jit(shards.counting_order)(keys, starts)
+    assert np.array_equal(order, np.argsort(keys, kind="stable"))
 
 
 def test_coins_keep_chances_below_the_resolution_of_one_uniform():
@@ -215,13 +278,19 @@ def test_auto_goes_by_rows_and_device(million, monkeypatch):
 
 @pytest.mark.parametrize("sampler", ["collapsed", "parallel"])
 def test_a_step_lowers_for_cuda_with_no_call_to_the_host(sampler):
+    """The parallel sampler's as an accelerator runs it: a batch of chains, in a larger model."""
     problem = tiny_problem()
     problem = replace(problem, choices=replace(problem.choices, sampler=sampler))
-    chain = start_chain(problem, STREAM, np.int32(0))
-    leaves, tree = jax.tree.flatten((STREAM, problem.target, problem.plan(10), chain, np.int32(2)))
+    state = chains.start_chains(problem, 0, 2)
+    stream, chain, move, extra = state["stream"][0], chains._chain(state, 0), transition, None
+    if sampler == "parallel":
+        stream, chain = jax.tree.map(lambda leaf: np.stack([leaf] * 2), (stream, chain))
+        move, extra = jax.vmap(move, (0, None, None, 0, None, 0)), np.zeros((2, 6, 8), np.float32)
+    leaves, tree = jax.tree.flatten(
+        (stream, problem.target, problem.plan(10), chain, np.int32(2), extra)
+    )
     lower = jax.export.export(
-        jax.jit(lambda *flat: jax.tree.leaves(transition(*tree.unflatten(flat)))),
-        platforms=["cuda"],
+        jax.jit(lambda *flat: jax.tree.leaves(move(*tree.unflatten(flat)))), platforms=["cuda"]
     )
     lines = lower(*leaves).mlir_module().splitlines()
     text = "".join(line for line in lines if not line.startswith("#loc"))

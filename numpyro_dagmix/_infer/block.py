@@ -15,7 +15,7 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_dagmix._infer.distributions import Partition
 from numpyro_dagmix._infer.problem import Problem, choose
-from numpyro_dagmix._infer.transition import Record, start_chain, transition
+from numpyro_dagmix._infer.transition import Record, start_chain
 from numpyro_dagmix._model.constraints import Constraints
 from numpyro_dagmix._model.draws import RATES, TRACES
 from numpyro_dagmix._model.prior import Prior
@@ -26,6 +26,7 @@ from numpyro_dagmix._moves.chain import Chain
 from numpyro_dagmix._moves.plan import Plan
 from numpyro_dagmix._numpyro import guards
 from numpyro_dagmix._numpyro.internals import require_jittable_arguments
+from numpyro_dagmix._numpyro.placement import one_sweep, placed
 from numpyro_dagmix._numpyro.row_terms import RowTerms
 from numpyro_dagmix._table.read import read_table
 
@@ -103,7 +104,7 @@ class DAGMixtureBlock(MCMCKernel):
         table: Anything that `dm.fit` takes, with a row for each label.
         prior: The strength and the graph prior.
         constraints: As for `dm.fit`.
-        sampler: "collapsed" or "paper".
+        sampler: "collapsed", "parallel" for long tables, "auto" or "paper", as for `dm.fit`.
         dag_proposals: As for `dm.fit`.
     """
 
@@ -119,8 +120,6 @@ class DAGMixtureBlock(MCMCKernel):
         sampler: str = "collapsed",
         dag_proposals: int | None = None,
     ) -> None:
-        if sampler not in ("collapsed", "paper"):
-            raise ValueError(f'sampler must be "collapsed" or "paper" in a block; got {sampler!r}.')
         if not callable(model):
             raise ValueError("model must be your NumPyro model: DAGMixtureBlock(model, table).")
         choices = choose(prior, constraints, sampler, dag_proposals=dag_proposals)
@@ -143,7 +142,8 @@ class DAGMixtureBlock(MCMCKernel):
         return state  # nothing that depends on other blocks is kept
 
     def _with_slots(self, slots: int) -> Problem:
-        return replace(self._problem, choices=replace(self._problem.choices, num_slots=slots))
+        choices = replace(self._problem.choices, sampler=self._problem.sampler, num_slots=slots)
+        return replace(self._problem, choices=choices)
 
     def _partition(self, model: RowTerms, labels: Int[Array, " row"]) -> Partition:
         """The labels' distribution, in a model that the block can sample."""
@@ -186,9 +186,10 @@ class DAGMixtureBlock(MCMCKernel):
         _check_early(model, len(labels), problem.num_slots)
         key, start_key = jax.random.split(rng_key)
         chain = start_chain(problem, noise.new_stream(start_key), np.int32(0))
-        chain = chain._replace(position=chain.position._replace(labels=integer(labels)))
+        if not problem.grows:  # a long table starts from the clusters of a subsample
+            chain = chain._replace(position=chain.position._replace(labels=integer(labels)))
         target, plan = jax.tree.map(jnp.asarray, (problem.target, problem.plan(num_warmup)))
-        return BlockState(
+        state = BlockState(
             {site: jnp.asarray(labels)},
             _pack(chain.position.parents, chain.position.imputed, jnp.zeros(len(_STATS))),
             key,
@@ -196,6 +197,7 @@ class DAGMixtureBlock(MCMCKernel):
             guards.StaticChecksums(tuple(guards.checksums(problem).tolist())),
             guards.Coupling(jnp.bool_(False)),
         )
+        return placed(state, plan, (model_args, model_kwargs))
 
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
         ((site, labels),) = state.z.items()
@@ -213,8 +215,7 @@ class DAGMixtureBlock(MCMCKernel):
             terms = model.terms(check_key, labels, slots, names)
             extra, coupled = terms.by_row(len(labels)), coupled | terms.coupled.any()
         position = chain.position._replace(concentration=real(partition.concentration))
-        stream, chain = noise.new_stream(sweep_key), chain._replace(position=position)
-        chain, draw = transition(stream, target, plan, chain, np.int32(1), extra)
+        chain, draw = one_sweep(sweep_key, target, plan, chain._replace(position=position), extra)
         stats = jnp.stack([real(draw.stats[name]) for name in _STATS])
         return state._replace(
             # Under the user's own jit no error can be raised here, so the labels are withheld.

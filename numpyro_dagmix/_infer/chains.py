@@ -1,8 +1,7 @@
-"""Running several chains side by side, one a core, and collecting their draws."""
+"""Running several chains side by side, one a core or as a batch, and collecting their draws."""
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
 
@@ -14,7 +13,13 @@ from jaxtyping import Array, UInt32
 
 from numpyro_dagmix._infer.problem import Problem
 from numpyro_dagmix._infer.sharding import over_rows, place, reporting_losses
-from numpyro_dagmix._infer.transition import Record, start_chain, transition
+from numpyro_dagmix._infer.transition import (
+    Record,
+    device_for,
+    runs_batched,
+    start_chain,
+    transition,
+)
 from numpyro_dagmix._model.draws import RATES
 from numpyro_dagmix._model.scalar import loop, put
 from numpyro_dagmix._model.target import Position, Target
@@ -25,6 +30,7 @@ from numpyro_dagmix._moves.jumps.move import jump
 from numpyro_dagmix._moves.noise import Stream
 from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 from numpyro_dagmix._moves.plan import Plan
+from numpyro_dagmix._xla import devices
 
 # The chains' states on the host, chain first. The names are part of the file format.
 State = dict[str, np.ndarray]
@@ -57,9 +63,9 @@ def start_chains(problem: Problem, seed: int, num_chains: int, first: int = 0) -
     def start(turn: int) -> Chain:
         return jax.device_get(start_chain(problem, streams[turn], np.int32(first + turn)))
 
-    chains = [start(0)]  # compiles before the threads start
-    with ThreadPoolExecutor(_cores()) as pool:
-        chains += pool.map(start, range(1, num_chains))
+    device = devices.scalar_device()
+    chains = devices.map_on(device, start, [0], 1)  # compiles before the other threads start
+    chains += devices.map_on(device, start, range(1, num_chains), _cores())
     return to_state(_stack(chains), streams)
 
 
@@ -97,6 +103,9 @@ def _collect(
     return loop(count, keep, (chain, buffers))
 
 
+_collect_batch = jax.jit(jax.vmap(_collect, in_axes=(0, None, None, 0, None, None)))
+
+
 @cache
 def _sharded_collect(mesh: Mesh) -> Any:
     return jax.jit(over_rows(mesh, _collect))
@@ -125,7 +134,8 @@ def _with_jumps(
             chain, draw = sweep(chain)
             stats.append(draw.stats)
         since = _stack(stats)
-        rates = {name: since[name].mean(0) for name in RATES}
+        # A rate is NaN in a sweep that did not try its move.
+        rates = {name: np.ma.masked_invalid(since[name]).mean(0).filled(np.nan) for name in RATES}
         summary = draw.stats | rates | {"slots_full": since["slots_full"].max(0)}
         # A copy lets go of the whole buffer.
         draws.append(jax.tree.map(np.copy, draw._replace(stats=summary)))
@@ -140,9 +150,8 @@ def cleave_chains(target: Target, plan: Plan, state: State) -> State:
         rng = np.random.default_rng([*state["stream"][index], int(chain.step), 1])
         return chain._replace(position=cleave(rng, target, plan, chain.position))
 
-    with ThreadPoolExecutor(_cores()) as pool:
-        chains = _stack(list(pool.map(run, range(len(state["stream"])))))
-    return state | to_state(chains, state["stream"])
+    chains = devices.map_on(devices.scalar_device(), run, range(len(state["stream"])), _cores())
+    return state | to_state(_stack(chains), state["stream"])
 
 
 def run_chains(
@@ -155,6 +164,14 @@ def run_chains(
     atlas: Atlas | None = None,
 ) -> tuple[State, Record]:
     """Take `count` draws in every chain, up to `draws_a_call`. The record is (chain, draw, ...)."""
+    num_chains, device = len(state["stream"]), device_for(plan)
+    if runs_batched(plan) and mesh is None and atlas is None:
+        chains = _stack([_chain(state, index) for index in range(num_chains)])
+        given = (state["stream"], target, plan, chains, np.int32(count), np.int32(thinning))
+        chains, draws = jax.device_get(_collect_batch(*given))
+        return state | to_state(chains, state["stream"]), jax.tree.map(
+            lambda all_: all_[:, :count], draws
+        )
     collect = _collect if mesh is None else _sharded_collect(mesh)
 
     def call(stream: np.ndarray, count: int, thinning: int, chain: Chain) -> tuple[Chain, Record]:
@@ -170,11 +187,10 @@ def run_chains(
             return call(stream, count, thinning, chain)
         return _with_jumps(partial(call, stream, 1, 1), atlas, stream, chain, count, thinning)
 
-    num_chains = len(state["stream"])
     # Sharded chains take turns, since every device must meet the collectives in one order.
     threads = min(num_chains, _cores()) if mesh is None else 1
     if threads > 1:  # a run of no draws compiles, or each thread would do it
-        call(state["stream"][0], 0, thinning, _chain(state, 0))
-    with ThreadPoolExecutor(threads) as pool:
-        chains, draws = _stack(list(pool.map(run, range(num_chains))))
+        with jax.default_device(device):
+            call(state["stream"][0], 0, thinning, _chain(state, 0))
+    chains, draws = _stack(devices.map_on(device, run, range(num_chains), threads))
     return state | to_state(chains, state["stream"]), draws

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
@@ -15,7 +14,6 @@ from numpyro_dagmix._infer.transition import (
     Record,
     record,
     start_chain,
-    transition,
 )
 from numpyro_dagmix._model.constraints import Constraints
 from numpyro_dagmix._model.draws import RATES, TRACES
@@ -26,6 +24,7 @@ from numpyro_dagmix._moves.chain import Chain
 from numpyro_dagmix._moves.plan import Plan
 from numpyro_dagmix._numpyro import guards
 from numpyro_dagmix._numpyro.internals import require_jittable_arguments, running_mcmc
+from numpyro_dagmix._numpyro.placement import one_sweep, placed
 from numpyro_dagmix._table.read import read_table
 
 
@@ -69,7 +68,7 @@ def _state(
 def _step(state: DAGMixtureState) -> DAGMixtureState:
     target, plan, chain = state.internal
     key, sweep_key = jax.random.split(state.rng_key)
-    chain, draw = transition(noise.new_stream(sweep_key), target, plan, chain, np.int32(1))
+    chain, draw = one_sweep(sweep_key, target, plan, chain)
     return _state(key, (target, plan, chain), state.checksums, draw)
 
 
@@ -141,13 +140,12 @@ class DAGMixtureGibbs(MCMCKernel):
             draw = jax.jit(record)(target, chain, sizes)
             return _state(key, (target, plan, chain), jnp.asarray(checksums), draw)
 
-        return start(rng_key) if is_prng_key(rng_key) else jax.vmap(start)(rng_key)
+        return placed(start(rng_key) if is_prng_key(rng_key) else jax.vmap(start)(rng_key), plan)
 
     def sample(
         self, state: DAGMixtureState, model_args: tuple, model_kwargs: dict | None
     ) -> DAGMixtureState:
-        # Chains take turns: under vmap every chain would pay for the slowest loop of any.
-        return jax.lax.map(_step, state) if jnp.ndim(state.i) else _step(state)
+        return jax.vmap(_step)(state) if jnp.ndim(state.i) else _step(state)
 
     def get_diagnostics_str(self, state: DAGMixtureState) -> str:
         full = " (every slot is full: raise num_slots)" if state.slots_full else ""

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 from numpyro_dagmix._moves.plan import Plan
+from numpyro_dagmix._xla import devices
 
 # "auto" is parallel from so many rows. On a CPU that lies between the two sizes that
 # benchmarks/scaling.py races; the figure for accelerators is a guess.
@@ -15,15 +15,11 @@ CPU_CROSSOVER, ACCELERATOR_CROSSOVER = 50_000, 5_000
 SUBSAMPLE, SUBSAMPLE_SWEEPS = 3000, 300
 MOST_GROWTH = 200  # sweeps
 MOST_ROWS = 10**8  # log Gamma(rows) must fit int32
-CPU_BLOCK, ACCELERATOR_BLOCK = 4096, 2**17
-
-
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+BLOCK = 4096  # rows that a CPU handles at once; an accelerator takes them all
 
 
 def automatic_sampler(num_rows: int) -> str:
-    crossover = CPU_CROSSOVER if _on_cpu() else ACCELERATOR_CROSSOVER
+    crossover = ACCELERATOR_CROSSOVER if devices.on_accelerator() else CPU_CROSSOVER
     return "parallel" if num_rows >= crossover else "collapsed"
 
 
@@ -53,5 +49,5 @@ def parallel_plan(
     fields: dict[str, Any] = {name: getattr(base, name) for name in (*shared, "tunes_strength")}
     fields |= {name: np.int32(count) for name, count in counts.items()}
     fields |= {name: np.float32(share) for name, share in shares.items()}
-    block = min(CPU_BLOCK if _on_cpu() else ACCELERATOR_BLOCK, -(-num_rows // 8) * 8)
+    block = min(BLOCK, -(-num_rows // 8) * 8)
     return ParallelPlan(**fields, most_levels=max(levels), block=block)

@@ -1,6 +1,6 @@
 """A table and the user's choices, checked and turned into what a chain runs on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -67,6 +67,13 @@ def choose(
 class Problem:
     table: Table
     choices: Choices
+    sampler: str = field(init=False)
+
+    def __post_init__(self) -> None:
+        # "auto" goes by the chosen device, which other threads do not see.
+        asked = self.choices.sampler
+        sampler = automatic_sampler(len(self.table.codes)) if asked == "auto" else asked
+        object.__setattr__(self, "sampler", sampler)
 
     @cached_property
     def rules(self) -> EdgeRules:
@@ -75,11 +82,6 @@ class Problem:
     @cached_property
     def groups(self) -> Int[np.ndarray, " row"] | None:
         return _known_labels(self.choices.groups, self.table)
-
-    @cached_property
-    def sampler(self) -> str:
-        asked = self.choices.sampler
-        return automatic_sampler(len(self.table.codes)) if asked == "auto" else asked
 
     @property
     def grows(self) -> bool:

@@ -23,6 +23,7 @@ from numpyro_dagmix._moves.parallel.shards import NOWHERE
 from numpyro_dagmix._moves.plan import Plan
 from numpyro_dagmix._moves.rows import Extra
 from numpyro_dagmix._moves.sweep import advance
+from numpyro_dagmix._xla import devices
 
 # Chains start far apart: from random partitions into these numbers of clusters.
 STARTING_CLUSTERS = (1, 8, 2, 4)
@@ -37,6 +38,16 @@ class Record(NamedTuple):
     stats: dict[str, Array]
 
 
+def device_for(plan: Plan | ParallelPlan) -> Any:
+    """Where sweeps belong. Ask in the user's thread, and pass the answer to `devices.map_on`."""
+    return devices.chosen_device() if isinstance(plan, ParallelPlan) else devices.scalar_device()
+
+
+def runs_batched(plan: Plan | ParallelPlan) -> bool:
+    """Whether chains run as one program under vmap, which only pays on an accelerator."""
+    return isinstance(plan, ParallelPlan) and devices.on_accelerator()
+
+
 def start_chain(problem: Problem, stream: Stream, turn: ArrayLike) -> Chain:
     """A dispersed first state. `turn` picks from STARTING_CLUSTERS."""
     prior = problem.choices.prior
@@ -49,7 +60,8 @@ def start_chain(problem: Problem, stream: Stream, turn: ArrayLike) -> Chain:
     if not problem.grows:
         return chain
     # Under vmap, chains take turns: the collapsed sampler's loops do not batch.
-    return jax.custom_batching.sequential_vmap(partial(_from_subsample, problem))(stream, chain)
+    with jax.default_device(devices.scalar_device()):
+        return jax.custom_batching.sequential_vmap(partial(_from_subsample, problem))(stream, chain)
 
 
 def _from_subsample(problem: Problem, stream: Stream, chain: Chain) -> Chain:
@@ -129,14 +141,10 @@ def transition(
 ) -> tuple[Chain, Record]:
     """The state so many sweeps on, and its draw."""
     chain = chain._replace(tally=empty_tally())
-    if not isinstance(plan, ParallelPlan):
-        chain, sizes = advance(stream, target, plan, chain, sweeps, extra)
-    elif extra is None:
-        chain, sizes = parallel.advance(stream, target, plan, chain, sweeps)
+    if isinstance(plan, ParallelPlan):
+        chain, sizes = parallel.advance(stream, target, plan, chain, sweeps, extra)
     else:
-        raise ValueError(
-            'The parallel sampler takes no extra likelihood terms. Use sampler="collapsed".'
-        )
+        chain, sizes = advance(stream, target, plan, chain, sweeps, extra)
     return chain, record(target, chain, sizes)
 
 

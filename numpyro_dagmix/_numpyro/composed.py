@@ -86,7 +86,9 @@ class ComposedModel:
 
         shape = self.samples[model.site].shape[:2]
         draws = {n: np.concatenate(self.samples[n]) for n in self.latent}
-        found = jax.lax.map(one, (jax.random.split(jax.random.key(seed), shape[0] * shape[1]), draws))
+        found = jax.lax.map(
+            one, (jax.random.split(jax.random.key(seed), shape[0] * shape[1]), draws)
+        )
         return {n: np.asarray(v).reshape(*shape, *v.shape[1:]) for n, v in found.items()}
 
     def concentration_prior(self) -> float | tuple[float, float] | None:

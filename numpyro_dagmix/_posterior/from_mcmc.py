@@ -16,6 +16,7 @@ from numpyro_dagmix._infer.kernel import DAGMixtureGibbs
 from numpyro_dagmix._infer.problem import Problem
 from numpyro_dagmix._infer.transition import Record
 from numpyro_dagmix._moves.noise import new_stream
+from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 from numpyro_dagmix._numpyro.composed import ComposedModel
 from numpyro_dagmix._numpyro.guards import checksums, require_same_problem
 from numpyro_dagmix._numpyro.internals import model_arguments
@@ -45,6 +46,11 @@ def posterior_from_mcmc(mcmc: Any) -> Posterior:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DagmixWarning)  # the run gave the reader's notices
         problem = mcmc.sampler._problem(*model_arguments(mcmc))
+    if problem.choices.sampler == "auto":  # which went by the device of the run
+        sampler = (
+            "parallel" if isinstance(mcmc.last_state.internal[1], ParallelPlan) else "collapsed"
+        )
+        problem = replace(problem, choices=replace(problem.choices, sampler=sampler))
     require_same_problem(mcmc.last_state.checksums, checksums(problem))
     records = Record(fields["labels"], fields["parents"], fields["imputed"], fields | samples)
     return with_warnings(_posterior(mcmc, mcmc.last_state, problem, records))

@@ -8,6 +8,9 @@ only later rows may join it: every state that the draw can reach has the same an
 With births, clusters keep their first two rows, and singletons get neither g nor tables. Any other
 row may then stand alone, with weight alpha times its prior probability, whatever the slot's DAG.
 Neither draw enters or leaves the partition in which every row is alone; splits and merges do.
+
+A larger model's terms make the free slots differ. Each lone row then picks one by its own terms,
+independently, and a Metropolis-Hastings step corrects for that: two rows cannot have one slot.
 """
 
 from typing import NamedTuple
@@ -27,6 +30,7 @@ from numpyro_dagmix._moves.parallel.shards import (
     NOWHERE,
     Grouped,
     Rows,
+    SlotTerms,
     chooses,
     exact_total,
     least,
@@ -58,6 +62,17 @@ def log_weight_alone(target: Target, concentration: Array) -> Float[Array, ""]:
 
 def may_join(rank: Array, anchor: Array) -> Array:
     return rank > anchor
+
+
+def log_mean_in_free_slots(extra: Array, held: Array) -> Float[Array, " local"]:
+    free = real(jnp.maximum((~held).sum(), 1))
+    return logsumexp(jnp.where(held[:, None], _NEVER, extra), 0) - jnp.log(free)
+
+
+def log_chance_apart(lone: Array, held: Array) -> Float[Array, ""]:
+    """That so many rows, each choosing a free slot uniformly, all choose different ones."""
+    before = np.arange(len(held), dtype=np.float32)
+    return jnp.where(before < lone, jnp.log1p(-before / real((~held).sum())), 0).sum()
 
 
 def _variant(stream: Stream, target: Target, rows: Rows, missing: Array) -> Array:
@@ -102,6 +117,7 @@ def draw_labels(
     rows: Rows,
     grouped: Grouped,
     missing: Array,
+    extra: SlotTerms,
     growing: Array,
     scratch: Scratch,
 ) -> tuple[Scratch, Rows, Int[Array, ""]]:
@@ -139,6 +155,8 @@ def draw_labels(
             substream(noise, 0), plan, target, parents, span, position.strength, codes, state[0]
         )
         fits = fits.reshape(len(versions), -1) + at(weights, slot)
+        if extra is not None:
+            fits += at(extra, slot)
         tried = growing & (turn == count - 1) & (turn > 0)
         judged = (plan, shares, slot, rows, state[1], fits)
         kept = when(tried, lambda _: _earns_its_place(*judged), jnp.bool_(True))
@@ -148,6 +166,8 @@ def draw_labels(
         return scratch, _offer(substream(noise, 1), rows.index, state[1], slot, fits)
 
     alone = log_weight_alone(target, position.concentration) + real(np.log(len(versions)))
+    if extra is not None:
+        alone += log_mean_in_free_slots(extra, held)
     urns = _Urns(
         jnp.full_like(rank, ALONE),
         uniform(substream(stream, 4), rows.index) < 0.5,
@@ -155,17 +175,25 @@ def draw_labels(
     )
     scratch, urns = loop(count, offer, (scratch, urns))
     labels = jnp.where(rows.index < 0, NOWHERE, urns.labels)
-    labels, wanted = _house(substream(stream, 5), plan, labels, rows.index, held)
+    labels, wanted = _house(substream(stream, 5), plan, labels, rows.index, held, extra)
     # Refusing a draw that needs too many slots is a Metropolis step for the truncated prior.
     room = wanted <= slots
+    if extra is not None:
+        before = (grouped.sizes > 0).sum(dtype=jnp.int32)
+        taken = (
+            jnp.zeros(slots, bool).at[jnp.where(labels < 0, slots, labels)].set(True, mode="drop")
+        )
+        log_ratio = log_chance_apart(before - count, held) - log_chance_apart(wanted - count, held)
+        room &= ((taken | held).sum() == wanted) & (jnp.log(uniform(design, 3)) < log_ratio)
+        wanted = jnp.where(room, wanted, before)
     codes = jnp.where(urns.varied & room, versions[-1], rows.codes)
     return scratch, Rows(codes, jnp.where(room, labels, rows.labels), rows.index), wanted
 
 
 def _house(
-    stream: Stream, plan: ParallelPlan, labels: Array, index: Array, held: Array
+    stream: Stream, plan: ParallelPlan, labels: Array, index: Array, held: Array, extra: SlotTerms
 ) -> tuple[Array, Array]:
-    """Give the rows that stand alone a free slot each, at random."""
+    """Give the rows that stand alone a free slot each: at random, or by their own terms."""
     slots = len(held)
     free = integer(jnp.argsort(jnp.where(held, 2, uniform(stream, np.arange(slots)))))
     alone = total(plan, (labels == ALONE).sum(dtype=jnp.int32))
@@ -173,7 +201,11 @@ def _house(
 
     def house(turn: Array, labels: Array) -> Array:
         first = least(plan, jnp.where(labels == ALONE, index, LAST).min())
-        return jnp.where(index == first, at(free, turn), labels)
+        slot = at(free, turn)
+        if extra is not None:
+            gumbel = -jnp.log(-jnp.log(uniform(stream, (turn + 1) * slots + np.arange(slots))))
+            slot = integer(jnp.where(held, -jnp.inf, extra[:, first] + gumbel).argmax())
+        return jnp.where(index == first, slot, labels)
 
     return loop(alone * integer(wanted <= slots), house, labels), wanted
 

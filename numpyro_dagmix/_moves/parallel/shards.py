@@ -18,6 +18,8 @@ from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 
 NOWHERE = -1  # the label of a row that is padding, or does not count yet
 LAST = np.int32(2**31 - 1)
+# From a larger model, which runs on one device: each row's log likelihood in each slot.
+SlotTerms = Float[Array, "slot local"] | None
 
 
 class Rows(NamedTuple):
@@ -76,22 +78,25 @@ def counting_order(keys: Int[Array, " local"], starts: Int[Array, " edge"]) -> A
     return fused(sort, keys, starts)
 
 
-def sorting_order(keys: Int[Array, " local"], starts: Int[Array, " edge"]) -> Array:
-    return integer(jnp.argsort(keys))
-
-
 def group(plan: ParallelPlan, codes: Array, labels: Array, slots: int) -> Grouped:
     keys = jnp.where(labels == NOWHERE, slots, labels)
     sizes = jnp.zeros(slots + 1, jnp.int32).at[keys].add(1, mode="promise_in_bounds")
     starts = jnp.cumsum(sizes, dtype=jnp.int32) - sizes
-    order = lax.platform_dependent(keys, starts, cpu=counting_order, default=sorting_order)
-
-    def arrange(column: Array, arranged: Array) -> Array:
-        return put(arranged, take(at(codes, column), order), column)
-
     # A cluster's last block may run past the end.
     room = jnp.zeros((len(codes), len(labels) + plan.block), jnp.int8)
-    return Grouped(loop(len(codes), arrange, room), starts, total(plan, sizes[:slots]))
+
+    def by_column() -> Array:
+        order = counting_order(keys, starts)
+
+        def arrange(column: Array, arranged: Array) -> Array:
+            return put(arranged, take(at(codes, column), order), column)
+
+        return loop(len(codes), arrange, room)
+
+    arranged = lax.platform_dependent(
+        cpu=by_column, default=lambda: put(room, codes[:, jnp.argsort(keys)])
+    )
+    return Grouped(arranged, starts, total(plan, sizes[:slots]))
 
 
 def listed(chosen: Array) -> tuple[Int[Array, " slot"], Int[Array, ""]]:

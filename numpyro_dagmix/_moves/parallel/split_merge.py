@@ -20,6 +20,7 @@ from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 from numpyro_dagmix._moves.parallel.shards import (
     NOWHERE,
     Rows,
+    SlotTerms,
     chooses,
     exact_total,
     group,
@@ -39,6 +40,7 @@ class _Pair(NamedTuple):
     sides: Int[Array, " local"]  # at present; NOWHERE for rows of other clusters
     free: Bool[Array, " local"]  # in either cluster, and not one of the two naming rows
     parents: UInt32[Array, "2 child word"]
+    leaning: Float[Array, " local"] | float  # a larger model's log odds of side 1
 
     def allocate(self, stream: Stream, log_odds: Array) -> Array:
         return jnp.where(self.free, integer(chooses(stream, self.rows.index, log_odds)), self.sides)
@@ -55,6 +57,11 @@ def log_split_prior(target: Target, sizes: Int[Array, " 2"]) -> Score:
 def log_allocation(plan: ParallelPlan, pair: _Pair, sides: Array, log_odds: Array) -> Score:
     surprise = softplus(jnp.where(sides == 1, -log_odds, log_odds))
     return zero_score().minus(exact_total(plan, jnp.where(pair.free, surprise, 0)))
+
+
+def log_extra_ratio(pair: _Pair, sides: Array) -> Float[Array, ""]:
+    """A larger model's likelihood of the split against that of the union, in side 0's slot."""
+    return real(jnp.where(sides == 1, pair.leaning, 0).sum())
 
 
 def _refine(
@@ -79,7 +86,7 @@ def _refine(
         return scratch, fits + jnp.log(real(at(grouped.sizes, side))) - state[1]
 
     scratch, log_odds = loop(2, add, (scratch, jnp.zeros(len(sides), jnp.float32)))
-    return scratch, jnp.clip(log_odds, -_SUREST, _SUREST)
+    return scratch, jnp.clip(log_odds + pair.leaning, -_SUREST, _SUREST)
 
 
 def _evidence_ratio(
@@ -105,6 +112,7 @@ def split_merge(
     position: Position,
     rows: Rows,
     sizes: Int[Array, " slot"],
+    extra: SlotTerms,
     growing: Array,
     scratch: Scratch,
 ) -> tuple[Scratch, Rows, Array, Bool[Array, ""]]:
@@ -133,7 +141,8 @@ def split_merge(
     inside = (rows.labels == kept) | (rows.labels == other)
     sides = jnp.where(inside, integer((rows.labels == other) | named[1]), NOWHERE)
     graphs = position.parents[jnp.stack([kept, jnp.where(growing & splits, kept, other)])]
-    pair = _Pair(rows, sides, inside & ~named.any(0), graphs)
+    leaning = 0.0 if extra is None else at(extra, other) - at(extra, kept)
+    pair = _Pair(rows, sides, inside & ~named.any(0), graphs, leaning)
     guided = growing | (uniform(design, 3) < plan.guided_chance)
     greedy = growing & ~splits
 
@@ -160,6 +169,7 @@ def split_merge(
     odds = log_split_prior(target, halves).minus(log_allocation(plan, pair, sides, log_odds))
     odds = Score(*(jnp.where(guided, part, 0) for part in odds))
     log_ratio = evidence.plus(odds).value() + jnp.log(position.concentration)
+    log_ratio += log_extra_ratio(pair, sides)
     accept = possible & (jnp.log(uniform(design, 5)) < jnp.where(splits, log_ratio, -log_ratio))
     labels = jnp.where(accept & (sides == 1), jnp.where(splits, other, kept), rows.labels)
     parents = jnp.where(accept, put(position.parents, graphs[1], other), position.parents)

@@ -14,12 +14,14 @@ from numpyro_dagmix._moves.noise import Stream, substream, uniform
 from numpyro_dagmix._moves.parallel.graphs import update_graphs, update_spare_graphs
 from numpyro_dagmix._moves.parallel.labels import draw_labels
 from numpyro_dagmix._moves.parallel.plan import ParallelPlan
-from numpyro_dagmix._moves.parallel.shards import NOWHERE, Grouped, Rows, group, total
+from numpyro_dagmix._moves.parallel.shards import NOWHERE, Grouped, Rows, SlotTerms, group, total
 from numpyro_dagmix._moves.parallel.split_merge import split_merge
 from numpyro_dagmix._moves.parallel.tables import Scratch, new_scratch
+from numpyro_dagmix._moves.rows import Extra
 
 MOST_EFFORT = 8  # times the usual DAG proposals, while few rows count and they are cheap
 GROWING_SPLIT_CHANCE = 0.75
+_LEAST_EXTRA = -1e20  # above the weight that marks a slot as closed to a row
 
 
 class _State(NamedTuple):
@@ -30,10 +32,19 @@ class _State(NamedTuple):
 
 
 def advance(
-    stream: Stream, target: Target, plan: ParallelPlan, chain: Chain, sweeps: Array
+    stream: Stream,
+    target: Target,
+    plan: ParallelPlan,
+    chain: Chain,
+    sweeps: Array,
+    extra: Extra = None,
 ) -> tuple[Chain, Int[Array, " slot"]]:
     """Make one sweep or more. If sharded, `target.codes` holds this device's rows alone."""
     rows, missing = _local_rows(plan, target, chain.position)
+    if extra is not None:
+        assert plan.axis is None
+        padding = [(0, 0), (0, len(rows.index) - len(extra))]
+        extra = jnp.pad(jnp.maximum(extra.T, _LEAST_EXTRA), padding)
     slots = len(chain.position.parents)
     luck = uniform(substream(stream, -2), rows.index)
 
@@ -45,12 +56,19 @@ def advance(
     def sweep(_: Array, state: _State) -> _State:
         noise = substream(stream, state.chain.step)
         state = _move_spare_graphs(substream(noise, 0), target, plan, state)
+        # In the first half of growth the table alone places the rows, and the larger model's
+        # parameters catch up with them.
+        terms = None if extra is None else extra * real(state.chain.step >= plan.growth // 2)
 
         # Each turn moves the rows one way, and all share one copy of the code that groups them.
         def move(turn: Array, state: _State) -> _State:
             own = substream(substream(noise, 1), turn)
-            state = when(turn < draws, lambda s: _move_rows(own, target, plan, missing, s), state)
-            state = when(turn == draws, lambda s: _move_clusters(own, target, plan, s), state)
+            state = when(
+                turn < draws, lambda s: _move_rows(own, target, plan, missing, terms, s), state
+            )
+            state = when(
+                turn == draws, lambda s: _move_clusters(own, target, plan, terms, s), state
+            )
             return state._replace(grouped=regroup(state.rows, state.chain.step))
 
         draws = plan.row_sweeps * integer(target.learn_labels | (len(target.holes) > 0))
@@ -118,12 +136,17 @@ def _move_spare_graphs(stream: Stream, target: Target, plan: ParallelPlan, state
 
 
 def _move_rows(
-    stream: Stream, target: Target, plan: ParallelPlan, missing: Array, state: _State
+    stream: Stream,
+    target: Target,
+    plan: ParallelPlan,
+    missing: Array,
+    extra: SlotTerms,
+    state: _State,
 ) -> _State:
     chain, rows, grouped, scratch = state
     growing = chain.step < plan.growth
     scratch, rows, wanted = draw_labels(
-        stream, plan, target, chain.position, rows, grouped, missing, growing, scratch
+        stream, plan, target, chain.position, rows, grouped, missing, extra, growing, scratch
     )
     slots = len(grouped.sizes)
     changed = (wanted != (grouped.sizes > 0).sum()) & (wanted <= slots)
@@ -132,13 +155,15 @@ def _move_rows(
     return _State(chain._replace(tally=tally), rows, grouped, scratch)
 
 
-def _move_clusters(stream: Stream, target: Target, plan: ParallelPlan, state: _State) -> _State:
+def _move_clusters(
+    stream: Stream, target: Target, plan: ParallelPlan, extra: SlotTerms, state: _State
+) -> _State:
     chain, rows, grouped, scratch = state
     growing = chain.step < plan.growth
     # During growth, `grouped` can miss a cluster whose rows do not count yet.
     sizes = jnp.zeros_like(grouped.sizes).at[rows.labels].add(integer(rows.index >= 0))
     scratch, rows, parents, accepted = split_merge(
-        stream, plan, target, chain.position, rows, total(plan, sizes), growing, scratch
+        stream, plan, target, chain.position, rows, total(plan, sizes), extra, growing, scratch
     )
     chain = chain._replace(tally=chain.tally.record("accept_split_merge", accepted, 1))
     return _with(_State(chain, rows, grouped, scratch), parents=parents)

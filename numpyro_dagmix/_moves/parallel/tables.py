@@ -1,7 +1,8 @@
 """One family's table at a time: counted, scored, drawn and looked up.
 
 Every family uses the same scratch space, and loops run over the cells and the rows in use, so the
-largest table that the model allows costs nothing until a graph has one.
+largest table that the model allows costs nothing until a graph has one. This is the form for CPUs,
+and `batched.py` has that for accelerators.
 """
 
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from numpyro_dagmix._model.scalar import at, chunks, integer, loop, put, real, t
 from numpyro_dagmix._model.scores import Score, log_rising, zero_score
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._moves.noise import Stream, log_gamma, substream
+from numpyro_dagmix._moves.parallel import batched
 from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 from numpyro_dagmix._moves.parallel.shards import total
 
@@ -165,7 +167,10 @@ def graph_scores(
         counts, score = family_score(plan, target, family, span, strengths, state[0])
         return counts, store(state[1], score, child)
 
-    return loop(len(parents), one, (counts, zero_score(len(parents), len(strengths))))
+    return lax.platform_dependent(
+        cpu=lambda: loop(len(parents), one, (counts, zero_score(len(parents), len(strengths)))),
+        default=lambda: (counts, batched.graph_scores(plan, target, parents, span, strengths)),
+    )
 
 
 def store(scores: Score, score: Score, index: Array) -> Score:
@@ -202,4 +207,8 @@ def log_likelihoods(
 
         return Scratch(counts, logs), loop(codes.shape[1] // plan.block, look_up, state[1])
 
-    return loop(len(parents), one, (scratch, jnp.zeros(codes.shape[1], jnp.float32)))
+    given = (stream, plan, target, parents, span, strength, codes)
+    return lax.platform_dependent(
+        cpu=lambda: loop(len(parents), one, (scratch, jnp.zeros(codes.shape[1], jnp.float32))),
+        default=lambda: (scratch, batched.log_likelihoods(*given)),
+    )
