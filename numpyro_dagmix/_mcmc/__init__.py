@@ -1,0 +1,1 @@
+"""Markov transitions of the outcome regression: a file for each move."""
