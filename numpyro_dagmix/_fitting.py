@@ -5,8 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from numpyro_dagmix._errors import suggestion, whole_number
 from numpyro_dagmix._fit import Fit
 from numpyro_dagmix._infer.problem import Problem, choose
@@ -18,6 +16,7 @@ from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.diagnostics import QUESTIONS
 from numpyro_dagmix._posterior.sampling import begin, complete
 from numpyro_dagmix._posterior.schedule import FORMER_WORK, Schedule, make_schedule
+from numpyro_dagmix._run.checkpoints import require_same, sameness
 from numpyro_dagmix._table.read import read_table
 
 
@@ -100,26 +99,9 @@ def _check_until(until: Any, num_samples: int | None) -> None:
 
 
 def _same_run(saved: Posterior, asked: Posterior, former: Schedule, path: Path) -> Posterior:
-    known = asked.settings["known_groups"]
-    same = {
-        "table": saved.table.columns == asked.table.columns
-        and np.array_equal(saved.table.codes, asked.table.codes)
-        and saved.table.index.equals(asked.table.index),
-        "until": saved.settings.get("until") == asked.settings.get("until"),
-        "prior": saved.prior == asked.prior,
-        "constraints": saved.constraints == asked.constraints,
-        "groups": saved.settings["known_groups"] == known
-        and (not known or np.array_equal(saved.state["labels"][0], asked.state["labels"][0])),
-    }
-    call = saved.settings.get("call", {})
-    same |= {name: call.get(name) == value for name, value in asked.settings["call"].items()}
+    same, call = sameness(saved, asked), saved.settings.get("call", {})
     lengths = ("num_warmup", "max_sweeps")
     if all(call.get(name) == getattr(former, name) for name in lengths):
         same |= dict.fromkeys(lengths, True)
-    different = [name for name, agrees in same.items() if not agrees]
-    if different:
-        raise ValueError(
-            f"checkpoint: {str(path)!r} is from a run that differs in {', '.join(different)}. "
-            "Repeat that run's arguments, or remove the file to start again."
-        )
+    require_same(same, path)
     return saved

@@ -34,6 +34,7 @@ from numpyro_dagmix._moves.jumps.dag_sets import Spares, equivalents, num_edges
 from numpyro_dagmix._moves.jumps.laplace import KNOTS, Copula, find_mode, make_copula
 from numpyro_dagmix._moves.jumps.mixture import make_mixture
 from numpyro_dagmix._posterior import sampling, survey
+from numpyro_dagmix._run import loop
 
 EDGES, STRENGTH, CONCENTRATION = (1.0, 2.0), 6.0, 4.0
 PRIOR = dm.Prior(strength=STRENGTH, edges=EDGES, concentration=CONCENTRATION)
@@ -135,8 +136,8 @@ def test_a_run_that_jumps_and_cleaves_resumes_to_the_same_draws(tmp_path, monkey
     for name, value in {"SCOUTS": 4, "SCOUT_WARMUP": 20, "SCOUT_DRAWS": 10, "ADDED": 8}.items():
         monkeypatch.setattr(survey, name, value)
     monkeypatch.setattr("numpyro_dagmix._run.stopping.DEFAULT_WARMUP", 100)  # for a pilot
-    monkeypatch.setattr(sampling, "CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(sampling, "WORK_PER_SAVE", 0)
+    monkeypatch.setattr(loop, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(loop, "WORK_PER_SAVE", 0)
     monkeypatch.setattr(sampling, "FAR_APART_R_HAT", 1)
     monkeypatch.setattr(sampling, "FIRST_DRAWS", 50)
     monkeypatch.setattr(sampling, "FIRST_CLEAVES", 2)

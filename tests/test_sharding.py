@@ -18,6 +18,7 @@ import pytest
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._posterior import sampling, schedule
+from numpyro_dagmix._run import loop
 
 WARMUP, SAMPLES = 4, 8
 
@@ -54,7 +55,7 @@ def worker(path, port, process, mode):
         heartbeat_timeout_seconds=30,
         shutdown_timeout_seconds=30,
     )
-    sampling.CHECKPOINT_SECONDS = sampling.WORK_PER_SAVE = 0
+    loop.CHECKPOINT_SECONDS = loop.WORK_PER_SAVE = 0
     step = sampling._Run.step
 
     def step_or_die(run):

@@ -115,6 +115,17 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def pooled_stats(sweeps: list[dict[str, Any]]) -> dict[str, Any]:
+    """The last sweep's, with the rates and full slots of all. A move not tried has a NaN rate."""
+    since = _stack(sweeps)
+    with np.errstate(invalid="ignore"):
+        rates = {
+            name: np.nansum(since[name], 0) / np.isfinite(since[name]).sum(0, np.float32)
+            for name in RATES
+        }
+    return sweeps[-1] | rates | {"slots_full": since["slots_full"].max(0)}
+
+
 def _with_jumps(
     sweep: Callable[[Chain], tuple[Chain, Record]],
     atlas: Atlas,
@@ -133,12 +144,8 @@ def _with_jumps(
                 chain = chain._replace(position=jump(rng, atlas, chain.position))
             chain, draw = sweep(chain)
             stats.append(draw.stats)
-        since = _stack(stats)
-        # A rate is NaN in a sweep that did not try its move.
-        rates = {name: np.ma.masked_invalid(since[name]).mean(0).filled(np.nan) for name in RATES}
-        summary = draw.stats | rates | {"slots_full": since["slots_full"].max(0)}
         # A copy lets go of the whole buffer.
-        draws.append(jax.tree.map(np.copy, draw._replace(stats=summary)))
+        draws.append(jax.tree.map(np.copy, draw._replace(stats=pooled_stats(stats))))
     return chain, jax.tree.map(lambda *leaves: np.concatenate(leaves), *draws)
 
 

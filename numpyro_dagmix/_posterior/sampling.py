@@ -1,7 +1,7 @@
 """Driving the chains: growing slots, stopping on convergence, checkpoints and extension."""
 
-import time
 from dataclasses import asdict, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 from jax.sharding import Mesh
-from tqdm.auto import tqdm
 
-from numpyro_dagmix._errors import ConvergenceWarning, warn, whole_number
+from numpyro_dagmix._errors import ConvergenceWarning, warn
 from numpyro_dagmix._infer.chains import (
     cleave_chains,
     draws_a_call,
@@ -27,15 +26,15 @@ from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 from numpyro_dagmix._moves.plan import Plan
 from numpyro_dagmix._posterior import storage, survey
 from numpyro_dagmix._posterior.base import Posterior
-from numpyro_dagmix._posterior.collect import cap_warnings, join, no_draws, select, to_draws
+from numpyro_dagmix._posterior.collect import join, no_draws, select, to_draws
 from numpyro_dagmix._posterior.diagnostics import FAR_APART_R_HAT, Diagnostics, diagnose
-from numpyro_dagmix._posterior.interrupts import interrupts_deferred
 from numpyro_dagmix._posterior.memory import require_memory
 from numpyro_dagmix._posterior.schedule import FIRST_DRAWS, Schedule, make_schedule
+from numpyro_dagmix._run.caps import bound_caps
+from numpyro_dagmix._run.checkpoints import extension
+from numpyro_dagmix._run.loop import drive
 from numpyro_dagmix._run.stopping import next_stretch, with_pilot
 
-CHECKPOINT_SECONDS = 10.0
-WORK_PER_SAVE = 10  # a large checkpoint is written less often, to take a tenth of the time at most
 # Once it has begun, each chain tries to cleave so many times in warm-up, and then at a lower rate.
 FIRST_CLEAVES, SWEEPS_A_FIRST_CLEAVE, SWEEPS_A_CLEAVE = 40, 20, 100
 
@@ -237,31 +236,13 @@ def complete(
     mesh: Mesh | None = None,
 ) -> Posterior:
     """Sample to the end of the schedule. Stopped and resumed, a run gives the same draws."""
-    run, next_save = _Run(posterior, mesh), time.monotonic() + CHECKPOINT_SECONDS
+    run = _Run(posterior, mesh)
     checkpoint = checkpoint if writes_files(mesh) else None
-    cap = run.schedule.max_sweeps
-    with tqdm(
-        desc="compiling",
-        total=run.schedule.goal if cap is None else None,  # an automatic run's end is not known
-        initial=run.schedule.sweeps,
-        unit=" sweeps",
-        disable=not progress_bar,
-    ) as bar:
-        while True:
-            with interrupts_deferred() as interrupted:
-                if not run.goes_on():
-                    break
-                run.step()
-                now = time.monotonic()
-                if checkpoint is not None and (interrupted() or now >= next_save):
-                    storage.save(run.posterior(), checkpoint, overwrite=True)
-                    spent = time.monotonic() - now
-                    next_save = now + spent + max(CHECKPOINT_SECONDS, WORK_PER_SAVE * spent)
-            if cap is not None:
-                outlook = f"next check at {run.schedule.goal:,}, cap {cap:,}"
-                bar.set_postfix_str(outlook, refresh=False)
-            bar.set_description(run.phase, refresh=False)
-            bar.update(run.schedule.sweeps - bar.n)
+
+    def save(path: Path) -> None:
+        storage.save(run.posterior(), path, overwrite=True)
+
+    drive(run, progress_bar, None if checkpoint is None else partial(save, checkpoint))
     result = with_warnings(run.posterior())
     if checkpoint is not None:
         storage.save(result, checkpoint, overwrite=True)
@@ -270,13 +251,7 @@ def complete(
 
 def with_warnings(posterior: Posterior) -> Posterior:
     """Record the caps that bound, and warn of them and of chains that disagree."""
-    found = cap_warnings(posterior.draws, posterior.prior)
-    if posterior.settings.get("slots_full"):
-        found.append(
-            f"The clusters filled all {posterior.state['parents'].shape[1]} slots, so partitions "
-            "with more clusters were left out. Raise num_slots if it can be, or choose a prior "
-            "with a lower concentration."
-        )
+    found = bound_caps(posterior)
     for message in found:
         warn(message)
     posterior = replace(posterior, warnings=tuple(found))
@@ -289,27 +264,18 @@ def with_warnings(posterior: Posterior) -> Posterior:
 
 def extend(posterior: Posterior, num_samples: int | None, progress_bar: bool) -> Posterior:
     """More draws from the same chains: `num_samples` more sweeps, or as many again."""
-    settings = posterior.settings
-    if settings.get("composed"):
+    if posterior.settings.get("study"):
+        raise ValueError("This fit is a study's mixture. Draw more with study.extend().")
+    if posterior.settings.get("composed"):
         raise ValueError(
             "This fit is one part of a larger model. Extend its MCMC through post_warmup_state, "
             "then call Fit.from_mcmc again."
         )
-    if settings.get("pilot") and num_samples is not None:  # its draws are warm-up
-        settings = settings | {"pilot": False, "num_warmup": settings["goal"]}
-        posterior = replace(posterior, draws=select(posterior.draws, slice(0)))
-    thinning, kept = settings["thinning"], posterior.draws.labels.shape[1]
-    if num_samples is None and (kept == 0 or settings.get("pilot")):  # a checkpoint from warm-up
-        return complete(posterior, progress_bar)
-    more = (
-        kept
-        if num_samples is None
-        else whole_number(num_samples, "num_samples", thinning) // thinning
-    )
-    _check_room(_problem_of(posterior), settings["num_chains"], kept + more)
-    goal = max(settings["sweeps"], settings["num_warmup"]) + more * thinning
-    fixed = {"goal": goal, "max_sweeps": None, "decided_at": None}
-    return complete(replace(posterior, settings=settings | fixed), progress_bar)
+    settings, kept = extension(posterior, num_samples)
+    draws = select(posterior.draws, kept)
+    count = (settings["goal"] - settings["num_warmup"]) // settings["thinning"]
+    _check_room(_problem_of(posterior), settings["num_chains"], count)
+    return complete(replace(posterior, settings=settings, draws=draws), progress_bar)
 
 
 def one_group(posterior: Posterior) -> Posterior:
