@@ -1,6 +1,5 @@
 """A fitted mixture: the draws, and every question that can be asked of them."""
 
-import html
 import os
 from copy import copy, deepcopy
 from dataclasses import replace
@@ -24,9 +23,10 @@ from numpyro_dagmix._posterior.sampling import extend, one_group
 from numpyro_dagmix._posterior.structure_queries import StructureQueries
 from numpyro_dagmix._summaries.slots import own_labels
 from numpyro_dagmix._table.table import Table
-from numpyro_dagmix._words import counted, first_few
+from numpyro_dagmix._words import counted, facts_as_html, facts_as_text, first_few
 
 SHOWN_ITEMS = 12
+_TITLE = "Fit of a mixture of categorical DAGs"
 
 
 class Fit(StructureQueries, CausalQueries, PredictiveQueries):
@@ -139,20 +139,10 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries):
         storage.save(self._posterior, path, overwrite=overwrite)
 
     def __repr__(self) -> str:
-        facts = (f"  {name + ':':<13}{text}" for name, text in self._facts())
-        return "\n".join(["Fit of a mixture of categorical DAGs", *facts])
+        return facts_as_text(_TITLE, self._facts())
 
     def _repr_html_(self) -> str:
-        cell = 'style="text-align:left;vertical-align:top"'
-        rows = "".join(
-            f"<tr><th {cell}>{name}</th><td {cell}>{html.escape(text)}</td></tr>"
-            for name, text in self._facts()
-        )
-        # The classes keep MathJax from reading dollar signs in names.
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<b>Fit of a mixture of categorical DAGs</b><table>{rows}</table></div>"
-        )
+        return facts_as_html(_TITLE, self._facts())
 
     def _facts(self) -> list[tuple[str, str]]:
         num_chains, num_draws, num_rows = self._posterior.draws.labels.shape
@@ -175,8 +165,3 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries):
         verdict = self.diagnostics().verdict
         others = [("Warning", text) for text in self.warnings if text != verdict]
         return [*facts, ("Convergence", verdict), *others]
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a file that `Fit.save` wrote. The fit answers every query, and can be extended."""
-    return Fit(storage.load(path))

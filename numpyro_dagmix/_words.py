@@ -1,5 +1,6 @@
 """Counts, lists and users' text in sentences."""
 
+import html
 from collections.abc import Iterable
 
 
@@ -15,3 +16,17 @@ def first_few(items: Iterable[str], most: int) -> str:
 def printable(text: object) -> str:
     """One line, with no control character."""
     return "".join(letter if letter.isprintable() else " " for letter in str(text))
+
+
+def facts_as_text(title: str, facts: Iterable[tuple[str, str]]) -> str:
+    return "\n".join([title, *(f"  {name + ':':<13}{text}" for name, text in facts)])
+
+
+def facts_as_html(title: str, facts: Iterable[tuple[str, str]]) -> str:
+    cell = 'style="text-align:left;vertical-align:top"'
+    rows = "".join(
+        f"<tr><th {cell}>{name}</th><td {cell}>{html.escape(text)}</td></tr>"
+        for name, text in facts
+    )
+    # The classes keep MathJax from reading dollar signs in names.
+    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{title}</b><table>{rows}</table></div>'

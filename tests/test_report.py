@@ -4,8 +4,10 @@ import os
 import shutil
 import subprocess
 
+import numpy as np
 import pandas as pd
 import pytest
+from built_posteriors import build
 from report_cases import HOSTILE, LONG, built_fit
 
 import numpyro_dagmix as dm
@@ -36,6 +38,18 @@ def test_the_answer_and_the_verdict_come_first(report):
     assert html.escape(f"setting {HOSTILE[0]} to <i>y</i> rather than $n^$") in opening
     assert "The effect differs between clusters" in opening
     assert "Not converged" in opening
+
+
+def test_a_shrunk_effect_is_not_called_no_effect_and_one_cluster_has_no_empty_panel(tmp_path):
+    codes = np.random.default_rng(0).integers(2, size=(60, 3))
+    graphs = np.zeros((1, 3, 3), bool)
+    fit = dm.Fit(build(np.zeros((2, 10, 60), int), graphs, codes=codes))
+    with pytest.warns(dm.DagmixWarning, match="shrinks a weak effect"):
+        effect = fit.causal_effect(*fit.table.names[:2])
+    dm.write_report(effect, tmp_path / "report.html", one_group=False)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "This fit cannot say how much" in page and "no clear effect" not in page.lower()
+    assert page.count("<img") == 3  # the traces, the graph and its edges
 
 
 def test_names_stay_text_and_nothing_is_fetched(report):

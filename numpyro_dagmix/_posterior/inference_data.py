@@ -59,6 +59,12 @@ def to_arviz(
         groups["posterior_predictive"] = xr.Dataset({"rows": replicates}, sample | cells)
     if posterior.settings.get("composed"):
         _add_sites(groups, posterior, log_likelihood, seed)
+    elif posterior.settings.get("study"):
+        if log_likelihood:
+            raise ValueError(
+                "log_likelihood: the outcome helped to place the rows of a study's mixture, so "
+                "their terms alone are not valid for az.loo. Leave it out."
+            )
     elif _includes_likelihood(num_values, log_likelihood):
         pointwise = (*SAMPLE, "subject"), _without_ties(pointwise_log_likelihood(posterior))
         groups["log_likelihood"] = xr.Dataset({"rows": pointwise}, sample | subjects)

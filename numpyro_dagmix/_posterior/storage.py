@@ -6,7 +6,7 @@ import os
 import re
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5netcdf
 import h5py
@@ -22,10 +22,19 @@ from numpyro_dagmix._posterior.index_coding import describe_index, restore_index
 from numpyro_dagmix._table.serial import describe_coding, restore_table
 
 FORMAT, FORMAT_VERSION = "numpyro_dagmix.fit", 2
+STUDY_FORMAT, STUDY_FORMAT_VERSION = "numpyro_dagmix.study", 1
+VERSIONS = {FORMAT: FORMAT_VERSION, STUDY_FORMAT: STUDY_FORMAT_VERSION}
 HEADER = "dagmix/header"
 # Smaller arrays gain nothing from compression, and larger ones would slow a checkpoint.
 COMPRESSED_BYTES = range(2**12, 2**25)
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+class StudyPart(NamedTuple):
+    """What a study's file holds besides its mixture."""
+
+    description: dict[str, Any]  # JSON values
+    arrays: dict[str, np.ndarray]
 
 
 class _Variables:
@@ -72,7 +81,7 @@ def _json_value(value: Any) -> Any:
     raise ValueError(f"Cannot save {value!r}: settings must be numbers, text, lists or dicts.")
 
 
-def _variables(posterior: Posterior) -> _Variables:
+def _variables(posterior: Posterior, study: StudyPart | None) -> _Variables:
     variables, draws, table = _Variables(), posterior.draws, posterior.table
     add, sample = variables.add, ("chain", "draw")
     index_arrays: list[np.ndarray] = []
@@ -99,11 +108,14 @@ def _variables(posterior: Posterior) -> _Variables:
     }
     if table.weights is not None:
         header["weights"] = add("observed_data/weights", table.weights, "subject")
+    if study is not None:
+        header["study"] = study.description
+        header["study_arrays"] = {k: add(f"study/{k}", array) for k, array in study.arrays.items()}
     add(HEADER, np.frombuffer(json.dumps(header, default=_json_value).encode(), np.uint8))
     return variables
 
 
-def _write(variables: _Variables, path: Path) -> None:
+def _write(variables: _Variables, path: Path, kind: str) -> None:
     # From this HDF5 layout on, the file's own structure carries checksums too.
     with h5netcdf.File(path, "w", libver=("v108", "v108")) as file:
         for name, (array, dims) in variables.arrays.items():
@@ -118,16 +130,22 @@ def _write(variables: _Variables, path: Path) -> None:
             options = {"compression": "gzip", "compression_opts": 1} if packed else {}
             group.create_variable(leaf, dims, data=array, **options)
         checksum = _checksum({name: array for name, (array, _) in variables.arrays.items()})
-        file.attrs["format"] = np.bytes_(FORMAT)
-        file.attrs["format_version"] = np.int32(FORMAT_VERSION)
+        file.attrs["format"] = np.bytes_(kind)
+        file.attrs["format_version"] = np.int32(VERSIONS[kind])
         file.attrs["library_version"] = np.bytes_(__version__)
         file.attrs["checksum"] = np.bytes_(checksum)
 
 
-def save(posterior: Posterior, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def save(
+    posterior: Posterior,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    study: StudyPart | None = None,
+) -> None:
     """Write atomically: `path` holds either what it held before, or the whole new file."""
-    with written_whole(file_path(path, "fit.nc"), overwrite) as temporary:
-        _write(_variables(posterior), temporary)
+    with written_whole(file_path(path, "study.nc" if study else "fit.nc"), overwrite) as temporary:
+        _write(_variables(posterior, study), temporary, STUDY_FORMAT if study else FORMAT)
 
 
 def _text(value: Any) -> str:
@@ -139,20 +157,23 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with h5py.File(path, "r") as file:
         wanted = ("format", "format_version", "library_version", "checksum")
         attrs = {key: _text(np.ravel(file.attrs[key])[0]) for key in wanted if key in file.attrs}
-        if attrs.get("format") != FORMAT or int(attrs["format_version"]) > FORMAT_VERSION:
+        if (newest := VERSIONS.get(attrs.get("format", ""))) is None or int(
+            attrs["format_version"]
+        ) > newest:
             return attrs, {}
         arrays = {HEADER: file[HEADER][...]}
         header = json.loads(arrays[HEADER].tobytes())
         entries = [header[key] for key in ("codes", "labels", "parents", "imputed")]
         entries += [header["weights"]] if "weights" in header else []
         entries += [*header["index_arrays"], *header["stats"].values(), *header["state"].values()]
+        entries += header.get("study_arrays", {}).values()
         arrays |= {e["path"]: file[e["path"]][...] for e in entries if all(e["shape"])}
     if _checksum(arrays) != attrs["checksum"]:
         raise ValueError("its contents do not match their checksum")
     return attrs, arrays
 
 
-def _posterior(arrays: dict[str, np.ndarray]) -> Posterior:
+def _contents(arrays: dict[str, np.ndarray]) -> tuple[Posterior, StudyPart | None]:
     def get(entry: dict[str, Any]) -> np.ndarray:
         if not all(entry["shape"]):
             return np.empty(entry["shape"], entry["dtype"])
@@ -162,7 +183,7 @@ def _posterior(arrays: dict[str, np.ndarray]) -> Posterior:
     index = restore_index(header["index"], [get(entry) for entry in header["index_arrays"]])
     stats = {name: get(entry) for name, entry in header["stats"].items()}
     weights = get(header["weights"]) if "weights" in header else None
-    return Posterior(
+    posterior = Posterior(
         table=restore_table(get(header["codes"]), index, header["coding"], weights),
         draws=Draws(get(header["labels"]), get(header["parents"]), get(header["imputed"]), stats),
         prior=Prior(**header["prior"]),
@@ -171,9 +192,20 @@ def _posterior(arrays: dict[str, np.ndarray]) -> Posterior:
         state={name: get(entry) for name, entry in header["state"].items()},
         warnings=tuple(header["warnings"]),
     )
+    if "study" not in header:
+        return posterior, None
+    own = {name: get(entry) for name, entry in header["study_arrays"].items()}
+    return posterior, StudyPart(header["study"], own)
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:
+    posterior, study = load_either(path)
+    if study is not None:
+        raise ValueError(f"{path} holds a study, not a fit. Name another file.")
+    return posterior
+
+
+def load_either(path: str | os.PathLike[str]) -> tuple[Posterior, StudyPart | None]:
     source = file_path(path, "fit.nc")
     if not source.exists():
         raise MissingFileError(f"path: there is no file {source}.")
@@ -189,11 +221,12 @@ def load(path: str | os.PathLike[str]) -> Posterior:
         raise ValueError(
             f"{source} is damaged or incomplete ({error}). Restore it from a copy, or fit again."
         ) from error
-    if attrs.get("format") != FORMAT:
+    if attrs.get("format") not in VERSIONS:
         raise ValueError(foreign)
     if not arrays:
         raise ValueError(
             f"{source} has format version {attrs['format_version']}, from a newer release of "
-            f"numpyro-dagmix; this one reads up to version {FORMAT_VERSION}. Upgrade to open it."
+            f"numpyro-dagmix; this one reads up to version {VERSIONS[attrs['format']]}. Upgrade "
+            "to open it."
         )
-    return _posterior(arrays)
+    return _contents(arrays)

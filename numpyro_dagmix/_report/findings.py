@@ -8,7 +8,11 @@ import pandas as pd
 
 from numpyro_dagmix._fit import Fit
 from numpyro_dagmix._posterior.effect import Effect
-from numpyro_dagmix._posterior.honesty import NOTABLE_CLUSTER, descendant_probabilities
+from numpyro_dagmix._posterior.honesty import (
+    NOTABLE_CLUSTER,
+    descendant_probabilities,
+    shrinkage_warnings,
+)
 from numpyro_dagmix._report.profile_plots import informative_levels, shares_by_level
 from numpyro_dagmix._words import counted, first_few
 
@@ -79,8 +83,8 @@ class Findings:
     def answer(self) -> list[str]:
         """The first sentence is the headline."""
         if self.effect is None:
-            return [self._subgroups()]
-        return [self._average(self.effect), self._subgroups(), *self._differences(self.effect)]
+            return [self.subgroups()]
+        return [self._average(self.effect), self.subgroups(), *self._differences(self.effect)]
 
     def _average(self, effect: Effect) -> str:
         if effect.direction == "excluded":
@@ -94,12 +98,18 @@ class Findings:
         amount += f" (95% interval {self.interval(row)})"
         subject = f"the probability that {effect._outcome_words}"
         action = f"setting {effect._question.settings(self.fit.table, 'to')}"
+        asked = effect._question.contrasted, effect._question.outcome, effect.p_no_path
+        if row["lower"] <= null <= row["upper"] and shrinkage_warnings(effect._posterior, *asked):
+            return (
+                f"This fit cannot say how much {action} changes {subject}: its prior on graphs "
+                f"shrinks the estimate towards no effect, to {amount}."
+            )
         if row["lower"] <= null <= row["upper"]:
             return f"No clear effect on average: {action} changes {subject} by {amount}."
         verb = "raises" if row["lower"] > null else "lowers"
         return f"On average, {action} {verb} {subject}: a change of {amount}."
 
-    def _subgroups(self) -> str:
+    def subgroups(self) -> str:
         total, main = int(self.sizes.sum()), self.main_clusters
         if len(self.sizes) == 1:
             return f"No clear subgroups were found among the {counted(total, 'subject')}."

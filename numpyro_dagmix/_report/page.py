@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict
-from importlib import metadata, resources
+from importlib import metadata
 from typing import Any
 
 import jinja2
@@ -14,15 +14,19 @@ import matplotlib.style
 import numpy as np
 
 from numpyro_dagmix import __version__
+from numpyro_dagmix._effects.convergence import average_traces
 from numpyro_dagmix._files import check_target, file_path, write_text
 from numpyro_dagmix._fit import Fit
 from numpyro_dagmix._posterior.effect import Effect
 from numpyro_dagmix._report.findings import Findings, percent
+from numpyro_dagmix._report.forest import fit_rows
 from numpyro_dagmix._report.graph_plots import links, plot_edges, plot_graph
 from numpyro_dagmix._report.profile_plots import plot_profiles, plot_spider
+from numpyro_dagmix._report.study_findings import CHECKED, StudyFindings
 from numpyro_dagmix._report.style import colour, detached_figures
 from numpyro_dagmix._report.subject_plots import comparison, plot_effects, plot_similarity
-from numpyro_dagmix._report.trace_plots import TITLES, plot_traces
+from numpyro_dagmix._report.trace_plots import TITLES, plot_average, plot_traces
+from numpyro_dagmix._study import Study
 from numpyro_dagmix._words import counted
 
 # Text stays text, so that the browser's fonts draw any alphabet.
@@ -30,7 +34,7 @@ DRAWING: Any = {"svg.fonttype": "none", "svg.hashsalt": "dagmix"}
 
 
 def write_report(
-    result: Fit | Effect,
+    result: Study | Fit | Effect,
     path: str | os.PathLike[str],
     *,
     one_group: bool | Effect = True,
@@ -40,17 +44,23 @@ def write_report(
     """Write an analysis as one HTML file, which loads nothing from the network.
 
     Args:
-        result: An effect from `Fit.causal_effect`, or a fit for its subgroups and graphs alone.
+        result: A study, an effect from `Fit.causal_effect`, or a fit for its subgroups and graphs
+            alone.
         path: The file to write. It holds summaries, and no subject's label.
         one_group: Whether to compare an effect with the estimate that ignores subgroups, which
             fits that model on first use; or the `Effect` to compare with.
         title: By default, it names the treatment and the outcome.
         overwrite: Whether to replace a file that exists.
     """
-    if not isinstance(result, Fit | Effect):
-        raise ValueError(f"result must be a Fit or an Effect; got {type(result).__name__}.")
+    if not isinstance(result, Study | Fit | Effect):
+        raise ValueError(
+            f"result must be a Study, a Fit or an Effect; got {type(result).__name__}."
+        )
     target = check_target(file_path(path, "report.html"), overwrite)
-    if isinstance(result, Effect):
+    findings: Findings | StudyFindings
+    if isinstance(result, Study):
+        findings = StudyFindings(result)
+    elif isinstance(result, Effect):
         findings = Findings(Fit(result._posterior), result, comparison(result, one_group))
     else:
         findings = Findings(result)
@@ -58,42 +68,80 @@ def write_report(
 
 
 def render(
-    findings: Findings,
+    findings: Findings | StudyFindings,
     title: str | None = None,
     recipe: str = "",
     reword: Callable[[str], str] = str,
 ) -> str:
     """`recipe` is the command that made the fit, and `reword` suits advice to its reader."""
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader("numpyro_dagmix._report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {"percent": percent, "counted": counted, "thousands": "{:,}".format}
-    source = resources.files("numpyro_dagmix._report").joinpath("report.html").read_text("utf-8")
-    fit = findings.fit
+    found = findings if isinstance(findings, Findings) else findings.mixture
+    fit = found.fit
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        graphs = {k: _link_rows(fit, k) for k in findings.main_clusters}
+        graphs = {k: _link_rows(fit, k) for k in found.main_clusters}
         with detached_figures(), matplotlib.style.context(["default", DRAWING]):
-            pictures = _pictures(findings)
+            own = _of_fit(findings) if isinstance(findings, Findings) else _of_study(findings)
+            own["pictures"] |= _pictures(found)
     raised = [str(w.message) for w in caught if w.category.__name__ == "DagmixWarning"]
-    return environment.from_string(source).render(
-        title=title or _title(findings),
-        found=findings,
-        effect=findings.effect,
+    own["title"] = title or own["title"]
+    own["sections"] += ["Warnings", "Assumptions", "Columns", "Convergence", "Settings"]
+    return environment.get_template(own["template"]).render(
+        **own,
+        found=found,
         table=fit.table,
-        diagnostics=fit.diagnostics(),
-        verdict=reword(fit.diagnostics().verdict),
-        checks=fit.diagnostics()._text_table().rename(index=TITLES),
+        verdict=reword(own["diagnostics"].verdict),
+        checks=own["diagnostics"]._text_table().rename(index=TITLES | CHECKED),
         warnings=[reword(text) for text in dict.fromkeys([*findings.warnings(), *raised])],
-        certainty=np.bincount(fit.partition(), fit.certainty()) / findings.sizes,
+        certainty=np.bincount(fit.partition(), fit.certainty()) / found.sizes,
         missing=(fit.table.codes < 0).sum(0),
-        bars=_bars(findings),
         graphs=graphs,
-        pictures=pictures,
         colour=colour,
         recipe=recipe,
         settings=_settings(fit),
     )
+
+
+def _of_fit(findings: Findings) -> dict[str, Any]:
+    fit, effect = findings.fit, findings.effect
+    pictures = {"traces": _picture(plot_traces(fit))}
+    if effect is not None and len(findings.main_clusters) > 1:
+        pictures["effects"] = _picture(plot_effects(effect, one_group=findings.one_group or False))
+    return {
+        "template": "fit.html",
+        "title": _title(findings),
+        "sections": ["Subgroups", "Graphs", *["Effects"] * (effect is not None)],
+        "effect": effect,
+        "rows": fit_rows(findings),
+        "diagnostics": fit.diagnostics(),
+        "left_out": fit.table._left_out,
+        "pictures": pictures,
+    }
+
+
+def _of_study(findings: StudyFindings) -> dict[str, Any]:
+    asked = findings.comparison
+    average = average_traces(findings.effect._posterior)["average"]
+    return {
+        "template": "study.html",
+        "title": f"The effect of {asked.treatment} on {asked.outcome}",
+        "sections": ["Modifiers", "Checks", "Subgroups", "Graphs"],
+        "study": findings,
+        "rows": findings.rows(),
+        "check_rows": findings.check_rows(),
+        "diagnostics": findings.effect.diagnostics(),
+        "left_out": [
+            n for n in findings.fit.table._left_out if n not in (asked.treatment, asked.outcome)
+        ],
+        "pictures": {"traces": _picture(plot_average(average))},
+    }
 
 
 def _title(findings: Findings) -> str:
@@ -113,16 +161,6 @@ def _link_rows(fit: Fit, cluster: int) -> list[tuple[str, str, str, float]]:
     return sorted(rows, key=lambda row: -row[-1])
 
 
-def _bars(findings: Findings) -> list[list[float]]:
-    """For each estimate, where no effect, its centre and its two ends lie on a scale to 100."""
-    rows = [row for *_, row in findings.estimates()]
-    if not rows:
-        return []
-    values = np.array([[findings.ratio, r.iloc[0], r["lower"], r["upper"]] for r in rows], float)
-    values = np.log(values) if findings.ratio else values
-    return (4 + 92 * (values - values.min()) / (np.ptp(values) or 1)).round(1).tolist()
-
-
 def _picture(axes: Any) -> dict[str, Any]:
     figure, buffer = np.ravel(axes)[0].figure, io.BytesIO()
     figure.savefig(buffer, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
@@ -131,21 +169,16 @@ def _picture(axes: Any) -> dict[str, Any]:
 
 
 def _pictures(findings: Findings) -> dict[str, dict[str, Any]]:
-    fit, main = findings.fit, list(findings.main_clusters)
-    shown = main if len(main) > 1 else None
-    pictures = {
-        "profiles": _picture(plot_profiles(fit, clusters=shown)),
-        "similarity": _picture(plot_similarity(fit)),
-        "traces": _picture(plot_traces(fit)),
-    }
-    if len(fit.table.names) > 2:
-        pictures["spider"] = _picture(plot_spider(fit, clusters=shown))
+    """With one main cluster, those that compare clusters would show nothing."""
+    fit, main, pictures = findings.fit, list(findings.main_clusters), {}
+    if len(main) > 1:
+        pictures["profiles"] = _picture(plot_profiles(fit, clusters=main))
+        pictures["similarity"] = _picture(plot_similarity(fit))
+        if len(fit.table.names) > 2:
+            pictures["spider"] = _picture(plot_spider(fit, clusters=main))
     for k in main:
         pictures[f"graph{k}"] = _picture(plot_graph(fit, k))
         pictures[f"edges{k}"] = _picture(plot_edges(fit, k))
-    if findings.effect is not None:
-        pooled = findings.one_group or False
-        pictures["effects"] = _picture(plot_effects(findings.effect, one_group=pooled))
     return pictures
 
 
@@ -161,9 +194,10 @@ def _settings(fit: Fit) -> dict[str, str]:
             f"were warm-up; thinning {settings['thinning']}"
         )
     versions = [f"{name} {metadata.version(name)}" for name in ("numpyro", "jax", "numpy")]
+    function = "estimate_effect" if settings.get("study") else "fit"
     rows = {
         "Run": run,
-        "Arguments of dm.fit": arguments(settings.get("call", {})),
+        f"Arguments of dm.{function}": arguments(settings.get("call", {})),
         "Partition": "given, not estimated" if settings.get("known_groups") else "",
         "Prior": f"dm.Prior({arguments(asdict(fit.prior))})",
         "Constraints": f"dm.Constraints({arguments(asdict(fit.constraints))})",

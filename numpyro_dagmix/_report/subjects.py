@@ -5,6 +5,7 @@ import csv
 import pandas as pd
 
 from numpyro_dagmix._report.findings import Findings
+from numpyro_dagmix._report.study_findings import StudyFindings
 
 EFFECT_NAMES = {
     "mean": "effect",
@@ -23,11 +24,11 @@ def as_text(cell: object) -> object:
     return f"'{cell}" if risky else cell
 
 
-def subjects_csv(findings: Findings) -> str:
-    fit = findings.fit
+def subjects_csv(findings: Findings | StudyFindings) -> str:
+    fit, effect = findings.fit, findings.effect
     results = pd.DataFrame({"cluster": fit.partition().values, "certainty": fit.certainty().values})
-    if findings.effect is not None:
-        effects = findings.effect.by_subject().reset_index(drop=True).astype(float)
+    if effect is not None:
+        effects = effect.by_subject().reset_index(drop=True).astype(float)
         results = results.join(effects.rename(columns=EFFECT_NAMES))
     labels = fit.table.index.set_names(list(range(fit.table.index.nlevels))).to_frame(index=False)
     names = ["subject" if name is None else str(name) for name in fit.table.index.names]
@@ -36,7 +37,8 @@ def subjects_csv(findings: Findings) -> str:
         lambda cells: cells if cells.dtype.kind in "iufb" else cells.astype(object).map(as_text)
     )
     # Adding 0 turns a rounded -0.0 into 0.0.
-    frame = pd.concat([labels, results.round(6) + 0], axis=1)
+    digits = 6 if isinstance(findings, Findings) else max(6, findings.decimals + 3)
+    frame = pd.concat([labels, results.round(digits) + 0], axis=1)
     text = frame.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
     return text if text.isascii() else f"\ufeff{text}"

@@ -71,3 +71,10 @@ def _draw(axes: Axes, trace: np.ndarray, title: str) -> None:
         axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     axes.margins(x=0)
     style.tidy_axes(axes)
+
+
+def plot_average(trace: np.ndarray) -> Axes:
+    """The chains' paths of a study's average effect."""
+    axes = style.canvas(None, 8.5, 2.6)
+    _draw(axes, trace, "Average effect")
+    return axes
