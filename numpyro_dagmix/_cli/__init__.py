@@ -18,15 +18,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     folder = None
     try:
         options = parse(sys.argv[1:] if argv is None else argv)
-        folder = Folder(options.out or demo_folder(), options.overwrite)
+        saved = "study.nc" if options.command == "effect" else "fit.nc"
+        folder = Folder(options.out or demo_folder(), options.overwrite, saved)
         folder.check(options.table)
-        from numpyro_dagmix._cli.analysis import analyse
-        from numpyro_dagmix._cli.demo import demonstrate
+        from numpyro_dagmix._cli import analysis, demo, effect
+        from numpyro_dagmix._compilation_cache import cache_compilation
 
+        if options.cache:
+            cache_compilation()
+        commands = {"effect": effect.estimate, "fit": analysis.analyse, "demo": demo.demonstrate}
         with warnings.catch_warnings():
             # The summary and the report give these, in the command's own terms.
             warnings.simplefilter("ignore", DagmixWarning)
-            findings = (demonstrate if options.command == "demo" else analyse)(options, folder)
+            converged = commands[options.command](options, folder)
     except KeyboardInterrupt:
         say(f"\nStopped.{folder.how_to_resume() if folder else ''}", sys.stderr)
         return INTERRUPTED
@@ -37,4 +41,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         reason = str(error) or "out of memory"
         say(f"dagmix: error: {reason}.{folder.how_to_resume() if folder else ''}", sys.stderr)
         return FAILED
-    return NOT_CONVERGED if options.strict and not findings.fit.diagnostics().converged else 0
+    return NOT_CONVERGED if options.strict and not converged else 0

@@ -1,43 +1,35 @@
-"""From a table to the files in the output folder."""
+"""`dagmix fit`: from a table to the files in the output folder."""
 
 import shlex
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from numpyro_dagmix import _fitting
+from numpyro_dagmix._cli import running
 from numpyro_dagmix._cli.arguments import Options
 from numpyro_dagmix._cli.folder import CHECKPOINTS, Folder
-from numpyro_dagmix._cli.wording import reword, say
-from numpyro_dagmix._files import write_text
+from numpyro_dagmix._cli.wording import say
 from numpyro_dagmix._fit import Fit
 from numpyro_dagmix._model.constraints import Constraints, edge_rules
-from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._posterior import storage
-from numpyro_dagmix._posterior.interrupts import interrupts_deferred
+from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.questions import contrast_question
 from numpyro_dagmix._report.findings import Findings
-from numpyro_dagmix._report.page import render
-from numpyro_dagmix._report.subjects import subjects_csv
 from numpyro_dagmix._table.read import read_table
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted
 
 
-def analyse(options: Options, folder: Folder) -> Findings:
-    table = _read(options)
+def analyse(options: Options, folder: Folder) -> bool:
+    """Returns whether the chains converged."""
+    table = read_table(options.table, **running.table_arguments(options))
     defaults = _default_levels(options.settings["question"], table)
     constraints, notes = _constraints(options, table)
     findings = estimate(options, folder, table, constraints, [*notes, *defaults])
-    write(findings, options, folder)
-    summarise(findings, folder)
-    return findings
-
-
-def _read(options: Options) -> Table:
-    given = dict(options.settings["table"])
-    given["categorical"] = dict.fromkeys(given.get("categorical", ())) | given.pop("levels", {})
-    return read_table(options.table, **given)
+    running.write(findings, options, folder)
+    return summarise(findings, folder)
 
 
 def _default_levels(question: dict[str, Any], table: Table) -> list[str]:
@@ -66,6 +58,7 @@ def _constraints(options: Options, table: Table) -> tuple[Constraints, list[str]
     """Every name is checked here, before any sampling."""
     given, question = dict(options.settings["constraints"]), options.settings["question"]
     free = given.pop("free_outcome", False)
+    given.pop("optional_edge", None)
     notes: list[str] = []
     edge_rules(Constraints(**given), table.names, table.num_levels)
     if (outcome := question.get("outcome")) is None:
@@ -81,19 +74,44 @@ def _constraints(options: Options, table: Table) -> tuple[Constraints, list[str]
     return Constraints(**given), notes
 
 
-def _prior(options: Options) -> Prior:
-    given = dict(options.settings["prior"])
-    base = Prior.paper() if given.pop("preset", None) == "paper" else Prior()
-    if "expected_parents" in given:
-        given.setdefault("edges", None)
-    return replace(base, **given)
+def under_way(folder: Folder) -> Posterior | None:
+    """The fit in the folder's checkpoint, if there is one that opens."""
+    with suppress(ValueError):
+        return storage.load(folder.path / CHECKPOINTS[0])
+    return None
+
+
+def _with_edge(
+    options: Options, folder: Folder, table: Table, given: Constraints
+) -> tuple[Constraints, list[str]]:
+    """Require the edge in question: the graph prior would otherwise shrink a real effect away."""
+    settings = options.settings
+    edge: Any = settings["question"].get("treatment"), settings["question"].get("outcome")
+    optional = (
+        settings["constraints"].get("optional_edge") or settings["prior"].get("preset") == "paper"
+    )
+    if optional or None in edge or edge in given.required:
+        return given, []
+    required = replace(given, required=[*given.required, edge])
+    try:
+        edge_rules(required, table.names, table.num_levels)
+    except ValueError:  # the constraints rule it out
+        return given, []
+    if (saved := under_way(folder)) is not None and saved.constraints == given:
+        return given, [
+            "The edge from the treatment to the outcome stays optional, as in the checkpoint."
+        ]
+    return required, [
+        f"Every graph has the edge {edge[0]!r} → {edge[1]!r}, so that its effect is not shrunk "
+        "to 0. --optional-edge lifts this."
+    ]
 
 
 def estimate(
     options: Options, folder: Folder, table: Table, constraints: Constraints, notes: list[str]
 ) -> Findings:
-    run = {"constraints": constraints, "prior": _prior(options), **options.settings["run"]}
-    run["progress_bar"] = not options.quiet
+    constraints, more = _with_edge(options, folder, table, constraints)
+    run, notes = {"constraints": constraints, **running.run_arguments(options)}, [*notes, *more]
     shape = f"{counted(len(table.codes), 'row')} and {counted(len(table.names), 'column')}"
     say("\n".join([f"Read {shape}.", *table.notices, *notes]))
     folder.path.mkdir(parents=True, exist_ok=True)
@@ -114,43 +132,11 @@ def estimate(
 
 
 def _fit(table: Table, folder: Folder, name: str, run: dict[str, Any]) -> Fit:
-    path = folder.path / name
-    if path.exists():
-        try:
-            storage.load(path)
-        except ValueError as error:
-            _discard(folder, name, str(error))
-    if path.exists():
-        say(f"Resuming from {str(path)!r}.", sys.stderr)
-        try:
-            return _fitting.fit(table, checkpoint=path, **run)
-        except ValueError as error:
-            if not str(error).startswith("checkpoint: "):
-                raise
-            _discard(folder, name, str(error).split(" Repeat ")[0])
-    return _fitting.fit(table, checkpoint=path, **run)
+    return running.resumed(folder, name, lambda path: _fitting.fit(table, checkpoint=path, **run))
 
 
-def _discard(folder: Folder, name: str, reason: str) -> None:
-    if not folder.overwrite:
-        raise ValueError(
-            f"{reason} Repeat the command that began it, choose another --out, or add "
-            "--overwrite to start again."
-        )
-    say(f"{reason} Starting again.", sys.stderr)
-    (folder.path / name).unlink()
-
-
-def write(findings: Findings, options: Options, folder: Folder) -> None:
-    page = render(findings, None, options.recipe, reword)
-    write_text(folder.staged("report.html"), page, overwrite=True)
-    write_text(folder.staged("subjects.csv"), subjects_csv(findings), overwrite=True)
-    findings.fit.save(folder.staged("fit.nc"), overwrite=True)
-    with interrupts_deferred():
-        folder.publish()
-
-
-def summarise(findings: Findings, folder: Folder, comparison: str = "") -> None:
+def summarise(findings: Findings, folder: Folder, comparison: str = "") -> bool:
+    """Returns whether the chains settled on what the run waited for."""
     say("\n" + "\n".join(findings.answer()))
     if findings.effect is not None:
         say(f"\n{findings.effect.description}")
@@ -159,7 +145,9 @@ def summarise(findings: Findings, folder: Folder, comparison: str = "") -> None:
     for warning in findings.warnings():
         if warning not in findings.fit.table.notices:
             say(f"Warning: {warning}")
-    say(f"\nOpen {folder.path / 'report.html'}; subjects.csv and fit.nc are beside it.")
+    running.say_where(folder)
+    found = findings.fit.diagnostics()
+    return found.settled.get(findings.fit.settings.get("until", "all"), found.converged)
 
 
 def _estimates(findings: Findings) -> str:

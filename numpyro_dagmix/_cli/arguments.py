@@ -15,6 +15,7 @@ from numpyro_dagmix._errors import suggestion
 
 EXAMPLES = """examples:
   dagmix demo
+  dagmix effect trial.csv --treatment drug --outcome recovered --out results
   dagmix fit patients.csv --treatment drug --outcome recovered --out results
   dagmix fit patients.xlsx --treatment drug --outcome recovered --out results \\
       --index id --cut age=40,65 --tier age,sex --tier drug
@@ -37,6 +38,7 @@ class Options:
     overwrite: bool
     strict: bool
     quiet: bool
+    cache: bool
     settings: Settings  # what was given, by section and key
     recipe: str
 
@@ -51,23 +53,46 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("dagmix", description=about, **shared)
     parser.add_argument("--version", action="version", version=f"dagmix {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    usage = "dagmix fit TABLE --treatment COLUMN --outcome COLUMN --out DIR [options]"
-    fit = commands.add_parser("fit", help="analyse a table", usage=usage, **shared)
+    usage = "dagmix {} TABLE --treatment COLUMN --outcome COLUMN --out DIR [options]"
+    effect = commands.add_parser(
+        "effect",
+        help="how much a treatment changes an outcome, and for whom",
+        usage=usage.format("effect"),
+        **shared,
+    )
+    effect.description = (
+        "Estimate a treatment's effect.\nWrites report.html, subjects.csv and study.nc."
+    )
+    fit = commands.add_parser(
+        "fit", help="subgroups, and a causal graph for each", usage=usage.format("fit"), **shared
+    )
     fit.description = f"{about}\nWrites report.html, subjects.csv and fit.nc."
-    fit.add_argument("table", metavar="TABLE", type=Path, help="CSV, xlsx, Parquet, Stata or SPSS")
-    fit.add_argument("--config", metavar="FILE", type=Path, help="a TOML file; flags override it")
+    for add in effect.add_argument, fit.add_argument:
+        add("table", metavar="TABLE", type=Path, help="a text, spreadsheet or statistical file")
+        add("--config", metavar="FILE", type=Path, help="a TOML file; flags override it")
     demo = commands.add_parser("demo", help="analyse a simulated cohort", **shared)
     demo.description = "Analyse 1,000 simulated patients, and compare with the truth."
     demo.set_defaults(table=None, config=None)
-    for command, sections in ((fit, list(SECTIONS)), (demo, ["run"])):
-        add = command.add_argument
-        add("--out", metavar="DIR", type=Path, required=command is fit, help="the results' folder")
+    for command, sections in ((effect, list(SECTIONS)), (fit, list(SECTIONS)), (demo, ["run"])):
+        add, own = command.add_argument, ("", "effect" if command is effect else "fit")
+        add(
+            "--out",
+            metavar="DIR",
+            type=Path,
+            required=command is not demo,
+            help="the results' folder",
+        )
         add("--overwrite", action="store_true", help="replace earlier results in that folder")
         add("--strict", action="store_true", help="exit with 3 if the chains do not converge")
         add("--quiet", action="store_true", help="show no progress bar")
+        add(
+            "--no-cache",
+            action="store_true",
+            help="keep no compiled programs in the user's cache folder",
+        )
         for section in sections:
             group = command.add_argument_group(section)
-            for option in SECTIONS[section]:
+            for option in (option for option in SECTIONS[section] if option.only in own):
                 kind: dict[str, Any] = {"action": "append", "metavar": option.metavar}
                 if option.read is switch:
                     kind = {"action": "append_const", "const": True}
@@ -91,7 +116,7 @@ def _value(option: Option, given: list[Any], where: str) -> Any:
     return values[0]
 
 
-def _read_config(path: Path, settings: Settings) -> str:
+def _read_config(path: Path, settings: Settings, command: str) -> str:
     """Keys stand in their sections, or at the top. Returns the file's text."""
     try:
         source = path.read_text("utf-8-sig")
@@ -106,6 +131,10 @@ def _read_config(path: Path, settings: Settings) -> str:
             if key not in known:
                 raise ValueError(f"{path}: {key!r} is no setting. {suggestion(key, known)}")
             section, option = known[key]
+            if option.only not in ("", command):
+                raise ValueError(
+                    f"{path}: {key} is a setting of dagmix {option.only} only. Remove it."
+                )
             if option.nested and not (
                 isinstance(value, list) and all(isinstance(item, list) for item in value)
             ):
@@ -115,9 +144,9 @@ def _read_config(path: Path, settings: Settings) -> str:
     return source
 
 
-def _check(settings: Settings, table: Path | None) -> None:
+def _check(settings: Settings, table: Path | None, command: str) -> None:
     question = settings["question"]
-    asked = any(key != "no_one_group" for key in question)
+    asked = command == "effect" or any(key != "no_one_group" for key in question)
     for key in ("treatment", "outcome"):
         if asked and key not in question:
             raise ValueError(f"--{key} is missing. An effect needs --treatment and --outcome.")
@@ -146,7 +175,7 @@ def parse(argv: Sequence[str]) -> Options:
     settings: Settings = {section: {} for section in SECTIONS}
     recipe = shlex.join(["dagmix", *argv])
     if args.config is not None:
-        recipe += f"\n\n# {args.config}\n{_read_config(args.config, settings)}"
+        recipe += f"\n\n# {args.config}\n{_read_config(args.config, settings, args.command)}"
     for section, options in SECTIONS.items():
         for option in options:
             if given := getattr(args, option.key, None):
@@ -155,6 +184,6 @@ def parse(argv: Sequence[str]) -> Options:
                     value = settings[section].get(option.key, {}) | value
                 settings[section][option.key] = value
     table, out = (path and path.expanduser() for path in (args.table, args.out))
-    _check(settings, table)
-    flags = args.overwrite, args.strict, args.quiet
+    _check(settings, table, args.command)
+    flags = args.overwrite, args.strict, args.quiet, not args.no_cache
     return Options(args.command, table, out, *flags, settings, recipe)

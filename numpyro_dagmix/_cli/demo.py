@@ -4,19 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from numpyro_dagmix._cli.analysis import estimate, summarise, write
+from numpyro_dagmix._cli.analysis import estimate, summarise, under_way
 from numpyro_dagmix._cli.arguments import Options
 from numpyro_dagmix._cli.folder import Folder
+from numpyro_dagmix._cli.running import write
 from numpyro_dagmix._model.simulate import Simulation, simulate_cohort
 from numpyro_dagmix._report.findings import Findings, points
 from numpyro_dagmix._table.read import read_table
 
 PATIENTS, QUESTION = 1000, {"treatment": "treated", "outcome": "recovered"}
+SEED = 2  # fixed before its results were seen
+FORMER_SEED = 1  # whose checkpoint still resumes
 GROUPS = ("younger, active", "older, frail")
 
 
-def demonstrate(options: Options, folder: Folder) -> Findings:
-    cohort = simulate_cohort(PATIENTS, seed=1)
+def demonstrate(options: Options, folder: Folder) -> bool:
+    cohort, former = (simulate_cohort(PATIENTS, seed=seed) for seed in (SEED, FORMER_SEED))
+    if (saved := under_way(folder)) and np.array_equal(
+        saved.table.codes, read_table(former.table).codes
+    ):
+        cohort = former
     truth = cohort.effect("treated", "recovered").to_numpy()
     note = (
         f"These patients are simulated. The true effect is {points(truth[0])} percentage points "
@@ -26,8 +33,7 @@ def demonstrate(options: Options, folder: Folder) -> Findings:
     options = replace(options, settings=options.settings | {"question": QUESTION})
     findings = estimate(options, folder, read_table(cohort.table), cohort.constraints, [note])
     write(findings, options, folder)
-    summarise(findings, folder, beside_the_truth(findings, cohort))
-    return findings
+    return summarise(findings, folder, beside_the_truth(findings, cohort))
 
 
 def beside_the_truth(findings: Findings, cohort: Simulation) -> str:

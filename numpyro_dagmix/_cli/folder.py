@@ -6,7 +6,6 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-RESULTS = ("fit.nc", "subjects.csv", "report.html")
 CHECKPOINTS = ("checkpoint.nc", "checkpoint-one-group.nc")
 
 
@@ -14,9 +13,14 @@ CHECKPOINTS = ("checkpoint.nc", "checkpoint-one-group.nc")
 class Folder:
     path: Path
     overwrite: bool
+    saved: str = "fit.nc"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.saved, "subjects.csv", "report.html"
 
     def results(self) -> list[Path]:
-        return [self.path / name for name in RESULTS if os.path.lexists(self.path / name)]
+        return [self.path / name for name in self.names if os.path.lexists(self.path / name)]
 
     def check(self, table: Path | None) -> None:
         """Refuse now what would fail after sampling. This leaves nothing behind."""
@@ -44,7 +48,7 @@ class Folder:
 
     def publish(self) -> None:
         """Earlier results stay until all the new ones are whole."""
-        for name in RESULTS:
+        for name in self.names:
             os.replace(self.staged(name), self.path / name)
         for name in CHECKPOINTS:
             (self.path / name).unlink(missing_ok=True)

@@ -33,12 +33,13 @@ def whole(least: int) -> Callable[[Any], int]:
     return read
 
 
-def line_or_none(value: Any) -> int | None:
-    if text(value).casefold() == "none":
+def lines_or_none(value: Any) -> int | tuple[int, ...] | None:
+    lines = names(value)
+    if [line.casefold() for line in lines] == ["none"]:
         return None
-    if not text(value).isdecimal():
-        raise ValueError(f"expected a line's number or none, got {value!r}")
-    return int(value)
+    if not lines or not all(line.isdecimal() for line in lines):
+        raise ValueError(f"expected a line's number, several, or none, got {value!r}")
+    return int(lines[0]) if len(lines) == 1 else tuple(map(int, lines))
 
 
 def numbers(value: Any) -> list[float]:
@@ -92,6 +93,7 @@ class Option(NamedTuple):
     help: str
     toml: str = ""  # where the key is not the flag's name
     nested: bool = False  # each use of the flag adds one list to a list of lists
+    only: str = ""  # the one command that has it, where the demo counts as a fit
 
     @property
     def key(self) -> str:
@@ -99,15 +101,40 @@ class Option(NamedTuple):
 
 
 SAMPLERS = ("auto", "collapsed", "parallel", "paper")
+OUTCOME_TYPES = ("auto", "binary", "ordinal", "numeric")
+QUESTIONS = ("all", "predictions", "graphs", "subgroups")
 SECTIONS = {
     "question": [
         Option("--treatment", text, "COLUMN", "the cause of interest"),
         Option("--outcome", text, "COLUMN", "what it may change"),
         Option("--treated", text, "LEVEL", "the treatment's level of interest (default: last)"),
-        Option("--control", text, "LEVEL", "the level to compare with (default: first)"),
+        Option(
+            "--control",
+            text,
+            "LEVEL",
+            "the level to compare with (default: first; for effect, a name such as placebo)",
+        ),
         Option("--outcome-level", text, "LEVEL", "whose probability is compared (default: last)"),
-        Option("--scale", choice("difference", "ratio"), "SCALE", "difference (default) or ratio"),
-        Option("--no-one-group", switch, "", "skip the second fit, which ignores subgroups"),
+        Option(
+            "--scale",
+            choice("difference", "ratio"),
+            "SCALE",
+            "difference (default) or ratio",
+            only="fit",
+        ),
+        Option(
+            "--no-one-group", switch, "", "skip the second fit, which ignores subgroups", only="fit"
+        ),
+        Option(
+            "--after", names, "A,B", "columns measured after treatment: set aside", only="effect"
+        ),
+        Option(
+            "--outcome-type",
+            choice(*OUTCOME_TYPES),
+            "TYPE",
+            ", ".join(OUTCOME_TYPES),
+            only="effect",
+        ),
     ],
     "table": [
         Option("--columns", names, "A,B", "model only these columns"),
@@ -121,7 +148,9 @@ SECTIONS = {
         Option("--separator", text, "MARK", "such as ';' or tab (default: detected)"),
         Option("--decimal", choice(".", ","), "MARK", "'.' or ',' (default: detected)"),
         Option("--sheet", text, "SHEET", "a workbook's sheet, by name or by position from 0"),
-        Option("--header", line_or_none, "LINE", "the line of names, from 1, or none"),
+        Option(
+            "--header", lines_or_none, "LINE", "the names' line, from 1; several, as 1,2; or none"
+        ),
         Option("--counts", text, "COLUMN", "how many subjects each row stands for"),
         Option("--weights", text, "COLUMN", "survey weights, for average effects"),
     ],
@@ -136,7 +165,14 @@ SECTIONS = {
         ),
         Option("--exogenous", names, "A,B", "caused by no other column, as if randomised"),
         Option("--responses", names, "A,B", "cause nothing else; the outcome is one by default"),
-        Option("--free-outcome", switch, "", "let the outcome cause other columns"),
+        Option("--free-outcome", switch, "", "let the outcome cause other columns", only="fit"),
+        Option(
+            "--optional-edge",
+            switch,
+            "",
+            "let a graph leave out the edge from treatment to outcome",
+            only="fit",
+        ),
         Option("--forbidden", edge, "FROM,TO", "an edge that never appears", nested=True),
         Option("--required", edge, "FROM,TO", "an edge that always appears", nested=True),
         Option("--max-parents", whole(0), "N", "the most direct causes of any column"),
@@ -155,6 +191,13 @@ SECTIONS = {
         Option("--thinning", whole(1), "N", "keep one sweep in N"),
         Option("--max-sweeps", whole(1), "N", "the cap on a run of automatic length"),
         Option("--seed", whole(0), "N", "the same seed gives the same results (default: 0)"),
-        Option("--sampler", choice(*SAMPLERS), "NAME", ", ".join(SAMPLERS)),
+        Option("--sampler", choice(*SAMPLERS), "NAME", ", ".join(SAMPLERS), only="fit"),
+        Option(
+            "--until",
+            choice(*QUESTIONS),
+            "WHAT",
+            f"what to wait for: {', '.join(QUESTIONS)}",
+            only="fit",
+        ),
     ],
 }

@@ -36,17 +36,19 @@ def _with_list(match: re.Match[str]) -> str:
 PHRASES = {
     rf"\bmissing={_LIST} \(--(?P<flag>missing)\)": _with_list,
     rf"\bread_table\(\.\.\., exclude={_LIST}\) \(--(?P<flag>exclude)\)": _with_list,
+    rf"\bafter={_LIST} \(--(?P<flag>after)\)": _with_list,
     rf"\bConstraints\((?P<flag>required)=(?P<items>\[{_PAIR}(?:, {_PAIR})*\])\)": _with_list,
     r"\bcuts=\{.*?: \[a, b\]\} or (?=--cut)": "",
     r"decimal=',' or decimal='\.' \(--decimal\)": "--decimal ',' or --decimal '.'",
     r"\b\w+= \((--[\w-]+[^)]*)\)": r"\1",
-    r"Draw more with fit\.extend\(\), or fit": "Fit",
+    r"Draw more with (fit|study)\.extend\(\), or fit": "Fit",
     r"Draw more with fit\.extend\(\), or leave": "Leave",
+    r" to dm\.read_table with": " with",
     r"\bdm\.fit runs": "the fit runs",
     r"Constraints\(tiers=\.\.\.\)": "--tier",
     r"fit with Constraints\(responses=.*\) or with tiers": "leave out --free-outcome",
     r"Prior\(strength=\"learned\"\)": "--strength learned",
-    r"(?<!['\w])(num|max|expected|outcome)_(warmup|samples|chains|sweeps|parents|level)\b=?": (
+    r"(?<!['\w])(num|max|expected|outcome)_(warmup|samples|chains|sweeps|parents|level|type)\b=?": (
         lambda match: f"--{match[1]}-{match[2]}{' ' * match[0].endswith('=')}"
     ),
 }
