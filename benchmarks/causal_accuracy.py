@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,13 +10,11 @@ from typing import Any, NamedTuple
 import harness
 import numpy as np
 import pandas as pd
-import statsmodels.api as sm
-from cohorts import AGE, PATTERNS, POPULATIONS, frame
-from econml.dml import CausalForestDML
+from cohorts import PATTERNS, POPULATIONS, frame
+from effect_peers import causal_forest, logistic_regression
 from harness import Length
 from jaxtyping import Float, Int
-from scipy.special import expit
-from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from trials import Data, scores
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._model.cohort import COHORT_CONSTRAINTS
@@ -29,7 +28,7 @@ MODELS = {
     "Mixture, edge required": (MIXTURE, EDGE_REQUIRED, None),
     "One group": (ONE_GROUP, COHORT_CONSTRAINTS, "one"),
 }
-FEATURES = np.column_stack([AGE == 1, AGE == 2, PATTERNS[:, 1:]]).astype(float)
+PEERS = {"Logistic regression": logistic_regression, "Causal forest": causal_forest}
 SUMMARY = ["mean", "lower", "upper"]
 Codes = Int[np.ndarray, " subject"]
 
@@ -42,54 +41,14 @@ class Estimates(NamedTuple):
     average: Float[np.ndarray, "1 3"]
 
 
-def normal_interval(mean: Any, error: Any) -> Float[np.ndarray, "value 3"]:
-    return np.reshape(mean, (-1, 1)) + np.reshape(error, (-1, 1)) * [0, -1.96, 1.96]
-
-
 def posterior_estimates(effect: dm.Effect) -> Estimates:
     new = effect.for_new_subjects(frame(PATTERNS), estimand="conditional")
     return Estimates(*(f[SUMMARY].to_numpy() for f in (effect.by_subject(), new, effect.average())))
 
 
-def logistic_regression(pattern: Codes, treated: Codes, recovered: Codes) -> Estimates:
-    """Main effects and their products with the treatment; intervals by the delta method."""
-    main = np.column_stack([np.ones(len(FEATURES)), FEATURES])
-    design = np.array([np.hstack([main, arm * main]) for arm in (0, 1)])
-    model = sm.GLM(recovered, design[treated, pattern], sm.families.Binomial()).fit()
-    risk = expit(design @ model.params)
-    effects = risk[1] - risk[0]
-    slopes = np.diff((risk * (1 - risk))[..., None] * design, axis=0)[0]
-
-    def interval(mean: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        return normal_interval(mean, np.sqrt((slope @ model.cov_params() * slope).sum(-1)))
-
-    new = interval(effects, slopes)
-    return Estimates(new[pattern], new, interval(effects[pattern].mean(), slopes[pattern].mean(0)))
-
-
-def causal_forest(pattern: Codes, treated: Codes, recovered: Codes, seed: int) -> Estimates:
-    nuisance = {"n_estimators": 40, "min_samples_leaf": 10, "random_state": seed}
-    forest = CausalForestDML(
-        model_y=RandomForestRegressor(**nuisance),
-        model_t=RandomForestClassifier(**nuisance),
-        discrete_treatment=True,
-        n_estimators=400,
-        min_samples_leaf=20,
-        n_jobs=1,
-        random_state=seed,
-    ).fit(recovered, treated, X=FEATURES[pattern])
-    found = forest.effect_inference(FEATURES)
-    new = normal_interval(found.point_estimate, found.stderr)
-    return Estimates(new[pattern], new, normal_interval(forest.ate_, forest.ate_stderr_))
-
-
-def scores(name: str, found: np.ndarray, truth: Any, weights: Any = None) -> dict[str, float]:
-    mean, lower, upper = found.T
-    return {
-        f"{name}_bias": np.average(mean - truth, weights=weights),
-        f"{name}_square": np.average((mean - truth) ** 2, weights=weights),
-        f"{name}_coverage": np.average((lower <= truth) & (truth <= upper), weights=weights),
-    }
+def peer_estimates(peer: Callable, data: Data, pattern: Codes, seed: int) -> Estimates:
+    new, average = peer(data, frame(PATTERNS), seed)
+    return Estimates(new[pattern], new, average)
 
 
 def subgroups(fitted: dm.Fit, effect: dm.Effect) -> dict[str, Any]:
@@ -126,10 +85,9 @@ def run(options: argparse.Namespace, cohort: str, replicate: int) -> list[dict[s
             effect = fitted.causal_effect("treated", "recovered")
             record = judge(method, posterior_estimates(effect)) | subgroups(fitted, effect)
         records.append(record | harness.convergence(fitted))
-    return [
-        *records,
-        judge("Logistic regression", logistic_regression(pattern, treated, recovered)),
-        judge("Causal forest", causal_forest(pattern, treated, recovered, seed)),
+    data = Data(frame(PATTERNS[pattern]), treated.astype(float), recovered.astype(float))
+    return records + [
+        judge(method, peer_estimates(peer, data, pattern, seed)) for method, peer in PEERS.items()
     ]
 
 
