@@ -53,5 +53,7 @@ def test_links_lead_somewhere():
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
-    methods = [name for owner in (dm.Fit, dm.Effect) for name in dir(owner) if name[0] != "_"]
+    methods = [
+        name for owner in (dm.Fit, dm.Effect, dm.Study) for name in dir(owner) if name[0] != "_"
+    ]
     assert [name for name in [*dm.__all__, *methods] if not re.search(rf"`\.?{name}\b", text)] == []
