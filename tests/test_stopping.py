@@ -49,7 +49,7 @@ def test_with_no_pilot_a_pass_is_confirmed_on_later_draws():
 
 
 def test_later_draws_that_fail_alone_do_not_confirm():
-    kept, _ = drive(lambda sweeps: 0.5 if sweeps[0] < 110 else 4, warmup=100, cap=5000)
+    kept, _ = drive(lambda sweeps: 0.5 if sweeps[0] < 110 else 6, warmup=100, cap=5000)
     assert kept[-1] > 4990
 
 
@@ -58,8 +58,8 @@ def test_a_failure_early_in_the_kept_draws_is_never_dropped():
     assert kept[0] < 1200 and kept[-1] > 99_000
 
 
-@pytest.mark.parametrize(("pilot", "end"), [(3, 2500), (12, 5500), (math.inf, 8500)])
-def test_a_pilot_that_fails_lengthens_the_run(pilot, end):
+@pytest.mark.parametrize(("pilot", "end"), [(3, 2500), (6, 3250), (12, 5500), (math.inf, 8500)])
+def test_the_pilot_sets_the_length_of_the_run(pilot, end):
     kept, _ = drive(lambda sweeps: pilot if sweeps[-1] == 1000 else 0.5)
     assert kept[-1] == pytest.approx(end, abs=4)
 

@@ -16,9 +16,10 @@ from numpyro_dagmix._posterior.schedule import DEFAULT_WARMUP, Schedule
 
 # Of a slice of the draws so far: how many times as long it would have to be to pass the checks.
 Shortfall = Callable[[slice], float]
-# The most that the deciding draws, and the confirming ones, may fall short by themselves. All the
-# kept draws together may not fall short at all.
-DECIDING, CONFIRMING = 2, 3
+# The most that kept draws may fall short and still decide to stop; and the most that a short
+# stretch may by itself, be it the pilot or the one that confirms, which is an R-hat of 1.05.
+# At the end, all the kept draws together may not fall short at all.
+DECIDING, ALONE = 2, 5
 # Draws that are dropped still set the length of those that replace them, so that a mode which they
 # saw has time to show again. That length is at most so many times the run so far.
 LONGEST = 5
@@ -55,15 +56,16 @@ def next_stretch(
     length = now - schedule.num_warmup
     if schedule.decided_at is not None and short <= 1:
         first = (schedule.decided_at - schedule.num_warmup) // schedule.thinning
-        if not first or shortfall(slice(first, None)) <= CONFIRMING:
+        if not first or shortfall(slice(first, None)) <= ALONE:
             return None
 
-    decides = short <= DECIDING
+    decides = short <= (ALONE if schedule.pilot else DECIDING)
     room = schedule.pilot or schedule.max_sweeps - now >= 2 * now
     adapts = adaptation is not None and room and not decides
     longer = replace(schedule, pilot=False, decided_at=now if decides else None)
     if adapts or schedule.pilot:
-        more = int(np.clip(length * short / DECIDING, 2 * length, LONGEST * now))
+        needed = length * short / (1 if decides else DECIDING)
+        more = int(np.clip(needed, 2 * length, LONGEST * now))
         more = min(more, schedule.max_sweeps - now)
         warmup = min(adaptation or 0, more // 2) if adapts else 0
         kept = longer.lengthen(num_rows, now + more, now + warmup)
