@@ -116,6 +116,7 @@ def _of_fit(findings: Findings) -> dict[str, Any]:
         pictures["effects"] = _picture(plot_effects(effect, one_group=findings.one_group or False))
     return {
         "template": "fit.html",
+        "column_word": "column",
         "title": _title(findings),
         "sections": ["Subgroups", "Graphs", *["Effects"] * (effect is not None)],
         "effect": effect,
@@ -131,6 +132,7 @@ def _of_study(findings: StudyFindings) -> dict[str, Any]:
     average = average_traces(findings.effect._posterior)["average"]
     return {
         "template": "study.html",
+        "column_word": "baseline column",
         "title": f"The effect of {asked.treatment} on {asked.outcome}",
         "sections": ["Modifiers", "Checks", "Subgroups", "Graphs"],
         "study": findings,
