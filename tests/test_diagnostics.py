@@ -51,6 +51,20 @@ def test_a_bad_trace_is_named(trace, words):
     assert words in found.verdict and "num_samples" in found.verdict
 
 
+@pytest.mark.parametrize(
+    ("settings", "trace", "words", "present"),
+    [
+        ({"composed": True}, NOISE + [[0], [0], [0], [0.4]], "fit.extend", False),
+        ({"study": True}, NOISE + [[0], [0], [0], [0.4]], "study.extend", True),
+        ({"sampler": "collapsed"}, NOISE + [[0], [0], [0], [3]], "distant modes", True),
+        ({"sampler": "collapsed", "max_sweeps": 9}, NOISE + [[0], [0], [0], [3]], "modes", False),
+    ],
+)
+def test_the_advice_suits_the_kind_of_run(settings, trace, words, present):
+    found = diagnose(build(LABELS, stats={"entropy": trace}, settings=settings))
+    assert not found.converged and (words in found.verdict) is present
+
+
 def test_chains_with_equal_traces_can_still_differ_on_subgroups():
     labels = LABELS.copy()
     labels[0] = np.roll(labels[0], 2, axis=-1)

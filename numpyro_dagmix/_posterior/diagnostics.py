@@ -3,9 +3,10 @@
 import html
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -117,10 +118,10 @@ def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
         np.nan, pd.Index(list(traces), name="trace"), ["r_hat", "ess_bulk", "ess_tail"]
     )
     if num_draws < LEAST_DRAWS:
-        verdict = (
-            f"Not converged: {num_draws} draws a chain are too few to check. Draw more with "
-            "fit.extend(), or leave num_samples out so that dm.fit runs until the chains agree."
+        advice = _more_draws(
+            posterior.settings, "leave num_samples out so that dm.fit runs until the chains agree"
         )
+        verdict = f"Not converged: {num_draws} draws a chain are too few to check. {advice}"
         settled = dict.fromkeys(QUESTIONS, False)
         endless = dict.fromkeys(("all", *QUESTIONS), math.inf)
         return Diagnostics(
@@ -150,7 +151,7 @@ def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
     if warming := bool(posterior.settings.get("pilot")):
         problems.insert(0, "the run was stopped during its warm-up")
     settled = {name: short[name] <= 1 and num_chains > 1 and not warming for name in QUESTIONS}
-    verdict = _verdict(problems, moving, num_chains)
+    verdict = _verdict(problems, moving, num_chains, posterior.settings)
     if problems and settled.get(until := posterior.settings.get("until", "all")):
         verdict = (
             f"The {until} have settled, as was asked, but the fit as a whole has not converged: "
@@ -244,15 +245,31 @@ def _gap_checks(similarity_gap: float, edge_gap: float, num_chains: int) -> list
     ]
 
 
-def _verdict(problems: list[str], table: pd.DataFrame, num_chains: int) -> str:
+def _more_draws(settings: Mapping[str, Any], otherwise: str) -> str:
+    if settings.get("composed"):
+        return "Run the MCMC for longer."
+    if settings.get("study"):
+        return "Draw more with study.extend()."
+    return f"Draw more with fit.extend(), or {otherwise}."
+
+
+def _verdict(
+    problems: list[str], table: pd.DataFrame, num_chains: int, settings: Mapping[str, Any]
+) -> str:
     if problems:
-        advice = "Draw more with fit.extend(), or fit again with a larger num_samples."
+        advice = _more_draws(settings, "fit again with a larger num_samples")
         if (table.r_hat > FAR_APART_R_HAT).any():
             advice = (
                 "The chains may have settled on different answers, so do not rely on the results "
                 "yet. Fit again with a larger num_warmup and num_samples; constraints, fewer "
                 "columns or fewer levels also help."
             )
+            free = settings.get("sampler") == "collapsed" and not settings.get("known_groups")
+            if free and settings.get("max_sweeps") is None and not settings.get("study"):
+                advice += (
+                    " NumPyro kernels and runs of fixed length do not begin the moves that join "
+                    "distant modes; dm.fit does when num_samples is left out."
+                )
         if num_chains == 1:
             advice += " Use num_chains=4, so that chains can be compared."
         return f"Not converged: {'; '.join(problems)}. {advice}"
