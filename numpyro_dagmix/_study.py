@@ -14,7 +14,7 @@ from numpyro_dagmix._effects import cautions, modifiers
 from numpyro_dagmix._effects.baseline import split_baseline
 from numpyro_dagmix._effects.checks import Checks, run_checks
 from numpyro_dagmix._effects.comparison import compare
-from numpyro_dagmix._effects.convergence import AMONG, diagnose_study, populations
+from numpyro_dagmix._effects.convergence import AMONG, diagnose_study, populations, subject_warnings
 from numpyro_dagmix._effects.covariates import table_values
 from numpyro_dagmix._effects.new_subjects import new_summaries
 from numpyro_dagmix._effects.posterior import StudyPosterior
@@ -244,7 +244,7 @@ class Study:
         return replace(deepcopy(self._checks), warnings=self._copies + self._checks.warnings)
 
     def diagnostics(self) -> Diagnostics:
-        """Whether the effects have converged; ``settled`` says so of the subgroups too."""
+        """Whether the effects have converged; ``settled`` also judges subjects and subgroups."""
         found = self._posterior.mixture.remember(
             "study_diagnostics", lambda: diagnose_study(self._posterior)
         )
@@ -279,7 +279,8 @@ class Study:
     @property
     def _found_in_sampling(self) -> tuple[str, ...]:
         crowded = cautions.product_warnings(self._posterior.draws)
-        return (*self.mixture.warnings, *crowded, *self._checks.warnings)
+        apart = subject_warnings(self._posterior)
+        return (*self.mixture.warnings, *crowded, *apart, *self._checks.warnings)
 
     def _with_warnings(self) -> "Study":
         for sentence in self._found_in_sampling:

@@ -13,7 +13,6 @@ from study_cases import ROWS, SHORT, trial
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._effects import cautions, checks
-from numpyro_dagmix._effects.convergence import diagnose_effects
 from numpyro_dagmix._posterior.diagnostics import import_arviz
 from numpyro_dagmix._run import study as runs
 
@@ -40,7 +39,9 @@ def study():
 
 def test_the_defaults_converge_on_the_right_average(study):
     found = study.diagnostics()
-    assert found.converged and found.settled == {"effects": True, "subgroups": True}
+    assert found.converged and found.settled == dict.fromkeys(
+        ["effects", "subjects", "subgroups"], True
+    )
     assert "setting drug to active rather than placebo" in study.description
     assert list(study.average()) == COLUMNS and near(study.average(), TRUTH.mean())
     assert study.checks().estimates.lower["unadjusted"] > TRUTH.mean()  # age does confound
@@ -154,15 +155,19 @@ def test_poor_overlap_and_crowded_products_are_named(study):
     assert "48 of the 48 products" in cautions.product_warnings(crowded)[0]
 
 
-def test_chains_that_differ_on_subjects_alone_have_not_converged(study):
+def test_chains_that_differ_on_subjects_alone_say_so(study):
     posterior = study._posterior
     site = 3 + np.flatnonzero(posterior.covariates.basis.column == 2)[0]
-    coefficients = posterior.draws.coefficients.copy()
-    coefficients[0, :, 1, site] += 1
-    found = diagnose_effects(
-        changed(study, draws=posterior.draws._replace(coefficients=coefficients))._posterior
-    )
-    assert not found.converged and "single subjects' effects" in found.verdict
+
+    def shifted(shift):
+        coefficients = posterior.draws.coefficients.copy()
+        coefficients[0, :, 1, site] += shift
+        return changed(study, draws=posterior.draws._replace(coefficients=coefficients))
+
+    far, near_by = shifted(2).diagnostics(), shifted(0.4)
+    assert not far.converged and "single subjects' effects" in far.verdict
+    assert not near_by.diagnostics().settled["subjects"]
+    assert "single subjects' effects" in near_by.warnings[0]
 
 
 def test_arviz_reads_it(study, tmp_path):

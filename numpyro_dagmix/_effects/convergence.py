@@ -22,9 +22,11 @@ from numpyro_dagmix._posterior.diagnostics import (
 )
 
 AMONG = {"all": "average", "treated": "average_treated", "control": "average_control"}
-# For four chains: how far their means of a subject's effect may spread, in posterior standard
-# deviations, as a root mean square over subjects. It adds 0.15 of one to the pooled mean's error.
-MOST_SUBJECT_GAP = 0.3
+# How far the chains' means of a subject's effect may spread, in a chain's standard deviations, as a
+# root mean square over subjects. Chains that hold different partitions keep a gap however long they
+# run, so a run waits for the wider bound only. With four chains, the two bounds add 1% and 7% to
+# the error that the pooled intervals show.
+SETTLED_GAP, MOST_SUBJECT_GAP = 0.3, 1.0
 
 
 def populations(study: StudyPosterior) -> Bool[np.ndarray, "3 row"]:
@@ -38,7 +40,8 @@ def average_traces(study: StudyPosterior) -> dict[str, Float[np.ndarray, "chain 
     return dict(zip(AMONG.values(), draws, strict=True))
 
 
-def subject_gap(effects: Float[np.ndarray, "row chain draw"]) -> float:
+def subject_gap(study: StudyPosterior, kept: slice = slice(None)) -> float:
+    effects = fitted_draws(study).effects.reshape(-1, *study.draws.noise.shape[:2])[..., kept]
     chains = _comparable(effects[:: max(1, len(effects) // 1000)].transpose(1, 2, 0).astype(float))
     return math.sqrt(chains.mean(1).var(0, ddof=1).sum() / max(chains.var(1).mean(0).sum(), 1e-300))
 
@@ -48,11 +51,11 @@ def diagnose_effects(study: StudyPosterior, kept: slice = slice(None)) -> Diagno
     names = pd.Index(list(AMONG.values()), name="trace")
     table = pd.DataFrame(np.nan, names, ["r_hat", "ess_bulk", "ess_tail"])
     problems, short = [f"{num_draws} draws a chain are too few to check"], math.inf
+    gap = math.inf
     if num_draws >= LEAST_DRAWS:
         for name, trace in average_traces(study).items():
             table.loc[name] = _trace_statistics(trace[:, kept])
-        effects = fitted_draws(study).effects
-        gap = subject_gap(effects.reshape(len(effects), num_chains, -1)[..., kept])
+        gap = subject_gap(study, kept)
         problems, short = _trace_problems(table), trace_shortfall(table)
         if gap > MOST_SUBJECT_GAP:
             problems.append(
@@ -70,7 +73,7 @@ def diagnose_effects(study: StudyPosterior, kept: slice = slice(None)) -> Diagno
         converged,
         _verdict(problems, table, num_chains),
         not problems,
-        {"effects": converged},
+        {"effects": converged, "subjects": converged and gap <= SETTLED_GAP},
         _shortfalls={"all": short},
     )
 
@@ -88,9 +91,22 @@ def _verdict(problems: list[str], table: pd.DataFrame, num_chains: int) -> str:
             "same effects. Fit again with num_chains=4."
         )
     return (
-        f"Converged: the {num_chains} chains agree on the effects, with R-hat at most "
+        f"Converged: the {num_chains} chains agree on the average effects, with R-hat at most "
         f"{table.r_hat.max():.3f} and at least {int(table.ess_bulk.min()):,} effective draws."
     )
+
+
+def subject_warnings(study: StudyPosterior) -> list[str]:
+    """Of a gap that a run does not wait for. A wider one is in the verdict."""
+    if study.draws.noise.shape[1] < LEAST_DRAWS:
+        return []
+    gap = subject_gap(study)
+    return [
+        f"The chains differ on single subjects' effects by {gap:.2f} of a standard deviation, as "
+        "they do when several partitions or sets of interactions fit about equally well. The "
+        "intervals pool the chains, and so include that spread, but another seed would move the "
+        "subjects' estimates a little. More chains (num_chains=8) would steady them."
+    ] * (SETTLED_GAP < gap <= MOST_SUBJECT_GAP)
 
 
 def diagnose_study(study: StudyPosterior) -> Diagnostics:

@@ -16,6 +16,7 @@ from numpyro_dagmix._model.outcome import Parameters, Regression
 from numpyro_dagmix._model.outcome_prior import make_regression
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._moves.plan import Plan
+from numpyro_dagmix._posterior.diagnostics import import_arviz
 from numpyro_dagmix._xla.devices import map_on, scalar_device
 
 PASSES, ROUNDS = 2, 3
@@ -89,6 +90,7 @@ def compile_program(program: Program, state: State, parameters: Parameters) -> N
         with jax.enable_x64():
             own = _of_chain(parameters, 0), chain.position.labels
             sweep.lower(stream, chain.step, program.regression, program.effort, *own).compile()
+        import_arviz()  # which takes seconds, while the mixture still compiles
 
     map_on(scalar_device(), compile_one, range(2), 2)
 
