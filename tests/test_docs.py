@@ -11,27 +11,30 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-@pytest.fixture(scope="module")
-def fit_once():
-    """Most pages start from the same fit."""
-    fit, made = dm.fit, {}
+def once(function):
+    """Most pages start from the same fit or study."""
+    made = {}
 
-    def remembered(table, **options):
-        key = table.to_csv() if hasattr(table, "to_csv") else repr(table), repr(options)
+    def remembered(table, *names, **options):
+        key = table.to_csv() if hasattr(table, "to_csv") else repr(table), names, repr(options)
         if key not in made:
-            made[key] = fit(table, **options)
+            made[key] = function(table, *names, **options)
         return made[key]
 
     return remembered
+
+
+REMEMBERED = {name: once(getattr(dm, name)) for name in ("fit", "estimate_effect")}
 
 
 @pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if CODE.search(p.read_text())], ids=lambda p: p.name
 )
-def test_code_runs(page, fit_once, tmp_path, monkeypatch):
+def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(dm, "fit", fit_once)
+    for name, function in REMEMBERED.items():
+        monkeypatch.setattr(dm, name, function)
     names = {}
     for block in CODE.findall(page.read_text()):
         exec(compile(block, page.name, "exec"), names)
