@@ -13,7 +13,7 @@ from trials import Data
 import numpyro_dagmix as dm
 
 CASES = {"colon": None, "hillstrom": 6000, "welfare": 6000}
-FEW_ROWS, QUICK_ROWS = 4000, 300
+FEW_ROWS = 4000
 
 
 def ours(data: Data, quick: bool) -> dict[str, Any]:
@@ -27,6 +27,8 @@ def ours(data: Data, quick: bool) -> dict[str, Any]:
         "Seconds": round(seconds, 1),
         "Sweeps": study.mixture.settings["sweeps"],
         "Converged": study.diagnostics().converged,
+        "Subjects settled": study.diagnostics().settled["subjects"],
+        "Average": "{mean:.4f} ({lower:.4f}, {upper:.4f})".format(**study.average().iloc[0]),
         "Peak GB": round(harness.peak_bytes() / 1e9, 2),
     }
 
@@ -37,7 +39,7 @@ def bcf_seconds(data: Data) -> float:
 
 
 def rows_of(options: argparse.Namespace, name: str, rows: int | None) -> Data:
-    data, rows = trials.trial(options, name), QUICK_ROWS if options.quick else rows
+    data = trials.trial(options, name)
     return data if rows is None else trials.split(data, rows, 0)[0]
 
 

@@ -37,6 +37,10 @@ def study(data: Data, options: argparse.Namespace, seed: int) -> "dm.Study":
         )
 
 
+def convergence(found: "dm.Study") -> dict[str, Any]:
+    return harness.convergence(found) | {"subjects": found.diagnostics().settled["subjects"]}
+
+
 def estimate(
     method: str, data: Data, rows: pd.DataFrame, options: argparse.Namespace, seed: int
 ) -> tuple[Estimates, dict[str, Any]]:
@@ -44,13 +48,13 @@ def estimate(
         return PEERS[method](data, rows, seed), {}
     found = study(data, options, seed)
     summaries = found.for_new_subjects(rows), found.average()
-    return Estimates(*(f[SUMMARY].to_numpy() for f in summaries)), harness.convergence(found)
+    return Estimates(*(f[SUMMARY].to_numpy() for f in summaries)), convergence(found)
 
 
 def run_average(options: argparse.Namespace, question: str, method: str) -> Records:
     found, seconds = harness.timed(study, trials.trial(options, question), options, 0)
     average = found.average()[SUMMARY].iloc[0].to_dict()
-    return [average | harness.convergence(found) | {"seconds": seconds}]
+    return [average | convergence(found) | {"seconds": seconds}]
 
 
 def robust_scores(data: Data) -> np.ndarray:
@@ -99,7 +103,7 @@ def run_shuffled(options: argparse.Namespace, shuffle: int, method: str) -> Reco
     found = study(data, options, shuffle)
     average, strongest = found.average().iloc[0], found.modifiers().probability.max()
     excludes = average.lower > 0 or average.upper < 0
-    return [harness.convergence(found) | {"excludes": excludes, "strongest": strongest}]
+    return [convergence(found) | {"excludes": excludes, "strongest": strongest}]
 
 
 def report_average(records: pd.DataFrame) -> None:
@@ -193,7 +197,8 @@ def main() -> None:
         records = harness.collect(f"effects-{name}", options, cases, partial(run, options))
         report(records)
         if "converged" in records:
-            print(f"\n{harness.convergence_note(records)}")
+            settled = f"Subjects' effects settled in {int(records.subjects.sum())}."
+            print(f"\n{harness.convergence_note(records)} {settled}")
         if name == "cohorts" and options.quick:
             errors = records.set_index("method").new_square
             harness.check(errors[OURS] < errors["Forest"], "distinct subgroups beat the forest")

@@ -98,6 +98,7 @@ def test_a_fit_writes_its_results_once(home, whole):
     assert code == 2 and "--overwrite" in output
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 def test_a_stopped_run_resumes_with_the_same_draws(home, whole):
     line = f"{FIT} {RUN} --out parts --strict"

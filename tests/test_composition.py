@@ -26,6 +26,7 @@ from numpyro_dagmix._infer.transition import record
 from numpyro_dagmix._numpyro import placement
 from numpyro_dagmix._posterior.diagnostics import import_arviz
 
+pytestmark = pytest.mark.slow
 X = np.array([-1.0, 0.5, 1.0, -0.5, 1.0, 0.0])
 Y = np.array([1.4, -1.0, 0.8, -1.3, 1.5, -0.4])
 NOISE, SLOTS = 0.7, 8
@@ -122,7 +123,6 @@ def test_the_table_informs_the_regression(mcmc):
     assert standard_errors_off(samples["alpha"], truth.concentration) < LIMIT
 
 
-@pytest.mark.slow
 def test_the_parallel_sampler_matches_enumeration():
     run = composed(model, {"sampler": "parallel"}, num_warmup=500, num_samples=16_000)
     run.run(jax.random.key(0), X, Y, WHO, extra_fields=FIELDS)
@@ -291,7 +291,6 @@ def no_sweeps(monkeypatch):
     monkeypatch.setattr(placement, "transition", stay)
 
 
-@pytest.mark.slow
 def test_a_coupling_that_the_start_cannot_see_is_refused(no_sweeps):
     def late(x, y):
         labels = numpyro.sample("labels", dm.Partition(1.0, len(y), SLOTS))
@@ -302,7 +301,6 @@ def test_a_coupling_that_the_start_cannot_see_is_refused(no_sweeps):
         composed(late, {"sampler": "paper"}, num_warmup=100).run(jax.random.key(0), X, Y)
 
 
-@pytest.mark.slow
 def test_a_run_under_the_users_jit_is_checked_too(no_sweeps):
     def labels(y):
         run = composed(summed, {"sampler": "paper"})

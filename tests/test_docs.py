@@ -27,6 +27,7 @@ def once(function):
 REMEMBERED = {name: once(getattr(dm, name)) for name in ("fit", "estimate_effect")}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if CODE.search(p.read_text())], ids=lambda p: p.name

@@ -76,6 +76,7 @@ def test_missing_cells_and_a_learned_strength():
     assert worst(result, exact_posterior(HOLED, strength=None)) < LIMIT
 
 
+@pytest.mark.slow
 def test_slots_grow_until_the_prior_is_whole():
     result = fit(prior=dm.Prior.paper(), sampler="paper", num_slots=4, **LONG)
     assert worst(result, exact_posterior(TINY)) < LIMIT
@@ -111,6 +112,7 @@ def test_a_tuned_strength_maximises_the_evidence():
     assert f"{frozen:.3g}" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws_in_another_process():
     call = f"dm.fit(np.array({TINY.tolist()}), sampler='paper', seed=5, **{SHORT})"
     code = f"import numpy as np, numpyro_dagmix as dm; print({call}.assignments.values.tolist())"
@@ -303,6 +305,7 @@ def test_the_cap_on_tables_warns_when_it_binds():
     assert np.isfinite(result._posterior.draws.stats["log_joint"]).all()
 
 
+@pytest.mark.slow
 def test_two_hundred_columns_do_not_underflow():
     rng = np.random.default_rng(0)
     groups = np.arange(20) % 2

@@ -131,6 +131,7 @@ def test_jumps_among_sweeps_keep_the_posterior(monkeypatch):
     assert np.mean(accepted) > 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
 def test_a_run_that_jumps_and_cleaves_resumes_to_the_same_draws(tmp_path, monkeypatch):
     for name, value in {"SCOUTS": 4, "SCOUT_WARMUP": 20, "SCOUT_DRAWS": 10, "ADDED": 8}.items():

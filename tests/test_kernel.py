@@ -129,6 +129,7 @@ print(labels.shape, bool((labels[0] != labels[1]).any()))
 """
 
 
+@pytest.mark.slow
 def test_parallel_chains_in_double_precision():
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
     done = subprocess.run(

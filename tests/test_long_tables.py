@@ -10,6 +10,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._infer.chains import run_chains, start_chains
 from numpyro_dagmix._infer.problem import Problem, choose
 
+pytestmark = pytest.mark.slow
 ROWS, WARMUP = 6000, 60
 GROUPS = np.arange(ROWS) % 3
 

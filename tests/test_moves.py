@@ -193,6 +193,7 @@ def test_moves_keep_the_posterior(sound, case):
     assert errors(sound, **(ALONE | COMBINED)[case]) < LIMIT
 
 
+@pytest.mark.slow
 def test_leniency_ends_with_warm_up(sound):
     case = ALONE["birth and death"]
     assert errors(sound, **case, warmup=np.int32(200)) < LIMIT

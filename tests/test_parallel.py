@@ -299,6 +299,7 @@ def test_a_step_lowers_for_cuda_with_no_call_to_the_host(sampler):
         assert unwanted not in text
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Convergence is not|Not converged")
 def test_the_kernel_runs_the_parallel_sampler():
     table = pd.DataFrame(HOLED).where(HOLED >= 0)

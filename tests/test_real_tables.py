@@ -10,6 +10,7 @@ from conftest import ROOT
 import numpyro_dagmix as dm
 
 
+@pytest.mark.slow
 def test_cardiotoxicity_agrees_with_the_reference(shared):
     study = runpy.run_path(str(ROOT / "benchmarks" / "cardiotoxicity.py"))
     table, reference = study["load"](shared)
@@ -22,6 +23,7 @@ def test_cardiotoxicity_agrees_with_the_reference(shared):
     assert fit.diagnostics().converged
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
 def test_the_trials_effect_is_recovered(shared):
     """The chains of a run this short differ on the subgroups, but not on the average effect."""

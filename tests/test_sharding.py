@@ -101,6 +101,7 @@ def assert_same_draws(one, other):
         np.testing.assert_allclose(trace, other.stats[name], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_lost_process_fails_clearly_and_the_run_resumes_with_one_devices_draws(tmp_path):
     path = tmp_path / "run.nc"
     (message, status), (_, killed) = launch(path, "die")

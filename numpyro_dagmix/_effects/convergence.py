@@ -23,9 +23,9 @@ from numpyro_dagmix._posterior.diagnostics import (
 
 AMONG = {"all": "average", "treated": "average_treated", "control": "average_control"}
 # How far the chains' means of a subject's effect may spread, in a chain's standard deviations, as a
-# root mean square over subjects. Chains that hold different partitions keep a gap however long they
-# run, so a run waits for the wider bound only. With four chains, the two bounds add 1% and 7% to
-# the error that the pooled intervals show.
+# root mean square over subjects. Chains that hold different partitions can keep a gap for
+# thousands of sweeps, so a run waits for the wider bound only. With four chains, the two bounds add
+# 1% and 7% to the error that the pooled intervals show.
 SETTLED_GAP, MOST_SUBJECT_GAP = 0.3, 1.0
 
 
