@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._table.encode import encode_rows
+from numpyro_dagmix._table.encode import encode_rows, encode_with_numbers
 from numpyro_dagmix._table.matching import level_position
 
 FITTED = {
@@ -103,3 +103,14 @@ def test_level_position(table):
     assert level_position(genes, "Aa", "level") == 1
     with pytest.raises(ValueError, match="no level 'aA'"):
         level_position(genes, "aA", "level")
+
+
+def test_a_study_reads_a_number_between_the_levels(table):
+    for stage in [2, 2.6, 0, None], ["2", "2.6", "0", ""]:
+        codes, _, numbers = encode_with_numbers(table, {"stage": stage})
+        assert codes[:, 2].tolist() == [1, 2, 0, -1]
+        np.testing.assert_array_equal(numbers["stage"], [2, 2.6, 0, np.nan])
+    with pytest.raises(ValueError, match="not one of its levels"):
+        encode_rows(table, {"stage": 2.6})
+    with pytest.raises(ValueError, match="'late'.*not one of its levels"):
+        encode_with_numbers(table, {"stage": "late"})

@@ -74,7 +74,7 @@ def values_of(
     column: Column, codes: Int8[np.ndarray, " row"], uncut: Float[np.ndarray, " row"] | None
 ) -> Float[np.ndarray, " row"]:
     """A column's numbers, uncut; or else the positions of its levels. NaN is a missing cell."""
-    if column.cuts is not None and uncut is not None:
+    if uncut is not None:
         return uncut
     numeric = all(map(_is_quantity, column.levels))
     values = column.levels if numeric else range(len(column.levels))

@@ -1,6 +1,7 @@
 """Coding new rows as a fitted table was coded."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from numpyro_dagmix._table.limits import check_size
 from numpyro_dagmix._table.matching import code_cells, uncut_numbers
 from numpyro_dagmix._table.read import open_source, row_index
 from numpyro_dagmix._table.source import FileOptions, Source
-from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._table.table import Column, Table
 from numpyro_dagmix._table.value_labels import labelled_cells
+
+_Encoded = tuple[Int8[np.ndarray, "row column"], pd.Index, dict[str, Float[np.ndarray, " row"]]]
 
 
 def encode_rows(table: Table, rows: Any) -> tuple[Int8[np.ndarray, "row column"], pd.Index]:
@@ -25,13 +28,29 @@ def encode_rows(table: Table, rows: Any) -> tuple[Int8[np.ndarray, "row column"]
     Columns match by name, and an absent one is unknown throughout. An array has no names, so it
     must hold every column in the fitted order. A Series, or a dict of single values, is one row.
     """
-    return encode_with_numbers(table, rows)[:2]
+    return _encode(table, table.columns, rows)[:2]
 
 
-def encode_with_numbers(
-    table: Table, rows: Any
-) -> tuple[Int8[np.ndarray, "row column"], pd.Index, dict[str, Float[np.ndarray, " row"]]]:
-    """As `encode_rows`, and the values of each cut column, with NaN where none was given."""
+def encode_with_numbers(table: Table, rows: Any) -> _Encoded:
+    """As `encode_rows`, and the values of each numeric column, with NaN where none was given.
+
+    A number that the fitted table lacks keeps its value, and takes the code of the nearest level.
+    """
+    columns = [_as_intervals(c) if c.name in table._ordered else c for c in table.columns]
+    return _encode(table, columns, rows)
+
+
+def _as_intervals(column: Column) -> Column:
+    """Three or more rising numbers, as a column that is cut halfway between them."""
+    if column.cuts is not None or any(isinstance(level, str | bool) for level in column.levels):
+        return column
+    values = np.array(column.levels, float)
+    if len(values) < 3 or (np.diff(values) <= 0).any():
+        return column
+    return replace(column, cuts=tuple(((values[1:] + values[:-1]) / 2).tolist()))
+
+
+def _encode(table: Table, columns: Sequence[Column], rows: Any) -> _Encoded:
     data = _open_rows(table, rows)
     ignored = {*table._left_out, *(str(name) for name in table.index.names if name is not None)}
     ignored |= {copy for copy, name in data.repeated.items() if name in ignored}
@@ -51,11 +70,11 @@ def encode_with_numbers(
     if set(table._index_columns) <= set(data.names):
         data.index = row_index(data, table._index_columns)
     codes = np.full((len(data.index), len(table.columns)), -1, dtype=np.int8)
-    uncut = {c.name: np.full(len(codes), np.nan) for c in table.columns if c.cuts is not None}
+    uncut = {c.name: np.full(len(codes), np.nan) for c in columns if c.cuts is not None}
     decimal = data.decimal or table._decimal
-    for place, column in enumerate(table.columns):
+    for place, column in enumerate(columns):
         if column.name in data.names:
-            levels = () if column.cuts else column.levels
+            levels = () if table.columns[place].cuts else column.levels
             cells = labelled_cells(distinct_cells(column.name, data), column.missing, levels, [])
             codes[:, place] = code_cells(column, cells, decimal)
             if column.cuts is not None:
