@@ -1,5 +1,6 @@
 """The manual's code runs, its links lead somewhere, and it lists the whole API."""
 
+import inspect
 import re
 
 import pytest
@@ -57,7 +58,13 @@ def test_links_lead_somewhere():
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
-    methods = [
-        name for owner in (dm.Fit, dm.Effect, dm.Study) for name in dir(owner) if name[0] != "_"
-    ]
-    assert [name for name in [*dm.__all__, *methods] if not re.search(rf"`\.?{name}\b", text)] == []
+    listed = re.findall(r"^::: numpyro_dagmix\.(.*)", text, re.MULTILINE)
+    assert sorted(listed) == sorted(dm.__all__)
+    assert "inherited_members: true" in (ROOT / "mkdocs.yml").read_text()
+
+
+@pytest.mark.parametrize("owner", ["Fit", "Effect", "Study"])
+def test_every_public_method_has_a_docstring(owner):
+    """The API page leaves out a member that has none."""
+    members = inspect.getmembers(getattr(dm, owner))
+    assert [name for name, member in members if name[0] != "_" and not member.__doc__] == []
