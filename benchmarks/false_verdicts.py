@@ -66,9 +66,7 @@ def first_pass(schedule: Schedule, judge: Judge, adapted: bool) -> Stretch | sli
 def confirmed(schedule: Schedule, judge: Judge, adapted: bool) -> Stretch | slice:
     """As in `dm.fit`, chains that are far apart get new moves once. Here those do not help."""
     asks = not adapted and judge(slice(None)).r_hat.max() > FAR_APART_R_HAT
-    further = next_stretch(
-        schedule, lambda kept: trace_shortfall(judge(kept)), SHAPE[0], 800 if asks else None
-    )
+    further = next_stretch(schedule, lambda kept: trace_shortfall(judge(kept)), SHAPE[0], asks)
     return further or slice(None)
 
 

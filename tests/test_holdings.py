@@ -70,7 +70,7 @@ def test_blocked_steps_keep_each_patterns_chances():
 
     def redraw(given):
         stream, labels, sizes = given
-        state = count_holdings(TARGET, labels, SLOTS), sizes, np.int32(-1), None
+        state = count_holdings(TARGET, labels, SLOTS), sizes, None
         return redraw_holdings(stream, jax.device_put(drawn), TARGET, *state)[1:]
 
     after, sizes = map(np.asarray, jax.lax.map(redraw, (STREAMS, labels, np.int32(before.sum(2)))))

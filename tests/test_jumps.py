@@ -133,7 +133,8 @@ def test_jumps_among_sweeps_keep_the_posterior(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
-def test_a_run_that_jumps_and_cleaves_resumes_to_the_same_draws(tmp_path, monkeypatch):
+@pytest.mark.parametrize("length", [{"max_sweeps": 300}, {"num_samples": 150}], ids=str)
+def test_a_run_that_jumps_resumes_to_the_same_draws(tmp_path, monkeypatch, length):
     for name, value in {"SCOUTS": 4, "SCOUT_WARMUP": 20, "SCOUT_DRAWS": 10, "ADDED": 8}.items():
         monkeypatch.setattr(survey, name, value)
     monkeypatch.setattr("numpyro_dagmix._run.stopping.DEFAULT_WARMUP", 100)  # for a pilot
@@ -141,10 +142,9 @@ def test_a_run_that_jumps_and_cleaves_resumes_to_the_same_draws(tmp_path, monkey
     monkeypatch.setattr(loop, "WORK_PER_SAVE", 0)
     monkeypatch.setattr(sampling, "FAR_APART_R_HAT", 1)
     monkeypatch.setattr(sampling, "FIRST_DRAWS", 50)
-    monkeypatch.setattr(sampling, "FIRST_CLEAVES", 2)
     cohort, step = dm.simulate_cohort(1000, seed=1), sampling._Run.step
-    jumps, cleaves, changes, seen = [], [], [], set()
-    options = {"num_chains": 2, "num_warmup": 150, "max_sweeps": 300, "progress_bar": False}
+    jumps, changes, seen = [], [], set()
+    options = {"num_chains": 2, "num_warmup": 150, "progress_bar": False, **length}
     fit = partial(dm.fit, cohort.table, constraints=cohort.constraints, **options)
 
     def counted(rng, atlas, position):
@@ -163,19 +163,11 @@ def test_a_run_that_jumps_and_cleaves_resumes_to_the_same_draws(tmp_path, monkey
             raise KeyboardInterrupt
         step(run)
 
-    def cleaved(target, plan, state):
-        cleaves.append(state["step"][0])
-        return chains.cleave_chains(target, plan, state)
-
     monkeypatch.setattr(chains, "jump", counted)
-    monkeypatch.setattr(sampling, "cleave_chains", cleaved)
     monkeypatch.setattr(sampling._Run, "step", watched)
     whole = fit()
-    # Both begin when the pilot fails, and the kept draws begin after the quick attempts.
-    assert any(jumps) and whole.settings["num_warmup"] == 190
-    assert cleaves == [150, 170, 190, 290]
-    tried = ~np.isnan(whole._posterior.draws.stats["accept_cleave"])
-    assert [np.flatnonzero(chain).tolist() for chain in tried] == [[0, 100]] * 2
+    assert any(jumps) and (whole.settings["num_warmup"], whole.settings["sweeps"]) == (150, 300)
+    assert whole._posterior.draws.stats["accept_jump"].sum() == sum(jumps)
     assert set(changes) == {150}  # of the landmarks
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(sampling._Run, "step", stopping)

@@ -13,7 +13,7 @@ from scipy.special import gammaln, logsumexp
 import numpyro_dagmix as dm
 from numpyro_dagmix._infer import chains
 from numpyro_dagmix._infer.chains import run_chains, start_chains
-from numpyro_dagmix._infer.plans import large_moves
+from numpyro_dagmix._infer.plans import split_merge_moves
 from numpyro_dagmix._infer.problem import Problem, choose
 from numpyro_dagmix._model.counts import BLOCK
 from numpyro_dagmix._model.graphs import unpack
@@ -32,7 +32,7 @@ ONE_PARENT = dm.Constraints(exogenous=["0", "1"], max_parents=1)
 
 
 def sample(problem, plan, state, count, thinning=1, atlas=None):
-    given, parts = jax.device_put((problem.target, plan)), []
+    given, parts = jax.device_put((problem.padded_target, plan)), []
     for _ in range(count // 200):
         state, records = run_chains(*given, state, 200, thinning, atlas=atlas)
         assert not records.stats["slots_full"].any()
@@ -92,8 +92,7 @@ def test_the_posterior_is_exact_across_blocks_of_rows(exact, moves):
         chance = float(moves == "split and merge")
         plan = plan._replace(
             blocks=plan.blocks._replace(rounds=np.int32(0)),
-            steering=plan.steering._replace(chances=np.zeros(2, np.float32)),
-            large=large_moves({(1, 2): 1}, (chance, chance))._replace(proposals=np.int32(6)),
+            split_merge=split_merge_moves((chance, chance), least=1, steps=3),
         )
     draws = sample(problem, plan, start_chains(problem, 0, 1), 4200, 2)
     # The first and last rows of each pattern in each block.

@@ -15,12 +15,12 @@ from numpyro_dagmix._infer.plans import (
     FULL_MIX,
     blocked_draws,
     cumulative_mix,
-    large_moves,
-    steered_moves,
+    split_merge_moves,
 )
 from numpyro_dagmix._infer.problem import Problem, choose
 from numpyro_dagmix._infer.transition import record, start_chain
 from numpyro_dagmix._moves import (
+    annealing,
     dags,
     edges,
     hyperparameters,
@@ -29,7 +29,6 @@ from numpyro_dagmix._moves import (
     reflections,
     rows,
     split_merge,
-    steering,
 )
 from numpyro_dagmix._moves.sweep import advance
 
@@ -59,9 +58,7 @@ RULES = {
 }
 # With eight rows, these sizes make the clusters that take part vary from draw to draw.
 NO_BLOCKS, BLOCKS = (blocked_draws(rounds, 0.5, (0.5, 2.5)) for rounds in (0, 3))
-NO_LARGE = large_moves({(1, 2): 1}, (0, 0))
-NO_TRIPS = steered_moves((0, 0), least=2)
-TRIPS = steered_moves((1, 1), least=1)._replace(slowness=np.float32(0.1))
+NO_SPLITS, SPLITS = (split_merge_moves((chance, chance), least=1, steps=3) for chance in (0, 1))
 
 
 def sample(stream, target, plan, chain):
@@ -108,9 +105,7 @@ def errors(
     groups = GROUPS[: len(codes)] if known else None
     choices = choose(prior, RULES[rules][0], "collapsed", groups, num_slots=12)
     problem = Problem(dm.read_table(pd.DataFrame(codes).where(codes >= 0)), choices)
-    plan = problem.plan(0)._replace(
-        **{"large": NO_LARGE, "steering": NO_TRIPS, "blocks": NO_BLOCKS, **changes}
-    )
+    plan = problem.plan(0)._replace(**{"split_merge": NO_SPLITS, "blocks": NO_BLOCKS, **changes})
     # The table with holes also covers the hash table, and weights kept as logs.
     target = replace(problem.target, region=9, wide=True) if holed else problem.target
     stream = np.uint32([7, 11])
@@ -130,10 +125,6 @@ def only(**shares):
     return cumulative_mix({"insert": 1, "delete": 1, **shares})
 
 
-def always(shapes):
-    return large_moves(shapes, (1, 1))._replace(proposals=np.int32(6), passes=np.int32(2))
-
-
 NONE = np.int32(0)
 ALONE = {
     "rows": {"rules": "no edges"},
@@ -144,44 +135,30 @@ ALONE = {
     "rewire": {"known": True, "mix": only(rewire=12)},
     "strength": {"known": True, "rules": "no edges", "strength": "learned"},
     "concentration": {"rules": "no edges", "concentration": (0.7, 0.5)},
-    "split and merge": {"rules": "no edges", "row_sweeps": NONE, "large": always({(1, 2): 1})},
-    "reallocation": {
-        "rules": "no edges",
-        "row_sweeps": NONE,
-        "large": always({(2, 2): 1}),
-        "clusters": 3,
-    },
+    "split and merge": {"rules": "no edges", "row_sweeps": NONE, "split_merge": SPLITS},
     "blocked": {"rules": "no edges", "row_sweeps": NONE, "blocks": BLOCKS, "clusters": 3},
-    "birth and death": {"rules": "no edges", "row_sweeps": NONE, "steering": TRIPS},
     "missing cells": {"holed": True, "known": True, "rules": "no edges", "strength": 0.5},
 }
 EVERYTHING = {
     "strength": "learned",
     "concentration": (3.0, 1.0),
     "blocks": BLOCKS,
-    "large": always({(1, 2): 4, (2, 2): 1}),
-    "steering": TRIPS._replace(chances=np.float32([0.3, 0.3]), least=np.int32(2)),
+    "split_merge": SPLITS._replace(least=np.int32(2)),
     "mix": cumulative_mix(FULL_MIX),
 }
+SPLIT_GRAPHS = {"row_sweeps": NONE, "split_merge": SPLITS, "proposals": np.int32(4)}
 COMBINED = {
     "rows and graphs": {},
     "missing cells and graphs": {"holed": True, "known": True},
     "constrained graphs": {"known": True, "rules": "constrained"},
     "blocked and graphs": {"row_sweeps": NONE, "blocks": BLOCKS, "clusters": 3},
-    "split, merge and graphs": {
-        "row_sweeps": NONE,
-        "large": always({(1, 2): 1}),
+    "split, merge and graphs": SPLIT_GRAPHS,
+    "split, merge and constraints": {**SPLIT_GRAPHS, "rules": "constrained"},
+    "split, merge and hyperparameters": {
+        **SPLIT_GRAPHS,
         "strength": "learned",
-        "concentration": 0.4,
+        "concentration": (3.0, 1.0),
     },
-    "birth, death and graphs": {
-        "row_sweeps": NONE,
-        "steering": TRIPS,
-        "strength": "learned",
-        "concentration": 3.0,
-        "proposals": np.int32(4),
-    },
-    "reallocation and graphs": {"row_sweeps": NONE, "large": always({(1, 2): 1, (2, 2): 2})},
     "everything": EVERYTHING,
     "everything, constrained": {**EVERYTHING, "rules": "constrained"},
     "everything, with missing cells": {**EVERYTHING, "holed": True},
@@ -193,9 +170,8 @@ def test_moves_keep_the_posterior(sound, case):
     assert errors(sound, **(ALONE | COMBINED)[case]) < LIMIT
 
 
-@pytest.mark.slow
 def test_leniency_ends_with_warm_up(sound):
-    case = ALONE["birth and death"]
+    case = ALONE["split and merge"]
     assert errors(sound, **case, warmup=np.int32(200)) < LIMIT
     assert errors(sound, **case, warmup=np.int32(10**6)) > LIMIT
 
@@ -214,17 +190,13 @@ FAULTS = [
     (edges, "hastings_ratio", lambda *_: 0.0, ["insert and delete"]),
     (dags, "propose", favour_a_direction, ["reverse", "replace", "trade", "rewire"]),
     (hyperparameters, "log_strength_prior", lambda _, a: -(jnp.log(a) ** 2) / 4.5, ["strength"]),
-    (split_merge, "log_side_weight", lambda f, *x: f(*x) + 0.3 * x[2], ["split and merge"]),
-    (
-        split_merge,
-        "log_side_weight",
-        lambda f, sizes, slots, *x: f(sizes, slots, *x) - 2.0 * sizes[slots].min(),
-        ["reallocation"],
-    ),
+    (split_merge, "log_prior_ratio", lambda f, *x: f(*x) + 0.3, ["split and merge"]),
+    (split_merge, "log_choice_ratio", lambda *_: 0.0, ["split and merge"]),
+    (split_merge, "log_proposal", lambda f, *x: 0.5 * f(*x), ["split and merge"]),
+    (annealing, "lone_row_score", lambda *_: 0.0, ["split and merge"]),
     (parameters, "weight_shape", lambda _, sizes: np.float32(20) + sizes, ["blocked"]),
     (reflections, "opposite_quantile", lambda f, *x: f(*x[:2], 0.5), ["blocked"]),
     (reflections, "log_mirror_ratio", lambda f, *x: f(*x) - 6 * x[0] * x[1], ["blocked"]),
-    (steering, "log_birth_ratio", lambda f, *x: f(*x) + 0.3, ["birth and death"]),
     (missing, "predictive", lambda f, *x: 0.5 * f(*x), ["missing cells"]),
 ]
 
@@ -275,7 +247,7 @@ def test_a_broken_concentration_step_is_caught(monkeypatch):
 
     def standard_errors():
         def step(alpha, stream):
-            alpha = hyperparameters.update_concentration(stream, target, alpha, np.int32(2))
+            alpha = hyperparameters.draw_concentration(stream, target, alpha, np.int32(2))
             return alpha, alpha
 
         streams = np.random.default_rng(0).integers(2**32, size=(40_000, 2), dtype=np.uint32)

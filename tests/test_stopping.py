@@ -13,7 +13,7 @@ from numpyro_dagmix._run.stopping import next_stretch, with_pilot
 SHAPE = (50, 5)
 
 
-def drive(judge, warmup=None, thinning=None, cap=100_000, adapts_at=lambda sweeps: None):
+def drive(judge, warmup=None, thinning=None, cap=100_000, adapts_at=lambda sweeps: False):
     """`judge` sees the sweeps of some draws. Gives those kept, and those that moves changed at."""
     schedule = with_pilot(make_schedule(SHAPE, warmup, None, thinning, cap))
     kept, changes = [], []
@@ -65,8 +65,19 @@ def test_the_pilot_sets_the_length_of_the_run(pilot, end):
 
 
 def test_moves_do_not_change_after_a_pass_or_near_the_cap():
-    assert not drive(lambda sweeps: 0.5, adapts_at=lambda sweeps: 0)[1]
-    assert drive(lambda sweeps: 50, cap=20_000, adapts_at=lambda sweeps: 0)[1] == [1000, 6000]
+    assert not drive(lambda sweeps: 0.5, adapts_at=lambda sweeps: True)[1]
+    assert drive(lambda sweeps: 50, cap=20_000, adapts_at=lambda sweeps: True)[1] == [1000, 6000]
+
+
+@pytest.mark.parametrize("thinning", [1, 7])
+def test_a_run_of_fixed_length_changes_its_moves_as_warm_up_ends(thinning):
+    asked = make_schedule(SHAPE, None, 600, thinning, None)
+    assert with_pilot(asked) == asked
+    pilot = with_pilot(asked, may_adapt=True)
+    assert pilot.pilot and pilot.num_warmup < pilot.goal == asked.num_warmup
+    stretch = next_stretch(replace(pilot, sweeps=pilot.goal), lambda _: 50, 50, adapt=True)
+    assert stretch == (replace(asked, sweeps=asked.num_warmup), slice(0), True)
+    assert next_stretch(replace(asked, sweeps=asked.goal), lambda _: 50, 50, adapt=True) is None
 
 
 @settings(derandomize=True, deadline=None, max_examples=150)
@@ -82,5 +93,5 @@ def test_kept_draws_are_evenly_spaced_and_follow_all_adaptation(thinning, warmup
         return random.choice([0.5, 1.5, 2.5, 20, math.inf])
 
     cap = max(warmup, 1) + more
-    kept, changes = drive(judge, warmup, thinning, cap, lambda _: random.choice([None, 0, 800]))
+    kept, changes = drive(judge, warmup, thinning, cap, lambda _: random.choice([False, True]))
     assert max([warmup, *changes]) < kept[0] and kept[-1] <= cap and len(kept) <= 2000

@@ -97,7 +97,8 @@ class DAGMixtureBlock(MCMCKernel):
     may depend on one row's label, as in ``slope[labels]`` or ``slope[labels[who]]``.
 
     For ``az.loo``, use ``Fit.from_mcmc(mcmc).to_arviz()``: ``az.from_numpyro`` conditions on labels
-    that the observations chose. To predict new rows, see `Fit.slot_probabilities`.
+    that the observations chose. To predict new rows, see `Fit.slot_probabilities`. Like
+    `DAGMixtureGibbs`, the block makes every move of `dm.fit` but the jumps between modes.
 
     Args:
         model: The model that the other blocks have.

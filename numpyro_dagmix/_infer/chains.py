@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, UInt32
 
+from numpyro_dagmix._infer.padding import pad_position, padded_size, unpadded
 from numpyro_dagmix._infer.problem import Problem
 from numpyro_dagmix._infer.sharding import over_rows, place, reporting_losses
 from numpyro_dagmix._infer.transition import (
@@ -20,11 +21,10 @@ from numpyro_dagmix._infer.transition import (
     start_chain,
     transition,
 )
-from numpyro_dagmix._model.draws import RATES
+from numpyro_dagmix._model.draws import JUMP_RATE, RATES
 from numpyro_dagmix._model.scalar import loop, put
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._moves.chain import Chain, empty_tally
-from numpyro_dagmix._moves.cleaving import cleave
 from numpyro_dagmix._moves.jumps.atlas import Atlas
 from numpyro_dagmix._moves.jumps.move import jump
 from numpyro_dagmix._moves.noise import Stream
@@ -61,7 +61,9 @@ def start_chains(problem: Problem, seed: int, num_chains: int, first: int = 0) -
     streams = words.reshape(-1, 2)[first:]
 
     def start(turn: int) -> Chain:
-        return jax.device_get(start_chain(problem, streams[turn], np.int32(first + turn)))
+        chain = jax.device_get(start_chain(problem, streams[turn], np.int32(first + turn), True))
+        sizes = len(problem.target.twin), len(problem.target.holes)
+        return chain._replace(position=unpadded(chain.position, *sizes))
 
     device = devices.scalar_device()
     chains = devices.map_on(device, start, [0], 1)  # compiles before the other threads start
@@ -78,7 +80,7 @@ def with_more_slots(problem: Problem, state: State) -> State:
 
 
 def draws_a_call(num_rows: int) -> int:
-    return int(np.clip(2**21 // num_rows, 1, 256))
+    return int(np.clip(2**21 // padded_size(num_rows), 1, 256))
 
 
 @jax.jit
@@ -121,7 +123,8 @@ def pooled_stats(sweeps: list[dict[str, Any]]) -> dict[str, Any]:
     with np.errstate(invalid="ignore"):
         rates = {
             name: np.nansum(since[name], 0) / np.isfinite(since[name]).sum(0, np.float32)
-            for name in RATES
+            for name in (*RATES, JUMP_RATE)
+            if name in since
         }
     return sweeps[-1] | rates | {"slots_full": since["slots_full"].max(0)}
 
@@ -140,25 +143,15 @@ def _with_jumps(
         stats = []
         for _ in range(thinning):
             rng = np.random.default_rng([*stream, int(chain.step)])
+            rate = np.full(1, np.nan, np.float32)
             if rng.random() < len(atlas.twin) / ALWAYS_JUMPS:
-                chain = chain._replace(position=jump(rng, atlas, chain.position))
+                position = jump(rng, atlas, chain.position)
+                rate[0], chain = position is not chain.position, chain._replace(position=position)
             chain, draw = sweep(chain)
-            stats.append(draw.stats)
+            stats.append(draw.stats | {JUMP_RATE: rate})
         # A copy lets go of the whole buffer.
         draws.append(jax.tree.map(np.copy, draw._replace(stats=pooled_stats(stats))))
     return chain, jax.tree.map(lambda *leaves: np.concatenate(leaves), *draws)
-
-
-def cleave_chains(target: Target, plan: Plan, state: State) -> State:
-    """One attempt in every chain."""
-
-    def run(index: int) -> Chain:
-        chain = _chain(state, index)
-        rng = np.random.default_rng([*state["stream"][index], int(chain.step), 1])
-        return chain._replace(position=cleave(rng, target, plan, chain.position))
-
-    chains = devices.map_on(devices.scalar_device(), run, range(len(state["stream"])), _cores())
-    return state | to_state(_stack(chains), state["stream"])
 
 
 def run_chains(
@@ -170,7 +163,10 @@ def run_chains(
     mesh: Mesh | None = None,
     atlas: Atlas | None = None,
 ) -> tuple[State, Record]:
-    """Take `count` draws in every chain, up to `draws_a_call`. The record is (chain, draw, ...)."""
+    """Take `count` draws in every chain, up to `draws_a_call`. The record is (chain, draw, ...).
+
+    `target` may be padded. The states and the record never are.
+    """
     num_chains, device = len(state["stream"]), device_for(plan)
     if runs_batched(plan) and mesh is None and atlas is None:
         chains = _stack([_chain(state, index) for index in range(num_chains)])
@@ -182,11 +178,14 @@ def run_chains(
     collect = _collect if mesh is None else _sharded_collect(mesh)
 
     def call(stream: np.ndarray, count: int, thinning: int, chain: Chain) -> tuple[Chain, Record]:
+        sizes = len(chain.position.labels), len(chain.position.imputed)
+        chain = chain._replace(position=pad_position(chain.position, target))
         own = (stream, chain, np.int32(count), np.int32(thinning))
         placed, *rest = own if mesh is None else place(mesh, own)
         with reporting_losses(mesh):
             chain, draws = jax.device_get(collect(placed, target, plan, *rest))
-        return chain, jax.tree.map(lambda buffer: buffer[:count], draws)
+        chain = chain._replace(position=unpadded(chain.position, *sizes))
+        return chain, jax.tree.map(lambda buffer: buffer[:count], unpadded(draws, *sizes))
 
     def run(index: int) -> tuple[Chain, Record]:
         stream, chain = state["stream"][index], _chain(state, index)

@@ -78,6 +78,10 @@ class DAGMixtureGibbs(MCMCKernel):
     The samples are the label-invariant traces. Labels, graphs, acceptance rates and `slots_full`
     are extra fields that are always collected. The arguments are those of `dm.fit`, except that
     `num_slots` cannot grow here: if `slots_full` is ever 1, run again with more.
+
+    A sweep is that of `dm.fit`. Only the jumps between modes are lacking, which `dm.fit` can begin
+    on 1,000 rows or more: their proposals are built on the host from all chains' warm-up, and a
+    kernel sees one chain at a time, inside a compiled loop.
     """
 
     model = None  # ArviZ asks for it

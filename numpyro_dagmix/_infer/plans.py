@@ -6,8 +6,7 @@ import numpy as np
 
 from numpyro_dagmix._model.constraints import EdgeRules
 from numpyro_dagmix._moves.edges import KINDS
-from numpyro_dagmix._moves.plan import Blocks, LargeMoves, Plan, Steering
-from numpyro_dagmix._moves.split_merge import PARTS
+from numpyro_dagmix._moves.plan import Blocks, Plan, SplitMerge
 
 PAPER_MIX = {"insert": 1, "delete": 1, "reverse": 1}
 FULL_MIX = {"insert": 7, "delete": 7, "reverse": 2, "replace": 2, "trade": 1, "rewire": 1}
@@ -18,38 +17,19 @@ def cumulative_mix(shares: dict[str, int]) -> np.ndarray:
     return (totals / totals[-1]).astype(np.float32)
 
 
-def cumulative_shapes(shares: dict[tuple[int, int], float]) -> np.ndarray:
-    """A shape's share is split evenly between it and its reverse."""
-    table = np.zeros((PARTS, PARTS))
-    for (before, after), share in shares.items():
-        table[before - 1, after - 1] += share
-    totals = np.cumsum(table + table.T)
-    return (totals / totals[-1]).astype(np.float32)
-
-
-def large_moves(shapes: dict[tuple[int, int], float], chances: tuple[float, float]) -> LargeMoves:
-    fields: dict[str, Any] = {
-        "chances": np.array(chances, np.float32),
-        "shapes": cumulative_shapes(shapes),
-        "pace": np.float32(2),
-        "passes": np.int32(1),
-        "proposals": np.int32(60),
-    }
-    return LargeMoves(**fields)
-
-
 def blocked_draws(rounds: int, graph_chance: float, sizes: tuple[float, float]) -> Blocks:
     return Blocks._make([np.int32(rounds), np.float32(graph_chance), np.array(sizes, np.float32)])
 
 
-def steered_moves(chances: tuple[float, float], least: int) -> Steering:
-    fields: dict[str, Any] = {
-        "chances": np.array(chances, np.float32),
-        "slowness": np.float32(0.5),
-        "least": np.int32(least),
-        "leniency": np.float32(20),
-    }
-    return Steering(**fields)
+def split_merge_moves(
+    chances: tuple[float, float], least: int = 10, steps: int = 150
+) -> SplitMerge:
+    # Annealing and the proposal lose tens of nats, which would keep a chain in the mode where it
+    # began. Early in warm-up, splits and merges alike are forgiven that much.
+    leniency = np.float32(40)
+    return SplitMerge._make(
+        [np.array(chances, np.float32), np.int32(least), np.int32(steps), leniency]
+    )
 
 
 def make_plan(
@@ -77,16 +57,13 @@ def make_plan(
     fields["mix"] = cumulative_mix(PAPER_MIX if paper else FULL_MIX)
     fields["tunes_strength"] = np.bool_(tunes_strength)
     if paper:
-        return Plan(**fields, blocks=None, large=None, steering=None)
+        return Plan(**fields, blocks=None, split_merge=None)
     # A blocked round costs by the distinct rows, and a collapsed sweep by all of them. Large
     # clusters drift slowly, so rounds get more of the time on a longer table: up to three quarters.
     rounds = round(np.clip(num_rows / 100, 1, 14) * (num_rows + 400) / (num_patterns + 400))
     rounds = min(rounds, 300)
     graph_chance = min((width + 4) / proposals, 1)
     fields["blocks"] = blocked_draws(rounds, graph_chance, (3, np.clip(num_rows / 6, 3, 40)))
-    # Large moves are mostly taken early, on the way from a poor start. At the chance `trips`,
-    # they would make about as many blocked draws as the sweeps do.
-    trips = rounds / (0.46 * num_rows + 34)
-    fields["large"] = large_moves({(1, 2): 4, (2, 2): 1}, (0.05, 0.005))
-    fields["steering"] = steered_moves((1.5 * trips, trips / 10), least=10)
+    # An attempt costs 10 to 30 sweeps, and most of those that succeed come early.
+    fields["split_merge"] = split_merge_moves((0.05, 0.005))
     return Plan(**fields)

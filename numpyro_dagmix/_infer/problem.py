@@ -10,6 +10,7 @@ from jaxtyping import Int
 
 from numpyro_dagmix._errors import suggestion, whole_number
 from numpyro_dagmix._infer.long_tables import SUBSAMPLE, automatic_sampler, parallel_plan
+from numpyro_dagmix._infer.padding import pad_target
 from numpyro_dagmix._infer.plans import make_plan
 from numpyro_dagmix._model.constraints import Constraints, EdgeRules, edge_rules
 from numpyro_dagmix._model.counts import MAX_FAMILIES
@@ -93,6 +94,11 @@ class Problem:
     def target(self) -> Target:
         codes, levels = self.table.codes, self.table.num_levels
         return make_target(codes, levels, self.choices.prior, self.rules, self.groups is None)
+
+    @cached_property
+    def padded_target(self) -> Target:
+        """The parallel sampler's cost follows the arrays' length, so its table stays as it is."""
+        return self.target if self.sampler == "parallel" else pad_target(self.target)
 
     @property
     def most_slots(self) -> int:

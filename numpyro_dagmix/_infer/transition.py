@@ -25,8 +25,9 @@ from numpyro_dagmix._moves.rows import Extra
 from numpyro_dagmix._moves.sweep import advance
 from numpyro_dagmix._xla import devices
 
-# Chains start far apart: from random partitions into these numbers of clusters.
-STARTING_CLUSTERS = (1, 8, 2, 4)
+# Chains start far apart: from random partitions into these numbers of clusters. None starts as one:
+# spare clusters soon merge, while one dense graph can hide overlapping subgroups for a whole run.
+STARTING_CLUSTERS = (2, 8, 3, 5)
 
 
 class Record(NamedTuple):
@@ -48,15 +49,14 @@ def runs_batched(plan: Plan | ParallelPlan) -> bool:
     return isinstance(plan, ParallelPlan) and devices.on_accelerator()
 
 
-def start_chain(problem: Problem, stream: Stream, turn: ArrayLike) -> Chain:
-    """A dispersed first state. `turn` picks from STARTING_CLUSTERS."""
+def start_chain(problem: Problem, stream: Stream, turn: ArrayLike, padded: bool = False) -> Chain:
+    """A dispersed first state. `turn` picks from STARTING_CLUSTERS. Padding gets any labels."""
+    target = problem.padded_target if padded else problem.target
+    groups = None if problem.groups is None else np.resize(problem.groups, len(target.twin))
     prior = problem.choices.prior
     fixed = [prior.concentration, prior.strength]
     given = np.array([value if isinstance(value, float) else np.nan for value in fixed], np.float32)
-    if problem.sampler == "parallel" and not problem.grows:
-        # With no steered births, it can take thousands of sweeps to leave a single cluster.
-        turn = 1 + integer(turn) % (len(STARTING_CLUSTERS) - 1)
-    chain = _start(stream, problem.target, turn, given, problem.groups, problem.num_slots)
+    chain = _start(stream, target, turn, given, groups, problem.num_slots)
     if not problem.grows:
         return chain
     # Under vmap, chains take turns: the collapsed sampler's loops do not batch.
@@ -96,10 +96,11 @@ def _subsample(
     arrays: dict[str, Any] = {
         "codes": jnp.where(codes < 0, jnp.maximum(borrowed, 0), codes),
         "holes": target.holes[:0],
+        "num_rows": integer(SUBSAMPLE),
         "num_patterns": integer(SUBSAMPLE),
         "log_gamma": jax.tree.map(lambda table: table[: SUBSAMPLE + 1], target.log_gamma),
     }
-    arrays |= dict.fromkeys(("twin", "examples", "by_pattern"), each)
+    arrays |= dict.fromkeys(("twin", "examples"), each)
     position = position._replace(labels=position.labels[rows], imputed=position.imputed[:0])
     return integer(rows), replace(target, **arrays), position
 
@@ -152,7 +153,7 @@ def record(target: Target, chain: Chain, sizes: Int[Array, " slot"]) -> Record:
     labels, parents, _, _, imputed = chain.position
     stats = summarise(target, chain, sizes)
     # Every slot in use bars a new cluster, unless there is no row left to open one.
-    limited = target.learn_labels & (len(parents) < len(labels))
+    limited = target.learn_labels & (len(parents) < target.num_rows)
     stats["slots_full"] = integer(limited & (stats.pop("most_clusters") == len(parents)))
     compact = jnp.int8 if len(parents) <= 128 else jnp.int16
     return Record(labels.astype(compact), parents, imputed.astype(jnp.int8), stats)

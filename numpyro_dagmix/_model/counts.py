@@ -35,7 +35,6 @@ MAX_FAMILIES = 2 ** (32 - ENTRY_BITS)  # slots times columns, so that a hash key
 class Counts(NamedTuple):
     values: Float[Array, " entry"]  # every family's region, then the hash table
     keys: UInt32[Array, " bucket"]  # 0 is a free bucket
-    bits: Int[Array, ""]  # the first 2 ** bits buckets are in use
 
 
 class Layout(NamedTuple):
@@ -69,38 +68,20 @@ def pad_rows(codes: Int8[Array, "column row"]) -> Int8[Array, "column padded"]:
     return jnp.pad(codes, [(0, 0), (0, -codes.shape[1] % BLOCK)])
 
 
-def empty_counts(target: Target, slots: int, visits: int) -> tuple[Counts, Layout]:
-    """Room for each row to enter `visits` tables, with two entries a column in each."""
+def empty_counts(target: Target, slots: int) -> tuple[Counts, Layout]:
+    """Room for each row to enter two clusters in a sweep, with two entries a column in each."""
     width, rows = target.codes.shape
-    bits = max((2 * visits * rows * width).bit_length(), 4)
+    bits = max((4 * rows * width).bit_length(), 4)
     buckets = 1 << bits
     counts = Counts(
         jnp.zeros(slots * width * target.region + buckets, jnp.float32),
         jnp.zeros(buckets, jnp.uint32),
-        integer(bits),
     )
     return counts, Layout(
         jnp.zeros((slots, width, BLOCK), jnp.int32),
         jnp.zeros((slots, width), jnp.float32),
         jnp.zeros(slots, bool),
     )
-
-
-def clear(counts: Counts, target: Target, slots: Array, visits: Array) -> Counts:
-    """Empty the first slots, and make room for so many visits by rows in all."""
-    width = len(target.codes)
-    bits = jnp.maximum(32 - lax.clz(2 * visits * width), 4)
-    start = len(counts.values) - len(counts.keys)
-
-    def clear_region(family: Array, values: Array) -> Array:
-        return put(values, jnp.zeros(target.region), family * target.region)
-
-    def clear_buckets(chunk: Array, counts: Counts) -> Counts:
-        values = put(counts.values, jnp.zeros(16), start + 16 * chunk)
-        return Counts(values, put(counts.keys, jnp.zeros(16), 16 * chunk), bits)
-
-    values = loop(slots * width, clear_region, counts.values)
-    return loop(1 << (bits - 4), clear_buckets, Counts(values, counts.keys, bits))
 
 
 def address(
@@ -138,10 +119,10 @@ def view(layout: Layout, slot: Array, codes: Int[Array, " column"], in_block: Ar
 def _probe(counts: Counts, family: Array, entry: Array) -> tuple[Array, Array]:
     """An entry's key, and the bucket that holds it or is free for it."""
     key = ((family << ENTRY_BITS) + entry + 1).astype(jnp.uint32)
-    start = integer((key * np.uint32(0x9E3779B1)) >> (32 - counts.bits).astype(jnp.uint32))
+    start = integer((key * np.uint32(0x9E3779B1)) >> np.uint32(33 - len(counts.keys).bit_length()))
     return key, lax.while_loop(
         lambda bucket: (at(counts.keys, bucket) != key) & (at(counts.keys, bucket) != 0),
-        lambda bucket: (bucket + 1) & ((1 << counts.bits) - 1),
+        lambda bucket: (bucket + 1) & (len(counts.keys) - 1),
         start,
     )
 
@@ -160,9 +141,7 @@ def add_row(counts: Counts, layout: Layout, target: Target, row: Row, weight: Ar
         entry = at(row.offsets, column) + (step & 1) * (1 + at(row.codes, column))
         key, bucket = _probe(counts, row.slot * width + column, entry)
         place = len(counts.values) - len(counts.keys) + bucket
-        return Counts(
-            bump(counts.values, weight, place), put(counts.keys, key, bucket), counts.bits
-        )
+        return Counts(bump(counts.values, weight, place), put(counts.keys, key, bucket))
 
     counts = counts._replace(
         values=unrolled(width * integer(~hashed), add_in_region, counts.values)
@@ -215,9 +194,10 @@ def address_slots(layout: Layout, target: Target, clusters: Clusters, block: Arr
 
 
 def add_rows(
-    counts: Counts, layout: Layout, target: Target, clusters: Clusters, num_rows: Array
+    counts: Counts, layout: Layout, target: Target, clusters: Clusters
 ) -> tuple[Counts, Layout]:
-    """Enter the first `num_rows` rows under their labels."""
+    """Enter every row under its label."""
+    num_rows = target.num_rows
 
     def add_block(block: Array, state: tuple[Counts, Layout]) -> tuple[Counts, Layout]:
         layout = address_slots(state[1], target, clusters, block)

@@ -23,8 +23,7 @@ RATES = (
     "accept_strength",
     "table_cap_rate",
 )
-# Of the moves that run from the host. Only a run that has begun them has these.
-HOST_RATES = ("accept_cleave", "accept_jump")
+JUMP_RATE = "accept_jump"  # only in a run that has begun to jump
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,4 +37,4 @@ class Draws:
     labels: Int[np.ndarray, "chain draw row"]  # int8, or int16 past 127 slots
     parents: UInt32[np.ndarray, "chain draw slot child word"]  # see graphs.unpack
     imputed: Int[np.ndarray, "chain draw hole"]  # int8, in the order of np.nonzero(codes < 0)
-    stats: dict[str, Shaped[np.ndarray, "chain draw"]]  # TRACES, RATES and any HOST_RATES
+    stats: dict[str, Shaped[np.ndarray, "chain draw"]]  # TRACES, RATES and any JUMP_RATE

@@ -20,7 +20,6 @@ from numpyro_dagmix._model.scalar import (
     loop,
     put,
     take,
-    unrolled,
     window,
 )
 from numpyro_dagmix._model.target import Target
@@ -83,27 +82,6 @@ def empty_members(target: Target, codes: Int8[Array, "column row"]) -> Members:
         table=jnp.zeros(MAX_TABLE_CELLS, jnp.int32),
         totals=jnp.zeros(MAX_TABLE_CELLS // 2, jnp.int32),
     )
-
-
-def gather_members(
-    members: Members,
-    target: Target,
-    twin: Int[Array, " row"],
-    labels: Int[Array, " row"],
-    num_rows: Array,
-    slot: Array,
-) -> Members:
-    """Collect the rows of one slot from among the first `num_rows`."""
-    num_patterns = target.num_patterns * integer(num_rows > 0)
-
-    def clear(chunk: Array, tallies: Array) -> Array:
-        return put(tallies, jnp.zeros(CHUNK), chunk * CHUNK)
-
-    def tally(row: Array, tallies: Array) -> Array:
-        return bump(tallies, integer((at(labels, row) == slot) & (row < num_rows)), at(twin, row))
-
-    tallies = unrolled(num_rows, tally, loop(chunks(num_patterns, CHUNK), clear, members.listed))
-    return list_members(members, tallies[None], integer(0), num_patterns)._replace(listed=tallies)
 
 
 def list_members(

@@ -6,8 +6,9 @@ from decimal import Decimal, localcontext
 from functools import cache
 from typing import Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy.optimize import brentq
 from scipy.special import betaln
 
@@ -119,3 +120,8 @@ def _mean_edges(width: int, log_odds: float) -> float:
             moments.append(moment)
             powers.append(Decimal(1))
         return float(moments[-1] / totals[-1])
+
+
+def log_strength_prior(strength: Float[Array, ""]) -> Float[Array, ""]:
+    """The density of log a, up to a constant."""
+    return -0.5 * ((jnp.log(strength) - LOG_STRENGTH_MEAN) / LOG_STRENGTH_SD) ** 2

@@ -41,7 +41,7 @@ class Target:
     twin: Int[Array, " row"]  # its pattern: equal only for rows that are the same and complete
     examples: Int[Array, " row"]  # a row for each value of `twin`, then padding
     num_patterns: Int[Array, ""]
-    by_pattern: Int[Array, " row"]  # the rows in lexical order
+    num_rows: Int[Array, ""]  # any beyond these are padding, and have the label -1
     graphs: GraphPrior
     log_gamma: LogGamma
     gamma_prior: Float[Array, " 2"]  # shape and rate for the concentration
@@ -90,7 +90,7 @@ def make_target(
         "twin": twin,
         "examples": np.resize(by_pattern[fresh][commonest], rows).astype(np.int32),
         "num_patterns": np.int32(fresh.sum()),
-        "by_pattern": by_pattern.astype(np.int32),
+        "num_rows": np.int32(rows),
         "graphs": GraphPrior._make(
             [
                 np.array(levels, np.int32),

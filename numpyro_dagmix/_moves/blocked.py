@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from numpyro_dagmix._model.counts import Clusters
 from numpyro_dagmix._model.members import CHUNK, Members
@@ -39,20 +39,15 @@ def move_labels(
     blocks: Blocks,
     clusters: Clusters,
     concentration: Array,
-    steered: Array,
-    log_odds: Float[Array, ""],
     extra: Extra,
     state: Blocked,
 ) -> Blocked:
-    """The labels are those of `state`, not of `clusters`. See `move_weights` for `steered`."""
+    """The labels are those of `state`, not of `clusters`."""
     holdings, sizes, drawn, members = state
-    weights = move_weights(
-        substream(stream, 0), drawn.log_weights, sizes, concentration, steered, log_odds
-    )
+    weights = move_weights(substream(stream, 0), drawn.log_weights, sizes, concentration)
     # Small clusters cost as much as large ones and change sooner, so they take part less often.
     least = jnp.maximum(blocks.sizes[0], blocks.sizes[1] * uniform(substream(stream, 1), 0))
-    every = jnp.arange(len(sizes), dtype=jnp.int32)
-    heavy = (weights > jnp.log(least / len(target.twin))) | (every == steered)
+    heavy = weights > jnp.log(least / real(target.num_rows))
 
     def offer(index: Array, state: tuple[Drawn, Members]) -> tuple[Drawn, Members]:
         slot = at(clusters.order, index)
@@ -67,7 +62,7 @@ def move_labels(
 
     def redraw(state: tuple) -> tuple:
         drawn, holdings, sizes = state
-        return redraw_holdings(substream(stream, 2), drawn, target, holdings, sizes, steered, extra)
+        return redraw_holdings(substream(stream, 2), drawn, target, holdings, sizes, extra)
 
     drawn = drawn._replace(entered=integer(0), log_weights=weights)
     drawn, members = loop(clusters.used * integer(heavy.sum() > 1), offer, (drawn, members))
@@ -81,7 +76,6 @@ def redraw_holdings(
     target: Target,
     holdings: Holdings,
     sizes: Int[Array, " slot"],
-    steered: Array,
     extra: Extra,
 ) -> tuple[Drawn, Holdings, Int[Array, " slot"]]:
     """Share the entered clusters' rows among them anew. With `extra`, no rows are twins."""
@@ -136,7 +130,7 @@ def redraw_holdings(
         return give(fits, totals, integer(0), rows)
 
     fits, totals = loop(num_chunks, share_out, (drawn.fits, jnp.zeros_like(sizes)))
-    emptied = (np.arange(len(sizes)) < count) & (totals == 0) & (drawn.slots != steered)
+    emptied = (np.arange(len(sizes)) < count) & (totals == 0)
 
     def adopt(entry: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         slot = at(drawn.slots, entry)

@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from numpyro_dagmix._model import bitsets
 from numpyro_dagmix._model.draws import RATES
+from numpyro_dagmix._model.prior import log_strength_prior
 from numpyro_dagmix._model.scalar import real
 from numpyro_dagmix._model.scores import log_rising
 from numpyro_dagmix._model.target import Position, Target
-from numpyro_dagmix._moves.hyperparameters import log_strength_prior
 
 
 class Tally(NamedTuple):
@@ -42,6 +42,9 @@ class Chain(NamedTuple):
     tuner: Float[Array, " 2"]  # Adam's two moments, for a tuned strength
     tally: Tally
     log_evidence: Float[Array, ""]  # of the table, given the labels and the DAGs
+
+    def finished_sweep(self) -> "Chain":
+        return self._replace(step=self.step + 1, ready=jnp.bool_(True))
 
 
 def summarise(target: Target, chain: Chain, sizes: Int[Array, " slot"]) -> dict[str, Array]:

@@ -20,15 +20,15 @@ def count_holdings(target: Target, labels: Int[Array, " row"], slots: int) -> Ho
     def add(row: Array, holdings: Array) -> Array:
         return bump(holdings, 1, at(labels, row), at(target.twin, row))
 
-    return loop(len(labels), add, jnp.zeros((slots, padded_length(len(labels))), jnp.int32))
+    return loop(target.num_rows, add, jnp.zeros((slots, padded_length(len(labels))), jnp.int32))
 
 
 def deal_labels(
     stream: Stream, target: Target, holdings: Holdings, order: Int[Array, " slot"]
 ) -> tuple[Int[Array, " row"], Holdings]:
     """Labels with these counts, each arrangement equally likely. This uses the holdings up."""
-    twin = target.twin
-    totals = loop(len(twin), lambda row, sums: bump(sums, 1, at(twin, row)), jnp.zeros_like(twin))
+    twin, rows = target.twin, target.num_rows
+    totals = loop(rows, lambda row, sums: bump(sums, 1, at(twin, row)), jnp.zeros_like(twin))
 
     def deal(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         labels, holdings, left = state
@@ -46,4 +46,4 @@ def deal_labels(
         taken = -integer(index >= 0)  # waits for the search, so that nothing is copied
         return put(labels, slot, row), bump(holdings, -1, slot, pattern), bump(left, taken, pattern)
 
-    return loop(len(twin), deal, (jnp.zeros_like(twin), holdings, totals))[:2]
+    return loop(rows, deal, (jnp.full_like(twin, -1), holdings, totals))[:2]

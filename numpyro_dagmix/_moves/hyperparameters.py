@@ -4,10 +4,12 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-from numpyro_dagmix._model.prior import LOG_STRENGTH_MEAN, LOG_STRENGTH_SD
+from numpyro_dagmix._model.prior import log_strength_prior
 from numpyro_dagmix._model.scalar import real
 from numpyro_dagmix._model.target import Target
+from numpyro_dagmix._moves.chain import Chain
 from numpyro_dagmix._moves.noise import Stream, gamma, normal, substream, uniform
+from numpyro_dagmix._moves.parallel.plan import ParallelPlan
 from numpyro_dagmix._moves.plan import Plan
 
 SMALLEST_CONCENTRATION = 1e-30  # float32 would round a smaller draw to zero
@@ -21,11 +23,11 @@ def escobar_west_odds(shape: Array, rate: Array, rows: Array) -> Array:
     return (shape - 1) / (rows * rate)
 
 
-def update_concentration(
+def draw_concentration(
     stream: Stream, target: Target, current: Array, num_clusters: Array
 ) -> Float[Array, ""]:
     """Escobar and West's Gibbs step, through an auxiliary Beta(alpha + 1, n) variable."""
-    shape, rows = target.gamma_prior[0] + real(num_clusters), real(len(target.twin))
+    shape, rows = target.gamma_prior[0] + real(num_clusters), real(target.num_rows)
     draws = gamma(substream(stream, 0), jnp.stack([current + 1, rows, shape, shape - 1]))
     rate = target.gamma_prior[1] + jnp.log1p(draws[1] / draws[0])
     odds = escobar_west_odds(shape, rate, rows)
@@ -34,41 +36,53 @@ def update_concentration(
     return jnp.where(target.learn_concentration & target.learn_labels, drawn, current)
 
 
-def log_strength_prior(strength: Array) -> Array:
-    """The density of log a, up to a constant."""
-    return -0.5 * ((jnp.log(strength) - LOG_STRENGTH_MEAN) / LOG_STRENGTH_SD) ** 2
+def update_concentration(
+    stream: Stream, target: Target, chain: Chain, num_clusters: Array
+) -> Chain:
+    drawn = draw_concentration(stream, target, chain.position.concentration, num_clusters)
+    return chain._replace(position=chain.position._replace(concentration=drawn))
 
 
-def other_strength(stream: Stream, current: Array, tuning: Array) -> Float[Array, ""]:
+def _tuning(plan: Plan | ParallelPlan, chain: Chain) -> Bool[Array, ""]:
+    return plan.tunes_strength & (chain.step < plan.warmup)
+
+
+def propose_strength(
+    stream: Stream, target: Target, plan: Plan | ParallelPlan, chain: Chain
+) -> Float[Array, ""]:
     """Where to score next: a random walk on log a, or a small step either way for a slope."""
-    step = normal(stream, 0)
-    return current * jnp.exp(jnp.where(tuning, _DIFFERENCE * jnp.sign(step), _WALK_SCALE * step))
+    noise, current = normal(stream, 0), chain.position.strength
+    walk = jnp.where(target.learn_strength, _WALK_SCALE * noise, 0)
+    return current * jnp.exp(jnp.where(_tuning(plan, chain), _DIFFERENCE * jnp.sign(noise), walk))
 
 
 def update_strength(
     stream: Stream,
     target: Target,
-    plan: Plan,
-    step: Array,
-    tuner: Float[Array, " 2"],
-    current: Array,
+    plan: Plan | ParallelPlan,
+    chain: Chain,
     other: Array,
     gain: Array,
-) -> tuple[Float[Array, ""], Float[Array, " 2"], Bool[Array, ""]]:
+) -> Chain:
     """A Metropolis step to `other`, or during warm-up an ascent step for a tuned strength.
 
-    `gain` is the log marginal likelihood at `other` less that at `current`, given the labels and
+    `gain` is the log marginal likelihood at `other` less that at the chain's, given the labels and
     DAGs. By Fisher's identity its slope, averaged over them, is that of the evidence.
     """
+    current, step, tuning = chain.position.strength, chain.step, _tuning(plan, chain)
     log_ratio = gain + log_strength_prior(other) - log_strength_prior(current)
     accept = target.learn_strength & (jnp.log(uniform(stream, 1)) < log_ratio)
 
-    tuning = plan.tunes_strength & (step < plan.warmup)
     slope = jnp.where(tuning, gain / jnp.log(other / current), 0)
     direction, moments = optax.scale_by_adam(b2=0.99).update(
-        slope, optax.ScaleByAdamState(step, tuner[0], tuner[1])
+        slope, optax.ScaleByAdamState(step, chain.tuner[0], chain.tuner[1])
     )
     pace = 0.1 * (1 - real(step) / real(jnp.maximum(plan.warmup, 1))) ** 3
     tuned = jnp.clip(current * jnp.exp(pace * real(direction)), *TUNED_RANGE)
     strength = jnp.where(tuning, tuned, jnp.where(accept, other, current))
-    return strength, real(jnp.stack([moments.mu, moments.nu])), accept
+    return chain._replace(
+        position=chain.position._replace(strength=strength),
+        tuner=real(jnp.stack([moments.mu, moments.nu])),
+        tally=chain.tally.record("accept_strength", accept, target.learn_strength),
+        log_evidence=chain.log_evidence + jnp.where(accept, gain, 0),
+    )

@@ -78,19 +78,15 @@ def move_weights(
     log_weights: Float[Array, " slot"],
     sizes: Int[Array, " slot"],
     concentration: Array,
-    steered: Array,
-    odds: Array,
 ) -> Float[Array, " slot"]:
-    """The slot `steered`, unless it is -1, has its log odds held at `odds`."""
-    held = np.arange(len(sizes)) == steered
-    moving, shapes = (sizes > 0) & ~held, weight_shape(jnp.maximum(sizes, 1))
+    """The logs of the occupied slots' weights."""
+    moving, shapes = sizes > 0, weight_shape(jnp.maximum(sizes, 1))
     # The last draw stands for the clusters not yet seen.
     draws = jnp.exp(log_gamma(substream(stream, 0), jnp.concatenate([shapes, concentration[None]])))
     fresh, old = jnp.where(moving, draws[:-1], 0), jnp.where(moving, jnp.exp(log_weights), 0)
     mirrored = reflect_gamma(substream(stream, 1), old * (fresh.sum() / old.sum()), shapes)
     variates = jnp.where(old > 0, mirrored, fresh)
-    free = jnp.log(variates / (variates.sum() + draws[-1] + 1e-30))
-    return jnp.where(held, odds, free) - jnp.where(steered < 0, 0, jnp.log(1 + jnp.exp(odds)))
+    return jnp.log(variates / (variates.sum() + draws[-1] + 1e-30))
 
 
 def tables_fit(target: Target, parents: UInt32[Array, "child word"]) -> Bool[Array, ""]:

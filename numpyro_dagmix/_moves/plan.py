@@ -5,22 +5,12 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float, Int
 
 
-class LargeMoves(NamedTuple):
-    """How split-merge is attempted. See `annealing.Path` for the last three."""
+class SplitMerge(NamedTuple):
+    """How split-merge is attempted."""
 
-    chances: Float[Array, " 2"]  # of an attempt in a sweep, during warm-up and after it
-    shapes: Float[Array, " shape"]  # cumulative over (before, after), and symmetric in them
-    pace: Float[Array, ""]
-    passes: Int[Array, ""]
-    proposals: Int[Array, ""]
-
-
-class Steering(NamedTuple):
-    """How steered births and deaths are attempted."""
-
-    chances: Float[Array, " 2"]  # of an attempt in a sweep, during warm-up and after it
-    slowness: Float[Array, ""]  # the fastest trip's draws of the labels, for each row that moves
-    least: Int[Array, ""]  # the smallest cluster that it makes or removes
+    chances: Float[Array, " 2"]  # of an attempt in a sweep, in the first half of warm-up and later
+    least: Int[Array, ""]  # rows in each part
+    steps: Int[Array, ""]  # of the annealing of each DAG
     leniency: Float[Array, ""]  # added to the log ratio, fading to 0 halfway through warm-up
 
 
@@ -42,5 +32,4 @@ class Plan(NamedTuple):
     warmup: Int[Array, ""]  # sweeps
     tunes_strength: Bool[Array, ""]
     blocks: Blocks | None
-    large: LargeMoves | None
-    steering: Steering | None
+    split_merge: SplitMerge | None

@@ -19,7 +19,6 @@ from numpyro_dagmix._moves.noise import Stream, below, substream, uniform
 from numpyro_dagmix._moves.parameters import nothing_drawn
 from numpyro_dagmix._moves.plan import Plan
 from numpyro_dagmix._moves.rows import Extra, slot_sizes
-from numpyro_dagmix._moves.steering import STEPS, Trip
 
 
 class Scored(NamedTuple):
@@ -29,8 +28,6 @@ class Scored(NamedTuple):
     tally: Tally
     evidence: Score  # the log marginal likelihood
     gain: Float[Array, ""]  # in it, at the other strength
-    heat: Score  # see `steering.settle`
-    steered_size: Int[Array, ""]
 
 
 class _Round(NamedTuple):
@@ -39,7 +36,6 @@ class _Round(NamedTuple):
     clusters: Clusters  # as they were before the first round
     ready: Bool[Array, ""]
     last: Bool[Array, ""]
-    steered: Int[Array, ""]  # a slot, or -1
     other_strength: Float[Array, ""]
 
 
@@ -47,20 +43,20 @@ _State = tuple[Scored, Blocked]
 
 
 def _num_proposals(noise: Array, round_: _Round, slot: Array, size: Array, used: Array) -> Array:
-    plan, steered = round_.plan, round_.steered
+    plan = round_.plan
     proposals = jnp.minimum(plan.proposals, plan.proposals_a_row * jnp.minimum(size, 2**10))
     proposals = jnp.where(used, proposals, plan.spare_proposals)
     proposals = jnp.where(round_.ready, proposals, plan.first_proposals)
     if plan.blocks is None:
         return proposals
-    share = jnp.where(slot == steered, 1, jnp.minimum(real(size) / plan.blocks.sizes[1], 1))
+    share = jnp.minimum(real(size) / plan.blocks.sizes[1], 1)
     chosen = noise < plan.blocks.graph_chance * share
-    return jnp.where(round_.last & (steered < 0), proposals, plan.proposals * integer(chosen))
+    return jnp.where(round_.last, proposals, plan.proposals * integer(chosen))
 
 
 def _move_graph(stream: Stream, round_: _Round, index: Array, state: _State) -> _State:
     """The DAG of the index-th slot in use; or, just past those, of a random empty slot."""
-    target, plan, clusters, ready, last, _, other_strength = round_
+    target, plan, clusters, ready, last, other_strength = round_
     (done, rows), strength, choices = state, clusters.strength, substream(stream, 0)
     used = index < clusters.used
     spare = clusters.used + below(choices, 0, len(clusters.order) - clusters.used)
@@ -82,7 +78,7 @@ def _move_graph(stream: Stream, round_: _Round, index: Array, state: _State) -> 
 
         members, gain = when(last & (other_strength != strength), compare, (members, done.gain))
         # Weighted by rows: what happens in a tiny cluster concerns few subjects.
-        weight, tally = real(size) / len(target.twin), done.tally
+        weight, tally = real(size) / real(target.num_rows), done.tally
         for rate, events in ("accept_graph", graph.accepted), ("table_cap_rate", graph.capped):
             tally = tally.record(rate, weight * real(events), weight * real(proposals))
         lone_row = lone_row_score(target, size)
@@ -106,40 +102,27 @@ def run_rounds(
     tally: Tally,
     chain: Chain,
     other_strength: Array,
-    trip: Trip | None,
-    leg: Array,
     extra: Extra,
 ) -> tuple[Int[Array, " row"], Int[Array, " slot"], Scored]:
-    """The rounds of a sweep, or one leg of a trip, which reads the same forwards and backwards.
+    """The labels, the slots' sizes and the rest, after the rounds of a sweep.
 
-    The last round of a sweep moves every DAG in full. A chain that is not ready gets one long
-    round for every slot instead. Gives the labels, the slots' sizes and the rest.
+    The last round moves every DAG in full. A chain that is not ready gets one long round for every
+    slot instead.
     """
     ready, blocks, slots = chain.ready, plan.blocks, len(clusters.order)
-    steered, rounds = integer(-1), integer(1)
+    rounds = integer(1)
     if blocks is not None:
         rounds += blocks.rounds * integer(ready & target.learn_labels & (clusters.used > 1))
-    if trip is not None:
-        steered = jnp.where(leg < trip.legs, trip.slot, -1)
-        rounds = jnp.where(leg < trip.legs, STEPS + 1, rounds)
 
-    def relabel(noise: Stream, index: Array, state: _State) -> _State:
+    def relabel(noise: Stream, state: _State) -> _State:
         assert blocks is not None
         done, rows = state
-        log_odds = real(0) if trip is None else trip.log_odds(leg * STEPS + index)
-        log_odds = jnp.where(steered < 0, 0, log_odds)
         now, concentration = clusters._replace(parents=done.parents), chain.position.concentration
-        rows = move_labels(
-            noise, target, blocks, now, concentration, steered, log_odds, extra, rows
-        )
-        # Kept apart from `sizes`, which is updated in place.
-        size = at(rows.sizes, steered)
-        heat = done.heat.plus_float(log_odds * real(size - done.steered_size))
-        return done._replace(heat=heat, steered_size=size), rows
+        return done, move_labels(noise, target, blocks, now, concentration, extra, rows)
 
     def run_round(index: Array, state: _State) -> _State:
         noise, last = substream(stream, index), index == rounds - 1
-        round_ = _Round(target, plan, clusters, ready, last, steered, other_strength)
+        round_ = _Round(target, plan, clusters, ready, last, other_strength)
         state = loop(
             jnp.where(ready, jnp.minimum(clusters.used + integer(last), slots), slots),
             lambda k, state: _move_graph(substream(noise, k), round_, k, state),
@@ -147,10 +130,10 @@ def run_rounds(
         )
         if blocks is None:
             return state
-        return when(~last, partial(relabel, substream(noise, slots), index), state)
+        return when(~last, partial(relabel, substream(noise, slots)), state)
 
     labels, sizes = clusters.labels, slot_sizes(clusters.labels, slots)
-    done = Scored(clusters.parents, tally, zero_score(), real(0), zero_score(), at(sizes, steered))
+    done = Scored(clusters.parents, tally, zero_score(), real(0))
     scratch = nothing_drawn(target, slots), empty_members(target, clusters.codes)
     rows = Blocked(count_holdings(target, labels, slots), sizes, *scratch)
     done, rows = loop(rounds, run_round, (done, rows))

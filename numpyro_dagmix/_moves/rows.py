@@ -32,7 +32,7 @@ def slot_sizes(labels: Int[Array, " row"], slots: int) -> Int[Array, " slot"]:
     sizes = jnp.zeros(slots, jnp.int32)
 
     def count(row: Array, sizes: Array) -> Array:
-        return bump(sizes, integer(row < len(labels)), at(labels, row))
+        return bump(sizes, integer((row < len(labels)) & (at(labels, row) >= 0)), at(labels, row))
 
     return unrolled(len(labels), count, sizes)
 
@@ -75,13 +75,13 @@ def sweep_rows(
     clusters: Clusters,
     concentration: Array,
     extra: Extra,
-    restless: bool,
+    metropolised: bool,
 ) -> tuple[Clusters, Int[Array, ""]]:
     """Redraw every label and missing cell in turn. Also gives the most clusters at any moment.
 
-    With `restless`, a label moves by `leaving_ratio` in place of a Gibbs draw.
+    With `metropolised`, a label moves by `leaving_ratio` in place of a Gibbs draw.
     """
-    num_rows, slots = len(clusters.labels), len(clusters.order)
+    num_rows, slots = target.num_rows, len(clusters.order)
     has_holes = len(target.holes) > 0
     logs = target.wide or extra is not None
     label_noise, spare_noise, cell_noise, leaving_noise = (substream(stream, k) for k in range(4))
@@ -94,7 +94,7 @@ def sweep_rows(
             weight = jnp.log(prior) + fit if logs else prior * fit
             if extra is not None:
                 weight += at(extra, row, slot)
-            if restless:
+            if metropolised:
                 staying = jnp.where(slot == own, weight, staying)
                 weight = jnp.where(slot == own, empty.total, weight)
             return urn.offer(slot, weight, uniform(label_noise, row * slots + slot), logs), staying
@@ -117,7 +117,7 @@ def sweep_rows(
         prior, fit = jnp.where(may_open, opening, 0), real(0 if logs else 1)
         urn, staying = offer(so_far, spare, prior, fit)
         moves = target.learn_labels
-        if restless:
+        if metropolised:
             moves &= uniform(leaving_noise, row) < leaving_ratio(staying, urn, logs)
         return jnp.where(moves, urn.choice, own)
 
@@ -157,7 +157,7 @@ def sweep_rows(
         state = state._replace(layout=address_slots(state.layout, target, state.clusters, block))
         return loop(jnp.minimum(BLOCK, num_rows - block * BLOCK), visit, state)
 
-    counts, layout = add_rows(*empty_counts(target, slots, 2), target, clusters, integer(num_rows))
+    counts, layout = add_rows(*empty_counts(target, slots), target, clusters)
     state = _Sweep(clusters, slot_sizes(clusters.labels, slots), counts, layout, clusters.used)
     state = loop(chunks(num_rows, BLOCK), sweep_block, state)
     return state.clusters, state.most

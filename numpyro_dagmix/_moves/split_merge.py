@@ -1,193 +1,155 @@
-"""Splits, merges and reallocations, with the clusters' DAGs learned on the way.
+"""Split-merge (Jain and Neal 2004, 2007), with each cluster's DAG summed out.
 
-The rows of a few clusters move to a few empty slots: one to two is a split, two to one a merge,
-two to two a reallocation. The new clusters are grown by annealing and the old ones shrunk, and the
-two estimates of the evidence give an exact ratio. The number of DAGs never changes, since empty
-slots hold draws from the prior, so the prior's normaliser is never needed.
+A latent class model proposes the two parts, and annealed importance sampling weighs each side. One
+part keeps the slot of the whole, and the other has a slot that is empty without it. The number of
+DAGs never changes, so the graph prior's normaliser is never needed.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.nn import log_sigmoid, logsumexp, sigmoid
 from jaxtyping import Array, Bool, Float, Int
 
-from numpyro_dagmix._model.counts import Clusters, empty_counts
-from numpyro_dagmix._model.members import empty_members
-from numpyro_dagmix._model.scalar import at, bump, integer, loop, put, real, take, when, window
-from numpyro_dagmix._model.scores import Score, zero_score
+from numpyro_dagmix._model.counts import Clusters
+from numpyro_dagmix._model.scalar import at, fused, integer, loop, real, when
+from numpyro_dagmix._model.scores import Score
 from numpyro_dagmix._model.target import Target
-from numpyro_dagmix._moves import noise
-from numpyro_dagmix._moves.annealing import Path, Scratch, anneal
-from numpyro_dagmix._moves.hyperparameters import log_strength_prior
-from numpyro_dagmix._moves.noise import Stream, Urn, empty_urn, substream, uniform
+from numpyro_dagmix._moves.annealing import log_evidence_ratio
+from numpyro_dagmix._moves.noise import Stream, below, substream, uniform
+from numpyro_dagmix._moves.plan import Plan
 from numpyro_dagmix._moves.rows import Extra, list_slots, slot_sizes
 
-PARTS = 2  # the most clusters on either side of a move
-Slots = Int[Array, " part"]
+EM_STEPS = 6
+# The parts come from the latent classes, in either order, or else at random. A random split is
+# seldom taken, but as the way back it lets two clusters that are alike merge.
+PROPOSAL_SHARES = np.array([0.48, 0.48, 0.04], np.float32)
+Rows = Bool[Array, " row"]
 
 
-class Attempt(NamedTuple):
-    """One move's design. Its chance must not change when `before` and `after` swap."""
-
-    before: Int[Array, ""]  # clusters given up
-    after: Int[Array, ""]  # clusters made
-    by_size: Bool[Array, ""]  # pick clusters in proportion to size, or else uniformly
-    pace: Float[Array, ""]
-    passes: Int[Array, ""]
-    proposals: Int[Array, ""]
-    mix: Float[Array, " kind"]
+class Pair(NamedTuple):
+    is_split: Bool[Array, ""]
+    kept: Int[Array, ""]  # the slot of the whole, and of the first part
+    other: Int[Array, ""]
+    num_large: Int[Array, ""]  # on the side that has the two parts
+    possible: Bool[Array, ""]
 
 
-def _pick(stream: Stream, weights: Float[Array, " slot"], count: Array) -> Slots:
-    """Draw slots without replacement; -1 fills the rest."""
-
-    def pick(part: Array, state: tuple[Slots, Array]) -> tuple[Slots, Array]:
-        def offer(slot: Array, urn: Urn) -> Urn:
-            draw = uniform(stream, slot * PARTS + part)
-            return urn.offer(slot, at(state[1], slot), draw, False)
-
-        choice = loop(len(weights), offer, empty_urn(0, False)).choice
-        return put(state[0], choice, part), put(state[1], 0, choice)
-
-    return loop(count, pick, (jnp.full(PARTS, -1, jnp.int32), weights))[0]
-
-
-def _pick_weights(sizes: Int[Array, " slot"], by_size: Array) -> Float[Array, " slot"]:
-    return real(jnp.where(by_size, sizes, jnp.minimum(sizes, 1)))
+def choose_pair(stream: Stream, clusters: Clusters, num_rows: Array, least: Array) -> Pair:
+    """A cluster by size and an empty slot, or two of the clusters that have `least` rows."""
+    slots, is_split = len(clusters.order), uniform(stream, 0) < 0.5
+    large, count = list_slots(integer(slot_sizes(clusters.labels, slots) >= least))
+    first, second = below(stream, 1, count), below(stream, 2, count - 1)
+    whole = at(clusters.labels, below(stream, 3, num_rows))
+    empty = at(clusters.order, clusters.used + below(stream, 4, slots - clusters.used))
+    return Pair(
+        is_split,
+        jnp.where(is_split, whole, at(large, first)),
+        jnp.where(is_split, empty, at(large, second + integer(second >= first))),
+        count + integer(is_split),
+        jnp.where(is_split, clusters.used < slots, count > 1),
+    )
 
 
-def log_side_weight(
-    sizes: Int[Array, " slot"], slots: Slots, count: Array, by_size: Array, concentration: Array
-) -> Array:
-    """What turns the path's end into the posterior, times the chance of picking these clusters.
+def latent_class_odds(
+    stream: Stream, codes: Int[Array, "column row"], levels: Int[Array, " column"], inside: Rows
+) -> Float[Array, " row"]:
+    """Log odds of the first of two classes. EM starts from the rows that share a random cell."""
+    columns = np.arange(len(codes), dtype=np.int32)[:, None]
+    column = at(codes, below(stream, 0, len(codes)))
+    row = jnp.argmax(inside * uniform(stream, 1 + jnp.arange(len(inside), dtype=jnp.int32)))
 
-    The path gives the rows uniform Dirichlet shares, where the model has the Dirichlet process.
-    The chance of picking the empty slots cancels against the number of ways to label a partition.
-    """
-    weights = _pick_weights(sizes, by_size)
-    rows = real(jnp.where(slots >= 0, take(sizes, jnp.maximum(slots, 0)), 0).sum())
+    def step(_: Array, odds: Array) -> Array:
+        weights = sigmoid(jnp.stack([odds, -odds], 1)) * inside[:, None]
+        counts = jnp.full((len(codes), 128, 2), 0.5, jnp.float32).at[columns, codes].add(weights)
+        totals = weights.sum(0)
+        logs = jnp.log(counts / (totals + real(levels)[:, None, None] / 2))
+        by_cell = logs[..., 0] - logs[..., 1]
+        return by_cell[columns, codes].sum(0) + jnp.log((totals[0] + 1) / (totals[1] + 1))
 
-    def include(part: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        slot, rank = at(slots, part), real(part)
-        prior = (rows + rank) / (real(at(sizes, slot)) * jnp.maximum(rank, 1))
-        term = jnp.log(concentration) + jnp.log(prior * at(weights, slot) / state[1])
-        return state[0] + term, state[1] - at(weights, slot)
-
-    return loop(count, include, (real(0), weights.sum()))[0]
+    return loop(EM_STEPS, step, real(jnp.where(column == at(column, row), 30, -30)))
 
 
-def _line_up(
-    stream: Stream, target: Target, labels: Array, slots: Slots
-) -> tuple[Int[Array, " row"], Array]:
-    """The slots' rows, in an order whose every prefix is close to a stratified sample."""
+def _log_gamma(target: Target, count: Array) -> Score:
+    return Score(at(target.log_gamma.whole, count), at(target.log_gamma.fraction, count))
 
-    def select(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = at(target.by_pattern, index)
-        return put(state[0], row, state[1]), state[1] + integer((at(labels, row) == slots).any())
 
-    nothing = (jnp.zeros_like(labels), integer(0))
-    in_lexical_order, count = loop(len(labels), select, nothing)
-    # An odd step visits every place on a ring of 2 ** k, and the golden ratio spreads the visits.
-    ring = 1 << (32 - lax.clz(count))
-    step, start = integer(real(ring) * 0.618034) | 1, noise.below(stream, 0, ring)
+def log_beta(target: Target, left: Array, right: Array) -> Float[Array, ""]:
+    parts = _log_gamma(target, left).plus(_log_gamma(target, right))
+    return parts.minus(_log_gamma(target, left + right)).value()
 
-    def visit(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        place = (start + index * step) & (ring - 1)
-        rows = when(
-            place < count, lambda r: put(r, at(in_lexical_order, place), state[1]), state[0]
-        )
-        return rows, state[1] + integer(place < count)
 
-    return loop(ring, visit, nothing)
+def log_prior_ratio(target: Target, left: Array, right: Array, concentration: Array) -> Array:
+    """Of the two parts against the whole, under the Dirichlet process."""
+    return jnp.log(concentration) + log_beta(target, left, right)
+
+
+def log_proposal(
+    target: Target, odds: Float[Array, "2 row"], first: Rows, second: Rows
+) -> Float[Array, ""]:
+    """Of these parts. A random split draws its share uniformly, which gives a Beta function."""
+    left, right = first.sum(dtype=jnp.int32), second.sum(dtype=jnp.int32)
+    by_class = jnp.where(first | second, log_sigmoid(jnp.where(first, odds, -odds)), 0).sum(1)
+    total = real(left + right)
+    uniformly = log_beta(target, left, right) + jnp.log(real(left) * right / (total * (total + 1)))
+    return logsumexp(jnp.append(by_class, uniformly) + np.log(PROPOSAL_SHARES))
+
+
+def log_choice_ratio(share: Array, num_large: Array) -> Float[Array, ""]:
+    """Picking the pair, against picking their union. The choice of an empty slot cancels."""
+    return -jnp.log(share * real(num_large * (num_large - 1)))
 
 
 def split_merge(
     stream: Stream,
     target: Target,
+    plan: Plan,
     clusters: Clusters,
     concentration: Array,
     extra: Extra,
-    attempt: Attempt,
-) -> tuple[Clusters, Bool[Array, ""]]:
-    """One Metropolis-Hastings move. There must be enough occupied slots and enough empty ones."""
-    num_slots, width = clusters.parents.shape[:2]
-    sizes = slot_sizes(clusters.labels, num_slots)
-    old = _pick(substream(stream, 0), _pick_weights(sizes, attempt.by_size), attempt.before)
-    new = _pick(substream(stream, 1), real(sizes == 0), attempt.after)
-    rows, num_rows = _line_up(substream(stream, 2), target, clusters.labels, old)
+    leniency: Array,
+) -> tuple[Clusters, Bool[Array, ""], Bool[Array, ""]]:
+    """One Metropolis-Hastings move. Also says whether one was possible, and was accepted.
 
-    def copy_row(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = at(rows, index)
-        part = jnp.where(at(clusters.labels, row) == old, np.arange(PARTS, dtype=np.int32), 0).max()
-        codes = put(state[0], window(clusters.codes, (width, 1), 0, row), 0, index)
-        return codes, put(state[1], part, index)
+    It is exact if `leniency`, which is added to the log ratio in either direction, is 0.
+    """
+    assert plan.split_merge is not None
+    labels, least, choices = clusters.labels, plan.split_merge.least, substream(stream, 0)
+    num_rows, every = target.num_rows, jnp.arange(len(labels), dtype=jnp.int32)
+    pair = fused(choose_pair, substream(stream, 1), clusters, num_rows, least)
+    inside = (labels == pair.kept) | (labels == pair.other)
+    codes = integer(clusters.codes[:, : len(labels)])
+    odds = latent_class_odds(substream(stream, 2), codes, target.graphs.levels, inside)
+    staying = real(0) if extra is None else extra[:, pair.kept] - extra[:, pair.other]
+    odds = jnp.stack([odds, -odds]) + staying
+    kind = integer(uniform(choices, 0) > np.cumsum(PROPOSAL_SHARES)[:2]).sum(dtype=jnp.int32)
+    chances = jnp.where(kind < 2, sigmoid(at(odds, kind % 2)), uniform(choices, 1))
+    drawn = uniform(substream(stream, 3), every) < chances
+    first = inside & jnp.where(pair.is_split, drawn, labels == pair.kept)
+    second = inside & ~first
+    left, right = first.sum(dtype=jnp.int32), second.sum(dtype=jnp.int32)
+    possible = pair.possible & (jnp.minimum(left, right) >= least)
 
-    codes, labels = loop(num_rows, copy_row, (jnp.zeros_like(clusters.codes), jnp.zeros_like(rows)))
-    twin = take(target.twin, rows)
-
-    # Fewer clusters go with a higher strength. It can jump too, if no other cluster shares it.
-    choices = substream(stream, 3)
-    jump = 0.4 * (noise.normal(choices, 0) + real(attempt.before - attempt.after))
-    jumps = target.learn_strength & (num_rows == len(rows)) & (attempt.before != attempt.after)
-    strength = clusters.strength * jnp.exp(jnp.where(jumps, jump, 0))
-
-    def run_side(index: Array, state: tuple) -> tuple:
-        labels, parents, scratch, gain, sound = state
-        grows = index == 1
-        count = jnp.where(grows, attempt.after, attempt.before)
-        slots = jnp.maximum(jnp.where(grows, new, old), 0)
-        draws = noise.gamma(substream(stream, 4 + index), real(take(sizes, slots)) + 1)
-        shares = jnp.where(np.arange(PARTS) < count, draws, 0)
-        path = Path(
-            num_rows,
-            twin,
-            None if extra is None else take(take(extra, rows).T, slots).T,
-            shares / shares.sum(),
-            grows,
-            # A lone cluster has no labels to move, and its DAG settles quickly.
-            jnp.where(count > 1, attempt.pace, jnp.sqrt(attempt.pace) * 2),
-            jnp.where(count > 1, attempt.passes, 1),
-            attempt.proposals,
-            attempt.mix,
+    def weigh(state: tuple[Clusters, Array]) -> tuple[Clusters, Array]:
+        parts = integer(first) + 2 * integer(second)
+        given = parts, pair.kept, pair.other, pair.is_split
+        parents, evidence = fused(
+            log_evidence_ratio, substream(stream, 4), target, plan, clusters, *given
         )
-        side = Clusters(
-            codes,
-            labels,
-            take(parents, slots),
-            jnp.arange(PARTS, dtype=jnp.int32),
-            count,
-            jnp.where(grows, strength, clusters.strength),
+        log_ratio = (
+            evidence.value()
+            + log_prior_ratio(target, left, right, concentration)
+            + log_choice_ratio(real(left + right) / real(num_rows), pair.num_large)
+            - log_proposal(target, odds, first, second)
+            + jnp.where(second, -staying, 0).sum()
         )
-        side, scratch, evidence, fine = anneal(
-            substream(stream, 6 + index), target, path, side, scratch
-        )
-        parents = loop(count, lambda k, p: put(p, at(side.parents, k), at(slots, k)), parents)
-        # The old side comes first, so this leaves new minus old.
-        return side.labels, parents, scratch, evidence.minus(gain), sound & fine
+        log_ratio = jnp.where(pair.is_split, log_ratio, -log_ratio)
+        accept = jnp.log(uniform(choices, 2)) < log_ratio + leniency
+        moved = jnp.where(second, jnp.where(pair.is_split, pair.other, pair.kept), labels)
+        order, used = fused(lambda z: list_slots(slot_sizes(z, len(parents))), moved)
+        proposed = clusters._replace(labels=moved, parents=parents, order=order, used=used)
+        return when(accept, lambda _: proposed, state[0]), accept
 
-    scratch = Scratch(*empty_counts(target, PARTS, PARTS), empty_members(target, clusters.codes))
-    gain: Score
-    labels, parents, _, gain, sound = loop(
-        2, run_side, (labels, clusters.parents, scratch, zero_score(), jnp.bool_(True))
-    )
-    emptied = jnp.where((np.arange(num_slots)[:, None] == old).any(1), 0, sizes)
-    new_sizes = loop(num_rows, lambda i, s: bump(s, 1, at(new, at(labels, i))), emptied)
-    log_ratio = (
-        gain.value()
-        + log_side_weight(new_sizes, new, attempt.after, attempt.by_size, concentration)
-        - log_side_weight(sizes, old, attempt.before, attempt.by_size, concentration)
-        + log_strength_prior(strength)
-        - log_strength_prior(clusters.strength)
-    )
-    filled = ((new < 0) | (take(new_sizes, jnp.maximum(new, 0)) > 0)).all()
-    accept = sound & filled & (jnp.log(uniform(choices, 1)) < log_ratio)
-
-    def adopt(clusters: Clusters) -> Clusters:
-        relabelled = loop(
-            num_rows, lambda i, z: put(z, at(new, at(labels, i)), at(rows, i)), clusters.labels
-        )
-        return Clusters(clusters.codes, relabelled, parents, *list_slots(new_sizes), strength)
-
-    return when(accept, adopt, clusters), accept
+    clusters, accepted = when(possible, weigh, (clusters, jnp.bool_(False)))
+    return clusters, possible, accepted

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from numpyro_dagmix._infer.transition import Record
-from numpyro_dagmix._model.draws import HOST_RATES, RATES, TRACES, Draws
+from numpyro_dagmix._model.draws import JUMP_RATE, RATES, TRACES, Draws
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._moves.hyperparameters import TUNED_RANGE
@@ -26,7 +26,7 @@ def to_draws(records: Record, table: Table) -> Draws:
         ranked = np.lexsort((turn, -np.bincount(labels[index], minlength=slots)))
         order[index] = ranked[:kept]
         labels[index] = np.argsort(ranked).astype(labels.dtype)[labels[index]]
-    names = [*TRACES, *RATES, *(name for name in HOST_RATES if name in records.stats)]
+    names = [*TRACES, *RATES, *{JUMP_RATE} & records.stats.keys()]
     return Draws(
         labels,
         np.take_along_axis(parents, order[..., None, None], 2),

@@ -157,6 +157,11 @@ def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
             f"The {until} have settled, as was asked, but the fit as a whole has not converged: "
             f"{'; '.join(problems)}."
         )
+    if posterior.settings.get("lacks_jumps"):
+        verdict += (
+            " NumPyro's kernels make no jumps between modes, so on a table this long all chains "
+            "can keep to one. Compare with dm.fit, which makes them."
+        )
     converged = not problems and num_chains > 1
     return Diagnostics(table, *gaps, converged, verdict, not problems, settled, gap, short)
 
@@ -264,12 +269,6 @@ def _verdict(
                 "yet. Fit again with a larger num_warmup and num_samples; constraints, fewer "
                 "columns or fewer levels also help."
             )
-            free = settings.get("sampler") == "collapsed" and not settings.get("known_groups")
-            if free and settings.get("max_sweeps") is None and not settings.get("study"):
-                advice += (
-                    " NumPyro kernels and runs of fixed length do not begin the moves that join "
-                    "distant modes; dm.fit does when num_samples is left out."
-                )
         if num_chains == 1:
             advice += " Use num_chains=4, so that chains can be compared."
         return f"Not converged: {'; '.join(problems)}. {advice}"

@@ -25,6 +25,7 @@ from numpyro_dagmix._posterior.base import Posterior
 from numpyro_dagmix._posterior.collect import to_draws
 from numpyro_dagmix._posterior.sampling import describe, with_warnings
 from numpyro_dagmix._posterior.schedule import Schedule
+from numpyro_dagmix._posterior.survey import may_jump
 from numpyro_dagmix._summaries.slots import SLOT_NUMBERS, ComposedPosterior
 
 
@@ -119,6 +120,7 @@ def _posterior(mcmc: Any, last: Any, problem: Problem, records: Record) -> Poste
         to_draws(records, problem.table),
         problem.choices.prior,
         problem.choices.constraints,
-        describe(problem, mcmc.num_chains, schedule) | {"slots_full": full},
+        describe(problem, mcmc.num_chains, schedule)
+        | {"slots_full": full, "lacks_jumps": may_jump(problem)},
         to_state(chain, jax.vmap(new_stream)(last.rng_key)),
     )

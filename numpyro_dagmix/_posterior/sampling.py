@@ -12,7 +12,6 @@ from jax.sharding import Mesh
 
 from numpyro_dagmix._errors import ConvergenceWarning, warn
 from numpyro_dagmix._infer.chains import (
-    cleave_chains,
     draws_a_call,
     run_chains,
     start_chains,
@@ -34,9 +33,6 @@ from numpyro_dagmix._run.caps import bound_caps
 from numpyro_dagmix._run.checkpoints import extension
 from numpyro_dagmix._run.loop import drive
 from numpyro_dagmix._run.stopping import next_stretch, with_pilot
-
-# Once it has begun, each chain tries to cleave so many times in warm-up, and then at a lower rate.
-FIRST_CLEAVES, SWEEPS_A_FIRST_CLEAVE, SWEEPS_A_CLEAVE = 40, 20, 100
 
 
 def describe(problem: Problem, num_chains: int, schedule: Schedule) -> dict[str, Any]:
@@ -111,20 +107,21 @@ class _Run:
         self.start, self.mesh = posterior, mesh
         self.problem = _problem_of(posterior)
         names = {field.name for field in fields(Schedule)} & posterior.settings.keys()
-        self.schedule = with_pilot(Schedule(**{name: posterior.settings[name] for name in names}))
+        schedule = Schedule(**{name: posterior.settings[name] for name in names})
+        self.schedule = with_pilot(schedule, survey.may_jump(self.problem))
         self.until = posterior.settings.get("until", "all")
         self.state, self.parts = posterior.state, [posterior.draws]
         self.overflowed = bool(posterior.settings.get("slots_full"))
         # Warm-up proper ends where it was first meant to, however much is discarded later.
         self.warmup = posterior.settings.get("call", posterior.settings)["num_warmup"]
-        target, plan = self.problem.target, self.problem.plan(self.warmup)
+        target, plan = self.problem.padded_target, self.problem.plan(self.warmup)
         run = {
             "table or model": target,
             "settings": (plan, repr(self.schedule)),
             "state": self.state,
         }
         require_same_run(mesh, run)
-        self.atlas = Atlas.from_arrays(target, self.state)
+        self.atlas = Atlas.from_arrays(self.problem.target, self.state)
         self.plan: Plan | ParallelPlan
         if mesh is not None and isinstance(plan, ParallelPlan):
             self.target, self.plan = shard_inputs(mesh, target, plan)
@@ -155,15 +152,8 @@ class _Run:
             self._scout(self.atlas)
             return
         shape = self.problem.table.codes.shape
-        before, now, to_cleave, cleaved = self.state, self.schedule.sweeps, None, None
-        if "cleaves" in before and isinstance(self.plan, Plan):
-            if before["cleaves"] <= now:  # it holds the sweep at which an attempt is due
-                warming = now < self.schedule.num_warmup
-                due = now + (SWEEPS_A_FIRST_CLEAVE if warming else SWEEPS_A_CLEAVE)
-                before = cleave_chains(self.target, self.plan, before) | {"cleaves": np.array(due)}
-                cleaved = (before["labels"] != self.state["labels"]).any(1)
-            to_cleave = int(before["cleaves"]) - now
-        count, sweeps = self.schedule.segment(shape, draws_a_call(shape[0]), to_cleave)
+        before, now = self.state, self.schedule.sweeps
+        count, sweeps = self.schedule.segment(shape, draws_a_call(shape[0]))
         while True:
             state, records = run_chains(
                 self.target, self.plan, before, count, sweeps, self.mesh, self.atlas
@@ -179,10 +169,7 @@ class _Run:
             pooled = np.exp(np.log(state["strength"]).mean())
             state["strength"] = np.full_like(state["strength"], pooled)
         if self.schedule.sweeps >= self.schedule.num_warmup:
-            self.parts.append(draws := to_draws(records, self.problem.table))
-            if cleaved is not None:
-                draws.stats["accept_cleave"] = np.full((len(cleaved), count), np.nan, np.float32)
-                draws.stats["accept_cleave"][:, 0] = cleaved
+            self.parts.append(to_draws(records, self.problem.table))
             self.overflowed |= full and not self.schedule.pilot
         self.state, self.schedule.sweeps = state, reached
 
@@ -191,20 +178,17 @@ class _Run:
             draws = replace(draws, stats={k: v for k, v in draws.stats.items() if k != "strength"})
         return diagnose(replace(self.start, draws=draws), self.until == "predictions")
 
-    def _moves_wanted(self, draws: Draws, table: pd.DataFrame) -> tuple[bool, bool]:
-        """Whether these draws call for cleaving to begin, and for new landmarks."""
-        if self.problem.sampler != "collapsed" or self.problem.groups is not None:
-            return False, False
+    def _wants_jumps(self, draws: Draws, table: pd.DataFrame) -> bool:
+        """Whether these draws call for new landmarks."""
         far_apart = bool(table.r_hat.max() > FAR_APART_R_HAT)
         slow = table.ess_bulk.min() < survey.SLOW * min(draws.labels.shape[1] / FIRST_DRAWS, 1)
         jumps = slow if self.atlas is None else far_apart
-        cleaves = far_apart and "cleaves" not in self.state
-        return cleaves, bool(jumps) and survey.worthwhile(self.problem, draws)
+        return bool(jumps) and survey.worthwhile(self.problem, draws)
 
     def goes_on(self) -> bool:
         if self.schedule.sweeps < self.schedule.goal:
             return True
-        if self.schedule.max_sweeps is None:
+        if self.schedule.max_sweeps is None and not self.schedule.pilot:
             return False
         draws = self.posterior().draws
         whole = self._diagnose(draws)
@@ -213,15 +197,12 @@ class _Run:
             found = whole if part == slice(None) else self._diagnose(select(draws, part))
             return found._shortfalls[self.until]
 
-        cleaves, jumps = self._moves_wanted(draws, whole.table)
-        adaptation = FIRST_CLEAVES * SWEEPS_A_FIRST_CLEAVE if cleaves else 0 if jumps else None
-        stretch = next_stretch(self.schedule, shortfall, len(self.problem.table.codes), adaptation)
+        jumps = self._wants_jumps(draws, whole.table)
+        stretch = next_stretch(self.schedule, shortfall, len(self.problem.table.codes), jumps)
         if stretch is None:
             return False
         # Moves change only here, and then no draw so far is kept.
-        if stretch.adapts and cleaves:
-            self.state = self.state | {"cleaves": np.array(0)}
-        if stretch.adapts and jumps:
+        if stretch.adapts:
             self.atlas = self.atlas or Atlas(self.problem.target, survey.least_rows(self.problem))
             survey.survey(self.atlas, draws)
             self.state = {"scouts": np.array(0)} | self.state | self.atlas.to_arrays()

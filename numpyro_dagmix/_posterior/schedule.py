@@ -29,6 +29,7 @@ class Schedule:
     sweeps: int = 0  # made so far, by each chain
     pilot: bool = False  # the draws up to `goal` are only checked, and then count as warm-up
     decided_at: int | None = None  # the sweep from which draws are to confirm a pass
+    last_sweep: int | None = None  # of a run of fixed length, while its pilot holds `goal`
 
     def segment(
         self, shape: tuple[int, ...], most_draws: int, most_sweeps: int | None = None

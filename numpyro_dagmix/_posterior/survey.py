@@ -55,12 +55,16 @@ def least_rows(problem: Problem) -> int:
     return round(LARGE_SHARE * len(problem.table.codes))
 
 
-def worthwhile(problem: Problem, draws: Draws) -> bool:
-    """Whether these draws show that jumps could be of use."""
+def may_jump(problem: Problem) -> bool:
     codes = problem.table.codes
     if problem.sampler != "collapsed" or problem.groups is not None or codes.shape[1] > WIDEST:
         return False
-    if (codes >= 0).all(1).sum() < LEAST_ROWS:
+    return bool((codes >= 0).all(1).sum() >= LEAST_ROWS)
+
+
+def worthwhile(problem: Problem, draws: Draws) -> bool:
+    """Whether these draws show that jumps could be of use."""
+    if not may_jump(problem):
         return False
     mixtures = False
     for keys in _keys(draws, least_rows(problem)):
@@ -112,7 +116,7 @@ def _add(
 def scout(atlas: Atlas, problem: Problem, seed: int, sent: int) -> None:
     """Start more chains, only for their landmarks: the run's own can all miss the same mode."""
     state = start_chains(problem, seed, SCOUTS_AT_ONCE, first=2**16 + sent)
-    target, plan = problem.target, problem.plan(SCOUT_WARMUP)
+    target, plan = problem.padded_target, problem.plan(SCOUT_WARMUP)
     state = run_chains(target, plan, state, 1, SCOUT_WARMUP)[0]
     count = min(SCOUT_DRAWS, draws_a_call(len(target.twin)))
     records = run_chains(target, plan, state, count, SCOUT_DRAWS // count)[1]

@@ -48,4 +48,9 @@ def extension(posterior: Posterior, num_samples: int | None) -> tuple[dict[str, 
         else whole_number(num_samples, "num_samples", thinning) // thinning
     )
     goal = max(settings["sweeps"], settings["num_warmup"]) + more * thinning
-    return settings | {"goal": goal, "max_sweeps": None, "decided_at": None}, staying
+    return settings | {
+        "goal": goal,
+        "max_sweeps": None,
+        "decided_at": None,
+        "last_sweep": None,
+    }, staying

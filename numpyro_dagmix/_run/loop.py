@@ -30,7 +30,8 @@ def drive(run: Run, progress_bar: bool, save: Callable[[], None] | None) -> None
     cap, next_save = run.schedule.max_sweeps, time.monotonic() + CHECKPOINT_SECONDS
     with tqdm(
         desc="compiling",
-        total=run.schedule.goal if cap is None else None,  # an automatic run's end is not known
+        # An automatic run's end is not known.
+        total=(run.schedule.last_sweep or run.schedule.goal) if cap is None else None,
         initial=run.schedule.sweeps,
         unit=" sweeps",
         disable=not progress_bar,

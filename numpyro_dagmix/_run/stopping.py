@@ -31,27 +31,33 @@ class Stretch(NamedTuple):
     adapts: bool = False  # the driver may change its moves now, and at no other time
 
 
-def with_pilot(schedule: Schedule) -> Schedule:
-    """Check the end of a full warm-up too, so that an easy run needs no second stretch."""
-    if schedule.max_sweeps is None or schedule.sweeps or schedule.num_warmup < DEFAULT_WARMUP:
+def with_pilot(schedule: Schedule, may_adapt: bool = False) -> Schedule:
+    """Check the end of a full warm-up too, so that an easy run needs no second stretch.
+
+    A run of fixed length does so only if its moves may then change.
+    """
+    fixed, warmup, step = schedule.max_sweeps is None, schedule.num_warmup, schedule.thinning
+    if (fixed and not may_adapt) or schedule.pilot or schedule.sweeps or warmup < DEFAULT_WARMUP:
         return schedule
-    warmup, step = schedule.num_warmup, schedule.thinning
-    count = min(warmup, schedule.goal - warmup) // (2 * step)
-    if schedule.pilot or not count:
+    if not (count := min(warmup, schedule.goal - warmup) // (2 * step)):
         return schedule
-    return replace(schedule, num_warmup=warmup - count * step, goal=warmup, pilot=True)
+    start, last = warmup - count * step, schedule.goal if fixed else None
+    return replace(schedule, num_warmup=start, goal=warmup, pilot=True, last_sweep=last)
 
 
 def next_stretch(
-    schedule: Schedule, shortfall: Shortfall, num_rows: int, adaptation: int | None = None
+    schedule: Schedule, shortfall: Shortfall, num_rows: int, adapt: bool = False
 ) -> Stretch | None:
     """What follows a schedule that has reached its goal. None ends the run.
 
-    `adaptation` asks to change the moves, and for so many sweeps of warm-up after that. It is
-    granted only to a run that fails and has room to start its draws again.
+    `adapt` asks to change the moves. An automatic run grants that only if it fails, and has room to
+    start its draws again.
     """
     if schedule.max_sweeps is None:
-        return None
+        if not schedule.pilot or schedule.last_sweep is None:
+            return None
+        ends = {"num_warmup": schedule.sweeps, "goal": schedule.last_sweep}
+        return Stretch(replace(schedule, pilot=False, last_sweep=None, **ends), slice(0), adapt)
     now, short = schedule.sweeps, shortfall(slice(None))
     length = now - schedule.num_warmup
     if schedule.decided_at is not None and short <= 1:
@@ -61,14 +67,13 @@ def next_stretch(
 
     decides = short <= (ALONE if schedule.pilot else DECIDING)
     room = schedule.pilot or schedule.max_sweeps - now >= 2 * now
-    adapts = adaptation is not None and room and not decides
+    adapts = adapt and room and not decides
     longer = replace(schedule, pilot=False, decided_at=now if decides else None)
     if adapts or schedule.pilot:
         needed = length * short / (1 if decides else DECIDING)
         more = int(np.clip(needed, 2 * length, LONGEST * now))
         more = min(more, schedule.max_sweeps - now)
-        warmup = min(adaptation or 0, more // 2) if adapts else 0
-        kept = longer.lengthen(num_rows, now + more, now + warmup)
+        kept = longer.lengthen(num_rows, now + more, now)
     elif decides:
         more = max(int(length * max(short, 1) / DECIDING), 2 * schedule.thinning)
         kept = longer.lengthen(num_rows, now + more)

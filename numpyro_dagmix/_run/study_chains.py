@@ -58,13 +58,10 @@ def make_program(problem: Problem, regression: Regression, settings: dict[str, A
     plan = make_plan(
         "collapsed", problem.rules, None, settings["call"]["num_warmup"], tunes, rows, rows
     )
-    assert plan.blocks is not None and plan.steering is not None
+    assert plan.blocks is not None
     # Blocked rounds serve the slow drift of large clusters, which the effects hardly follow.
     rounds: Any = np.minimum(plan.blocks.rounds, np.int32(ROUNDS))
-    chances = plan.steering.chances * np.float32(rounds / plan.blocks.rounds)
-    plan = plan._replace(
-        blocks=plan.blocks._replace(rounds=rounds), steering=plan.steering._replace(chances=chances)
-    )
+    plan = plan._replace(blocks=plan.blocks._replace(rounds=rounds))
     searches = (
         max(len(problem.table.names) // COLUMNS_A_SEARCH, LEAST_SEARCHES) * settings["products"]
     )

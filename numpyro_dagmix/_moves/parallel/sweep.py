@@ -173,8 +173,7 @@ def _move_graphs(stream: Stream, target: Target, plan: ParallelPlan, state: _Sta
     """The DAGs, and then the hyperparameters, which need the DAGs' scores."""
     chain, rows, grouped, scratch = state
     position, walk = chain.position, substream(stream, 0)
-    tuning = plan.tunes_strength & (chain.step < plan.warmup)
-    other = hyperparameters.other_strength(walk, position.strength, tuning)
+    other = hyperparameters.propose_strength(walk, target, plan, chain)
     effort = integer(jnp.minimum(1 / _share(plan, chain.step), MOST_EFFORT))
     done = update_graphs(
         substream(stream, 1),
@@ -187,22 +186,13 @@ def _move_graphs(stream: Stream, target: Target, plan: ParallelPlan, state: _Sta
         chain.tally,
         scratch.counts,
     )
-    settings: Any = plan  # has the two fields that the update reads
-    strength, tuner, accepted = hyperparameters.update_strength(
-        walk, target, settings, chain.step, chain.tuner, position.strength, other, done.gain
-    )
     count = (grouped.sizes > 0).sum(dtype=jnp.int32)
-    concentration = hyperparameters.update_concentration(
-        substream(stream, 2), target, position.concentration, count
+    chain = chain._replace(
+        position=position._replace(parents=done.parents),
+        tally=done.tally.saw_clusters(count),
+        log_evidence=done.evidence,
     )
-    chain = Chain(
-        position._replace(parents=done.parents, concentration=concentration, strength=strength),
-        step=chain.step + 1,
-        ready=jnp.bool_(True),
-        tuner=tuner,
-        tally=done.tally.record("accept_strength", accepted, target.learn_strength).saw_clusters(
-            count
-        ),
-        log_evidence=done.evidence + jnp.where(accepted, done.gain, 0),
-    )
+    chain = hyperparameters.update_strength(walk, target, plan, chain, other, done.gain)
+    chain = hyperparameters.update_concentration(substream(stream, 2), target, chain, count)
+    chain = chain.finished_sweep()
     return _State(chain, rows, grouped, scratch._replace(counts=done.counts))
