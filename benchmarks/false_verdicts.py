@@ -10,13 +10,13 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.stats import binomtest
 
-from numpyro_dagmix._posterior.diagnostics import (
+from numpyro_dagmix._run.schedule import Schedule, make_schedule
+from numpyro_dagmix._run.stopping import Stretch, next_stretch, with_pilot
+from numpyro_dagmix._summaries.diagnostics import (
     FAR_APART_R_HAT,
     _trace_statistics,
     trace_shortfall,
 )
-from numpyro_dagmix._posterior.schedule import Schedule, make_schedule
-from numpyro_dagmix._run.stopping import Stretch, next_stretch, with_pilot
 
 SHAPE, CAP, GAP = (400, 20), 50_000, 6.0  # a table's, sweeps, and standard deviations
 AIM, LEAST_WEIGHT = 0.05, 0.2  # four chains too often miss a lesser mode altogether

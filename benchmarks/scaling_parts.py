@@ -14,10 +14,10 @@ from harness import peak_bytes, timed, yardstick
 from sklearn.metrics import adjusted_rand_score
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._infer import sharding
-from numpyro_dagmix._infer.chains import draws_a_call, run_chains, start_chains
-from numpyro_dagmix._infer.problem import Problem, choose
-from numpyro_dagmix._posterior.diagnostics import import_arviz
+from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._run import sharding
+from numpyro_dagmix._run.chains import draws_a_call, run_chains, start_chains
+from numpyro_dagmix._summaries.diagnostics import import_arviz
 
 
 def simulate(rows, width=20, clusters=3):

@@ -20,7 +20,7 @@ from harness import timed
 from scipy.stats import entropy
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._posterior.diagnostics import import_arviz
+from numpyro_dagmix._summaries.diagnostics import import_arviz
 
 TRACES = ["num_clusters", "largest_share", "entropy"]
 fit = partial(dm.fit, progress_bar=False)

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._infer.problem import Problem, choose
-from numpyro_dagmix._infer.transition import start_chain
-from numpyro_dagmix._moves.parallel.sweep import advance
+from numpyro_dagmix._mcmc.parallel.sweep import advance
+from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._mcmc.transition import start_chain
 
 STREAM, MOST_STEPS = np.uint32([1, 2]), 550
 

@@ -9,6 +9,7 @@ five rows out. Use an idle machine.
 import os
 import sys
 import tempfile
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -43,10 +44,13 @@ def default_fit(checkout, path, name, seed, cache=None, dropped=0):
         dm.cache_compilation()
     table = pd.read_csv(path).iloc[dropped:, : 12 if name == "election" else None]
     rules = cardiotoxicity.CONSTRAINTS if name.startswith("cardio") else None
+    start = time.process_time()
     fit, seconds = harness.timed(dm.fit, table, constraints=rules, seed=seed, progress_bar=False)
+    cpu = time.process_time() - start
     posterior = fit.to_arviz(log_likelihood=False).posterior
     return harness.convergence(fit) | {
         "seconds": seconds,
+        "cpu": cpu,
         "sweeps": fit.settings["sweeps"],
         "ess": float(fit.diagnostics().table.ess_bulk.min()),
         "traces": np.array([posterior[trace].values for trace in TRACES]),
@@ -79,8 +83,8 @@ def pooled_r_hat(runs):
 
 def describe(fits):
     texts = [
-        f"{fit.seconds:.0f} s, {fit.sweeps:,} sweeps, R-hat {fit.r_hat:.3f}, ESS {fit.ess:.0f}"
-        + ("" if fit.converged else ", not converged")
+        f"{fit.seconds:.0f} s ({fit.cpu:.0f} of CPU), {fit.sweeps:,} sweeps, "
+        f"R-hat {fit.r_hat:.3f}, ESS {fit.ess:.0f}" + ("" if fit.converged else ", not converged")
         for fit in fits.itertuples()
     ]
     return "; ".join(texts + [f"pooled {pooled_r_hat(fits.traces):.3f}"] * (len(fits) > 1))

@@ -10,26 +10,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from numpyro_dagmix._effects import cautions, modifiers
-from numpyro_dagmix._effects.baseline import split_baseline
-from numpyro_dagmix._effects.checks import Checks, run_checks
-from numpyro_dagmix._effects.comparison import compare
-from numpyro_dagmix._effects.convergence import AMONG, diagnose_study, populations, subject_warnings
-from numpyro_dagmix._effects.covariates import table_values
-from numpyro_dagmix._effects.new_subjects import new_summaries
-from numpyro_dagmix._effects.posterior import StudyPosterior
-from numpyro_dagmix._effects.subjects import cluster_draws, fitted_draws, group_draws
-from numpyro_dagmix._effects.summary import summarise
-from numpyro_dagmix._effects.suspects import copy_warnings
+from numpyro_dagmix._effects.study import cautions, modifiers
+from numpyro_dagmix._effects.study.baseline import split_baseline
+from numpyro_dagmix._effects.study.checks import Checks, run_checks
+from numpyro_dagmix._effects.study.comparison import compare
+from numpyro_dagmix._effects.study.convergence import (
+    AMONG,
+    diagnose_study,
+    populations,
+    subject_warnings,
+)
+from numpyro_dagmix._effects.study.covariates import table_values
+from numpyro_dagmix._effects.study.new_subjects import new_summaries
+from numpyro_dagmix._effects.study.posterior import StudyPosterior
+from numpyro_dagmix._effects.study.subjects import cluster_draws, fitted_draws, group_draws
+from numpyro_dagmix._effects.study.summary import summarise
+from numpyro_dagmix._effects.study.suspects import copy_warnings
 from numpyro_dagmix._errors import ConvergenceWarning, suggestion, warn, whole_number
-from numpyro_dagmix._fit import Fit
-from numpyro_dagmix._infer.problem import Problem, choose
-from numpyro_dagmix._io import study_arviz, study_file
+from numpyro_dagmix._fit.result import Fit
+from numpyro_dagmix._io import fit_file, study_arviz, study_file
+from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._model.constraints import Constraints
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._posterior import storage
-from numpyro_dagmix._posterior.diagnostics import Diagnostics
 from numpyro_dagmix._run import study as runs
+from numpyro_dagmix._summaries.diagnostics import Diagnostics
 from numpyro_dagmix._table.choices import as_list, closest, find
 from numpyro_dagmix._table.encode import encode_with_numbers
 from numpyro_dagmix._table.read import read_quietly
@@ -78,7 +82,7 @@ def estimate_effect(
         outcome_type: "binary", "ordinal" or "numeric". "auto" takes up to 11 numbers, or any
             levels in a declared order, as ordinal.
         constraints: As for `dm.fit`; they shape the graphs of the baseline columns. A response,
-            or a column in a later tier than the treatment, is set aside.
+            or a column in a later tier than the treatment or the outcome, is set aside.
         prior: Of the mixture, as for `dm.fit`.
         num_warmup: This and the arguments after it are those of `dm.fit`.
     """
@@ -309,5 +313,5 @@ class Study:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Open a saved `Fit` or `Study`. It answers every query, and can be extended."""
-    posterior, part = storage.load_either(path)
+    posterior, part = fit_file.load_either(path)
     return Fit(posterior) if part is None else Study(study_file.restore(posterior, part))

@@ -7,7 +7,7 @@ from numpyro_dagmix._model.constraints import Constraints
 from numpyro_dagmix._model.draws import RATES, TRACES, Draws
 from numpyro_dagmix._model.graphs import pack
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._posterior.base import Posterior
+from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._table.table import Column, Table
 
 

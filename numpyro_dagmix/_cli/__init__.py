@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         folder = Folder(options.out or demo_folder(), options.overwrite, saved)
         folder.check(options.table)
         from numpyro_dagmix._cli import analysis, demo, effect
-        from numpyro_dagmix._compilation_cache import cache_compilation
+        from numpyro_dagmix._xla.cache import cache_compilation
 
         if options.cache:
             cache_compilation()

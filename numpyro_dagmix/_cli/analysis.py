@@ -6,17 +6,17 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from numpyro_dagmix import _fitting
 from numpyro_dagmix._cli import running
 from numpyro_dagmix._cli.arguments import Options
 from numpyro_dagmix._cli.folder import CHECKPOINTS, Folder
 from numpyro_dagmix._cli.wording import say
-from numpyro_dagmix._fit import Fit
+from numpyro_dagmix._effects.graphs.questions import contrast_question
+from numpyro_dagmix._fit import fitting
+from numpyro_dagmix._fit.result import Fit
+from numpyro_dagmix._io import fit_file
 from numpyro_dagmix._model.constraints import Constraints, edge_rules
-from numpyro_dagmix._posterior import storage
-from numpyro_dagmix._posterior.base import Posterior
-from numpyro_dagmix._posterior.questions import contrast_question
 from numpyro_dagmix._report.findings import Findings
+from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._table.read import read_table
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted
@@ -77,7 +77,7 @@ def _constraints(options: Options, table: Table) -> tuple[Constraints, list[str]
 def under_way(folder: Folder) -> Posterior | None:
     """The fit in the folder's checkpoint, if there is one that opens."""
     with suppress(ValueError):
-        return storage.load(folder.path / CHECKPOINTS[0])
+        return fit_file.load(folder.path / CHECKPOINTS[0])
     return None
 
 
@@ -132,7 +132,7 @@ def estimate(
 
 
 def _fit(table: Table, folder: Folder, name: str, run: dict[str, Any]) -> Fit:
-    return running.resumed(folder, name, lambda path: _fitting.fit(table, checkpoint=path, **run))
+    return running.resumed(folder, name, lambda path: fitting.fit(table, checkpoint=path, **run))
 
 
 def summarise(findings: Findings, folder: Folder, comparison: str = "") -> bool:

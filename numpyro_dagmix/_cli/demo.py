@@ -8,8 +8,8 @@ from numpyro_dagmix._cli.analysis import estimate, summarise, under_way
 from numpyro_dagmix._cli.arguments import Options
 from numpyro_dagmix._cli.folder import Folder
 from numpyro_dagmix._cli.running import write
-from numpyro_dagmix._model.simulate import Simulation, simulate_cohort
 from numpyro_dagmix._report.findings import Findings, points
+from numpyro_dagmix._simulate.tables import Simulation, simulate_cohort
 from numpyro_dagmix._table.read import read_table
 
 PATIENTS, QUESTION = 1000, {"treatment": "treated", "outcome": "recovered"}

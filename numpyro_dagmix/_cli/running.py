@@ -10,13 +10,13 @@ from numpyro_dagmix._cli.arguments import Options
 from numpyro_dagmix._cli.folder import Folder
 from numpyro_dagmix._cli.wording import reword, say
 from numpyro_dagmix._files import write_text
+from numpyro_dagmix._io import fit_file
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._posterior import storage
-from numpyro_dagmix._posterior.interrupts import interrupts_deferred
 from numpyro_dagmix._report.findings import Findings
 from numpyro_dagmix._report.page import render
 from numpyro_dagmix._report.study_findings import StudyFindings
 from numpyro_dagmix._report.subjects import subjects_csv
+from numpyro_dagmix._run.interrupts import interrupts_deferred
 
 T = TypeVar("T")
 
@@ -44,7 +44,7 @@ def resumed(folder: Folder, name: str, run: Callable[[Path], T]) -> T:
     path = folder.path / name
     if path.exists():
         try:
-            storage.load_either(path)
+            fit_file.load_either(path)
         except ValueError as error:
             _discard(folder, name, str(error))
     if path.exists():

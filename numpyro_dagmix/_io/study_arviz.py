@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from numpyro_dagmix._effects.convergence import average_traces
-from numpyro_dagmix._effects.posterior import StudyPosterior
-from numpyro_dagmix._effects.subjects import cluster_draws, fitted_draws
+from numpyro_dagmix._effects.study.convergence import average_traces
+from numpyro_dagmix._effects.study.posterior import StudyPosterior
+from numpyro_dagmix._effects.study.subjects import cluster_draws, fitted_draws
+from numpyro_dagmix._io import fit_arviz
+from numpyro_dagmix._io.fit_arviz import SAMPLE, _plottable, _storable
 from numpyro_dagmix._model.draws import TRACES
 from numpyro_dagmix._model.outcome_prior import GLOBAL_SCALES
-from numpyro_dagmix._posterior import inference_data
-from numpyro_dagmix._posterior.inference_data import SAMPLE, _plottable, _storable
 
 
 def to_arviz(study: StudyPosterior, by_subject: bool) -> Any:
@@ -41,7 +41,7 @@ def to_arviz(study: StudyPosterior, by_subject: bool) -> Any:
         "treated": ("subject", comparison.arm.copy()),
         "outcome": ("subject", comparison.observed.copy()),
     }
-    return inference_data.from_groups(
+    return fit_arviz.from_groups(
         {
             "posterior": xr.Dataset(posterior, coords),
             "sample_stats": xr.Dataset(stats, sample),

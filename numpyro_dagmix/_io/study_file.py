@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_dagmix._effects.comparison import Comparison
-from numpyro_dagmix._effects.covariates import Covariates
-from numpyro_dagmix._effects.posterior import OutcomeDraws, StudyPosterior
+from numpyro_dagmix._effects.study.comparison import Comparison
+from numpyro_dagmix._effects.study.covariates import Covariates
+from numpyro_dagmix._effects.study.posterior import OutcomeDraws, StudyPosterior
+from numpyro_dagmix._io import fit_file
 from numpyro_dagmix._model.basis import Basis
 from numpyro_dagmix._model.outcome import Parameters, Products
-from numpyro_dagmix._posterior import storage
-from numpyro_dagmix._posterior.base import Posterior
+from numpyro_dagmix._summaries.posterior import Posterior
 
 
 def save(study: StudyPosterior, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -30,11 +30,11 @@ def save(study: StudyPosterior, path: str | os.PathLike[str], *, overwrite: bool
         if isinstance(value, np.ndarray)
     }
     question = {k: v for k, v in sections["comparison"].items() if not isinstance(v, np.ndarray)}
-    part = storage.StudyPart({"comparison": question, "notices": study.notices}, arrays)
-    storage.save(study.mixture, path, overwrite=overwrite, study=part)
+    part = fit_file.StudyPart({"comparison": question, "notices": study.notices}, arrays)
+    fit_file.save(study.mixture, path, overwrite=overwrite, study=part)
 
 
-def restore(mixture: Posterior, part: storage.StudyPart) -> StudyPosterior:
+def restore(mixture: Posterior, part: fit_file.StudyPart) -> StudyPosterior:
     def section(wanted: str) -> dict[str, Any]:
         named = ((key.partition("_"), array) for key, array in part.arrays.items())
         return {name: array for (found, _, name), array in named if found == wanted}
@@ -54,7 +54,7 @@ def restore(mixture: Posterior, part: storage.StudyPart) -> StudyPosterior:
 
 
 def load(path: str | os.PathLike[str]) -> StudyPosterior:
-    mixture, part = storage.load_either(path)
+    mixture, part = fit_file.load_either(path)
     if part is None:
         raise ValueError(f"checkpoint: {str(path)!r} holds a fit, not a study. Name another file.")
     return restore(mixture, part)

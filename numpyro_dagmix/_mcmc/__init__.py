@@ -1,1 +1,1 @@
-"""Markov transitions of the outcome regression: a file for each move."""
+"""The sampler: one state, one sweep, and a file for each move."""

@@ -1,1 +1,1 @@
-"""Priors, constraints, graphs, counts, scores and simulation."""
+"""The mathematics: the paper's equations, the priors and the outcome regression."""

@@ -13,7 +13,7 @@ from numpyro_dagmix._model.graphs import pack
 from numpyro_dagmix._model.prior import Prior, edge_count_weights
 
 # More equal rows than these make several patterns, so that 0.5 ** twins is in float32's range.
-MOST_TWINS = 100
+MOST_EQUAL_ROWS = 100
 
 
 class GraphPrior(NamedTuple):
@@ -38,8 +38,10 @@ class Target:
 
     codes: Int8[Array, "column row"]  # -1 is a missing cell
     holes: Int[Array, "hole 2"]  # (row, column); repeated up to a power of two
-    twin: Int[Array, " row"]  # its pattern: equal only for rows that are the same and complete
-    examples: Int[Array, " row"]  # a row for each value of `twin`, then padding
+    pattern_of: Int[
+        Array, " row"
+    ]  # its pattern: equal only for rows that are the same and complete
+    examples: Int[Array, " row"]  # a row for each value of `pattern_of`, then padding
     num_patterns: Int[Array, ""]
     num_rows: Int[Array, ""]  # any beyond these are padding, and have the label -1
     graphs: GraphPrior
@@ -76,18 +78,18 @@ def make_target(
     ordered = codes[by_pattern]
     fresh = np.r_[True, (ordered[1:] != ordered[:-1]).any(1)] | (ordered < 0).any(1)
     starts = np.flatnonzero(fresh)
-    fresh = (np.arange(rows) - starts[np.cumsum(fresh) - 1]) % MOST_TWINS == 0
+    fresh = (np.arange(rows) - starts[np.cumsum(fresh) - 1]) % MOST_EQUAL_ROWS == 0
     # Blocked draws take as long as the commonest pattern in a chunk, so like goes with like.
     commonest = np.argsort(-np.diff(np.r_[np.flatnonzero(fresh), rows]), kind="stable")
-    twin = np.empty(rows, np.int32)
-    twin[by_pattern] = np.argsort(commonest)[np.cumsum(fresh) - 1]
+    pattern_of = np.empty(rows, np.int32)
+    pattern_of[by_pattern] = np.argsort(commonest)[np.cumsum(fresh) - 1]
     fraction, whole = np.modf(gammaln(np.maximum(np.arange(rows + 1), 1)))
     holes = np.argwhere(codes < 0).astype(np.int32)
     learned = isinstance(prior.concentration, tuple)
     arrays: Any = {
         "codes": np.ascontiguousarray(codes.T),
         "holes": np.resize(holes, (len(holes) and 1 << (len(holes) - 1).bit_length(), 2)),
-        "twin": twin,
+        "pattern_of": pattern_of,
         "examples": np.resize(by_pattern[fresh][commonest], rows).astype(np.int32),
         "num_patterns": np.int32(fresh.sum()),
         "num_rows": np.int32(rows),

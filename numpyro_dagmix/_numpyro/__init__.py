@@ -1,1 +1,1 @@
-"""What the kernel and the block need of NumPyro: its runs, and the user's model."""
+"""The kernel, the Gibbs block and the distributions."""

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, UInt32
 
-from numpyro_dagmix._infer.problem import Problem
+from numpyro_dagmix._mcmc.problem import Problem
 
 _PARTS = ("table", "prior", "constraints", "groups", "sampler", "num_slots", "dag_proposals")
 

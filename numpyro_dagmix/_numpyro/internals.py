@@ -1,4 +1,4 @@
-"""Every use of what NumPyro does not document. tests/test_numpyro_internals.py names each."""
+"""Every use of what NumPyro does not document. tests/_numpyro/test_internals.py names each."""
 
 import inspect
 from collections.abc import Callable

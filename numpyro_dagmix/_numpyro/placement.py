@@ -7,15 +7,15 @@ import numpy as np
 from jaxtyping import Array
 
 from numpyro_dagmix._errors import warn
-from numpyro_dagmix._infer.transition import Record, runs_batched, transition
+from numpyro_dagmix._mcmc.labels import Extra
+from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
+from numpyro_dagmix._mcmc.plan import Plan
+from numpyro_dagmix._mcmc.state import Chain
+from numpyro_dagmix._mcmc.transition import Record, runs_batched, transition
 from numpyro_dagmix._model.target import Target
-from numpyro_dagmix._moves.chain import Chain
-from numpyro_dagmix._moves.noise import new_stream
-from numpyro_dagmix._moves.parallel.plan import ParallelPlan
-from numpyro_dagmix._moves.plan import Plan
-from numpyro_dagmix._moves.rows import Extra
 from numpyro_dagmix._numpyro.guards import is_traced
 from numpyro_dagmix._xla import devices
+from numpyro_dagmix._xla.noise import new_stream
 
 T = TypeVar("T")
 

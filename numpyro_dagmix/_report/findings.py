@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from numpyro_dagmix._fit import Fit
-from numpyro_dagmix._posterior.effect import Effect
-from numpyro_dagmix._posterior.honesty import (
+from numpyro_dagmix._effects.graphs.effect import Effect
+from numpyro_dagmix._effects.graphs.identification import (
     NOTABLE_CLUSTER,
     descendant_probabilities,
     shrinkage_warnings,
 )
+from numpyro_dagmix._fit.result import Fit
 from numpyro_dagmix._report.profile_plots import informative_levels, shares_by_level
 from numpyro_dagmix._words import counted, first_few
 

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path
 
-from numpyro_dagmix._fit import Fit
-from numpyro_dagmix._posterior.partition import check_cluster
+from numpyro_dagmix._fit.result import Fit
 from numpyro_dagmix._report import style
 from numpyro_dagmix._report.layout import Edge, Layout, lay_out
+from numpyro_dagmix._summaries.partition import check_cluster
 from numpyro_dagmix._words import first_few
 
 # An arrow needs this share of its edge's probability.

@@ -14,10 +14,10 @@ import matplotlib.style
 import numpy as np
 
 from numpyro_dagmix import __version__
-from numpyro_dagmix._effects.convergence import average_traces
+from numpyro_dagmix._effects.graphs.effect import Effect
+from numpyro_dagmix._effects.study.convergence import average_traces
 from numpyro_dagmix._files import check_target, file_path, write_text
-from numpyro_dagmix._fit import Fit
-from numpyro_dagmix._posterior.effect import Effect
+from numpyro_dagmix._fit.result import Fit
 from numpyro_dagmix._report.findings import Findings, percent
 from numpyro_dagmix._report.forest import fit_rows
 from numpyro_dagmix._report.graph_plots import links, plot_edges, plot_graph

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from numpyro_dagmix._errors import column_position, whole_number
-from numpyro_dagmix._fit import Fit
-from numpyro_dagmix._posterior.partition import check_cluster
+from numpyro_dagmix._fit.result import Fit
 from numpyro_dagmix._report import style
+from numpyro_dagmix._summaries.partition import check_cluster
 
 MOST_SPOKES = 40
 

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from numpyro_dagmix._effects.checks import Checks
-from numpyro_dagmix._effects.comparison import Comparison
-from numpyro_dagmix._effects.modifiers import MATERIAL
-from numpyro_dagmix._fit import Fit
+from numpyro_dagmix._effects.study.checks import Checks
+from numpyro_dagmix._effects.study.comparison import Comparison
+from numpyro_dagmix._effects.study.modifiers import MATERIAL
+from numpyro_dagmix._fit.result import Fit
 from numpyro_dagmix._report.findings import Findings, percent
 from numpyro_dagmix._report.forest import Entry, Row, forest
 from numpyro_dagmix._report.style import colour

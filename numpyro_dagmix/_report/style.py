@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from numpyro_dagmix._errors import whole_number
-from numpyro_dagmix._fit import Fit
+from numpyro_dagmix._fit.result import Fit
 from numpyro_dagmix._words import printable
 
 # From Okabe and Ito's palette. Markers and dashes repeat what the colours say.

@@ -4,12 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter
 
-from numpyro_dagmix._fit import Fit
-from numpyro_dagmix._posterior.effect import Effect
-from numpyro_dagmix._posterior.memory import require_memory
-from numpyro_dagmix._posterior.partition import point_partition, pooled_labels
-from numpyro_dagmix._posterior.similarity import BYTES_A_PAIR, similarity
+from numpyro_dagmix._effects.graphs.effect import Effect
+from numpyro_dagmix._fit.result import Fit
 from numpyro_dagmix._report import style
+from numpyro_dagmix._summaries.partition import point_partition, pooled_labels
+from numpyro_dagmix._summaries.similarity import BYTES_A_PAIR, similarity
+from numpyro_dagmix._xla.memory import require_memory
 
 
 def plot_similarity(fit: Fit, *, max_subjects: int = 600, ax: Axes | None = None) -> Axes:

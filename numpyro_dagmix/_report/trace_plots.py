@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from numpyro_dagmix._errors import suggestion
-from numpyro_dagmix._fit import Fit
+from numpyro_dagmix._fit.result import Fit
 from numpyro_dagmix._report import style
 
 TITLES = {

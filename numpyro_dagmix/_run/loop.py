@@ -6,8 +6,8 @@ from typing import Protocol
 
 from tqdm.auto import tqdm
 
-from numpyro_dagmix._posterior.interrupts import interrupts_deferred
-from numpyro_dagmix._posterior.schedule import Schedule
+from numpyro_dagmix._run.interrupts import interrupts_deferred
+from numpyro_dagmix._run.schedule import Schedule
 
 CHECKPOINT_SECONDS = 10.0
 WORK_PER_SAVE = 10  # a large checkpoint is written less often, to take a tenth of the time at most

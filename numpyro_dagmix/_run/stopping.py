@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_dagmix._posterior.schedule import DEFAULT_WARMUP, Schedule
+from numpyro_dagmix._run.schedule import DEFAULT_WARMUP, Schedule
 
 # Of a slice of the draws so far: how many times as long it would have to be to pass the checks.
 Shortfall = Callable[[slice], float]

@@ -9,24 +9,25 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from numpyro_dagmix._effects import posterior as outcomes
-from numpyro_dagmix._effects.cautions import step_notices
-from numpyro_dagmix._effects.comparison import Comparison
-from numpyro_dagmix._effects.convergence import diagnose_effects
-from numpyro_dagmix._effects.covariates import make_covariates
-from numpyro_dagmix._effects.noise import judge_noise
-from numpyro_dagmix._effects.posterior import StudyPosterior, to_outcome_draws
-from numpyro_dagmix._effects.suspects import copy_warnings
-from numpyro_dagmix._infer.chains import _stack, draws_a_call, with_more_slots
-from numpyro_dagmix._infer.problem import Problem, choose
+from numpyro_dagmix._effects.study import posterior as outcomes
+from numpyro_dagmix._effects.study.cautions import step_notices
+from numpyro_dagmix._effects.study.comparison import Comparison
+from numpyro_dagmix._effects.study.convergence import diagnose_effects
+from numpyro_dagmix._effects.study.covariates import make_covariates
+from numpyro_dagmix._effects.study.noise import judge_noise
+from numpyro_dagmix._effects.study.posterior import StudyPosterior, to_outcome_draws
+from numpyro_dagmix._effects.study.suspects import copy_warnings
 from numpyro_dagmix._io import study_file
+from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._model.draws import join
 from numpyro_dagmix._model.outcome_prior import first_parameters, with_slots
-from numpyro_dagmix._posterior import collect, sampling
-from numpyro_dagmix._posterior.schedule import LABELS_A_CHAIN, Schedule, make_schedule, sweep_work
-from numpyro_dagmix._run import study_chains
+from numpyro_dagmix._run import collect, study_chains
+from numpyro_dagmix._run import mixture as mixture_runs
 from numpyro_dagmix._run.caps import bound_caps
+from numpyro_dagmix._run.chains import _stack, draws_a_call, with_more_slots
 from numpyro_dagmix._run.checkpoints import extension, require_same, sameness
 from numpyro_dagmix._run.loop import drive
+from numpyro_dagmix._run.schedule import LABELS_A_CHAIN, Schedule, make_schedule, sweep_work
 from numpyro_dagmix._run.stopping import next_stretch
 
 # A long table gets the shorter warm-up. Work is in the units of `sweep_work`, for one chain.
@@ -74,7 +75,7 @@ def begin(
     handling = judge_noise(comparison, covariates.means)
     copies = copy_warnings(problem.table.names, comparison, covariates)
     notices = (*notices, *copies, *handling.notices, *step_notices(covariates))
-    mixture = sampling.begin(problem, seed, num_chains, schedule)
+    mixture = mixture_runs.begin(problem, seed, num_chains, schedule)
     warmup = schedule.goal if schedule.pilot else schedule.num_warmup
     call = mixture.settings["call"] | {"num_warmup": warmup}
     settings = mixture.settings | {"study": True, "call": call}
@@ -117,9 +118,7 @@ class _Run:
         settings = study.mixture.settings | asdict(self.schedule) | {"slots_full": self.overflowed}
         if self.parts or settings != study.mixture.settings:
             draws, terms = zip((study.mixture.draws, study.draws), *self.parts, strict=True)
-            mixture = replace(
-                study.mixture, draws=collect.join(draws), settings=settings, state=self.state
-            )
+            mixture = replace(study.mixture, draws=join(draws), settings=settings, state=self.state)
             self.study = replace(
                 study, mixture=mixture, draws=outcomes.join(terms), state=self.parameters
             )

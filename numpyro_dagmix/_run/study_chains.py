@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from numpyro_dagmix._effects.comparison import Comparison
-from numpyro_dagmix._effects.covariates import Covariates
-from numpyro_dagmix._infer.chains import State, _chain, _cores, _stack, pooled_stats, to_state
-from numpyro_dagmix._infer.plans import make_plan
-from numpyro_dagmix._infer.problem import Problem
-from numpyro_dagmix._infer.transition import Record, transition
-from numpyro_dagmix._mcmc.regression import Effort, sweep
+from numpyro_dagmix._effects.study.comparison import Comparison
+from numpyro_dagmix._effects.study.covariates import Covariates
+from numpyro_dagmix._mcmc.defaults import make_plan
+from numpyro_dagmix._mcmc.outcome.sweep import Effort, sweep
+from numpyro_dagmix._mcmc.plan import Plan
+from numpyro_dagmix._mcmc.problem import Problem
+from numpyro_dagmix._mcmc.transition import Record, transition
 from numpyro_dagmix._model.outcome import Parameters, Regression
 from numpyro_dagmix._model.outcome_prior import make_regression
 from numpyro_dagmix._model.target import Target
-from numpyro_dagmix._moves.plan import Plan
-from numpyro_dagmix._posterior.diagnostics import import_arviz
-from numpyro_dagmix._xla.devices import map_on, scalar_device
+from numpyro_dagmix._run.chains import State, _chain, _stack, pooled_stats, to_state
+from numpyro_dagmix._summaries.diagnostics import import_arviz
+from numpyro_dagmix._xla.devices import cores, map_on, scalar_device
 
 PASSES, ROUNDS = 2, 3
 LEAST_SEARCHES, COLUMNS_A_SEARCH = 2, 8  # a wider table has more pairs of columns to try
@@ -117,6 +117,6 @@ def run_chains(
             draws.append(jax.device_get((record._replace(stats=pooled_stats(since)), current)))
         return *jax.device_get((chain, current)), *_stack(draws)
 
-    ends = map_on(scalar_device(), run, range(len(state["stream"])), _cores())
+    ends = map_on(scalar_device(), run, range(len(state["stream"])), cores())
     chains, parameters, records, draws = _stack(ends)
     return state | to_state(chains, state["stream"]), parameters, records, draws

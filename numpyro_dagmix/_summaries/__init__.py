@@ -1,1 +1,1 @@
-"""Summaries of the draws: partitions, graphs and predictions."""
+"""Summaries of the draws: partitions, graphs, predictions and diagnostics."""

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from numpyro_dagmix._model.draws import Draws
-from numpyro_dagmix._posterior.base import Posterior
-from numpyro_dagmix._posterior.counting import completed_rows
-from numpyro_dagmix._posterior.prediction import Predictive
-from numpyro_dagmix._posterior.ragged import ramp, starts
+from numpyro_dagmix._summaries.counting import completed_rows
+from numpyro_dagmix._summaries.posterior import Posterior
+from numpyro_dagmix._summaries.prediction import Predictive
+from numpyro_dagmix._xla.ragged import ramp, starts
 
 CELLS = 200
 # Of each half of a chain. Every draw recounts the table, so a large one gets fewer; its draws

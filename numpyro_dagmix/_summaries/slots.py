@@ -8,20 +8,20 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import softmax
 
+from numpyro_dagmix._model.draws import select
+from numpyro_dagmix._networks.evidence import log_sum_exp, warn_of_simulation
 from numpyro_dagmix._numpyro.composed import ComposedModel
 from numpyro_dagmix._numpyro.row_terms import Terms
-from numpyro_dagmix._posterior.base import Posterior
-from numpyro_dagmix._posterior.collect import select
-from numpyro_dagmix._posterior.evidence import log_sum_exp, warn_of_simulation
-from numpyro_dagmix._posterior.likelihood import held_out_scores
-from numpyro_dagmix._posterior.memory import blocks, require_memory
-from numpyro_dagmix._posterior.networks import cluster_sizes
-from numpyro_dagmix._posterior.prediction import (
+from numpyro_dagmix._summaries.likelihood import held_out_scores
+from numpyro_dagmix._summaries.networks import cluster_sizes
+from numpyro_dagmix._summaries.posterior import Posterior
+from numpyro_dagmix._summaries.prediction import (
     Predictive,
     log_prob_in_new_cluster,
     new_cluster_weights,
 )
-from numpyro_dagmix._posterior.ragged import flat
+from numpyro_dagmix._xla.memory import blocks, require_memory
+from numpyro_dagmix._xla.ragged import flat
 
 # The state's entry for each cluster's slot, by (chain, draw, cluster); -1 past the last cluster.
 SLOT_NUMBERS = "slot_numbers"

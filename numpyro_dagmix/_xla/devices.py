@@ -4,6 +4,7 @@ An accelerator launches each step of a loop from the host, so the collapsed samp
 small steps a sweep belong on the host itself.
 """
 
+import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -52,3 +53,7 @@ def map_on(
 
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(placed, items))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

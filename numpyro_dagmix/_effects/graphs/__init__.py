@@ -1,0 +1,1 @@
+"""The paper's estimator: interventions in a fit's graphs."""

@@ -1,0 +1,1 @@
+"""One treatment and one outcome: the question, the effects and their checks."""

@@ -1,0 +1,149 @@
+"""Draws of subjects' effects. A subject's clusters are weighed by its baseline columns alone."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int8
+
+from numpyro_dagmix._effects.graphs.new_subjects import LOG_FLOOR
+from numpyro_dagmix._effects.study.posterior import OutcomeDraws, StudyPosterior
+from numpyro_dagmix._model.basis import Values
+from numpyro_dagmix._model.outcome import Products, by_arm, expected_scores, shared_means
+from numpyro_dagmix._networks.arithmetic import draw_log_tables
+from numpyro_dagmix._networks.batches import Clusters
+from numpyro_dagmix._networks.evidence import Evidence, warn_of_simulation
+from numpyro_dagmix._summaries.networks import cluster_sizes, network_blocks
+from numpyro_dagmix._summaries.partition import point_partition
+from numpyro_dagmix._summaries.posterior import Posterior
+from numpyro_dagmix._summaries.prediction import log_prob_in_new_cluster, new_cluster_weights
+from numpyro_dagmix._xla.devices import chosen_device, cores, map_on
+from numpyro_dagmix._xla.memory import require_memory
+from numpyro_dagmix._xla.ragged import chunks, distinct_rows, flat
+
+# One compiled program serves blocks of so many draws and rows, with slots in multiples of the last.
+DRAWS, ROWS, SLOTS = 50, 512, 8
+ROWS_AT_ONCE = 2**14
+
+Codes = Int8[np.ndarray, "row column"]
+
+
+class SubjectDraws(NamedTuple):
+    effects: Float[np.ndarray, "row draw"]
+    control: Float[np.ndarray, " draw"]  # the mean outcome under control, averaged over the rows
+
+
+@jax.jit
+@partial(jax.vmap, in_axes=(0, 0, None, None))
+def arm_means(
+    draw: OutcomeDraws,
+    log_weights: Float[Array, "slot row"],
+    features: Float[Array, "row feature"],
+    scores: Float[Array, " level"],
+) -> Float[Array, "2 row"]:
+    """The expected outcome under control and under treatment, mapped over draws."""
+    products = Products(draw.factors, draw.parts, draw.weights)  # type: ignore[arg-type]
+    shared = shared_means(features.T, jnp.asarray(draw.coefficients), products)
+    latent = shared[:, None] + by_arm(jnp.asarray(draw.clusters))[..., None]
+    means = expected_scores(latent, jnp.asarray(draw.thresholds), scores)
+    return (jax.nn.softmax(log_weights, 0) * means).sum(1)
+
+
+class _Membership:
+    """The weights and tables of some draws. They depend on the draws' numbers, not on the query."""
+
+    def __init__(self, posterior: Posterior, span: slice) -> None:
+        self.posterior, self.errors = posterior, list[float]()
+        rng = np.random.default_rng([posterior.settings["seed"], span.start])
+        sizes = cluster_sizes(posterior)[span]
+        self.used = np.count_nonzero(sizes, axis=1)  # the slot after these is a new cluster
+        shapes = np.where(np.arange(sizes.shape[1]) == self.used[:, None], -1.0, sizes)
+        shapes = np.where(shapes < 0, new_cluster_weights(posterior)[span, None], shapes)
+        with np.errstate(divide="ignore"):
+            self.log_weights = np.log(rng.gamma(shapes)).astype(np.float32)
+        self.draw, self.slot = np.nonzero(sizes)
+        self.blocks = [
+            (place, networks, np.maximum(draw_log_tables(rng, networks), LOG_FLOOR, dtype=float))
+            for place, networks in network_blocks(
+                posterior, Clusters(span.start + self.draw, self.slot)
+            )
+        ]
+
+    def log_joint(self, codes: Codes) -> Float[np.ndarray, "draw slot row"]:
+        fits = np.empty((*self.log_weights.shape, len(codes)), np.float32)
+        fits[:] = log_prob_in_new_cluster(self.posterior, codes)
+        for place, networks, tables in self.blocks:
+            evidence = Evidence(networks, codes, self.posterior.settings["seed"], tables)
+            fits[self.draw[place], self.slot[place]] = evidence.log_prob()
+            self.errors += evidence.errors
+        return fits + self.log_weights[..., None]
+
+
+def _padded(array: np.ndarray, shape: tuple[int, ...], fill: float = 0) -> np.ndarray:
+    widths = [(0, size - now) for size, now in zip(shape, array.shape, strict=False)]
+    return np.pad(array, widths + [(0, 0)] * (array.ndim - len(shape)), constant_values=fill)
+
+
+def subject_draws(
+    study: StudyPosterior, codes: Codes, values: Values, weights: np.ndarray | None = None
+) -> SubjectDraws:
+    draws = OutcomeDraws._make(map(flat, study.draws))
+    count, rows = len(draws.noise), len(codes)
+    if not count:
+        raise ValueError("This study has no draws yet. Continue it with study.extend().")
+    require_memory(4 * rows * count, "the draws of every subject's effect", "Raise thinning.")
+    features = study.covariates.features(values).astype(np.float32)
+    shares = np.full(rows, 1 / max(rows, 1)) if weights is None else weights / weights.sum()
+    # Less the first, so that float32 keeps the effect on an outcome that is far from 0.
+    origin = study.comparison.scores[0]
+    scores = (np.array(study.comparison.scores) - origin).astype(np.float32)
+    batches = [(part, *distinct_rows(codes[part])) for part in chunks(rows, ROWS_AT_ONCE)]
+    found = SubjectDraws(np.empty((rows, count), np.float32), np.full(count, origin))
+    slots = -(-draws.clusters.shape[-1] // SLOTS) * SLOTS
+
+    def fill(span: slice) -> list[float]:
+        membership, size = _Membership(study.mixture, span), span.stop - span.start
+        block = OutcomeDraws._make(_padded(array[span], (DRAWS,)) for array in draws)
+        block = block._replace(clusters=_padded(block.clusters, (DRAWS, 2, slots)))
+        for batch, example, kind in batches:
+            joint = _padded(membership.log_joint(codes[batch][example]), (DRAWS, slots), -np.inf)
+            for part in chunks(len(kind), ROWS):
+                place = slice(batch.start + part.start, batch.start + part.stop)
+                own = joint.take(np.resize(kind[part], ROWS), 2), _padded(features[place], (ROWS,))
+                means = np.asarray(arm_means(block, *own, scores))[:size, :, : len(kind[part])]
+                found.effects[place, span] = (means[:, 1] - means[:, 0]).T
+                found.control[span] += means[:, 0] @ shares[place]
+        return membership.errors
+
+    cluster_sizes(study.mixture)  # cached before the threads ask
+    first, *others = chunks(count, DRAWS)
+    errors = fill(first)  # compiles once
+    for more in map_on(chosen_device(), lambda k: fill(others[k]), range(len(others)), cores()):
+        errors += more
+    warn_of_simulation(errors)
+    return found
+
+
+def fitted_draws(study: StudyPosterior) -> SubjectDraws:
+    """Of the table's own rows. Cached."""
+    table = study.mixture.table
+    return study.mixture.remember(
+        "subject draws",
+        lambda: subject_draws(study, table.codes, study.covariates.values, table.weights),
+    )
+
+
+def group_draws(study: StudyPosterior, members: np.ndarray) -> Float[np.ndarray, "group draw"]:
+    """Average effects over the rows that `members` marks by (group, row), with survey weights."""
+    weights = study.mixture.table.weights
+    shares = members * (1.0 if weights is None else weights)
+    with np.errstate(invalid="ignore"):  # a group with no weight has no average
+        shares = shares / shares.sum(1, keepdims=True)
+    return (shares.astype(np.float32) @ fitted_draws(study).effects).astype(float)
+
+
+def cluster_draws(study: StudyPosterior) -> Float[np.ndarray, "cluster draw"]:
+    partition = point_partition(study.mixture)
+    return group_draws(study, partition == np.arange(partition.max() + 1)[:, None])

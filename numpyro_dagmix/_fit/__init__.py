@@ -1,0 +1,1 @@
+"""`dm.fit`, and the methods of its result."""

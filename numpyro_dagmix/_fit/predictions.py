@@ -1,0 +1,160 @@
+"""The methods of a fit that concern missing cells and new rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from numpyro_dagmix._errors import column_position, whole_number
+from numpyro_dagmix._networks.arithmetic import draw_log_tables
+from numpyro_dagmix._summaries.labelling import labelled
+from numpyro_dagmix._summaries.networks import network_blocks, occupied
+from numpyro_dagmix._summaries.partition import pooled_labels
+from numpyro_dagmix._summaries.posterior import Posterior
+from numpyro_dagmix._summaries.prediction import Predictive
+from numpyro_dagmix._summaries.slots import SLOT_NUMBERS, slot_probabilities
+from numpyro_dagmix._table.encode import encode_rows
+from numpyro_dagmix._xla.memory import blocks, require_memory
+from numpyro_dagmix._xla.ragged import flat, ramp, starts
+
+
+class PredictiveQueries:
+    """Part of `Fit`."""
+
+    _posterior: Posterior
+
+    def log_prob(self, rows: Any, *, max_draws: int | None = None, seed: int = 0) -> pd.Series:
+        """The posterior predictive log probability of each new row.
+
+        Args:
+            rows: New rows. Columns match by name. Missing cells and absent columns are summed out.
+            max_draws: Use at most this many draws, evenly spaced, to save time.
+            seed: Matters only where a sum is too large to be exact, which gives a warning.
+        """
+        codes, index = encode_rows(self._posterior.table, rows)
+        values = Predictive(self._posterior, max_draws, seed).log_prob(codes)
+        return pd.Series(values, index, name="log_prob")
+
+    def membership(self, rows: Any, *, max_draws: int | None = None, seed: int = 0) -> pd.DataFrame:
+        """Each new row's probabilities of the clusters of `partition()`, and of a ``"new"`` one.
+
+        The arguments are those of `log_prob`.
+        """
+        codes, index = encode_rows(self._posterior.table, rows)
+        values = Predictive(self._posterior, max_draws, seed).membership(codes)
+        clusters = pd.Index([*range(values.shape[1] - 1), "new"], name="cluster")
+        return pd.DataFrame(values, index, clusters)
+
+    def slot_probabilities(self, rows: Any, *, seed: int = 0) -> xr.DataArray:
+        """For a composed model: each new row's probability of each slot, in each draw.
+
+        Slots are numbered as in the MCMC's labels, so they index that draw's parameters. The
+        empty ones share the probability of a new cluster. Arguments are as in `log_prob`.
+
+        Returns:
+            An array with the dimensions (chain, draw, row, slot).
+        """
+        codes, index = encode_rows(self._posterior.table, rows)
+        values = slot_probabilities(self._posterior, codes, seed)
+        chains, draws, _, slots = map(range, values.shape)
+        return labelled(values, "probability", chain=chains, draw=draws, row=index, slot=slots)
+
+    def predict(
+        self, rows: Any, column: str, *, max_draws: int | None = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """The probability of each level of `column`, given each new row's other known cells.
+
+        A value that a row has in `column` is not used. This conditions on what was observed; for
+        the result of setting a column, see `causal_effect`. Other arguments are as in `log_prob`.
+        """
+        table = self._posterior.table
+        position = column_position(column, table.names, "column")
+        codes, index = encode_rows(table, rows)
+        values = Predictive(self._posterior, max_draws, seed).conditional(codes, position)
+        levels = pd.Index(table.columns[position].levels, name=table.names[position])
+        return pd.DataFrame(values, index, levels)
+
+    def simulate(self, num_rows: int | None = None, *, seed: int = 0) -> pd.DataFrame:
+        """Independent rows from the posterior predictive distribution, as categorical columns.
+
+        By default there are as many as in the fitted table.
+        """
+        table = self._posterior.table
+        count = len(table.codes) if num_rows is None else whole_number(num_rows, "num_rows", 1)
+        require_memory(
+            count * (2 * len(table.columns) + 40),
+            f"{count:,} simulated rows",
+            "Simulate fewer at a time, each batch with its own seed.",
+        )
+        codes = Predictive(self._posterior, None, seed).simulate(count)
+        return pd.DataFrame(
+            {
+                column.name: pd.Categorical.from_codes(values, pd.Index(column.levels))
+                for column, values in zip(table.columns, codes.T, strict=True)
+            }
+        )
+
+    def impute(self) -> pd.DataFrame:
+        """The posterior probabilities of each missing cell of the fitted table.
+
+        Returns:
+            One row for each level of each missing cell, with the columns ``subject``, ``column``,
+            ``level`` and ``probability``: the share of draws in which the cell had that level.
+        """
+        pooled_labels(self._posterior)  # refuses a fit with no draws
+        table, imputed = self._posterior.table, flat(self._posterior.draws.imputed)
+        row, column = np.nonzero(table.codes < 0)
+        num_levels = np.array(table.num_levels)
+        widths = num_levels[column]
+        require_memory(
+            40 * int(widths.sum()),
+            "the probabilities of all missing cells",
+            "Use fit.predict(rows, column) for the rows and the column that you need.",
+        )
+        first, counts = starts(widths), np.zeros(widths.sum())
+        for span in blocks(len(imputed), len(row)):
+            counts += np.bincount((imputed[span] + first).ravel(), minlength=len(counts))
+        levels = np.array([level for each in table.columns for level in each.levels], object)
+        row, column = np.repeat(row, widths), np.repeat(column, widths)
+        return pd.DataFrame(
+            {
+                "subject": table.index.to_flat_index()[row],
+                "column": np.array(table.names, object)[column],
+                "level": levels[starts(num_levels)[column] + ramp(widths)],
+                "probability": counts / len(imputed),
+            }
+        )
+
+    def draw_tables(
+        self, chain: int = 0, draw: int = 0, *, seed: int = 0
+    ) -> list[dict[str, xr.DataArray]]:
+        """Conditional probability tables from their Dirichlet posteriors, for one draw.
+
+        Returns:
+            For each cluster of that draw, numbered as in `assignments`, each column's table. Its
+            dimensions are the column's parents in that cluster's graph, and then the column. The
+            empty slots of a composed fit have no tables.
+        """
+        posterior = self._posterior
+        columns, shape = posterior.table.columns, posterior.draws.labels.shape
+        for name, value, count in [("chain", chain, shape[0]), ("draw", draw, shape[1])]:
+            if whole_number(value, name, 0) >= count:
+                raise ValueError(f"{name} must be from 0 to {count - 1}; got {value}.")
+        number, clusters = chain * shape[1] + draw, occupied(posterior)
+        result: list[dict[str, xr.DataArray]] = []
+        rng = np.random.default_rng([whole_number(seed, "seed", 0), number])
+        for _, networks in network_blocks(posterior, clusters.take(clusters.draw == number)):
+            drawn = draw_log_tables(rng, networks)
+            tables = iter(np.split(np.exp(drawn, dtype=float), networks.offsets.ravel()[1:]))
+            for strides in map(networks.strides_of, range(len(networks))):
+                result.append({})
+                for child, own in zip(columns, strides, strict=True):
+                    axes = [columns[c] for c in np.argsort(-own)[: np.count_nonzero(own)]]
+                    values = next(tables).reshape([len(axis.levels) for axis in axes])
+                    coords = [(axis.name, pd.Index(axis.levels)) for axis in axes]
+                    result[-1][child.name] = xr.DataArray(values, coords)
+        if SLOT_NUMBERS not in posterior.state:
+            return result
+        by_slot = dict(zip(posterior.state[SLOT_NUMBERS][chain, draw], result, strict=False))
+        return [by_slot.get(slot, {}) for slot in range(posterior.state["parents"].shape[1])]

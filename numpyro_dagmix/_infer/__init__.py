@@ -1,1 +1,0 @@
-"""The NumPyro kernel, Gibbs block and distributions, and the loop that drives chains."""

@@ -1,0 +1,88 @@
+"""Updates of the concentration alpha and the strength a."""
+
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float
+
+from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
+from numpyro_dagmix._mcmc.plan import Plan
+from numpyro_dagmix._mcmc.state import Chain
+from numpyro_dagmix._model.prior import log_strength_prior
+from numpyro_dagmix._model.target import Target
+from numpyro_dagmix._xla.loops import real
+from numpyro_dagmix._xla.noise import Stream, gamma, normal, substream, uniform
+
+SMALLEST_CONCENTRATION = 1e-30  # float32 would round a smaller draw to zero
+# The marginal likelihood can rise for ever in a, as it does when all rows are alike or all noise.
+TUNED_RANGE = (1e-2, 1e3)
+_WALK_SCALE, _DIFFERENCE = 0.35, 0.02  # on log a
+
+
+def escobar_west_odds(shape: Array, rate: Array, rows: Array) -> Array:
+    """Odds of the larger of the two Gamma shapes in alpha's conditional."""
+    return (shape - 1) / (rows * rate)
+
+
+def draw_concentration(
+    stream: Stream, target: Target, current: Array, num_clusters: Array
+) -> Float[Array, ""]:
+    """The Gibbs step of Escobar and West (1995), through a Beta(alpha + 1, n) variable."""
+    shape, rows = target.gamma_prior[0] + real(num_clusters), real(target.num_rows)
+    draws = gamma(substream(stream, 0), jnp.stack([current + 1, rows, shape, shape - 1]))
+    rate = target.gamma_prior[1] + jnp.log1p(draws[1] / draws[0])
+    odds = escobar_west_odds(shape, rate, rows)
+    larger = uniform(substream(stream, 1), 0) < odds / (1 + odds)
+    drawn = jnp.maximum(jnp.where(larger, draws[2], draws[3]) / rate, SMALLEST_CONCENTRATION)
+    return jnp.where(target.learn_concentration & target.learn_labels, drawn, current)
+
+
+def update_concentration(
+    stream: Stream, target: Target, chain: Chain, num_clusters: Array
+) -> Chain:
+    drawn = draw_concentration(stream, target, chain.position.concentration, num_clusters)
+    return chain._replace(position=chain.position._replace(concentration=drawn))
+
+
+def _tuning(plan: Plan | ParallelPlan, chain: Chain) -> Bool[Array, ""]:
+    return plan.tunes_strength & (chain.step < plan.warmup)
+
+
+def propose_strength(
+    stream: Stream, target: Target, plan: Plan | ParallelPlan, chain: Chain
+) -> Float[Array, ""]:
+    """Where to score next: a random walk on log a, or a small step either way for a slope."""
+    noise, current = normal(stream, 0), chain.position.strength
+    walk = jnp.where(target.learn_strength, _WALK_SCALE * noise, 0)
+    return current * jnp.exp(jnp.where(_tuning(plan, chain), _DIFFERENCE * jnp.sign(noise), walk))
+
+
+def update_strength(
+    stream: Stream,
+    target: Target,
+    plan: Plan | ParallelPlan,
+    chain: Chain,
+    other: Array,
+    gain: Array,
+) -> Chain:
+    """A Metropolis step to `other`, or during warm-up an ascent step for a tuned strength.
+
+    `gain` is the log marginal likelihood at `other` less that at the chain's, given the labels and
+    DAGs. By Fisher's identity its slope, averaged over them, is that of the evidence.
+    """
+    current, step, tuning = chain.position.strength, chain.step, _tuning(plan, chain)
+    log_ratio = gain + log_strength_prior(other) - log_strength_prior(current)
+    accept = target.learn_strength & (jnp.log(uniform(stream, 1)) < log_ratio)
+
+    slope = jnp.where(tuning, gain / jnp.log(other / current), 0)
+    direction, moments = optax.scale_by_adam(b2=0.99).update(
+        slope, optax.ScaleByAdamState(step, chain.tuner[0], chain.tuner[1])
+    )
+    pace = 0.1 * (1 - real(step) / real(jnp.maximum(plan.warmup, 1))) ** 3
+    tuned = jnp.clip(current * jnp.exp(pace * real(direction)), *TUNED_RANGE)
+    strength = jnp.where(tuning, tuned, jnp.where(accept, other, current))
+    return chain._replace(
+        position=chain.position._replace(strength=strength),
+        tuner=real(jnp.stack([moments.mu, moments.nu])),
+        tally=chain.tally.record("accept_strength", accept, target.learn_strength),
+        log_evidence=chain.log_evidence + jnp.where(accept, gain, 0),
+    )

@@ -1,0 +1,1 @@
+"""Mode jumping (Tjelmeland and Hegstad 2001). It runs on the host, in float64."""

@@ -1,0 +1,165 @@
+"""Many families' tables at once, over all of a device's rows: the form for accelerators.
+
+There a step of a loop costs more than wasted arithmetic. So the only loop here is over pieces of
+the largest table, and most tables fit in one piece. `tables.py` has the form for CPUs.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import logsumexp
+from jaxtyping import Array, Bool, Float, Int, Int8, UInt32
+
+from numpyro_dagmix._mcmc.counting.scores import Score, log_rising, zero_score
+from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
+from numpyro_dagmix._mcmc.parallel.proposals import members
+from numpyro_dagmix._mcmc.parallel.shards import total
+from numpyro_dagmix._model.equations import prior_count
+from numpyro_dagmix._model.target import Target
+from numpyro_dagmix._xla.loops import integer, loop, real
+from numpyro_dagmix._xla.noise import Stream, log_gamma, substream
+
+T = TypeVar("T")
+CELLS_AT_ONCE = 256  # of each family; no fewer than a column's levels
+
+
+class Families(NamedTuple):
+    strides: Int[Array, "family column"]  # the child's is 1, and a stranger's 0
+    cells: Int[Array, " family"]
+    levels: Int[Array, " family"]  # of the child
+
+
+class Entries(NamedTuple):
+    """The cells in which rows fall, in some families each. A cell of -1 counts nowhere."""
+
+    family: Int[Array, "own #row"]
+    cell: Int[Array, "own row"]
+
+
+class _Piece(NamedTuple):
+    """Whole configurations of each family's parents, with their counts over all devices."""
+
+    number: Int[Array, ""]
+    length: Int[Array, " family"]
+    levels: Int[Array, "family 1"]
+    counts: Int[Array, "family lane"]
+
+    def lanes(self, entries: Entries) -> Int[Array, "own row"]:
+        """Out of bounds for the cells of other pieces."""
+        length = self.length[entries.family]
+        lane = entries.cell - self.number * length
+        return jnp.where((lane >= 0) & (lane < length), lane, CELLS_AT_ONCE)
+
+    def configurations(self, values: Array, most_levels: int, blank: float) -> Array:
+        """By (family, lane, level): the values of the configuration that each lane is in."""
+        lane, level = jnp.arange(CELLS_AT_ONCE), np.arange(most_levels)
+        cells = jnp.minimum((lane - lane % self.levels)[..., None] + level, CELLS_AT_ONCE - 1)
+        found = values[np.arange(len(values))[:, None, None], cells]
+        return jnp.where(level < self.levels[..., None], found, blank)
+
+
+def families_of(
+    target: Target, children: Int[Array, " family"], parents: UInt32[Array, "family word"]
+) -> Families:
+    levels = target.graphs.levels
+    is_parent = members(parents, len(levels))
+    factors, own = jnp.where(is_parent, levels, 1), levels[children]
+    sizes = own[:, None] * jnp.cumprod(factors, 1, dtype=jnp.int32)
+    strides = jnp.where(is_parent, sizes // factors, np.arange(len(levels)) == children[:, None])
+    return Families(strides, sizes[:, -1], own)
+
+
+def _entries(
+    families: Families, codes: Int8[Array, "column row"], counted: Bool[Array, " row"] | bool = True
+) -> Entries:
+    """Of every row in every family."""
+    cells = jnp.where(counted, families.strides @ integer(codes), -1)
+    return Entries(jnp.arange(len(cells))[:, None], cells)
+
+
+def _over_pieces(
+    plan: ParallelPlan,
+    families: Families,
+    entries: Entries,
+    body: Callable[[_Piece, T], T],
+    carry: T,
+) -> T:
+    length = CELLS_AT_ONCE // families.levels * families.levels
+    blank = jnp.zeros((len(length), CELLS_AT_ONCE), jnp.int32)
+
+    def visit(number: Array, carry: T) -> T:
+        piece = _Piece(number, length, families.levels[:, None], blank)
+        counts = blank.at[entries.family, piece.lanes(entries)].add(1, mode="drop")
+        return body(piece._replace(counts=total(plan, counts)), carry)
+
+    return loop((-(-families.cells // length)).max(), visit, carry)
+
+
+def family_scores(
+    plan: ParallelPlan,
+    target: Target,
+    families: Families,
+    entries: Entries,
+    strengths: Float[Array, " strength"],
+) -> Score:
+    """log m(X_child | X_parents), by (family, strength)."""
+    pseudo = prior_count(strengths, real(families.cells)[:, None])[..., None]
+
+    def add(piece: _Piece, score: Score) -> Score:
+        totals = piece.configurations(piece.counts, plan.most_levels, 0).sum(-1, dtype=jnp.int32)
+        totals = jnp.where(np.arange(CELLS_AT_ONCE) % piece.levels == 0, totals, 0)
+        by_cell = log_rising(piece.counts[:, None], pseudo, target.log_gamma)
+        shapes = pseudo * real(piece.levels[..., None])
+        whole, rest = by_cell.minus(log_rising(totals[:, None], shapes, target.log_gamma))
+        return Score(score.whole + whole.sum(-1, dtype=jnp.int32), score.rest).plus_float(
+            rest.sum(-1)
+        )
+
+    return _over_pieces(plan, families, entries, add, zero_score(*pseudo.shape[:2]))
+
+
+def _of_graph(
+    target: Target, parents: UInt32[Array, "child word"], span: tuple[Array, Array, Array]
+) -> tuple[Families, Entries]:
+    codes, start, stop = span
+    families, rows = (
+        families_of(target, jnp.arange(len(parents)), parents),
+        jnp.arange(codes.shape[1]),
+    )
+    return families, _entries(families, codes, (rows >= start) & (rows < stop))
+
+
+def graph_scores(
+    plan: ParallelPlan,
+    target: Target,
+    parents: UInt32[Array, "child word"],
+    span: tuple[Array, Array, Array],
+    strengths: Float[Array, " strength"],
+) -> Score:
+    """By (child, strength)."""
+    return family_scores(plan, target, *_of_graph(target, parents, span), strengths)
+
+
+def log_likelihoods(
+    stream: Stream,
+    plan: ParallelPlan,
+    target: Target,
+    parents: UInt32[Array, "child word"],
+    span: tuple[Array, Array, Array],
+    strength: Array,
+    codes: Int8[Array, "column local"],
+) -> Float[Array, " local"]:
+    """Draw a cluster's tables given its span, and give the log probability of each of `codes`."""
+    families, counted = _of_graph(target, parents, span)
+    asked = _entries(families, codes)
+
+    def add(piece: _Piece, sums: Array) -> Array:
+        shapes = real(piece.counts) + prior_count(strength, real(families.cells)[:, None])
+        gammas = log_gamma(substream(stream, piece.number), shapes.ravel()).reshape(shapes.shape)
+        logs = gammas - logsumexp(piece.configurations(gammas, plan.most_levels, -np.inf), -1)
+        terms = logs.at[asked.family, piece.lanes(asked)].get(mode="fill", fill_value=0)
+        return sums + terms.sum(0)
+
+    return _over_pieces(plan, families, counted, add, jnp.zeros(codes.shape[1], jnp.float32))

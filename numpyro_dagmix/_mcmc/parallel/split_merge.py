@@ -1,0 +1,176 @@
+"""Splits and merges whose allocation takes all rows at once.
+
+Two random rows name the move: a split if they share a cluster, and otherwise a merge. Each slot
+keeps its DAG, so a new cluster takes an empty slot's. The allocation is random, or guided by
+tables from a launch that never sees the present split, as in Jain and Neal's sampler.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.nn import softplus
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from numpyro_dagmix._mcmc.counting.scores import Score, zero_score
+from numpyro_dagmix._mcmc.parallel.duplicates import suspects
+from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
+from numpyro_dagmix._mcmc.parallel.shards import (
+    NOWHERE,
+    Rows,
+    SlotTerms,
+    chooses,
+    exact_total,
+    group,
+    listed,
+    total,
+)
+from numpyro_dagmix._mcmc.parallel.tables import Scratch, Span, graph_scores, log_likelihoods
+from numpyro_dagmix._model.target import Position, Target
+from numpyro_dagmix._xla.loops import at, integer, loop, put, real, take, when
+from numpyro_dagmix._xla.noise import Stream, below, substream, uniform
+
+_SUSPECTS_SHARE = 0.7  # of the attempts during growth
+_SUREST = 14.0  # a proposal's log odds; `exact_total` takes terms below 16
+
+
+class _Pair(NamedTuple):
+    """The rows of the two clusters, as side 0 and side 1."""
+
+    rows: Rows
+    sides: Int[Array, " local"]  # at present; NOWHERE for rows of other clusters
+    free: Bool[Array, " local"]  # in either cluster, and not one of the two naming rows
+    parents: UInt32[Array, "2 child word"]
+    leaning: Float[Array, " local"] | float  # a larger model's log odds of side 1
+
+    def allocate(self, stream: Stream, log_odds: Array) -> Array:
+        return jnp.where(self.free, integer(chooses(stream, self.rows.index, log_odds)), self.sides)
+
+
+def log_split_prior(target: Target, sizes: Int[Array, " 2"]) -> Score:
+    """log Beta(sizes): the partition's prior ratio but for alpha, and a random split's chance."""
+    counts = jnp.append(sizes, sizes.sum(dtype=jnp.int32))
+    return Score(
+        *(take(part, counts) @ jnp.array([1, 1, -1], part.dtype) for part in target.log_gamma)
+    )
+
+
+def log_allocation(plan: ParallelPlan, pair: _Pair, sides: Array, log_odds: Array) -> Score:
+    surprise = softplus(jnp.where(sides == 1, -log_odds, log_odds))
+    return zero_score().minus(exact_total(plan, jnp.where(pair.free, surprise, 0)))
+
+
+def log_extra_ratio(pair: _Pair, sides: Array) -> Float[Array, ""]:
+    """A larger model's likelihood of the split against that of the union, in side 0's slot."""
+    return real(jnp.where(sides == 1, pair.leaning, 0).sum())
+
+
+def _refine(
+    stream: Stream,
+    plan: ParallelPlan,
+    target: Target,
+    pair: _Pair,
+    strength: Array,
+    sides: Array,
+    scratch: Scratch,
+) -> tuple[Scratch, Float[Array, " local"]]:
+    """Each row's log odds of side 1, under tables drawn given `sides`."""
+    codes = pair.rows.codes
+    grouped = group(plan, codes, sides, 2)
+
+    def add(side: Array, state: tuple[Scratch, Array]) -> tuple[Scratch, Array]:
+        span = Span(grouped.codes, at(grouped.starts, side), at(grouped.starts, side + 1))
+        noise, parents = substream(stream, side), at(pair.parents, side)
+        scratch, fits = log_likelihoods(
+            noise, plan, target, parents, span, strength, codes, state[0]
+        )
+        return scratch, fits + jnp.log(real(at(grouped.sizes, side))) - state[1]
+
+    scratch, log_odds = loop(2, add, (scratch, jnp.zeros(len(sides), jnp.float32)))
+    return scratch, jnp.clip(log_odds + pair.leaning, -_SUREST, _SUREST)
+
+
+def _evidence_ratio(
+    plan: ParallelPlan, target: Target, pair: _Pair, strength: Array, sides: Array, counts: Array
+) -> tuple[Array, Score, Int[Array, " 2"]]:
+    """Of the two sides against their union, which has side 0's DAG. Also gives their sizes."""
+    grouped = group(plan, pair.rows.codes, sides, 2)
+
+    def add(part: Array, state: tuple[Array, Score]) -> tuple[Array, Score]:
+        side, sign = part & 1, integer(jnp.where(part < 2, 1, -1))
+        stop = at(grouped.starts, jnp.minimum(part + 1, 2))
+        span, parents = Span(grouped.codes, at(grouped.starts, side), stop), at(pair.parents, side)
+        counts, scores = graph_scores(plan, target, parents, span, strength[None], state[0])
+        return counts, state[1].plus(Score(sign * scores.whole, sign * scores.rest).total())
+
+    return *loop(3, add, (counts, zero_score())), grouped.sizes
+
+
+def split_merge(
+    stream: Stream,
+    plan: ParallelPlan,
+    target: Target,
+    position: Position,
+    rows: Rows,
+    sizes: Int[Array, " slot"],
+    extra: SlotTerms,
+    growing: Array,
+    scratch: Scratch,
+) -> tuple[Scratch, Rows, Array, Bool[Array, ""]]:
+    """One attempt: the rows, the DAGs, and whether it was accepted.
+
+    While `growing` the move is greedy, not exact: a merge launches from the present split, and
+    both halves of a split start with the DAG of the whole.
+    """
+    design, num_rows = substream(stream, 0), len(target.pattern_of)
+    first = below(design, 0, num_rows)
+    second = (first + 1 + below(design, 1, num_rows - 1)) % num_rows
+    first, second = when(
+        growing & (uniform(design, 6) < _SUSPECTS_SHARE),
+        lambda _: suspects(substream(stream, 3), plan, rows, sizes),
+        jnp.stack([first, second]),
+    )
+    named = rows.index == jnp.stack([first, second])[:, None]
+    places, here = named.argmax(1), named.any(1)
+    facts = jnp.concatenate([rows.labels[None, places], integer(rows.codes[:, places])])
+    facts = total(plan, jnp.where(here, facts, 0))
+    splits = facts[0, 0] == facts[0, 1]
+    empty, room = listed(sizes == 0)
+    kept, other = facts[0, 0], jnp.where(splits, at(empty, below(design, 2, room)), facts[0, 1])
+    possible = (first != second) & (~splits | (room > 0))
+
+    inside = (rows.labels == kept) | (rows.labels == other)
+    sides = jnp.where(inside, integer((rows.labels == other) | named[1]), NOWHERE)
+    graphs = position.parents[jnp.stack([kept, jnp.where(growing & splits, kept, other)])]
+    leaning = 0.0 if extra is None else at(extra, other) - at(extra, kept)
+    pair = _Pair(rows, sides, inside & ~named.any(0), graphs, leaning)
+    guided = growing | (uniform(design, 3) < plan.guided_chance)
+    greedy = growing & ~splits
+
+    def compare(column: Array, nearer: Array) -> Array:
+        values, seeds = at(rows.codes, column), at(facts, column + 1)
+        return nearer + real(values == seeds[1]) - real(values == seeds[0])
+
+    def launch(turn: Array, state: tuple[Scratch, Array]) -> tuple[Scratch, Array]:
+        noise = substream(substream(stream, 1), turn)
+        drawn = jnp.where(greedy, sides, pair.allocate(substream(noise, 0), state[1]))
+        return _refine(substream(noise, 1), plan, target, pair, position.strength, drawn, state[0])
+
+    share = uniform(design, 4)
+    nearer = loop(len(rows.codes), compare, jnp.zeros(len(sides), jnp.float32))
+    start = jnp.where(guided, jnp.clip(nearer, -_SUREST, _SUREST), jnp.log(share / (1 - share)))
+    passes = jnp.where(greedy, 1, plan.passes) * integer(guided & possible)
+    scratch, log_odds = loop(passes, launch, (scratch, start))
+    sides = jnp.where(splits, pair.allocate(substream(stream, 2), log_odds), sides)
+
+    counts, evidence, halves = _evidence_ratio(
+        plan, target, pair, position.strength, sides, scratch.counts
+    )
+    # A random split's chance cancels the prior's ratio.
+    odds = log_split_prior(target, halves).minus(log_allocation(plan, pair, sides, log_odds))
+    odds = Score(*(jnp.where(guided, part, 0) for part in odds))
+    log_ratio = evidence.plus(odds).value() + jnp.log(position.concentration)
+    log_ratio += log_extra_ratio(pair, sides)
+    accept = possible & (jnp.log(uniform(design, 5)) < jnp.where(splits, log_ratio, -log_ratio))
+    labels = jnp.where(accept & (sides == 1), jnp.where(splits, other, kept), rows.labels)
+    parents = jnp.where(accept, put(position.parents, graphs[1], other), position.parents)
+    return scratch._replace(counts=counts), rows._replace(labels=labels), parents, accept

@@ -1,0 +1,202 @@
+"""One sweep of the parallel sampler: labels, a split or merge, DAGs, alpha and the strength."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from numpyro_dagmix._mcmc import hyperparameters
+from numpyro_dagmix._mcmc.labels import Extra
+from numpyro_dagmix._mcmc.parallel.graphs import update_graphs, update_spare_graphs
+from numpyro_dagmix._mcmc.parallel.labels import draw_labels
+from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
+from numpyro_dagmix._mcmc.parallel.shards import NOWHERE, Grouped, Rows, SlotTerms, group, total
+from numpyro_dagmix._mcmc.parallel.split_merge import split_merge
+from numpyro_dagmix._mcmc.parallel.tables import Scratch, new_scratch
+from numpyro_dagmix._mcmc.state import Chain
+from numpyro_dagmix._model.target import Position, Target
+from numpyro_dagmix._xla.loops import integer, loop, real, when, window
+from numpyro_dagmix._xla.noise import Stream, substream, uniform
+
+MOST_EFFORT = 8  # times the usual DAG proposals, while few rows count and they are cheap
+GROWING_SPLIT_CHANCE = 0.75
+_LEAST_EXTRA = -1e20  # above the weight that marks a slot as closed to a row
+
+
+class _State(NamedTuple):
+    chain: Chain  # `rows` stands in for its labels and missing cells
+    rows: Rows
+    grouped: Grouped  # the rows that count
+    scratch: Scratch
+
+
+def advance(
+    stream: Stream,
+    target: Target,
+    plan: ParallelPlan,
+    chain: Chain,
+    sweeps: Array,
+    extra: Extra = None,
+) -> tuple[Chain, Int[Array, " slot"]]:
+    """Make one sweep or more. If sharded, `target.codes` holds this device's rows alone."""
+    rows, missing = _local_rows(plan, target, chain.position)
+    if extra is not None:
+        assert plan.axis is None
+        padding = [(0, 0), (0, len(rows.index) - len(extra))]
+        extra = jnp.pad(jnp.maximum(extra.T, _LEAST_EXTRA), padding)
+    slots = len(chain.position.parents)
+    luck = uniform(substream(stream, -2), rows.index)
+
+    def regroup(rows: Rows, step: Array) -> Grouped:
+        """As of the end of sweep `step`."""
+        counts = (luck < _share(plan, step)) | (step < 0)
+        return group(plan, rows.codes, jnp.where(counts, rows.labels, NOWHERE), slots)
+
+    def sweep(_: Array, state: _State) -> _State:
+        noise = substream(stream, state.chain.step)
+        state = _move_spare_graphs(substream(noise, 0), target, plan, state)
+        # In the first half of growth the table alone places the rows, and the larger model's
+        # parameters catch up with them.
+        terms = None if extra is None else extra * real(state.chain.step >= plan.growth // 2)
+
+        # Each turn moves the rows one way, and all share one copy of the code that groups them.
+        def move(turn: Array, state: _State) -> _State:
+            own = substream(substream(noise, 1), turn)
+            state = when(
+                turn < draws, lambda s: _move_rows(own, target, plan, missing, terms, s), state
+            )
+            state = when(
+                turn == draws, lambda s: _move_clusters(own, target, plan, terms, s), state
+            )
+            return state._replace(grouped=regroup(state.rows, state.chain.step))
+
+        draws = plan.row_sweeps * integer(target.learn_labels | (len(target.holes) > 0))
+        growing = state.chain.step < plan.growth
+        chance = jnp.where(growing, GROWING_SPLIT_CHANCE, plan.split_chance)
+        splits = target.learn_labels & (uniform(substream(noise, 2), 0) < chance)
+        state = loop(draws + integer(splits), move, state)
+        return _move_graphs(substream(noise, 3), target, plan, state)
+
+    start = _State(chain, rows, regroup(rows, chain.step - 1), new_scratch())
+    end = loop(sweeps, sweep, start)
+    position = _whole_position(plan, target, end.chain.position, end.rows)
+    return end.chain._replace(position=position), end.grouped.sizes
+
+
+def _share(plan: ParallelPlan, step: Array) -> Array:
+    """Of the rows that count. Graphs settle while it rises, before the posterior is sharp."""
+    left = real(plan.growth - 1 - step) / real(jnp.maximum(plan.growth, 1))
+    return jnp.where(left > 0, plan.first_share**left, 1)
+
+
+def _first_row(plan: ParallelPlan, target: Target) -> Array:
+    return integer(0 if plan.axis is None else lax.axis_index(plan.axis) * target.codes.shape[1])
+
+
+def _local_holes(plan: ParallelPlan, target: Target) -> tuple[Array, Array]:
+    """(column, row) on this device. Another device's hole is out of bounds."""
+    rows = target.holes[:, 0] - _first_row(plan, target)
+    here = (rows >= 0) & (rows < target.codes.shape[1])
+    return jnp.where(here, target.holes[:, 1], len(target.codes)), jnp.where(here, rows, 0)
+
+
+def _local_rows(
+    plan: ParallelPlan, target: Target, position: Position
+) -> tuple[Rows, Bool[Array, "column local"]]:
+    length, first = target.codes.shape[1], _first_row(plan, target)
+    given = jnp.pad(target.codes, [(0, 0), (0, -length % plan.block)])
+    local = lax.iota(jnp.int32, given.shape[1])
+    index = jnp.where(
+        (local < length) & (first + local < len(target.pattern_of)), first + local, -1
+    )
+    labels = jnp.where(index < 0, NOWHERE, integer(position.labels)[index])
+    # The list of holes repeats itself, and `set` would not say which entry wins.
+    values = position.imputed.astype(jnp.int8)
+    codes = given.at[_local_holes(plan, target)].max(values, mode="drop")
+    return Rows(codes, labels, index), given < 0
+
+
+def _whole_position(plan: ParallelPlan, target: Target, position: Position, rows: Rows) -> Position:
+    labels = window(rows.labels, (target.codes.shape[1],), 0)
+    imputed = rows.codes.at[_local_holes(plan, target)].get(mode="fill", fill_value=0)
+    if plan.axis is not None:
+        labels = lax.all_gather(labels.astype(jnp.int16), plan.axis, tiled=True)
+        imputed = total(plan, imputed) if len(imputed) else imputed
+    return position._replace(
+        labels=integer(labels[: len(target.pattern_of)]), imputed=integer(imputed)
+    )
+
+
+def _with(state: _State, **changes: Any) -> _State:
+    position = state.chain.position._replace(**changes)
+    return state._replace(chain=state.chain._replace(position=position))
+
+
+def _move_spare_graphs(stream: Stream, target: Target, plan: ParallelPlan, state: _State) -> _State:
+    parents, ready = state.chain.position.parents, state.chain.ready
+    sizes = state.grouped.sizes
+    return _with(state, parents=update_spare_graphs(stream, plan, target, parents, sizes, ready))
+
+
+def _move_rows(
+    stream: Stream,
+    target: Target,
+    plan: ParallelPlan,
+    missing: Array,
+    extra: SlotTerms,
+    state: _State,
+) -> _State:
+    chain, rows, grouped, scratch = state
+    growing = chain.step < plan.growth
+    scratch, rows, wanted = draw_labels(
+        stream, plan, target, chain.position, rows, grouped, missing, extra, growing, scratch
+    )
+    slots = len(grouped.sizes)
+    changed = (wanted != (grouped.sizes > 0).sum()) & (wanted <= slots)
+    tally = chain.tally.saw_clusters(jnp.minimum(wanted, slots))
+    tally = tally.record("accept_birth_death", changed, target.learn_labels)
+    return _State(chain._replace(tally=tally), rows, grouped, scratch)
+
+
+def _move_clusters(
+    stream: Stream, target: Target, plan: ParallelPlan, extra: SlotTerms, state: _State
+) -> _State:
+    chain, rows, grouped, scratch = state
+    growing = chain.step < plan.growth
+    # During growth, `grouped` can miss a cluster whose rows do not count yet.
+    sizes = jnp.zeros_like(grouped.sizes).at[rows.labels].add(integer(rows.index >= 0))
+    scratch, rows, parents, accepted = split_merge(
+        stream, plan, target, chain.position, rows, total(plan, sizes), extra, growing, scratch
+    )
+    chain = chain._replace(tally=chain.tally.record("accept_split_merge", accepted, 1))
+    return _with(_State(chain, rows, grouped, scratch), parents=parents)
+
+
+def _move_graphs(stream: Stream, target: Target, plan: ParallelPlan, state: _State) -> _State:
+    """The DAGs, and then the hyperparameters, which need the DAGs' scores."""
+    chain, rows, grouped, scratch = state
+    position, walk = chain.position, substream(stream, 0)
+    other = hyperparameters.propose_strength(walk, target, plan, chain)
+    effort = integer(jnp.minimum(1 / _share(plan, chain.step), MOST_EFFORT))
+    done = update_graphs(
+        substream(stream, 1),
+        plan,
+        target,
+        grouped,
+        jnp.stack([position.strength, other]),
+        plan.proposals * effort,
+        position.parents,
+        chain.tally,
+        scratch.counts,
+    )
+    count = (grouped.sizes > 0).sum(dtype=jnp.int32)
+    chain = chain._replace(
+        position=position._replace(parents=done.parents),
+        tally=done.tally.saw_clusters(count),
+        log_evidence=done.evidence,
+    )
+    chain = hyperparameters.update_strength(walk, target, plan, chain, other, done.gain)
+    chain = hyperparameters.update_concentration(substream(stream, 2), target, chain, count)
+    chain = chain.finished_sweep()
+    return _State(chain, rows, grouped, scratch._replace(counts=done.counts))

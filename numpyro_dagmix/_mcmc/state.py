@@ -1,0 +1,82 @@
+"""What one chain carries from sweep to sweep, and the label-invariant summaries of it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln, xlogy
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from numpyro_dagmix._mcmc.counting.scores import log_rising
+from numpyro_dagmix._model.draws import RATES
+from numpyro_dagmix._model.prior import log_strength_prior
+from numpyro_dagmix._model.target import Position, Target
+from numpyro_dagmix._xla import bitsets
+from numpyro_dagmix._xla.loops import real
+
+
+class Tally(NamedTuple):
+    """What has happened since the last draw was kept."""
+
+    events: Float[Array, "rate 2"]  # successes and trials, for each of RATES
+    most_clusters: Int[Array, ""]  # at any moment
+
+    def record(self, rate: str, successes: ArrayLike, trials: ArrayLike) -> "Tally":
+        chosen = (np.array(RATES) == rate)[:, None].astype(np.float32)
+        return self._replace(
+            events=self.events + chosen * jnp.stack([real(successes), real(trials)])
+        )
+
+    def saw_clusters(self, count: Array) -> "Tally":
+        return self._replace(most_clusters=jnp.maximum(self.most_clusters, count))
+
+
+def empty_tally() -> Tally:
+    return Tally._make([np.zeros((len(RATES), 2), np.float32), np.int32(0)])
+
+
+class Chain(NamedTuple):
+    position: Position
+    step: Int[Array, ""]  # sweeps made
+    ready: Bool[Array, ""]  # if not, the next sweep only settles every slot's DAG
+    tuner: Float[Array, " 2"]  # Adam's two moments, for a tuned strength
+    tally: Tally
+    log_evidence: Float[Array, ""]  # of the table, given the labels and the DAGs
+
+    def finished_sweep(self) -> "Chain":
+        return self._replace(step=self.step + 1, ready=jnp.bool_(True))
+
+
+def summarise(target: Target, chain: Chain, sizes: Int[Array, " slot"]) -> dict[str, Array]:
+    """The TRACES and RATES of a draw, and "most_clusters"."""
+    _, parents, concentration, strength, _ = chain.position
+    occupied, num_rows = sizes > 0, sizes.sum(dtype=jnp.int32)
+    shares = real(sizes) / real(num_rows)
+    edges = bitsets.size(parents).sum(-1)
+    count = occupied.sum(dtype=jnp.int32)
+    by_cluster = gammaln(real(jnp.maximum(sizes, 1))) + jnp.log(concentration)
+    partition = jnp.where(occupied, by_cluster, 0).sum()
+    partition -= log_rising(num_rows, concentration, target.log_gamma).value()
+    shape, rate = target.gamma_prior
+    hyperprior = (shape - 1) * jnp.log(concentration) - rate * concentration
+    log_joint = (
+        chain.log_evidence
+        + jnp.where(occupied, target.graphs.edge_weights[edges], 0).sum()
+        + jnp.where(target.learn_labels, partition, 0)
+        + jnp.where(target.learn_labels & target.learn_concentration, hyperprior, 0)
+        + jnp.where(target.learn_strength, log_strength_prior(strength), 0)
+    )
+    successes, trials = chain.tally.events.T
+    rates = jnp.where(trials > 0, successes / jnp.maximum(trials, 1e-6), jnp.nan)
+    return {
+        "num_clusters": count,
+        "largest_share": shares.max(),
+        # Sorted, so that rounding does not depend on which slots the clusters have.
+        "entropy": jnp.abs(jnp.sort(xlogy(shares, shares)).sum()) / real(np.log(2)),
+        "num_edges": real((sizes * edges).sum()) / real(num_rows),
+        "log_joint": log_joint,
+        "concentration": concentration,
+        "strength": strength,
+        **dict(zip(RATES, rates, strict=True)),
+        "most_clusters": jnp.maximum(chain.tally.most_clusters, count),
+    }

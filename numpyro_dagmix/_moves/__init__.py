@@ -1,1 +1,0 @@
-"""Markov transitions: pure JAX functions, one kind a file."""

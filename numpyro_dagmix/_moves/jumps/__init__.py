@@ -1,1 +1,0 @@
-"""Jumps between mixtures that the sweeps seldom connect. They run on the host, in float64."""

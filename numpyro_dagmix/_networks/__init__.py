@@ -1,0 +1,1 @@
+"""Bayesian networks with given tables: elimination, sampling and graph files."""

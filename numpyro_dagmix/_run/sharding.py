@@ -1,0 +1,112 @@
+"""Dividing the rows among devices, which may belong to several processes."""
+
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
+from numpyro_dagmix._model.target import Target
+
+AXIS = "rows"
+_WHOLE, _BY_ROW = PartitionSpec(), PartitionSpec(None, AXIS)
+
+
+def make_mesh(devices: Any) -> Mesh | None:
+    if devices is None:
+        return None
+    chosen = jax.devices() if isinstance(devices, str) and devices == "all" else devices
+    if not (
+        isinstance(chosen, Sequence)
+        and len(chosen)
+        and all(isinstance(device, jax.Device) for device in chosen)
+        and len(set(chosen)) == len(chosen)
+        and len({device.platform for device in chosen}) == 1
+    ):
+        raise ValueError(
+            'devices must be "all", or a list of different devices of one kind from '
+            f"jax.devices(); got {devices!r}."
+        )
+    processes = {device.process_index for device in chosen}
+    if processes != {jax.process_index()} and len(processes) != jax.process_count():
+        raise ValueError("devices must all belong to this process, or include some of every one.")
+    return Mesh(np.array(chosen), (AXIS,))
+
+
+def writes_files(mesh: Mesh | None) -> bool:
+    """Processes that share a run hold the same draws, so the first saves for all."""
+    return mesh is None or not mesh.is_multi_process or jax.process_index() == 0
+
+
+def place(mesh: Mesh, tree: Any, spec: PartitionSpec = _WHOLE) -> Any:
+    """Every process holds the same arrays, so none is sent."""
+
+    def one(leaf: Any) -> jax.Array:
+        array = np.asarray(leaf)
+        return jax.make_array_from_callback(
+            array.shape, NamedSharding(mesh, spec), lambda index: array[index]
+        )
+
+    return jax.tree.map(one, tree)
+
+
+def shard_inputs(mesh: Mesh, target: Target, plan: ParallelPlan) -> tuple[Target, ParallelPlan]:
+    codes = np.pad(target.codes, [(0, 0), (0, -len(target.pattern_of) % mesh.size)])
+    whole = place(mesh, replace(target, codes=target.codes[:, :0]))
+    block = min(plan.block, -(-codes.shape[1] // (8 * mesh.size)) * 8)
+    return (
+        replace(whole, codes=place(mesh, codes, _BY_ROW)),
+        place(mesh, replace(plan, axis=AXIS, block=block)),
+    )
+
+
+def over_rows(mesh: Mesh, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Run `function(stream, target, ...)` on each device's rows. All get the same result."""
+
+    def sharded(stream: Any, target: Target, *rest: Any) -> Any:
+        specs = replace(jax.tree.map(lambda _: _WHOLE, target), codes=_BY_ROW)
+        in_specs = (_WHOLE, specs, *[_WHOLE] * len(rest))
+        mapped = jax.shard_map(
+            function, mesh=mesh, in_specs=in_specs, out_specs=_WHOLE, check_vma=False
+        )
+        return mapped(stream, target, *rest)
+
+    return sharded
+
+
+def require_same_run(mesh: Mesh | None, parts: dict[str, Any]) -> None:
+    """Processes that disagree would add up unrelated counts, or wait for each other for ever."""
+    if mesh is None or not mesh.is_multi_process:
+        return
+    sums = [
+        zlib.crc32(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(part)))
+        for part in parts.values()
+    ]
+    with reporting_losses(mesh):
+        found = multihost_utils.process_allgather(np.array(sums, np.uint32))
+    if different := [name for name, seen in zip(parts, found.T, strict=True) if np.ptp(seen)]:
+        raise ValueError(
+            f"The processes differ in their {' and '.join(different)}. Call dm.fit with the same "
+            "table and arguments in each, and keep the checkpoint where all of them can read it."
+        )
+
+
+@contextmanager
+def reporting_losses(mesh: Mesh | None) -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        # JAX reports a failed collective as either type.
+        if mesh is None or not mesh.is_multi_process:
+            raise
+        raise RuntimeError(
+            "The run stopped, most likely because another of its processes died. Start all of "
+            "them again with the same arguments: a run with checkpoint= goes on from that file. "
+            f"JAX reported: {error}"
+        ) from error

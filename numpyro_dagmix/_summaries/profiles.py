@@ -1,0 +1,71 @@
+"""What the rows of each point cluster look like."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from numpyro_dagmix._model.equations import prior_count
+from numpyro_dagmix._networks.network import Network
+from numpyro_dagmix._summaries.partition import point_partition
+from numpyro_dagmix._summaries.posterior import Posterior
+
+# Missing cells are filled from at most this many draws, evenly spaced, and this many cells in all.
+IMPUTED_DRAWS, IMPUTED_CELLS = 200, 10**8
+
+
+def profiles(posterior: Posterior) -> pd.DataFrame:
+    """The share of each level among the observed cells, by cluster and in the whole table."""
+    partition, table = point_partition(posterior), posterior.table
+    num_clusters, frames = int(partition.max()) + 1, []
+    for column, codes in zip(table.columns, table.codes.T, strict=True):
+        width = len(column.levels) + 1  # the first place takes missing cells
+        counts = np.bincount(partition * width + 1 + codes, minlength=num_clusters * width)
+        counts = counts.reshape(num_clusters, width)[:, 1:]
+        with np.errstate(invalid="ignore"):
+            shares, pooled = counts / counts.sum(1, keepdims=True), counts.sum(0) / counts.sum()
+        cells = {
+            "cluster": np.repeat(np.arange(num_clusters), width - 1),
+            "column": column.name,
+            "level": pd.Series(column.levels * num_clusters, dtype=object),
+            "count": counts.ravel(),
+            "share": shares.ravel(),
+            "pooled": np.tile(pooled, num_clusters),
+            "difference": (shares - pooled).ravel(),
+        }
+        frames.append(pd.DataFrame(cells))
+    return pd.concat(frames).sort_values("cluster", kind="stable", ignore_index=True)
+
+
+def cluster_network(
+    posterior: Posterior, cluster: int, graph: Bool[np.ndarray, "parent child"]
+) -> Network:
+    """The graph with its posterior mean tables, given the rows of the point cluster."""
+    table, members = posterior.table, point_partition(posterior) == cluster
+    names, codes = table.names, table.codes[members]
+    families = [[*np.flatnonzero(graph[:, child]), child] for child in range(len(names))]
+    counts = [np.zeros([table.num_levels[node] for node in family]) for family in families]
+
+    def tally(rows: np.ndarray, weight: float) -> None:
+        for family, count in zip(families, counts, strict=True):
+            cells = np.ravel_multi_index(tuple(rows[:, family].T), count.shape)
+            count += weight * np.bincount(cells, minlength=count.size).reshape(count.shape)
+
+    incomplete = (codes < 0).any(1)
+    tally(codes[~incomplete], 1)
+    if incomplete.any():
+        rows, own = codes[incomplete], members[np.nonzero(table.codes < 0)[0]]
+        imputed, holes = posterior.draws.imputed.reshape(-1, len(own)), rows < 0
+        most = max(1, min(IMPUTED_DRAWS, IMPUTED_CELLS // rows.size))
+        fillings = imputed[:: math.ceil(len(imputed) / most)]
+        for filling in fillings:
+            rows[holes] = filling[own]
+            tally(rows, 1 / len(fillings))
+    strength = np.mean(posterior.draws.stats["strength"], dtype=float)
+    weights = [count + prior_count(strength, count.size) for count in counts]
+    return Network(
+        {column.name: column.levels for column in table.columns},
+        {names[family[-1]]: [names[node] for node in family[:-1]] for family in families},
+        {name: w / w.sum(-1, keepdims=True) for name, w in zip(names, weights, strict=True)},
+    )

@@ -1,0 +1,98 @@
+"""Random numbers for scalar loops.
+
+A call of `jax.random` costs as much as a whole row's update. A stream is keyed by `jax.random`
+once a sweep, and hashes a counter from there on.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
+
+from numpyro_dagmix._xla.loops import integer, real
+
+Stream = UInt32[Array, " 2"]
+
+
+def new_stream(key: Array) -> Stream:
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def _hash(stream: Stream, counter: ArrayLike) -> UInt32[Array, "*batch"]:
+    # Three rounds of xor-shift and multiply, with the constants of Wellons's "triple32".
+    x = jnp.asarray(counter).astype(jnp.uint32) + stream[0]
+    x = (x ^ (x >> 17)) * np.uint32(0xED5AD4BB)
+    x = (x ^ (x >> 11) ^ stream[1]) * np.uint32(0xAC4C1B51)
+    x = (x ^ (x >> 15)) * np.uint32(0x31848BAB)
+    return x ^ (x >> 14)
+
+
+def substream(stream: Stream, name: ArrayLike) -> Stream:
+    """A stream of its own for each `name`. Draw numbers or substreams from a stream, not both."""
+    return _hash(stream, 2 * integer(name) + np.arange(2, dtype=np.int32))
+
+
+def uniform(stream: Stream, counter: ArrayLike) -> Float[Array, "*batch"]:
+    """Uniform on the open unit interval."""
+    return (real(integer(_hash(stream, counter) >> 9)) + 0.5) * 2.0**-23
+
+
+def below(stream: Stream, counter: ArrayLike, count: ArrayLike) -> Int[Array, "*batch"]:
+    """A uniform integer under `count`, or 0 if `count` is 0."""
+    bound = jnp.maximum(integer(count), 1).astype(jnp.uint32)
+    return integer(jax.lax.rem(_hash(stream, counter), bound))
+
+
+def normal(stream: Stream, counter: ArrayLike) -> Float[Array, "*batch"]:
+    return 2**0.5 * jax.lax.erf_inv(2 * uniform(stream, counter) - 1)
+
+
+def gamma(stream: Stream, shape: Float[Array, " draw"]) -> Float[Array, " draw"]:
+    return jnp.exp(log_gamma(stream, shape))
+
+
+def log_gamma(stream: Stream, shape: Float[Array, " draw"]) -> Float[Array, " draw"]:
+    """Logs of Gamma variates, by Marsaglia and Tsang's method. Tiny shapes do not underflow."""
+    lanes = np.arange(len(shape), dtype=np.int32)
+    boosted = shape < 1
+    mode = shape + real(boosted) - 1 / 3
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        counter, draws = state
+        x = normal(stream, counter + lanes)
+        cube = jnp.maximum(1 + x / jnp.sqrt(9 * mode), 0) ** 3
+        bound = x * x / 2 + mode * (1 - cube + jnp.log(cube))
+        accept = jnp.log(uniform(stream, counter + len(lanes) + lanes)) < bound
+        return counter + 2 * len(lanes), jnp.where(accept & (draws < 0), mode * cube, draws)
+
+    start = (integer(len(lanes)), -jnp.ones_like(shape))
+    draws = jax.lax.while_loop(lambda state: (state[1] < 0).any(), attempt, start)[1]
+    return jnp.log(draws) + jnp.where(boosted, jnp.log(uniform(stream, lanes)) / shape, 0)
+
+
+class Reservoir(NamedTuple):
+    """Weighted reservoir sampling (Chao 1982): one of options that arrive one at a time."""
+
+    choice: Int[Array, ""]
+    weight: Float[Array, ""]  # of the choice
+    total: Float[Array, ""]
+
+    def offer(self, option: Array, weight: Array, noise: Array, logs: bool) -> "Reservoir":
+        """With `logs`, weights and the total are logarithms."""
+        taken: Bool[Array, ""]
+        if logs:
+            total = jnp.logaddexp(self.total, weight)
+            taken = noise < jnp.exp(weight - total)
+        else:
+            total = self.total + weight
+            taken = noise * total < weight
+        return Reservoir(
+            jnp.where(taken, option, self.choice), jnp.where(taken, weight, self.weight), total
+        )
+
+
+def empty_reservoir(default: ArrayLike, logs: bool) -> Reservoir:
+    nothing = real(-jnp.inf if logs else 0)
+    return Reservoir(integer(default), nothing, nothing)

@@ -1,0 +1,97 @@
+"""The stopping rule, driven by made-up judges."""
+
+import math
+from dataclasses import replace
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from numpyro_dagmix._run.schedule import make_schedule
+from numpyro_dagmix._run.stopping import next_stretch, with_pilot
+
+SHAPE = (50, 5)
+
+
+def drive(judge, warmup=None, thinning=None, cap=100_000, adapts_at=lambda sweeps: False):
+    """`judge` sees the sweeps of some draws. Gives those kept, and those that moves changed at."""
+    schedule = with_pilot(make_schedule(SHAPE, warmup, None, thinning, cap))
+    kept, changes = [], []
+    while True:
+        while schedule.sweeps < schedule.goal:
+            count, sweeps = schedule.segment(SHAPE, 256)
+            if schedule.sweeps >= schedule.num_warmup:
+                kept += [schedule.sweeps + sweeps * (k + 1) for k in range(count)]
+            schedule.sweeps += count * sweeps
+        step, before = schedule.thinning, replace(schedule)
+        assert kept == list(range(schedule.num_warmup + step, schedule.sweeps + 1, step))
+        stretch = next_stretch(
+            schedule, lambda part, kept=kept: judge(kept[part]), 50, adapts_at(schedule.sweeps)
+        )
+        assert schedule == before
+        if stretch is None:
+            assert not schedule.pilot
+            return kept, changes
+        changes += [schedule.sweeps] * stretch.adapts
+        schedule, kept = stretch.schedule, kept[stretch.kept]
+
+
+def test_an_easy_run_decides_in_warm_up():
+    seen = []
+    drive(lambda sweeps: seen.append((sweeps[0], sweeps[-1])) or 0.5)
+    assert seen == [(501, 1000), (1001, 2000)]
+
+
+def test_with_no_pilot_a_pass_is_confirmed_on_later_draws():
+    seen = []
+    drive(lambda sweeps: seen.append((sweeps[0], sweeps[-1])) or 0.5, warmup=100)
+    assert seen == [(101, 1100), (101, 1600), (1101, 1600)]
+
+
+def test_later_draws_that_fail_alone_do_not_confirm():
+    kept, _ = drive(lambda sweeps: 0.5 if sweeps[0] < 110 else 6, warmup=100, cap=5000)
+    assert kept[-1] > 4990
+
+
+def test_a_failure_early_in_the_kept_draws_is_never_dropped():
+    kept, _ = drive(lambda sweeps: 50 if any(1000 < sweep < 1200 for sweep in sweeps) else 0.5)
+    assert kept[0] < 1200 and kept[-1] > 99_000
+
+
+@pytest.mark.parametrize(("pilot", "end"), [(3, 2500), (6, 3250), (12, 5500), (math.inf, 8500)])
+def test_the_pilot_sets_the_length_of_the_run(pilot, end):
+    kept, _ = drive(lambda sweeps: pilot if sweeps[-1] == 1000 else 0.5)
+    assert kept[-1] == pytest.approx(end, abs=4)
+
+
+def test_moves_do_not_change_after_a_pass_or_near_the_cap():
+    assert not drive(lambda sweeps: 0.5, adapts_at=lambda sweeps: True)[1]
+    assert drive(lambda sweeps: 50, cap=20_000, adapts_at=lambda sweeps: True)[1] == [1000, 6000]
+
+
+@pytest.mark.parametrize("thinning", [1, 7])
+def test_a_run_of_fixed_length_changes_its_moves_as_warm_up_ends(thinning):
+    asked = make_schedule(SHAPE, None, 600, thinning, None)
+    assert with_pilot(asked) == asked
+    pilot = with_pilot(asked, may_adapt=True)
+    assert pilot.pilot and pilot.num_warmup < pilot.goal == asked.num_warmup
+    stretch = next_stretch(replace(pilot, sweeps=pilot.goal), lambda _: 50, 50, adapt=True)
+    assert stretch == (replace(asked, sweeps=asked.num_warmup), slice(0), True)
+    assert next_stretch(replace(asked, sweeps=asked.goal), lambda _: 50, 50, adapt=True) is None
+
+
+@settings(derandomize=True, deadline=None, max_examples=150)
+@given(
+    st.integers(1, 9),
+    st.integers(0, 3000),
+    st.integers(10, 40_000),
+    st.randoms(use_true_random=False),
+)
+def test_kept_draws_are_evenly_spaced_and_follow_all_adaptation(thinning, warmup, more, random):
+    def judge(sweeps):
+        assert sweeps
+        return random.choice([0.5, 1.5, 2.5, 20, math.inf])
+
+    cap = max(warmup, 1) + more
+    kept, changes = drive(judge, warmup, thinning, cap, lambda _: random.choice([False, True]))
+    assert max([warmup, *changes]) < kept[0] and kept[-1] <= cap and len(kept) <= 2000

@@ -1,0 +1,27 @@
+"""The compiler's hint that the sampler's speed rests on."""
+
+import jax
+import numpy as np
+
+from numpyro_dagmix._xla.loops import at, bump, fused, loop
+
+
+def test_fused_makes_one_kernel_of_a_loop(tmp_path):
+    def work(values):
+        # The body is too large for XLA to make one kernel of it unasked.
+        return loop(3, lambda i, x: bump(x * x, at(x, i) / 2, i + 1) + x, values)
+
+    def compiled(function, folder):
+        values = np.float32(np.arange(10_000) == 0)
+        program = jax.jit(function).lower(values).compile({"xla_dump_to": str(folder)})
+        return program(values), len(list(folder.glob("*.o")))
+
+    before = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", np.inf)  # a hit dumps nothing
+    try:
+        expected, apart = compiled(work, tmp_path / "plain")
+        found, together = compiled(lambda values: fused(work, values), tmp_path / "fused")
+    finally:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", before)
+    assert together == 1 < apart
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
