@@ -128,10 +128,10 @@ def test_jumps_join_two_modes_that_sweeps_do_not(monkeypatch):
 def test_an_older_checkpoint_with_modes_resumes_and_extends(tmp_path, monkeypatch):
     """It was written before runs confirmed a pass, and had begun to jump."""
     path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-v1-landmarks.nc", tmp_path)
-    old, jump, modes = dm.load(path), chains.jump, []
+    old, jump, known = dm.load(path), chains.jump, []
 
     def counted(rng, modes, position):
-        modes.append(len(modes.by_graphs))
+        known.append(len(modes.by_graphs))
         return jump(rng, modes, position)
 
     monkeypatch.setattr(chains, "jump", counted)
@@ -140,4 +140,4 @@ def test_an_older_checkpoint_with_modes_resumes_and_extends(tmp_path, monkeypatc
     assert old.settings["sweeps"] == 226 and resumed.settings["sweeps"] == 400
     for fit in resumed, old.extend(50, progress_bar=False):
         assert fit.assignments[:, :66].equals(old.assignments)
-    assert set(modes) == {52}
+    assert set(known) == {52}
