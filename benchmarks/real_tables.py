@@ -35,10 +35,18 @@ def fit(options: argparse.Namespace, table: pd.DataFrame, seed: int, groups: Any
     return harness.fit(table, length, options, groups=groups, seed=seed)
 
 
+def until_predictions(options: argparse.Namespace, table: pd.DataFrame, seed: int) -> dm.Fit:
+    if options.quick:
+        return fit(options, table, seed)
+    with warnings.catch_warnings(action="ignore", category=dm.ConvergenceWarning):
+        return dm.fit(table, until="predictions", seed=seed, progress_bar=False)
+
+
 def held_out(
     options: argparse.Namespace, train: pd.DataFrame, test: pd.DataFrame, seed: int
 ) -> list[dict[str, Any]]:
-    mixture, one = fit(options, train, seed), fit(options, train, seed, "one")
+    mixture, seconds = harness.timed(until_predictions, options, train, seed)
+    one = fit(options, train, seed, "one")
     codes = [np.column_stack([part[c].cat.codes for c in part]) for part in (train, test)]
     levels = mixture.table.num_levels
     by_classes, classes = latent_classes(*codes, levels, seed)
@@ -48,7 +56,8 @@ def held_out(
         "StepMix": by_classes,
         "pgmpy": single_network(*codes, levels),
     }
-    return [scores | {"classes": classes} | harness.convergence(mixture)]
+    settled = mixture.diagnostics().settled["predictions"]
+    return [scores | {"classes": classes, "settled": settled, "seconds": seconds}]
 
 
 def run_fold(options: argparse.Namespace, table: str, fold: int) -> list[dict[str, Any]]:
@@ -128,10 +137,10 @@ def report_held_out(records: pd.DataFrame) -> None:
         table.append(
             {"Table": name, "Rows tested": len(ours), "Mixture": f"{ours.mean():.3f}"}
             | {f"Gain on {p}": harness.estimate(gain, form="+.3f") for p, gain in gains.items()}
-            | {"Classes": f"{part.classes.median():g}", "R-hat": f"{part.r_hat.median():.2f}"}
+            | {"Classes": f"{part.classes.median():g}", "Seconds": f"{part.seconds.median():.0f}"}
+            | {"Settled": f"{part.settled.sum()} of {len(part)}"}
         )
     harness.print_table("Held-out log probability, in nats a row", table)
-    print("\nMixture:", harness.convergence_note(records))
 
 
 def report_recovery(records: pd.DataFrame) -> None:
@@ -148,23 +157,31 @@ def report_recovery(records: pd.DataFrame) -> None:
     print("\nMixture:", harness.convergence_note(records[records.method == "Mixture"]))
 
 
-def main() -> None:
-    parser = harness.parser(__doc__, replicates=10)
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
-    options = parser.parse_args()
-    cases: list[dict] = [
-        {"replicate": r} for r in range(1 if options.quick else options.replicates)
-    ]
-    recovery = harness.collect("recovery", options, cases, partial(run_recovery, options))
-    report_recovery(recovery)
-    links = recovery.groupby("method").skeleton.mean()
+def recovery(options: argparse.Namespace) -> None:
+    cases = [{"replicate": r} for r in range(1 if options.quick else options.replicates)]
+    records = harness.collect("recovery", options, cases, partial(run_recovery, options))
+    report_recovery(records)
+    links = records.groupby("method").skeleton.mean()
     harness.check(links["Known partition"] < links["One group"], "the partition helps the graphs")
+
+
+def prediction(options: argparse.Namespace) -> None:
     cases = [{"fold": fold, "table": table} for fold in range(FOLDS) for table in options.tables]
     run = partial(run_fold, options)
     if options.quick:
         harness.check(all(len(read(options, name)) for name in options.tables), "the tables open")
         cases, run = [{"table": "child"}], partial(quick_fold, options)
-    report_held_out(harness.collect("held_out", options, cases, run))
+    report_held_out(harness.collect("prediction", options, cases, run))
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (recovery, prediction)}
+    parser = harness.parser(__doc__, replicates=10)
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
+    parser.add_argument("--only", choices=parts, help="default: both parts")
+    options = parser.parse_args()
+    for name in [options.only] if options.only else parts:
+        parts[name](options)
 
 
 if __name__ == "__main__":
