@@ -14,9 +14,10 @@ from functools import partial
 
 import cardiotoxicity
 import harness
+import jax
 import numpy as np
-import pandas as pd
 from harness import timed
+from numpyro.infer import MCMC
 from scipy.stats import entropy
 
 import numpyro_dagmix as dm
@@ -151,24 +152,17 @@ def alarm(options):
     return {"1,000 rows simulated from ALARM": f"{_verdict(fitted, seconds)}; clusters {sizes}"}
 
 
-def votes(options):
-    return {"votes": _verdict(*timed(fit, options.shared / "data" / "votes.csv"))}
-
-
-def pooled(name, options):
-    table = pd.read_csv(options.shared / "data" / f"{name}.csv")
-    fits, seconds = zip(*(timed(fit, table, seed=seed) for seed in (0, 1)), strict=True)
-    found = [traces(fitted) for fitted in fits]
-    length = min(run[0].shape[1] for run in found)
-    chains = [np.concatenate([t[:, -length:] for t in pair]) for pair in zip(*found, strict=True)]
-    r_hats = [f"{float(import_arviz().rhat(trace)):.3f}" for trace in chains]
-    shares = " ".join(f"{share:.2f}" for share in np.sort(chains[1].mean(1)))
-    return {name: " | ".join([*r_hats, shares, *map(_verdict, fits, seconds)])}
+def kernel(options):
+    """Six chains of the bare NumPyro kernel, on a table where a dense graph can trap one."""
+    lengths = {"num_warmup": 5000, "num_samples": 20_000, "thinning": 10, "num_chains": 6}
+    mcmc = MCMC(dm.DAGMixtureGibbs(), **lengths, chain_method="vectorized", progress_bar=False)
+    mcmc.run(jax.random.key(0), options.shared / "data" / "votes.csv")
+    found = dm.Fit.from_mcmc(mcmc).diagnostics().table
+    return {"The kernel on votes": f"R-hat {found.r_hat.max():.3f}, ESS {found.ess_bulk.min():.0f}"}
 
 
 PARTS = {part.__name__: part for part in (sweep, effective_draws, reference, default)}
-PARTS |= {part.__name__: part for part in (unconstrained, repeats, alarm, votes)}
-PARTS |= {name: partial(pooled, name) for name in ("legislators", "nhefs")}
+PARTS |= {part.__name__: part for part in (unconstrained, repeats, alarm, kernel)}
 
 
 def run(name, options):
