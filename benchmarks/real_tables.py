@@ -166,7 +166,7 @@ def recovery(options: argparse.Namespace) -> None:
 
 
 def prediction(options: argparse.Namespace) -> None:
-    cases = [{"fold": fold, "table": table} for fold in range(FOLDS) for table in options.tables]
+    cases = [{"fold": fold, "table": table} for fold in options.folds for table in options.tables]
     run = partial(run_fold, options)
     if options.quick:
         harness.check(all(len(read(options, name)) for name in options.tables), "the tables open")
@@ -178,6 +178,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (recovery, prediction)}
     parser = harness.parser(__doc__, replicates=10)
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
+    parser.add_argument("--folds", nargs="+", type=int, choices=range(FOLDS), default=range(FOLDS))
     parser.add_argument("--only", choices=parts, help="default: both parts")
     options = parser.parse_args()
     for name in [options.only] if options.only else parts:
