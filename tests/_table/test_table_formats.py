@@ -27,7 +27,10 @@ from numpyro_dagmix._table.formats import content
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
 
 ROWS = [list(FRAME.columns), *FRAME.fillna("").values.tolist()]
-FOR_R = FRAME.astype({"city": "string", "pain": "category"})
+# rdata cannot write Arrow strings, which pandas 3 uses for text, names and levels.
+PAIN = pd.CategoricalDtype(pd.Index(sorted(FRAME.pain.dropna().unique()), dtype=object))
+FOR_R = FRAME.astype({"city": "string[python]", "pain": PAIN})
+FOR_R.columns = FOR_R.columns.astype(object)
 ARFF = """% simulated
 @RELATION 'a study'
 @attribute city string
@@ -102,8 +105,9 @@ def test_archives_with_several_files(read):
 
 
 def test_r_files(tmp_path):
-    grade = pd.Categorical(["lo", None, "hi"], ["lo", "hi"])
-    rdata.write_rda(tmp_path / "t.RData", {"a": FOR_R, "b": pd.DataFrame({"grade": grade})})
+    grade = pd.Categorical(["lo", None, "hi"], pd.Index(["lo", "hi"], dtype=object))
+    second = pd.DataFrame({"grade": grade}).set_axis(pd.Index(["grade"], dtype=object), axis=1)
+    rdata.write_rda(tmp_path / "t.RData", {"a": FOR_R, "b": second})
     assert "--sheet" in dm.read_table(tmp_path / "t.RData").notices[0]
     table = dm.read_table(tmp_path / "t.RData", sheet="b")
     assert (table.columns[0].levels, table.codes.tolist()) == (("lo", "hi"), [[0], [-1], [1]])
