@@ -1,7 +1,7 @@
 """One reader for every kind of table.
 
-A file goes from bytes to rows of cells (`formats`), to a header and a body (`layout`), to each
-column's distinct values (`cells`), and to levels and codes (`coding`).
+A file goes from bytes to rows of cells (`formats`), to a header and a body (`layout`), to typed
+columns (`columns`), and to levels and codes (`levels`).
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,17 +14,18 @@ from jaxtyping import Int
 
 from numpyro_dagmix._errors import warn
 from numpyro_dagmix._table import doubts, subjects
-from numpyro_dagmix._table.cells import distinct_cells
 from numpyro_dagmix._table.choices import Selection, as_list, checked_header, find, requests
-from numpyro_dagmix._table.coding import Coded, Request, code_column
+from numpyro_dagmix._table.columns.cells import distinct_cells
+from numpyro_dagmix._table.columns.types import Request, typed_column
+from numpyro_dagmix._table.columns.value_labels import held_markers
+from numpyro_dagmix._table.columns.weights import subjects_of
 from numpyro_dagmix._table.formats.files import from_file, is_file
 from numpyro_dagmix._table.formats.frames import from_memory
 from numpyro_dagmix._table.kinds import NotAVariable, refusal
+from numpyro_dagmix._table.levels.coding import Coded, code_column
 from numpyro_dagmix._table.source import FileOptions, SizeCheck, Source
 from numpyro_dagmix._table.table import Column, Level, Table
-from numpyro_dagmix._table.value_labels import held_markers
 from numpyro_dagmix._table.values import listed, plain, row_labels
-from numpyro_dagmix._table.weights import subjects_of
 
 Names = str | int | Iterable[str | int]
 _THIRDS = "Numeric columns were cut into thirds"
@@ -232,7 +233,8 @@ def _code_columns(
         held = held_markers(cells, unused.setdefault(place, list(request.missing)))
         unused[place] = [marker for marker in unused[place] if marker not in held]
         try:
-            coded.append(code_column(cells if rows is None else cells.repeated(rows), request))
+            typed = typed_column(cells if rows is None else cells.repeated(rows), request)
+            coded.append(code_column(typed))
         except NotAVariable as reason:
             refused[name] = str(reason)
     if refused:

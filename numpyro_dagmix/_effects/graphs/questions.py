@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 
 from numpyro_dagmix._errors import column_position
 from numpyro_dagmix._networks.network import arms
-from numpyro_dagmix._table.matching import level_position
+from numpyro_dagmix._table.levels.matching import level_position
 from numpyro_dagmix._table.table import Table
 
 

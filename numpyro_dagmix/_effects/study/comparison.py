@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int8
 
 from numpyro_dagmix._errors import suggestion
 from numpyro_dagmix._table.choices import find
-from numpyro_dagmix._table.matching import level_position
+from numpyro_dagmix._table.levels.matching import level_position
 from numpyro_dagmix._table.table import Column, Level, Table
 from numpyro_dagmix._table.values import is_number, listed
 from numpyro_dagmix._words import counted, first_few

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Integer, Real
 
-from numpyro_dagmix._table.cells import like
+from numpyro_dagmix._table.columns.cells import like
 from numpyro_dagmix._table.limits import MAX_LEVELS
 from numpyro_dagmix._table.values import plain
 

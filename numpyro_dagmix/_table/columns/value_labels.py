@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from numpyro_dagmix._table.cells import Cells
+from numpyro_dagmix._table.columns.cells import Cells
 from numpyro_dagmix._table.doubts import gap_codes
 from numpyro_dagmix._table.table import Level
 from numpyro_dagmix._table.values import (

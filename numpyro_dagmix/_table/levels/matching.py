@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int8
 
 from numpyro_dagmix._errors import suggestion
-from numpyro_dagmix._table.cells import Cells
-from numpyro_dagmix._table.cuts import intervals
+from numpyro_dagmix._table.columns.cells import Cells
+from numpyro_dagmix._table.levels.cuts import intervals
 from numpyro_dagmix._table.table import Column, Level
 from numpyro_dagmix._table.values import (
     MISSING,

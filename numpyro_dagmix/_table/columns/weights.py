@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from numpyro_dagmix._table.cells import Cells, distinct_cells
+from numpyro_dagmix._table.columns.cells import Cells, distinct_cells
 from numpyro_dagmix._table.limits import check_size
 from numpyro_dagmix._table.source import Source
 from numpyro_dagmix._table.values import brief, numbers
