@@ -75,6 +75,22 @@ class Networks:
             np.maximum.at(depth, (network, child), depth[network, parent] + 1)
         return np.argsort(depth, axis=1, kind="stable")
 
+    def sample(
+        self,
+        rng: np.random.Generator,
+        log_tables: Float[np.ndarray, " cell"],
+        which: Int[np.ndarray, " row"],
+    ) -> Int[np.ndarray, "row column"]:
+        """Ancestral sampling, with each row from a network of its own."""
+        codes = np.zeros((len(which), len(self.levels)), np.int8)
+        for child in self.causal_order[which].T:
+            within = self.strides[which * codes.shape[1] + child].multiply(codes).sum(1)
+            first, last = self.offsets[which, child] + within, self.levels[child] - 1
+            cells = first[:, None] + np.minimum(np.arange(self.levels.max()), last[:, None])
+            drawn = (np.exp(log_tables[cells]).cumsum(1) <= rng.random((len(which), 1))).sum(1)
+            codes[np.arange(len(which)), child] = np.minimum(drawn, last)
+        return codes
+
 
 def with_ancestors(
     parents: UInt32[np.ndarray, "network child word"], columns: Bool[np.ndarray, " column"]

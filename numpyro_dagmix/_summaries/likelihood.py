@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
+from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._networks.batches import Clusters, Networks
 from numpyro_dagmix._networks.evidence import Evidence, gap_patterns, warn_of_simulation
 from numpyro_dagmix._summaries.counting import completed_rows
@@ -71,7 +72,7 @@ def _tables_less_one(posterior: Posterior, networks: Networks) -> Float[np.ndarr
     """Log mean tables: as they are; less a row in the cell's run; less a row in the cell itself."""
     strength = flat(posterior.draws.stats["strength"])[networks.clusters.draw].astype(float)
     sizes = networks.sizes.ravel()
-    prior = np.repeat((strength[:, None] / networks.sizes).ravel(), sizes)
+    prior = np.repeat(prior_count(strength[:, None], networks.sizes).ravel(), sizes)
     run_prior = prior * np.repeat(np.tile(networks.levels, len(networks)), sizes)
     # The floors hold off rounding, and give a finite value to cells with no row to remove.
     totals = np.maximum(networks.run_totals() - 1, run_prior)

@@ -143,7 +143,7 @@ class Predictive:
             for span in chunks(len(inside), BLOCK_SCORES / max(len(levels), *levels)):
                 chosen = inside[span]
                 own = which[chosen] - place.start
-                codes[rows[chosen]] = _ancestral(rng, networks, networks.log_means, own)
+                codes[rows[chosen]] = networks.sample(rng, networks.log_means, own)
         return codes
 
 
@@ -164,29 +164,9 @@ def replicate_table(posterior: Posterior, seed: int) -> Int[np.ndarray, "chain d
         tables, (draw, slot) = draw_log_tables(rng, networks), networks.clusters
         which, rows = np.nonzero(labels[draw] == slot[:, None])
         for span in chunks(len(rows), BLOCK_SCORES / most):
-            codes[draw[which[span]], rows[span]] = _ancestral(rng, networks, tables, which[span])
+            codes[draw[which[span]], rows[span]] = networks.sample(rng, tables, which[span])
     codes[:, observed < 0] = -1
     return codes.reshape(*posterior.draws.labels.shape, -1)
-
-
-def _ancestral(
-    rng: np.random.Generator,
-    networks: Networks,
-    log_tables: Float[np.ndarray, " cell"],
-    which: Int[np.ndarray, " row"],
-) -> Int[np.ndarray, "row column"]:
-    codes = np.zeros((len(which), len(networks.levels)), np.int8)
-    level = np.arange(networks.levels.max())
-    for child in networks.causal_order[which].T:
-        within = networks.strides[which * codes.shape[1] + child].multiply(codes).sum(1)
-        last = networks.levels[child] - 1
-        cells = (networks.offsets[which, child] + within)[:, None] + np.minimum(
-            level, last[:, None]
-        )
-        below = np.exp(log_tables[cells]).cumsum(1)
-        drawn = (below <= rng.random((len(which), 1))).sum(1)
-        codes[np.arange(len(which)), child] = np.minimum(drawn, last)
-    return codes
 
 
 def empty_slots(posterior: Posterior, most: int) -> Clusters:
