@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from numpyro_dagmix._mcmc.counting.members import Members
-from numpyro_dagmix._mcmc.counting.scores import Score, family_score, zero_score
+from numpyro_dagmix._mcmc.counting.scores import Score, family_score, log_prob_alone, zero_score
 from numpyro_dagmix._mcmc.edges import propose
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._xla import bitsets
-from numpyro_dagmix._xla.loops import at, integer, loop, put, real
+from numpyro_dagmix._xla.loops import at, integer, loop, put
 from numpyro_dagmix._xla.noise import Stream, substream
 
 
@@ -29,7 +29,7 @@ def score_families(
 
     def one(child: Array, state: tuple[Members, Score]) -> tuple[Members, Score]:
         members, score = family_score(state[0], target, child, at(parents, child), strength)
-        return members, _record(state[1], score, child)
+        return members, state[1].put(score, child)
 
     width = len(parents)
     return loop(width * integer(members.size > 1), one, (members, zero_score(width)))
@@ -37,15 +37,7 @@ def score_families(
 
 def lone_row_score(target: Target, size: Array) -> Float[Array, ""]:
     """What `score_families` leaves out of a cluster's evidence."""
-    return jnp.where(size == 1, -jnp.log(real(target.graphs.levels)).sum(), 0)
-
-
-def _record(scores: Score, score: Score, index: Array) -> Score:
-    return Score(put(scores.whole, score.whole, index), put(scores.rest, score.rest, index))
-
-
-def _look_up(scores: Score, index: Array) -> Score:
-    return Score(at(scores.whole, index), at(scores.rest, index))
+    return jnp.where(size == 1, log_prob_alone(target), 0)
 
 
 def update_graph(
@@ -66,27 +58,26 @@ def update_graph(
     def step(index: Array, state: tuple[Members, Graph]) -> tuple[Members, Graph]:
         members, graph = state
         move = propose(substream(stream, index), target.graphs, graph.parents, graph.edges, mix)
-        num_changed = integer(move.changed).sum(dtype=jnp.int32)
 
         def rescore(which: Array, state: tuple[Members, Score, Score]) -> tuple:
             child, family = at(move.columns, which), at(move.parents, which)
             members, score = family_score(state[0], target, child, family, strength)
-            gain = state[2].plus(score.minus(_look_up(graph.scores, child)))
-            return members, _record(state[1], score, which), gain
+            gain = state[2].plus(score.minus(graph.scores.at(child)))
+            return members, state[1].put(score, which), gain
 
         start = (members, zero_score(2), zero_score())
-        members, scores, gain = loop(num_changed * integer(members.size > 1), rescore, start)
-        accept = move.valid & (move.threshold < move.log_ratio + power * gain.value())
+        members, scores, gain = loop(move.num_changed * integer(members.size > 1), rescore, start)
+        accept = move.accepted(power * gain.value())
 
         def adopt(which: Array, graph: Graph) -> Graph:
             child = at(move.columns, which)
             return graph._replace(
                 parents=put(graph.parents, at(move.parents, which), child),
-                scores=_record(graph.scores, _look_up(scores, which), child),
+                scores=graph.scores.put(scores.at(which), child),
                 edges=move.edges,
             )
 
-        graph = loop(num_changed * integer(accept), adopt, graph)
+        graph = loop(move.num_changed * integer(accept), adopt, graph)
         return members, graph._replace(
             accepted=graph.accepted + integer(accept), capped=graph.capped + integer(move.capped)
         )

@@ -3,11 +3,12 @@
 Inserting, deleting and reversing an edge are the moves of Giudici and Castelo (2003).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
 from numpyro_dagmix._model.target import GraphPrior
@@ -31,7 +32,20 @@ class Proposal(NamedTuple):
     valid: Bool[Array, ""]
     capped: Bool[Array, ""]  # invalid only because a table would be too large
     log_ratio: Float[Array, ""]  # of the prior and the proposal
-    threshold: Float[Array, ""]  # accept if the ratio with the scores is above it
+    threshold: Float[Array, ""]  # the log of a uniform variate
+
+    @property
+    def num_changed(self) -> Int[Array, ""]:
+        return integer(self.changed).sum(dtype=jnp.int32)
+
+    def accepted(self, gain: ArrayLike) -> Bool[Array, ""]:
+        """The Metropolis-Hastings step, given the gain in log marginal likelihood."""
+        return self.valid & (self.threshold < self.log_ratio + gain)
+
+    def checked(self, acyclic: Array, fits: Array) -> "Proposal":
+        valid = acyclic & fits
+        changed = self.changed & valid[..., None]
+        return self._replace(changed=changed, valid=valid, capped=acyclic & ~fits)
 
 
 def hastings_ratio(forward_choices: Array, backward_choices: Array) -> Array:
@@ -45,7 +59,28 @@ def propose(
     edges: Int[Array, ""],
     mix: Float[Array, " kind"],
 ) -> Proposal:
-    """Pick a child v, then a parent u to act on. `mix` is cumulative over KINDS."""
+    """`mix` is cumulative over KINDS."""
+    move = draft(stream, prior, parents, edges, mix)
+    (v, u), (new_v, new_u) = move.columns, move.parents
+
+    def check(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        given = parents, move.columns, move.parents
+        cells = jnp.maximum(table_cells(prior, v, new_v), table_cells(prior, u, new_u))
+        return ~_on_cycle(*given, v) & ~_on_cycle(*given, u), cells <= MAX_TABLE_CELLS
+
+    adds = move.changed[1] | (move.edges >= edges)  # a deletion needs no check
+    return move.checked(*when(move.valid & adds, check, (move.valid, jnp.bool_(True))))
+
+
+def draft(
+    stream: Stream,
+    prior: GraphPrior,
+    parents: UInt32[Array, "child word"],
+    edges: Int[Array, ""],
+    mix: Float[Array, " kind"],
+    nth: Callable[[bitsets.Set, Array], Array] = bitsets.nth,
+) -> Proposal:
+    """Pick a child v, then a parent u to act on. Cycles and tables' sizes are not yet checked."""
     width, words = parents.shape
     kind = integer(uniform(stream, 0) > mix[:-1]).sum(dtype=jnp.int32)
     insert, delete, reverse, replace, trade, rewire = (kind == k for k in range(len(KINDS)))
@@ -53,7 +88,7 @@ def propose(
     v, other = below(stream, 1, width), below(stream, 2, width)
     old_v = at(parents, v)
     degree = bitsets.size(old_v)
-    u = jnp.where(insert | (degree == 0), other, bitsets.nth(old_v, below(stream, 3, degree)))
+    u = jnp.where(insert | (degree == 0), other, nth(old_v, below(stream, 3, degree)))
     old_u = at(parents, u)
     bit_u, bit_v, bit_other = (bitsets.single(column, words) for column in (u, v, other))
     nothing = jnp.zeros_like(bit_u)
@@ -73,24 +108,13 @@ def propose(
     valid &= ~((insert | replace) & bitsets.contains(old_v, other))
     valid &= ~(rewire & ((other == u) | (other == v)))
     valid &= _obeys(prior, v, new_v) & _obeys(prior, u, new_u)
-    columns, sets = jnp.stack([v, u]), jnp.stack([new_v, new_u])
-
-    def check(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        acyclic = ~_on_cycle(parents, columns, sets, v) & ~_on_cycle(parents, columns, sets, u)
-        fits = (
-            jnp.maximum(table_cells(prior, v, new_v), table_cells(prior, u, new_u))
-            <= MAX_TABLE_CELLS
-        )
-        return acyclic & fits, acyclic & ~fits
-
-    valid, capped = when(valid & ~delete, check, (valid, jnp.bool_(False)))
     return Proposal(
-        columns,
-        sets,
+        jnp.stack([v, u]),
+        jnp.stack([new_v, new_u]),
         jnp.stack([valid, valid & turns]),
         new_edges,
         valid,
-        capped,
+        jnp.bool_(False),
         log_prior + hastings_ratio(forward, backward),
         jnp.log(uniform(stream, 5)),
     )

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_dagmix._mcmc.annealing import log_evidence_ratio
 from numpyro_dagmix._mcmc.counting.counts import Clusters
-from numpyro_dagmix._mcmc.counting.scores import Score
+from numpyro_dagmix._mcmc.counting.scores import log_beta
 from numpyro_dagmix._mcmc.labels import Extra, list_slots, slot_sizes
 from numpyro_dagmix._mcmc.plan import Plan
 from numpyro_dagmix._model.target import Target
@@ -71,18 +71,9 @@ def latent_class_odds(
     return loop(EM_STEPS, step, real(jnp.where(column == at(column, row), 30, -30)))
 
 
-def _log_gamma(target: Target, count: Array) -> Score:
-    return Score(at(target.log_gamma.whole, count), at(target.log_gamma.fraction, count))
-
-
-def log_beta(target: Target, left: Array, right: Array) -> Float[Array, ""]:
-    parts = _log_gamma(target, left).plus(_log_gamma(target, right))
-    return parts.minus(_log_gamma(target, left + right)).value()
-
-
 def log_prior_ratio(target: Target, left: Array, right: Array, concentration: Array) -> Array:
     """Of the two parts against the whole, under the Dirichlet process."""
-    return jnp.log(concentration) + log_beta(target, left, right)
+    return jnp.log(concentration) + log_beta(target, left, right).value()
 
 
 def log_proposal(
@@ -92,7 +83,8 @@ def log_proposal(
     left, right = first.sum(dtype=jnp.int32), second.sum(dtype=jnp.int32)
     by_class = jnp.where(first | second, log_sigmoid(jnp.where(first, odds, -odds)), 0).sum(1)
     total = real(left + right)
-    uniformly = log_beta(target, left, right) + jnp.log(real(left) * right / (total * (total + 1)))
+    uniformly = log_beta(target, left, right).value()
+    uniformly += jnp.log(real(left) * right / (total * (total + 1)))
     return logsumexp(jnp.append(by_class, uniformly) + np.log(PROPOSAL_SHARES))
 
 

@@ -45,7 +45,7 @@ FAULTS = {
     "anchors": (labels, "may_join", lambda right: right | True),
     "weights": (labels, "log_weights", lambda right: 0 * right),
     "births": (labels, "log_weight_alone", lambda right: right + 1),
-    "split prior": (split_merge, "log_split_prior", lambda right: right.plus_float(1.0)),
+    "split prior": (split_merge, "log_beta", lambda right: right.plus_float(1.0)),
     "allocation": (split_merge, "log_allocation", lambda right: Score(*(0 * p for p in right))),
     "graph scores": (graphs, "family_score", lambda r: (r[0], r[1].plus_float(1.0))),
 }
@@ -248,7 +248,7 @@ def test_float32_score_differences_match_float64_at_a_million_rows(million):
 
     @jax.jit
     def score(target, mask):
-        span = tables.Span(jnp.pad(target.codes, [(0, 0), (0, plan.block)]), 0, len(codes))
+        span = shards.Span(jnp.pad(target.codes, [(0, 0), (0, plan.block)]), 0, len(codes))
         family, counts = tables.family_of(target, np.int32(0), mask), tables.new_scratch().counts
         return tables.family_score(plan, target, family, span, np.float32([1, 20]), counts)[1]
 

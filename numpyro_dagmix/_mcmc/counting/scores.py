@@ -32,6 +32,12 @@ class Score(NamedTuple):
         rest = self.rest + term
         return Score(self.whole + integer(rest), rest - real(integer(rest)))
 
+    def at(self, index: Array) -> "Score":
+        return Score(at(self.whole, index), at(self.rest, index))
+
+    def put(self, score: "Score", index: Array) -> "Score":
+        return Score(put(self.whole, score.whole, index), put(self.rest, score.rest, index))
+
     def total(self) -> "Score":
         return Score(self.whole.sum(dtype=jnp.int32), self.rest.sum())
 
@@ -41,6 +47,17 @@ class Score(NamedTuple):
 
 def zero_score(*shape: int) -> Score:
     return Score(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, jnp.float32))
+
+
+def log_prob_alone(target: Target) -> Float[Array, ""]:
+    """Equation 17: of a row in a cluster of its own."""
+    return -jnp.log(real(target.graphs.levels)).sum()
+
+
+def log_beta(target: Target, left: Array, right: Array) -> Score:
+    """Of two counts."""
+    table = Score(*target.log_gamma)
+    return table.at(left).plus(table.at(right)).minus(table.at(left + right))
 
 
 def _log_gamma_step(count: Array, pseudo: Array) -> Array:

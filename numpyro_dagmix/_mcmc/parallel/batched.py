@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Int8, UInt32
 from numpyro_dagmix._mcmc.counting.scores import Score, log_rising, zero_score
 from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
 from numpyro_dagmix._mcmc.parallel.proposals import members
-from numpyro_dagmix._mcmc.parallel.shards import total
+from numpyro_dagmix._mcmc.parallel.shards import Span, total
 from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._xla.loops import integer, loop, real
@@ -121,13 +121,11 @@ def family_scores(
 
 
 def _of_graph(
-    target: Target, parents: UInt32[Array, "child word"], span: tuple[Array, Array, Array]
+    target: Target, parents: UInt32[Array, "child word"], span: Span
 ) -> tuple[Families, Entries]:
     codes, start, stop = span
-    families, rows = (
-        families_of(target, jnp.arange(len(parents)), parents),
-        jnp.arange(codes.shape[1]),
-    )
+    families = families_of(target, jnp.arange(len(parents)), parents)
+    rows = jnp.arange(codes.shape[1])
     return families, _entries(families, codes, (rows >= start) & (rows < stop))
 
 
@@ -135,7 +133,7 @@ def graph_scores(
     plan: ParallelPlan,
     target: Target,
     parents: UInt32[Array, "child word"],
-    span: tuple[Array, Array, Array],
+    span: Span,
     strengths: Float[Array, " strength"],
 ) -> Score:
     """By (child, strength)."""
@@ -147,7 +145,7 @@ def log_likelihoods(
     plan: ParallelPlan,
     target: Target,
     parents: UInt32[Array, "child word"],
-    span: tuple[Array, Array, Array],
+    span: Span,
     strength: Array,
     codes: Int8[Array, "column local"],
 ) -> Float[Array, " local"]:

@@ -12,19 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
-from numpyro_dagmix._mcmc.counting.scores import Score, zero_score
+from numpyro_dagmix._mcmc.counting.scores import Score, log_prob_alone, zero_score
 from numpyro_dagmix._mcmc.edges import Proposal, propose
 from numpyro_dagmix._mcmc.parallel import batched
 from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
 from numpyro_dagmix._mcmc.parallel.proposals import adopt, propose_at_once
-from numpyro_dagmix._mcmc.parallel.shards import Grouped, listed
-from numpyro_dagmix._mcmc.parallel.tables import (
-    Span,
-    family_of,
-    family_score,
-    graph_scores,
-    store,
-)
+from numpyro_dagmix._mcmc.parallel.shards import Grouped, Span, listed
+from numpyro_dagmix._mcmc.parallel.tables import family_of, family_score, graph_scores
 from numpyro_dagmix._mcmc.state import Tally
 from numpyro_dagmix._model.target import GraphPrior, Target
 from numpyro_dagmix._xla import bitsets
@@ -56,10 +50,6 @@ def _propose(stream: Stream, turn: Array, prior: GraphPrior, parents: Dag, mix: 
     return propose(substream(stream, turn), prior, parents, edges, mix)
 
 
-def _num_changed(move: Proposal) -> Array:
-    return integer(move.changed).sum(dtype=jnp.int32)
-
-
 def _walk_prior(
     stream: Stream, prior: GraphPrior, mix: Array, parents: Array, proposals: Int[Array, " slot"]
 ) -> Array:
@@ -70,7 +60,7 @@ def _walk_prior(
             def write(which: Array, graph: Dag) -> Dag:
                 return put(graph, at(move.parents, which), at(move.columns, which))
 
-            return loop(_num_changed(move) * integer(move.threshold < move.log_ratio), write, graph)
+            return loop(move.num_changed * integer(move.accepted(0)), write, graph)
 
         return put(parents, loop(at(proposals, slot), step, at(parents, slot)), slot)
 
@@ -91,8 +81,7 @@ def _walk_prior_at_once(
 ) -> Array:
     def step(turn: Array, parents: Array) -> Array:
         move = _propose_in_all(stream, turn, prior, parents, mix)
-        accept = (turn < proposals) & (move.threshold < move.log_ratio)
-        return adopt(parents, move.parents, move, accept)
+        return adopt(parents, move.parents, move, (turn < proposals) & move.accepted(0))
 
     return loop(proposals.max(), step, parents)
 
@@ -122,12 +111,12 @@ def _walk(
         child, parents = at(move.columns, which), at(move.parents, which)
         family = family_of(target, child, parents)
         counts, score = family_score(plan, target, family, span, strengths, state[0])
-        return counts, put(state[1], parents, child), store(state[2], score, child)
+        return counts, put(state[1], parents, child), state[2].put(score, child)
 
     start = (walk.counts, walk.parents, walk.scores)
-    counts, parents, scores = loop(_num_changed(move), rescore, start)
+    counts, parents, scores = loop(move.num_changed, rescore, start)
     gain = Score(*(part[:, 0] for part in scores.minus(walk.scores))).total().value()
-    accept = move.valid & (move.threshold < move.log_ratio + gain)
+    accept = move.accepted(gain)
     return _Walk(
         walk.turn + 1,
         jnp.where(accept, parents, walk.parents),
@@ -136,10 +125,6 @@ def _walk(
         walk.capped + integer(move.capped),
         counts,
     )
-
-
-def _span(grouped: Grouped, slot: Array) -> Span:
-    return Span(grouped.codes, at(grouped.starts, slot), at(grouped.starts, slot + 1))
 
 
 def _walk_at_once(
@@ -169,7 +154,7 @@ def _walk_at_once(
     gains = (
         jnp.where(changed, part, 0)[..., 0].sum(1, dtype=part.dtype) for part in new.minus(old)
     )
-    accept = active & move.valid & (move.threshold < move.log_ratio + Score(*gains).value())
+    accept = active & move.accepted(Score(*gains).value())
     return _Walk(
         walk.turn + 1,
         adopt(walk.parents, move.parents, move, accept),
@@ -210,7 +195,7 @@ def update_graphs(
 
     def update(turn: Array, done: Graphs) -> Graphs:
         slot = at(order, turn)
-        span, graph = _span(grouped, slot), at(done.parents, slot)
+        span, graph = grouped.span(slot), at(done.parents, slot)
         counts, scores = graph_scores(plan, target, graph, span, strengths, done.counts)
         step = partial(_walk, substream(stream, slot), plan, target, span, strengths)
         walk = _Walk(integer(0), graph, scores, integer(0), integer(0), counts)
@@ -220,8 +205,8 @@ def update_graphs(
     def at_once(done: Graphs) -> Graphs:
         def score(turn: Array, scores: Score) -> Score:
             slot = at(order, turn)
-            graph, span = at(parents, slot), _span(grouped, slot)
-            return store(scores, batched.graph_scores(plan, target, graph, span, strengths), slot)
+            graph, span = at(parents, slot), grouped.span(slot)
+            return scores.put(batched.graph_scores(plan, target, graph, span, strengths), slot)
 
         scores = loop(count, score, zero_score(*parents.shape[:2], len(strengths)))
         step = partial(_walk_at_once, stream, plan, target, grouped, strengths, tries)
@@ -229,6 +214,6 @@ def update_graphs(
         walk = loop(tries.max(), lambda _, walk: step(walk), walk)
         return _finish(done, walk.parents, walk, tries.sum())
 
-    singletons = -real((grouped.sizes == 1).sum()) * jnp.log(real(target.graphs.levels)).sum()
+    singletons = real((grouped.sizes == 1).sum()) * log_prob_alone(target)
     start = Graphs(parents, singletons, real(0), tally, counts)
     return lax.platform_dependent(start, cpu=partial(loop, count, update), default=at_once)

@@ -21,6 +21,7 @@ from jax.nn import logsumexp, softmax
 from jax.scipy.special import rel_entr
 from jaxtyping import Array, Bool, Float, Int
 
+from numpyro_dagmix._mcmc.counting.scores import log_prob_alone
 from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
 from numpyro_dagmix._mcmc.parallel.shards import (
     LAST,
@@ -34,7 +35,7 @@ from numpyro_dagmix._mcmc.parallel.shards import (
     listed,
     total,
 )
-from numpyro_dagmix._mcmc.parallel.tables import Scratch, Span, log_likelihoods
+from numpyro_dagmix._mcmc.parallel.tables import Scratch, log_likelihoods
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._xla.loops import at, integer, loop, real, take, when
 from numpyro_dagmix._xla.noise import Stream, below, log_gamma, substream, uniform
@@ -57,7 +58,7 @@ def log_weights(stream: Stream, sizes: Int[Array, " slot"]) -> Float[Array, " sl
 
 
 def log_weight_alone(target: Target, concentration: Array) -> Float[Array, ""]:
-    return jnp.log(concentration) - jnp.log(real(target.graphs.levels)).sum()
+    return jnp.log(concentration) + log_prob_alone(target)
 
 
 def may_join(rank: Array, anchor: Array) -> Array:
@@ -150,10 +151,8 @@ def draw_labels(
     def offer(turn: Array, state: tuple[Scratch, _Urns]) -> tuple[Scratch, _Urns]:
         slot = at(order, turn)
         noise, parents = substream(substream(stream, 3), slot), at(position.parents, slot)
-        span = Span(grouped.codes, at(grouped.starts, slot), at(grouped.starts, slot + 1))
-        scratch, fits = log_likelihoods(
-            substream(noise, 0), plan, target, parents, span, position.strength, codes, state[0]
-        )
+        given = parents, grouped.span(slot), position.strength, codes, state[0]
+        scratch, fits = log_likelihoods(substream(noise, 0), plan, target, *given)
         fits = fits.reshape(len(versions), -1) + at(weights, slot)
         if extra is not None:
             fits += at(extra, slot)

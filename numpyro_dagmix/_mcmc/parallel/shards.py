@@ -30,12 +30,23 @@ class Rows(NamedTuple):
     index: Int[Array, " local"]  # type: ignore[assignment]  # in the whole table; -1 for padding
 
 
+class Span(NamedTuple):
+    """The rows of one cluster on this device."""
+
+    codes: Int8[Array, "column padded"]
+    start: Int[Array, ""]
+    stop: Int[Array, ""]
+
+
 class Grouped(NamedTuple):
     """A device's rows in the order of their labels."""
 
     codes: Int8[Array, "column padded"]
     starts: Int[Array, " edge"]  # label k has the rows from starts[k] to starts[k + 1]
     sizes: Int[Array, " slot"]  # over all devices
+
+    def span(self, label: Array, count: Array | int = 1) -> Span:
+        return Span(self.codes, at(self.starts, label), at(self.starts, label + count))
 
 
 def total(plan: ParallelPlan, counts: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.nn import softplus
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from numpyro_dagmix._mcmc.counting.scores import Score, zero_score
+from numpyro_dagmix._mcmc.counting.scores import Score, log_beta, zero_score
 from numpyro_dagmix._mcmc.parallel.duplicates import suspects
 from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
 from numpyro_dagmix._mcmc.parallel.shards import (
@@ -24,9 +24,9 @@ from numpyro_dagmix._mcmc.parallel.shards import (
     listed,
     total,
 )
-from numpyro_dagmix._mcmc.parallel.tables import Scratch, Span, graph_scores, log_likelihoods
+from numpyro_dagmix._mcmc.parallel.tables import Scratch, graph_scores, log_likelihoods
 from numpyro_dagmix._model.target import Position, Target
-from numpyro_dagmix._xla.loops import at, integer, loop, put, real, take, when
+from numpyro_dagmix._xla.loops import at, integer, loop, put, real, when
 from numpyro_dagmix._xla.noise import Stream, below, substream, uniform
 
 _SUSPECTS_SHARE = 0.7  # of the attempts during growth
@@ -44,14 +44,6 @@ class _Pair(NamedTuple):
 
     def allocate(self, stream: Stream, log_odds: Array) -> Array:
         return jnp.where(self.free, integer(chooses(stream, self.rows.index, log_odds)), self.sides)
-
-
-def log_split_prior(target: Target, sizes: Int[Array, " 2"]) -> Score:
-    """log Beta(sizes): the partition's prior ratio but for alpha, and a random split's chance."""
-    counts = jnp.append(sizes, sizes.sum(dtype=jnp.int32))
-    return Score(
-        *(take(part, counts) @ jnp.array([1, 1, -1], part.dtype) for part in target.log_gamma)
-    )
 
 
 def log_allocation(plan: ParallelPlan, pair: _Pair, sides: Array, log_odds: Array) -> Score:
@@ -78,8 +70,7 @@ def _refine(
     grouped = group(plan, codes, sides, 2)
 
     def add(side: Array, state: tuple[Scratch, Array]) -> tuple[Scratch, Array]:
-        span = Span(grouped.codes, at(grouped.starts, side), at(grouped.starts, side + 1))
-        noise, parents = substream(stream, side), at(pair.parents, side)
+        noise, parents, span = substream(stream, side), at(pair.parents, side), grouped.span(side)
         scratch, fits = log_likelihoods(
             noise, plan, target, parents, span, strength, codes, state[0]
         )
@@ -97,8 +88,7 @@ def _evidence_ratio(
 
     def add(part: Array, state: tuple[Array, Score]) -> tuple[Array, Score]:
         side, sign = part & 1, integer(jnp.where(part < 2, 1, -1))
-        stop = at(grouped.starts, jnp.minimum(part + 1, 2))
-        span, parents = Span(grouped.codes, at(grouped.starts, side), stop), at(pair.parents, side)
+        span, parents = grouped.span(side, 1 + (part >> 1)), at(pair.parents, side)
         counts, scores = graph_scores(plan, target, parents, span, strength[None], state[0])
         return counts, state[1].plus(Score(sign * scores.whole, sign * scores.rest).total())
 
@@ -165,8 +155,8 @@ def split_merge(
     counts, evidence, halves = _evidence_ratio(
         plan, target, pair, position.strength, sides, scratch.counts
     )
-    # A random split's chance cancels the prior's ratio.
-    odds = log_split_prior(target, halves).minus(log_allocation(plan, pair, sides, log_odds))
+    # The prior's ratio is alpha times a Beta function, which a random split's chance cancels.
+    odds = log_beta(target, *halves).minus(log_allocation(plan, pair, sides, log_odds))
     odds = Score(*(jnp.where(guided, part, 0) for part in odds))
     log_ratio = evidence.plus(odds).value() + jnp.log(position.concentration)
     log_ratio += log_extra_ratio(pair, sides)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from numpyro_dagmix._mcmc.counting.scores import Score, log_rising, zero_score
 from numpyro_dagmix._mcmc.parallel import batched
 from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
-from numpyro_dagmix._mcmc.parallel.shards import total
+from numpyro_dagmix._mcmc.parallel.shards import Span, total
 from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
 from numpyro_dagmix._model.target import Target
@@ -41,14 +41,6 @@ class Family(NamedTuple):
 class Scratch(NamedTuple):
     counts: Int[Array, " cell"]  # zero between uses, but for the spare cell
     logs: Float[Array, " cell"]
-
-
-class Span(NamedTuple):
-    """The rows of one cluster on this device."""
-
-    codes: Array
-    start: Int[Array, ""]
-    stop: Int[Array, ""]
 
 
 class Piece(NamedTuple):
@@ -166,16 +158,12 @@ def graph_scores(
     def one(child: Array, state: tuple[Array, Score]) -> tuple[Array, Score]:
         family = family_of(target, child, at(parents, child))
         counts, score = family_score(plan, target, family, span, strengths, state[0])
-        return counts, store(state[1], score, child)
+        return counts, state[1].put(score, child)
 
     return lax.platform_dependent(
         cpu=lambda: loop(len(parents), one, (counts, zero_score(len(parents), len(strengths)))),
         default=lambda: (counts, batched.graph_scores(plan, target, parents, span, strengths)),
     )
-
-
-def store(scores: Score, score: Score, index: Array) -> Score:
-    return Score(put(scores.whole, score.whole, index), put(scores.rest, score.rest, index))
 
 
 def log_likelihoods(
