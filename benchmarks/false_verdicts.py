@@ -12,14 +12,11 @@ from scipy.stats import binomtest
 
 from numpyro_dagmix._run.schedule import Schedule, make_schedule
 from numpyro_dagmix._run.stopping import Stretch, next_stretch, with_pilot
-from numpyro_dagmix._summaries.diagnostics import (
-    FAR_APART_R_HAT,
-    _trace_statistics,
-    trace_shortfall,
-)
+from numpyro_dagmix._summaries.diagnostics import FAR_APART_R_HAT, tail_shortfall, trace_shortfall
+from numpyro_dagmix._summaries.traces import STATISTICS, trace_statistics
 
 SHAPE, CAP, GAP = (400, 20), 50_000, 6.0  # a table's, sweeps, and standard deviations
-AIM, LEAST_WEIGHT = 0.05, 0.2  # four chains too often miss a lesser mode altogether
+AIM = 0.05
 
 
 class Target(NamedTuple):
@@ -66,7 +63,11 @@ def first_pass(schedule: Schedule, judge: Judge, adapted: bool) -> Stretch | sli
 def confirmed(schedule: Schedule, judge: Judge, adapted: bool) -> Stretch | slice:
     """As in `dm.fit`, chains that are far apart get new moves once. Here those do not help."""
     asks = not adapted and judge(slice(None)).r_hat.max() > FAR_APART_R_HAT
-    further = next_stretch(schedule, lambda kept: trace_shortfall(judge(kept)), SHAPE[0], asks)
+
+    def shortfall(kept: slice) -> float:
+        return max(trace_shortfall(judge(kept)), tail_shortfall(judge(kept)))
+
+    further = next_stretch(schedule, shortfall, SHAPE[0], asks)
     return further or slice(None)
 
 
@@ -84,8 +85,8 @@ def outcome(rule: str, target: Target, trace: np.ndarray, modes: np.ndarray) -> 
 
     def judge(kept: slice) -> pd.DataFrame:
         if (chosen := sweeps(kept)) not in tables:
-            found = _trace_statistics(trace[:, np.array(chosen)])
-            tables[chosen] = pd.DataFrame([found], columns=["r_hat", "ess_bulk", "ess_tail"])
+            found = trace_statistics(trace[:, np.array(chosen)])
+            tables[chosen] = pd.DataFrame([found], columns=STATISTICS)
         return tables[chosen]
 
     while True:
@@ -118,8 +119,8 @@ def rate(false: pd.Series) -> str:
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("--replicates", type=int, default=60, help="default: %(default)s")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--replicates", type=int, default=200, help="default: %(default)s")
+    parser.add_argument("--seed", type=int, default=1, help="the rule was developed on 0")
     options = parser.parse_args()
     targets = TWO_MODES, ONE_MODE
     if options.quick:
@@ -152,11 +153,11 @@ def main() -> None:
             for weight, part in [*two.groupby("weight", sort=False), ("Any", two)]
         ],
     )
-    old, new = (two[(two.rule == rule) & (two.weight >= LEAST_WEIGHT)].false for rule in RULES)
+    old, new = (two[two.rule == rule].false for rule in RULES)
     harness.check(one.passed.mean() > 0.9, "runs on one mode pass")
     harness.check(new.mean() < old.mean(), "confirming gives fewer false verdicts")
     if not options.quick:  # too few runs to estimate a rate
-        harness.check(new.mean() < AIM, "under 5% are false, from a weight of 0.2 up")
+        harness.check(new.mean() < AIM, "under 5% are false")
 
 
 if __name__ == "__main__":

@@ -55,6 +55,7 @@ def fit(
         num_chains: They start from different partitions, and share the processor's cores.
         thinning: Keep one sweep in so many. A run of automatic length raises it as it grows.
         max_sweeps: The cap on a run of automatic length. By default it falls with table size.
+            A long run that cannot pass by then stops sooner.
         until: What a run of automatic length waits for: "predictions", "graphs", "subgroups" or
             "all". The fit warns only if that has not settled.
         seed: The same seed gives the same draws.

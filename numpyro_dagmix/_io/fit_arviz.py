@@ -1,7 +1,9 @@
 """The draws in the container of whichever ArviZ is installed."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,6 @@ from jaxtyping import Float
 from numpyro_dagmix import __version__
 from numpyro_dagmix._errors import warn, whole_number
 from numpyro_dagmix._model.draws import TRACES
-from numpyro_dagmix._summaries.diagnostics import import_arviz
 from numpyro_dagmix._summaries.likelihood import pointwise_log_likelihood
 from numpyro_dagmix._summaries.partition import pooled_labels
 from numpyro_dagmix._summaries.posterior import Posterior
@@ -24,6 +25,14 @@ SAMPLE = ("chain", "draw")
 # Unless it is asked for, a log likelihood of more bytes is left out.
 DEFAULT_LIKELIHOOD_BYTES = 250 * 10**6
 TIE_BREAK = 1e-9
+
+
+def import_arviz() -> ModuleType:
+    """ArviZ is slow to import, and 0.23 then announces its next release."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+    return arviz
 
 
 def to_arviz(
@@ -41,10 +50,10 @@ def to_arviz(
     seed, num_values = whole_number(seed, "seed", 0), pooled_labels(posterior).size
     stats, table = posterior.draws.stats, posterior.table
     chains, draws = map(np.arange, posterior.draws.labels.shape[:2])
-    sample, subjects = {"chain": chains, "draw": draws}, {"subject": _storable(table.index)}
+    sample, subjects = {"chain": chains, "draw": draws}, {"subject": storable(table.index)}
     cells = subjects | {"column": np.array(table.names, object)}
     traces = {
-        name: (SAMPLE, trace.copy() if name == "diverging" else _plottable(trace))
+        name: (SAMPLE, trace.copy() if name == "diverging" else plottable(trace))
         for name, trace in stats.items()
     }
     groups = {
@@ -111,7 +120,7 @@ def _add_sites(
         groups[group] = ours.assign({n: _site_array(n, v, leading) for n, v in sites.items()})
 
     sites = {name: draws for name, draws in model.samples.items() if name != model.model.site}
-    add("posterior", {name: _plottable(draws) for name, draws in sites.items()}, SAMPLE)
+    add("posterior", {name: plottable(draws) for name, draws in sites.items()}, SAMPLE)
     add("observed_data", model.observations, ())
     if "posterior_predictive" in groups:
         add("posterior_predictive", model.replicate(seed), SAMPLE)
@@ -150,7 +159,7 @@ def _includes_likelihood(num_values: int, wanted: bool | None) -> bool:
     return wanted is None or bool(wanted)
 
 
-def _plottable(trace: np.ndarray) -> np.ndarray:
+def plottable(trace: np.ndarray) -> np.ndarray:
     """ArviZ fails on booleans and on constant integers."""
     return trace.astype(int if trace.dtype.kind in "iu" and trace.size and np.ptp(trace) else float)
 
@@ -162,7 +171,7 @@ def _without_ties(values: np.ndarray) -> Float[np.ndarray, "chain draw ..."]:
     return result
 
 
-def _storable(index: pd.Index) -> np.ndarray:
+def storable(index: pd.Index) -> np.ndarray:
     """The row labels, as text where netCDF has no type for them."""
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufM":
         return index.to_numpy()

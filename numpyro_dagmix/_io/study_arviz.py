@@ -9,7 +9,7 @@ from numpyro_dagmix._effects.study.convergence import average_traces
 from numpyro_dagmix._effects.study.posterior import StudyPosterior
 from numpyro_dagmix._effects.study.subjects import cluster_draws, fitted_draws
 from numpyro_dagmix._io import fit_arviz
-from numpyro_dagmix._io.fit_arviz import SAMPLE, _plottable, _storable
+from numpyro_dagmix._io.fit_arviz import SAMPLE, plottable, storable
 from numpyro_dagmix._model.draws import TRACES
 from numpyro_dagmix._model.outcome_prior import GLOBAL_SCALES
 
@@ -22,8 +22,8 @@ def to_arviz(study: StudyPosterior, by_subject: bool) -> Any:
         return values.T.reshape(*shape, -1).astype(float)
 
     sample = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-    subjects = {"subject": _storable(table.index)}
-    stats = {name: (SAMPLE, _plottable(trace)) for name, trace in study.mixture.draws.stats.items()}
+    subjects = {"subject": storable(table.index)}
+    stats = {name: (SAMPLE, plottable(trace)) for name, trace in study.mixture.draws.stats.items()}
     posterior: dict[str, Any] = {k: (SAMPLE, trace) for k, trace in average_traces(study).items()}
     by_cluster = by_chain(cluster_draws(study))
     posterior["effect_by_cluster"] = (*SAMPLE, "cluster"), by_cluster

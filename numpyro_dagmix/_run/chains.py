@@ -8,74 +8,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, UInt32
+from jaxtyping import Array
 
 from numpyro_dagmix._mcmc.jumps.modes import Modes
 from numpyro_dagmix._mcmc.jumps.move import jump
 from numpyro_dagmix._mcmc.padding import pad_position, padded_size, unpadded
 from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
 from numpyro_dagmix._mcmc.plan import Plan
-from numpyro_dagmix._mcmc.problem import Problem
-from numpyro_dagmix._mcmc.state import Chain, empty_tally
+from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._mcmc.transition import (
     Record,
     device_for,
     runs_batched,
-    start_chain,
     transition,
 )
 from numpyro_dagmix._model.draws import JUMP_RATE, RATES
-from numpyro_dagmix._model.target import Position, Target
+from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._run.sharding import over_rows, place, reporting_losses
+from numpyro_dagmix._run.states import State, chain_of, stack, to_state
 from numpyro_dagmix._xla import devices
 from numpyro_dagmix._xla.loops import loop, put
 from numpyro_dagmix._xla.noise import Stream
 
-# The chains' states on the host, chain first. The names are part of the file format.
-State = dict[str, np.ndarray]
-_CARRIED = ("step", "ready", "tuner")
 ALWAYS_JUMPS = 5000  # rows. A shorter table's sweeps are cheaper, so only some try a jump.
-
-
-def to_state(chain: Chain, streams: UInt32[Any, "chain 2"]) -> State:
-    """`chain` has a leading axis of chains."""
-    fields = {**chain.position._asdict(), **{name: getattr(chain, name) for name in _CARRIED}}
-    return {name: np.asarray(value) for name, value in {**fields, "stream": streams}.items()}
-
-
-def _chain(state: State, index: int) -> Chain:
-    position = Position._make(state[name][index] for name in Position._fields)
-    carried: dict[str, Any] = {name: state[name][index] for name in _CARRIED}
-    carried |= {"tally": empty_tally(), "log_evidence": np.float32(0)}
-    return Chain(position, **carried)
-
-
-def _stack(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-
-
-def start_chains(problem: Problem, seed: int, num_chains: int, first: int = 0) -> State:
-    """The seed's chains from number `first` on."""
-    words = np.random.SeedSequence(seed).generate_state(2 * (first + num_chains))
-    streams = words.reshape(-1, 2)[first:]
-
-    def start(turn: int) -> Chain:
-        chain = jax.device_get(start_chain(problem, streams[turn], np.int32(first + turn), True))
-        sizes = len(problem.target.pattern_of), len(problem.target.holes)
-        return chain._replace(position=unpadded(chain.position, *sizes))
-
-    device = devices.scalar_device()
-    chains = devices.map_on(device, start, [0], 1)  # compiles before the other threads start
-    chains += devices.map_on(device, start, range(1, num_chains), devices.cores())
-    return to_state(_stack(chains), streams)
-
-
-def with_more_slots(problem: Problem, state: State) -> State:
-    """Double the slots. The next sweep draws the new ones' DAGs."""
-    chains, slots, *graph = state["parents"].shape
-    added = (chains, min(slots, problem.most_slots - slots), *graph)
-    parents = [state["parents"], np.broadcast_to(problem.target.graphs.required, added)]
-    return state | {"parents": np.concatenate(parents, 1), "ready": np.zeros(chains, bool)}
 
 
 def draws_a_call(num_rows: int) -> int:
@@ -114,7 +69,7 @@ def _sharded_collect(mesh: Mesh) -> Any:
 
 def pooled_stats(sweeps: list[dict[str, Any]]) -> dict[str, Any]:
     """The last sweep's, with the rates and full slots of all. A move not tried has a NaN rate."""
-    since = _stack(sweeps)
+    since = stack(sweeps)
     with np.errstate(invalid="ignore"):
         rates = {
             name: np.nansum(since[name], 0) / np.isfinite(since[name]).sum(0, np.float32)
@@ -164,7 +119,7 @@ def run_chains(
     """
     num_chains, device = len(state["stream"]), device_for(plan)
     if runs_batched(plan) and mesh is None and modes is None:
-        chains = _stack([_chain(state, index) for index in range(num_chains)])
+        chains = stack([chain_of(state, index) for index in range(num_chains)])
         given = (state["stream"], target, plan, chains, np.int32(count), np.int32(thinning))
         chains, draws = jax.device_get(_collect_batch(*given))
         return state | to_state(chains, state["stream"]), jax.tree.map(
@@ -183,7 +138,7 @@ def run_chains(
         return chain, jax.tree.map(lambda buffer: buffer[:count], unpadded(draws, *sizes))
 
     def run(index: int) -> tuple[Chain, Record]:
-        stream, chain = state["stream"][index], _chain(state, index)
+        stream, chain = state["stream"][index], chain_of(state, index)
         if modes is None:
             return call(stream, count, thinning, chain)
         return _with_jumps(partial(call, stream, 1, 1), modes, stream, chain, count, thinning)
@@ -192,6 +147,6 @@ def run_chains(
     threads = min(num_chains, devices.cores()) if mesh is None else 1
     if threads > 1:  # a run of no draws compiles, or each thread would do it
         with jax.default_device(device):
-            call(state["stream"][0], 0, thinning, _chain(state, 0))
-    chains, draws = _stack(devices.map_on(device, run, range(num_chains), threads))
+            call(state["stream"][0], 0, thinning, chain_of(state, 0))
+    chains, draws = stack(devices.map_on(device, run, range(num_chains), threads))
     return state | to_state(chains, state["stream"]), draws

@@ -19,11 +19,11 @@ from numpyro_dagmix._numpyro.guards import checksums, require_same_problem
 from numpyro_dagmix._numpyro.internals import model_arguments
 from numpyro_dagmix._numpyro.kernel import DAGMixtureGibbs
 from numpyro_dagmix._numpyro.row_terms import RowTerms
-from numpyro_dagmix._run.chains import to_state
 from numpyro_dagmix._run.collect import to_draws
 from numpyro_dagmix._run.mixture import describe, with_warnings
 from numpyro_dagmix._run.mode_search import may_jump
 from numpyro_dagmix._run.schedule import Schedule
+from numpyro_dagmix._run.states import to_state
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._summaries.slots import SLOT_NUMBERS, ComposedPosterior
 from numpyro_dagmix._xla.noise import new_stream

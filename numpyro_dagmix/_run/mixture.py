@@ -1,6 +1,6 @@
 """Driving the chains: growing slots, stopping on convergence, checkpoints and extension."""
 
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,13 +19,14 @@ from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._model.draws import Draws, join, select
 from numpyro_dagmix._run import mode_search
 from numpyro_dagmix._run.caps import bound_caps
-from numpyro_dagmix._run.chains import draws_a_call, run_chains, start_chains, with_more_slots
+from numpyro_dagmix._run.chains import draws_a_call, run_chains
 from numpyro_dagmix._run.checkpoints import extension
 from numpyro_dagmix._run.collect import no_draws, to_draws
 from numpyro_dagmix._run.loop import drive
 from numpyro_dagmix._run.schedule import FIRST_DRAWS, Schedule, make_schedule
 from numpyro_dagmix._run.sharding import require_same_run, shard_inputs, writes_files
-from numpyro_dagmix._run.stopping import next_stretch, with_pilot
+from numpyro_dagmix._run.states import start_chains, with_more_slots, with_pooled_strength
+from numpyro_dagmix._run.stopping import HOPELESS, next_stretch, with_pilot
 from numpyro_dagmix._summaries.diagnostics import FAR_APART_R_HAT, Diagnostics, diagnose
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._xla.memory import require_memory
@@ -102,9 +103,9 @@ class _Run:
     def __init__(self, posterior: Posterior, mesh: Mesh | None = None) -> None:
         self.start, self.mesh = posterior, mesh
         self.problem = _problem_of(posterior)
-        names = {field.name for field in fields(Schedule)} & posterior.settings.keys()
-        schedule = Schedule(**{name: posterior.settings[name] for name in names})
-        self.schedule = with_pilot(schedule, mode_search.may_jump(self.problem))
+        self.schedule = with_pilot(
+            Schedule.of(posterior.settings), mode_search.may_jump(self.problem)
+        )
         self.until = posterior.settings.get("until", "all")
         self.state, self.parts = posterior.state, [posterior.draws]
         self.overflowed = bool(posterior.settings.get("slots_full"))
@@ -133,9 +134,7 @@ class _Run:
     def phase(self) -> str:
         if self.modes is not None and self.state["scouts"] < mode_search.SEARCH_CHAINS:
             return "searching"
-        if self.schedule.pilot or self.schedule.sweeps < self.schedule.num_warmup:
-            return "warm-up"
-        return "sampling" if self.schedule.decided_at is None else "confirming"
+        return self.schedule.phase
 
     def _search(self, modes: Modes) -> None:
         sent = int(self.state["scouts"])
@@ -161,9 +160,7 @@ class _Run:
             before = with_more_slots(self.problem, before)
         reached = now + count * sweeps
         if reached == self.warmup and self.start.prior.strength == "tuned":
-            # Chains must share one posterior.
-            pooled = np.exp(np.log(state["strength"]).mean())
-            state["strength"] = np.full_like(state["strength"], pooled)
+            state = with_pooled_strength(state)
         if self.schedule.sweeps >= self.schedule.num_warmup:
             self.parts.append(to_draws(records, self.problem.table))
             self.overflowed |= full and not self.schedule.pilot
@@ -237,7 +234,10 @@ def with_warnings(posterior: Posterior) -> Posterior:
     until = posterior.settings.get("until", "all")
     diagnostics = diagnose(posterior, until == "predictions")
     if not diagnostics.settled.get(until, diagnostics.converged):
-        warn(diagnostics.verdict, ConvergenceWarning)
+        verdict, cap = diagnostics.verdict, posterior.settings.get("max_sweeps") or 0
+        if diagnostics._shortfalls[until] > HOPELESS and posterior.settings["sweeps"] < 0.9 * cap:
+            verdict += f" The run stopped early, as it could not have passed by {cap:,} sweeps."
+        warn(verdict, ConvergenceWarning)
     return posterior
 
 

@@ -1,6 +1,8 @@
 """How long the chains run. Nothing here reads a clock, so a seed fixes the draws."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +32,17 @@ class Schedule:
     pilot: bool = False  # the draws up to `goal` are only checked, and then count as warm-up
     decided_at: int | None = None  # the sweep from which draws are to confirm a pass
     last_sweep: int | None = None  # of a run of fixed length, while its pilot holds `goal`
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> "Schedule":
+        """An older file lacks the later fields."""
+        return cls(**{f.name: settings[f.name] for f in fields(cls) if f.name in settings})
+
+    @property
+    def phase(self) -> str:
+        if self.pilot or self.sweeps < self.num_warmup:
+            return "warm-up"
+        return "sampling" if self.decided_at is None else "confirming"
 
     def segment(
         self, shape: tuple[int, ...], most_draws: int, most_sweeps: int | None = None

@@ -23,6 +23,8 @@ DECIDING, ALONE = 2, 5
 # Draws that are dropped still set the length of those that replace them, so that a mode which they
 # saw has time to show again. That length is at most so many times the run so far.
 LONGEST = 5
+# Chains with an R-hat of 2, over so many sweeps and such a share of the cap, cannot pass by then.
+HOPELESS, TRIAL_SWEEPS, TRIAL_SHARE = 100, 10_000, 0.2
 
 
 class Stretch(NamedTuple):
@@ -65,12 +67,16 @@ def next_stretch(
         if not first or shortfall(slice(first, None)) <= ALONE:
             return None
 
+    apart = short > HOPELESS and not schedule.pilot
+    if apart and length >= max(TRIAL_SWEEPS, TRIAL_SHARE * schedule.max_sweeps):
+        return None
+
     decides = short <= (ALONE if schedule.pilot else DECIDING)
     room = schedule.pilot or schedule.max_sweeps - now >= 2 * now
     adapts = adapt and room and not decides
     longer = replace(schedule, pilot=False, decided_at=now if decides else None)
     if adapts or schedule.pilot:
-        needed = length * short / (1 if decides else DECIDING)
+        needed = 0 if apart else length * short / (1 if decides else DECIDING)
         more = int(np.clip(needed, 2 * length, LONGEST * now))
         more = min(more, schedule.max_sweeps - now)
         kept = longer.lengthen(num_rows, now + more, now)

@@ -1,6 +1,6 @@
 """Driving a study: it stops when the effects have converged."""
 
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,10 +24,11 @@ from numpyro_dagmix._model.outcome_prior import first_parameters, with_slots
 from numpyro_dagmix._run import collect, study_chains
 from numpyro_dagmix._run import mixture as mixture_runs
 from numpyro_dagmix._run.caps import bound_caps
-from numpyro_dagmix._run.chains import _stack, draws_a_call, with_more_slots
+from numpyro_dagmix._run.chains import draws_a_call
 from numpyro_dagmix._run.checkpoints import extension, require_same, sameness
 from numpyro_dagmix._run.loop import drive
 from numpyro_dagmix._run.schedule import LABELS_A_CHAIN, Schedule, make_schedule, sweep_work
+from numpyro_dagmix._run.states import stack, with_more_slots, with_pooled_strength
 from numpyro_dagmix._run.stopping import next_stretch
 
 # A long table gets the shorter warm-up. Work is in the units of `sweep_work`, for one chain.
@@ -86,7 +87,7 @@ def begin(
     first = np.array(
         [rng.integers(k, size=rows, dtype=np.int32) for rng, k in zip(rngs, counts, strict=True)]
     )
-    state = _stack([first_parameters(regression, rng) for rng in rngs])
+    state = stack([first_parameters(regression, rng) for rng in rngs])
     none, labels = jax.tree.map(lambda leaf: leaf[:, None][:, :0], state), mixture.draws.labels
     draws = to_outcome_draws(none, labels, labels, len(regression.features), 1)
     mixture = replace(mixture, settings=settings, state=mixture.state | {"labels": first})
@@ -99,7 +100,7 @@ class _Run:
         self.problem = Problem(
             mixture.table, choose(mixture.prior, mixture.constraints, "collapsed")
         )
-        self.schedule = Schedule(**{f.name: mixture.settings[f.name] for f in fields(Schedule)})
+        self.schedule = Schedule.of(mixture.settings)
         self.state, self.parameters = mixture.state, study.state
         self.parts: list[Any] = []
         self.overflowed = bool(mixture.settings.get("slots_full"))
@@ -108,9 +109,7 @@ class _Run:
 
     @property
     def phase(self) -> str:
-        if self.schedule.pilot or self.schedule.sweeps < self.schedule.num_warmup:
-            return "warm-up"
-        return "sampling" if self.schedule.decided_at is None else "confirming"
+        return self.schedule.phase
 
     def posterior(self) -> StudyPosterior:
         """The same object for as long as no sweep is made, so that its answers are kept."""
@@ -136,10 +135,8 @@ class _Run:
         return self.program
 
     def _add_slots(self) -> None:
-        slots, self.state = (
-            self.state["parents"].shape[1],
-            with_more_slots(self.problem, self.state),
-        )
+        slots = self.state["parents"].shape[1]
+        self.state = with_more_slots(self.problem, self.state)
         rng = np.random.default_rng([*self.state["stream"].ravel(), slots])
         self.parameters = with_slots(self.parameters, self.state["parents"].shape[1] - slots, rng)
         self.program = None
@@ -157,9 +154,7 @@ class _Run:
             self._add_slots()  # the stretch ran under a truncated prior, so it is made again
         self.schedule.sweeps = now + count * sweeps
         if self.schedule.sweeps == self.warmup and self.study.mixture.prior.strength == "tuned":
-            state["strength"] = np.full_like(
-                state["strength"], np.exp(np.log(state["strength"]).mean())
-            )
+            state = with_pooled_strength(state)
         if now >= self.schedule.num_warmup:
             draws = collect.to_draws(records, self.problem.table)
             sizes = self.study.draws.coefficients.shape[-1], draws.parents.shape[2]

@@ -15,8 +15,8 @@ from numpyro_dagmix._mcmc.transition import Record, transition
 from numpyro_dagmix._model.outcome import Parameters, Regression
 from numpyro_dagmix._model.outcome_prior import make_regression
 from numpyro_dagmix._model.target import Target
-from numpyro_dagmix._run.chains import State, _chain, _stack, pooled_stats, to_state
-from numpyro_dagmix._summaries.diagnostics import import_arviz
+from numpyro_dagmix._run.chains import pooled_stats
+from numpyro_dagmix._run.states import State, chain_of, stack, to_state
 from numpyro_dagmix._xla.devices import cores, map_on, scalar_device
 
 PASSES, ROUNDS = 2, 3
@@ -76,7 +76,7 @@ def _of_chain(parameters: Parameters, index: int) -> Parameters:
 
 def compile_program(program: Program, state: State, parameters: Parameters) -> None:
     """Both sweeps at once, or else each chain's thread would compile them for itself."""
-    stream, chain = state["stream"][0], _chain(state, 0)
+    stream, chain = state["stream"][0], chain_of(state, 0)
     terms = np.zeros((len(chain.position.labels), len(chain.position.parents)), np.float32)
 
     def compile_one(which: int) -> None:
@@ -87,7 +87,6 @@ def compile_program(program: Program, state: State, parameters: Parameters) -> N
         with jax.enable_x64():
             own = _of_chain(parameters, 0), chain.position.labels
             sweep.lower(stream, chain.step, program.regression, program.effort, *own).compile()
-        import_arviz()  # which takes seconds, while the mixture still compiles
 
     map_on(scalar_device(), compile_one, range(2), 2)
 
@@ -99,11 +98,8 @@ def run_chains(
     target, plan, regression, effort, feedback = program
 
     def run(index: int) -> tuple[Any, ...]:
-        stream, chain, current = (
-            state["stream"][index],
-            _chain(state, index),
-            _of_chain(parameters, index),
-        )
+        stream, chain = state["stream"][index], chain_of(state, index)
+        current = _of_chain(parameters, index)
         draws = []
         for _ in range(count):
             since = []
@@ -115,8 +111,8 @@ def run_chains(
                 chain, record = transition(stream, target, plan, chain, np.int32(1), terms)
                 since.append(jax.device_get(record.stats))
             draws.append(jax.device_get((record._replace(stats=pooled_stats(since)), current)))
-        return *jax.device_get((chain, current)), *_stack(draws)
+        return *jax.device_get((chain, current)), *stack(draws)
 
     ends = map_on(scalar_device(), run, range(len(state["stream"])), cores())
-    chains, parameters, records, draws = _stack(ends)
+    chains, parameters, records, draws = stack(ends)
     return state | to_state(chains, state["stream"]), parameters, records, draws

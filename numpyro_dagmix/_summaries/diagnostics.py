@@ -2,21 +2,19 @@
 
 import html
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from numpyro_dagmix._model.draws import TRACES, Draws
 from numpyro_dagmix._summaries.edges import average_edges
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._summaries.prediction_gap import prediction_gap
 from numpyro_dagmix._summaries.similarity import similarity
+from numpyro_dagmix._summaries.traces import STATISTICS, comparable, is_constant, trace_statistics
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 # For four chains. At 400 effective draws, a chain's estimate of a probability of one half is
@@ -63,7 +61,7 @@ class Diagnostics:
     _settled: bool
     settled: dict[str, bool] = field(default_factory=dict)
     prediction_gap: float = math.nan
-    # For "all" and each question: how many times as long the run would have to be to pass.
+    # For "all" and each question: how many times as long an automatic run must be to stop.
     _shortfalls: dict[str, float] = field(default_factory=dict)
 
     def _notes(self) -> list[str]:
@@ -94,14 +92,6 @@ class Diagnostics:
         return f"<div><p>{html.escape(self.verdict)}</p>{table}{notes}</div>"
 
 
-def import_arviz() -> ModuleType:
-    """ArviZ is slow to import, and 0.23 then announces its next release."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
-    return arviz
-
-
 class _Check(NamedTuple):
     problems: list[str]
     shortfall: float
@@ -115,9 +105,7 @@ def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
     if posterior.settings.get("known_groups"):
         # It stays where each chain started, and has no bearing on a partition that is given.
         traces.pop("concentration", None)
-    table = pd.DataFrame(
-        np.nan, pd.Index(list(traces), name="trace"), ["r_hat", "ess_bulk", "ess_tail"]
-    )
+    table = pd.DataFrame(np.nan, pd.Index(list(traces), name="trace"), STATISTICS)
     if num_draws < LEAST_DRAWS:
         advice = _more_draws(
             posterior.settings, "leave num_samples out so that dm.fit runs until the chains agree"
@@ -128,12 +116,12 @@ def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
         return Diagnostics(
             table, math.nan, math.nan, False, verdict, False, settled, _shortfalls=endless
         )
-    varying = [name for name, trace in traces.items() if not _constant(trace)]
+    varying = [name for name, trace in traces.items() if not is_constant(trace)]
     for name in varying:
-        table.loc[name] = _trace_statistics(traces[name])
+        table.loc[name] = trace_statistics(traces[name])
     moving, gaps = table.loc[varying], _gaps(draws)
     together, edges = _gap_checks(*gaps, num_chains)
-    problems = _trace_problems(moving) + together.problems + edges.problems
+    problems = trace_problems(moving) + together.problems + edges.problems
     if not problems and num_chains * num_draws < LEAST_ESS:
         problems.append(f"there are {num_chains * num_draws} draws, and {LEAST_ESS} are needed")
 
@@ -143,11 +131,16 @@ def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
         "graphs": max(trace_shortfall(moving[of_graphs]), edges.shortfall, least),
         "subgroups": max(trace_shortfall(moving[~of_graphs]), together.shortfall, least),
     }
-    short["predictions"] = short["all"] = max(short.values())
+    to_stop = {
+        "graphs": max(short["graphs"], tail_shortfall(moving[of_graphs])),
+        "subgroups": max(short["subgroups"], tail_shortfall(moving[~of_graphs])),
+    }
     gap = prediction_gap(posterior) if predictions and problems else math.nan
-    if not math.isnan(gap):
-        most = MOST_PREDICTION_GAP * math.sqrt((2 * num_chains - 1) / 7)
-        short["predictions"] = min(short["all"], max((gap / most) ** 2, least))
+    most = MOST_PREDICTION_GAP * math.sqrt((2 * num_chains - 1) / 7)
+    by_gap = math.inf if math.isnan(gap) else max((gap / most) ** 2, least)
+    for found in short, to_stop:
+        found["all"] = max(found.values())
+        found["predictions"] = min(found["all"], by_gap)
 
     if warming := bool(posterior.settings.get("pilot")):
         problems.insert(0, "the run was stopped during its warm-up")
@@ -164,49 +157,22 @@ def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
             "can keep to one. Compare with dm.fit, which makes them."
         )
     converged = not problems and num_chains > 1
-    return Diagnostics(table, *gaps, converged, verdict, not problems, settled, gap, short)
-
-
-def _constant(trace: Float[np.ndarray, "*shape"]) -> bool:
-    """Equal but for the rounding of float32."""
-    return bool(np.isfinite(trace).all() and np.ptp(trace) <= 2e-7 * np.abs(trace).max())
-
-
-def _comparable(array: np.ndarray) -> np.ndarray:
-    """The chains, or the two halves of a single one."""
-    if len(array) > 1:
-        return array
-    half = array.shape[1] // 2
-    return array[0, : 2 * half].reshape(2, half, *array.shape[2:])
-
-
-def _trace_statistics(trace: Float[np.ndarray, "chain draw"]) -> list[float]:
-    if not np.isfinite(trace).all():
-        return [math.nan] * 3
-    az, chains = import_arviz(), _comparable(trace)
-    if all(map(_constant, chains)):
-        return [math.inf, len(trace), len(trace)]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat = float(az.rhat(chains))
-        if math.isnan(r_hat):  # a trace with two values can fold to a constant
-            r_hat = float(az.rhat(chains, method="z_scale"))
-        bulk, tail = az.ess(trace, method="bulk"), az.ess(trace, method="tail", prob=(0.05, 0.95))
-    return [r_hat, float(bulk), float(tail)]
+    return Diagnostics(table, *gaps, converged, verdict, not problems, settled, gap, to_stop)
 
 
 def _gaps(draws: Draws) -> tuple[float, float]:
     _, num_draws, num_rows = draws.labels.shape
     rows = np.random.default_rng(0).choice(num_rows, min(num_rows, AGREEMENT_ROWS), replace=False)
     step = math.ceil(num_draws / AGREEMENT_DRAWS)
-    labels = _comparable(draws.labels[:, ::step][:, :, np.sort(rows)])
-    parents = _comparable(draws.parents[:, ::step])
+    labels = comparable(draws.labels[:, ::step][:, :, np.sort(rows)])
+    parents = comparable(draws.parents[:, ::step])
     pairs = np.stack([similarity(chain) for chain in labels])
     edges = np.stack([average_edges(*chain) for chain in zip(labels, parents, strict=True)])
     squares = ((pairs - pairs.mean(0)) ** 2).sum((1, 2)) / max(1, len(rows) * (len(rows) - 1))
     return math.sqrt(squares.max()), float(np.abs(edges - edges.mean(0)).max())
 
 
-def _trace_problems(table: pd.DataFrame) -> list[str]:
+def trace_problems(table: pd.DataFrame) -> list[str]:
     problems = [f"{name} is not always finite" for name in table.index[table.r_hat.isna()]]
     stuck = np.isinf(table.r_hat)
     if stuck.any():
@@ -232,6 +198,11 @@ def trace_shortfall(table: pd.DataFrame) -> float:
     """
     ratios = np.r_[(table.r_hat - 1) / (MOST_R_HAT - 1), LEAST_ESS / table.ess_bulk]
     return math.inf if np.isnan(ratios).any() else float(ratios.max(initial=0))
+
+
+def tail_shortfall(table: pd.DataFrame) -> float:
+    """A brief visit to a far mode hardly moves R-hat or the bulk ESS, but cuts the tail ESS."""
+    return float(np.nanmax(LEAST_ESS / table.ess_tail.to_numpy(), initial=0))
 
 
 def _gap_checks(similarity_gap: float, edge_gap: float, num_chains: int) -> list[_Check]:

@@ -211,6 +211,19 @@ def test_a_visit_to_another_mode_is_not_discarded(monkeypatch):
     assert (result.settings["num_warmup"], result.settings["sweeps"]) == (1000, 3000)
 
 
+def test_chains_that_stay_far_apart_stop_early_and_say_so(monkeypatch):
+    to_draws = mixture.to_draws
+
+    def parted(records, table):
+        draws = to_draws(records, table)
+        draws.stats["log_joint"] = draws.stats["log_joint"] + 100 * np.arange(4)[:, None]
+        return draws
+
+    monkeypatch.setattr(mixture, "to_draws", parted)
+    with pytest.warns(dm.ConvergenceWarning, match="stopped early.*by 15,000 sweeps"):
+        assert fit(sampler="paper", max_sweeps=15_000).settings["sweeps"] < 12_000
+
+
 @pytest.mark.filterwarnings("error::numpyro_dagmix.ConvergenceWarning")
 @pytest.mark.parametrize("until", ["predictions", "graphs"])
 def test_a_run_stops_when_its_question_has_settled(monkeypatch, tmp_path, until):

@@ -10,9 +10,9 @@ from enumeration import LIMIT, standard_errors_off
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._io import fit_arviz
+from numpyro_dagmix._io.fit_arviz import import_arviz
 from numpyro_dagmix._model.draws import RATES, TRACES
 from numpyro_dagmix._run.collect import no_draws
-from numpyro_dagmix._summaries.diagnostics import import_arviz
 from numpyro_dagmix._summaries.likelihood import pointwise_log_likelihood
 from numpyro_dagmix._table.table import Column
 from numpyro_dagmix._xla import memory

@@ -12,8 +12,8 @@ from conftest import ROOT
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._io import fit_file
+from numpyro_dagmix._io.fit_arviz import import_arviz
 from numpyro_dagmix._model.draws import Draws
-from numpyro_dagmix._summaries.diagnostics import import_arviz
 from numpyro_dagmix._table.table import Column
 
 

@@ -32,7 +32,7 @@ from numpyro_dagmix._mcmc.jumps.modes import Mode, Modes
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._model.graphs import pack
 from numpyro_dagmix._model.target import Position
-from numpyro_dagmix._run import chains, loop, mode_search
+from numpyro_dagmix._run import chains, loop, mode_search, states
 from numpyro_dagmix._run import mixture as runs
 
 EDGES, STRENGTH, CONCENTRATION = (1.0, 2.0), 6.0, 4.0
@@ -124,7 +124,7 @@ def test_jumps_among_sweeps_keep_the_posterior(monkeypatch):
     monkeypatch.setattr(chains, "jump", recorded)
     monkeypatch.setattr(move, "ATTEMPTS", 10)
     monkeypatch.setattr(move, "LEVEL_SHARE", 1)
-    state, given = chains.start_chains(problem, 0, 1), (problem.target, problem.plan(0))
+    state, given = states.start_chains(problem, 0, 1), (problem.target, problem.plan(0))
     chains.run_chains(*jax.device_put(given), state, 750, 2, modes=modes)
     assert worst(path, exact_posterior(HOLED, strength=None, edges=EDGES)) < LIMIT
     assert np.mean(accepted) > 0.2

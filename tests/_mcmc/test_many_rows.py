@@ -18,8 +18,9 @@ from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._model.draws import join
 from numpyro_dagmix._model.graphs import unpack
 from numpyro_dagmix._run import chains, mode_search
-from numpyro_dagmix._run.chains import run_chains, start_chains
+from numpyro_dagmix._run.chains import run_chains
 from numpyro_dagmix._run.collect import to_draws
+from numpyro_dagmix._run.states import start_chains
 
 pytestmark = pytest.mark.slow
 PATTERNS, COUNTS = np.array([[0, 0, 0], [0, 1, 1], [1, 1, 0]]), np.array([128, 32, 8])

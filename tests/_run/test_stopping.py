@@ -58,6 +58,21 @@ def test_a_failure_early_in_the_kept_draws_is_never_dropped():
     assert kept[0] < 1200 and kept[-1] > 99_000
 
 
+@pytest.mark.parametrize(
+    ("shortfall", "cap", "adapts", "end"),
+    [
+        (200, 45_000, False, 11_780),
+        (200, 45_000, True, 16_000),
+        (200, 100_000, False, 23_120),
+        (99, 45_000, False, 45_000),
+        (200, 9000, False, 9000),
+    ],
+)
+def test_a_long_run_that_cannot_pass_stops_early(shortfall, cap, adapts, end):
+    kept, _ = drive(lambda sweeps: shortfall, cap=cap, adapts_at=lambda sweeps: adapts)
+    assert kept[-1] == pytest.approx(end, abs=40)
+
+
 @pytest.mark.parametrize(("pilot", "end"), [(3, 2500), (6, 3250), (12, 5500), (math.inf, 8500)])
 def test_the_pilot_sets_the_length_of_the_run(pilot, end):
     kept, _ = drive(lambda sweeps: pilot if sweeps[-1] == 1000 else 0.5)

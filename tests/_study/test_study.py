@@ -13,8 +13,8 @@ from study_cases import ROWS, SHORT, trial
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._effects.study import cautions, checks
+from numpyro_dagmix._io.fit_arviz import import_arviz
 from numpyro_dagmix._run import study as runs
-from numpyro_dagmix._summaries.diagnostics import import_arviz
 
 TABLE, TRUTH = trial()
 COLUMNS = ["mean", "sd", "lower", "upper", "p_positive"]

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from built_posteriors import build, noisy_labels
 
+from numpyro_dagmix._io.fit_arviz import import_arviz
 from numpyro_dagmix._model.draws import TRACES
-from numpyro_dagmix._summaries.diagnostics import Diagnostics, diagnose, import_arviz
+from numpyro_dagmix._summaries.diagnostics import Diagnostics, diagnose
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 TRUTH, SHAPE = np.repeat([0, 1], 5), (4, 300)
@@ -20,6 +21,16 @@ def test_independent_draws_converge_with_arvizs_figures():
     assert found.table.index.tolist() == list(TRACES)
     expected = [az.rhat(trace), az.ess(trace), az.ess(trace, method="tail", prob=(0.05, 0.95))]
     np.testing.assert_allclose(found.table.loc["entropy"], expected)
+
+
+def test_a_brief_visit_to_a_far_mode_passes_but_does_not_stop_a_run():
+    trace = np.random.default_rng(0).normal(size=SHAPE)
+    trace[0, 140:160] += 6
+    stats = {name: np.ones(SHAPE) for name in TRACES} | {"entropy": trace}
+    found = diagnose(build(LABELS, stats=stats))
+    assert found.converged and all(found.settled.values())
+    assert found._shortfalls["graphs"] < 1 < found._shortfalls["subgroups"]
+    assert found._shortfalls["all"] == 400 / found.table.ess_tail["entropy"]
 
 
 def test_constant_traces_are_no_failure():

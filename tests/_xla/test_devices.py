@@ -23,7 +23,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc import transition
 from numpyro_dagmix._mcmc.parallel import defaults
 from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._run import chains
+from numpyro_dagmix._run import chains, states
 from numpyro_dagmix._xla import devices, noise
 
 TABLE = dm.read_table(np.arange(3 * (defaults.SUBSAMPLE + 1)).reshape(-1, 3) % 2)
@@ -57,13 +57,14 @@ def survey():
         function = getattr(module, name)
         setattr(module, name, watched)
 
-    for name in ("start_chain", "_collect", "_collect_batch"):
+    watch(states, "start_chain")
+    for name in ("_collect", "_collect_batch"):
         watch(chains, name)
 
     def fit(sampler):
         calls.clear()
         problem = Problem(TABLE, choose(None, None, sampler))
-        state = chains.start_chains(problem, 0, 2)
+        state = states.start_chains(problem, 0, 2)
         state, draws = chains.run_chains(
             *jax.device_put((problem.target, problem.plan(0))), state, 3, 2
         )

@@ -14,12 +14,11 @@ from numpyro_dagmix._summaries.diagnostics import (
     LEAST_DRAWS,
     MOST_SIMILARITY_GAP,
     Diagnostics,
-    _comparable,
-    _trace_problems,
-    _trace_statistics,
     diagnose,
+    trace_problems,
     trace_shortfall,
 )
+from numpyro_dagmix._summaries.traces import STATISTICS, comparable, trace_statistics
 
 AMONG = {"all": "average", "treated": "average_treated", "control": "average_control"}
 # How far the chains' means of a subject's effect may spread, in a chain's standard deviations, as a
@@ -42,21 +41,21 @@ def average_traces(study: StudyPosterior) -> dict[str, Float[np.ndarray, "chain 
 
 def subject_gap(study: StudyPosterior, kept: slice = slice(None)) -> float:
     effects = fitted_draws(study).effects.reshape(-1, *study.draws.noise.shape[:2])[..., kept]
-    chains = _comparable(effects[:: max(1, len(effects) // 1000)].transpose(1, 2, 0).astype(float))
+    chains = comparable(effects[:: max(1, len(effects) // 1000)].transpose(1, 2, 0).astype(float))
     return math.sqrt(chains.mean(1).var(0, ddof=1).sum() / max(chains.var(1).mean(0).sum(), 1e-300))
 
 
 def diagnose_effects(study: StudyPosterior, kept: slice = slice(None)) -> Diagnostics:
     num_chains, num_draws = study.draws.noise[:, kept].shape[:2]
     names = pd.Index(list(AMONG.values()), name="trace")
-    table = pd.DataFrame(np.nan, names, ["r_hat", "ess_bulk", "ess_tail"])
+    table = pd.DataFrame(np.nan, names, STATISTICS)
     problems, short = [f"{num_draws} draws a chain are too few to check"], math.inf
     gap = math.inf
     if num_draws >= LEAST_DRAWS:
         for name, trace in average_traces(study).items():
-            table.loc[name] = _trace_statistics(trace[:, kept])
+            table.loc[name] = trace_statistics(trace[:, kept])
         gap = subject_gap(study, kept)
-        problems, short = _trace_problems(table), trace_shortfall(table)
+        problems, short = trace_problems(table), trace_shortfall(table)
         if gap > MOST_SUBJECT_GAP:
             problems.append(
                 f"the chains differ on single subjects' effects by {gap:.2f} of a standard "
