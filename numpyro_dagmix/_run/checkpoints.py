@@ -53,4 +53,5 @@ def extension(posterior: Posterior, num_samples: int | None) -> tuple[dict[str, 
         "max_sweeps": None,
         "decided_at": None,
         "last_sweep": None,
+        "stopped_early": False,
     }, staying

@@ -26,7 +26,7 @@ from numpyro_dagmix._run.loop import drive
 from numpyro_dagmix._run.schedule import FIRST_DRAWS, Schedule, make_schedule
 from numpyro_dagmix._run.sharding import require_same_run, shard_inputs, writes_files
 from numpyro_dagmix._run.states import start_chains, with_more_slots, with_pooled_strength
-from numpyro_dagmix._run.stopping import HOPELESS, next_stretch, with_pilot
+from numpyro_dagmix._run.stopping import next_stretch, with_pilot
 from numpyro_dagmix._summaries.diagnostics import FAR_APART_R_HAT, Diagnostics, diagnose
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._xla.memory import require_memory
@@ -202,7 +202,7 @@ class _Run:
             mode_search.add_from_draws(self.modes, draws)
             self.state = {"scouts": np.array(0)} | self.state | self.modes.to_arrays()
         self.schedule, self.parts = stretch.schedule, [select(draws, stretch.kept)]
-        return True
+        return not self.schedule.stopped_early
 
 
 def complete(
@@ -234,10 +234,7 @@ def with_warnings(posterior: Posterior) -> Posterior:
     until = posterior.settings.get("until", "all")
     diagnostics = diagnose(posterior, until == "predictions")
     if not diagnostics.settled.get(until, diagnostics.converged):
-        verdict, cap = diagnostics.verdict, posterior.settings.get("max_sweeps") or 0
-        if diagnostics._shortfalls[until] > HOPELESS and posterior.settings["sweeps"] < 0.9 * cap:
-            verdict += f" The run stopped early, as it could not have passed by {cap:,} sweeps."
-        warn(verdict, ConvergenceWarning)
+        warn(diagnostics.verdict, ConvergenceWarning)
     return posterior
 
 

@@ -32,6 +32,7 @@ class Schedule:
     pilot: bool = False  # the draws up to `goal` are only checked, and then count as warm-up
     decided_at: int | None = None  # the sweep from which draws are to confirm a pass
     last_sweep: int | None = None  # of a run of fixed length, while its pilot holds `goal`
+    stopped_early: bool = False  # the chains were too far apart to pass by `max_sweeps`
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Schedule":

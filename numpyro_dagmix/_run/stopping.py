@@ -55,11 +55,13 @@ def next_stretch(
     `adapt` asks to change the moves. An automatic run grants that only if it fails, and has room to
     start its draws again.
     """
+    if schedule.stopped_early:
+        return None
     if schedule.max_sweeps is None:
         if not schedule.pilot or schedule.last_sweep is None:
             return None
-        ends = {"num_warmup": schedule.sweeps, "goal": schedule.last_sweep}
-        return Stretch(replace(schedule, pilot=False, last_sweep=None, **ends), slice(0), adapt)
+        rest = replace(schedule, num_warmup=schedule.sweeps, goal=schedule.last_sweep)
+        return Stretch(replace(rest, pilot=False, last_sweep=None), slice(0), adapt)
     now, short = schedule.sweeps, shortfall(slice(None))
     length = now - schedule.num_warmup
     if schedule.decided_at is not None and short <= 1:
@@ -69,7 +71,7 @@ def next_stretch(
 
     apart = short > HOPELESS and not schedule.pilot
     if apart and length >= max(TRIAL_SWEEPS, TRIAL_SHARE * schedule.max_sweeps):
-        return None
+        return Stretch(replace(schedule, stopped_early=True), slice(None))  # of no sweeps
 
     decides = short <= (ALONE if schedule.pilot else DECIDING)
     room = schedule.pilot or schedule.max_sweeps - now >= 2 * now

@@ -176,7 +176,7 @@ class _Run:
         if (stretch := next_stretch(self.schedule, shortfall, rows)) is None:
             return False
         self.schedule, self.study = stretch.schedule, study.select(stretch.kept)
-        return True
+        return not self.schedule.stopped_early
 
 
 def complete(study: StudyPosterior, progress_bar: bool, checkpoint: Path | None) -> StudyPosterior:

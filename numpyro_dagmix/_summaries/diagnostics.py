@@ -140,7 +140,7 @@ def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
     by_gap = math.inf if math.isnan(gap) else max((gap / most) ** 2, least)
     for found in short, to_stop:
         found["all"] = max(found.values())
-        found["predictions"] = min(found["all"], by_gap)
+    short["predictions"] = to_stop["predictions"] = min(short["all"], by_gap)
 
     if warming := bool(posterior.settings.get("pilot")):
         problems.insert(0, "the run was stopped during its warm-up")
@@ -151,6 +151,7 @@ def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
             f"The {until} have settled, as was asked, but the fit as a whole has not converged: "
             f"{'; '.join(problems)}."
         )
+    verdict += early_stop(posterior.settings)
     if posterior.settings.get("lacks_jumps"):
         verdict += (
             " NumPyro's kernels make no jumps between modes, so on a table this long all chains "
@@ -220,6 +221,14 @@ def _gap_checks(similarity_gap: float, edge_gap: float, num_chains: int) -> list
         )
         for what, gap, most in checks
     ]
+
+
+def early_stop(settings: Mapping[str, Any]) -> str:
+    if not settings.get("stopped_early"):
+        return ""
+    return (
+        f" The run stopped early, as it was far from passing by {settings['max_sweeps']:,} sweeps."
+    )
 
 
 def _more_draws(settings: Mapping[str, Any], otherwise: str) -> str:

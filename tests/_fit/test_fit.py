@@ -211,7 +211,7 @@ def test_a_visit_to_another_mode_is_not_discarded(monkeypatch):
     assert (result.settings["num_warmup"], result.settings["sweeps"]) == (1000, 3000)
 
 
-def test_chains_that_stay_far_apart_stop_early_and_say_so(monkeypatch):
+def test_chains_that_stay_far_apart_stop_early_and_say_so(monkeypatch, tmp_path):
     to_draws = mixture.to_draws
 
     def parted(records, table):
@@ -220,8 +220,13 @@ def test_chains_that_stay_far_apart_stop_early_and_say_so(monkeypatch):
         return draws
 
     monkeypatch.setattr(mixture, "to_draws", parted)
+    options = {"sampler": "paper", "max_sweeps": 15_000, "checkpoint": tmp_path / "run.nc"}
     with pytest.warns(dm.ConvergenceWarning, match="stopped early.*by 15,000 sweeps"):
-        assert fit(sampler="paper", max_sweeps=15_000).settings["sweeps"] < 12_000
+        result = fit(**options)
+    assert result.settings["sweeps"] < 12_000
+    assert "stopped early" in dm.load(tmp_path / "run.nc").diagnostics().verdict
+    assert fit(**options).settings == result.settings
+    assert "stopped early" not in result.extend(100, progress_bar=False).diagnostics().verdict
 
 
 @pytest.mark.filterwarnings("error::numpyro_dagmix.ConvergenceWarning")

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from study_cases import ROWS, SHORT, trial
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._effects.study import cautions, checks
+from numpyro_dagmix._effects.study import cautions, checks, convergence
 from numpyro_dagmix._io.fit_arviz import import_arviz
 from numpyro_dagmix._run import study as runs
 
@@ -173,6 +173,20 @@ def test_chains_that_differ_on_subjects_alone_say_so(study):
     assert not far.converged and "single subjects' effects" in far.verdict
     assert not near_by.diagnostics().settled["subjects"]
     assert "single subjects' effects" in near_by.warnings[0]
+
+
+def test_chains_that_stay_far_apart_stop_early_and_say_so(monkeypatch):
+    traces = convergence.average_traces
+
+    def parted(study):
+        return {name: trace + np.arange(4)[:, None] for name, trace in traces(study).items()}
+
+    monkeypatch.setattr(convergence, "average_traces", parted)
+    monkeypatch.setattr("numpyro_dagmix._run.stopping.TRIAL_SWEEPS", 50)
+    options = {"num_warmup": 20, "max_sweeps": 1000, "progress_bar": False}
+    with pytest.warns(dm.DagmixWarning, match="stopped early.*by 1,000 sweeps"):
+        study = dm.estimate_effect(TABLE, "drug", "cured", **options)
+    assert study.mixture.settings["sweeps"] < 500
 
 
 def test_arviz_reads_it(study, tmp_path):

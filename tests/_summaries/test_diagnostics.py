@@ -30,6 +30,7 @@ def test_a_brief_visit_to_a_far_mode_passes_but_does_not_stop_a_run():
     found = diagnose(build(LABELS, stats=stats))
     assert found.converged and all(found.settled.values())
     assert found._shortfalls["graphs"] < 1 < found._shortfalls["subgroups"]
+    assert found._shortfalls["predictions"] < 1
     assert found._shortfalls["all"] == 400 / found.table.ess_tail["entropy"]
 
 

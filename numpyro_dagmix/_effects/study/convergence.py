@@ -15,6 +15,7 @@ from numpyro_dagmix._summaries.diagnostics import (
     MOST_SIMILARITY_GAP,
     Diagnostics,
     diagnose,
+    early_stop,
     trace_problems,
     trace_shortfall,
 )
@@ -70,7 +71,7 @@ def diagnose_effects(study: StudyPosterior, kept: slice = slice(None)) -> Diagno
         math.nan,
         math.nan,
         converged,
-        _verdict(problems, table, num_chains),
+        _verdict(problems, table, num_chains) + early_stop(study.mixture.settings),
         not problems,
         {"effects": converged, "subjects": converged and gap <= SETTLED_GAP},
         _shortfalls={"all": short},
