@@ -31,7 +31,10 @@ def import_arviz() -> ModuleType:
     """ArviZ is slow to import, and 0.23 then announces its next release."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz
+        try:
+            import arviz
+        except FileNotFoundError:  # processes race to record the day of that announcement
+            import arviz
     return arviz
 
 

@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import matplotlib
@@ -59,6 +62,18 @@ def test_a_loaded_fit_gives_the_same_answers(fit, tmp_path):
     assert repr(loaded) == repr(fit)
     assert loaded.edge_probabilities().equals(fit.edge_probabilities())
     assert loaded.assignments.equals(fit.assignments)
+
+
+@pytest.mark.skipif(az.__version__ >= "1", reason="only ArviZ 0.23 records the day")
+def test_arviz_imports_though_another_process_records_the_day_first(tmp_path):
+    program = (
+        "import pathlib; from numpyro_dagmix._io.fit_arviz import import_arviz;"
+        "move = pathlib.Path.replace;"
+        "pathlib.Path.replace = lambda *paths: (move(*paths), move(*paths));"
+        "import_arviz().from_dict"
+    )
+    fresh = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    assert subprocess.run([sys.executable, "-c", program], env=fresh, check=False).returncode == 0
 
 
 def test_arviz_gets_every_group_and_can_save_it(fit, tmp_path):

@@ -5,7 +5,6 @@ import pickle
 import subprocess
 import sys
 
-import arviz as az
 import jax
 import numpy as np
 import pandas as pd
@@ -14,7 +13,9 @@ from enumeration import LIMIT, TINY, discrepancies, exact_posterior
 from numpyro.infer import MCMC
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._io.fit_arviz import import_arviz
 
+az = import_arviz()
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
 
 
