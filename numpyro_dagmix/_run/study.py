@@ -33,7 +33,8 @@ from numpyro_dagmix._run.stopping import next_stretch
 
 # A long table gets the shorter warm-up. Work is in the units of `sweep_work`, for one chain.
 WARMUP_RANGE, WARMUP_WORK = (150, 300), 2e7
-CAP_RANGE, CAP_WORK = (600, 20_000), 2e8
+CAP_RANGE, CAP_WORK = (600, 20_000), 6e8
+FORMER_CAP_WORK = 2e8  # a checkpoint with the default cap that this gave still resumes
 MOST_DRAWS, SWEEPS_A_SEGMENT = 500, 50
 # Spare clusters merge soon and do an effect little harm, while one cluster with a dense graph can
 # hide two subgroups for thousands of sweeps.
@@ -46,6 +47,7 @@ def study_schedule(
     num_samples: int | None,
     thinning: int | None,
     max_sweeps: int | None,
+    work: float = CAP_WORK,
 ) -> Schedule:
     """As `make_schedule`, and shorter: an effect's draws are nearly independent."""
     asked = make_schedule(shape, num_warmup, num_samples, thinning, max_sweeps)
@@ -54,7 +56,7 @@ def study_schedule(
         warmup = usual if num_warmup is None else num_warmup
         return make_schedule(shape, warmup, num_samples, thinning, None)
     least = max(CAP_RANGE[0], 2 * (num_warmup or 0), 200 * step)
-    cap = max_sweeps or max(int(min(CAP_WORK / sweep_work(shape), CAP_RANGE[1])), least)
+    cap = max_sweeps or max(int(min(work / sweep_work(shape), CAP_RANGE[1])), least)
     warmup = min(usual, cap // 2, cap - step) if num_warmup is None else num_warmup
     pilot = min(warmup // step, usual) // 2
     if pilot >= WARMUP_RANGE[0] // 2 and cap >= 2 * warmup:
@@ -217,5 +219,10 @@ def same_run(saved: StudyPosterior, asked: StudyPosterior, path: Path) -> StudyP
         ),
         "numbers": np.array_equal(saved.covariates.values, asked.covariates.values, equal_nan=True),
     }
+    call, shape = asked.mixture.settings["call"], asked.mixture.table.codes.shape
+    default = partial(study_schedule, shape, call["num_warmup"], None, call["thinning"], None)
+    caps = saved.mixture.settings["call"]["max_sweeps"], call["max_sweeps"]
+    if caps == (default(FORMER_CAP_WORK).max_sweeps, default().max_sweeps):
+        same["max_sweeps"] = True
     require_same(sameness(saved.mixture, asked.mixture) | same, path)
     return saved

@@ -15,6 +15,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._effects.study import cautions, checks, convergence
 from numpyro_dagmix._io.fit_arviz import import_arviz
 from numpyro_dagmix._run import study as runs
+from numpyro_dagmix._run.schedule import sweep_work
 
 TABLE, TRUTH = trial()
 COLUMNS = ["mean", "sd", "lower", "upper", "p_positive"]
@@ -247,6 +248,20 @@ def test_a_stopped_study_resumes_with_the_same_draws(tmp_path, monkeypatch):
     with pytest.warns(dm.ConvergenceWarning, match="study.extend"):
         resumed = run(checkpoint=path)
     pd.testing.assert_frame_equal(resumed.by_subject(), run().by_subject())
+
+
+def test_a_checkpoint_with_the_former_default_cap_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(runs, "complete", lambda study, *_: study)  # no sweep is needed
+
+    def cap(**options):
+        found = dm.estimate_effect(TABLE, "drug", "cured", checkpoint=tmp_path / "s.nc", **options)
+        return found.mixture.settings["max_sweeps"]
+
+    monkeypatch.setattr(dm.Study, "_with_warnings", lambda study: study)
+    monkeypatch.setattr(runs, "FORMER_CAP_WORK", 700 * sweep_work((ROWS, 3)))  # so that it binds
+    assert cap(max_sweeps=700) == cap() == 700
+    with pytest.raises(ValueError, match="differs in max_sweeps"):
+        cap(max_sweeps=800)
 
 
 @quiet
