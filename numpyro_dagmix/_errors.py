@@ -50,7 +50,16 @@ def whole_number(value: Any, argument: str, least: int) -> int:
 
 
 def positive_number(value: Any, argument: str) -> float:
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not real or not 0 < float(value) < math.inf:
+    if not is_number(value) or not 0 < float(value) < math.inf:
         raise ValueError(f"{argument} must be a positive, finite number; got {value!r}.")
     return float(value)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def probability_threshold(threshold: Any) -> float:
+    if not is_number(threshold) or not 0 <= threshold < 1:
+        raise ValueError(f"threshold must be at least 0 and under 1; got {threshold!r}.")
+    return float(threshold)

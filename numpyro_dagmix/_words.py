@@ -1,7 +1,7 @@
 """Counts, lists and users' text in sentences."""
 
 import html
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 def counted(number: int, noun: str) -> str:
@@ -11,6 +11,13 @@ def counted(number: int, noun: str) -> str:
 def first_few(items: Iterable[str], most: int) -> str:
     shown = list(items)
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def listed(items: Sequence[str], most: int) -> str:
+    """The items as in "a, b and c", or the first `most` of them and the number left out."""
+    if len(items) < 2 or len(items) > most:
+        return first_few(items, most)
+    return f"{', '.join(items[:-1])} and {items[-1]}"
 
 
 def printable(text: object) -> str:

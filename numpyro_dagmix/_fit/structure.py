@@ -1,13 +1,12 @@
 """Questions about subgroups and graphs, as methods of a fit."""
 
-import numbers
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from numpyro_dagmix._errors import suggestion
+from numpyro_dagmix._errors import is_number, probability_threshold, suggestion
 from numpyro_dagmix._networks.network import Network
 from numpyro_dagmix._summaries import edges, profiles, similarity, uncertainty
 from numpyro_dagmix._summaries.graph_estimates import cpdag, estimate_graphs
@@ -70,7 +69,7 @@ class StructureQueries:
             return labelled(clusters.copy(), "cluster", subject=index)
         if chosen != VI:
             raise ValueError("threshold minimises no loss, so leave loss and split_cost out.")
-        _check_threshold(threshold)
+        probability_threshold(threshold)
         require_memory(
             similarity.BYTES_A_PAIR * len(index) ** 2,
             f"a threshold on the similarity of {len(index):,} subjects",
@@ -97,7 +96,7 @@ class StructureQueries:
             ``bound``: the furthest ("horizontal"), and the furthest of those with the fewest
             clusters ("upper") and with the most ("lower").
         """
-        if not _is_number(probability) or not 0 < probability <= 1:
+        if not is_number(probability) or not 0 < probability <= 1:
             raise ValueError(f"probability must be over 0 and at most 1; got {probability!r}.")
         posterior = self._posterior
         distance = uncertainty.distances(posterior)
@@ -189,7 +188,7 @@ class StructureQueries:
 
         Export it with ``to_networkx()``, ``to_dot()`` or ``to_bif()``.
         """
-        _check_threshold(threshold)
+        probability_threshold(threshold)
         probabilities, _ = self._edges("cluster", None, bytes_a_pair=8)
         check_cluster(cluster, len(probabilities))
         (graph,) = estimate_graphs(self._posterior, probabilities[[cluster]], threshold, rule)
@@ -218,7 +217,7 @@ class StructureQueries:
     def _graphs(
         self, by: str, subjects: Any, threshold: float, rule: str
     ) -> tuple[np.ndarray, dict]:
-        _check_threshold(threshold)
+        probability_threshold(threshold)
         values, axis = self._edges(by, subjects, bytes_a_pair=20)
         return estimate_graphs(self._posterior, values, threshold, rule), axis
 
@@ -227,18 +226,9 @@ class StructureQueries:
         return labelled(values if axis else values[0], name, **axis, parent=names, child=names)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
 def _loss(name: Any, split_cost: Any) -> Loss:
     if not isinstance(name, str) or name not in LOSSES:
         raise ValueError(f"loss: there is no loss {name!r}. {suggestion(name, LOSSES)}")
-    if not _is_number(split_cost) or not 0 < split_cost < 2:
+    if not is_number(split_cost) or not 0 < split_cost < 2:
         raise ValueError(f"split_cost must be over 0 and under 2; got {split_cost!r}.")
     return Loss(LOSSES[name], float(split_cost))
-
-
-def _check_threshold(threshold: Any) -> None:
-    if not _is_number(threshold) or not 0 <= threshold < 1:
-        raise ValueError(f"threshold must be at least 0 and under 1; got {threshold!r}.")

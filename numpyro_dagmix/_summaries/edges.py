@@ -1,7 +1,7 @@
 """Posterior probabilities of edges. A graph here is one slot of one draw."""
 
 import numpy as np
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Float, Int, Real, UInt32
 from scipy.sparse import csr_array
 
 from numpyro_dagmix._summaries.partition import (
@@ -33,16 +33,23 @@ def _edge_lists(parents: UInt32[np.ndarray, "graph child word"]) -> csr_array:
     return csr_array((np.ones(len(pairs)), (graph, pairs)), (num_graphs, width * width))
 
 
-def weighted_edges(
-    parents: Parents, weights: Int[np.ndarray, "draw slot group"]
+def edge_totals(
+    parents: Parents, weights: Real[np.ndarray, "draw slot group"]
 ) -> Float[np.ndarray, "group parent child"]:
-    """The mean of the graphs under each group's weights."""
+    """The sum of the graphs under each group's weights."""
     width = parents.shape[2]
     totals = np.zeros((width * width, weights.shape[-1]))
     for draws in blocks(len(parents), parents[0].size):
         used = weights[draws].any(-1)
         totals += _edge_lists(parents[draws][used]).T @ weights[draws][used]
-    return (totals / weights.sum((0, 1))).T.reshape(-1, width, width)
+    return totals.T.reshape(-1, width, width)
+
+
+def weighted_edges(
+    parents: Parents, weights: Int[np.ndarray, "draw slot group"]
+) -> Float[np.ndarray, "group parent child"]:
+    """The mean of the graphs under each group's weights."""
+    return edge_totals(parents, weights) / weights.sum((0, 1))[:, None, None]
 
 
 def average_edges(labels: Labels, parents: Parents) -> Float[np.ndarray, "parent child"]:

@@ -1,15 +1,17 @@
-"""What the rows of each point cluster look like."""
+"""What the rows of a cluster look like: their levels, and their tables under a graph."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
 from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._networks.network import Network
-from numpyro_dagmix._summaries.partition import point_partition
+from numpyro_dagmix._summaries.partition import point_partition, pooled_labels
 from numpyro_dagmix._summaries.posterior import Posterior
+from numpyro_dagmix._xla.ragged import flat
 
 # Missing cells are filled from at most this many draws, evenly spaced, and this many cells in all.
 IMPUTED_DRAWS, IMPUTED_CELLS = 200, 10**8
@@ -42,26 +44,41 @@ def cluster_network(
     posterior: Posterior, cluster: int, graph: Bool[np.ndarray, "parent child"]
 ) -> Network:
     """The graph with its posterior mean tables, given the rows of the point cluster."""
-    table, members = posterior.table, point_partition(posterior) == cluster
-    names, codes = table.names, table.codes[members]
+    members = point_partition(posterior) == cluster
+    draws = np.arange(len(pooled_labels(posterior)))
+    return mean_network(posterior, graph, members.astype(float), draws, lambda _: members)
+
+
+def mean_network(
+    posterior: Posterior,
+    graph: Bool[np.ndarray, "parent child"],
+    chances: Float[np.ndarray, " row"],
+    draws: Int[np.ndarray, " draw"],
+    members_in: Callable[[int], Bool[np.ndarray, " row"]],
+) -> Network:
+    """The graph with its posterior mean tables, given a group's mean counts over some draws.
+
+    A complete row counts by its chance of membership. A row with missing cells counts in the draws
+    in which it is a member, as each of those imputed it.
+    """
+    table, names = posterior.table, posterior.table.names
     families = [[*np.flatnonzero(graph[:, child]), child] for child in range(len(names))]
     counts = [np.zeros([table.num_levels[node] for node in family]) for family in families]
 
-    def tally(rows: np.ndarray, weight: float) -> None:
+    def tally(rows: np.ndarray, weights: np.ndarray) -> None:
         for family, count in zip(families, counts, strict=True):
             cells = np.ravel_multi_index(tuple(rows[:, family].T), count.shape)
-            count += weight * np.bincount(cells, minlength=count.size).reshape(count.shape)
+            count += np.bincount(cells, weights, count.size).reshape(count.shape)
 
-    incomplete = (codes < 0).any(1)
-    tally(codes[~incomplete], 1)
+    incomplete = (table.codes < 0).any(1)
+    tally(table.codes[~incomplete], chances[~incomplete])
     if incomplete.any():
-        rows, own = codes[incomplete], members[np.nonzero(table.codes < 0)[0]]
-        imputed, holes = posterior.draws.imputed.reshape(-1, len(own)), rows < 0
-        most = max(1, min(IMPUTED_DRAWS, IMPUTED_CELLS // rows.size))
-        fillings = imputed[:: math.ceil(len(imputed) / most)]
-        for filling in fillings:
-            rows[holes] = filling[own]
-            tally(rows, 1 / len(fillings))
+        rows = table.codes[incomplete]
+        holes, most = rows < 0, max(1, min(IMPUTED_DRAWS, IMPUTED_CELLS // rows.size))
+        used = draws[:: math.ceil(len(draws) / most)]
+        for draw in used:
+            rows[holes] = flat(posterior.draws.imputed)[draw]
+            tally(rows, members_in(draw)[incomplete] / len(used))
     strength = np.mean(posterior.draws.stats["strength"], dtype=float)
     weights = [count + prior_count(strength, count.size) for count in counts]
     return Network(

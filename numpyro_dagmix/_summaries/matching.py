@@ -1,0 +1,189 @@
+"""Matching the clusters of every draw to subgroups that recur, by relabelling (Stephens 2000).
+
+A subgroup is described by each row's probability of lying in it. Each draw's clusters are assigned
+to subgroups by the Hungarian method, the probabilities are averaged again, and the two steps
+alternate. As in Hennig (2007), a draw holds a subgroup only if their Jaccard index is high enough.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.optimize import linear_sum_assignment
+
+from numpyro_dagmix._summaries.networks import cluster_sizes
+from numpyro_dagmix._summaries.partition import pooled_labels, read_only
+from numpyro_dagmix._summaries.posterior import Posterior
+from numpyro_dagmix._xla.ragged import chunks
+
+NO_SUBGROUP = -1
+# Subgroups are found on a fixed sample of the rows and draws. Every draw is then matched to them.
+SAMPLED_ROWS, SAMPLED_DRAWS, STARTS, ROUNDS = 4000, 320, 4, 4
+# Two unrelated ways to halve a table have an index of a third, and a half of a subgroup has 0.5.
+LEAST_JACCARD = 0.4
+LEAST_ROWS, LEAST_SHARE = 10, 0.01
+
+Labels = Int[np.ndarray, "draw row"]
+# Each row's probability of each subgroup, in the draws that hold that subgroup.
+Memberships = Float[np.ndarray, "subgroup row"]
+
+
+class Matching(NamedTuple):
+    """The subgroup of each cluster of each draw. Subgroup 0 is the largest."""
+
+    subgroup_of: Int[np.ndarray, "draw slot"]  # or NO_SUBGROUP
+    count: int
+
+
+def least_rows(num_rows: int) -> float:
+    """The fewest subjects that a subgroup must be the likeliest for. A tiny table needs fewer."""
+    return max(min(LEAST_ROWS, num_rows / 5), LEAST_SHARE * num_rows, 2)
+
+
+def match_clusters(posterior: Posterior) -> Matching:
+    """The posterior's subgroups. Cached and read-only."""
+
+    def compute() -> Matching:
+        labels, sizes = pooled_labels(posterior), cluster_sizes(posterior)
+        if posterior.settings.get("known_groups"):
+            return _largest_first(_given_groups(labels, sizes.shape[1]), sizes)
+        return _largest_first(_found_groups(labels, sizes, len(posterior.draws.labels)), sizes)
+
+    return posterior.remember("matching", compute)
+
+
+def _given_groups(labels: Labels, num_slots: int) -> Int[np.ndarray, "draw slot"]:
+    """Every group counts, however small. Groups of equal size can swap numbers between draws."""
+    groups, first_rows = np.unique(labels[0], return_index=True)
+    subgroup_of = np.full((len(labels), num_slots), NO_SUBGROUP)
+    np.put_along_axis(subgroup_of, labels[:, first_rows], groups, 1)
+    return subgroup_of
+
+
+def _found_groups(
+    labels: Labels, sizes: Int[np.ndarray, "draw slot"], num_chains: int
+) -> Int[np.ndarray, "draw slot"]:
+    num_draws, num_rows = labels.shape
+    large = sizes >= least_rows(num_rows)
+    large[:, 0] = True
+    if num_rows > SAMPLED_ROWS:
+        rows = np.random.default_rng(0).choice(num_rows, SAMPLED_ROWS, replace=False)
+        labels = labels[:, np.sort(rows)]
+    sampled = _evenly(np.arange(num_draws), SAMPLED_DRAWS)
+    clusters = _Clusters(labels[sampled], large[sampled].sum(1))
+    candidates = []
+    for chain in _evenly(np.array_split(np.arange(num_draws), num_chains), STARTS):
+        own = _evenly(chain, SAMPLED_DRAWS // STARTS)
+        candidates.append(_refined(clusters, _of_one_chain(labels[own], large[own].sum(1))))
+    memberships = max(candidates, key=clusters.agreement)
+    if (
+        len(memberships) == 1
+    ):  # there is nothing to tell apart, so every large cluster is part of it
+        return np.where(large, 0, NO_SUBGROUP)
+    subgroup_of = np.full(sizes.shape, NO_SUBGROUP)
+    for span in chunks(num_draws, SAMPLED_DRAWS):
+        block = _Clusters(labels[span], large[span].sum(1))
+        subgroup_of[span][block.draw, block.slot] = block.with_pieces(memberships)
+    return subgroup_of
+
+
+def _evenly(items: np.ndarray | list[np.ndarray], most: int) -> np.ndarray:
+    places = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
+    return np.asarray(items)[places]
+
+
+class _Clusters:
+    """The large clusters of some draws, which are each draw's first slots."""
+
+    def __init__(self, labels: Labels, num_large: Int[np.ndarray, " draw"]) -> None:
+        self.draw, self.slot = np.nonzero(np.arange(num_large.max()) < num_large[:, None])
+        self.bounds = np.append(0, np.cumsum(num_large))
+        self.members = (labels[self.draw] == self.slot[:, None]).astype(np.float32)
+        self.sizes = np.maximum(self.members.sum(1, keepdims=True), 1)
+
+    def purity(self, memberships: Memberships) -> Float[np.ndarray, "cluster subgroup"]:
+        """The share of a cluster that comes from a subgroup, corrected for uncertain rows.
+
+        Where subgroups overlap, even a true match has a mean probability far under 1. So the scale
+        runs from the mean among the rows outside the subgroup to the mean among those inside.
+        """
+        inside = (memberships**2).sum(1) / np.maximum(memberships.sum(1), 1e-6)
+        outside = (memberships * (1 - memberships)).sum(1) / np.maximum((1 - memberships).sum(1), 1)
+        means = self.members @ memberships.T / self.sizes
+        return np.clip((means - outside) / np.maximum(inside - outside, 1e-6), 0, 1)
+
+    def jaccard(self, memberships: Memberships) -> Float[np.ndarray, "cluster subgroup"]:
+        """The rows in both a cluster and a subgroup, over those in either."""
+        shared = np.minimum(self.purity(memberships) * self.sizes, memberships.sum(1))
+        return shared / (self.sizes + memberships.sum(1) - shared)
+
+    def matched(self, memberships: Memberships, least: float) -> Int[np.ndarray, " cluster"]:
+        """Each cluster's subgroup, one to one in a draw, where the Jaccard index passes `least`."""
+        jaccard = self.jaccard(memberships)
+        gains, subgroups = np.where(jaccard > least, jaccard, 0), np.empty(len(jaccard), int)
+        subgroups[:] = NO_SUBGROUP
+        for start, stop in zip(self.bounds[:-1], self.bounds[1:], strict=True):
+            clusters, chosen = linear_sum_assignment(gains[start:stop], maximize=True)
+            subgroups[start + clusters] = chosen
+        return np.where(gains[np.arange(len(gains)), subgroups] > 0, subgroups, NO_SUBGROUP)
+
+    def with_pieces(self, memberships: Memberships) -> Int[np.ndarray, " cluster"]:
+        """As `matched`, and a cluster left over joins the subgroup of which it is a piece.
+
+        Its purity must be nearer to 1 than to the subgroup's share, which is that of random rows.
+        """
+        subgroups, purity = self.matched(memberships, LEAST_JACCARD), self.purity(memberships)
+        margins = purity - (1 + memberships.mean(1)) / 2
+        pieces = (subgroups == NO_SUBGROUP) & (margins.max(1) > 0)
+        return np.where(pieces, margins.argmax(1), subgroups)
+
+    def averaged(
+        self, memberships: Memberships, least: float
+    ) -> tuple[Memberships, Int[np.ndarray, " subgroup"]]:
+        """The mean of each subgroup's matches, and how many those are."""
+        matches = self.matched(memberships, least) == np.arange(len(memberships))[:, None]
+        counts = matches.sum(1)
+        totals = matches.astype(np.float32) @ self.members
+        return totals / np.maximum(counts, 1, dtype=np.float32)[:, None], counts
+
+    def agreement(self, memberships: Memberships) -> float:
+        """How well these subgroups account for the clusters: Jaccard indices weighted by rows."""
+        subgroups = self.matched(memberships, LEAST_JACCARD)
+        held = np.flatnonzero(subgroups != NO_SUBGROUP)
+        return float(self.jaccard(memberships)[held, subgroups[held]] @ self.sizes[held, 0])
+
+
+def _of_one_chain(labels: Labels, num_large: Int[np.ndarray, " draw"]) -> Memberships:
+    """Candidates from one chain, so that the modes of different chains are not blended.
+
+    They start from a draw with more clusters than most, since those in excess are dropped later.
+    """
+    clusters = _Clusters(labels, num_large)
+    start = np.argsort(num_large, kind="stable")[3 * len(num_large) // 4]
+    memberships = clusters.members[clusters.draw == start]
+    for _ in range(ROUNDS):
+        memberships, _ = clusters.averaged(memberships, least=0)
+    return memberships
+
+
+def _refined(clusters: _Clusters, memberships: Memberships) -> Memberships:
+    """Average over all chains, and drop one at a time those that are likeliest for too few rows."""
+    while len(memberships) > 1:
+        for _ in range(ROUNDS):
+            memberships, counts = clusters.averaged(memberships, LEAST_JACCARD)
+        chances = memberships * counts[:, None]
+        likeliest = np.bincount(chances.argmax(0), chances.max(0) > 0, len(chances))
+        if likeliest.min() >= least_rows(memberships.shape[1]):
+            break
+        memberships = np.delete(memberships, np.lexsort((chances.sum(1), likeliest))[0], 0)
+    return memberships
+
+
+def _largest_first(
+    subgroup_of: Int[np.ndarray, "draw slot"], sizes: Int[np.ndarray, "draw slot"]
+) -> Matching:
+    held = subgroup_of != NO_SUBGROUP
+    totals = np.bincount(subgroup_of[held], sizes[held])
+    ranks = np.argsort(np.argsort(-totals, kind="stable"))
+    numbered = np.where(held, ranks[subgroup_of], NO_SUBGROUP).astype(np.int16)
+    return Matching(read_only(numbered), int(np.count_nonzero(totals)))
