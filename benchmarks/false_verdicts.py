@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.stats import binomtest
 
-from numpyro_dagmix._run.schedule import Schedule, make_schedule
+from numpyro_dagmix._run.schedule import MOST_DRAWS, Schedule, make_schedule
 from numpyro_dagmix._run.stopping import Stretch, next_stretch, with_pilot
 from numpyro_dagmix._summaries.diagnostics import FAR_APART_R_HAT, tail_shortfall, trace_shortfall
 from numpyro_dagmix._summaries.traces import STATISTICS, trace_statistics
@@ -47,28 +47,25 @@ Judge = Callable[[slice], pd.DataFrame]
 
 
 def first_pass(schedule: Schedule, judge: Judge, adapted: bool) -> Stretch | slice:
-    """The former rule: stop as soon as all the draws pass, or their later half does."""
+    """For comparison: grow by 40%, and stop as soon as all the draws pass, or their later half."""
     count = (schedule.sweeps - schedule.num_warmup) // schedule.thinning
     for kept in slice(None), slice(count // 2, None):
         if trace_shortfall(judge(kept)) <= 1:
             return kept
-    # It also counted the first 15% of a long run as warm-up.
+    # The first 15% of a long run counts as warm-up.
     goal = min(int(1.4 * schedule.sweeps) + 2 * schedule.thinning, CAP)
     latest = schedule.num_warmup + count // 2 * schedule.thinning
     warmup = int(np.clip(0.15 * goal, schedule.num_warmup, latest))
-    further = schedule.lengthen(SHAPE[0], goal, warmup)
+    further = schedule.lengthen(goal, warmup, MOST_DRAWS)
     return slice(None) if further is None else Stretch(schedule, further)
 
 
 def confirmed(schedule: Schedule, judge: Judge, adapted: bool) -> Stretch | slice:
     """As in `dm.fit`, chains that are far apart get new moves once. Here those do not help."""
-    asks = not adapted and judge(slice(None)).r_hat.max() > FAR_APART_R_HAT
-
-    def shortfall(kept: slice) -> float:
-        return max(trace_shortfall(judge(kept)), tail_shortfall(judge(kept)))
-
-    further = next_stretch(schedule, shortfall, SHAPE[0], asks)
-    return further or slice(None)
+    table = judge(slice(None))
+    asks = not adapted and table.r_hat.max() > FAR_APART_R_HAT
+    needed = max(trace_shortfall(table), tail_shortfall(table))
+    return next_stretch(schedule, needed, MOST_DRAWS, asks) or slice(None)
 
 
 RULES = {"First pass": first_pass, "Confirmed": confirmed}

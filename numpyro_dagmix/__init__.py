@@ -20,6 +20,7 @@ _HOMES = {
     "fit": "_fit.fitting",
     "Diagnostics": "_summaries.diagnostics",
     "Fit": "_fit.result",
+    "Subgroups": "_fit.subgroups",
     "load": "_study",
     "estimate_effect": "_study",
     "Study": "_study",

@@ -28,6 +28,8 @@ from numpyro_dagmix._effects.study.summary import summarise
 from numpyro_dagmix._effects.study.suspects import copy_warnings
 from numpyro_dagmix._errors import ConvergenceWarning, suggestion, warn, whole_number
 from numpyro_dagmix._fit.result import Fit
+from numpyro_dagmix._fit.study_subgroups import StudySubgroups
+from numpyro_dagmix._fit.subgroups import Subgroups
 from numpyro_dagmix._io import fit_file, study_arviz, study_file
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._model.constraints import Constraints
@@ -223,6 +225,10 @@ class Study:
         """The effect averaged over the subjects of each cluster of ``mixture.partition()``."""
         draws = cluster_draws(self._posterior)
         return summarise(draws, pd.RangeIndex(len(draws), name="cluster"))
+
+    def subgroups(self) -> Subgroups:
+        """The subgroups of the baseline columns, whose ``effect()`` is the study's in each."""
+        return StudySubgroups(self._posterior, self.mixture.causal_effect)
 
     def modifiers(self) -> pd.DataFrame:
         """A row for each baseline column, strongest first.

@@ -63,7 +63,7 @@ def test_the_api_page_lists_every_public_name():
     assert "inherited_members: true" in (ROOT / "mkdocs.yml").read_text()
 
 
-@pytest.mark.parametrize("owner", ["Fit", "Effect", "Study"])
+@pytest.mark.parametrize("owner", ["Fit", "Effect", "Study", "Subgroups"])
 def test_every_public_method_has_a_docstring(owner):
     """The API page leaves out a member that has none."""
     members = inspect.getmembers(getattr(dm, owner))

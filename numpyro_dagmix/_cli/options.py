@@ -102,7 +102,7 @@ class Option(NamedTuple):
 
 SAMPLERS = ("auto", "collapsed", "parallel", "paper")
 OUTCOME_TYPES = ("auto", "binary", "ordinal", "numeric")
-QUESTIONS = ("all", "predictions", "graphs", "subgroups")
+QUESTIONS = ("answers", "all", "predictions", "graphs", "subgroups")
 SECTIONS = {
     "question": [
         Option("--treatment", text, "COLUMN", "the cause of interest"),
@@ -187,7 +187,7 @@ SECTIONS = {
     "run": [
         Option("--num-warmup", whole(0), "N", "sweeps that each chain discards first"),
         Option("--num-samples", whole(1), "N", "sweeps after that (default: until converged)"),
-        Option("--num-chains", whole(1), "N", "independent runs (default: 4)"),
+        Option("--num-chains", whole(1), "N", "independent runs (default: 4; 16 for answers)"),
         Option("--thinning", whole(1), "N", "keep one sweep in N"),
         Option("--max-sweeps", whole(1), "N", "the cap on a run of automatic length"),
         Option("--seed", whole(0), "N", "the same seed gives the same results (default: 0)"),
@@ -196,7 +196,7 @@ SECTIONS = {
             "--until",
             choice(*QUESTIONS),
             "WHAT",
-            f"what to wait for: {', '.join(QUESTIONS)}",
+            f"what to wait for: {', '.join(QUESTIONS)} (default: answers)",
             only="fit",
         ),
     ],

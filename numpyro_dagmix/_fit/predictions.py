@@ -10,7 +10,7 @@ from numpyro_dagmix._errors import column_position, whole_number
 from numpyro_dagmix._networks.arithmetic import draw_log_tables
 from numpyro_dagmix._summaries.labelling import labelled
 from numpyro_dagmix._summaries.networks import network_blocks, occupied
-from numpyro_dagmix._summaries.partition import pooled_labels
+from numpyro_dagmix._summaries.partition import cluster_overlap, pooled_labels
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._summaries.prediction import Predictive
 from numpyro_dagmix._summaries.slots import SLOT_NUMBERS, slot_probabilities
@@ -42,7 +42,8 @@ class PredictiveQueries:
         The arguments are those of `log_prob`.
         """
         codes, index = encode_rows(self._posterior.table, rows)
-        values = Predictive(self._posterior, max_draws, seed).membership(codes)
+        predictive = Predictive(self._posterior, max_draws, seed)
+        values = predictive.membership(codes, flat(cluster_overlap(self._posterior)))
         clusters = pd.Index([*range(values.shape[1] - 1), "new"], name="cluster")
         return pd.DataFrame(values, index, clusters)
 

@@ -2,7 +2,6 @@
 
 import os
 from copy import copy, deepcopy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,21 @@ import xarray as xr
 from numpyro_dagmix._fit.effects import CausalQueries
 from numpyro_dagmix._fit.predictions import PredictiveQueries
 from numpyro_dagmix._fit.structure import StructureQueries
+from numpyro_dagmix._fit.subgroups import Subgroups
 from numpyro_dagmix._io import fit_file
 from numpyro_dagmix._io.fit_arviz import to_arviz
 from numpyro_dagmix._model.constraints import Constraints
 from numpyro_dagmix._model.prior import Prior
+from numpyro_dagmix._run.answers import verdict_on
 from numpyro_dagmix._run.from_mcmc import posterior_from_mcmc
 from numpyro_dagmix._run.mixture import extend, one_group
-from numpyro_dagmix._summaries.diagnostics import Diagnostics, diagnose
+from numpyro_dagmix._summaries import subgroup_words
+from numpyro_dagmix._summaries.diagnostics import Diagnostics
 from numpyro_dagmix._summaries.labelling import labelled
-from numpyro_dagmix._summaries.partition import point_partition, read_only
+from numpyro_dagmix._summaries.partition import read_only
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._summaries.slots import own_labels
+from numpyro_dagmix._summaries.subgroups import subgroup_draws
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted, facts_as_html, facts_as_text, first_few
 
@@ -51,6 +54,10 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries):
             progress_bar: Whether to show progress.
         """
         return type(self)(extend(self._posterior, num_samples, progress_bar))
+
+    def subgroups(self) -> Subgroups:
+        """The subgroups that recur in the draws: their shares, profiles, graphs and effects."""
+        return Subgroups(self._posterior, self.causal_effect)
 
     def one_group(self) -> "Fit":
         """The same table fitted as a single cluster, for comparison. It is sampled once."""
@@ -101,9 +108,9 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries):
         return labelled(labels, "cluster", chain=chains, draw=draws, subject=self.table.index)
 
     def diagnostics(self) -> Diagnostics:
-        """R-hat, ESS and the agreement between chains, with a verdict."""
-        found = self._posterior.remember("fit_diagnostics", lambda: diagnose(self._posterior))
-        return replace(found, table=found.table.copy())
+        """The verdict on what the run was asked for, with Monte Carlo errors, R-hat and ESS."""
+        found = self._posterior.remember("fit_diagnostics", lambda: verdict_on(self._posterior))
+        return deepcopy(found)
 
     def to_arviz(
         self,
@@ -155,9 +162,9 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries):
             ("Draws", f"{counted(num_chains, 'chain')} of {num_draws:,}"),
         ]
         if num_draws:
-            sizes = np.bincount(point_partition(self._posterior))
-            listed = first_few((f"{n:,} ({n / num_rows:.0%})" for n in sizes), SHOWN_ITEMS)
-            facts.append(("Clusters", f"{len(sizes)}, with rows: {listed}"))
+            subgroups = subgroup_draws(self._posterior)
+            summary = [subgroup_words.count(subgroups), *subgroup_words.doubts(subgroups)]
+            facts += [("Subgroups", " ".join(summary)), *subgroup_words.facts(subgroups)]
         if num_draws and self.prior.strength == "tuned":
             frozen = np.unique(self._posterior.draws.stats["strength"])
             listed = first_few(map("{:.3g}".format, frozen), SHOWN_ITEMS)

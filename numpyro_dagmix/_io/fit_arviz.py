@@ -15,10 +15,12 @@ from numpyro_dagmix import __version__
 from numpyro_dagmix._errors import warn, whole_number
 from numpyro_dagmix._model.draws import TRACES
 from numpyro_dagmix._summaries.likelihood import pointwise_log_likelihood
+from numpyro_dagmix._summaries.monte_carlo import chain_groups
 from numpyro_dagmix._summaries.partition import pooled_labels
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._summaries.prediction import replicate_table
 from numpyro_dagmix._summaries.slots import ComposedPosterior, site_log_likelihoods
+from numpyro_dagmix._summaries.subgroups import subgroup_draws
 from numpyro_dagmix._xla.memory import require_memory
 
 SAMPLE = ("chain", "draw")
@@ -64,6 +66,8 @@ def to_arviz(
         "sample_stats": xr.Dataset(traces, sample),
         "observed_data": xr.Dataset({"rows": (tuple(cells), table.codes.copy())}, cells),
     }
+    if posterior.settings.get("until") == "answers":
+        _add_groups(groups, posterior)
     for name, effect in _named_effects(effects, causal_effect).items():
         groups["posterior"] = groups["posterior"].assign(_effect_arrays(name, effect, posterior))
     if posterior_predictive:
@@ -81,6 +85,15 @@ def to_arviz(
         pointwise = (*SAMPLE, "subject"), _without_ties(pointwise_log_likelihood(posterior))
         groups["log_likelihood"] = xr.Dataset({"rows": pointwise}, sample | subjects)
     return from_groups(groups)
+
+
+def _add_groups(groups: dict[str, xr.Dataset], posterior: Posterior) -> None:
+    """Each chain's group, and the subgroups' shares, on which short chains are to be compared."""
+    shares = subgroup_draws(posterior).shares.means
+    groups["posterior"]["subgroup_share"] = (*SAMPLE, "subgroup"), shares.copy()
+    groups["posterior"].coords["subgroup"] = np.arange(shares.shape[-1])
+    for name in "posterior", "sample_stats":
+        groups[name].coords["chain_group"] = "chain", chain_groups(len(shares))
 
 
 def from_groups(groups: dict[str, xr.Dataset]) -> Any:

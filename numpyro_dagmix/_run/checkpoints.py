@@ -17,13 +17,14 @@ def sameness(saved: Posterior, asked: Posterior) -> dict[str, bool]:
         and np.array_equal(saved.table.codes, asked.table.codes)
         and saved.table.index.equals(asked.table.index),
         "weights": np.array_equal(np.asarray(saved.table.weights), np.asarray(asked.table.weights)),
-        "until": saved.settings.get("until") == asked.settings.get("until"),
+        "until": saved.settings.get("until", "all") == asked.settings.get("until", "all"),
+        "effects": saved.settings.get("effects") == asked.settings.get("effects"),
         "prior": saved.prior == asked.prior,
         "constraints": saved.constraints == asked.constraints,
         "groups": saved.settings["known_groups"] == known
         and (not known or np.array_equal(saved.state["labels"][0], asked.state["labels"][0])),
     }
-    return same | {name: call.get(name) == value for name, value in asked.settings["call"].items()}
+    return {name: call.get(name) == value for name, value in asked.settings["call"].items()} | same
 
 
 def require_same(same: dict[str, bool], path: Path) -> None:

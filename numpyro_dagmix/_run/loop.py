@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Protocol
 
+from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from numpyro_dagmix._run.interrupts import interrupts_deferred
@@ -11,6 +12,9 @@ from numpyro_dagmix._run.schedule import Schedule
 
 CHECKPOINT_SECONDS = 10.0
 WORK_PER_SAVE = 10  # a large checkpoint is written less often, to take a tenth of the time at most
+BAR = (
+    "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} sweeps [{elapsed}<{remaining}{postfix}]"
+)
 
 
 class Run(Protocol):
@@ -27,15 +31,19 @@ class Run(Protocol):
 
 
 def drive(run: Run, progress_bar: bool, save: Callable[[], None] | None) -> None:
+    """Step a run to its end. The bar's total is the length planned, which a check can raise."""
     cap, next_save = run.schedule.max_sweeps, time.monotonic() + CHECKPOINT_SECONDS
-    with tqdm(
+    bar = tqdm(
         desc="compiling",
-        # An automatic run's end is not known.
-        total=(run.schedule.last_sweep or run.schedule.goal) if cap is None else None,
+        total=run.schedule.planned,
         initial=run.schedule.sweeps,
-        unit=" sweeps",
+        bar_format=BAR,
+        postfix=None if cap is None else f"at most {cap:,}",
+        smoothing=0.7,  # so that the time left soon forgets the compiling
         disable=not progress_bar,
-    ) as bar:
+    )
+    # The chains fill the cores, and threads would only slow the small factorisations between them.
+    with bar, threadpool_limits(1):
         while True:
             with interrupts_deferred() as interrupted:
                 if not run.goes_on():
@@ -46,8 +54,6 @@ def drive(run: Run, progress_bar: bool, save: Callable[[], None] | None) -> None
                     save()
                     spent = time.monotonic() - now
                     next_save = now + spent + max(CHECKPOINT_SECONDS, WORK_PER_SAVE * spent)
-            if cap is not None:
-                outlook = f"next check at {run.schedule.goal:,}, cap {cap:,}"
-                bar.set_postfix_str(outlook, refresh=False)
-            bar.set_description(run.phase, refresh=False)
+            bar.total = run.schedule.planned
+            bar.set_description_str(run.phase, refresh=False)
             bar.update(run.schedule.sweeps - bar.n)

@@ -1,5 +1,6 @@
 """Driving the chains: growing slots, stopping on convergence, checkpoints and extension."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -7,9 +8,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from jax.sharding import Mesh
 
+from numpyro_dagmix._effects.graphs.questions import Question
 from numpyro_dagmix._errors import ConvergenceWarning, warn
 from numpyro_dagmix._io import fit_file
 from numpyro_dagmix._mcmc.jumps.modes import Modes
@@ -18,16 +19,24 @@ from numpyro_dagmix._mcmc.plan import Plan
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._model.draws import Draws, join, select
 from numpyro_dagmix._run import mode_search
+from numpyro_dagmix._run.answers import length_needed, verdict_on
 from numpyro_dagmix._run.caps import bound_caps
 from numpyro_dagmix._run.chains import draws_a_call, run_chains
 from numpyro_dagmix._run.checkpoints import extension
 from numpyro_dagmix._run.collect import no_draws, to_draws
 from numpyro_dagmix._run.loop import drive
-from numpyro_dagmix._run.schedule import FIRST_DRAWS, Schedule, make_schedule
+from numpyro_dagmix._run.schedule import (
+    FIRST_DRAWS,
+    LONG_CHAINS,
+    Schedule,
+    make_schedule,
+    most_draws,
+    short_chains,
+)
 from numpyro_dagmix._run.sharding import require_same_run, shard_inputs, writes_files
 from numpyro_dagmix._run.states import start_chains, with_more_slots, with_pooled_strength
 from numpyro_dagmix._run.stopping import next_stretch, with_pilot
-from numpyro_dagmix._summaries.diagnostics import FAR_APART_R_HAT, Diagnostics, diagnose
+from numpyro_dagmix._summaries.diagnostics import FAR_APART_R_HAT, diagnose
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._xla.memory import require_memory
 
@@ -44,7 +53,12 @@ def describe(problem: Problem, num_chains: int, schedule: Schedule) -> dict[str,
 
 
 def begin(
-    problem: Problem, seed: int, num_chains: int, schedule: Schedule, until: str = "all"
+    problem: Problem,
+    seed: int,
+    num_chains: int,
+    schedule: Schedule,
+    until: str | None = None,
+    effects: Sequence[Question] = (),
 ) -> Posterior:
     """A run with no sweep made yet. `call` holds what it takes to repeat it."""
     problem.plan(schedule.num_warmup)
@@ -61,7 +75,8 @@ def begin(
         "num_slots": problem.num_slots,
         "dag_proposals": problem.choices.dag_proposals,
     }
-    question = {} if until == "all" else {"until": until}
+    question: dict[str, Any] = {} if until is None else {"until": until}
+    asked = {"effects": [effect.to_json() for effect in effects]} if effects else {}
     return Posterior(
         problem.table,
         no_draws(problem.table, num_chains),
@@ -69,6 +84,7 @@ def begin(
         problem.choices.constraints,
         describe(problem, num_chains, schedule)
         | question
+        | asked
         | {"seed": seed, "call": call | question},
         start_chains(problem, seed, num_chains),
     )
@@ -106,7 +122,8 @@ class _Run:
         self.schedule = with_pilot(
             Schedule.of(posterior.settings), mode_search.may_jump(self.problem)
         )
-        self.until = posterior.settings.get("until", "all")
+        self.short = posterior.settings.get("until") == "answers"
+        self.checked: Posterior | None = None  # that of the final check, whose answers are kept
         self.state, self.parts = posterior.state, [posterior.draws]
         self.overflowed = bool(posterior.settings.get("slots_full"))
         # Warm-up proper ends where it was first meant to, however much is discarded later.
@@ -128,7 +145,8 @@ class _Run:
     def posterior(self) -> Posterior:
         self.parts = [join(self.parts)] if len(self.parts) > 1 else self.parts
         settings = self.start.settings | asdict(self.schedule) | {"slots_full": self.overflowed}
-        return replace(self.start, draws=self.parts[0], settings=settings, state=self.state)
+        found = replace(self.start, draws=self.parts[0], settings=settings, state=self.state)
+        return found if self.checked is None else found.with_answers_of(self.checked)
 
     @property
     def phase(self) -> str:
@@ -148,7 +166,9 @@ class _Run:
             return
         shape = self.problem.table.codes.shape
         before, now = self.state, self.schedule.sweeps
-        count, sweeps = self.schedule.segment(shape, draws_a_call(shape[0]))
+        # Short steps keep the progress bar moving, however many chains share the cores.
+        most_sweeps = max(self.schedule.planned // 10, 10) if self.short else None
+        count, sweeps = self.schedule.segment(shape, draws_a_call(shape[0]), most_sweeps)
         while True:
             state, records = run_chains(
                 self.target, self.plan, before, count, sweeps, self.mesh, self.modes
@@ -166,41 +186,41 @@ class _Run:
             self.overflowed |= full and not self.schedule.pilot
         self.state, self.schedule.sweeps = state, reached
 
-    def _diagnose(self, draws: Draws) -> Diagnostics:
-        if self.start.prior.strength == "tuned":  # it moves in the pilot, and is fixed after that
-            draws = replace(draws, stats={k: v for k, v in draws.stats.items() if k != "strength"})
-        return diagnose(replace(self.start, draws=draws), self.until == "predictions")
-
-    def _wants_jumps(self, draws: Draws, table: pd.DataFrame) -> bool:
+    def _wants_jumps(self, posterior: Posterior) -> bool:
         """Whether these draws call for new modes."""
-        far_apart = bool(table.r_hat.max() > FAR_APART_R_HAT)
-        slow = table.ess_bulk.min() < mode_search.SLOW * min(draws.labels.shape[1] / FIRST_DRAWS, 1)
-        jumps = slow if self.modes is None else far_apart
-        return bool(jumps) and mode_search.worthwhile(self.problem, draws)
+        draws = posterior.draws
+        if not mode_search.may_jump(self.problem):
+            return False
+        if not self.short:  # the plain checks fail on any short chains, so they tell nothing there
+            table = diagnose(posterior, predictions=False).table
+            enough = mode_search.SLOW * min(draws.labels.shape[1] / FIRST_DRAWS, 1)
+            slow, far_apart = table.ess_bulk.min() < enough, table.r_hat.max() > FAR_APART_R_HAT
+            if not (slow if self.modes is None else far_apart):
+                return False
+        return mode_search.worthwhile(self.problem, draws)
+
+    def _add_modes(self, draws: Draws) -> None:
+        self.modes = self.modes or Modes(self.problem.target, mode_search.least_rows(self.problem))
+        mode_search.add_from_draws(self.modes, draws)
+        # Many short chains are themselves the search that a few long ones need.
+        searched = len(draws.labels) - LONG_CHAINS if self.short else 0
+        self.state = {"scouts": np.array(searched)} | self.state | self.modes.to_arrays()
 
     def goes_on(self) -> bool:
         if self.schedule.sweeps < self.schedule.goal:
             return True
         if self.schedule.max_sweeps is None and not self.schedule.pilot:
             return False
-        draws = self.posterior().draws
-        whole = self._diagnose(draws)
-
-        def shortfall(part: slice) -> float:
-            found = whole if part == slice(None) else self._diagnose(select(draws, part))
-            return found._shortfalls[self.until]
-
-        jumps = self._wants_jumps(draws, whole.table)
-        stretch = next_stretch(self.schedule, shortfall, len(self.problem.table.codes), jumps)
+        checked = self.posterior()
+        draws, num_rows = checked.draws, len(self.problem.table.codes)
+        most = most_draws(num_rows, len(draws.labels) if self.short else None)
+        needed = length_needed(checked)
+        stretch = next_stretch(self.schedule, needed, most, self._wants_jumps(checked))
         if stretch is None:
+            self.checked = checked
             return False
-        # Moves change only here, and then no draw so far is kept.
-        if stretch.adapts:
-            self.modes = self.modes or Modes(
-                self.problem.target, mode_search.least_rows(self.problem)
-            )
-            mode_search.add_from_draws(self.modes, draws)
-            self.state = {"scouts": np.array(0)} | self.state | self.modes.to_arrays()
+        if stretch.adapts:  # moves change only here, and then no draw so far is kept
+            self._add_modes(draws)
         self.schedule, self.parts = stretch.schedule, [select(draws, stretch.kept)]
         return not self.schedule.stopped_early
 
@@ -230,9 +250,9 @@ def with_warnings(posterior: Posterior) -> Posterior:
     found = bound_caps(posterior)
     for message in found:
         warn(message)
-    posterior = replace(posterior, warnings=tuple(found))
+    posterior = replace(posterior, warnings=tuple(found)).with_answers_of(posterior)
     until = posterior.settings.get("until", "all")
-    diagnostics = diagnose(posterior, until == "predictions")
+    diagnostics = verdict_on(posterior, until == "predictions")
     if not diagnostics.settled.get(until, diagnostics.converged):
         warn(diagnostics.verdict, ConvergenceWarning)
     return posterior
@@ -260,7 +280,10 @@ def one_group(posterior: Posterior) -> Posterior:
     problem = Problem(
         posterior.table, choose(posterior.prior, posterior.constraints, sampler, "one")
     )
+    shape, seed = posterior.table.codes.shape, posterior.settings.get("seed", 0)
+    if posterior.settings.get("until") == "answers":
+        chains, schedule = short_chains(shape, None, None, None, None)
+        return complete(begin(problem, seed, chains, schedule, "answers"), False)
     # One cluster's sweeps are cheap, but a comparison should not outlast the fit by much.
-    cap = max(2 * posterior.settings["sweeps"], 200)
-    schedule = make_schedule(posterior.table.codes.shape, None, None, None, cap)
-    return complete(begin(problem, posterior.settings.get("seed", 0), 4, schedule), False)
+    schedule = make_schedule(shape, None, None, None, max(2 * posterior.settings["sweeps"], 200))
+    return complete(begin(problem, seed, LONG_CHAINS, schedule), False)

@@ -15,8 +15,8 @@ from numpyro_dagmix._run.states import start_chains
 LEAST_ROWS = 1000  # complete ones. On a shorter table, sweeps change the large clusters freely.
 LARGE_SHARE = 0.02
 SLOW = 200  # effective draws. With more, a run converges sooner than modes would pay.
-# Jumps start only from a mode, so this share of each chain must return to earlier graphs.
-LEAST_RETURNS, RETURN_LAG = 0.01, 10
+# Jumps start only from a mode, so some draws of most chains must return to earlier graphs.
+LEAST_RETURNS, RETURN_LAG, RETURNING_CHAINS = 0.01, 10, 0.75
 STRETCHES = 4  # of each chain
 SEARCH_CHAINS, CHAINS_AT_ONCE, SEARCH_WARMUP, SEARCH_DRAWS = 8, 2, 150, 100
 # These bound the time and memory that modes take, and do not affect the posterior.
@@ -67,14 +67,13 @@ def worthwhile(problem: Problem, draws: Draws) -> bool:
     """Whether these draws show that jumps could be of use."""
     if not may_jump(problem):
         return False
-    mixtures = False
+    chains_that_return, mixtures = 0, False
     for keys in _keys(draws, least_rows(problem)):
         first: dict[tuple[int, ...], int] = {}
         returns = [key for k, key in enumerate(keys) if k - first.setdefault(key, k) >= RETURN_LAG]
-        if len(returns) <= LEAST_RETURNS * len(keys):
-            return False
+        chains_that_return += len(returns) > LEAST_RETURNS * len(keys)
         mixtures |= sum(len(key) > 1 for key in returns) > LEAST_RETURNS * len(keys)
-    return mixtures
+    return mixtures and chains_that_return > RETURNING_CHAINS * len(draws.labels)
 
 
 def add_from_draws(modes: Modes, draws: Draws) -> None:

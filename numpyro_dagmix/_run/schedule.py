@@ -10,9 +10,13 @@ from numpyro_dagmix._errors import whole_number
 
 DEFAULT_WARMUP, FIRST_DRAWS, MOST_DRAWS = 1000, 1000, 2000
 LABELS_A_CHAIN = 10**8  # limits the draws that an automatic run keeps of a long table
-GROWTH = 1.4  # of an automatic run, at each check that it fails
 WORK_AT_MOST, WORK_A_SEGMENT = 2e9, 1e7  # for one chain, in the units of `sweep_work`
 FORMER_WORK = 1.5e9  # a checkpoint with the default cap that this gave still resumes
+LONG_CHAINS = 4
+# A run of short chains. Its work is that of all chains together.
+SHORT_CHAINS, SHORT_WORK = 16, 3e8
+SHORT_FIRST_DRAWS, SHORT_DRAWS = 200, 4000  # of each chain at first, and of all together at most
+SHORT_WARMUPS, SHORT_CAPS = (150, 300), (400, 20_000)  # the range of each, in sweeps
 
 
 def sweep_work(shape: tuple[int, ...]) -> int:
@@ -30,7 +34,7 @@ class Schedule:
     max_sweeps: int | None  # None where the user fixed the length
     sweeps: int = 0  # made so far, by each chain
     pilot: bool = False  # the draws up to `goal` are only checked, and then count as warm-up
-    decided_at: int | None = None  # the sweep from which draws are to confirm a pass
+    decided_at: int | None = None  # the sweep of the last check, if it found a pass within reach
     last_sweep: int | None = None  # of a run of fixed length, while its pilot holds `goal`
     stopped_early: bool = False  # the chains were too far apart to pass by `max_sweeps`
 
@@ -41,9 +45,14 @@ class Schedule:
 
     @property
     def phase(self) -> str:
-        if self.pilot or self.sweeps < self.num_warmup:
-            return "warm-up"
-        return "sampling" if self.decided_at is None else "confirming"
+        return "warm-up" if self.pilot or self.sweeps < self.num_warmup else "sampling"
+
+    @property
+    def planned(self) -> int:
+        """The sweeps that the run makes at least, as far as is known now."""
+        if self.pilot and self.max_sweeps is not None:  # the kept draws are twice the pilot's
+            return min(self.goal + 2 * (self.goal - self.num_warmup), self.max_sweeps)
+        return self.last_sweep or self.goal
 
     def segment(
         self, shape: tuple[int, ...], most_draws: int, most_sweeps: int | None = None
@@ -56,19 +65,13 @@ class Schedule:
         left = (self.goal - self.sweeps) // self.thinning
         return min(left, most_draws, max(length // self.thinning, 1)), self.thinning
 
-    def lengthen(
-        self, num_rows: int, goal: int | None = None, warmup: int | None = None
-    ) -> slice | None:
-        """Set a later goal and end of warm-up, and say which draws so far to keep. None at the cap.
-
-        By default the run grows by a fixed share, and its warm-up stays.
-        """
+    def lengthen(self, goal: int, warmup: int, most_draws: int) -> slice | None:
+        """Set a later goal and end of warm-up, and say which draws to keep. None at the cap."""
         assert self.max_sweeps is not None
-        goal = min(goal or int(self.sweeps * GROWTH) + 2 * self.thinning, self.max_sweeps)
+        goal = min(goal, self.max_sweeps)
         count = (self.sweeps - self.num_warmup) // self.thinning
-        warmup = self.num_warmup if warmup is None else warmup
         start, stride = max(self.sweeps, warmup), 1
-        while (goal - warmup) // (stride * self.thinning) > _most_draws(num_rows):
+        while (goal - warmup) // (stride * self.thinning) > most_draws:
             stride *= 2
         if goal - start < stride * self.thinning:
             return None
@@ -80,8 +83,16 @@ class Schedule:
         return slice(dropped + stride - 1, None, stride)
 
 
-def _most_draws(num_rows: int) -> int:
-    return int(np.clip(LABELS_A_CHAIN // num_rows, 50, MOST_DRAWS))
+def most_draws(num_rows: int, short_chains: int | None = None) -> int:
+    """The draws that a chain of an automatic run may keep. Short chains share SHORT_DRAWS."""
+    most = int(np.clip(LABELS_A_CHAIN // num_rows, 50, MOST_DRAWS))
+    if short_chains is None:
+        return most
+    return min(max(min(LONG_CHAINS * most, SHORT_DRAWS) // short_chains, 50), most)
+
+
+def _default_cap(shape: tuple[int, ...], work: float = WORK_AT_MOST) -> int:
+    return int(np.clip(work / sweep_work(shape), 200, 200_000))
 
 
 def make_schedule(
@@ -102,10 +113,36 @@ def make_schedule(
         warmup = DEFAULT_WARMUP if warmup is None else warmup
         return Schedule(warmup + length % step, step, warmup + length, None)
     if max_sweeps is None:
-        cap = max(int(np.clip(work / sweep_work(shape), 200, 200_000)), 2 * (warmup or 0))
-        cap = max(cap, 20 * step)
+        cap = max(_default_cap(shape, work), 2 * (warmup or 0), 20 * step)
     else:
         cap = whole_number(max_sweeps, "max_sweeps", (warmup or 1) + step)
     warmup = min(DEFAULT_WARMUP, cap // 2, cap - step) if warmup is None else warmup
-    count = min(FIRST_DRAWS, _most_draws(shape[0]), (cap - warmup) // step)
+    count = min(FIRST_DRAWS, most_draws(shape[0]), (cap - warmup) // step)
     return Schedule(warmup, step, warmup + count * step, cap)
+
+
+def short_chains(
+    shape: tuple[int, ...],
+    num_chains: int | None,
+    num_warmup: int | None,
+    thinning: int | None,
+    max_sweeps: int | None,
+) -> tuple[int, Schedule]:
+    """The number of chains and the schedule of a run that waits for the answers.
+
+    A table too long for SHORT_CHAINS useful chains, in the work of a long run, gets fewer.
+    """
+    asked = make_schedule(shape, num_warmup, None, thinning, max_sweeps)  # checks the arguments
+    least_cap, long_cap, step = SHORT_CAPS[0], _default_cap(shape), asked.thinning
+    usual_chains = int(np.clip(LONG_CHAINS * (long_cap // least_cap), LONG_CHAINS, SHORT_CHAINS))
+    num_chains = num_chains or usual_chains
+    cap = max_sweeps
+    if cap is None:
+        affordable = SHORT_WORK / sweep_work(shape) / min(num_chains, usual_chains)
+        cap = int(np.clip(affordable, *SHORT_CAPS))
+        cap = max(min(cap, long_cap), 2 * (num_warmup or 0), 20 * step)
+    warmup = num_warmup
+    if warmup is None:
+        warmup = min(int(np.clip(cap // 4, *SHORT_WARMUPS)), cap // 2, cap - step)
+    count = min(SHORT_FIRST_DRAWS, most_draws(shape[0], num_chains), (cap - warmup) // step)
+    return num_chains, Schedule(int(warmup), step, int(warmup + count * step), int(cap))

@@ -1,12 +1,14 @@
-"""When an automatic run stops. The rule sees no sampler, only a judge of the draws.
+"""When an automatic run stops. The rule sees no sampler, only one number from each check.
 
-A run that stops at the first of many checks that passes is too often wrong. So one stretch of
-draws decides, and a later one, whose length is set before it is seen, confirms. A driver starts
-from `with_pilot(schedule)`, keeps the draws after `num_warmup`, and calls `next_stretch` at each
-`goal`. benchmarks/false_verdicts.py has a short one.
+A check says how many times as long the draws must be to pass, and the run grows by that factor,
+within limits. It stops at a check that passes, provided that the check before it said that this
+length would do: a run that stops at its first lucky check is too often wrong. The first check is
+of the pilot, the later half of warm-up, whose draws are then dropped.
+
+A driver starts from `with_pilot(schedule)`, keeps the draws after `num_warmup`, and calls
+`next_stretch` at each `goal`. benchmarks/false_verdicts.py has a short one.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,77 +16,63 @@ import numpy as np
 
 from numpyro_dagmix._run.schedule import DEFAULT_WARMUP, Schedule
 
-# Of a slice of the draws so far: how many times as long it would have to be to pass the checks.
-Shortfall = Callable[[slice], float]
-# The most that kept draws may fall short and still decide to stop; and the most that a short
-# stretch may by itself, be it the pilot or the one that confirms, which is an R-hat of 1.05.
-# At the end, all the kept draws together may not fall short at all.
-DECIDING, ALONE = 2, 5
-# Draws that are dropped still set the length of those that replace them, so that a mode which they
-# saw has time to show again. That length is at most so many times the run so far.
-LONGEST = 5
+LEAST_GROWTH, MOST_GROWTH = 1.5, 5
+LEAST_PILOT_WARMUP = 100  # sweeps
 # Chains with an R-hat of 2, over so many sweeps and such a share of the cap, cannot pass by then.
 HOPELESS, TRIAL_SWEEPS, TRIAL_SHARE = 100, 10_000, 0.2
 
 
 class Stretch(NamedTuple):
+    """The next part of a run, up to its next check."""
+
     schedule: Schedule
     kept: slice  # of the draws so far
     adapts: bool = False  # the driver may change its moves now, and at no other time
 
 
 def with_pilot(schedule: Schedule, may_adapt: bool = False) -> Schedule:
-    """Check the end of a full warm-up too, so that an easy run needs no second stretch.
+    """Check the end of warm-up too, so that an easy run needs no second stretch.
 
-    A run of fixed length does so only if its moves may then change.
+    A run of fixed length does so only after a full warm-up, and if its moves may then change.
     """
     fixed, warmup, step = schedule.max_sweeps is None, schedule.num_warmup, schedule.thinning
-    if (fixed and not may_adapt) or schedule.pilot or schedule.sweeps or warmup < DEFAULT_WARMUP:
-        return schedule
-    if not (count := min(warmup, schedule.goal - warmup) // (2 * step)):
+    wanted = may_adapt and warmup >= DEFAULT_WARMUP if fixed else warmup >= LEAST_PILOT_WARMUP
+    count = min(warmup, schedule.goal - warmup) // (2 * step)
+    if not wanted or not count or schedule.pilot or schedule.sweeps:
         return schedule
     start, last = warmup - count * step, schedule.goal if fixed else None
     return replace(schedule, num_warmup=start, goal=warmup, pilot=True, last_sweep=last)
 
 
 def next_stretch(
-    schedule: Schedule, shortfall: Shortfall, num_rows: int, adapt: bool = False
+    schedule: Schedule, needed: float, most_draws: int, adapt: bool = False
 ) -> Stretch | None:
     """What follows a schedule that has reached its goal. None ends the run.
 
-    `adapt` asks to change the moves. An automatic run grants that only if it fails, and has room to
-    start its draws again.
+    Args:
+        schedule: The run so far.
+        needed: How many times as long its kept draws must be to pass. Up to 1 is a pass.
+        most_draws: Thinning rises so that a chain keeps no more than this.
+        adapt: Asks to change the moves, which drops the draws so far. An automatic run grants that
+            only while it is far from passing and has room to start again.
     """
-    if schedule.stopped_early:
-        return None
     if schedule.max_sweeps is None:
         if not schedule.pilot or schedule.last_sweep is None:
             return None
         rest = replace(schedule, num_warmup=schedule.sweeps, goal=schedule.last_sweep)
         return Stretch(replace(rest, pilot=False, last_sweep=None), slice(0), adapt)
-    now, short = schedule.sweeps, shortfall(slice(None))
-    length = now - schedule.num_warmup
-    if schedule.decided_at is not None and short <= 1:
-        first = (schedule.decided_at - schedule.num_warmup) // schedule.thinning
-        if not first or shortfall(slice(first, None)) <= ALONE:
-            return None
-
-    apart = short > HOPELESS and not schedule.pilot
-    if apart and length >= max(TRIAL_SWEEPS, TRIAL_SHARE * schedule.max_sweeps):
+    if schedule.stopped_early or (needed <= 1 and schedule.decided_at is not None):
+        return None
+    now, length = schedule.sweeps, schedule.sweeps - schedule.num_warmup
+    long_enough = length >= max(TRIAL_SWEEPS, TRIAL_SHARE * schedule.max_sweeps)
+    if needed > HOPELESS and long_enough and not schedule.pilot:
         return Stretch(replace(schedule, stopped_early=True), slice(None))  # of no sweeps
 
-    decides = short <= (ALONE if schedule.pilot else DECIDING)
-    room = schedule.pilot or schedule.max_sweeps - now >= 2 * now
-    adapts = adapt and room and not decides
-    longer = replace(schedule, pilot=False, decided_at=now if decides else None)
-    if adapts or schedule.pilot:
-        needed = 0 if apart else length * short / (1 if decides else DECIDING)
-        more = int(np.clip(needed, 2 * length, LONGEST * now))
-        more = min(more, schedule.max_sweeps - now)
-        kept = longer.lengthen(num_rows, now + more, now)
-    elif decides:
-        more = max(int(length * max(short, 1) / DECIDING), 2 * schedule.thinning)
-        kept = longer.lengthen(num_rows, now + more)
-    else:
-        kept = longer.lengthen(num_rows)
+    within_reach = needed <= MOST_GROWTH
+    adapts = adapt and not within_reach and (schedule.pilot or 3 * now <= schedule.max_sweeps)
+    warmup = now if adapts or schedule.pilot else schedule.num_warmup
+    growth = np.clip(needed, 2 if schedule.pilot else LEAST_GROWTH, MOST_GROWTH)
+    goal = warmup + max(int(growth * length), length + 2 * schedule.thinning)
+    longer = replace(schedule, pilot=False, decided_at=now if within_reach else None)
+    kept = longer.lengthen(goal, warmup, most_draws)
     return None if kept is None else Stretch(longer, kept, adapts)

@@ -1,5 +1,6 @@
 """Driving a study: it stops when the effects have converged."""
 
+import math
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -7,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from numpyro_dagmix._effects.study import posterior as outcomes
 from numpyro_dagmix._effects.study.cautions import step_notices
@@ -27,7 +27,7 @@ from numpyro_dagmix._run.caps import bound_caps
 from numpyro_dagmix._run.chains import draws_a_call
 from numpyro_dagmix._run.checkpoints import extension, require_same, sameness
 from numpyro_dagmix._run.loop import drive
-from numpyro_dagmix._run.schedule import LABELS_A_CHAIN, Schedule, make_schedule, sweep_work
+from numpyro_dagmix._run.schedule import Schedule, make_schedule, most_draws, sweep_work
 from numpyro_dagmix._run.states import stack, with_more_slots, with_pooled_strength
 from numpyro_dagmix._run.stopping import next_stretch
 
@@ -170,12 +170,10 @@ class _Run:
         if self.schedule.sweeps < self.schedule.goal:
             return True
         study = self.posterior()
-
-        def shortfall(part: slice) -> float:
-            return diagnose_effects(study, part)._shortfalls["all"]
-
-        rows = max(len(self.problem.table.codes), LABELS_A_CHAIN // MOST_DRAWS)
-        if (stretch := next_stretch(self.schedule, shortfall, rows)) is None:
+        fixed = self.schedule.max_sweeps is None
+        needed = math.inf if fixed else diagnose_effects(study)._shortfalls["all"]
+        most = min(most_draws(len(self.problem.table.codes)), MOST_DRAWS)
+        if (stretch := next_stretch(self.schedule, needed, most)) is None:
             return False
         self.schedule, self.study = stretch.schedule, study.select(stretch.kept)
         return not self.schedule.stopped_early
@@ -188,13 +186,11 @@ def complete(study: StudyPosterior, progress_bar: bool, checkpoint: Path | None)
     def save(path: Path) -> None:
         study_file.save(run.posterior(), path, overwrite=True)
 
-    # The chains fill the cores, and a threaded factorisation would only make them wait.
-    with threadpool_limits(1):
-        drive(run, progress_bar, None if checkpoint is None else partial(save, checkpoint))
+    drive(run, progress_bar, None if checkpoint is None else partial(save, checkpoint))
     done = run.posterior()
     mixture = replace(done.mixture, warnings=tuple(bound_caps(done.mixture)))
-    mixture._answers.update(done.mixture._answers)  # the last check's effects serve the queries
-    done = replace(done, mixture=mixture)
+    # The last check's effects serve the queries.
+    done = replace(done, mixture=mixture.with_answers_of(done.mixture))
     if checkpoint is not None:
         study_file.save(done, checkpoint, overwrite=True)
     return done

@@ -38,3 +38,8 @@ class Posterior:
         if key not in self._answers:
             self._answers[key] = compute()
         return self._answers[key]
+
+    def with_answers_of(self, other: "Posterior") -> "Posterior":
+        """This posterior, after it has taken the cached answers of one with the same draws."""
+        self._answers.update(other._answers)
+        return self

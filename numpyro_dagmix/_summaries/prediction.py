@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._networks.arithmetic import draw_log_tables
@@ -15,7 +15,6 @@ from numpyro_dagmix._networks.evidence import (
     warn_of_simulation,
 )
 from numpyro_dagmix._summaries.networks import cluster_sizes, network_blocks, occupied
-from numpyro_dagmix._summaries.partition import cluster_overlap
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._xla.memory import require_memory
 from numpyro_dagmix._xla.ragged import chunks, distinct_rows, flat
@@ -95,13 +94,15 @@ class Predictive:
         warn_of_simulation(self.errors)
         return total[kind]
 
-    def membership(self, codes: Int[np.ndarray, "row column"]) -> Float[np.ndarray, "row cluster"]:
-        """A component counts towards each point cluster by the share of its rows that lie there.
+    def membership(
+        self, codes: Int[np.ndarray, "row column"], overlap: Shaped[np.ndarray, "draw slot group"]
+    ) -> Float[np.ndarray, "row group+1"]:
+        """Each row's probability of each group and, last, of a new cluster.
 
-        The last column is the new cluster.
+        A component counts towards the groups in proportion to its `overlap` with them.
         """
         example, kind = distinct_rows(codes)
-        shared = flat(cluster_overlap(self.posterior))[self.clusters]
+        shared = overlap[self.clusters]
         shares = np.pad(shared / shared.sum(1, keepdims=True), [(0, 0), (0, 1)])
         scale = self.log_joint_new(codes[example])
         mass = np.zeros((len(example), shares.shape[1]))

@@ -134,10 +134,66 @@ def test_tables_of_one_shape_compile_once(caplog):
         assert "Compiling" in caplog.text
 
 
-def test_an_automatic_run_stops_when_converged_or_warns_at_the_cap():
-    assert fit().diagnostics().converged
-    with pytest.warns(dm.ConvergenceWarning, match="Not converged.*num_samples"):
-        assert fit(max_sweeps=60).settings["sweeps"] == 60
+@pytest.mark.parametrize(("until", "chains"), [(None, 16), ("all", 4)])
+def test_an_automatic_run_stops_when_converged_or_warns_at_the_cap(until, chains):
+    result = fit(until=until)
+    assert result.diagnostics().converged and len(result.assignments) == chains
+    with pytest.warns(dm.ConvergenceWarning, match="Not converged"):
+        assert fit(until=until, max_sweeps=14).settings["sweeps"] == 14
+
+
+def test_the_default_s_short_chains_match_enumeration():
+    assert worst(fit(), exact_posterior(TINY, strength=None)) < LIMIT
+
+
+def test_short_chains_that_stay_in_different_modes_stop_at_the_bound(monkeypatch):
+    to_draws = mixture.to_draws
+
+    def parted(records, table):
+        draws = to_draws(records, table)
+        draws.parents[:] = 0
+        draws.parents[::3, :, :, 1] = 1
+        return draws
+
+    monkeypatch.setattr(mixture, "to_draws", parted)
+    with pytest.warns(dm.ConvergenceWarning, match="differ on .*'0' → '1'"):
+        result = fit(sampler="paper", max_sweeps=900)
+    assert 890 < result.settings["sweeps"] <= 900 and result.assignments[..., 0].size <= 4000
+
+
+def test_arviz_gets_each_short_chain_and_its_group(tmp_path):
+    result = fit(num_chains=6, effects=[("0", "2"), {"treatment": "1", "outcome": "2"}])
+    assert "effects" in result.diagnostics().answers.index
+    data = result.to_arviz()
+    assert data.posterior["chain_group"].values.tolist() == [0, 1, 2, 3, 0, 1]
+    shares = data.posterior["subgroup_share"].mean(["chain", "draw"])
+    np.testing.assert_allclose(shares, result.subgroups().summary()["share"])
+    data.to_netcdf(tmp_path / "arviz.nc")
+
+
+def test_a_run_of_short_chains_resumes_saves_and_extends(tmp_path, monkeypatch):
+    options, step = {"sampler": "paper", "effects": ("0", "2")}, mixture._Run.step
+
+    def interrupted(run):
+        if run.schedule.sweeps > 350:
+            raise KeyboardInterrupt
+        step(run)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("numpyro_dagmix._run.loop.CHECKPOINT_SECONDS", 0)
+        patch.setattr("numpyro_dagmix._run.loop.WORK_PER_SAVE", 0)
+        patch.setattr(mixture._Run, "step", interrupted)
+        fit(checkpoint=tmp_path / "run.nc", **options)
+    assert dm.load(tmp_path / "run.nc").settings["sweeps"] > 350
+    with pytest.raises(ValueError, match="differs in effects"):
+        fit(checkpoint=tmp_path / "run.nc", sampler="paper")
+    resumed, whole = fit(checkpoint=tmp_path / "run.nc", **options), fit(**options)
+    np.testing.assert_array_equal(resumed.assignments, whole.assignments)
+    loaded = dm.load(tmp_path / "run.nc")
+    assert repr(loaded) == repr(whole)
+    longer = loaded.extend(progress_bar=False)
+    assert longer.assignments.shape[:2] == (16, 2 * whole.assignments.shape[1])
+    assert longer.diagnostics().answers is not None
 
 
 @pytest.fixture
@@ -152,7 +208,7 @@ def interruptible():
 @pytest.mark.parametrize("stop_at", [1, 3, 4])
 def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, stop_at):
     options, step, calls = (
-        {"sampler": "paper", "num_chains": 2, "max_sweeps": 5000},
+        {"sampler": "paper", "num_chains": 2, "max_sweeps": 5000, "until": "all"},
         mixture._Run.step,
         [],
     )
@@ -180,7 +236,9 @@ def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, sto
 
 def test_a_checkpoint_with_the_former_default_cap_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(fitting, "FORMER_WORK", 300 * sweep_work(TINY.shape))  # so that it binds
-    fit(checkpoint=tmp_path / "run.nc", max_sweeps=300)
+    earlier = fit(max_sweeps=300, until="all")._posterior
+    del earlier.settings["until"], earlier.settings["call"]["until"]  # it was the default then
+    dm.Fit(earlier).save(tmp_path / "run.nc")
     assert fit(checkpoint=tmp_path / "run.nc").settings["sweeps"] == 300
     with pytest.raises(ValueError, match="differs in num_warmup, max_sweeps"):
         fit(checkpoint=tmp_path / "run.nc", max_sweeps=400)
@@ -201,13 +259,14 @@ def spoil(monkeypatch, stretch, trace="log_joint"):
 
 def test_an_easy_run_keeps_the_draws_of_a_fixed_one():
     fixed = fit(prior=dm.Prior.paper(), num_warmup=1000, num_samples=1000)
-    np.testing.assert_array_equal(fit(prior=dm.Prior.paper()).assignments, fixed.assignments)
+    automatic = fit(prior=dm.Prior.paper(), until="all")
+    np.testing.assert_array_equal(automatic.assignments, fixed.assignments)
 
 
 def test_a_visit_to_another_mode_is_not_discarded(monkeypatch):
     spoil(monkeypatch, 2)  # the pilot takes two stretches, so this is the first that is kept
     with pytest.warns(dm.ConvergenceWarning, match="log_joint"):
-        result = fit(prior=dm.Prior.paper(), max_sweeps=3000)
+        result = fit(prior=dm.Prior.paper(), max_sweeps=3000, until="all")
     assert (result.settings["num_warmup"], result.settings["sweeps"]) == (1000, 3000)
 
 
@@ -221,9 +280,10 @@ def test_chains_that_stay_far_apart_stop_early_and_say_so(monkeypatch, tmp_path)
 
     monkeypatch.setattr(mixture, "to_draws", parted)
     options = {"sampler": "paper", "max_sweeps": 15_000, "checkpoint": tmp_path / "run.nc"}
+    options["until"] = "all"
     with pytest.warns(dm.ConvergenceWarning, match="stopped early.*by 15,000 sweeps"):
         result = fit(**options)
-    assert result.settings["sweeps"] < 12_000
+    assert result.settings["sweeps"] == pytest.approx(13_500, abs=20)
     assert "stopped early" in dm.load(tmp_path / "run.nc").diagnostics().verdict
     assert fit(**options).settings == result.settings
     assert "stopped early" not in result.extend(100, progress_bar=False).diagnostics().verdict
@@ -240,7 +300,7 @@ def test_a_run_stops_when_its_question_has_settled(monkeypatch, tmp_path, until)
     assert found.settled == {"predictions": True, "graphs": True, "subgroups": False}
     assert found.verdict.startswith(f"The {until} have settled")
     assert fit(until=until, **options).settings == result.settings
-    with pytest.raises(ValueError, match="differs in until"):
+    with pytest.raises(ValueError, match="differs in.* until"):
         fit(**options)
 
 
@@ -250,12 +310,13 @@ def test_a_run_warns_when_its_question_has_not_settled(monkeypatch):
         assert fit(until="subgroups", sampler="paper", max_sweeps=2500).settings["sweeps"] == 2500
 
 
-def test_the_progress_bar_never_changes_its_total(capsys):
+def test_the_progress_bar_shows_a_total_and_the_time_left(capsys):
     dm.fit(TINY, **SHORT)
     assert set(re.findall(r"\d+/(\d+)", capsys.readouterr().err)) == {"150"}
-    dm.fit(TINY, prior=dm.Prior.paper())
+    sweeps = dm.fit(TINY).settings["sweeps"]
     shown = capsys.readouterr().err
-    assert "%" not in shown and "2000 sweeps" in shown and "next check at 2,000" in shown
+    assert "0/500 sweeps" in shown and ": :" not in shown
+    assert re.search(rf"sampling: 100%.* {sweeps}/{sweeps} sweeps \[.*<00:00, at most", shown)
 
 
 def test_a_move_that_was_not_tried_has_no_rate(tmp_path):
@@ -304,6 +365,11 @@ def test_a_file_of_format_1_opens_whole():
         ({"num_samples": 10, "max_sweeps": 10}, "max_sweeps"),
         ({"until": "graph"}, "until.*Did you mean 'graphs'"),
         ({"until": "graphs", "num_samples": 10}, "leave until out"),
+        ({"until": "answers", "num_samples": 10}, "leave until out"),
+        ({"effects": ("0", "9")}, "outcome: there is no column '9'"),
+        ({"effects": "0"}, "effects takes a"),
+        ({"effects": {"treatment": "0", "outcome": "1", "scale": "ratio"}}, "effects takes a"),
+        ({"effects": ("0", "1"), "until": "all"}, "Leave effects out"),
         ({"num_samples": 10**10}, "Raise thinning"),
         ({"prior": dm.Prior(strength="tuned"), "num_warmup": 0}, "num_warmup"),
     ],

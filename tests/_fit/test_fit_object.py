@@ -39,7 +39,7 @@ def fit():
 
 
 def test_a_fit_describes_itself(fit):
-    for words in "12 rows, 3 columns", "2 chains of 60", "8 (67%), 4 (33%)", "Not converged":
+    for words in "12 rows, 3 columns", "2 chains of 60", "fall into 2 subgroups", "Not converged":
         assert words in repr(fit) and words in fit._repr_html_()
     page = fit._repr_html_()
     assert "&lt;b&gt;x&lt;/b&gt;" in page and "&lt;i&gt;A cap" in page and "<i>" not in page

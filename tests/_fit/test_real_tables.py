@@ -21,6 +21,8 @@ def test_cardiotoxicity_agrees_with_the_reference(shared):
     gaps = study["gaps"](fit, reference)
     assert gaps["similarity"] < 0.03 and gaps["edges"] < 0.1 and gaps["effect"] < 0.003
     assert fit.diagnostics().converged
+    shares = np.bincount(reference["partition"]) / len(table)
+    np.testing.assert_allclose(fit.subgroups().summary()["share"], shares, atol=0.03)
 
 
 @pytest.mark.slow

@@ -132,7 +132,9 @@ def test_jumps_among_sweeps_keep_the_posterior(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
-@pytest.mark.parametrize("length", [{"max_sweeps": 300}, {"num_samples": 150}], ids=str)
+@pytest.mark.parametrize(
+    "length", [{"max_sweeps": 300, "until": "all"}, {"num_samples": 150}], ids=str
+)
 def test_a_run_that_jumps_resumes_to_the_same_draws(tmp_path, monkeypatch, length):
     for name, value in {
         "SEARCH_CHAINS": 4,

@@ -104,6 +104,13 @@ def test_each_observation_informs_the_cluster_of_its_own_row(fit):
     assert worst(fit, lambda rows: 0) > 3 * LIMIT
 
 
+def test_a_composed_fit_has_subgroups(fit):
+    subgroups = fit.subgroups()
+    shares = subgroups.membership().mean("subject")
+    np.testing.assert_allclose(shares, subgroups.summary()["share"])
+    assert 0.3 < shares.sum() <= 1 and np.isfinite(subgroups.profiles()["mc_error"]).all()
+
+
 def test_the_table_informs_the_regression(mcmc):
     """Row 0's mean slope is a mixture over the clusters that it can be in."""
 

@@ -25,9 +25,7 @@ def drive(judge, warmup=None, thinning=None, cap=100_000, adapts_at=lambda sweep
             schedule.sweeps += count * sweeps
         step, before = schedule.thinning, replace(schedule)
         assert kept == list(range(schedule.num_warmup + step, schedule.sweeps + 1, step))
-        stretch = next_stretch(
-            schedule, lambda part, kept=kept: judge(kept[part]), 50, adapts_at(schedule.sweeps)
-        )
+        stretch = next_stretch(schedule, judge(kept), 2000, adapts_at(schedule.sweeps))
         assert schedule == before
         if stretch is None:
             assert not schedule.pilot
@@ -44,13 +42,14 @@ def test_an_easy_run_decides_in_warm_up():
 
 def test_with_no_pilot_a_pass_is_confirmed_on_later_draws():
     seen = []
-    drive(lambda sweeps: seen.append((sweeps[0], sweeps[-1])) or 0.5, warmup=100)
-    assert seen == [(101, 1100), (101, 1600), (1101, 1600)]
+    drive(lambda sweeps: seen.append((sweeps[0], sweeps[-1])) or 0.5, warmup=50)
+    assert seen == [(51, 1050), (51, 1550)]
 
 
-def test_later_draws_that_fail_alone_do_not_confirm():
-    kept, _ = drive(lambda sweeps: 0.5 if sweeps[0] < 110 else 6, warmup=100, cap=5000)
-    assert kept[-1] > 4990
+@pytest.mark.parametrize(("before", "stops"), [(5, True), (6, False)])
+def test_a_pass_stops_the_run_only_if_the_check_before_foresaw_it(before, stops):
+    kept, _ = drive(lambda sweeps: before if sweeps[-1] == 1000 else 0.5)
+    assert kept[-1] == pytest.approx(3500 if stops else 4750, abs=2)
 
 
 def test_a_failure_early_in_the_kept_draws_is_never_dropped():
@@ -59,21 +58,20 @@ def test_a_failure_early_in_the_kept_draws_is_never_dropped():
 
 
 @pytest.mark.parametrize(
-    ("shortfall", "cap", "adapts", "end"),
+    ("shortfall", "cap", "end"),
     [
-        (200, 45_000, False, 11_780),
-        (200, 45_000, True, 16_000),
-        (200, 100_000, False, 23_120),
-        (99, 45_000, False, 45_000),
-        (200, 9000, False, 9000),
+        (200, 45_000, 13_500),
+        (200, 100_000, 63_500),
+        (99, 45_000, 45_000),
+        (200, 9000, 9000),
     ],
 )
-def test_a_long_run_that_cannot_pass_stops_early(shortfall, cap, adapts, end):
-    kept, _ = drive(lambda sweeps: shortfall, cap=cap, adapts_at=lambda sweeps: adapts)
+def test_a_long_run_that_cannot_pass_stops_early(shortfall, cap, end):
+    kept, _ = drive(lambda sweeps: shortfall, cap=cap)
     assert kept[-1] == pytest.approx(end, abs=40)
 
 
-@pytest.mark.parametrize(("pilot", "end"), [(3, 2500), (6, 3250), (12, 5500), (math.inf, 8500)])
+@pytest.mark.parametrize(("pilot", "end"), [(1.5, 2000), (3, 2500), (math.inf, 4750)])
 def test_the_pilot_sets_the_length_of_the_run(pilot, end):
     kept, _ = drive(lambda sweeps: pilot if sweeps[-1] == 1000 else 0.5)
     assert kept[-1] == pytest.approx(end, abs=4)
@@ -81,7 +79,7 @@ def test_the_pilot_sets_the_length_of_the_run(pilot, end):
 
 def test_moves_do_not_change_after_a_pass_or_near_the_cap():
     assert not drive(lambda sweeps: 0.5, adapts_at=lambda sweeps: True)[1]
-    assert drive(lambda sweeps: 50, cap=20_000, adapts_at=lambda sweeps: True)[1] == [1000, 6000]
+    assert drive(lambda sweeps: 50, cap=20_000, adapts_at=lambda sweeps: True)[1] == [1000, 3500]
 
 
 @pytest.mark.parametrize("thinning", [1, 7])
@@ -90,9 +88,9 @@ def test_a_run_of_fixed_length_changes_its_moves_as_warm_up_ends(thinning):
     assert with_pilot(asked) == asked
     pilot = with_pilot(asked, may_adapt=True)
     assert pilot.pilot and pilot.num_warmup < pilot.goal == asked.num_warmup
-    stretch = next_stretch(replace(pilot, sweeps=pilot.goal), lambda _: 50, 50, adapt=True)
+    stretch = next_stretch(replace(pilot, sweeps=pilot.goal), 50, 2000, adapt=True)
     assert stretch == (replace(asked, sweeps=asked.num_warmup), slice(0), True)
-    assert next_stretch(replace(asked, sweeps=asked.goal), lambda _: 50, 50, adapt=True) is None
+    assert next_stretch(replace(asked, sweeps=asked.goal), 50, 2000, adapt=True) is None
 
 
 @settings(derandomize=True, deadline=None, max_examples=150)

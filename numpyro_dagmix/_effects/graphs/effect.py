@@ -18,6 +18,7 @@ from numpyro_dagmix._effects.graphs.interventions import (
 )
 from numpyro_dagmix._effects.graphs.new_subjects import cluster_effects, conditional_effects
 from numpyro_dagmix._effects.graphs.questions import Question
+from numpyro_dagmix._effects.graphs.subgroups import effect_averages
 from numpyro_dagmix._effects.graphs.summaries import (
     Contrasts,
     Summary,
@@ -35,6 +36,7 @@ from numpyro_dagmix._summaries.networks import occupied
 from numpyro_dagmix._summaries.partition import check_cluster
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._summaries.prediction import Predictive, empty_slots
+from numpyro_dagmix._summaries.subgroups import subgroup_draws
 from numpyro_dagmix._table.encode import encode_rows
 from numpyro_dagmix._xla.memory import blocks, require_memory
 from numpyro_dagmix._xla.ragged import flat
@@ -83,7 +85,7 @@ class Effect:
         self._risks = on_grid(posterior, clusters, risks.drawn)
         self._grid = Contrasts(*(on_grid(posterior, clusters, part) for part in contrasts))
         self._simulated = bool(risks.simulated.any())
-        prior_share = identification.prior_shares(posterior, question, risks)
+        self._prior_share = prior_share = identification.prior_shares(posterior, question, risks)
         self._overlap = identification.overlap(posterior, question, prior_share)
 
         self.description = question.describe(posterior.table, ratio)
@@ -114,6 +116,25 @@ class Effect:
         """The effect averaged over the subjects of each cluster of `Fit.partition`."""
         pooled = self._pooled(cluster_shares(self._posterior))
         return self._frame(summarise(pooled, self._ratio), self._overlap.index)
+
+    def by_subgroup(self) -> pd.DataFrame:
+        """The effect in the graph of each of `Fit.subgroups`, over the draws that hold it.
+
+        For a difference, ``mc_error`` is the standard error of ``mean`` from the finite run.
+        """
+        subgroups = subgroup_draws(self._posterior)
+        pooled = self._pooled(subgroups.parts)
+        rows = [
+            self._frame(
+                summarise(Contrasts(*(part[None, number, held] for part in pooled)), self._ratio),
+                pd.Index([number], name="subgroup"),
+            )
+            for number, held in enumerate(subgroups.held.T)
+        ]
+        if self._ratio:
+            return pd.concat(rows)
+        errors = effect_averages(subgroups, pooled.mean, pooled.value).error
+        return pd.concat(rows).assign(mc_error=errors)
 
     def average(self) -> pd.DataFrame:
         """The effect averaged over all subjects, in one row. A ratio compares average risks."""
@@ -208,7 +229,9 @@ class Effect:
         return labelled(values, "effect", chain=chains, draw=draws, subject=index)
 
     def __repr__(self) -> str:
-        both = pd.concat([self.average(), self.by_cluster().rename(index="cluster {}".format)])
+        average = self.average()
+        by_subgroup = self.by_subgroup()[average.columns].rename(index="subgroup {}".format)
+        both = pd.concat([average, by_subgroup])
         return "\n".join(
             [
                 self.description,
@@ -226,6 +249,20 @@ class Effect:
     def _cluster_draws(self) -> Float[np.ndarray, "chain draw cluster"]:
         values = self._pooled(cluster_shares(self._posterior)).value
         return values.T.reshape(*self._posterior.draws.labels.shape[:2], -1)
+
+    def _subgroup_gaps(self, first: int, second: int) -> Float[np.ndarray, " draw"]:
+        """The effect in one subgroup less that in another, in the draws that hold both."""
+        subgroups = subgroup_draws(self._posterior)
+        values = self._pooled(subgroups.parts[..., [first, second]]).value
+        return (values[0] - values[1])[subgroups.held[:, [first, second]].all(1)]
+
+    def _subgroup_overlap(self) -> pd.DataFrame:
+        """As `overlap`, for subgroups. Their subjects are counted by their probabilities."""
+        subgroups = subgroup_draws(self._posterior)
+        arms = identification.arms(self._posterior, self._question)
+        treated, control = (subgroups.membership[arm].sum(0).round().astype(int) for arm in arms)
+        prior_share = pool(subgroups.parts, self._prior_share).sum(1) / subgroups.held.sum(0)
+        return pd.DataFrame({"treated": treated, "control": control, "prior_share": prior_share})
 
     def _evaluate(self, clusters: Clusters, rng: np.random.Generator) -> tuple[Risks, Contrasts]:
         posterior, question = self._posterior, self._question

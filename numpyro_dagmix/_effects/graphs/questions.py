@@ -22,6 +22,16 @@ class Question:
     outcome: int
     cases: Int[np.ndarray, "case column"]
 
+    def to_json(self) -> dict[str, Any]:
+        """The question as a run's settings keep it."""
+        return {"outcome": self.outcome, "cases": self.cases.tolist()}
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Question":
+        """The question that `to_json` described."""
+        cases, outcome = np.array(saved["cases"]), saved["outcome"]
+        return cls((cases[0] >= 0) & (np.arange(cases.shape[1]) != outcome), outcome, cases)
+
     @property
     def contrasted(self) -> Bool[np.ndarray, " column"]:
         """The treatments whose levels differ between cases."""
@@ -100,6 +110,26 @@ def contrast_question(
     (level,) = _levels(table, [target], outcome_level, "outcome_level")
     cases[:, target] = table.num_levels[target] - 1 if level is None else level
     return Question(np.isin(np.arange(len(table.columns)), treatments), target, cases)
+
+
+def effect_questions(table: Table, effects: Any) -> list[Question]:
+    """The contrasts of `dm.fit`'s argument: a pair, a dictionary, or a list of those."""
+    keys = ("treatment", "outcome", "treated", "control", "outcome_level")
+    several = _is_list(effects) and all(_is_list(e) or isinstance(e, Mapping) for e in effects)
+    questions = []
+    for effect in effects if several else [effects]:
+        given = (
+            dict(zip(keys, effect, strict=False))
+            if _is_list(effect) and len(effect) == 2
+            else effect
+        )
+        if not isinstance(given, Mapping) or not set(keys[:2]) <= set(given) <= set(keys):
+            raise ValueError(
+                "effects takes a (treatment, outcome) pair, a dictionary with those two keys and "
+                f"any of {', '.join(keys[2:])}, or a list of them; got {effect!r}."
+            )
+        questions.append(contrast_question(table, *map(given.get, keys)))
+    return questions
 
 
 def distribution_question(table: Table, outcome: Any, do: Any) -> Question:

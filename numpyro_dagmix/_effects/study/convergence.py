@@ -40,22 +40,22 @@ def average_traces(study: StudyPosterior) -> dict[str, Float[np.ndarray, "chain 
     return dict(zip(AMONG.values(), draws, strict=True))
 
 
-def subject_gap(study: StudyPosterior, kept: slice = slice(None)) -> float:
-    effects = fitted_draws(study).effects.reshape(-1, *study.draws.noise.shape[:2])[..., kept]
+def subject_gap(study: StudyPosterior) -> float:
+    effects = fitted_draws(study).effects.reshape(-1, *study.draws.noise.shape[:2])
     chains = comparable(effects[:: max(1, len(effects) // 1000)].transpose(1, 2, 0).astype(float))
     return math.sqrt(chains.mean(1).var(0, ddof=1).sum() / max(chains.var(1).mean(0).sum(), 1e-300))
 
 
-def diagnose_effects(study: StudyPosterior, kept: slice = slice(None)) -> Diagnostics:
-    num_chains, num_draws = study.draws.noise[:, kept].shape[:2]
+def diagnose_effects(study: StudyPosterior) -> Diagnostics:
+    num_chains, num_draws = study.draws.noise.shape[:2]
     names = pd.Index(list(AMONG.values()), name="trace")
     table = pd.DataFrame(np.nan, names, STATISTICS)
     problems, short = [f"{num_draws} draws a chain are too few to check"], math.inf
     gap = math.inf
     if num_draws >= LEAST_DRAWS:
         for name, trace in average_traces(study).items():
-            table.loc[name] = trace_statistics(trace[:, kept])
-        gap = subject_gap(study, kept)
+            table.loc[name] = trace_statistics(trace)
+        gap = subject_gap(study)
         problems, short = trace_problems(table), trace_shortfall(table)
         if gap > MOST_SUBJECT_GAP:
             problems.append(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int8
+from jaxtyping import Array, Float, Int, Int8
 
 from numpyro_dagmix._effects.graphs.new_subjects import LOG_FLOOR
 from numpyro_dagmix._effects.study.posterior import OutcomeDraws, StudyPosterior
@@ -16,7 +16,7 @@ from numpyro_dagmix._networks.arithmetic import draw_log_tables
 from numpyro_dagmix._networks.batches import Clusters
 from numpyro_dagmix._networks.evidence import Evidence, warn_of_simulation
 from numpyro_dagmix._summaries.networks import cluster_sizes, network_blocks
-from numpyro_dagmix._summaries.partition import point_partition
+from numpyro_dagmix._summaries.partition import point_partition, pooled_labels
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._summaries.prediction import log_prob_in_new_cluster, new_cluster_weights
 from numpyro_dagmix._xla.devices import chosen_device, cores, map_on
@@ -86,11 +86,41 @@ def _padded(array: np.ndarray, shape: tuple[int, ...], fill: float = 0) -> np.nd
     return np.pad(array, widths + [(0, 0)] * (array.ndim - len(shape)), constant_values=fill)
 
 
+class _OwnCluster:
+    """In place of `_Membership`: each row lies in the cluster that the draw gave it."""
+
+    def __init__(self, posterior: Posterior, span: slice) -> None:
+        self.labels, self.errors = pooled_labels(posterior)[span], list[float]()
+        self.slots = np.arange(posterior.draws.parents.shape[2])
+
+    def log_joint(self, positions: Int[np.ndarray, "row 1"]) -> Float[np.ndarray, "draw slot row"]:
+        own = self.labels[:, None, positions[:, 0]] == self.slots[:, None]
+        return np.where(own, np.float32(0), np.float32(-np.inf))
+
+
 def subject_draws(
     study: StudyPosterior, codes: Codes, values: Values, weights: np.ndarray | None = None
 ) -> SubjectDraws:
+    """The effect of each row in each draw, averaged over its clusters given its `codes`."""
+    return _effects(study, _Membership, codes, values, weights)
+
+
+def effects_in_own_cluster(study: StudyPosterior) -> Float[np.ndarray, "row draw"]:
+    """The effect of each fitted row in each draw, in the cluster that the draw gave it."""
+    positions = np.arange(len(study.mixture.table.codes))[:, None]
+    return _effects(study, _OwnCluster, positions, study.covariates.values, None).effects
+
+
+def _effects(
+    study: StudyPosterior,
+    weighing: type[_Membership | _OwnCluster],
+    keys: Int[np.ndarray, "row key"],
+    values: Values,
+    weights: np.ndarray | None,
+) -> SubjectDraws:
+    """`weighing` gives the clusters' weights for rows with these `keys`."""
     draws = OutcomeDraws._make(map(flat, study.draws))
-    count, rows = len(draws.noise), len(codes)
+    count, rows = len(draws.noise), len(keys)
     if not count:
         raise ValueError("This study has no draws yet. Continue it with study.extend().")
     require_memory(4 * rows * count, "the draws of every subject's effect", "Raise thinning.")
@@ -99,16 +129,16 @@ def subject_draws(
     # Less the first, so that float32 keeps the effect on an outcome that is far from 0.
     origin = study.comparison.scores[0]
     scores = (np.array(study.comparison.scores) - origin).astype(np.float32)
-    batches = [(part, *distinct_rows(codes[part])) for part in chunks(rows, ROWS_AT_ONCE)]
+    batches = [(part, *distinct_rows(keys[part])) for part in chunks(rows, ROWS_AT_ONCE)]
     found = SubjectDraws(np.empty((rows, count), np.float32), np.full(count, origin))
     slots = -(-draws.clusters.shape[-1] // SLOTS) * SLOTS
 
     def fill(span: slice) -> list[float]:
-        membership, size = _Membership(study.mixture, span), span.stop - span.start
+        membership, size = weighing(study.mixture, span), span.stop - span.start
         block = OutcomeDraws._make(_padded(array[span], (DRAWS,)) for array in draws)
         block = block._replace(clusters=_padded(block.clusters, (DRAWS, 2, slots)))
         for batch, example, kind in batches:
-            joint = _padded(membership.log_joint(codes[batch][example]), (DRAWS, slots), -np.inf)
+            joint = _padded(membership.log_joint(keys[batch][example]), (DRAWS, slots), -np.inf)
             for part in chunks(len(kind), ROWS):
                 place = slice(batch.start + part.start, batch.start + part.stop)
                 own = joint.take(np.resize(kind[part], ROWS), 2), _padded(features[place], (ROWS,))
