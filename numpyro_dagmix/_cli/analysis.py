@@ -115,9 +115,11 @@ def estimate(
     shape = f"{counted(len(table.codes), 'row')} and {counted(len(table.names), 'column')}"
     say("\n".join([f"Read {shape}.", *table.notices, *notes]))
     folder.path.mkdir(parents=True, exist_ok=True)
-    fit = _fit(table, folder, CHECKPOINTS[0], run)
     question = dict(options.settings["question"])
     alone = question.pop("no_one_group", False)
+    if question and "num_samples" not in run and run.get("until", "answers") == "answers":
+        run["effects"] = question
+    fit = _fit(table, folder, CHECKPOINTS[0], run)
     if not question:
         return Findings(fit, notes=notes)
     pooled = None
@@ -138,6 +140,8 @@ def _fit(table: Table, folder: Folder, name: str, run: dict[str, Any]) -> Fit:
 def summarise(findings: Findings, folder: Folder, comparison: str = "") -> bool:
     """Returns whether the chains settled on what the run waited for."""
     say("\n" + "\n".join(findings.answer()))
+    for line in findings.subgroups.descriptions() + findings.subgroups.doubts():
+        say(f"  {line}")
     if findings.effect is not None:
         say(f"\n{findings.effect.description}")
         print(comparison or _estimates(findings))

@@ -37,16 +37,17 @@ def demonstrate(options: Options, folder: Folder) -> bool:
 
 
 def beside_the_truth(findings: Findings, cohort: Simulation) -> str:
-    """A cluster is set against the true group of most of its members."""
-    truth, partition = cohort.effect("treated", "recovered").to_numpy(), findings.fit.partition()
-    lines = [f"  {'in percentage points':<28}subjects   truth  estimate   95% interval"]
+    """A subgroup is set against the true group of most of its members."""
+    truth = cohort.effect("treated", "recovered").to_numpy()
+    membership = findings.fit.subgroups().membership().to_numpy()
+    lines = [f"  {'in percentage points':<30}subjects   truth  estimate   95% interval"]
     for place, (name, size, row) in enumerate(findings.estimates()):
         true = truth[cohort.groups].mean()
-        if name.startswith("Cluster"):
-            group = np.bincount(cohort.groups[partition.to_numpy() == place - 1]).argmax()
+        if name.startswith("Subgroup"):
+            group = np.bincount(cohort.groups, membership[:, place - 1]).argmax()
             name, true = f"{name} ({GROUPS[group]})", truth[group]
         lines.append(
-            f"  {name:<28}{size:>8,}{points(true):>8}{points(row['mean']):>10}"
+            f"  {name:<30}{size:>8,}{points(true):>8}{points(row['mean']):>10}"
             f"   {findings.interval(row)}"
         )
     first, second = map(points, in_the_sample(cohort))

@@ -17,7 +17,8 @@ class Folder:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.saved, "subjects.csv", "report.html"
+        sheets = ["subjects.csv", "subgroups.csv"] if self.saved == "fit.nc" else ["subjects.csv"]
+        return *sheets, self.saved, "report.html"
 
     def results(self) -> list[Path]:
         return [self.path / name for name in self.names if os.path.lexists(self.path / name)]

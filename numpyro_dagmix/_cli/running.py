@@ -15,8 +15,9 @@ from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._report.findings import Findings
 from numpyro_dagmix._report.page import render
 from numpyro_dagmix._report.study_findings import StudyFindings
-from numpyro_dagmix._report.subjects import subjects_csv
+from numpyro_dagmix._report.subjects import subgroups_csv, subjects_csv
 from numpyro_dagmix._run.interrupts import interrupts_deferred
+from numpyro_dagmix._words import listed
 
 T = TypeVar("T")
 
@@ -72,6 +73,8 @@ def write(findings: Findings | StudyFindings, options: Options, folder: Folder) 
     page = render(findings, None, options.recipe, reword)
     write_text(folder.staged("report.html"), page, overwrite=True)
     write_text(folder.staged("subjects.csv"), subjects_csv(findings), overwrite=True)
+    if isinstance(findings, Findings):
+        write_text(folder.staged("subgroups.csv"), subgroups_csv(findings), overwrite=True)
     result = findings.fit if isinstance(findings, Findings) else findings.effect
     result.save(folder.staged(folder.saved), overwrite=True)
     with interrupts_deferred():
@@ -79,4 +82,5 @@ def write(findings: Findings | StudyFindings, options: Options, folder: Folder) 
 
 
 def say_where(folder: Folder) -> None:
-    say(f"\nOpen {folder.path / 'report.html'}; subjects.csv and {folder.saved} are beside it.")
+    others = listed([name for name in folder.names if name != "report.html"], len(folder.names))
+    say(f"\nOpen {folder.path / 'report.html'}; {others} are beside it.")

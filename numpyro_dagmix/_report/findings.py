@@ -1,5 +1,6 @@
 """The results in plain sentences, for the report and the terminal."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -8,15 +9,13 @@ import pandas as pd
 
 from numpyro_dagmix._effects.graphs.effect import Effect
 from numpyro_dagmix._effects.graphs.identification import (
-    NOTABLE_CLUSTER,
     descendant_probabilities,
     shrinkage_warnings,
 )
 from numpyro_dagmix._fit.result import Fit
-from numpyro_dagmix._report.profile_plots import informative_levels, shares_by_level
+from numpyro_dagmix._report.subgroup_findings import SubgroupFindings
 from numpyro_dagmix._words import counted, first_few
 
-MOST_CLUSTERS, MOST_TRAITS, LEAST_TRAIT_GAP = 12, 3, 0.1
 LIKELY_DESCENDANT = 0.3
 
 
@@ -39,18 +38,8 @@ class Findings:
     notes: list[str] = field(default_factory=list)
 
     @cached_property
-    def sizes(self) -> np.ndarray:
-        return np.bincount(self.fit.partition())
-
-    @property
-    def main_clusters(self) -> range:
-        """Those large enough to draw conclusions about."""
-        large = int((self.sizes >= NOTABLE_CLUSTER * self.sizes.sum()).sum())
-        return range(min(max(large, 1), 6))
-
-    @property
-    def listed_clusters(self) -> range:
-        return range(min(len(self.sizes), MOST_CLUSTERS))
+    def subgroups(self) -> SubgroupFindings:
+        return SubgroupFindings(self.fit)
 
     @property
     def ratio(self) -> bool:
@@ -70,12 +59,11 @@ class Findings:
         """A name, a number of subjects and a summary, whose first entry is the estimate."""
         if self.effect is None:
             return []
-        clusters, total = self.effect.by_cluster(), int(self.sizes.sum())
+        effects, total = self.effect.by_subgroup(), len(self.fit.table.codes)
         rows = [("Everyone", total, self.effect.average().iloc[0])]
-        if len(self.sizes) > 1:
-            rows += [
-                (f"Cluster {k}", self.sizes[k], clusters.iloc[k]) for k in self.listed_clusters
-            ]
+        if self.subgroups.count > 1:
+            sizes = self.subgroups.sizes
+            rows += [(f"Subgroup {k}", sizes[k], effects.iloc[k]) for k in self.subgroups.listed]
         if self.one_group is not None:
             rows.append(("One-group model", total, self.one_group.average().iloc[0]))
         return rows
@@ -83,8 +71,12 @@ class Findings:
     def answer(self) -> list[str]:
         """The first sentence is the headline."""
         if self.effect is None:
-            return [self.subgroups()]
-        return [self._average(self.effect), self.subgroups(), *self._differences(self.effect)]
+            return [self.subgroups.sentence()]
+        return [
+            self._average(self.effect),
+            self.subgroups.sentence(),
+            *self._differences(self.effect),
+        ]
 
     def _average(self, effect: Effect) -> str:
         if effect.direction == "excluded":
@@ -109,51 +101,25 @@ class Findings:
         verb = "raises" if row["lower"] > null else "lowers"
         return f"On average, {action} {verb} {subject}: a change of {amount}."
 
-    def subgroups(self) -> str:
-        total, main = int(self.sizes.sum()), self.main_clusters
-        if len(self.sizes) == 1:
-            return f"No clear subgroups were found among the {counted(total, 'subject')}."
-        listed = ", ".join(f"{self.sizes[k]:,} in cluster {k}" for k in main)
-        rest, others = int(self.sizes[len(main) :].sum()), len(self.sizes) - len(main)
-        smaller = f", and {rest:,} in {counted(others, 'smaller cluster')}" if rest else ""
-        return (
-            f"The {total:,} subjects fall into {len(self.sizes)} subgroups, called clusters: "
-            f"{listed}{smaller}."
-        )
-
     def _differences(self, effect: Effect) -> list[str]:
-        if len(self.main_clusters) < 2 or effect.direction == "excluded":
+        if self.subgroups.count < 2 or effect.direction == "excluded":
             return []
-        centres = effect.by_cluster().iloc[: len(self.main_clusters), 0].to_numpy()
+        centres = effect.by_subgroup().iloc[self.subgroups.listed, 0].to_numpy()
         low, high = np.argsort(centres, kind="stable")[[0, -1]].tolist()
-        gap = effect.compare_clusters(high, low).iloc[0]
+        gaps = effect._subgroup_gaps(high, low)
         ends = (
-            f"from {self.number(centres[low])} in cluster {low} to "
-            f"{self.number(centres[high])} in cluster {high}"
+            f"from {self.number(centres[low])} in subgroup {low} to "
+            f"{self.number(centres[high])} in subgroup {high}"
         )
-        if gap["lower"] > float(self.ratio):
+        # The two are the extremes of many pairs, which a Bonferroni correction allows for.
+        pairs = math.comb(len(centres), 2)
+        if len(gaps) and np.quantile(gaps, 0.025 / pairs) > 0:
             return [
-                f"The effect differs between clusters, {ends}; the probability that it is higher "
-                f"in cluster {high} is {percent(gap['p_positive'])}."
+                f"The effect differs between subgroups, {ends}; the probability that it is higher "
+                f"in subgroup {high} is {percent((gaps > 0).mean())}."
             ]
-        return [f"The clusters' effects range {ends}, but the data do not clearly tell them apart."]
-
-    @cached_property
-    def _shares(self) -> pd.DataFrame:
-        return shares_by_level(self.fit)
-
-    def traits(self, cluster: int) -> list[str]:
-        """The levels that set a cluster furthest apart from the whole table."""
-        frame = informative_levels(self._shares)
-        gaps = frame[cluster] - frame["pooled"]
-        # Of a column with many levels, the one that is over-represented describes it best.
-        gaps = gaps.where(frame.duplicated("column", keep=False), gaps.abs())
-        order = gaps[gaps >= LEAST_TRAIT_GAP].sort_values(ascending=False).index
-        top = frame.loc[order].drop_duplicates("column").head(MOST_TRAITS)
         return [
-            f"{row['column']} is {row['level']} for {row[cluster]:.0%} "
-            f"(everyone: {row['pooled']:.0%})"
-            for _, row in top.iterrows()
+            f"The subgroups' effects range {ends}, but the data do not clearly tell them apart."
         ]
 
     def warnings(self) -> list[str]:

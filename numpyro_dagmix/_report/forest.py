@@ -55,7 +55,7 @@ def forest(entries: list[Entry], number: Callable[[float], str], ratio: bool = F
 
 def fit_rows(findings: Findings) -> list[Row]:
     entries = [
-        Entry(name, size, row, ink=colour(place - 1) if name.startswith("Cluster") else INK)
+        Entry(name, size, row, ink=colour(place - 1) if name.startswith("Subgroup") else INK)
         for place, (name, size, row) in enumerate(findings.estimates())
     ]
     return forest(entries, findings.number, findings.ratio)

@@ -1,4 +1,4 @@
-"""The clusters' graphs, as heatmaps and as drawings."""
+"""The subgroups' graphs, as heatmaps and as drawings."""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -8,16 +8,19 @@ from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path
 
+from numpyro_dagmix._errors import probability_threshold
 from numpyro_dagmix._fit.result import Fit
+from numpyro_dagmix._fit.subgroups import Subgroups
 from numpyro_dagmix._report import style
+from numpyro_dagmix._report.groupings import Grouping, fit_of, grouping
 from numpyro_dagmix._report.layout import Edge, Layout, lay_out
-from numpyro_dagmix._summaries.partition import check_cluster
+from numpyro_dagmix._summaries.graph_estimates import cpdag, estimate_graphs
 from numpyro_dagmix._words import first_few
 
 # An arrow needs this share of its edge's probability.
 CLEAR_DIRECTION = 0.75
 # A layer's width and a node's height in inches, then a box's half-sizes in those units.
-LAYER_INCHES, NODE_INCHES, HALF_WIDTH, HALF_HEIGHT = 1.9, 0.68, 0.34, 0.38
+LAYER_INCHES, NODE_INCHES, HALF_WIDTH, HALF_HEIGHT = 2.15, 0.68, 0.3, 0.38
 MOST_NAMED, MOST_NUMBERED = 80, 12
 
 
@@ -26,12 +29,13 @@ class Link(NamedTuple):
     directed: bool
 
 
-def links(fit: Fit, cluster: int, threshold: float = 0.5) -> dict[Edge, Link]:
-    """The edges of a cluster's graph estimate."""
-    chances = fit.edge_probabilities("cluster").to_numpy()
-    chance = chances[check_cluster(cluster, len(chances))]
-    graph = fit.graphs(threshold=threshold, rule="adjacency").to_numpy()[cluster]
-    reversible = fit.cpdags(threshold=threshold).to_numpy()[cluster].T
+def links(groups: Grouping, number: int, threshold: float = 0.5) -> dict[Edge, Link]:
+    """The edges of one group's graph estimate."""
+    chance, posterior = groups.edges()[groups.check(number)], groups.fit._posterior
+    (graph,) = estimate_graphs(
+        posterior, chance[None], probability_threshold(threshold), "adjacency"
+    )
+    reversible = cpdag(graph, posterior.rules.allowed).T
     either = np.minimum(chance + chance.T, 1)
     directed = ~reversible & (chance >= CLEAR_DIRECTION * either)
     return {
@@ -40,21 +44,21 @@ def links(fit: Fit, cluster: int, threshold: float = 0.5) -> dict[Edge, Link]:
     }
 
 
-def plot_edges(fit: Fit, cluster: int | None = None, *, ax: Axes | None = None) -> Axes:
+def plot_edges(fit: Fit | Subgroups, cluster: int | None = None, *, ax: Axes | None = None) -> Axes:
     """A heatmap of the probability of each edge, from the row's column to the column's.
 
     Args:
-        fit: The fit.
-        cluster: Average over the subjects of this cluster. By default, over all subjects.
+        fit: A fit, or its subgroups.
+        cluster: One of the subgroups or, with a fit, a cluster of `Fit.partition`. By default, the
+            average over all subjects is drawn.
         ax: Where to draw. By default, a new figure.
     """
-    sizes, title = np.bincount(style.partition_of(fit)), "All subjects"
     if cluster is None:
-        matrix = fit.edge_probabilities("average").to_numpy()
+        title, matrix = "All subjects", fit_of(fit).edge_probabilities("average").to_numpy()
     else:
-        title = style.cluster_label(check_cluster(cluster, len(sizes)), sizes)
-        matrix = fit.edge_probabilities("cluster").to_numpy()[cluster]
-    names, kept = style.short_names(fit.table.names, 26), np.arange(len(matrix))
+        groups = grouping(fit, cluster)
+        title, matrix = groups.label(groups.check(cluster)), groups.edges()[cluster]
+    names, kept = style.short_names(fit_of(fit).table.names, 26), np.arange(len(matrix))
     if len(kept) > MOST_NAMED:
         title += f": the {MOST_NAMED} of {len(kept)} columns with most edges"
         kept = np.sort(np.argsort(-(matrix + matrix.T).sum(0), kind="stable")[:MOST_NAMED])
@@ -77,18 +81,23 @@ def plot_edges(fit: Fit, cluster: int | None = None, *, ax: Axes | None = None) 
 
 
 def plot_graph(
-    fit: Fit, cluster: int = 0, *, threshold: float = 0.5, ax: Axes | None = None
+    fit: Fit | Subgroups,
+    cluster: int | None = None,
+    *,
+    threshold: float = 0.5,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw a cluster's graph. Likelier links are thicker; those of open direction are dashed.
+    """Draw a subgroup's graph, with each link's probability. Those of open direction are dashed.
 
     Args:
-        fit: The fit.
-        cluster: A cluster of `Fit.partition`.
+        fit: A fit, or its subgroups.
+        cluster: One of the subgroups or, with a fit, a cluster of `Fit.partition`. By default, the
+            largest subgroup.
         threshold: Links with a greater probability, in the two directions together, are drawn.
         ax: Where to draw. By default, a new figure.
     """
-    sizes = np.bincount(style.partition_of(fit))
-    found, names = links(fit, cluster, threshold), style.short_names(fit.table.names, 40)
+    groups, number = grouping(fit, cluster), 0 if cluster is None else cluster
+    found, names = links(groups, number, threshold), style.short_names(groups.fit.table.names, 40)
     layout = lay_out(list(found))
     width, height = max(layout.num_layers, 3), max(layout.height, 1)
     alone = [name for node, name in enumerate(names) if node not in layout.places]
@@ -102,7 +111,7 @@ def plot_graph(
     if ax is not None:
         across, down = axes.bbox.size / axes.figure.dpi
         scale = min(1, across / (width * LAYER_INCHES), down / (height * NODE_INCHES))
-    axes.set_title(style.cluster_label(cluster, sizes), size=11)
+    axes.set_title(groups.label(number), size=11)
     axes.set_xlabel(note, size=8.5 * scale, color=style.GREY, **style.LITERAL)
     if not found:
         axes.text(middle, 0.5, f"No link has a probability over {threshold:.0%}.", ha="center")
@@ -110,7 +119,7 @@ def plot_graph(
         _draw_link(axes, _curve(layout, edge), link, scale)
     for node, name in enumerate(names):
         if node in layout.places:
-            _draw_node(axes, layout.places[node], name, style.colour(cluster), scale)
+            _draw_node(axes, layout.places[node], name, style.colour(number), scale)
     return axes
 
 
@@ -137,6 +146,11 @@ def _draw_link(axes: Axes, curve: Path, link: Link, scale: float) -> None:
         color="#4b5563",
     )
     axes.add_patch(arrow)
+    # The first four vertices make the curve to the next layer, whose middle no box covers.
+    middle = np.asarray(curve.vertices)[[0, 3]].mean(0)
+    backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
+    text = f"{link.probability:.2f}"
+    axes.text(*middle, text, ha="center", va="center", size=7 * scale, bbox=backing)
 
 
 def _port(layout: Layout, node: Hashable, other: Hashable) -> float:

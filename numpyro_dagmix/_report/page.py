@@ -20,10 +20,11 @@ from numpyro_dagmix._files import check_target, file_path, write_text
 from numpyro_dagmix._fit.result import Fit
 from numpyro_dagmix._report.findings import Findings, percent
 from numpyro_dagmix._report.forest import fit_rows
-from numpyro_dagmix._report.graph_plots import links, plot_edges, plot_graph
-from numpyro_dagmix._report.profile_plots import plot_profiles, plot_spider
+from numpyro_dagmix._report.graph_plots import plot_edges, plot_graph
+from numpyro_dagmix._report.profile_plots import plot_profiles
 from numpyro_dagmix._report.study_findings import CHECKED, StudyFindings
 from numpyro_dagmix._report.style import colour, detached_figures
+from numpyro_dagmix._report.subgroup_findings import LinkRow
 from numpyro_dagmix._report.subject_plots import comparison, plot_effects, plot_similarity
 from numpyro_dagmix._report.trace_plots import TITLES, plot_average, plot_traces
 from numpyro_dagmix._study import Study
@@ -31,6 +32,7 @@ from numpyro_dagmix._words import counted
 
 # Text stays text, so that the browser's fonts draw any alphabet.
 DRAWING: Any = {"svg.fonttype": "none", "svg.hashsalt": "dagmix"}
+PLOTTED_LEVELS = 24  # the table beneath the plot has them all
 
 
 def write_report(
@@ -86,10 +88,10 @@ def render(
     fit = found.fit
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        graphs = {k: _link_rows(fit, k) for k in found.main_clusters}
+        graphs = {k: found.subgroups.link_rows(k) for k in found.subgroups.drawn}
         with detached_figures(), matplotlib.style.context(["default", DRAWING]):
             own = _of_fit(findings) if isinstance(findings, Findings) else _of_study(findings)
-            own["pictures"] |= _pictures(found)
+            own["pictures"] |= _pictures(found, graphs)
     raised = [str(w.message) for w in caught if w.category.__name__ == "DagmixWarning"]
     own["title"] = title or own["title"]
     own["sections"] += ["Warnings", "Assumptions", "Columns", "Convergence", "Settings"]
@@ -100,7 +102,7 @@ def render(
         verdict=reword(own["diagnostics"].verdict),
         checks=own["diagnostics"]._text_table().rename(index=TITLES | CHECKED),
         warnings=[reword(text) for text in dict.fromkeys([*findings.warnings(), *raised])],
-        certainty=np.bincount(fit.partition(), fit.certainty()) / found.sizes,
+        subgroups=found.subgroups,
         missing=(fit.table.codes < 0).sum(0),
         graphs=graphs,
         colour=colour,
@@ -112,7 +114,7 @@ def render(
 def _of_fit(findings: Findings) -> dict[str, Any]:
     fit, effect = findings.fit, findings.effect
     pictures = {"traces": _picture(plot_traces(fit))}
-    if effect is not None and len(findings.main_clusters) > 1:
+    if effect is not None and findings.subgroups.count > 1:
         pictures["effects"] = _picture(plot_effects(effect, one_group=findings.one_group or False))
     return {
         "template": "fit.html",
@@ -154,15 +156,6 @@ def _title(findings: Findings) -> str:
     return f"The effect of {causes} on {names[question.outcome]}"
 
 
-def _link_rows(fit: Fit, cluster: int) -> list[tuple[str, str, str, float]]:
-    names = fit.table.names
-    rows = [
-        (names[a], "→" if link.directed else "–", names[b], link.probability)
-        for (a, b), link in links(fit, cluster).items()
-    ]
-    return sorted(rows, key=lambda row: -row[-1])
-
-
 def _picture(axes: Any) -> dict[str, Any]:
     figure, buffer = np.ravel(axes)[0].figure, io.BytesIO()
     figure.savefig(buffer, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
@@ -170,17 +163,16 @@ def _picture(axes: Any) -> dict[str, Any]:
     return {"source": source, "width": round(96 * figure.get_figwidth())}
 
 
-def _pictures(findings: Findings) -> dict[str, dict[str, Any]]:
-    """With one main cluster, those that compare clusters would show nothing."""
-    fit, main, pictures = findings.fit, list(findings.main_clusters), {}
-    if len(main) > 1:
-        pictures["profiles"] = _picture(plot_profiles(fit, clusters=main))
-        pictures["similarity"] = _picture(plot_similarity(fit))
-        if len(fit.table.names) > 2:
-            pictures["spider"] = _picture(plot_spider(fit, clusters=main))
-    for k in main:
-        pictures[f"graph{k}"] = _picture(plot_graph(fit, k))
-        pictures[f"edges{k}"] = _picture(plot_edges(fit, k))
+def _pictures(findings: Findings, graphs: dict[int, list[LinkRow]]) -> dict[str, dict[str, Any]]:
+    """With one subgroup, those that compare subgroups would show nothing."""
+    subgroups, pictures = findings.fit.subgroups(), {}
+    if len(subgroups) > 1:
+        pictures["profiles"] = _picture(plot_profiles(subgroups, max_levels=PLOTTED_LEVELS))
+        pictures["similarity"] = _picture(plot_similarity(subgroups))
+    for k, rows in graphs.items():
+        if rows:
+            pictures[f"graph{k}"] = _picture(plot_graph(subgroups, k))
+        pictures[f"edges{k}"] = _picture(plot_edges(subgroups, k))
     return pictures
 
 

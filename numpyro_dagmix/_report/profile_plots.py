@@ -1,4 +1,4 @@
-"""What the clusters look like, against the whole table."""
+"""What the subgroups look like, against the whole table."""
 
 from collections.abc import Sequence
 
@@ -9,33 +9,37 @@ from matplotlib.ticker import PercentFormatter
 
 from numpyro_dagmix._errors import column_position, whole_number
 from numpyro_dagmix._fit.result import Fit
+from numpyro_dagmix._fit.subgroups import Subgroups
 from numpyro_dagmix._report import style
-from numpyro_dagmix._summaries.partition import check_cluster
+from numpyro_dagmix._report.groupings import Grouping, grouping
 
 MOST_SPOKES = 40
 
 
-def shares_by_level(fit: Fit) -> pd.DataFrame:
-    """A row for each level, with a column of shares for each cluster.
+def _shares_by_level(groups: Grouping) -> pd.DataFrame:
+    """A row for each level, with the columns `0`, `lower0` and `upper0` for group 0, and so on.
 
-    `spread` is the mean distance of a subject's cluster from the `pooled` share.
+    `spread` is the mean distance of a subject's group from the `overall` share.
     """
-    sizes, profiles = np.bincount(style.partition_of(fit)), fit.profiles()
-    shares = profiles["share"].to_numpy().reshape(len(sizes), -1).T
-    frame = profiles.loc[profiles["cluster"] == 0, ["column", "level", "pooled"]]
-    gaps = np.nan_to_num(np.abs(shares - frame[["pooled"]].to_numpy()))
-    frame["spread"] = gaps @ sizes / sizes.sum()
-    return frame.join(pd.DataFrame(shares))
+    profiles, count = groups.profiles(), len(groups.shares)
+    shares, lower, upper = (
+        pd.DataFrame(profiles[name].to_numpy().reshape(count, -1).T)
+        for name in ("mean", "lower", "upper")
+    )
+    frame = profiles.loc[: len(shares) - 1, ["column", "level", "overall"]]
+    gaps = np.nan_to_num(np.abs(shares.to_numpy() - frame[["overall"]].to_numpy()))
+    frame["spread"] = gaps @ groups.shares
+    return frame.join([shares, lower.add_prefix("lower"), upper.add_prefix("upper")])
 
 
-def informative_levels(frame: pd.DataFrame) -> pd.DataFrame:
+def _informative_levels(frame: pd.DataFrame) -> pd.DataFrame:
     """The first level of a binary column only mirrors the second."""
     by_column = frame.groupby("column", sort=False)
-    return frame[(by_column["pooled"].transform("size") != 2) | (by_column.cumcount() == 1)]
+    return frame[(by_column["overall"].transform("size") != 2) | (by_column.cumcount() == 1)]
 
 
-def _select(fit: Fit, columns: Sequence[str] | None) -> pd.DataFrame:
-    frame, names = shares_by_level(fit), fit.table.names
+def _select(groups: Grouping, columns: Sequence[str] | None) -> pd.DataFrame:
+    frame, names = _shares_by_level(groups), groups.fit.table.names
     if columns is None:
         return frame
     listed = [columns] if isinstance(columns, str) else list(columns)
@@ -45,13 +49,13 @@ def _select(fit: Fit, columns: Sequence[str] | None) -> pd.DataFrame:
     return pd.concat([frame[frame["column"] == name] for name in chosen])
 
 
-def _clusters(sizes: np.ndarray, clusters: int | Sequence[int] | None) -> tuple[list[int], str]:
-    if clusters is not None:
-        return [check_cluster(k, len(sizes)) for k in np.atleast_1d(clusters).tolist()], ""
-    count = min(len(sizes), len(style.COLOURS))
-    return list(range(count)), f"The {count} largest of {len(sizes)} clusters. " * (
-        count < len(sizes)
-    )
+def _shown(groups: Grouping, numbers: int | Sequence[int] | None) -> tuple[list[int], str]:
+    """The groups to draw, and a note if the default leaves some out."""
+    if numbers is not None:
+        return [groups.check(k) for k in np.atleast_1d(numbers).tolist()], ""
+    count, most = len(groups.shares), len(style.COLOURS)
+    note = f"The {most} largest of {count} {groups.noun}s. " if count > most else ""
+    return list(range(min(count, most))), note
 
 
 def _labels(fit: Fit, frame: pd.DataFrame, most: int) -> list[str]:
@@ -61,25 +65,26 @@ def _labels(fit: Fit, frame: pd.DataFrame, most: int) -> list[str]:
 
 
 def plot_profiles(
-    fit: Fit,
+    fit: Fit | Subgroups,
     *,
     clusters: int | Sequence[int] | None = None,
     columns: Sequence[str] | None = None,
     max_levels: int = 40,
     ax: Axes | None = None,
 ) -> Axes:
-    """A dot plot of each level's share in each cluster, against the whole table.
+    """A dot plot of each level's probability in each subgroup, with its 95% interval.
 
     Args:
-        fit: The fit.
-        clusters: Those to show. By default, the six largest.
+        fit: A fit, or its subgroups.
+        clusters: Some of the subgroups or, with a fit, clusters of `Fit.partition`. By default,
+            the eight largest subgroups.
         columns: Those to show, in order. By default all, with the most telling at the top.
         max_levels: With more levels, those that differ most are shown, and the axis says so.
         ax: Where to draw. By default, a new figure.
     """
-    sizes = np.bincount(style.partition_of(fit))
-    shown, note = _clusters(sizes, clusters)
-    frame = informative_levels(_select(fit, columns))
+    groups = grouping(fit, clusters)
+    shown, note = _shown(groups, clusters)
+    frame = _informative_levels(_select(groups, columns))
     if len(frame) > whole_number(max_levels, "max_levels", 1):
         note += f"The {max_levels} of {len(frame)} levels that differ most."
         frame = frame[frame["spread"].rank(method="first", ascending=False) <= max_levels]
@@ -87,13 +92,14 @@ def plot_profiles(
         telling = frame.groupby("column")["spread"].transform("max")
         frame = frame.iloc[np.argsort(-telling.to_numpy(), kind="stable")]
     places = np.arange(len(frame)) + 0.4 * np.cumsum(frame["column"] != frame["column"].shift())
-    axes = style.canvas(ax, 8.5, 1.3 + 0.2 * places.max())
-    axes.hlines(places, frame[shown].min(axis=1), frame[shown].max(axis=1), "#c3c8d0", lw=2)
-    for k in shown:
-        label = style.cluster_label(k, sizes)
-        axes.plot(frame[k], places, style.marker(k), color=style.colour(k), ms=6, label=label)
-    axes.plot(frame["pooled"], places, "|", color=style.INK, ms=11, mew=1.5, label="Everyone")
-    axes.set_yticks(places, _labels(fit, frame, 32), **style.LITERAL)
+    axes = style.canvas(ax, 8.5, 1.3 + max(0.2, 0.065 * len(shown)) * places.max())
+    # Each group has its own line within a level's row, so that intervals do not hide each other.
+    for k, shift in zip(shown, np.linspace(-0.45, 0.45, len(shown) + 2)[1:], strict=False):
+        colour, heights = style.colour(k), places + shift
+        axes.hlines(heights, frame[f"lower{k}"], frame[f"upper{k}"], colour, lw=1.2)
+        axes.plot(frame[k], heights, style.marker(k), color=colour, ms=4.5, label=groups.label(k))
+    axes.plot(frame["overall"], places, "|", color=style.INK, ms=11, mew=1.5, label="Everyone")
+    axes.set_yticks(places, _labels(groups.fit, frame, 32), **style.LITERAL)
     axes.set(xlim=(-0.02, 1.02), ylim=(places.max() + 0.8, places.min() - 0.8))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel(f"Share of subjects\n{note}".strip())
@@ -104,7 +110,7 @@ def plot_profiles(
 
 
 def plot_spider(
-    fit: Fit,
+    fit: Fit | Subgroups,
     *,
     clusters: int | Sequence[int] | None = None,
     columns: Sequence[str] | None = None,
@@ -113,14 +119,15 @@ def plot_spider(
     """A spider plot of the share of each column's last level, against the whole table.
 
     Args:
-        fit: The fit.
-        clusters: Those to show. By default, the six largest.
+        fit: A fit, or its subgroups.
+        clusters: Some of the subgroups or, with a fit, clusters of `Fit.partition`. By default,
+            the eight largest subgroups.
         columns: Those to show, in order. By default all, or the 40 that differ most.
         ax: Where to draw. If it is not polar, polar axes are put inside it and returned.
     """
-    sizes = np.bincount(style.partition_of(fit))
-    shown, note = _clusters(sizes, clusters)
-    frame = _select(fit, columns).drop_duplicates("column", keep="last")
+    groups = grouping(fit, clusters)
+    shown, note = _shown(groups, clusters)
+    frame = _select(groups, columns).drop_duplicates("column", keep="last")
     if columns is None and len(frame) > MOST_SPOKES:
         note += f"The {MOST_SPOKES} of {len(frame)} columns that differ most."
         frame = frame[frame["spread"].rank(method="first", ascending=False) <= MOST_SPOKES]
@@ -130,12 +137,12 @@ def plot_spider(
         axes = axes.inset_axes((0, 0, 1, 1), projection="polar")
     angles = np.linspace(0, 2 * np.pi, len(frame) + 1)
     ring = frame.iloc[[*range(len(frame)), 0]]
-    axes.plot(angles, ring["pooled"], "--", color=style.GREY, label="Everyone")
+    axes.plot(angles, ring["overall"], "--", color=style.GREY, label="Everyone")
     for k in shown:
-        line = {"marker": style.marker(k), "ms": 4, "label": style.cluster_label(k, sizes)}
+        line = {"marker": style.marker(k), "ms": 4, "label": groups.label(k)}
         axes.plot(angles, ring[k], color=style.colour(k), **line)
         axes.fill(angles, ring[k].fillna(0), color=style.colour(k), alpha=0.07)
-    _label_spokes(axes, angles[:-1], _labels(fit, frame, 20))
+    _label_spokes(axes, angles[:-1], _labels(groups.fit, frame, 20))
     axes.legend(
         title=note or None, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False
     )

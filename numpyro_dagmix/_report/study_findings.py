@@ -120,17 +120,14 @@ class StudyFindings:
         return [entries[0]._replace(heading=heading), *entries[1:]] if len(entries) > 1 else []
 
     def rows(self) -> list[Row]:
-        entries, sizes = (
-            [Entry("Everyone", len(self.fit.table.codes), self.average)],
-            self.mixture.sizes,
-        )
-        if len(self.mixture.main_clusters) > 1:
-            clusters = self.effect.by_cluster()
+        entries = [Entry("Everyone", len(self.fit.table.codes), self.average)]
+        if (subgroups := self.mixture.subgroups).count > 1:
+            effects, sizes = self.effect.subgroups().effect(), subgroups.sizes
             settled = self.effect.diagnostics().settled["subgroups"]
             heading = "By subgroup" + "; these have not settled" * (not settled)
             entries += [
-                Entry(f"Cluster {k}", sizes[k], clusters.iloc[k], heading * (k == 0), colour(k))
-                for k in self.mixture.listed_clusters
+                Entry(f"Subgroup {k}", sizes[k], effects.iloc[k], heading * (k == 0), colour(k))
+                for k in subgroups.listed
             ]
         for name in self.modifiers.index[:SHOWN_MODIFIERS]:
             entries += self._level_entries(name)

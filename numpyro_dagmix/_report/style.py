@@ -12,12 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from numpyro_dagmix._errors import whole_number
-from numpyro_dagmix._fit.result import Fit
 from numpyro_dagmix._words import printable
 
-# From Okabe and Ito's palette. Markers and dashes repeat what the colours say.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-MARKERS = ("o", "s", "^", "D", "v", "P")
+# Okabe and Ito's palette, with a darker yellow. Markers and dashes repeat what the colours say.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#B8A900")
+MARKERS = ("o", "s", "^", "D", "v", "P", "<", ">")
 INK, GREY, FAINT = "#1f2933", "#6b7280", "#e5e7eb"
 # Keeps matplotlib from reading dollar signs or TeX in a name.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -86,20 +85,6 @@ def marker(cluster: int) -> str:
     return MARKERS[cluster] if cluster < len(MARKERS) else "X"
 
 
-def partition_of(fit: Fit) -> Int[np.ndarray, " row"]:
-    check_fit(fit)
-    return fit.partition().to_numpy()
-
-
-def check_fit(fit: Fit) -> None:
-    if not isinstance(fit, Fit):
-        raise ValueError(f"fit must come from dm.fit or dm.load; got {type(fit).__name__}.")
-
-
-def cluster_label(cluster: int, sizes: Int[np.ndarray, " cluster"]) -> str:
-    return f"Cluster {cluster} (n = {sizes[cluster]:,})"
-
-
 def sample_rows(num_rows: int, most: int) -> tuple[Int[np.ndarray, " shown"], str]:
     """A fixed random sample of the rows, and words that say how many it holds."""
     if num_rows <= whole_number(most, "max_subjects", 1):
@@ -108,9 +93,9 @@ def sample_rows(num_rows: int, most: int) -> tuple[Int[np.ndarray, " shown"], st
     return rows, f"A random {most:,} of {num_rows:,} subjects"
 
 
-def cluster_ticks(clusters: Int[np.ndarray, " shown"]) -> tuple[list[float], list[str]]:
+def subgroup_ticks(subgroups: Int[np.ndarray, " shown"]) -> tuple[list[float], list[str]]:
     """Labels for the blocks of sorted subjects that are wide enough to hold one."""
-    counts = np.bincount(clusters)
-    middles, shares = np.cumsum(counts) - (counts + 1) / 2, counts / len(clusters)
+    counts = np.bincount(subgroups)
+    middles, shares = np.cumsum(counts) - (counts + 1) / 2, counts / len(subgroups)
     wide = np.flatnonzero(shares >= 0.03)
-    return middles[wide].tolist(), [f"Cluster {k}" if shares[k] > 0.15 else str(k) for k in wide]
+    return middles[wide].tolist(), [f"Subgroup {k}" if shares[k] > 0.17 else str(k) for k in wide]

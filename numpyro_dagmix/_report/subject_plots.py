@@ -6,33 +6,37 @@ from matplotlib.ticker import LogFormatter
 
 from numpyro_dagmix._effects.graphs.effect import Effect
 from numpyro_dagmix._fit.result import Fit
+from numpyro_dagmix._fit.subgroups import Subgroups
 from numpyro_dagmix._report import style
-from numpyro_dagmix._summaries.partition import point_partition, pooled_labels
+from numpyro_dagmix._report.groupings import grouping
+from numpyro_dagmix._summaries.partition import pooled_labels
 from numpyro_dagmix._summaries.similarity import BYTES_A_PAIR, similarity
 from numpyro_dagmix._xla.memory import require_memory
 
 
-def plot_similarity(fit: Fit, *, max_subjects: int = 600, ax: Axes | None = None) -> Axes:
-    """A heatmap of the probability that two subjects share a cluster, sorted by cluster.
+def plot_similarity(
+    fit: Fit | Subgroups, *, max_subjects: int = 600, ax: Axes | None = None
+) -> Axes:
+    """A heatmap of the probability that two subjects share a cluster, by likeliest subgroup.
 
     Args:
-        fit: The fit.
+        fit: A fit, or its subgroups.
         max_subjects: A longer table is shown by a random sample, and the axis says so.
         ax: Where to draw. By default, a new figure.
     """
-    partition = style.partition_of(fit)
-    rows, shown = style.sample_rows(len(partition), max_subjects)
+    likeliest = grouping(fit).assignment()
+    rows, shown = style.sample_rows(len(likeliest), max_subjects)
     require_memory(BYTES_A_PAIR * len(rows) ** 2, "this heatmap", "Lower max_subjects.")
-    matrix, clusters = similarity(pooled_labels(fit._posterior)[:, rows]), partition[rows]
-    closeness = matrix.sum(1, where=clusters[:, None] == clusters)
-    order = np.lexsort((-closeness, clusters))
+    matrix, subgroups = similarity(pooled_labels(fit._posterior)[:, rows]), likeliest[rows]
+    closeness = matrix.sum(1, where=subgroups[:, None] == subgroups)
+    order = np.lexsort((-closeness, subgroups))
     axes = style.canvas(ax, 6.2, 5.2)
     image = axes.imshow(matrix[np.ix_(order, order)], cmap="Blues", vmin=0, vmax=1)
     axes.figure.colorbar(image, ax=axes, shrink=0.8, label="Probability of sharing a cluster")
-    axes.set_xticks(*style.cluster_ticks(clusters))
-    axes.set_yticks(*style.cluster_ticks(clusters), rotation=90, va="center")
+    axes.set_xticks(*style.subgroup_ticks(subgroups))
+    axes.set_yticks(*style.subgroup_ticks(subgroups), rotation=90, va="center")
     axes.tick_params(length=0, labelsize=9)
-    axes.set_xlabel(f"{shown}, sorted by cluster")
+    axes.set_xlabel(f"{shown}, sorted by likeliest subgroup")
     return axes
 
 
@@ -51,7 +55,7 @@ def plot_effects(
     max_subjects: int = 1000,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each subject's effect with its 95% interval, sorted within clusters.
+    """Each subject's effect with its 95% interval, sorted within its likeliest subgroup.
 
     Args:
         effect: The result of `Fit.causal_effect`.
@@ -62,18 +66,19 @@ def plot_effects(
     """
     if not isinstance(effect, Effect):
         raise ValueError(f"effect must come from fit.causal_effect; got {type(effect).__name__}.")
-    partition, centre = point_partition(effect._posterior), effect._centre
-    rows, shown = style.sample_rows(len(partition), max_subjects)
-    frame, sizes = effect._of_rows(rows), np.bincount(partition)
-    order = np.lexsort((frame[centre], partition[rows]))
-    frame, clusters = frame.iloc[order], partition[rows][order]
+    groups, centre = grouping(Fit(effect._posterior)), effect._centre
+    likeliest = groups.assignment()
+    rows, shown = style.sample_rows(len(likeliest), max_subjects)
+    frame = effect._of_rows(rows)
+    order = np.lexsort((frame[centre], likeliest[rows]))
+    frame, subgroups = frame.iloc[order], likeliest[rows][order]
     pooled = comparison(effect, one_group)
     axes = style.canvas(ax, 8.5, 4.6)
-    groups = np.minimum(clusters, len(style.COLOURS))
-    for group in np.unique(groups):
-        places = np.flatnonzero(groups == group)
+    coloured = np.minimum(subgroups, len(style.COLOURS))
+    for group in np.unique(coloured):
+        places = np.flatnonzero(coloured == group)
         part, colour = frame.iloc[places], style.colour(group)
-        name = "Smaller clusters" if colour == style.GREY else style.cluster_label(group, sizes)
+        name = "Smaller subgroups" if colour == style.GREY else groups.label(group)
         steps = np.append(places, places[-1] + 1) - 0.5
         lower, upper = (np.append(part[end], part[end].iloc[-1]) for end in ("lower", "upper"))
         axes.fill_between(steps, lower, upper, step="post", color=colour, alpha=0.22, linewidth=0)
@@ -86,8 +91,10 @@ def plot_effects(
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(LogFormatter())
-    axes.set_xticks(*style.cluster_ticks(clusters))
-    axes.set_xlabel(f"{shown}, sorted by cluster and effect. Shading is the 95% interval.")
+    axes.set_xticks(*style.subgroup_ticks(subgroups))
+    axes.set_xlabel(
+        f"{shown}, sorted by likeliest subgroup and effect. Shading is the 95% interval."
+    )
     outcome = style.shorten(effect._outcome_words, 60)
     scale = "Ratio of probabilities" if effect._ratio else "Change in probability"
     axes.set_ylabel(f"{scale}\n{style.wrap(f'that {outcome}', 38)}", **style.LITERAL)

@@ -1,4 +1,4 @@
-"""The spreadsheet of subjects."""
+"""The spreadsheets of subjects and of subgroups."""
 
 import csv
 
@@ -30,6 +30,9 @@ def subjects_csv(findings: Findings | StudyFindings) -> str:
     if effect is not None:
         effects = effect.by_subject().reset_index(drop=True).astype(float)
         results = results.join(effects.rename(columns=EFFECT_NAMES))
+    membership = fit.subgroups().membership().to_numpy()
+    results["subgroup"] = membership.argmax(1)
+    results = results.join(pd.DataFrame(membership).add_prefix("p_subgroup_"))
     labels = fit.table.index.set_names(list(range(fit.table.index.nlevels))).to_frame(index=False)
     names = ["subject" if name is None else str(name) for name in fit.table.index.names]
     labels.columns = [as_text(f"subject_{name}" if name in results else name) for name in names]
@@ -42,3 +45,12 @@ def subjects_csv(findings: Findings | StudyFindings) -> str:
     text = frame.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
     return text if text.isascii() else f"\ufeff{text}"
+
+
+def subgroups_csv(findings: Findings) -> str:
+    """The subgroups' summary, with their effects if the command asked a question."""
+    frame = findings.subgroups.summary
+    if findings.effect is not None:
+        effects = findings.effect.by_subgroup()
+        frame = frame.join(effects.rename(columns=EFFECT_NAMES | {"mc_error": "effect_mc_error"}))
+    return (frame.round(6) + 0).to_csv(quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

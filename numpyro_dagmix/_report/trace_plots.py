@@ -11,6 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from numpyro_dagmix._errors import suggestion
 from numpyro_dagmix._fit.result import Fit
 from numpyro_dagmix._report import style
+from numpyro_dagmix._report.groupings import fit_of
+from numpyro_dagmix._summaries.monte_carlo import chain_groups
 
 TITLES = {
     "log_joint": "Log joint probability",
@@ -27,6 +29,8 @@ MOST_POINTS = 1000
 def plot_traces(fit: Fit, traces: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
     """Each chain's path. Chains that have converged overlap, and show no trend.
 
+    More than eight chains are coloured by their groups.
+
     Args:
         fit: The fit.
         traces: Names from ``fit.diagnostics().table``. By default ``log_joint``,
@@ -36,7 +40,7 @@ def plot_traces(fit: Fit, traces: str | Sequence[str] | None = None, *, ax: Any 
     Returns:
         An array of the axes, or the single one.
     """
-    style.check_fit(fit)
+    fit = fit_of(fit)
     given = None if ax is None else np.ravel(ax).tolist()
     names = [traces] if isinstance(traces, str) else traces
     names = list(TITLES)[: len(given) if given else 4] if names is None else list(names)
@@ -51,20 +55,24 @@ def plot_traces(fit: Fit, traces: str | Sequence[str] | None = None, *, ax: Any 
         raise ValueError(f"ax must hold one matplotlib Axes for each of the {len(names)} traces.")
     for axes, name in zip(given, names, strict=True):
         _draw(axes, fit._posterior.draws.stats[name], TITLES[name])
-    if len(given[0].lines) <= len(style.COLOURS):
-        handles = {"ncols": 6, "frameon": False, "fontsize": 8, "handles": given[0].lines[:]}
-        if ax is None:
-            figure.legend(loc="outside upper center", **handles)
-        else:
-            given[0].legend(**handles | {"ncols": 2})
+    lines = {line.get_label(): line for line in given[0].lines}
+    legend = {"ncols": 8, "frameon": False, "fontsize": 8, "handles": list(lines.values())}
+    if ax is None:
+        figure.legend(loc="outside upper center", **legend)
+    else:
+        given[0].legend(**legend | {"ncols": 2})
     return given[0] if len(given) == 1 else np.array(given)
 
 
 def _draw(axes: Axes, trace: np.ndarray, title: str) -> None:
     step = max(1, math.ceil(trace.shape[1] / MOST_POINTS))
-    for chain, values in enumerate(trace):
-        draws, colour = range(0, len(values), step), style.COLOURS[chain % len(style.COLOURS)]
-        axes.plot(draws, values[::step], lw=0.6, alpha=0.75, color=colour, label=f"Chain {chain}")
+    many = len(trace) > len(style.COLOURS)
+    numbers = chain_groups(len(trace)) if many else np.arange(len(trace))
+    for number, values in zip(numbers, trace, strict=True):
+        draws, label = range(0, len(values), step), f"{'Group' if many else 'Chain'} {number}"
+        axes.plot(
+            draws, values[::step], lw=0.6, alpha=0.75, color=style.colour(number), label=label
+        )
     axes.set_title(title, size=10, loc="left")
     axes.set_xlabel("Draw" if step == 1 else f"Draw (one in {step} is shown)", size=9)
     if trace.dtype.kind == "i":

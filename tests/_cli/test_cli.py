@@ -86,7 +86,12 @@ def whole(home):
 
 def test_a_fit_writes_its_results_once(home, whole):
     fit, output = whole
-    assert sorted(os.listdir(home / "whole")) == ["fit.nc", "report.html", "subjects.csv"]
+    written = sorted(os.listdir(home / "whole"))
+    assert written == ["fit.nc", "report.html", "subgroups.csv", "subjects.csv"]
+    sheet, subgroups = pd.read_csv(home / "whole/subgroups.csv", index_col=0), fit.subgroups()
+    np.testing.assert_allclose(sheet[list(subgroups.summary())], subgroups.summary(), atol=1e-6)
+    expected = subgroups.effect("treated", "recovered")["mean"]
+    np.testing.assert_allclose(sheet["effect"], expected, atol=1e-6)
     assert "taken as a response" in output and "Not converged" in output
     assert "--treated yes --control no --outcome-level yes" in output.split("average")[0]
     assert fit.constraints.responses == ("recovered",) and len(fit.constraints.tiers) == 2
@@ -165,6 +170,14 @@ def test_a_checkpoint_with_an_optional_edge_resumes_under_the_plain_command(
 
 def test_the_command_passes_on_what_to_wait_for(begun, tmp_path):
     assert begun(f"{FIT} --out {tmp_path} --until graphs").settings["until"] == "graphs"
+
+
+def test_by_default_the_command_waits_for_the_answers_and_its_effect(begun, tmp_path):
+    run = begun(f"{FIT} --out {tmp_path} --outcome-level no")
+    (effect,) = run.settings["effects"]
+    outcome = run.table.names.index("recovered")
+    assert run.settings["until"] == "answers" and effect["outcome"] == outcome
+    assert run.table.columns[outcome].levels[effect["cases"][0][outcome]] == "no"
 
 
 @pytest.mark.parametrize("flags, calls", [("", 1), ("--no-cache", 0)])

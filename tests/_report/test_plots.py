@@ -34,9 +34,28 @@ def test_heatmaps_show_the_probabilities(fit, ax):
 def test_effects_stand_against_the_one_group_line(fit, ax):
     effect, other = fit.causal_effect(*HOSTILE[:2]), built_fit(rows=50).causal_effect(*HOSTILE[:2])
     lines = dm.plot_effects(effect, one_group=other, ax=ax).lines
-    own = effect.by_subject()["mean"][fit.partition().values == 0]
+    own = effect.by_subject()["mean"][fit.subgroups().membership().values.argmax(1) == 0]
     np.testing.assert_allclose(lines[0].get_ydata(), np.sort(own))
     assert lines[-1].get_ydata()[0] == other.average()["mean"].item()
+
+
+def test_plots_show_subgroups_unless_a_fit_comes_with_a_cluster_s_number(fit, ax):
+    subgroups = fit.subgroups()
+    assert dm.plot_graph(fit, ax=ax).get_title().startswith("Subgroup 0")
+    assert "1.00" in [text.get_text() for text in ax.texts]
+    assert dm.plot_graph(fit, 1, ax=ax).get_title().startswith("Cluster 1")
+    assert dm.plot_edges(subgroups, 1, ax=ax).get_title().startswith("Subgroup 1")
+    np.testing.assert_allclose(ax.images[0].get_array(), subgroups.edge_probabilities()[1])
+    with pytest.raises(ValueError, match=r"no cluster 5.*pass fit.subgroups\(\)"):
+        dm.plot_graph(fit, 5, ax=ax)
+
+
+def test_profiles_have_their_intervals(fit, ax):
+    dm.plot_profiles(fit, columns=HOSTILE[2], ax=ax)
+    own = fit.subgroups().profiles().query("subgroup == 1").set_index("column").loc[HOSTILE[2]]
+    (interval,) = ax.collections[1].get_segments()
+    np.testing.assert_allclose(interval[:, 0], own[["lower", "upper"]].iloc[1])
+    assert ax.lines[1].get_xdata() == own["mean"].iloc[1]
 
 
 def test_a_sample_of_subjects_is_declared(fit, ax):

@@ -36,7 +36,7 @@ def test_the_answer_and_the_verdict_come_first(report):
     opening = path.read_text("utf-8").split("<nav>")[0]
     assert f"{100 * effect.average()['mean'].item():+.1f} percentage points" in opening
     assert html.escape(f"setting {HOSTILE[0]} to <i>y</i> rather than $n^$") in opening
-    assert "The effect differs between clusters" in opening
+    assert "The effect differs between subgroups" in opening
     assert "Not converged" in opening
 
 
@@ -49,7 +49,21 @@ def test_a_shrunk_effect_is_not_called_no_effect_and_one_cluster_has_no_empty_pa
     dm.write_report(effect, tmp_path / "report.html", one_group=False)
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "This fit cannot say how much" in page and "no clear effect" not in page.lower()
-    assert page.count("<img") == 3  # the traces, the graph and its edges
+    assert page.count("<img") == 2  # the traces, and the edges of a graph that has no link
+    assert "one subgroup" in page.split("<nav>")[0] and "Profiles" not in page
+
+
+def test_a_fit_s_report_opens_with_its_subgroups_and_has_every_level(tmp_path):
+    fit = built_fit(HOSTILE + LONG[:3])
+    dm.write_report(fit, tmp_path / "report.html")
+    opening, rest = (tmp_path / "report.html").read_text("utf-8").split("<nav>")
+    shares = " and ".join(f"{share:.0%}" for share in fit.subgroups().summary()["share"])
+    assert f"The 120 subjects fall into 2 subgroups, with shares of {shares}." in opening
+    assert "(others " in opening
+    table = rest.split("<h3>Profiles</h3>")[1].split("<h3>How cleanly")[0]
+    assert all(html.escape(name) in table for name in fit.table.names)
+    for row in fit.subgroups().profiles().itertuples():
+        assert f"{row.mean:.2f}<small>{row.lower:.2f} to {row.upper:.2f}</small>" in table
 
 
 def test_names_stay_text_and_nothing_is_fetched(report):
@@ -93,3 +107,12 @@ def test_labels_are_never_formulas():
     frame = pd.read_csv(io.StringIO(subjects_csv(Findings(fit))))
     assert frame["'=id"].tolist() == [*(f"'{label}" for label in labels[:5]), "plain"]
     assert frame["cluster"].tolist() == fit.partition().values.tolist()
+
+
+def test_the_subjects_sheet_has_every_subject_s_probabilities():
+    fit = built_fit()
+    frame = pd.read_csv(io.StringIO(subjects_csv(Findings(fit))))
+    membership = fit.subgroups().membership()
+    assert list(frame)[:4] == ["subject", "cluster", "certainty", "subgroup"]
+    np.testing.assert_allclose(frame[["p_subgroup_0", "p_subgroup_1"]], membership, atol=1e-6)
+    np.testing.assert_array_equal(frame["subgroup"], membership.argmax("subgroup"))

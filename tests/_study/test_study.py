@@ -117,6 +117,27 @@ def test_effects_follow_the_model_s_formula(study):
     )
 
 
+def test_a_subgroup_s_effect_is_that_of_its_own_cluster(study):
+    """The two clusters cannot be told apart by their columns, so subjects' effects blur them."""
+    posterior, draws = study._posterior, study._posterior.draws
+    labels = np.zeros_like(posterior.mixture.draws.labels)
+    labels[..., ::3] = 1
+    clusters = np.zeros_like(draws.clusters)
+    clusters[:, :, 1, :2] = 1, -2
+    simple = draws._replace(
+        clusters=clusters, coefficients=0 * draws.coefficients, weights=0 * draws.weights
+    )
+    mixture = replace(posterior.mixture, draws=replace(posterior.mixture.draws, labels=labels))
+    subgroups = changed(study, mixture=mixture, draws=simple).subgroups()
+    expected = ndtr([0.5, -1]) - ndtr([-0.5, 1])
+    np.testing.assert_allclose(subgroups.effect()["mean"], expected, atol=1e-5)
+    np.testing.assert_allclose(subgroups.summary()["effect"], expected, atol=1e-5)
+    pd.testing.assert_frame_equal(subgroups.effect("drug", "cured"), subgroups.effect())
+    assert subgroups.membership(TABLE[:5]).shape == (5, 2)
+    with pytest.raises(ValueError, match="leave scale out"):
+        subgroups.effect(scale="ratio")
+
+
 def test_survey_weights_weigh_the_averages(study):
     weights = np.where(TABLE.marker == "high", 9.0, 1.0)
     mixture = replace(study._posterior.mixture, table=replace(study.mixture.table, weights=weights))
@@ -292,12 +313,10 @@ def test_the_report_leads_with_the_answer_and_keeps_names_as_text(study, tmp_pat
     assert f"a change of {100 * study.average()['mean'].item():+.1f} percentage points" in opening
     assert f"{100 * TABLE.cured[TABLE.drug == 'placebo'].mean():.1f}% among the" in opening
     assert (
-        f"By {html.escape(name)}" in opening
-        and "E-value" in page
-        and "The links in cluster 0" in page
+        f"By {html.escape(name)}" in opening and "E-value" in page and "links in subgroup 0" in page
     )
     assert "<script" not in page and "<b>" not in page and "://" not in page
-    assert "share a cluster. Dark" not in page
+    assert "Dark, sharp squares" not in page
 
 
 @pytest.mark.slow
