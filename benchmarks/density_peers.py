@@ -20,7 +20,7 @@ def latent_classes(
     train: Codes, test: Codes, levels: Sequence[int], seed: int
 ) -> tuple[Float[np.ndarray, " row"], int]:
     """The log probabilities, and the number of classes that BIC chose."""
-    membership = _membership_by_bic(train, levels, seed)
+    membership = membership_by_bic(train, levels, seed)
     joint = np.tile(np.log(membership.mean(0)), (len(test), 1))
     for column, size in enumerate(levels):
         # Unsmoothed, one level that a class never showed would decide the comparison.
@@ -30,7 +30,7 @@ def latent_classes(
     return logsumexp(joint, 1), membership.shape[1]
 
 
-def _membership_by_bic(
+def membership_by_bic(
     train: Codes, levels: Sequence[int], seed: int
 ) -> Float[np.ndarray, "row class"]:
     patterns, inverse, repeats = np.unique(train, axis=0, return_inverse=True, return_counts=True)

@@ -1,0 +1,263 @@
+"""The subgroups of default fits: against long runs, across seeds, and where the truth is known.
+
+    python benchmarks/subgroups.py [--only PART ...] [--tables NAME ...] [--replicates SEEDS]
+
+The parts "long_runs" and "jumps" read the fits that `time_to_answer.py --baseline` has kept.
+"""
+
+import warnings
+from unittest import mock
+
+import cardiotoxicity
+import harness
+import numpy as np
+import time_to_answer
+from density_peers import membership_by_bic
+from paper_simulation import QUANTILES, simulate
+from pgmpy.readwrite import BIFReader
+from scipy.optimize import linear_sum_assignment
+from scipy.special import logsumexp
+from sklearn.metrics import adjusted_rand_score
+
+import numpyro_dagmix as dm
+from numpyro_dagmix._run import mode_search
+from numpyro_dagmix._run.answers import answers_of
+from numpyro_dagmix._summaries.likelihood import pointwise_log_likelihood
+
+# Two sizes share each compiled sampler, which pads the rows to a power of two.
+NULL_ROWS, TABLES = (300, 500, 2100, 3000), 20
+COLUMNS, LEVELS = 10, (2, 3)
+
+
+def default_fit(table, seed, **arguments):
+    return dm.fit(table, seed=seed, progress_bar=False, **arguments)
+
+
+def real_table(options, name):
+    table = dm.read_table(path := harness.shared_file(options, time_to_answer.FILES[name]))
+    items = table.names[: time_to_answer.SURVEY_ITEMS]
+    return dm.read_table(path, columns=items) if name == "election" else table
+
+
+def answers(fit):
+    """The membership, and each kind of answer's means and errors, by (subgroup, item)."""
+    found = {"membership": fit.subgroups().membership().to_numpy()}
+    for each in answers_of(fit._posterior):
+        count = len(each.averages.mean)
+        found[each.kind] = each.averages.mean.reshape(count, -1)
+        found[f"{each.kind} error"] = each.averages.error.reshape(count, -1)
+    return found | {"converged": fit.diagnostics().converged}
+
+
+def pairs(first, second):
+    """The subgroups of two fits that match, by the correlation of their memberships."""
+    if first.shape[1] == second.shape[1] == 1:
+        return np.array([0]), np.array([0])
+    correlations = np.corrcoef(first.T, second.T)[: first.shape[1], first.shape[1] :]
+    ours, theirs = linear_sum_assignment(correlations, maximize=True)
+    alike = correlations[ours, theirs] > 0.5
+    return ours[alike], theirs[alike]
+
+
+def kept_fit(options, name, version):
+    path = time_to_answer.results_folder(options, name, version) / "fit.nc"
+    harness.check(path.exists(), f"time_to_answer.py --baseline has kept {path}")
+    return dm.load(path)
+
+
+def gaps(found, reference):
+    ours, theirs = pairs(np.array(found["membership"]), np.array(reference["membership"]))
+
+    def largest(kind):
+        return f"{np.abs(np.array(found[kind])[ours] - reference[kind][theirs]).max():.3f}"
+
+    return {
+        "Shares": " ".join(f"{share:.2f}" for share in np.ravel(found["shares"])),
+        "Long run's": " ".join(f"{share:.2f}" for share in np.ravel(reference["shares"])),
+        "Largest gap in shares": largest("shares"),
+        "In profiles": largest("profiles"),
+        "In edges": largest("edge probabilities"),
+    }
+
+
+def leave_one_out(fit):
+    """Each row's log probability given the others, by importance sampling (Gelfand et al. 1992)."""
+    values = pointwise_log_likelihood(fit._posterior).reshape(-1, len(fit.table.codes))
+    return np.log(len(values)) - logsumexp(-values, 0)
+
+
+def long_runs(options):
+    rows = []
+    for name in options.tables:
+        short, long = (kept_fit(options, name, version) for version in ("current", "baseline"))
+        gain = leave_one_out(short) - leave_one_out(long)
+        rows.append(
+            {"Table": name, "Long run converged": long.diagnostics().converged}
+            | gaps(answers(short), answers(long))
+            | {"Leave-one-out gain": harness.estimate(gain, form="+.4f")}
+        )
+    harness.print_table("The command's fit against the baseline's long run", rows)
+
+
+def reference(options):
+    harness.shared_file(options, "reference/cardiotoxicity.npz")
+    table, known = cardiotoxicity.load(options.shared)
+    fit = default_fit(table, 0, prior=dm.Prior.paper(), constraints=cardiotoxicity.CONSTRAINTS)
+    shares = np.bincount(known["partition"]) / len(table)
+    edges = np.abs(fit.edge_probabilities().to_numpy() - known["edge_probabilities"]).max()
+    print(f"\nCardiotoxicity: shares {fit.subgroups().summary()['share'].round(3).tolist()}, and")
+    print(f"{shares.round(3)} in the reference's partition; subjects' edges within {edges:.3f}.")
+
+
+def jumps(options):
+    """Of the six tables, only the legislators' chains begin to jump."""
+
+    def without_jumps(table):
+        with mock.patch.object(mode_search, "may_jump", return_value=False):
+            return [answers(default_fit(real_table(options, table), 0))]
+
+    cases = [{"table": "legislators"}]
+    fits = {
+        "With jumps": answers(kept_fit(options, "legislators", "current")),
+        "Without": harness.collect("no_jumps", options, cases, without_jumps).iloc[0],
+    }
+    long = answers(kept_fit(options, "legislators", "baseline"))
+    rows = [
+        {"Default fit": name, "Error of shares": f"{np.max(found['shares error']):.3f}"}
+        | gaps(found, long)
+        for name, found in fits.items()
+    ]
+    harness.print_table("The legislators, against the converged long run", rows)
+
+
+def spread_over_error(fits, kind):
+    """Both are root mean squares, over the items of the subgroups that every seed has."""
+    first = np.array(fits.membership.iloc[0])
+    places = [dict(zip(*pairs(first, np.array(own)), strict=True)) for own in fits.membership]
+    shared = sorted(set.intersection(*map(set, places)))
+    means, errors = (
+        np.array(
+            [np.array(own)[[at[k] for k in shared]] for own, at in zip(f, places, strict=True)]
+        )
+        for f in (fits[kind], fits[f"{kind} error"])
+    )
+    return f"{np.sqrt(means.var(0, ddof=1).mean() / (errors**2).mean()):.2f}", len(shared)
+
+
+def seeds(options):
+    def run(table, seed):
+        return [answers(default_fit(real_table(options, table), seed))]
+
+    cases = [{"table": t, "seed": s} for s in range(options.replicates) for t in options.tables]
+    rows = []
+    for name, fits in harness.collect("seeds", options, cases, run).groupby("table", sort=False):
+        counts = fits.shares.map(len).value_counts().items()
+        row = {"Table": name, "Seeds": len(fits), "Converged": fits.converged.sum()}
+        row["Subgroups"] = ", ".join(f"{count} in {times}" for count, times in counts)
+        for kind in "shares", "profiles", "edge probabilities":
+            row[kind.capitalize()], row["In every seed"] = spread_over_error(fits, kind)
+        rows.append(row)
+    harness.print_table("The seeds' spread over the stated Monte Carlo error", rows)
+
+
+def random_network(rng):
+    """Each column has a fifth of the earlier ones as parents, up to three, and uniform tables."""
+    names = [f"X{place}" for place in range(COLUMNS)]
+    levels = {name: list(range(LEVELS[place % 2])) for place, name in enumerate(names)}
+    order = rng.permutation(names).tolist()
+    parents = {c: [p for p in order[:i] if rng.random() < 0.2][:3] for i, c in enumerate(order)}
+    tables = {
+        name: rng.dirichlet(np.ones(len(levels[name])), [len(levels[p]) for p in parents[name]])
+        for name in names
+    }
+    return dm.Network(levels, parents, tables)
+
+
+def one_network(options):
+    def run(network, rows, seed):
+        if network == "child":
+            model = BIFReader(str(harness.shared_file(options, "data/child.bif"))).get_model()
+        else:
+            model = random_network(np.random.default_rng(seed))
+        fit = default_fit(dm.simulate_networks([model], rows, seed=seed).table, seed)
+        return [{"count": len(fit.subgroups()), "converged": fit.diagnostics().converged}]
+
+    cases = [
+        {"network": ("random", "child")[seed % 2], "rows": NULL_ROWS[seed // 2 % 4], "seed": seed}
+        for seed in range(1 if options.quick else TABLES)
+    ]
+    fits = harness.collect("one_network", options, cases, run)
+    print(f"\nOne subgroup in {(fits['count'] == 1).sum()} of {len(fits)} tables from one network;")
+    print(f"{fits.converged.sum()} of the fits converged.")
+    harness.check((fits["count"] == 1).mean() >= 0.95, "one network gives one subgroup")
+
+
+def recovery(truth, fit, population):
+    """A true group with no subgroup of its own counts as a miss of its share."""
+    membership, summary = fit.subgroups().membership().to_numpy(), fit.subgroups().summary()
+    indicators = np.eye(truth.groups.max() + 1)[truth.groups]
+    groups, subgroups = linear_sum_assignment(indicators.T @ membership, maximize=True)
+    shares, ends = np.array(population)[groups], summary.iloc[subgroups]
+    return {
+        "count": len(summary),
+        "covered": ((ends["lower"] <= shares) & (shares <= ends["upper"])).sum(),
+        "groups": indicators.shape[1],
+        "subgroups()": adjusted_rand_score(truth.groups, membership.argmax(1)),
+        "partition()": adjusted_rand_score(truth.groups, fit.partition()),
+        "converged": fit.diagnostics().converged,
+    }
+
+
+def report_recovery(title, fits):
+    methods = [name for name in ("subgroups()", "partition()", "StepMix") if name in fits]
+    row = {f"ARI, {name}": harness.estimate(fits[name]) for name in methods}
+    row["Right count"] = f"{(fits['count'] == fits.groups).sum()} of {len(fits)}"
+    row["Shares covered"] = f"{fits.covered.sum()} of {fits.groups.sum()}"
+    harness.print_table(title, [row | {"Converged": fits.converged.sum()}])
+
+
+def paper(options):
+    def run(**case):
+        truth, seed = simulate(**case)
+        codes = dm.read_table(truth.table).codes
+        classes = membership_by_bic(codes, [2] * codes.shape[1], seed).argmax(1)
+        peer = {"StepMix": adjusted_rand_score(truth.groups, classes)}
+        return [recovery(truth, default_fit(truth.table, seed), (0.5, 0.5)) | peer]
+
+    cases = [
+        {"rows": 200, "quantile": quantile, "replicate": replicate}
+        for replicate in range(TABLES // 2)
+        for quantile in QUANTILES
+    ]
+    fits = harness.collect("paper_subgroups", options, cases[: 1 if options.quick else None], run)
+    report_recovery("The paper's simulation, with 200 rows a cluster", fits)
+
+
+def shares(options):
+    def run(seed):
+        rng = np.random.default_rng([1, seed])
+        population = [(0.6, 0.4), (0.5, 0.3, 0.2)][seed % 2]
+        networks = [random_network(rng) for _ in population]
+        truth = dm.simulate_networks(networks, rng.multinomial(500, population), seed=seed)
+        return [recovery(truth, default_fit(truth.table, seed), population)]
+
+    cases = [{"seed": seed} for seed in range(1 if options.quick else TABLES)]
+    report_recovery("Mixtures of random networks", harness.collect("shares", options, cases, run))
+
+
+def main():
+    simulated, real = [one_network, shares, paper], [reference, long_runs, jumps, seeds]
+    parts = {part.__name__: part for part in simulated + real}
+    parser = harness.parser(__doc__, replicates=10)
+    parser.add_argument("--only", nargs="+", choices=parts, help="default: all parts")
+    tables = list(time_to_answer.FILES)
+    parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    parser.set_defaults(converge=True)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", dm.DagmixWarning)
+    for name in options.only or (["one_network", "shares"] if options.quick else parts):
+        parts[name](options)
+
+
+if __name__ == "__main__":
+    main()
