@@ -24,8 +24,7 @@ from numpyro_dagmix._run import mode_search
 from numpyro_dagmix._run.answers import answers_of
 from numpyro_dagmix._summaries.likelihood import pointwise_log_likelihood
 
-# Two sizes share each compiled sampler, which pads the rows to a power of two.
-NULL_ROWS, TABLES = (300, 500, 2100, 3000), 20
+NULL_ROWS, TABLES = (300, 1000, 3000), 20
 COLUMNS, LEVELS = 10, (2, 3)
 
 
@@ -183,7 +182,7 @@ def one_network(options):
         return [{"count": len(fit.subgroups()), "converged": fit.diagnostics().converged}]
 
     cases = [
-        {"network": ("random", "child")[seed % 2], "rows": NULL_ROWS[seed // 2 % 4], "seed": seed}
+        {"network": ("random", "child")[seed % 2], "rows": NULL_ROWS[seed // 2 % 3], "seed": seed}
         for seed in range(1 if options.quick else TABLES)
     ]
     fits = harness.collect("one_network", options, cases, run)

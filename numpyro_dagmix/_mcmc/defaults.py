@@ -10,6 +10,7 @@ from numpyro_dagmix._model.constraints import EdgeRules
 
 PAPER_MIX = {"insert": 1, "delete": 1, "reverse": 1}
 FULL_MIX = {"insert": 7, "delete": 7, "reverse": 2, "replace": 2, "trade": 1, "rewire": 1}
+SHORT_TABLE = 1000  # rows, among which a needless cluster dies within a short warm-up
 
 
 def cumulative_mix(shares: dict[str, int]) -> np.ndarray:
@@ -24,7 +25,7 @@ def blocked_draws(rounds: int, graph_chance: float, sizes: tuple[float, float]) 
 def split_merge_moves(chances: tuple[float, float], least: int, steps: int = 150) -> SplitMerge:
     # Annealing and the proposal lose tens of nats, which would keep a chain in the mode where it
     # began. Early in warm-up, splits and merges alike are forgiven that much.
-    leniency = np.float32(40)
+    leniency = np.full(2, 40, np.float32)
     return SplitMerge._make(
         [np.array(chances, np.float32), np.int32(least), np.int32(steps), leniency]
     )
@@ -65,3 +66,18 @@ def make_plan(
     # An attempt costs 10 to 30 sweeps, and most of those that succeed come early.
     fields["split_merge"] = split_merge_moves((0.05, 0.005), min(num_rows // 8 + 1, 10))
     return Plan(**fields)
+
+
+def for_short_chains(plan: Plan, num_rows: int) -> Plan:
+    """The plan with more splits early in warm-up, and readier ones, if the table is short.
+
+    One dense graph hides the subgroups from up to a tenth of the chains. A long chain gets out by
+    itself, but a short one would stay there.
+    """
+    if plan.split_merge is None or num_rows > SHORT_TABLE:
+        return plan
+    changes: dict[str, Any] = {
+        "chances": np.array([0.12, plan.split_merge.chances[1]], np.float32),
+        "leniency": np.array([120, plan.split_merge.leniency[1]], np.float32),
+    }
+    return plan._replace(split_merge=plan.split_merge._replace(**changes))

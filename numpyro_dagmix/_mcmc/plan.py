@@ -11,7 +11,8 @@ class SplitMerge(NamedTuple):
     chances: Float[Array, " 2"]  # of an attempt in a sweep, in the first half of warm-up and later
     least: Int[Array, ""]  # rows in each part
     steps: Int[Array, ""]  # of the annealing of each DAG
-    leniency: Float[Array, ""]  # added to the log ratio, fading to 0 halfway through warm-up
+    # Added to the log ratios of a split and of a merge, fading to 0 halfway through warm-up.
+    leniency: Float[Array, " 2"]
 
 
 class Blocks(NamedTuple):

@@ -100,11 +100,11 @@ def split_merge(
     clusters: Clusters,
     concentration: Array,
     extra: Extra,
-    leniency: Array,
+    leniency: Float[Array, " 2"],
 ) -> tuple[Clusters, Bool[Array, ""], Bool[Array, ""]]:
     """One Metropolis-Hastings move. Also says whether one was possible, and was accepted.
 
-    It is exact if `leniency`, which is added to the log ratio in either direction, is 0.
+    It is exact if `leniency`, which is added to the log ratios of a split and a merge, is 0.
     """
     assert plan.split_merge is not None
     labels, least, choices = clusters.labels, plan.split_merge.least, substream(stream, 0)
@@ -137,7 +137,8 @@ def split_merge(
             + jnp.where(second, -staying, 0).sum()
         )
         log_ratio = jnp.where(pair.is_split, log_ratio, -log_ratio)
-        accept = jnp.log(uniform(choices, 2)) < log_ratio + leniency
+        forgiven = jnp.where(pair.is_split, leniency[0], leniency[1])
+        accept = jnp.log(uniform(choices, 2)) < log_ratio + forgiven
         moved = jnp.where(second, jnp.where(pair.is_split, pair.other, pair.kept), labels)
         order, used = fused(lambda z: list_slots(slot_sizes(z, len(parents))), moved)
         proposed = clusters._replace(labels=moved, parents=parents, order=order, used=used)

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from numpyro_dagmix._effects.graphs.questions import Question
 from numpyro_dagmix._errors import ConvergenceWarning, warn
 from numpyro_dagmix._io import fit_file
+from numpyro_dagmix._mcmc.defaults import for_short_chains
 from numpyro_dagmix._mcmc.jumps.modes import Modes
 from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
 from numpyro_dagmix._mcmc.plan import Plan
@@ -129,6 +130,8 @@ class _Run:
         # Warm-up proper ends where it was first meant to, however much is discarded later.
         self.warmup = posterior.settings.get("call", posterior.settings)["num_warmup"]
         target, plan = self.problem.padded_target, self.problem.plan(self.warmup)
+        if self.short and isinstance(plan, Plan):
+            plan = for_short_chains(plan, len(posterior.table.codes))
         run = {
             "table or model": target,
             "settings": (plan, repr(self.schedule)),

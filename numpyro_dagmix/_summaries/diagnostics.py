@@ -12,7 +12,7 @@ import pandas as pd
 from numpyro_dagmix._model.draws import TRACES, Draws
 from numpyro_dagmix._summaries.edges import average_edges
 from numpyro_dagmix._summaries.posterior import Posterior
-from numpyro_dagmix._summaries.prediction_gap import prediction_gap
+from numpyro_dagmix._summaries.prediction_gap import compared_chains, prediction_gap
 from numpyro_dagmix._summaries.similarity import similarity
 from numpyro_dagmix._summaries.traces import STATISTICS, comparable, is_constant, trace_statistics
 
@@ -149,7 +149,7 @@ def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
         "subgroups": max(short["subgroups"], tail_shortfall(moving[~of_graphs])),
     }
     gap = prediction_gap(posterior) if predictions and problems else math.nan
-    most = MOST_PREDICTION_GAP * math.sqrt((2 * num_chains - 1) / 7)
+    most = MOST_PREDICTION_GAP * math.sqrt((2 * len(compared_chains(posterior)) - 1) / 7)
     by_gap = math.inf if math.isnan(gap) else max((gap / most) ** 2, least)
     for found in short, to_stop:
         found["all"] = max(found.values())

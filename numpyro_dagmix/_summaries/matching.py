@@ -22,6 +22,8 @@ SAMPLED_ROWS, SAMPLED_DRAWS, STARTS, ROUNDS = 4000, 320, 4, 4
 # Two unrelated ways to halve a table have an index of a third, and a half of a subgroup has 0.5.
 LEAST_JACCARD = 0.4
 LEAST_ROWS, LEAST_SHARE = 10, 0.01
+# Of more than two subgroups. The last two need none, or chains in rival modes would read as one.
+LEAST_STABILITY = 0.7
 
 Labels = Int[np.ndarray, "draw row"]
 # Each row's probability of each subgroup, in the draws that hold that subgroup.
@@ -139,12 +141,13 @@ class _Clusters:
 
     def averaged(
         self, memberships: Memberships, least: float
-    ) -> tuple[Memberships, Int[np.ndarray, " subgroup"]]:
-        """The mean of each subgroup's matches, and how many those are."""
+    ) -> tuple[Memberships, Float[np.ndarray, " subgroup"]]:
+        """The mean of each subgroup's matches, and the share of draws that have one."""
         matches = self.matched(memberships, least) == np.arange(len(memberships))[:, None]
         counts = matches.sum(1)
         totals = matches.astype(np.float32) @ self.members
-        return totals / np.maximum(counts, 1, dtype=np.float32)[:, None], counts
+        means = totals / np.maximum(counts, 1, dtype=np.float32)[:, None]
+        return means, counts / (len(self.bounds) - 1)
 
     def agreement(self, memberships: Memberships) -> float:
         """How well these subgroups account for the clusters: Jaccard indices weighted by rows."""
@@ -167,15 +170,19 @@ def _of_one_chain(labels: Labels, num_large: Int[np.ndarray, " draw"]) -> Member
 
 
 def _refined(clusters: _Clusters, memberships: Memberships) -> Memberships:
-    """Average over all chains, and drop one at a time those that are likeliest for too few rows."""
+    """Average over all chains, and drop the subgroups that are too faint, one at a time."""
     while len(memberships) > 1:
         for _ in range(ROUNDS):
-            memberships, counts = clusters.averaged(memberships, LEAST_JACCARD)
-        chances = memberships * counts[:, None]
+            memberships, stability = clusters.averaged(memberships, LEAST_JACCARD)
+        chances = memberships * stability[:, None]
         likeliest = np.bincount(chances.argmax(0), chances.max(0) > 0, len(chances))
-        if likeliest.min() >= least_rows(memberships.shape[1]):
+        if likeliest.min() < least_rows(memberships.shape[1]):
+            faintest = np.lexsort((chances.sum(1), likeliest))[0]
+        elif stability.min() < LEAST_STABILITY and len(memberships) > 2:
+            faintest = stability.argmin()
+        else:
             break
-        memberships = np.delete(memberships, np.lexsort((chances.sum(1), likeliest))[0], 0)
+        memberships = np.delete(memberships, faintest, 0)
     return memberships
 
 

@@ -4,10 +4,11 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from numpyro_dagmix._model.draws import Draws
 from numpyro_dagmix._summaries.counting import completed_rows
+from numpyro_dagmix._summaries.monte_carlo import chain_groups
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._summaries.prediction import Predictive
 from numpyro_dagmix._xla.ragged import ramp, starts
@@ -18,13 +19,20 @@ CELLS = 200
 LEAST_DRAWS, MOST_DRAWS, COUNTED_CELLS = 4, 125, 10**7
 
 
+def compared_chains(posterior: Posterior) -> list[Int[np.ndarray, " chain"]]:
+    """The sets of chains whose predictions are compared: single long ones, or groups of short."""
+    chains = np.arange(len(posterior.draws.labels))
+    sets = chain_groups(len(chains)) if posterior.settings.get("until") == "answers" else chains
+    return [chains[sets == number] for number in np.unique(sets)]
+
+
 def prediction_gap(posterior: Posterior) -> float:
-    """For the half of a chain that is furthest from the mean of all halves.
+    """For the half of a chain, or of a group of short ones, that is furthest from the mean of all.
 
     Fixed random cells of the table are each predicted from the rest of their row. The gap is the
     root mean square of the total variation distances.
     """
-    table, (num_chains, num_draws, _) = posterior.table, posterior.draws.labels.shape
+    table, num_draws = posterior.table, posterior.draws.labels.shape[1]
     rng, (num_rows, width) = np.random.default_rng(0), table.codes.shape
     rows, columns = rng.integers(num_rows, size=CELLS), rng.permutation(max(CELLS, width))[:CELLS]
     columns %= width
@@ -35,8 +43,8 @@ def prediction_gap(posterior: Posterior) -> float:
     codes[np.arange(len(codes)), np.repeat(columns, levels)] = ramp(levels)
     most = int(np.clip(COUNTED_CELLS // table.codes.size, LEAST_DRAWS, MOST_DRAWS))
 
-    def predict(chain: int, half: np.ndarray) -> Float[np.ndarray, " level"]:
-        chosen = np.ix_(np.array([chain]), half[:: math.ceil(len(half) / most)])
+    def predict(chains: np.ndarray, half: np.ndarray) -> Float[np.ndarray, " level"]:
+        chosen = np.ix_(chains, half[:: math.ceil(len(chains) * len(half) / most)])
         draws = posterior.draws
         stats = {name: values[chosen] for name, values in draws.stats.items()}
         part = Draws(draws.labels[chosen], draws.parents[chosen], draws.imputed[chosen], stats)
@@ -44,6 +52,6 @@ def prediction_gap(posterior: Posterior) -> float:
         return np.exp(joint - np.repeat(np.logaddexp.reduceat(joint, starts(levels)), levels))
 
     halves = np.array_split(np.arange(num_draws), 2)
-    found = np.array([predict(chain, half) for chain in range(num_chains) for half in halves])
+    found = np.array([predict(own, half) for own in compared_chains(posterior) for half in halves])
     distances = np.add.reduceat(np.abs(found - found.mean(0)), starts(levels), axis=1) / 2
     return float(np.sqrt((distances**2).mean(1).max()))

@@ -114,7 +114,7 @@ def test_a_user_s_terms_are_kept(monkeypatch):
             return right(target, odds - broken * odds.mean(0), *parts)
 
         def step(clusters, stream):
-            given = clusters, np.float32(1), jax.numpy.asarray(extra), np.float32(0)
+            given = clusters, np.float32(1), jax.numpy.asarray(extra), np.zeros(2, np.float32)
             clusters = split_merge(stream, target, plan, *given)[0]
             return clusters, clusters.labels
 

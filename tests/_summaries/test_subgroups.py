@@ -95,6 +95,13 @@ def test_a_subgroup_that_is_absent_from_some_draws_says_so():
     assert own["mean"].item() > 0.98 and own["lower"].item() > 0.85
 
 
+def test_a_third_subgroup_that_is_often_absent_counts_as_a_piece():
+    labels = EXACT.copy()
+    labels[:, :20, TRUTH == 2] = 0
+    summary = subgroups(labels).summary()
+    np.testing.assert_allclose(summary[["share", "split"]], [[0.7, 0.6], [0.3, 0]])
+
+
 def test_a_subgroup_that_is_split_in_some_draws_keeps_both_pieces():
     labels = EXACT.copy()
     labels[:, :15, :45] = 3
