@@ -22,8 +22,11 @@ SAMPLED_ROWS, SAMPLED_DRAWS, STARTS, ROUNDS = 4000, 320, 4, 4
 # Two unrelated ways to halve a table have an index of a third, and a half of a subgroup has 0.5.
 LEAST_JACCARD = 0.4
 LEAST_ROWS, LEAST_SHARE = 10, 0.01
-# Of more than two subgroups. The last two need none, or chains in rival modes would read as one.
-LEAST_STABILITY = 0.7
+# Members must be this much likelier to lie in a subgroup than other rows are. Clusters of random
+# rows, which a table of unrelated columns has in every draw, fall far short.
+LEAST_SEPARATION = 0.1
+# The share of draws that must hold it. The last two need less, lest rival modes read as one group.
+LEAST_STABILITY, LEAST_STABILITY_OF_TWO = 0.7, 0.4
 
 Labels = Int[np.ndarray, "draw row"]
 # Each row's probability of each subgroup, in the draws that hold that subgroup.
@@ -94,6 +97,12 @@ def _evenly(items: np.ndarray | list[np.ndarray], most: int) -> np.ndarray:
     return np.asarray(items)[places]
 
 
+def _inside_and_outside(memberships: Memberships) -> Float[np.ndarray, "2 subgroup"]:
+    """A subgroup's mean probability among the rows that lie in it, and among the others."""
+    weights = np.array([memberships, 1 - memberships])
+    return (weights * memberships).sum(2) / np.maximum(weights.sum(2), 1e-6)
+
+
 class _Clusters:
     """The large clusters of some draws, which are each draw's first slots."""
 
@@ -109,8 +118,7 @@ class _Clusters:
         Where subgroups overlap, even a true match has a mean probability far under 1. So the scale
         runs from the mean among the rows outside the subgroup to the mean among those inside.
         """
-        inside = (memberships**2).sum(1) / np.maximum(memberships.sum(1), 1e-6)
-        outside = (memberships * (1 - memberships)).sum(1) / np.maximum((1 - memberships).sum(1), 1)
+        inside, outside = _inside_and_outside(memberships)
         means = self.members @ memberships.T / self.sizes
         return np.clip((means - outside) / np.maximum(inside - outside, 1e-6), 0, 1)
 
@@ -170,20 +178,29 @@ def _of_one_chain(labels: Labels, num_large: Int[np.ndarray, " draw"]) -> Member
 
 
 def _refined(clusters: _Clusters, memberships: Memberships) -> Memberships:
-    """Average over all chains, and drop the subgroups that are too faint, one at a time."""
+    """Average over all chains, and drop the subgroups that are too faint, until none is."""
     while len(memberships) > 1:
         for _ in range(ROUNDS):
             memberships, stability = clusters.averaged(memberships, LEAST_JACCARD)
-        chances = memberships * stability[:, None]
-        likeliest = np.bincount(chances.argmax(0), chances.max(0) > 0, len(chances))
-        if likeliest.min() < least_rows(memberships.shape[1]):
-            faintest = np.lexsort((chances.sum(1), likeliest))[0]
-        elif stability.min() < LEAST_STABILITY and len(memberships) > 2:
-            faintest = stability.argmin()
-        else:
+        if not len(faint := _too_faint(memberships, stability)):
             break
-        memberships = np.delete(memberships, faintest, 0)
+        memberships = np.delete(memberships, faint[: len(memberships) - 1], 0)
     return memberships
+
+
+def _too_faint(
+    memberships: Memberships, stability: Float[np.ndarray, " subgroup"]
+) -> Int[np.ndarray, " dropped"]:
+    """The subgroups to drop next. Most go singly, since the loss of one can steady another."""
+    inside, outside = _inside_and_outside(memberships)
+    if (blurred := inside - outside < LEAST_SEPARATION).any():
+        return np.flatnonzero(blurred)
+    chances = memberships * stability[:, None]
+    likeliest = np.bincount(chances.argmax(0), chances.max(0) > 0, len(chances))
+    if likeliest.min() < least_rows(memberships.shape[1]):
+        return np.lexsort((chances.sum(1), likeliest))[:1]
+    least = LEAST_STABILITY if len(memberships) > 2 else LEAST_STABILITY_OF_TWO
+    return np.argsort(stability)[: int(stability.min() < least)]
 
 
 def _largest_first(

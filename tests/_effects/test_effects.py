@@ -344,7 +344,7 @@ def test_sound_data_and_a_stray_cluster_give_no_warning():
     assert effect.description == (
         "The change in the probability that x2 is 1 when x1 is set to 1 rather than 0."
     )
-    assert effect.description in repr(effect) and "cluster 1" in repr(effect)
+    assert effect.description in repr(effect) and "subgroup 0" in repr(effect)
 
 
 @pytest.mark.parametrize("treated", [(1, 1), (0.5, 1)], ids=["all treated", "all of a stratum"])

@@ -61,7 +61,7 @@ def test_annealing_estimates_the_evidence_without_bias(rises):
 def attempts(target, plan, clusters):
     def step(clusters, stream):
         move = partial(split_merge, stream, target, plan, clusters, np.float32(1), None)
-        return move(np.float32(0))[0], None
+        return move(np.zeros(2, np.float32))[0], None
 
     return jax.lax.scan(step, clusters, STREAMS[:12])[0].labels
 

@@ -4,11 +4,13 @@ import os
 import pickle
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+import tqdm
 from enumeration import LIMIT, TINY, discrepancies, exact_posterior
 from numpyro.infer import MCMC
 
@@ -105,6 +107,8 @@ def test_vectorized_chains_match_enumeration():
 def test_progress_bar_full_slots_and_an_edited_array(monkeypatch, capsys):
     for name in ("CI", "PYTEST_XDIST_WORKER"):
         monkeypatch.delenv(name, raising=False)  # NumPyro hides its bar under these
+    # The bar is to show every state, however fast they come.
+    monkeypatch.setattr(tqdm, "trange", partial(tqdm.trange, mininterval=0))
     run = MCMC(dm.DAGMixtureGibbs(sampler="paper", num_slots=2), num_warmup=5, num_samples=50)
     table = TINY.copy()
     run.run(jax.random.key(0), table)

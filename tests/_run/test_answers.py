@@ -36,13 +36,16 @@ def test_chains_that_differ_only_in_a_trace_that_nobody_reads_converge():
     assert "nested_r_hat" in repr(found) and "nested_r_hat" in found._repr_html_()
 
 
-def test_chains_in_different_modes_say_what_they_share_and_where_they_differ():
+@pytest.mark.parametrize(
+    ("lacking", "words"), [(4, "subgroup 2 is held by 12"), (6, "further clusters are held by 10")]
+)
+def test_chains_in_different_modes_say_what_they_share_and_where_they_differ(lacking, words):
     labels = LABELS.copy()
-    labels[:6, :, TRUTH == 2] = 0
+    labels[:lacking, :, TRUTH == 2] = 0
     found = judged(labels)
     assert not found.converged and not found.settled["subgroups"] and found.settled["graphs"]
-    assert "All 16 chains hold subgroups 0 and 1; subgroup 2 is held by 10." in found.verdict
-    assert "They differ on 2 of the shares" in found.verdict and "Converged" not in found.verdict
+    assert f"All 16 chains hold subgroups 0 and 1; {words}." in found.verdict
+    assert "of the shares, most on" in found.verdict and "Converged" not in found.verdict
 
 
 def test_an_edge_on_which_chains_differ_is_named():

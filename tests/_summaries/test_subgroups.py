@@ -95,11 +95,17 @@ def test_a_subgroup_that_is_absent_from_some_draws_says_so():
     assert own["mean"].item() > 0.98 and own["lower"].item() > 0.85
 
 
-def test_a_third_subgroup_that_is_often_absent_counts_as_a_piece():
+def test_a_third_subgroup_that_is_often_absent_is_mentioned_and_not_listed():
     labels = EXACT.copy()
     labels[:, :20, TRUTH == 2] = 0
-    summary = subgroups(labels).summary()
-    np.testing.assert_allclose(summary[["share", "split"]], [[0.7, 0.6], [0.3, 0]])
+    found = subgroups(labels)
+    np.testing.assert_allclose(found.summary()["share"], [0.58, 0.3])
+    assert "In 60% of the draws, about 20% of the subjects form further clusters" in repr(found)
+
+
+@pytest.mark.parametrize("clusters", [2, 6])
+def test_large_clusters_of_random_rows_are_no_subgroups(clusters):
+    assert len(subgroups(np.random.default_rng(0).integers(clusters, size=(*SHAPE, 300)))) == 1
 
 
 def test_a_subgroup_that_is_split_in_some_draws_keeps_both_pieces():
