@@ -13,6 +13,7 @@ from numpyro_dagmix._networks.network import Network
 from numpyro_dagmix._summaries import subgroup_words
 from numpyro_dagmix._summaries.graph_estimates import estimate_graphs
 from numpyro_dagmix._summaries.labelling import labelled
+from numpyro_dagmix._summaries.matching import NO_SUBGROUP
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._summaries.prediction import Predictive
 from numpyro_dagmix._summaries.profiles import mean_network
@@ -55,7 +56,7 @@ class Subgroups:
             "upper": upper,
             "stability": draws.held.mean(0),
             "mc_error": draws.shares.averages.error,
-            "split": (draws.matches.sum(1) > 1).mean(0),
+            "split": draws.split.mean(0),
         }
         return pd.DataFrame(columns, pd.RangeIndex(len(self), name="subgroup"), copy=True)
 
@@ -74,8 +75,7 @@ class Subgroups:
             values, index = draws.membership.copy(), table.index
         else:
             codes, index = encode_rows(table, rows)
-            in_none = ~draws.matches.any(2, keepdims=True)
-            shares = np.concatenate([draws.matches, in_none], 2)
+            shares = draws.subgroup_of[..., None] == [*range(len(self)), NO_SUBGROUP]
             values = Predictive(self._posterior, None, seed).membership(codes, shares)[:, :-2]
         return labelled(values, "membership", subject=index, subgroup=range(len(self)))
 

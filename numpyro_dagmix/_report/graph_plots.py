@@ -147,10 +147,10 @@ def _draw_link(axes: Axes, curve: Path, link: Link, scale: float) -> None:
     )
     axes.add_patch(arrow)
     # The first four vertices make the curve to the next layer, whose middle no box covers.
-    middle = np.asarray(curve.vertices)[[0, 3]].mean(0)
+    x, y = np.asarray(curve.vertices)[[0, 3]].mean(0)
     backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
     text = f"{link.probability:.2f}"
-    axes.text(*middle, text, ha="center", va="center", size=7 * scale, bbox=backing)
+    axes.text(x, y, text, ha="center", va="center", size=7 * scale, bbox=backing)
 
 
 def _port(layout: Layout, node: Hashable, other: Hashable) -> float:

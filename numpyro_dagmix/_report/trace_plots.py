@@ -68,7 +68,7 @@ def _draw(axes: Axes, trace: np.ndarray, title: str) -> None:
     step = max(1, math.ceil(trace.shape[1] / MOST_POINTS))
     many = len(trace) > len(style.COLOURS)
     numbers = chain_groups(len(trace)) if many else np.arange(len(trace))
-    for number, values in zip(numbers, trace, strict=True):
+    for number, values in zip(numbers.tolist(), trace, strict=True):
         draws, label = range(0, len(values), step), f"{'Group' if many else 'Chain'} {number}"
         axes.plot(
             draws, values[::step], lw=0.6, alpha=0.75, color=style.colour(number), label=label

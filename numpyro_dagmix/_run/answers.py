@@ -59,7 +59,7 @@ class Answers:
     def disagreement(self) -> str:
         """How many of these answers fail, and how far the chains differ on the worst."""
         worst = np.unravel_index(self.length_needed.argmax(), self.length_needed.shape)
-        by_chain = self.averages.chain_means[:, *worst]
+        by_chain = np.moveaxis(self.averages.chain_means, 0, -1)[worst]
         return (
             f"{(self.length_needed > 1).sum():,} of the {self.kind}, most on "
             f"{self.describe(*worst[1:])} subgroup {worst[0]} (from {np.nanmin(by_chain):.2f} to "
@@ -182,7 +182,7 @@ def _who_holds_what(subgroups: SubgroupDraws) -> str:
         parts = [f"No subgroup is held by all {total} chains"]
     for number in np.flatnonzero(holders < total)[:NAMED_SUBGROUPS]:
         parts.append(f"subgroup {number} is held by {holders[number]}")
-    splitters = chains_with(subgroups.matches.sum(1) > 1)
+    splitters = chains_with(subgroups.split)
     for number in np.flatnonzero(splitters)[:NAMED_SUBGROUPS]:
         parts.append(f"subgroup {number} is split in {splitters[number]}")
     if further := chains_with(subgroups.unmatched_shares > 0):

@@ -1,8 +1,8 @@
 """When an automatic run stops. The rule sees no sampler, only one number from each check.
 
 A check says how many times as long the draws must be to pass, and the run grows by that factor,
-within limits. It stops at a check that passes, provided that the check before it said that this
-length would do: a run that stops at its first lucky check is too often wrong. The first check is
+within limits. It stops at a check that passes, provided that the check before it found a pass
+within reach: a run that stops at its first lucky check is too often wrong. The first check is
 of the pilot, the later half of warm-up, whose draws are then dropped.
 
 A driver starts from `with_pilot(schedule)`, keeps the draws after `num_warmup`, and calls
@@ -16,7 +16,10 @@ import numpy as np
 
 from numpyro_dagmix._run.schedule import DEFAULT_WARMUP, Schedule
 
-LEAST_GROWTH, MOST_GROWTH = 1.5, 5
+LEAST_GROWTH, MOST_GROWTH = 2, 3
+# The pilot's draws are dropped, so a mode that they saw needs time to show again.
+MOST_GROWTH_OF_PILOT = 10
+WITHIN_REACH = 5  # after a check that asks for no more, the next may stop the run
 LEAST_PILOT_WARMUP = 100  # sweeps
 # Chains with an R-hat of 2, over so many sweeps and such a share of the cap, cannot pass by then.
 HOPELESS, TRIAL_SWEEPS, TRIAL_SHARE = 100, 10_000, 0.2
@@ -68,11 +71,11 @@ def next_stretch(
     if needed > HOPELESS and long_enough and not schedule.pilot:
         return Stretch(replace(schedule, stopped_early=True), slice(None))  # of no sweeps
 
-    within_reach = needed <= MOST_GROWTH
+    within_reach = needed <= WITHIN_REACH
     adapts = adapt and not within_reach and (schedule.pilot or 3 * now <= schedule.max_sweeps)
     warmup = now if adapts or schedule.pilot else schedule.num_warmup
-    growth = np.clip(needed, 2 if schedule.pilot else LEAST_GROWTH, MOST_GROWTH)
-    goal = warmup + max(int(growth * length), length + 2 * schedule.thinning)
+    growth = np.clip(needed, LEAST_GROWTH, MOST_GROWTH_OF_PILOT if schedule.pilot else MOST_GROWTH)
+    goal = warmup + int(growth * length)
     longer = replace(schedule, pilot=False, decided_at=now if within_reach else None)
     kept = longer.lengthen(goal, warmup, most_draws)
     return None if kept is None else Stretch(longer, kept, adapts)

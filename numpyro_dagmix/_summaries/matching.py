@@ -37,7 +37,7 @@ class Matching(NamedTuple):
     """The subgroup of each cluster of each draw. Subgroup 0 is the largest."""
 
     subgroup_of: Int[np.ndarray, "draw slot"]  # or NO_SUBGROUP
-    count: int
+    num_subgroups: int
 
 
 def least_rows(num_rows: int) -> float:

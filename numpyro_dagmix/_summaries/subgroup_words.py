@@ -79,7 +79,7 @@ def _link_marks(subgroups: SubgroupDraws, number: int) -> list[str]:
 def doubts(subgroups: SubgroupDraws) -> list[str]:
     """Sentences on subgroups that are often absent or split, and on subjects who are in none."""
     found = []
-    absent, split = 1 - subgroups.held.mean(0), (subgroups.matches.sum(1) > 1).mean(0)
+    absent, split = 1 - subgroups.held.mean(0), subgroups.split.mean(0)
     for number in range(min(subgroups.count, MOST_LISTED)):
         if absent[number] >= NOTABLE:
             found.append(f"Subgroup {number} is absent from {absent[number]:.0%} of the draws.")

@@ -34,13 +34,23 @@ class SubgroupDraws:
         self.posterior = posterior
         self.subgroup_of, self.count = match_clusters(posterior)
         self.num_chains, self.num_draws, num_rows = posterior.draws.labels.shape
-        self.matches: Bool[np.ndarray, "draw slot subgroup"]
-        self.matches = self.subgroup_of[..., None] == np.arange(self.count)
-        self.held: Bool[np.ndarray, "draw subgroup"] = self.matches.any(1)
+        # How many of each draw's clusters belong to each subgroup.
+        pieces = self._by_subgroup(np.ones(self.subgroup_of.shape))
+        self.held: Bool[np.ndarray, "draw subgroup"] = pieces > 0
+        self.split: Bool[np.ndarray, "draw subgroup"] = pieces > 1
         # Survey weights add up to Kish's effective number of rows, which widens the intervals.
         weights = posterior.table.weights
         weights = np.ones(num_rows) if weights is None else np.asarray(weights, float)
         self.row_weights = weights * weights.sum() / (weights**2).sum()
+
+    def _by_subgroup(
+        self, values: Float[np.ndarray, "draw slot"]
+    ) -> Float[np.ndarray, "draw subgroup"]:
+        """The sum of `values` over each subgroup's clusters."""
+        draw, slot = np.nonzero(self.subgroup_of != NO_SUBGROUP)
+        totals = np.zeros((len(values), self.count))
+        np.add.at(totals, (draw, self.subgroup_of[draw, slot]), values[draw, slot])
+        return totals
 
     def by_chain(self, values: np.ndarray) -> np.ndarray:
         """Split a first axis of all draws into (chain, draw)."""
@@ -70,12 +80,12 @@ class SubgroupDraws:
     @cached_property
     def sizes(self) -> Float[np.ndarray, "draw subgroup"]:
         """The rows of each subgroup, counted with their survey weights."""
-        return np.einsum("ds,dsg->dg", self.cluster_weights, self.matches)
+        return self._by_subgroup(self.cluster_weights)
 
-    @cached_property
-    def parts(self) -> Float[np.ndarray, "draw slot subgroup"]:
+    def parts(self, draws: slice = slice(None)) -> Float[np.ndarray, "draw slot subgroup"]:
         """How a subgroup is divided among a draw's clusters: a single 1, unless it is split."""
-        weights = self.matches * np.maximum(self.cluster_weights, 1e-12)[..., None]
+        matches = self.subgroup_of[draws, :, None] == np.arange(self.count)
+        weights = matches * np.maximum(self.cluster_weights[draws, :, None], 1e-12)
         return weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
 
     @cached_property
@@ -149,9 +159,9 @@ class SubgroupDraws:
     def edges(self) -> Averages:
         """The probability of each edge, by (subgroup, parent, child)."""
         first = batch_starts(self.num_chains, self.num_draws)
-        parents, bounds = flat(self.posterior.draws.parents), first.ravel()[1:]
-        batches = zip(np.split(parents, bounds), np.split(self.parts, bounds), strict=True)
-        sums = np.array([edge_totals(*batch) for batch in batches])
+        parents = flat(self.posterior.draws.parents)
+        batches = map(slice, first.ravel(), [*first.ravel()[1:], None])
+        sums = np.array([edge_totals(parents[batch], self.parts(batch)) for batch in batches])
         sums = sums.reshape(*first.shape, *sums.shape[1:])
         counts = np.add.reduceat(self.held, first.ravel(), 0, float).reshape(*first.shape, -1, 1, 1)
         return Averages(counts, sums, sums)  # an edge's indicator is its own square

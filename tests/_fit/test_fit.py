@@ -279,11 +279,11 @@ def test_chains_that_stay_far_apart_stop_early_and_say_so(monkeypatch, tmp_path)
         return draws
 
     monkeypatch.setattr(mixture, "to_draws", parted)
-    options = {"sampler": "paper", "max_sweeps": 15_000, "checkpoint": tmp_path / "run.nc"}
+    options = {"sampler": "paper", "max_sweeps": 20_000, "checkpoint": tmp_path / "run.nc"}
     options["until"] = "all"
-    with pytest.warns(dm.ConvergenceWarning, match="stopped early.*by 15,000 sweeps"):
+    with pytest.warns(dm.ConvergenceWarning, match="stopped early.*by 20,000 sweeps"):
         result = fit(**options)
-    assert result.settings["sweeps"] == pytest.approx(13_500, abs=20)
+    assert result.settings["sweeps"] == pytest.approx(16_000, abs=20)
     assert "stopped early" in dm.load(tmp_path / "run.nc").diagnostics().verdict
     assert fit(**options).settings == result.settings
     assert "stopped early" not in result.extend(100, progress_bar=False).diagnostics().verdict

@@ -43,13 +43,13 @@ def test_an_easy_run_decides_in_warm_up():
 def test_with_no_pilot_a_pass_is_confirmed_on_later_draws():
     seen = []
     drive(lambda sweeps: seen.append((sweeps[0], sweeps[-1])) or 0.5, warmup=50)
-    assert seen == [(51, 1050), (51, 1550)]
+    assert seen == [(51, 1050), (51, 2050)]
 
 
 @pytest.mark.parametrize(("before", "stops"), [(5, True), (6, False)])
 def test_a_pass_stops_the_run_only_if_the_check_before_foresaw_it(before, stops):
     kept, _ = drive(lambda sweeps: before if sweeps[-1] == 1000 else 0.5)
-    assert kept[-1] == pytest.approx(3500 if stops else 4750, abs=2)
+    assert kept[-1] == pytest.approx(3500 if stops else 7000, abs=4)
 
 
 def test_a_failure_early_in_the_kept_draws_is_never_dropped():
@@ -60,8 +60,8 @@ def test_a_failure_early_in_the_kept_draws_is_never_dropped():
 @pytest.mark.parametrize(
     ("shortfall", "cap", "end"),
     [
-        (200, 45_000, 13_500),
-        (200, 100_000, 63_500),
+        (200, 45_000, 16_000),
+        (200, 100_000, 46_000),
         (99, 45_000, 45_000),
         (200, 9000, 9000),
     ],
@@ -71,7 +71,7 @@ def test_a_long_run_that_cannot_pass_stops_early(shortfall, cap, end):
     assert kept[-1] == pytest.approx(end, abs=40)
 
 
-@pytest.mark.parametrize(("pilot", "end"), [(1.5, 2000), (3, 2500), (math.inf, 4750)])
+@pytest.mark.parametrize(("pilot", "end"), [(1.5, 2000), (3, 2500), (math.inf, 11_000)])
 def test_the_pilot_sets_the_length_of_the_run(pilot, end):
     kept, _ = drive(lambda sweeps: pilot if sweeps[-1] == 1000 else 0.5)
     assert kept[-1] == pytest.approx(end, abs=4)
@@ -79,7 +79,7 @@ def test_the_pilot_sets_the_length_of_the_run(pilot, end):
 
 def test_moves_do_not_change_after_a_pass_or_near_the_cap():
     assert not drive(lambda sweeps: 0.5, adapts_at=lambda sweeps: True)[1]
-    assert drive(lambda sweeps: 50, cap=20_000, adapts_at=lambda sweeps: True)[1] == [1000, 3500]
+    assert drive(lambda sweeps: 50, cap=20_000, adapts_at=lambda sweeps: True)[1] == [1000, 6000]
 
 
 @pytest.mark.parametrize("thinning", [1, 7])

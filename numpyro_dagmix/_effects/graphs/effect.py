@@ -123,7 +123,7 @@ class Effect:
         For a difference, ``mc_error`` is the standard error of ``mean`` from the finite run.
         """
         subgroups = subgroup_draws(self._posterior)
-        pooled = self._pooled(subgroups.parts)
+        pooled = self._pooled(subgroups.parts())
         rows = [
             self._frame(
                 summarise(Contrasts(*(part[None, number, held] for part in pooled)), self._ratio),
@@ -253,7 +253,7 @@ class Effect:
     def _subgroup_gaps(self, first: int, second: int) -> Float[np.ndarray, " draw"]:
         """The effect in one subgroup less that in another, in the draws that hold both."""
         subgroups = subgroup_draws(self._posterior)
-        values = self._pooled(subgroups.parts[..., [first, second]]).value
+        values = self._pooled(subgroups.parts()[..., [first, second]]).value
         return (values[0] - values[1])[subgroups.held[:, [first, second]].all(1)]
 
     def _subgroup_overlap(self) -> pd.DataFrame:
@@ -261,7 +261,7 @@ class Effect:
         subgroups = subgroup_draws(self._posterior)
         arms = identification.arms(self._posterior, self._question)
         treated, control = (subgroups.membership[arm].sum(0).round().astype(int) for arm in arms)
-        prior_share = pool(subgroups.parts, self._prior_share).sum(1) / subgroups.held.sum(0)
+        prior_share = pool(subgroups.parts(), self._prior_share).sum(1) / subgroups.held.sum(0)
         return pd.DataFrame({"treated": treated, "control": control, "prior_share": prior_share})
 
     def _evaluate(self, clusters: Clusters, rng: np.random.Generator) -> tuple[Risks, Contrasts]:

@@ -7,6 +7,7 @@ from numpyro_dagmix._effects.graphs.interventions import interventional_risks, r
 from numpyro_dagmix._effects.graphs.questions import Question
 from numpyro_dagmix._effects.graphs.summaries import contrast, on_grid, pool
 from numpyro_dagmix._networks.batches import Clusters
+from numpyro_dagmix._summaries.matching import NO_SUBGROUP
 from numpyro_dagmix._summaries.monte_carlo import Averages
 from numpyro_dagmix._summaries.subgroups import SubgroupDraws
 
@@ -23,11 +24,12 @@ def effect_averages(
 
 def subgroup_effects(subgroups: SubgroupDraws, question: Question) -> Averages:
     """The difference in risk in each subgroup, with no work on the clusters that are in none."""
-    posterior, clusters = subgroups.posterior, Clusters(*np.nonzero(subgroups.matches.any(2)))
+    posterior = subgroups.posterior
+    clusters = Clusters(*np.nonzero(subgroups.subgroup_of != NO_SUBGROUP))
     path = relevant_columns(posterior, clusters, question) @ question.contrasted
     risks = interventional_risks(posterior, clusters, question, np.random.default_rng(0), path)
     means, drawn = (
-        pool(subgroups.parts, on_grid(posterior, clusters, contrast(values, ratio=False)))
+        pool(subgroups.parts(), on_grid(posterior, clusters, contrast(values, ratio=False)))
         for values in (risks.mean, risks.drawn)
     )
     return effect_averages(subgroups, means, drawn)
