@@ -55,7 +55,8 @@ def whole_fit(rows, lengths):
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, seconds, **_: compiling.append(seconds * event.endswith(stages))
     )
-    fit, seconds = timed(dm.fit, codes, sampler="parallel", progress_bar=False, **lengths)
+    run = {"sampler": "parallel", "until": "all", "progress_bar": False}
+    fit, seconds = timed(dm.fit, codes, **run, **lengths)
     partition, more = timed(fit.partition)
     found = {
         "rows": rows,

@@ -84,11 +84,8 @@ def effective_draws(options):
 
 def _verdict(fitted, seconds):
     found = fitted.diagnostics()
-    r_hat, ess = found.table.r_hat.max(), found.table.ess_bulk.min()
-    return (
-        f"{seconds:.0f} s, {fitted.settings['sweeps']:,} sweeps, R-hat {r_hat:.3f}, "
-        f"ESS {ess:.0f}, {'converged' if found.converged else 'not converged'}"
-    )
+    verdict = "converged" if found.converged else "not converged"
+    return f"{seconds:.0f} s, {fitted.settings['sweeps']:,} sweeps a chain, {verdict}"
 
 
 def reference(options):

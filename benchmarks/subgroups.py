@@ -6,6 +6,7 @@ The parts "long_runs" and "jumps" read the fits that `time_to_answer.py --baseli
 """
 
 import warnings
+from dataclasses import replace
 from unittest import mock
 
 import cardiotoxicity
@@ -20,12 +21,14 @@ from scipy.special import logsumexp
 from sklearn.metrics import adjusted_rand_score
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._model.draws import select
 from numpyro_dagmix._run import mode_search
 from numpyro_dagmix._run.answers import answers_of
 from numpyro_dagmix._summaries.likelihood import pointwise_log_likelihood
 
 NULL_ROWS, TABLES = (300, 1000, 3000), 20
 COLUMNS, LEVELS = 10, (2, 3)
+SCORED_DRAWS = 400
 
 
 def default_fit(table, seed, **arguments):
@@ -81,7 +84,10 @@ def gaps(found, reference):
 
 def leave_one_out(fit):
     """Each row's log probability given the others, by importance sampling (Gelfand et al. 1992)."""
-    values = pointwise_log_likelihood(fit._posterior).reshape(-1, len(fit.table.codes))
+    draws = fit._posterior.draws
+    spaced = select(draws, slice(None, None, draws.labels[..., 0].size // SCORED_DRAWS))
+    values = pointwise_log_likelihood(replace(fit._posterior, draws=spaced))
+    values = values.reshape(-1, len(fit.table.codes))
     return np.log(len(values)) - logsumexp(-values, 0)
 
 

@@ -143,7 +143,7 @@ def verdict_on(posterior: Posterior, predictions: bool = True) -> Diagnostics:
 def _verdict(posterior: Posterior, answers: list[Answers], table: pd.DataFrame) -> str:
     subgroups = subgroup_draws(posterior)
     failing = [each for each in answers if each.length_needed.max() > 1]
-    passing = table["mc_error"].drop([each.kind for each in failing])
+    passing = table["mc_error"].drop([each.kind for each in failing]).clip(lower=0.001)
     errors = listed([f"{error:.3f} in {kind}" for kind, error in passing.items()], len(passing))
     if subgroups.num_chains == 1:
         return (
