@@ -39,7 +39,7 @@ class Answers:
 
     @property
     def nested_r_hat(self) -> float:
-        """That of the answer on which the groups of chains differ most."""
+        """The nested R-hat of the answer on which the groups of chains differ most."""
         worst = np.nan_to_num(self.averages.group_variance).argmax()
         return float(self.averages.nested_r_hat.flat[worst])
 
@@ -141,6 +141,7 @@ def verdict_on(posterior: Posterior, predictions: bool = True) -> Diagnostics:
 
 
 def _verdict(posterior: Posterior, answers: list[Answers], table: pd.DataFrame) -> str:
+    """The verdict in sentences. `table` has the largest `mc_error` of each kind of answer."""
     subgroups = subgroup_draws(posterior)
     failing = [each for each in answers if each.length_needed.max() > 1]
     passing = table["mc_error"].drop([each.kind for each in failing]).clip(lower=0.001)

@@ -13,6 +13,7 @@ from scipy.optimize import linear_sum_assignment
 
 from numpyro_dagmix._summaries.networks import cluster_sizes
 from numpyro_dagmix._summaries.partition import pooled_labels, read_only
+from numpyro_dagmix._summaries.partition_search import Labels
 from numpyro_dagmix._summaries.posterior import Posterior
 from numpyro_dagmix._xla.ragged import chunks
 
@@ -28,7 +29,6 @@ LEAST_SEPARATION = 0.1
 # The share of draws that must hold it. The last two need less, lest rival modes read as one group.
 LEAST_STABILITY, LEAST_STABILITY_OF_TWO = 0.7, 0.4
 
-Labels = Int[np.ndarray, "draw row"]
 # Each row's probability of each subgroup, in the draws that hold that subgroup.
 Memberships = Float[np.ndarray, "subgroup row"]
 
@@ -46,15 +46,11 @@ def least_rows(num_rows: int) -> float:
 
 
 def match_clusters(posterior: Posterior) -> Matching:
-    """The posterior's subgroups. Cached and read-only."""
-
-    def compute() -> Matching:
-        labels, sizes = pooled_labels(posterior), cluster_sizes(posterior)
-        if posterior.settings.get("known_groups"):
-            return _largest_first(_given_groups(labels, sizes.shape[1]), sizes)
-        return _largest_first(_found_groups(labels, sizes, len(posterior.draws.labels)), sizes)
-
-    return posterior.remember("matching", compute)
+    """The subgroup of each cluster of each of the posterior's draws, read-only."""
+    labels, sizes = pooled_labels(posterior), cluster_sizes(posterior)
+    if posterior.settings.get("known_groups"):
+        return _largest_first(_given_groups(labels, sizes.shape[1]), sizes)
+    return _largest_first(_found_groups(labels, sizes, len(posterior.draws.labels)), sizes)
 
 
 def _given_groups(labels: Labels, num_slots: int) -> Int[np.ndarray, "draw slot"]:
@@ -68,6 +64,7 @@ def _given_groups(labels: Labels, num_slots: int) -> Int[np.ndarray, "draw slot"
 def _found_groups(
     labels: Labels, sizes: Int[np.ndarray, "draw slot"], num_chains: int
 ) -> Int[np.ndarray, "draw slot"]:
+    """Each cluster's subgroup or NO_SUBGROUP, from the chains' draws laid end to end."""
     num_draws, num_rows = labels.shape
     large = sizes >= least_rows(num_rows)
     large[:, 0] = True
@@ -77,13 +74,12 @@ def _found_groups(
     sampled = _evenly(np.arange(num_draws), SAMPLED_DRAWS)
     clusters = _Clusters(labels[sampled], large[sampled].sum(1))
     candidates = []
-    for chain in _evenly(np.array_split(np.arange(num_draws), num_chains), STARTS):
+    for chain in _evenly(np.arange(num_draws).reshape(num_chains, -1), STARTS):
         own = _evenly(chain, SAMPLED_DRAWS // STARTS)
         candidates.append(_refined(clusters, _of_one_chain(labels[own], large[own].sum(1))))
     memberships = max(candidates, key=clusters.agreement)
-    if (
-        len(memberships) == 1
-    ):  # there is nothing to tell apart, so every large cluster is part of it
+    # With one subgroup there is nothing to tell apart, so every large cluster is part of it.
+    if len(memberships) == 1:
         return np.where(large, 0, NO_SUBGROUP)
     subgroup_of = np.full(sizes.shape, NO_SUBGROUP)
     for span in chunks(num_draws, SAMPLED_DRAWS):
@@ -92,9 +88,10 @@ def _found_groups(
     return subgroup_of
 
 
-def _evenly(items: np.ndarray | list[np.ndarray], most: int) -> np.ndarray:
+def _evenly(items: np.ndarray, most: int) -> np.ndarray:
+    """Up to `most` evenly spaced entries along the first axis."""
     places = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
-    return np.asarray(items)[places]
+    return items[places]
 
 
 def _inside_and_outside(memberships: Memberships) -> Float[np.ndarray, "2 subgroup"]:
@@ -130,8 +127,7 @@ class _Clusters:
     def matched(self, memberships: Memberships, least: float) -> Int[np.ndarray, " cluster"]:
         """Each cluster's subgroup, one to one in a draw, where the Jaccard index passes `least`."""
         jaccard = self.jaccard(memberships)
-        gains, subgroups = np.where(jaccard > least, jaccard, 0), np.empty(len(jaccard), int)
-        subgroups[:] = NO_SUBGROUP
+        gains, subgroups = np.where(jaccard > least, jaccard, 0), np.full(len(jaccard), NO_SUBGROUP)
         for start, stop in zip(self.bounds[:-1], self.bounds[1:], strict=True):
             clusters, chosen = linear_sum_assignment(gains[start:stop], maximize=True)
             subgroups[start + clusters] = chosen
@@ -206,6 +202,7 @@ def _too_faint(
 def _largest_first(
     subgroup_of: Int[np.ndarray, "draw slot"], sizes: Int[np.ndarray, "draw slot"]
 ) -> Matching:
+    """The same matches, with the subgroups numbered by their rows over all draws."""
     held = subgroup_of != NO_SUBGROUP
     totals = np.bincount(subgroup_of[held], sizes[held])
     ranks = np.argsort(np.argsort(-totals, kind="stable"))
