@@ -10,10 +10,20 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.stats import binomtest
 
-from numpyro_dagmix._run.schedule import MOST_DRAWS, Schedule, make_schedule
-from numpyro_dagmix._run.stopping import Stretch, next_stretch, with_pilot
-from numpyro_dagmix._summaries.diagnostics import FAR_APART_R_HAT, tail_shortfall, trace_shortfall
-from numpyro_dagmix._summaries.traces import STATISTICS, trace_statistics
+from numpyro_dagmix._posterior.summaries.diagnostics import (
+    FAR_APART_R_HAT,
+    tail_shortfall,
+    trace_shortfall,
+)
+from numpyro_dagmix._posterior.summaries.monte_carlo import STATISTICS, trace_statistics
+from numpyro_dagmix._run.schedule import (
+    MOST_DRAWS,
+    Schedule,
+    Stretch,
+    make_schedule,
+    next_stretch,
+    with_pilot,
+)
 
 SHAPE, CAP, GAP = (400, 20), 50_000, 6.0  # a table's, sweeps, and standard deviations
 AIM = 0.05

@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._table import limits
+from numpyro_dagmix._table import source
 
 MOST_SECONDS, MOST_MEGABYTES = 3, 500
 
@@ -53,7 +53,7 @@ def peak_megabytes():
 
 
 def read(path, most_bytes):
-    limits.MAX_BYTES = most_bytes
+    source.MAX_BYTES = most_bytes
     warnings.simplefilter("ignore", dm.DagmixWarning)
     start = time.process_time()
     try:
@@ -68,7 +68,7 @@ def read_in(checkout, path):
     """A fresh process inherits this one's import path."""
     sys.path.insert(0, str(checkout.resolve()))
     try:
-        return harness.in_fresh_process(read, path, limits.MAX_BYTES)
+        return harness.in_fresh_process(read, path, source.MAX_BYTES)
     finally:
         sys.path.pop(0)
 
@@ -102,7 +102,7 @@ def main():
     options = parser.parse_args()
     quick = options.quick
     shrink = 100 if quick else 1
-    most_bytes, rows = limits.MAX_BYTES // shrink, []
+    most_bytes, rows = source.MAX_BYTES // shrink, []
     with tempfile.TemporaryDirectory() as folder:
         for num_rows in 10**5 // shrink, 10**6 // shrink:
             write_survey(path := Path(folder) / "survey.csv", num_rows)

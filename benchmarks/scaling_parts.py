@@ -14,11 +14,10 @@ from harness import peak_bytes, timed, yardstick
 from sklearn.metrics import adjusted_rand_score
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._io.fit_arviz import import_arviz
 from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._posterior.arviz import import_arviz
 from numpyro_dagmix._run import sharding
-from numpyro_dagmix._run.chains import draws_a_call, run_chains
-from numpyro_dagmix._run.states import start_chains
+from numpyro_dagmix._run.chains import draws_a_call, run_chains, start_chains
 
 
 def simulate(rows, width=20, clusters=3):

@@ -21,10 +21,10 @@ from scipy.special import logsumexp
 from sklearn.metrics import adjusted_rand_score
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._model.draws import select
+from numpyro_dagmix._model.target import select
+from numpyro_dagmix._posterior.summaries.likelihood import pointwise_log_likelihood
+from numpyro_dagmix._posterior.verdict import answers_of
 from numpyro_dagmix._run import mode_search
-from numpyro_dagmix._run.answers import answers_of
-from numpyro_dagmix._summaries.likelihood import pointwise_log_likelihood
 
 NULL_ROWS, TABLES = (300, 1000, 3000), 20
 COLUMNS, LEVELS = 10, (2, 3)

@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from numpyro_dagmix._model.constraints import Constraints
-from numpyro_dagmix._model.draws import RATES, TRACES, Draws
-from numpyro_dagmix._model.graphs import pack
+from numpyro_dagmix._model.graphs import Constraints, pack
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._summaries.posterior import Posterior
+from numpyro_dagmix._model.target import RATES, TRACES, Draws
+from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._table.table import Column, Table
 
 

@@ -5,13 +5,11 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from numpyro_dagmix._fit.effects import CausalQueries
-from numpyro_dagmix._fit.predictions import PredictiveQueries
-from numpyro_dagmix._model.constraints import Constraints
-from numpyro_dagmix._model.draws import Draws
-from numpyro_dagmix._model.graphs import pack, unpack
+from numpyro_dagmix._model.graphs import Constraints, pack, unpack
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._summaries.posterior import Posterior
+from numpyro_dagmix._model.target import Draws
+from numpyro_dagmix._posterior.queries import CausalQueries, PredictiveQueries
+from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._table.table import Column, Table
 
 

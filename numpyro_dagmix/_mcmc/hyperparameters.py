@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
-from numpyro_dagmix._mcmc.plan import Plan
+from numpyro_dagmix._mcmc.plan import ParallelPlan, Plan
 from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._model.prior import log_strength_prior
 from numpyro_dagmix._model.target import Target

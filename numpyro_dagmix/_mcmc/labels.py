@@ -1,15 +1,17 @@
-"""The labels, a row at a time, by Equation 15: Algorithm 2 of Neal (2000), with no tables drawn."""
+"""Each row's label, by Equation 15, and its missing cells: Algorithm 2 of Neal (2000)."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Float, Int, UInt32
 
-from numpyro_dagmix._mcmc.counting.counts import (
+from numpyro_dagmix._mcmc.counts import (
     BLOCK,
     Clusters,
     Counts,
     Layout,
+    Row,
     add_row,
     add_rows,
     address,
@@ -19,10 +21,59 @@ from numpyro_dagmix._mcmc.counting.counts import (
     row_codes,
     view,
 )
-from numpyro_dagmix._mcmc.missing import redraw_cells
 from numpyro_dagmix._model.target import Target
+from numpyro_dagmix._xla import bitsets
 from numpyro_dagmix._xla.loops import at, bump, chunks, integer, loop, put, real, unrolled, when
 from numpyro_dagmix._xla.noise import Reservoir, Stream, below, empty_reservoir, substream, uniform
+
+
+def redraw_cells(
+    stream: Stream,
+    counts: Counts,
+    layout: Layout,
+    target: Target,
+    parents: UInt32[Array, "child word"],
+    row: Row,
+    observed: Int[Array, " column"],
+) -> Row:
+    """Draw each cell where `observed` is negative, given the rest. `counts` exclude the row."""
+    levels = target.graphs.levels
+    width = len(levels)
+
+    def strides(column: Array) -> Int[Array, " child"]:
+        """How far each family's offset moves with one level of `column`."""
+
+        def widen(parent: Array, stride: Array) -> Array:
+            return stride * jnp.where(parent < column, at(levels, parent), 1)
+
+        def one(child: Array, found: Array) -> Array:
+            family = at(parents, child)
+            return when(
+                bitsets.contains(family, column),
+                lambda s: put(s, bitsets.for_each(family, widen, at(levels, child) + 1), child),
+                found,
+            )
+
+        return loop(width, one, jnp.zeros(width, jnp.int32))
+
+    def redraw(column: Array, row: Row) -> Row:
+        stride, current = strides(column), at(row.codes, column)
+
+        def with_level(level: Array) -> Row:
+            codes = jnp.where(np.arange(width) == column, level, row.codes)
+            return Row(row.slot, codes, row.offsets + (level - current) * stride)
+
+        def offer(level: Array, picked: Reservoir) -> Reservoir:
+            weight = predictive(counts, layout, target, with_level(level), real(0), True)
+            return picked.offer(level, weight, uniform(stream, level * width + column), True)
+
+        return with_level(loop(at(levels, column), offer, empty_reservoir(current, True)).choice)
+
+    def visit(column: Array, row: Row) -> Row:
+        return when(at(observed, column) < 0, lambda row: redraw(column, row), row)
+
+    return loop(integer(width), visit, row)
+
 
 # A user's log likelihood of each row in each slot, beside the table's.
 Extra = Float[Array, "row slot"] | None

@@ -1,24 +1,65 @@
 """A table and the user's choices, checked and turned into what a chain runs on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
 from numpyro_dagmix._errors import suggestion, whole_number
-from numpyro_dagmix._mcmc.counting.counts import MAX_FAMILIES
-from numpyro_dagmix._mcmc.defaults import make_plan
-from numpyro_dagmix._mcmc.padding import pad_target
-from numpyro_dagmix._mcmc.parallel.defaults import SUBSAMPLE, automatic_sampler, parallel_plan
-from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
-from numpyro_dagmix._mcmc.plan import Plan
-from numpyro_dagmix._model.constraints import Constraints, EdgeRules, edge_rules
+from numpyro_dagmix._mcmc.counts import MAX_FAMILIES
+from numpyro_dagmix._mcmc.plan import (
+    SUBSAMPLE,
+    ParallelPlan,
+    Plan,
+    automatic_sampler,
+    make_plan,
+    parallel_plan,
+)
+from numpyro_dagmix._model.graphs import Constraints, EdgeRules, edge_rules
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._model.target import Target, make_target
+from numpyro_dagmix._model.target import Position, Target, make_target
 from numpyro_dagmix._table.table import Table
+
+LEAST_SIZE = 256
+T = TypeVar("T", bound=Any)
+
+
+def padded_size(count: int) -> int:
+    return max(1 << (count - 1).bit_length(), LEAST_SIZE)
+
+
+def _pad(array: Any, size: int, value: int = 0) -> np.ndarray:
+    widths = [(0, 0)] * (array.ndim - 1) + [(0, size - array.shape[-1])]
+    return np.pad(np.asarray(array), widths, constant_values=value)
+
+
+def pad_target(target: Target) -> Target:
+    size, holes = padded_size(len(target.pattern_of)), len(target.holes)
+    arrays: dict[str, Any] = {
+        name: _pad(getattr(target, name), size) for name in ("codes", "pattern_of", "examples")
+    }
+    arrays["holes"] = np.resize(target.holes, (holes and padded_size(holes), 2))
+    arrays["log_gamma"] = jax.tree.map(lambda table: _pad(table, size + 1), target.log_gamma)
+    return replace(target, **arrays)
+
+
+def pad_position(position: Position, target: Target) -> Position:
+    """To the sizes of `target`, whose holes repeat as the position's cells then do."""
+    arrays: dict[str, Any] = {
+        "labels": _pad(position.labels, len(target.pattern_of), -1),
+        "imputed": np.resize(position.imputed, len(target.holes)),
+    }
+    return position._replace(**arrays)
+
+
+def unpadded(found: T, rows: int, holes: int) -> T:
+    """A position or some draws, on the host."""
+    return found._replace(labels=found.labels[..., :rows], imputed=found.imputed[..., :holes])
+
 
 SAMPLERS = ("auto", "paper", "collapsed", "parallel")
 DEFAULT_SLOTS, MOST_SLOTS = 32, 1024

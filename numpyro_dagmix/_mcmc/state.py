@@ -7,10 +7,9 @@ import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from numpyro_dagmix._mcmc.counting.scores import log_rising
-from numpyro_dagmix._model.draws import RATES
+from numpyro_dagmix._mcmc.scores import log_rising
 from numpyro_dagmix._model.prior import log_strength_prior
-from numpyro_dagmix._model.target import Position, Target
+from numpyro_dagmix._model.target import RATES, Position, Target
 from numpyro_dagmix._xla import bitsets
 from numpyro_dagmix._xla.loops import real
 

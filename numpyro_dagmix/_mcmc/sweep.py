@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from numpyro_dagmix._mcmc import hyperparameters
-from numpyro_dagmix._mcmc.blocked.rounds import run_rounds
-from numpyro_dagmix._mcmc.counting.counts import Clusters, pad_rows
+from numpyro_dagmix._mcmc.blocked_gibbs import run_rounds
+from numpyro_dagmix._mcmc.counts import Clusters, pad_rows
 from numpyro_dagmix._mcmc.labels import Extra, list_slots, slot_sizes, sweep_rows
 from numpyro_dagmix._mcmc.plan import Plan
 from numpyro_dagmix._mcmc.split_merge import split_merge

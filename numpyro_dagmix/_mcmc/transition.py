@@ -9,13 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, UInt32
 
-from numpyro_dagmix._mcmc.defaults import make_plan
 from numpyro_dagmix._mcmc.labels import Extra
 from numpyro_dagmix._mcmc.parallel import sweep as parallel
-from numpyro_dagmix._mcmc.parallel.defaults import SUBSAMPLE, SUBSAMPLE_SWEEPS
-from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
 from numpyro_dagmix._mcmc.parallel.shards import NOWHERE
-from numpyro_dagmix._mcmc.plan import Plan
+from numpyro_dagmix._mcmc.plan import SUBSAMPLE, SUBSAMPLE_SWEEPS, ParallelPlan, Plan, make_plan
 from numpyro_dagmix._mcmc.problem import Problem
 from numpyro_dagmix._mcmc.state import Chain, empty_tally, summarise
 from numpyro_dagmix._mcmc.sweep import advance

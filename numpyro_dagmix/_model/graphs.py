@@ -1,7 +1,15 @@
-"""Graphs as arrays. A parent set is a bit mask: bit p % 32 of word p // 32 marks parent p."""
+"""Graphs as arrays, what the user knows about them, and the edge masks that follow."""
 
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import networkx as nx
 import numpy as np
-from jaxtyping import Bool, UInt32
+from jaxtyping import Bool, Float, UInt32
+
+from numpyro_dagmix._errors import column_position, whole_number
 
 # Part of the model: no column's table (its levels times its parents') is larger.
 MAX_TABLE_CELLS = 2**16
@@ -34,3 +42,155 @@ def descendants(
         if (further == reached).all():
             return reached
         reached = further
+
+
+# In a tier, this stands for all the columns that no tier names.
+OTHERS = "..."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Constraints:
+    """Restrictions, by column name, that every cluster's graph obeys in every draw.
+
+    Args:
+        responses: Columns with no outgoing edges.
+        exogenous: Columns whose parents, if any, are exogenous too. A single exogenous column
+            has no parents, which describes a randomised treatment.
+        tiers: Lists of columns in time order: no edge goes from a later list to an earlier one.
+            ``...`` stands for all other columns, as in ``[..., ["drug"], ["cured"]]``.
+            Without it they are free, so a path may lead back in time through them.
+        forbidden: ``(parent, child)`` edges that never appear.
+        required: ``(parent, child)`` edges that always appear.
+        max_parents: The most parents of any column. 0 gives a latent class model with no DAG.
+    """
+
+    responses: Sequence[str] = ()
+    exogenous: Sequence[str] = ()
+    tiers: Sequence[Any] = ()
+    forbidden: Sequence[tuple[str, str]] = ()
+    required: Sequence[tuple[str, str]] = ()
+    max_parents: int | None = None
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "responses": _names(self.responses),
+            "exogenous": _names(self.exogenous),
+            "tiers": _tiers(self.tiers),
+            "forbidden": _edges(self.forbidden, "forbidden"),
+            "required": _edges(self.required, "required"),
+        }
+        if self.max_parents is not None:
+            checked["max_parents"] = whole_number(self.max_parents, "max_parents", 0)
+        tiered = [name for tier in checked["tiers"] for name in dict.fromkeys(tier)]
+        for name in tiered:
+            if tiered.count(name) > 1:
+                raise ValueError(f"tiers: {name!r} is in two tiers. Keep it in one.")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    if value is None:
+        return ()
+    names = value if _is_list(value) else [value]
+    return tuple(OTHERS if name is ... else str(name) for name in names)
+
+
+def _lists(value: Any, argument: str, example: str) -> tuple[tuple[str, ...], ...]:
+    items = list(value) if _is_list(value) else [] if value is None else [value]
+    if not all(map(_is_list, items)):
+        raise ValueError(f"{argument} must be a list such as {example}; got {value!r}.")
+    return tuple(map(_names, items))
+
+
+def _tiers(value: Any) -> tuple[tuple[str, ...], ...]:
+    if _is_list(value):
+        value = [tier if _is_list(tier) or _names(tier) != (OTHERS,) else [...] for tier in value]
+    return _lists(value, "tiers", '[["age"], ["drug", "dose"]]')
+
+
+def _edges(value: Any, argument: str) -> tuple[tuple[str, ...], ...]:
+    edges = _lists(value, argument, '[("parent", "child")]')
+    for edge in edges:
+        if len(edge) != 2 or edge[0] == edge[1]:
+            raise ValueError(f"{argument}: {edge!r} is not a (parent, child) pair of two columns.")
+    return edges
+
+
+class EdgeRules(NamedTuple):
+    allowed: Bool[np.ndarray, "parent child"]
+    required: Bool[np.ndarray, "parent child"]
+    max_parents: int
+
+
+def tier_ranks(constraints: Constraints, names: Sequence[str]) -> Float[np.ndarray, " column"]:
+    """Each column's place in time, or NaN if it is in no tier."""
+    ranks = {name: rank for rank, tier in enumerate(constraints.tiers) for name in tier}
+    others = np.nan if OTHERS in names else ranks.pop(OTHERS, np.nan)
+    tier = np.full(len(names), others, float)
+    for name, rank in ranks.items():
+        tier[column_position(name, names, "tiers")] = rank
+    return tier
+
+
+def edge_rules(constraints: Constraints, names: Sequence[str], levels: Sequence[int]) -> EdgeRules:
+    """Turn constraints into masks, refusing unknown names and contradictions."""
+    width = len(names)
+
+    def mask(chosen: Iterable[str], argument: str) -> Bool[np.ndarray, " column"]:
+        return np.isin(np.arange(width), [column_position(c, names, argument) for c in chosen])
+
+    def edge_mask(argument: str) -> Bool[np.ndarray, "parent child"]:
+        edges = np.zeros((width, width), bool)
+        for edge in getattr(constraints, argument):
+            edges[tuple(column_position(name, names, argument) for name in edge)] = True
+        return edges
+
+    exogenous = mask(constraints.exogenous, "exogenous")
+    tier = tier_ranks(constraints, names)
+    constant = np.asarray(levels) < 2
+    bans = {
+        "responses": np.outer(mask(constraints.responses, "responses"), np.ones(width, bool)),
+        "exogenous": np.outer(~exogenous, exogenous),
+        "tiers": tier[:, None] > tier,
+        "forbidden": edge_mask("forbidden"),
+        "a column that has one level": constant[:, None] | constant,
+    }
+    required = edge_mask("required")
+    for reason, banned in bans.items():
+        for parent, child in np.argwhere(banned & required):
+            raise ValueError(
+                f"The required edge {names[parent]!r} -> {names[child]!r} is ruled out by "
+                f"{reason}. Remove one of the two."
+            )
+    most = width - 1 if constraints.max_parents is None else min(constraints.max_parents, width - 1)
+    _check_required(required, names, levels, most)
+    allowed = ~np.any([*bans.values(), np.eye(width, dtype=bool), required.T], axis=0)
+    return EdgeRules(allowed & (most > 0), required, most)
+
+
+def _check_required(
+    required: Bool[np.ndarray, "parent child"],
+    names: Sequence[str],
+    levels: Sequence[int],
+    max_parents: int,
+) -> None:
+    for cycle in nx.simple_cycles(nx.DiGraph(required)):
+        path = " -> ".join(repr(names[node]) for node in [*cycle, cycle[0]])
+        raise ValueError(f"The required edges form the cycle {path}. Remove one of them.")
+    for child, name in enumerate(names):
+        parents = np.flatnonzero(required[:, child])
+        if len(parents) > max_parents:
+            raise ValueError(
+                f"{name!r} has {len(parents)} required parents, but max_parents={max_parents}. "
+                "Raise max_parents or require fewer edges."
+            )
+        if math.prod(int(levels[node]) for node in [child, *parents]) > MAX_TABLE_CELLS:
+            raise ValueError(
+                f"The required parents of {name!r} give it a table of over {MAX_TABLE_CELLS:,} "
+                "cells. Require fewer edges, or merge levels."
+            )

@@ -17,14 +17,12 @@ from numpyro_dagmix._mcmc.plan import Plan
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._mcmc.transition import Record, start_chain
-from numpyro_dagmix._model.constraints import Constraints
-from numpyro_dagmix._model.draws import RATES, TRACES
+from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._model.target import Target
+from numpyro_dagmix._model.target import RATES, TRACES, Target
 from numpyro_dagmix._numpyro import guards
 from numpyro_dagmix._numpyro.distributions import Partition
-from numpyro_dagmix._numpyro.internals import require_jittable_arguments
-from numpyro_dagmix._numpyro.placement import one_sweep, placed
+from numpyro_dagmix._numpyro.guards import one_sweep, placed, require_jittable_arguments
 from numpyro_dagmix._numpyro.row_terms import RowTerms
 from numpyro_dagmix._table.read import read_table
 from numpyro_dagmix._xla import noise

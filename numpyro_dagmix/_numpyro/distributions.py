@@ -14,7 +14,7 @@ from numpyro.distributions.util import validate_sample
 from numpyro.infer import log_likelihood
 
 from numpyro_dagmix._errors import warn, whole_number
-from numpyro_dagmix._numpyro.internals import caller
+from numpyro_dagmix._numpyro.guards import caller
 
 
 class CategoricalDAG(Distribution):

@@ -1,15 +1,25 @@
 """Refusals that hold across warm starts, and for values that are traced."""
 
+import inspect
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, UInt32
+from numpyro.infer import MCMC
 
+from numpyro_dagmix._errors import warn
+from numpyro_dagmix._mcmc.labels import Extra
+from numpyro_dagmix._mcmc.plan import ParallelPlan, Plan
 from numpyro_dagmix._mcmc.problem import Problem
+from numpyro_dagmix._mcmc.state import Chain
+from numpyro_dagmix._mcmc.transition import Record, runs_batched, transition
+from numpyro_dagmix._model.target import Target
+from numpyro_dagmix._xla import devices
+from numpyro_dagmix._xla.noise import new_stream
 
 _PARTS = ("table", "prior", "constraints", "groups", "sampler", "num_slots", "dag_proposals")
 
@@ -93,3 +103,66 @@ def require_separable(coupled: dict[Any, Bool[Any, "..."]]) -> None:
                 "labels too. Let each observation pick its parameters by one label, as in "
                 "slope[labels[who]], and keep the rows out of to_event and of sums."
             )
+
+
+def caller(function: Callable) -> dict[str, Any] | None:
+    """The arguments of the innermost call of `function` that is under way, if there is one."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not function.__code__:
+        frame = frame.f_back
+    return None if frame is None else frame.f_locals
+
+
+def running_mcmc() -> MCMC | None:
+    """A kernel is told neither of a warm start nor of `jit_model_args`, so it has to look."""
+    return (caller(MCMC.run) or {}).get("self")
+
+
+def model_arguments(mcmc: MCMC) -> tuple[tuple, dict[str, Any]]:
+    """Of the last run."""
+    return mcmc._args, mcmc._kwargs
+
+
+def require_jittable_arguments() -> None:
+    """Under `jit_model_args`, JAX would reject a frame with no word of the way round."""
+    mcmc = running_mcmc()
+    if mcmc is None or not mcmc._jit_model_args:
+        return
+    for leaf in jax.tree.leaves(model_arguments(mcmc)):
+        numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
+        if not (numeric or isinstance(leaf, jax.Array | int | float | complex)):
+            raise ValueError(
+                f"jit_model_args=True takes only numeric arrays; got {type(leaf).__name__}. Leave "
+                "jit_model_args off, or pass frame.to_numpy(float), with NaN for missing cells."
+            )
+
+
+T = TypeVar("T")
+
+
+def one_sweep(
+    key: Array, target: Target, plan: Plan | ParallelPlan, chain: Chain, extra: Extra = None
+) -> tuple[Chain, Record]:
+    """Under vmap, chains take turns on a CPU, where fused loops cannot be batched."""
+    move: Any = (
+        transition if runs_batched(plan) else jax.custom_batching.sequential_vmap(transition)
+    )
+    return move(new_stream(key), target, plan, chain, np.int32(1), extra)
+
+
+def placed(state: T, plan: Plan | ParallelPlan, model_arguments: Any = ()) -> T:
+    """NumPyro's loop is one program, which runs where its first state is committed."""
+    if isinstance(plan, ParallelPlan) or not devices.on_accelerator():
+        return state
+    host = devices.scalar_device()
+    committed = (leaf for leaf in jax.tree.leaves(model_arguments) if isinstance(leaf, jax.Array))
+    if is_traced((state, model_arguments)) or any(
+        leaf.committed and leaf.devices() != {host} for leaf in committed
+    ):
+        warn(
+            "This run is bound to the accelerator, where the sampler's sequential sweeps are "
+            'slow. Use sampler="parallel", or run it under jax.default_device("cpu") with '
+            'chain_method="sequential".'
+        )
+        return state
+    return jax.device_put(state, host)

@@ -8,27 +8,75 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array
+from jaxtyping import Array, UInt32
 
-from numpyro_dagmix._mcmc.jumps.modes import Modes
-from numpyro_dagmix._mcmc.jumps.move import jump
-from numpyro_dagmix._mcmc.padding import pad_position, padded_size, unpadded
-from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
-from numpyro_dagmix._mcmc.plan import Plan
-from numpyro_dagmix._mcmc.state import Chain
+from numpyro_dagmix._mcmc.mode_jumping import Modes, jump
+from numpyro_dagmix._mcmc.plan import ParallelPlan, Plan
+from numpyro_dagmix._mcmc.problem import Problem, pad_position, padded_size, unpadded
+from numpyro_dagmix._mcmc.state import Chain, empty_tally
 from numpyro_dagmix._mcmc.transition import (
     Record,
     device_for,
     runs_batched,
+    start_chain,
     transition,
 )
-from numpyro_dagmix._model.draws import JUMP_RATE, RATES
-from numpyro_dagmix._model.target import Target
+from numpyro_dagmix._model.target import JUMP_RATE, RATES, Position, Target
 from numpyro_dagmix._run.sharding import over_rows, place, reporting_losses
-from numpyro_dagmix._run.states import State, chain_of, stack, to_state
 from numpyro_dagmix._xla import devices
 from numpyro_dagmix._xla.loops import loop, put
 from numpyro_dagmix._xla.noise import Stream
+
+State = dict[str, np.ndarray]  # each with the chain as its first axis
+_CARRIED = ("step", "ready", "tuner")
+
+
+def to_state(chain: Chain, streams: UInt32[Any, "chain 2"]) -> State:
+    """`chain` has a leading axis of chains."""
+    fields = {**chain.position._asdict(), **{name: getattr(chain, name) for name in _CARRIED}}
+    return {name: np.asarray(value) for name, value in {**fields, "stream": streams}.items()}
+
+
+def chain_of(state: State, index: int) -> Chain:
+    position = Position._make(state[name][index] for name in Position._fields)
+    carried: dict[str, Any] = {name: state[name][index] for name in _CARRIED}
+    carried |= {"tally": empty_tally(), "log_evidence": np.float32(0)}
+    return Chain(position, **carried)
+
+
+def stack(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def start_chains(problem: Problem, seed: int, num_chains: int, first: int = 0) -> State:
+    """The seed's chains from number `first` on."""
+    words = np.random.SeedSequence(seed).generate_state(2 * (first + num_chains))
+    streams = words.reshape(-1, 2)[first:]
+
+    def start(turn: int) -> Chain:
+        chain = jax.device_get(start_chain(problem, streams[turn], np.int32(first + turn), True))
+        sizes = len(problem.target.pattern_of), len(problem.target.holes)
+        return chain._replace(position=unpadded(chain.position, *sizes))
+
+    device = devices.scalar_device()
+    chains = devices.map_on(device, start, [0], 1)  # compiles before the other threads start
+    chains += devices.map_on(device, start, range(1, num_chains), devices.cores())
+    return to_state(stack(chains), streams)
+
+
+def with_more_slots(problem: Problem, state: State) -> State:
+    """Double the slots. The next sweep draws the new ones' DAGs."""
+    chains, slots, *graph = state["parents"].shape
+    added = (chains, min(slots, problem.most_slots - slots), *graph)
+    parents = [state["parents"], np.broadcast_to(problem.target.graphs.required, added)]
+    return state | {"parents": np.concatenate(parents, 1), "ready": np.zeros(chains, bool)}
+
+
+def with_pooled_strength(state: State) -> State:
+    """At the end of tuning, since the chains must share one posterior."""
+    tuned = state["strength"]
+    return state | {"strength": np.full_like(tuned, np.exp(np.log(tuned).mean()))}
+
 
 ALWAYS_JUMPS = 5000  # rows. A shorter table's sweeps are cheaper, so only some try a jump.
 

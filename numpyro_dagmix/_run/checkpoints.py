@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from numpyro_dagmix._errors import whole_number
-from numpyro_dagmix._summaries.posterior import Posterior
+from numpyro_dagmix._run.posterior import Posterior
 
 
 def sameness(saved: Posterior, asked: Posterior) -> dict[str, bool]:

@@ -5,12 +5,11 @@ from collections import Counter
 import numpy as np
 from jaxtyping import Bool, UInt32, UInt64
 
-from numpyro_dagmix._mcmc.jumps.modes import WIDEST, Modes
+from numpyro_dagmix._mcmc.mode_jumping import WIDEST, Modes
 from numpyro_dagmix._mcmc.problem import Problem
-from numpyro_dagmix._model.draws import Draws
-from numpyro_dagmix._run.chains import draws_a_call, run_chains
-from numpyro_dagmix._run.collect import to_draws
-from numpyro_dagmix._run.states import start_chains
+from numpyro_dagmix._model.target import Draws
+from numpyro_dagmix._run.chains import draws_a_call, run_chains, start_chains
+from numpyro_dagmix._run.posterior import to_draws
 
 LEAST_ROWS = 1000  # complete ones. On a shorter table, sweeps change the large clusters freely.
 LARGE_SHARE = 0.02

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from numpyro_dagmix._errors import column_position, whole_number
-from numpyro_dagmix._table.columns.types import Request
-from numpyro_dagmix._table.levels.cuts import checked_cuts
-from numpyro_dagmix._table.limits import check_size
-from numpyro_dagmix._table.source import HeaderOption, Source
+from numpyro_dagmix._table.columns import Request
+from numpyro_dagmix._table.levels import checked_cuts
+from numpyro_dagmix._table.source import HeaderOption, Source, check_size
 from numpyro_dagmix._table.values import listed, plain, tidy
 
 

@@ -10,13 +10,11 @@ from jaxtyping import Float, Int8
 
 from numpyro_dagmix._errors import suggestion, warn
 from numpyro_dagmix._table.choices import closest, refuse_duplicates
-from numpyro_dagmix._table.columns.cells import distinct_cells
-from numpyro_dagmix._table.columns.value_labels import labelled_cells
-from numpyro_dagmix._table.formats.frames import is_column
-from numpyro_dagmix._table.levels.matching import code_cells, uncut_numbers
-from numpyro_dagmix._table.limits import check_size
+from numpyro_dagmix._table.columns import distinct_cells, labelled_cells
+from numpyro_dagmix._table.formats.statistical import is_column
+from numpyro_dagmix._table.levels import code_cells, uncut_numbers
 from numpyro_dagmix._table.read import open_source, row_index
-from numpyro_dagmix._table.source import FileOptions, Source
+from numpyro_dagmix._table.source import FileOptions, Source, check_size
 from numpyro_dagmix._table.table import Column, Table
 
 _Encoded = tuple[Int8[np.ndarray, "row column"], pd.Index, dict[str, Float[np.ndarray, " row"]]]

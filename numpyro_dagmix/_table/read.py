@@ -15,14 +15,17 @@ from jaxtyping import Int
 from numpyro_dagmix._errors import warn
 from numpyro_dagmix._table import doubts, subjects
 from numpyro_dagmix._table.choices import Selection, as_list, checked_header, find, requests
-from numpyro_dagmix._table.columns.cells import distinct_cells
-from numpyro_dagmix._table.columns.types import Request, typed_column
-from numpyro_dagmix._table.columns.value_labels import held_markers
-from numpyro_dagmix._table.columns.weights import subjects_of
+from numpyro_dagmix._table.columns import (
+    Request,
+    distinct_cells,
+    held_markers,
+    subjects_of,
+    typed_column,
+)
+from numpyro_dagmix._table.doubts import NotAVariable, refusal
 from numpyro_dagmix._table.formats.files import from_file, is_file
-from numpyro_dagmix._table.formats.frames import from_memory
-from numpyro_dagmix._table.kinds import NotAVariable, refusal
-from numpyro_dagmix._table.levels.coding import Coded, code_column
+from numpyro_dagmix._table.formats.statistical import from_memory
+from numpyro_dagmix._table.levels import Coded, code_column
 from numpyro_dagmix._table.source import FileOptions, SizeCheck, Source
 from numpyro_dagmix._table.table import Column, Level, Table
 from numpyro_dagmix._table.values import listed, plain, row_labels

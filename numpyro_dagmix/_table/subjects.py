@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from numpyro_dagmix._table.columns.cells import distinct_cells
+from numpyro_dagmix._table.columns import distinct_cells
 from numpyro_dagmix._table.source import Source
 from numpyro_dagmix._table.table import Column, Table
 from numpyro_dagmix._table.values import listed

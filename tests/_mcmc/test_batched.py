@@ -9,9 +9,9 @@ from accelerator import accelerator_branches
 from built_posteriors import random_dags
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc import edges
+from numpyro_dagmix._mcmc import dags
 from numpyro_dagmix._mcmc.parallel import graphs, shards, tables
-from numpyro_dagmix._mcmc.parallel.proposals import propose_at_once
+from numpyro_dagmix._mcmc.parallel.batched import propose_at_once
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.state import empty_tally
 from numpyro_dagmix._model.graphs import pack
@@ -34,7 +34,7 @@ def test_proposals_are_those_of_the_scalar_loop():
 
     def one(prior, given):
         stream, graph = given
-        return edges.propose(stream, prior, graph, bitsets.size(graph).sum(), mix)
+        return dags.propose(stream, prior, graph, bitsets.size(graph).sum(), mix)
 
     scalar = jax.jit(lambda prior: jax.lax.map(partial(one, prior), (streams, parents)))(prior)
     batch = jax.jit(propose_at_once)(streams, prior, parents, mix)

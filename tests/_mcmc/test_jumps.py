@@ -24,16 +24,15 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc.jumps import move
-from numpyro_dagmix._mcmc.jumps.dag_sets import Spares, equivalents, num_edges
-from numpyro_dagmix._mcmc.jumps.laplace import KNOTS, Copula, find_mode, make_copula
-from numpyro_dagmix._mcmc.jumps.mixture import make_mixture
-from numpyro_dagmix._mcmc.jumps.modes import Mode, Modes
+from numpyro_dagmix._mcmc import mode_jumping
+from numpyro_dagmix._mcmc.laplace import KNOTS, Copula, find_mode, make_copula, make_mixture
+from numpyro_dagmix._mcmc.mode_jumping import Mode, Modes, Spares, equivalents, num_edges
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._model.graphs import pack
 from numpyro_dagmix._model.target import Position
-from numpyro_dagmix._run import chains, loop, mode_search, states
-from numpyro_dagmix._run import mixture as runs
+from numpyro_dagmix._posterior import old_mixture as runs
+from numpyro_dagmix._run import chains, driver, mode_search
+from numpyro_dagmix._run import chains as states
 
 EDGES, STRENGTH, CONCENTRATION = (1.0, 2.0), 6.0, 4.0
 PRIOR = dm.Prior(strength=STRENGTH, edges=EDGES, concentration=CONCENTRATION)
@@ -73,7 +72,7 @@ def all_modes(problem, keep, least, most_clusters):
 
 @pytest.fixture(autouse=True)
 def few_tries(monkeypatch):
-    monkeypatch.setattr(move, "TRIES", 4)
+    monkeypatch.setattr(mode_jumping, "TRIES", 4)
     monkeypatch.setattr(chains, "ALWAYS_JUMPS", 1)
 
 
@@ -85,7 +84,7 @@ def errors(rules, steps=1200):
     parents = np.broadcast_to(problem.target.graphs.required, (2, 3, 1))
     path = [Position(np.zeros(6, int), parents, CONCENTRATION, STRENGTH, np.zeros(0, int))]
     for _ in range(steps):
-        path.append(move.jump(rng, modes, path[-1]))
+        path.append(mode_jumping.jump(rng, modes, path[-1]))
     given = {"strength": STRENGTH, "edges": EDGES, "concentration": CONCENTRATION}
     return worst(path, exact_posterior(TINY, keep=keep, num_clusters=(1, 2), **given))
 
@@ -98,8 +97,8 @@ def test_jumps_keep_the_posterior(rules):
 @pytest.mark.parametrize(
     "fault",
     [
-        (move, "log_cluster_ratio", lambda added, concentration: 0),
-        (move, "log_choice_ratio", lambda here, there: 0),
+        (mode_jumping, "log_cluster_ratio", lambda added, concentration: 0),
+        (mode_jumping, "log_choice_ratio", lambda here, there: 0),
         (Spares, "log_weight", lambda self, graph: 0),
         (Modes, "log_weight", lambda self, key: sum(map(num_edges, key)) / 2),
     ],
@@ -117,13 +116,13 @@ def test_jumps_among_sweeps_keep_the_posterior(monkeypatch):
 
     def recorded(rng, modes, position):
         """A sweep of six rows would hide a jump's error, so look before it."""
-        path.append(move.jump(rng, modes, position))
+        path.append(mode_jumping.jump(rng, modes, position))
         accepted.append(path[-1] is not position)
         return path[-1]
 
     monkeypatch.setattr(chains, "jump", recorded)
-    monkeypatch.setattr(move, "ATTEMPTS", 10)
-    monkeypatch.setattr(move, "LEVEL_SHARE", 1)
+    monkeypatch.setattr(mode_jumping, "ATTEMPTS", 10)
+    monkeypatch.setattr(mode_jumping, "LEVEL_SHARE", 1)
     state, given = states.start_chains(problem, 0, 1), (problem.target, problem.plan(0))
     chains.run_chains(*jax.device_put(given), state, 750, 2, modes=modes)
     assert worst(path, exact_posterior(HOLED, strength=None, edges=EDGES)) < LIMIT
@@ -143,9 +142,9 @@ def test_a_run_that_jumps_resumes_to_the_same_draws(tmp_path, monkeypatch, lengt
         "ADDED": 8,
     }.items():
         monkeypatch.setattr(mode_search, name, value)
-    monkeypatch.setattr("numpyro_dagmix._run.stopping.DEFAULT_WARMUP", 100)  # for a pilot
-    monkeypatch.setattr(loop, "CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(loop, "WORK_PER_SAVE", 0)
+    monkeypatch.setattr("numpyro_dagmix._run.schedule.DEFAULT_WARMUP", 100)  # for a pilot
+    monkeypatch.setattr(driver, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(driver, "WORK_PER_SAVE", 0)
     monkeypatch.setattr(runs, "FAR_APART_R_HAT", 1)
     monkeypatch.setattr(runs, "FIRST_DRAWS", 50)
     cohort, step = dm.simulate_cohort(1000, seed=1), runs._Run.step
@@ -154,7 +153,7 @@ def test_a_run_that_jumps_resumes_to_the_same_draws(tmp_path, monkeypatch, lengt
     fit = partial(dm.fit, cohort.table, constraints=cohort.constraints, **options)
 
     def counted(rng, modes, position):
-        jumps.append((moved := move.jump(rng, modes, position)) is not position)
+        jumps.append((moved := mode_jumping.jump(rng, modes, position)) is not position)
         return moved
 
     def watched(run):

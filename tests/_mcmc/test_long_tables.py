@@ -8,8 +8,7 @@ import pytest
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._run.chains import run_chains
-from numpyro_dagmix._run.states import start_chains
+from numpyro_dagmix._run.chains import run_chains, start_chains
 
 pytestmark = pytest.mark.slow
 ROWS, WARMUP = 6000, 60

@@ -11,16 +11,15 @@ from enumeration import LIMIT, all_dags, beta_binomial, standard_errors_off
 from scipy.special import gammaln, logsumexp
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc.counting.counts import BLOCK
-from numpyro_dagmix._mcmc.defaults import split_merge_moves
-from numpyro_dagmix._mcmc.jumps.modes import Modes
+from numpyro_dagmix._mcmc.counts import BLOCK
+from numpyro_dagmix._mcmc.mode_jumping import Modes
+from numpyro_dagmix._mcmc.plan import split_merge_moves
 from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._model.draws import join
 from numpyro_dagmix._model.graphs import unpack
+from numpyro_dagmix._model.target import join
 from numpyro_dagmix._run import chains, mode_search
-from numpyro_dagmix._run.chains import run_chains
-from numpyro_dagmix._run.collect import to_draws
-from numpyro_dagmix._run.states import start_chains
+from numpyro_dagmix._run.chains import run_chains, start_chains
+from numpyro_dagmix._run.posterior import to_draws
 
 pytestmark = pytest.mark.slow
 PATTERNS, COUNTS = np.array([[0, 0, 0], [0, 1, 1], [1, 1, 0]]), np.array([128, 32, 8])

@@ -11,15 +11,13 @@ import pytest
 from enumeration import HOLED, LEVELS, LIMIT, discrepancies, exact_posterior, standard_errors_off
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc import annealing, dags, edges, hyperparameters, missing, split_merge
+from numpyro_dagmix._mcmc import dags, hyperparameters, overrelaxation, split_merge
+from numpyro_dagmix._mcmc import dags as edges
+from numpyro_dagmix._mcmc import labels as missing
 from numpyro_dagmix._mcmc import labels as rows
-from numpyro_dagmix._mcmc.blocked import overrelaxation, parameters
-from numpyro_dagmix._mcmc.defaults import (
-    FULL_MIX,
-    blocked_draws,
-    cumulative_mix,
-    split_merge_moves,
-)
+from numpyro_dagmix._mcmc import overrelaxation as parameters
+from numpyro_dagmix._mcmc import split_merge as annealing
+from numpyro_dagmix._mcmc.plan import FULL_MIX, blocked_draws, cumulative_mix, split_merge_moves
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.sweep import advance
 from numpyro_dagmix._mcmc.transition import record, start_chain

@@ -14,7 +14,8 @@ import pytest
 from enumeration import LIMIT, standard_errors_off
 from scipy import stats
 
-from numpyro_dagmix._mcmc.outcome import gaussian, horseshoe, latent, products, sweep
+from numpyro_dagmix._mcmc import families, horseshoe, products, regression
+from numpyro_dagmix._mcmc import horseshoe as gaussian
 from numpyro_dagmix._model.outcome import Parameters, ProductPrior, Products, Regression, Scales
 
 STREAM = np.array([1, 2], np.uint32)
@@ -34,9 +35,9 @@ FAULTS = {
     "log_evidence": (products, lambda right, linear, *args: right(linear, *args) - right(0, *args)),
     "log_odds_of_use": (products, lambda right, others, *args: right(0 * others, *args)),
     "draw": (gaussian, lambda right, stream, block, linear: right(stream, block, 0.7 * linear)),
-    "threshold_log_prior": (latent, lambda right, thresholds: 4 * right(thresholds)),
-    "draw_latent": (latent, lambda right, *args: right(*args[:-1], 0.7 * args[-1])),
-    "noise_posterior": (sweep, lambda right, arms, residual: right(arms, 0.7 * residual)),
+    "threshold_log_prior": (families, lambda right, thresholds: 4 * right(thresholds)),
+    "draw_latent": (families, lambda right, *args: right(*args[:-1], 0.7 * args[-1])),
+    "noise_posterior": (regression, lambda right, arms, residual: right(arms, 0.7 * residual)),
 }
 COMMON = list(FAULTS)[:5]
 BROKEN = [
@@ -115,8 +116,8 @@ def with_faults(function):
 
 def sweeps(model, labels, length, stream=STREAM):
     def step(number, state):
-        effort = sweep.Effort(1, 2, 2)
-        return sweep.sweep.__wrapped__(stream, number, model, effort, state, labels)[0]
+        effort = regression.Effort(1, 2, 2)
+        return regression.sweep.__wrapped__(stream, number, model, effort, state, labels)[0]
 
     return path(step, start(model), length)
 
@@ -215,7 +216,7 @@ def test_latent_outcomes_are_truncated_normals():
     count, thresholds = 20_000, np.array([-1.0, 0.0, 2.0])
     for level, mean in (0, 7.0), (1, 0.3), (2, -4.0), (3, -6.0), (3, 5.0):
         model = build("ordinal", outcome=np.full(count, level))
-        drawn = jax.jit(latent.draw_latent)(STREAM, model, thresholds, np.full(count, mean))
+        drawn = jax.jit(families.draw_latent)(STREAM, model, thresholds, np.full(count, mean))
         low, high = np.r_[-np.inf, thresholds, np.inf][level : level + 2] - mean
         assert stats.kstest(drawn, stats.truncnorm(low, high, mean).cdf).pvalue > 0.001
 
@@ -234,7 +235,7 @@ def test_thresholds_alone_match_quadrature():
     model, mean = build("ordinal"), np.linspace(-1, 1, 7)
 
     def step(number, thresholds):
-        return latent.move_thresholds(
+        return families.move_thresholds(
             STREAM + number.astype(np.uint32) * np.uint32(99991), model, thresholds, mean
         )
 
@@ -314,5 +315,5 @@ def test_products_alone_match_enumeration():
 
 def test_a_sweep_lowers_for_cuda():
     model = build("ordinal")
-    given = STREAM, np.int32(0), model, sweep.Effort(1, 1, 1), start(model), LABELS
-    assert jax.export.export(sweep.sweep, platforms=["cuda"])(*given).platforms == ("cuda",)
+    given = STREAM, np.int32(0), model, regression.Effort(1, 1, 1), start(model), LABELS
+    assert jax.export.export(regression.sweep, platforms=["cuda"])(*given).platforms == ("cuda",)

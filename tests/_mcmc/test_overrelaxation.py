@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom, gamma, kstest
 
-from numpyro_dagmix._mcmc.blocked import overrelaxation
+from numpyro_dagmix._mcmc import overrelaxation
 from numpyro_dagmix._model.target import MOST_EQUAL_ROWS
 
 STREAM, DRAWS = np.uint32([5, 6]), 100_000

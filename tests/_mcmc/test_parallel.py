@@ -16,10 +16,9 @@ from scipy.special import gammaln
 from scipy.stats import multivariate_normal
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc.counting.scores import Score
+from numpyro_dagmix._mcmc import plan as defaults
 from numpyro_dagmix._mcmc.parallel import (
     batched,
-    defaults,
     graphs,
     labels,
     shards,
@@ -28,8 +27,9 @@ from numpyro_dagmix._mcmc.parallel import (
     tables,
 )
 from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._mcmc.scores import Score
 from numpyro_dagmix._mcmc.transition import record, start_chain, transition
-from numpyro_dagmix._run import states
+from numpyro_dagmix._run import chains
 
 EDGES, GROUPS = (1.0, 2.0), [0, 0, 1, 1, 1, 0]
 STREAM = np.uint32([7, 11])
@@ -282,8 +282,8 @@ def test_a_step_lowers_for_cuda_with_no_call_to_the_host(sampler):
     """The parallel sampler's as an accelerator runs it: a batch of chains, in a larger model."""
     problem = tiny_problem()
     problem = replace(problem, choices=replace(problem.choices, sampler=sampler))
-    state = states.start_chains(problem, 0, 2)
-    stream, chain, move, extra = state["stream"][0], states.chain_of(state, 0), transition, None
+    state = chains.start_chains(problem, 0, 2)
+    stream, chain, move, extra = state["stream"][0], chains.chain_of(state, 0), transition, None
     if sampler == "parallel":
         stream, chain = jax.tree.map(lambda leaf: np.stack([leaf] * 2), (stream, chain))
         move, extra = jax.vmap(move, (0, None, None, 0, None, 0)), np.zeros((2, 6, 8), np.float32)

@@ -11,11 +11,10 @@ from hypothesis.extra.numpy import arrays
 from scipy.special import digamma, polygamma, softmax
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc.blocked.labels import redraw_counts
-from numpyro_dagmix._mcmc.blocked.parameters import enter_cluster, nothing_drawn
-from numpyro_dagmix._mcmc.blocked.pattern_counts import count_patterns, deal_labels
-from numpyro_dagmix._mcmc.counting.members import empty_members
+from numpyro_dagmix._mcmc.blocked_gibbs import redraw_counts
+from numpyro_dagmix._mcmc.overrelaxation import enter_cluster, nothing_drawn
 from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._mcmc.scores import count_patterns, deal_labels, empty_members
 from numpyro_dagmix._model.target import MOST_EQUAL_ROWS
 from numpyro_dagmix._xla.loops import fused
 

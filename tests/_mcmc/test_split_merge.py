@@ -13,13 +13,11 @@ from scipy.special import softmax
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc import split_merge as module
-from numpyro_dagmix._mcmc.annealing import anneal
-from numpyro_dagmix._mcmc.blocked.pattern_counts import count_patterns
-from numpyro_dagmix._mcmc.counting.counts import Clusters, pad_rows
-from numpyro_dagmix._mcmc.counting.members import empty_members, list_members
-from numpyro_dagmix._mcmc.defaults import split_merge_moves
+from numpyro_dagmix._mcmc.counts import Clusters, pad_rows
+from numpyro_dagmix._mcmc.plan import split_merge_moves
 from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._mcmc.split_merge import split_merge
+from numpyro_dagmix._mcmc.scores import count_patterns, empty_members, list_members
+from numpyro_dagmix._mcmc.split_merge import anneal, split_merge
 from numpyro_dagmix._model.graphs import pack
 
 STREAMS = np.random.default_rng(0).integers(2**32, size=(2000, 2), dtype=np.uint32)

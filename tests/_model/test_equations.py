@@ -11,16 +11,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc import dags, edges
-from numpyro_dagmix._mcmc.blocked.pattern_counts import count_patterns
-from numpyro_dagmix._mcmc.counting import counts
-from numpyro_dagmix._mcmc.counting.members import empty_members, list_members
-from numpyro_dagmix._mcmc.defaults import PAPER_MIX, cumulative_mix
+from numpyro_dagmix._mcmc import counts, dags
+from numpyro_dagmix._mcmc import dags as edges
+from numpyro_dagmix._mcmc.plan import PAPER_MIX, cumulative_mix
+from numpyro_dagmix._mcmc.scores import count_patterns, empty_members, list_members
 from numpyro_dagmix._model import equations
-from numpyro_dagmix._model.constraints import edge_rules
-from numpyro_dagmix._model.graphs import pack, unpack
+from numpyro_dagmix._model.graphs import edge_rules, pack, unpack
 from numpyro_dagmix._model.target import make_target
-from numpyro_dagmix._summaries.networks import network_blocks, occupied
+from numpyro_dagmix._posterior.summaries.counting import network_blocks, occupied
 from numpyro_dagmix._table.table import Column
 from numpyro_dagmix._xla.noise import substream
 

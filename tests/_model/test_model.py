@@ -15,13 +15,10 @@ from scipy.special import gammaln, softmax
 from scipy.stats import kstest
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc.blocked.pattern_counts import count_patterns
-from numpyro_dagmix._mcmc.counting.members import empty_members, list_members
-from numpyro_dagmix._mcmc.counting.scores import log_rising
 from numpyro_dagmix._mcmc.dags import score_families, update_graph
-from numpyro_dagmix._mcmc.defaults import FULL_MIX, cumulative_mix
-from numpyro_dagmix._model.constraints import edge_rules
-from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS, pack, unpack
+from numpyro_dagmix._mcmc.plan import FULL_MIX, cumulative_mix
+from numpyro_dagmix._mcmc.scores import count_patterns, empty_members, list_members, log_rising
+from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS, edge_rules, pack, unpack
 from numpyro_dagmix._model.prior import edge_count_weights
 from numpyro_dagmix._model.target import make_target
 from numpyro_dagmix._xla import noise

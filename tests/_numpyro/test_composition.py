@@ -22,9 +22,9 @@ from numpyro.infer.gibbs import Gibbs, conditioned
 from scipy.stats import multivariate_normal, norm
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._io.fit_arviz import import_arviz
 from numpyro_dagmix._mcmc.transition import record
-from numpyro_dagmix._numpyro import placement
+from numpyro_dagmix._numpyro import guards
+from numpyro_dagmix._posterior.arviz import import_arviz
 
 pytestmark = pytest.mark.slow
 X = np.array([-1.0, 0.5, 1.0, -0.5, 1.0, 0.0])
@@ -295,7 +295,7 @@ def no_sweeps(monkeypatch):
     def stay(stream, target, plan, chain, sweeps, extra):
         return chain, record(target, chain, jnp.bincount(chain.position.labels, length=SLOTS))
 
-    monkeypatch.setattr(placement, "transition", stay)
+    monkeypatch.setattr(guards, "transition", stay)
 
 
 def test_a_coupling_that_the_start_cannot_see_is_refused(no_sweeps):

@@ -8,7 +8,7 @@ import pytest
 from numpyro.infer import MCMC
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_dagmix._numpyro import internals
+from numpyro_dagmix._numpyro import guards
 from numpyro_dagmix._numpyro.guards import Coupling
 
 State = namedtuple("State", "z rng_key coupling")
@@ -21,8 +21,8 @@ class Counter(MCMCKernel):
         self.seen = []
 
     def init(self, rng_key, num_warmup, init_params, model_args, model_kwargs):
-        internals.require_jittable_arguments()
-        self.seen.append(internals.running_mcmc())
+        guards.require_jittable_arguments()
+        self.seen.append(guards.running_mcmc())
         return State(jnp.zeros(()), rng_key, Coupling(jnp.bool_(False)))
 
     def sample(self, state, model_args, model_kwargs):
@@ -37,13 +37,13 @@ def test_init_is_called_inside_run_even_on_a_warm_start():
     mcmc = counter()
     mcmc.warmup(jax.random.key(0))
     mcmc.run(jax.random.key(0))
-    assert mcmc.sampler.seen == [mcmc, mcmc] and internals.running_mcmc() is None
+    assert mcmc.sampler.seen == [mcmc, mcmc] and guards.running_mcmc() is None
 
 
 def test_mcmc_keeps_the_arguments_of_its_run():
     mcmc = counter()
     mcmc.run(jax.random.key(0), "table", dose=2)
-    assert internals.model_arguments(mcmc) == (("table",), {"dose": 2})
+    assert guards.model_arguments(mcmc) == (("table",), {"dose": 2})
 
 
 def test_mcmc_shows_whether_it_jits_the_arguments():

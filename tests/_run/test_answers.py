@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._effects.graphs.questions import effect_questions
-from numpyro_dagmix._run.answers import length_needed
+from numpyro_dagmix._posterior.effects.questions import effect_questions
+from numpyro_dagmix._posterior.verdict import length_needed
 from numpyro_dagmix._run.schedule import make_schedule, short_chains
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

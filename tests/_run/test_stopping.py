@@ -7,8 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from numpyro_dagmix._run.schedule import make_schedule
-from numpyro_dagmix._run.stopping import next_stretch, with_pilot
+from numpyro_dagmix._run.schedule import make_schedule, next_stretch, with_pilot
 
 SHAPE = (50, 5)
 

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._table.serial import describe_coding, restore_table
+from numpyro_dagmix._table.table import describe_coding, restore_table
 
 pytestmark = pytest.mark.filterwarnings("error::numpyro_dagmix.DagmixWarning")
 

@@ -7,7 +7,7 @@ import pytest
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._table.encode import encode_rows, encode_with_numbers
-from numpyro_dagmix._table.levels.matching import level_position
+from numpyro_dagmix._table.levels import level_position
 
 FITTED = {
     "id": ["p", "q", "r"],

@@ -21,7 +21,7 @@ from sheets import write_sheet
 from test_table_files import CLEAN, FRAME, assert_clean
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._table import limits
+from numpyro_dagmix._table import source
 from numpyro_dagmix._table.formats import content
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
@@ -190,7 +190,7 @@ def test_a_missing_extra_names_its_command(read, monkeypatch, name, module, extr
 
 @pytest.mark.parametrize("ending", PACKERS)
 def test_packed_text_over_the_limit(read, monkeypatch, ending):
-    monkeypatch.setattr(limits, "MAX_BYTES", 5000)
+    monkeypatch.setattr(source, "MAX_BYTES", 5000)
     monkeypatch.setattr(content, "CHUNK_BYTES", 1000)
     # The bad line shows if rows are parsed before the length is known.
     data = PACKERS[ending](b"a,b\n" + b"1,2\n2,1\n" * 200 + b"1,2,3\n" + b"1,2\n" * 1000)

@@ -7,12 +7,12 @@ import sys
 import jax
 import pytest
 
-from numpyro_dagmix._xla import cache as compilation_cache
-from numpyro_dagmix._xla.cache import cache_compilation
+from numpyro_dagmix._xla import compilation as compilation_cache
+from numpyro_dagmix._xla.compilation import cache_compilation
 
 PROGRAM = """
 import jax
-from numpyro_dagmix._xla import cache as module
+from numpyro_dagmix._xla import compilation as module
 
 assert jax.config.jax_compilation_cache_dir is None
 jax.jit(lambda x: x + 1)(1)

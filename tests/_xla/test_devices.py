@@ -20,10 +20,11 @@ from numpyro.infer import MCMC, NUTS
 from numpyro.infer.gibbs import Gibbs
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._mcmc import plan as defaults
 from numpyro_dagmix._mcmc import transition
-from numpyro_dagmix._mcmc.parallel import defaults
 from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._run import chains, states
+from numpyro_dagmix._run import chains
+from numpyro_dagmix._run import chains as states
 from numpyro_dagmix._xla import devices, noise
 
 TABLE = dm.read_table(np.arange(3 * (defaults.SUBSAMPLE + 1)).reshape(-1, 3) % 2)

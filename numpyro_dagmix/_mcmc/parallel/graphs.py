@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
-from numpyro_dagmix._mcmc.counting.scores import Score, log_prob_alone, zero_score
-from numpyro_dagmix._mcmc.edges import Proposal, propose
+from numpyro_dagmix._mcmc.dags import Proposal, propose
 from numpyro_dagmix._mcmc.parallel import batched
-from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
-from numpyro_dagmix._mcmc.parallel.proposals import adopt, propose_at_once
+from numpyro_dagmix._mcmc.parallel.batched import adopt, propose_at_once
 from numpyro_dagmix._mcmc.parallel.shards import Grouped, Span, listed
 from numpyro_dagmix._mcmc.parallel.tables import family_of, family_score, graph_scores
+from numpyro_dagmix._mcmc.plan import ParallelPlan
+from numpyro_dagmix._mcmc.scores import Score, log_prob_alone, zero_score
 from numpyro_dagmix._mcmc.state import Tally
 from numpyro_dagmix._model.target import GraphPrior, Target
 from numpyro_dagmix._xla import bitsets

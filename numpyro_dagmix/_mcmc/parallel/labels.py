@@ -21,8 +21,6 @@ from jax.nn import logsumexp, softmax
 from jax.scipy.special import rel_entr
 from jaxtyping import Array, Bool, Float, Int
 
-from numpyro_dagmix._mcmc.counting.scores import log_prob_alone
-from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
 from numpyro_dagmix._mcmc.parallel.shards import (
     LAST,
     NOWHERE,
@@ -36,6 +34,8 @@ from numpyro_dagmix._mcmc.parallel.shards import (
     total,
 )
 from numpyro_dagmix._mcmc.parallel.tables import Scratch, log_likelihoods
+from numpyro_dagmix._mcmc.plan import ParallelPlan
+from numpyro_dagmix._mcmc.scores import log_prob_alone
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._xla.loops import at, integer, loop, real, take, when
 from numpyro_dagmix._xla.noise import Stream, below, log_gamma, substream, uniform

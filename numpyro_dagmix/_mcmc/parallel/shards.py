@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8
 
-from numpyro_dagmix._mcmc.counting.scores import Score
-from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
+from numpyro_dagmix._mcmc.plan import ParallelPlan
+from numpyro_dagmix._mcmc.scores import Score
 from numpyro_dagmix._xla.loops import at, bump, fused, integer, loop, put, real, take
 from numpyro_dagmix._xla.noise import Stream, substream, uniform
 

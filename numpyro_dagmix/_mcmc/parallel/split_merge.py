@@ -11,23 +11,48 @@ import jax.numpy as jnp
 from jax.nn import softplus
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from numpyro_dagmix._mcmc.counting.scores import Score, log_beta, zero_score
-from numpyro_dagmix._mcmc.parallel.duplicates import suspects
-from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
 from numpyro_dagmix._mcmc.parallel.shards import (
+    LAST,
     NOWHERE,
     Rows,
     SlotTerms,
     chooses,
     exact_total,
     group,
+    least,
     listed,
     total,
 )
 from numpyro_dagmix._mcmc.parallel.tables import Scratch, graph_scores, log_likelihoods
+from numpyro_dagmix._mcmc.plan import ParallelPlan
+from numpyro_dagmix._mcmc.scores import Score, log_beta, zero_score
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._xla.loops import at, integer, loop, put, real, when
 from numpyro_dagmix._xla.noise import Stream, below, substream, uniform
+
+
+def suspects(
+    stream: Stream, plan: ParallelPlan, rows: Rows, sizes: Int[Array, " slot"]
+) -> Int[Array, " 2"]:
+    """A row of a large cluster, and one of a smaller cluster whose columns look like its own."""
+    order, count = jnp.argsort(-sizes), (sizes > 0).sum(dtype=jnp.int32)
+    # Mostly one of the smallest, and never the largest unless it is alone.
+    rank = count - 1 - integer(real(count - 1) * uniform(stream, 0) ** 3)
+    small = order[rank]
+
+    def compare(column: Array, distances: Array) -> Array:
+        first_level = integer((at(rows.codes, column) == 0) & (rows.index >= 0))
+        found = total(plan, jnp.zeros_like(sizes).at[rows.labels].add(first_level))
+        shares = real(found) / real(jnp.maximum(sizes, 1))
+        return distances + jnp.abs(shares - shares[small])
+
+    distances = loop(len(rows.codes), compare, jnp.zeros(len(sizes), jnp.float32))
+    # Noise lets the second nearest have a turn.
+    distances *= 1 + uniform(stream, 1 + jnp.arange(len(sizes))) / 2
+    large = order[jnp.where(jnp.arange(len(sizes)) < rank, distances[order], jnp.inf).argmin()]
+    members = rows.labels == jnp.stack([large, small])[:, None]
+    return least(plan, jnp.where(members, rows.index, LAST).min(1))
+
 
 _SUSPECTS_SHARE = 0.7  # of the attempts during growth
 _SUREST = 14.0  # a proposal's log odds; `exact_total` takes terms below 16

@@ -10,10 +10,10 @@ from numpyro_dagmix._mcmc import hyperparameters
 from numpyro_dagmix._mcmc.labels import Extra
 from numpyro_dagmix._mcmc.parallel.graphs import update_graphs, update_spare_graphs
 from numpyro_dagmix._mcmc.parallel.labels import draw_labels
-from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
 from numpyro_dagmix._mcmc.parallel.shards import NOWHERE, Grouped, Rows, SlotTerms, group, total
 from numpyro_dagmix._mcmc.parallel.split_merge import split_merge
 from numpyro_dagmix._mcmc.parallel.tables import Scratch, new_scratch
+from numpyro_dagmix._mcmc.plan import ParallelPlan
 from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._xla.loops import integer, loop, real, when, window

@@ -14,10 +14,10 @@ from jax import lax
 from jax.nn import log_softmax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from numpyro_dagmix._mcmc.counting.scores import Score, log_rising, zero_score
 from numpyro_dagmix._mcmc.parallel import batched
-from numpyro_dagmix._mcmc.parallel.plan import ParallelPlan
 from numpyro_dagmix._mcmc.parallel.shards import Span, total
+from numpyro_dagmix._mcmc.plan import ParallelPlan
+from numpyro_dagmix._mcmc.scores import Score, log_rising, zero_score
 from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
 from numpyro_dagmix._model.target import Target

@@ -12,11 +12,11 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
+from importlib import import_module
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from numpyro_dagmix._table.formats.libraries import parsing
-from numpyro_dagmix._table.limits import check_bytes
+from numpyro_dagmix._table.source import check_bytes
 
 CHUNK_BYTES = 2**20
 # Deflate shrinks nothing by more than this, so a larger record comes from a damaged file.
@@ -137,3 +137,27 @@ def zip_tables(path: Path) -> tuple[list[str], list[str]]:
     if not tables:
         raise ValueError("the archive is empty.")
     return tables, [name for name in names if name not in tables]
+
+
+class MissingExtra(ImportError, ValueError):
+    """A format needs an optional package."""
+
+
+def optional(module: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise MissingExtra(
+            f"This format needs the {extra!r} extra: pip install 'numpyro-dagmix[{extra}]'"
+        ) from None
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Each library has its own exceptions for a damaged file."""
+    try:
+        yield
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise ValueError(f"it is damaged, or is not {kind} ({error}).") from error

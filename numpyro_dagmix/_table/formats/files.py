@@ -9,20 +9,20 @@ from typing import Any
 
 from numpyro_dagmix._errors import suggestion
 from numpyro_dagmix._files import MissingFileError
-from numpyro_dagmix._table.formats import arff, statistical, text, workbooks
+from numpyro_dagmix._table.formats import statistical, text, workbooks
+from numpyro_dagmix._table.formats import text as arff
 from numpyro_dagmix._table.formats.content import (
     CHUNK_BYTES,
     Content,
+    MissingExtra,
     decompressed,
     spooled,
     zip_member,
     zip_sizes,
     zip_tables,
 )
-from numpyro_dagmix._table.formats.encodings import is_text
-from numpyro_dagmix._table.formats.libraries import MissingExtra
-from numpyro_dagmix._table.limits import check_bytes
-from numpyro_dagmix._table.source import FileOptions, SizeCheck, Source, chosen_part
+from numpyro_dagmix._table.formats.text import is_text
+from numpyro_dagmix._table.source import FileOptions, SizeCheck, Source, check_bytes, chosen_part
 from numpyro_dagmix._table.values import listed
 
 _SIGNATURES = {

@@ -1,0 +1,47 @@
+"""The `dagmix` command. Nothing heavy is imported until the arguments are known to be sound."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from numpyro_dagmix._app.arguments import parse
+from numpyro_dagmix._app.output import Folder, demo_folder, say
+from numpyro_dagmix._errors import DagmixWarning
+
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    folder = None
+    try:
+        options = parse(sys.argv[1:] if argv is None else argv)
+        saved = "study.nc" if options.command == "effect" else "fit.nc"
+        folder = Folder(options.out or demo_folder(), options.overwrite, saved)
+        folder.check(options.table)
+        from numpyro_dagmix._app import commands
+        from numpyro_dagmix._xla.compilation import cache_compilation
+
+        if options.cache:
+            cache_compilation()
+        run = {
+            "effect": commands.estimate_study,
+            "fit": commands.analyse,
+            "demo": commands.demonstrate,
+        }[options.command]
+        with warnings.catch_warnings():
+            # The summary and the report give these, in the command's own terms.
+            warnings.simplefilter("ignore", DagmixWarning)
+            converged = run(options, folder)
+    except KeyboardInterrupt:
+        say(f"\nStopped.{folder.how_to_resume() if folder else ''}", sys.stderr)
+        return INTERRUPTED
+    except (ValueError, ImportError) as error:
+        say(f"dagmix: error: {error}", sys.stderr)
+        return BAD_INPUT
+    except (OSError, MemoryError) as error:
+        reason = str(error) or "out of memory"
+        say(f"dagmix: error: {reason}.{folder.how_to_resume() if folder else ''}", sys.stderr)
+        return FAILED
+    return NOT_CONVERGED if options.strict and not converged else 0

@@ -1,0 +1,242 @@
+"""The subgroups' graphs, as heatmaps and as drawings."""
+
+from collections.abc import Hashable
+from itertools import pairwise
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import FancyArrowPatch, Rectangle
+from matplotlib.path import Path
+from scipy.optimize import isotonic_regression
+
+from numpyro_dagmix._app import style
+from numpyro_dagmix._app.style import Grouping, fit_of, grouping
+from numpyro_dagmix._errors import probability_threshold
+from numpyro_dagmix._posterior.fit import Fit
+from numpyro_dagmix._posterior.subgroups import Subgroups
+from numpyro_dagmix._posterior.summaries.edges import cpdag, estimate_graphs
+from numpyro_dagmix._words import first_few
+
+Edge = tuple[int, int]
+WAYPOINT_HEIGHT, PASSES = 0.3, 8
+
+
+class Layout(NamedTuple):
+    """Places are (layer, height), and a node takes up a height of 1."""
+
+    places: dict[Hashable, tuple[int, float]]
+    # An edge that skips layers has a waypoint in each, so that it passes between the nodes.
+    routes: dict[Edge, list[Hashable]]
+    num_layers: int
+    height: float
+
+
+def lay_out(edges: list[Edge]) -> Layout:
+    """Each connected part lies below the one before, from the largest down."""
+    dag, top = nx.DiGraph(edges), 0.0
+    places: dict[Hashable, tuple[int, float]] = {}
+    routes: dict[Edge, list[Hashable]] = {}
+    for members in sorted(nx.weakly_connected_components(dag), key=len, reverse=True):
+        part = dag.subgraph(sorted(members))
+        layer, paths = _layers(part), nx.Graph()
+        for edge in part.edges:
+            skipped = {(edge, i): i for i in range(layer[edge[0]] + 1, layer[edge[1]])}
+            layer.update(skipped.items())
+            routes[edge] = [edge[0], *skipped, edge[1]]
+            paths.add_edges_from(pairwise(routes[edge]))
+        heights = _heights(paths, layer)
+        shift = top + 0.5 - min(heights.values())
+        places |= {node: (layer[node], height + shift) for node, height in heights.items()}
+        top = max(heights.values()) + shift + 0.5
+    return Layout(places, routes, 1 + max((x for x, _ in places.values()), default=0), top)
+
+
+def _layers(dag: nx.DiGraph) -> dict[Hashable, int]:
+    layer = {n: i for i, nodes in enumerate(nx.topological_generations(dag)) for n in nodes}
+    for node in sorted(layer, key=layer.__getitem__, reverse=True):
+        if dag.out_degree(node) > dag.in_degree(node):
+            layer[node] = min(layer[child] for child in dag[node]) - 1
+    return layer
+
+
+def _heights(paths: nx.Graph, layer: dict[Hashable, int]) -> dict[Hashable, float]:
+    """Sweep both ways, and draw each node towards its neighbours in the layer just placed."""
+    columns = [[n for n in paths if layer[n] == i] for i in range(max(layer.values()) + 1)]
+    height = {node: float(i) for nodes in columns for i, node in enumerate(nodes)}
+    for step in [1, -1] * PASSES + [1]:
+        for nodes in filter(None, columns[::step]):
+            for node in nodes:
+                if near := [height[n] for n in paths[node] if layer[n] == layer[node] - step]:
+                    height[node] = sum(near) / len(near)
+            nodes.sort(key=height.__getitem__)
+            room = np.array([WAYPOINT_HEIGHT if isinstance(n, tuple) else 1 for n in nodes])
+            packed = np.cumsum(room) - room / 2
+            # The nearest heights that keep the order and leave each node its room.
+            spaced = isotonic_regression([height[n] for n in nodes] - packed).x + packed
+            height.update(zip(nodes, spaced.tolist(), strict=True))
+    return height
+
+
+# An arrow needs this share of its edge's probability.
+CLEAR_DIRECTION = 0.75
+# A layer's width and a node's height in inches, then a box's half-sizes in those units.
+LAYER_INCHES, NODE_INCHES, HALF_WIDTH, HALF_HEIGHT = 2.15, 0.68, 0.3, 0.38
+MOST_NAMED, MOST_NUMBERED = 80, 12
+
+
+class Link(NamedTuple):
+    probability: float  # of an edge in either direction
+    directed: bool
+
+
+def links(groups: Grouping, number: int, threshold: float = 0.5) -> dict[Edge, Link]:
+    """The edges of one group's graph estimate."""
+    chance, posterior = groups.edges()[groups.check(number)], groups.fit._posterior
+    (graph,) = estimate_graphs(
+        posterior, chance[None], probability_threshold(threshold), "adjacency"
+    )
+    reversible = cpdag(graph, posterior.rules.allowed).T
+    either = np.minimum(chance + chance.T, 1)
+    directed = ~reversible & (chance >= CLEAR_DIRECTION * either)
+    return {
+        (a, b): Link(float(either[a, b]), bool(directed[a, b]))
+        for a, b in np.argwhere(graph).tolist()
+    }
+
+
+def plot_edges(fit: Fit | Subgroups, cluster: int | None = None, *, ax: Axes | None = None) -> Axes:
+    """A heatmap of the probability of each edge, from the row's column to the column's.
+
+    Args:
+        fit: A fit, or its subgroups.
+        cluster: One of the subgroups or, with a fit, a cluster of `Fit.partition`. By default, the
+            average over all subjects is drawn.
+        ax: Where to draw. By default, a new figure.
+    """
+    if cluster is None:
+        title, matrix = "All subjects", fit_of(fit).edge_probabilities("average").to_numpy()
+    else:
+        groups = grouping(fit, cluster)
+        title, matrix = groups.label(groups.check(cluster)), groups.edges()[cluster]
+    names, kept = style.short_names(fit_of(fit).table.names, 26), np.arange(len(matrix))
+    if len(kept) > MOST_NAMED:
+        title += f": the {MOST_NAMED} of {len(kept)} columns with most edges"
+        kept = np.sort(np.argsort(-(matrix + matrix.T).sum(0), kind="stable")[:MOST_NAMED])
+    matrix, names = matrix[np.ix_(kept, kept)], [names[i] for i in kept]
+    side = np.clip(0.2 * len(names), 3.4, 9) + 0.06 * max(map(len, names))
+    axes = style.canvas(ax, side + 1.5, side + 0.7)
+    image = axes.imshow(matrix, cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
+    axes.figure.colorbar(image, ax=axes, shrink=0.7, label="Probability of the edge")
+    text = {"size": min(9, 520 / len(names)), **style.LITERAL}
+    axes.set_xticks(range(len(names)), names, rotation=90, **text)
+    axes.set_yticks(range(len(names)), names, **text)
+    axes.tick_params(length=0)
+    axes.set(xlabel="To (child)", ylabel="From (parent)", title=title)
+    if len(names) <= MOST_NUMBERED:
+        for row, column in np.argwhere(matrix >= 0.1):
+            value = matrix[row, column]
+            ink = "white" if value > 0.6 else style.INK
+            axes.text(column, row, f"{value:.2f}", ha="center", va="center", size=7, color=ink)
+    return axes
+
+
+def plot_graph(
+    fit: Fit | Subgroups,
+    cluster: int | None = None,
+    *,
+    threshold: float = 0.5,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a subgroup's graph, with each link's probability. Those of open direction are dashed.
+
+    Args:
+        fit: A fit, or its subgroups.
+        cluster: One of the subgroups or, with a fit, a cluster of `Fit.partition`. By default, the
+            largest subgroup.
+        threshold: Links with a greater probability, in the two directions together, are drawn.
+        ax: Where to draw. By default, a new figure.
+    """
+    groups, number = grouping(fit, cluster), 0 if cluster is None else cluster
+    found, names = links(groups, number, threshold), style.short_names(groups.fit.table.names, 40)
+    layout = lay_out(list(found))
+    width, height = max(layout.num_layers, 3), max(layout.height, 1)
+    alone = [name for node, name in enumerate(names) if node not in layout.places]
+    note = _unlinked(alone if found else [], 26 * width)
+    margin = 0.6 + 0.16 * len(note.splitlines())
+    axes = style.canvas(ax, width * LAYER_INCHES, height * NODE_INCHES + margin)
+    middle = (layout.num_layers - 1) / 2
+    axes.set(xlim=(middle - width / 2, middle + width / 2), ylim=(height, 0), xticks=[], yticks=[])
+    axes.set_frame_on(False)
+    scale = 1.0
+    if ax is not None:
+        across, down = axes.bbox.size / axes.figure.dpi
+        scale = min(1, across / (width * LAYER_INCHES), down / (height * NODE_INCHES))
+    axes.set_title(groups.label(number), size=11)
+    axes.set_xlabel(note, size=8.5 * scale, color=style.GREY, **style.LITERAL)
+    if not found:
+        axes.text(middle, 0.5, f"No link has a probability over {threshold:.0%}.", ha="center")
+    for edge, link in found.items():
+        _draw_link(axes, _curve(layout, edge), link, scale)
+    for node, name in enumerate(names):
+        if node in layout.places:
+            _draw_node(axes, layout.places[node], name, style.colour(number), scale)
+    return axes
+
+
+def _unlinked(names: list[str], width: int) -> str:
+    return style.wrap(f"No likely link: {first_few(names, 12)}", width) if names else ""
+
+
+def _draw_node(axes: Axes, place: tuple[int, float], name: str, colour: str, scale: float) -> None:
+    corner = (place[0] - HALF_WIDTH, place[1] - HALF_HEIGHT)
+    fill = {"facecolor": (colour, 0.1), "edgecolor": colour}
+    axes.add_patch(Rectangle(corner, 2 * HALF_WIDTH, 2 * HALF_HEIGHT, **fill))  # type: ignore[arg-type]
+    text = style.wrap(name, 17 if len(name) <= 17 else 19)
+    size = 9 if len(name) <= 17 else 7.5
+    axes.text(*place, text, ha="center", va="center", size=size * scale, **style.LITERAL)
+
+
+def _draw_link(axes: Axes, curve: Path, link: Link, scale: float) -> None:
+    arrow = FancyArrowPatch(
+        path=curve,
+        arrowstyle="-|>" if link.directed else "-",
+        linestyle="-" if link.directed else (0, (3, 2)),
+        linewidth=(0.4 + 1.5 * link.probability**3) * scale,
+        mutation_scale=12 * scale,
+        color="#4b5563",
+    )
+    axes.add_patch(arrow)
+    # The first four vertices make the curve to the next layer, whose middle no box covers.
+    x, y = np.asarray(curve.vertices)[[0, 3]].mean(0)
+    backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
+    text = f"{link.probability:.2f}"
+    axes.text(x, y, text, ha="center", va="center", size=7 * scale, bbox=backing)
+
+
+def _port(layout: Layout, node: Hashable, other: Hashable) -> float:
+    """The edges at one side of a box are spread along it, in the order of their other ends."""
+    side = layout.places[other][0]
+    ends = [
+        near
+        for route in layout.routes.values()
+        for end, near in ((route[0], route[1]), (route[-1], route[-2]))
+        if end == node and layout.places[near][0] == side
+    ]
+    rank = sorted(ends, key=layout.places.__getitem__).index(other)
+    return layout.places[node][1] + 2 * HALF_HEIGHT * ((rank + 1) / (len(ends) + 1) - 0.5)
+
+
+def _curve(layout: Layout, edge: Edge) -> Path:
+    route = layout.routes[edge]
+    first = layout.places[route[0]][0]
+    heights = [layout.places[node][1] for node in route]
+    heights[0], heights[-1] = _port(layout, *route[:2]), _port(layout, route[-1], route[-2])
+    points, codes = [], []
+    for step in range(len(route) - 1):
+        start, stop = first + step + HALF_WIDTH, first + step + 1 - HALF_WIDTH - 0.06
+        before, after, bend = heights[step], heights[step + 1], (start + stop) / 2
+        points += [(start, before), (bend, before), (bend, after), (stop, after)]
+        codes += [Path.LINETO if step else Path.MOVETO, *[Path.CURVE4] * 3]
+    return Path([*points, (stop + 0.06, after)], [*codes, Path.LINETO])

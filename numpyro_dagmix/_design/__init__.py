@@ -1,0 +1,1 @@
+"""A study before sampling: its arms, its outcome and its baseline columns."""

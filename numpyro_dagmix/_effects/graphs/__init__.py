@@ -1,1 +1,0 @@
-"""The paper's estimator: interventions in a fit's graphs."""

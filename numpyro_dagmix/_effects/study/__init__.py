@@ -1,1 +1,0 @@
-"""One treatment and one outcome: the question, the effects and their checks."""

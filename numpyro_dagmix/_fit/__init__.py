@@ -1,1 +1,0 @@
-"""`dm.fit`, and the methods of its result."""

@@ -1,0 +1,344 @@
+"""The BDeu marginal likelihood of a column given its parents, counted over distinct rows.
+
+The labels as counts: how many rows of each pattern each slot holds.
+
+Identical rows are exchangeable, so moves can work on these counts, at a cost that follows the
+distinct rows. Labels are dealt out again afterwards.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, Int8
+
+from numpyro_dagmix._model.equations import prior_count
+from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
+from numpyro_dagmix._model.target import LogGamma, Target
+from numpyro_dagmix._xla import bitsets
+from numpyro_dagmix._xla.loops import (
+    UNROLL,
+    at,
+    bump,
+    chunks,
+    integer,
+    loop,
+    put,
+    real,
+    take,
+    window,
+)
+from numpyro_dagmix._xla.noise import Stream, below
+
+# Patterns in one vector operation. LLVM unrolls a shorter loop, and then fails to vectorise it.
+CHUNK = 96
+# For each byte, the places of its set bits, and then of the others.
+_BITS = np.arange(8, dtype=np.int32)
+_SET_BITS = np.argsort(~np.arange(256)[:, None] >> _BITS & 1, kind="stable").astype(np.int32)
+
+
+class Members(NamedTuple):
+    """A pattern is a distinct row of the table, and a member is a pattern in this cluster."""
+
+    patterns: Int8[Array, "column pattern"]
+    codes: Int8[Array, "column member"]
+    weights: Int[Array, " member"]  # zero from `length` to the next multiple of UNROLL
+    length: Int[Array, ""]
+    size: Int[Array, ""]  # the sum of the weights
+    # Scratch space.
+    cells: Int[Array, " member"]
+    listed: Int[Array, " entry"]
+    table: Int[Array, " cell"]  # all zero between uses, as is `totals`
+    totals: Int[Array, " configuration"]
+
+
+def padded_length(num_rows: int) -> int:
+    return CHUNK * -(-(num_rows + UNROLL) // CHUNK)
+
+
+def _columns_at(
+    into: Int8[Array, "column chosen"], codes: Int8[Array, "column row"], rows: Array, count: Array
+) -> Int8[Array, "column chosen"]:
+    def copy_chunk(chunk: Array, into: Array) -> Array:
+        chosen = window(rows, (CHUNK,), chunk * CHUNK)
+
+        def copy(column: Array, into: Array) -> Array:
+            values = take(codes.ravel(), column * codes.shape[1] + chosen)
+            return put(into, values, column, chunk * CHUNK)
+
+        return loop(len(codes), copy, into)
+
+    return loop(chunks(count, CHUNK), copy_chunk, into)
+
+
+def empty_members(target: Target, codes: Int8[Array, "column row"]) -> Members:
+    """`codes` is the table with its missing cells filled in."""
+    width, rows = target.codes.shape
+    length = padded_length(rows)
+    blank = jnp.zeros((width, length), jnp.int8)
+    examples = jnp.pad(target.examples, (0, length - rows))
+    return Members(
+        patterns=_columns_at(blank, codes, examples, target.num_patterns),
+        codes=blank,
+        weights=jnp.zeros(length, jnp.int32),
+        length=integer(0),
+        size=integer(0),
+        cells=jnp.zeros(length, jnp.int32),
+        listed=jnp.zeros(2 * length + CHUNK, jnp.int32),
+        table=jnp.zeros(MAX_TABLE_CELLS, jnp.int32),
+        totals=jnp.zeros(MAX_TABLE_CELLS // 2, jnp.int32),
+    )
+
+
+def list_members(
+    members: Members, weights: Int[Array, "choice pattern"], choice: Array, num_patterns: Array
+) -> Members:
+    """Collect those of the first patterns that have some weight."""
+    members = name_members(members, weights, choice, num_patterns)
+    codes = _columns_at(members.codes, members.patterns, members.cells, members.length)
+    return members._replace(codes=codes)
+
+
+def name_members(
+    members: Members, weights: Int[Array, "choice pattern"], choice: Array, num_patterns: Array
+) -> Members:
+    """`list_members` without the codes. The members' patterns are left in `cells`."""
+
+    def keep(chunk: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (chosen, count), start = state, chunk * len(_BITS)
+        present = window(weights, (1, len(_BITS)), choice, start)[0] > 0
+        byte = (integer(present & (start + _BITS < num_patterns)) << _BITS).sum(dtype=jnp.int32)
+        chosen = put(chosen, start + at(jnp.asarray(_SET_BITS), byte), count)
+        return chosen, count + lax.population_count(byte)
+
+    chosen, count = loop(chunks(num_patterns, len(_BITS)), keep, (members.cells, integer(0)))
+
+    def weigh(chunk: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start = chunk * CHUNK
+        found = take(weights.ravel(), choice * weights.shape[1] + window(chosen, (CHUNK,), start))
+        found = jnp.where(start + np.arange(CHUNK, dtype=np.int32) < count, found, 0)
+        return put(state[0], found, start), state[1] + found.sum(dtype=jnp.int32)
+
+    kept, size = loop(chunks(count, CHUNK), weigh, (members.weights, integer(0)))
+    return members._replace(weights=kept, length=count, size=size, cells=chosen)
+
+
+def locate(
+    cells: Int[Array, " row"],
+    codes: Int8[Array, "column row"],
+    count: Array,
+    levels: Int[Array, " column"],
+    child: Array,
+    parents: bitsets.Set,
+    origin: ArrayLike = 0,
+    first_cell: ArrayLike = 0,
+) -> tuple[Int[Array, " row"], Int[Array, ""]]:
+    """Each row's cell in a family's table, with the child varying fastest, and the table's size.
+
+    They are written from `origin` on, and numbered from `first_cell`.
+    """
+
+    def add_column(cells: Array, column: Array, stride: Array, first: bool) -> Array:
+        def add(chunk: Array, cells: Array) -> Array:
+            start = chunk * CHUNK
+            values = integer(window(codes, (1, CHUNK), column, start)[0])
+            so_far = first_cell if first else window(cells, (CHUNK,), origin + start)
+            return put(cells, so_far + stride * values, origin + start)
+
+        return loop(chunks(count, CHUNK), add, cells)
+
+    def add_parent(parent: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        cells, stride = state
+        return add_column(cells, parent, stride, False), stride * at(levels, parent)
+
+    start = (add_column(cells, child, integer(1), True), at(levels, child))
+    return bitsets.for_each(parents, add_parent, start)
+
+
+def count_family(
+    members: Members, target: Target, child: Array, parents: bitsets.Set
+) -> tuple[Members, Int[Array, ""]]:
+    """Fill `table` with the family's counts, and give its size. The caller must zero it again."""
+    levels = target.graphs.levels
+    cells, size = locate(members.cells, members.codes, members.length, levels, child, parents)
+    table = tabulate(members.table, members, partial(window, cells, (UNROLL,)))
+    return members._replace(cells=cells, table=table), size
+
+
+def tabulate(
+    table: Int[Array, " cell"], members: Members, cells_from: Callable[[Array], Array]
+) -> Int[Array, " cell"]:
+    """Add the members' weights to their cells, which `cells_from` gives UNROLL at a time."""
+
+    def add(chunk: Array, table: Array) -> Array:
+        places = cells_from(chunk * UNROLL)
+        amounts = window(members.weights, (UNROLL,), chunk * UNROLL)
+        for lane in range(UNROLL):
+            # The mask changes nothing, but lets the compiler drop its bounds check.
+            table = bump(table, amounts[lane], places[lane] & (MAX_TABLE_CELLS - 1))
+        return table
+
+    return loop(chunks(members.length, UNROLL), add, table)
+
+
+PatternCounts = Int[Array, "slot pattern"]
+
+
+def count_patterns(target: Target, labels: Int[Array, " row"], slots: int) -> PatternCounts:
+    def add(row: Array, pattern_counts: Array) -> Array:
+        return bump(pattern_counts, 1, at(labels, row), at(target.pattern_of, row))
+
+    return loop(target.num_rows, add, jnp.zeros((slots, padded_length(len(labels))), jnp.int32))
+
+
+def deal_labels(
+    stream: Stream, target: Target, pattern_counts: PatternCounts, order: Int[Array, " slot"]
+) -> tuple[Int[Array, " row"], PatternCounts]:
+    """Labels with these counts, each arrangement equally likely. This uses the counts up."""
+    pattern_of, rows = target.pattern_of, target.num_rows
+    totals = loop(
+        rows, lambda row, sums: bump(sums, 1, at(pattern_of, row)), jnp.zeros_like(pattern_of)
+    )
+
+    def deal(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        labels, pattern_counts, left = state
+        pattern = at(pattern_of, row)
+
+        def look_further(search: tuple[Array, Array]) -> tuple[Array, Array]:
+            index = search[0] + 1
+            return index, search[1] - at(pattern_counts, at(order, index), pattern)
+
+        start = integer(-1), below(stream, row, at(left, pattern))
+        index, _ = lax.while_loop(
+            lambda search: (search[1] >= 0) & (search[0] < len(order)), look_further, start
+        )
+        slot = at(order, index)
+        taken = -integer(index >= 0)  # waits for the search, so that nothing is copied
+        return (
+            put(labels, slot, row),
+            bump(pattern_counts, -1, slot, pattern),
+            bump(left, taken, pattern),
+        )
+
+    return loop(rows, deal, (jnp.full_like(pattern_of, -1), pattern_counts, totals))[:2]
+
+
+CELLS_AT_ONCE = 16
+
+
+class Score(NamedTuple):
+    """A log probability, `whole + rest`. Differences stay accurate however large the two are."""
+
+    whole: Int[Array, "*batch"]
+    rest: Float[Array, "*batch"]
+
+    def plus(self, other: "Score") -> "Score":
+        return Score(self.whole + other.whole, self.rest + other.rest)
+
+    def minus(self, other: "Score") -> "Score":
+        return Score(self.whole - other.whole, self.rest - other.rest)
+
+    def plus_float(self, term: Float[Array, "*batch"]) -> "Score":
+        rest = self.rest + term
+        return Score(self.whole + integer(rest), rest - real(integer(rest)))
+
+    def at(self, index: Array) -> "Score":
+        return Score(at(self.whole, index), at(self.rest, index))
+
+    def put(self, score: "Score", index: Array) -> "Score":
+        return Score(put(self.whole, score.whole, index), put(self.rest, score.rest, index))
+
+    def total(self) -> "Score":
+        return Score(self.whole.sum(dtype=jnp.int32), self.rest.sum())
+
+    def value(self) -> Float[Array, "*batch"]:
+        return real(self.whole) + self.rest
+
+
+def zero_score(*shape: int) -> Score:
+    return Score(jnp.zeros(shape, jnp.int32), jnp.zeros(shape, jnp.float32))
+
+
+def log_prob_alone(target: Target) -> Float[Array, ""]:
+    """Equation 17: of a row in a cluster of its own."""
+    return -jnp.log(real(target.graphs.levels)).sum()
+
+
+def log_beta(target: Target, left: Array, right: Array) -> Score:
+    """Of two counts."""
+    table = Score(*target.log_gamma)
+    return table.at(left).plus(table.at(right)).minus(table.at(left + right))
+
+
+def _log_gamma_step(count: Array, pseudo: Array) -> Array:
+    """log Gamma(count + pseudo) - log Gamma(count) for count >= 1, without cancellation."""
+
+    def stirling(x: Array) -> Array:
+        inverse = 1 / x
+        square = inverse * inverse
+        return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260)))
+
+    # Stirling's series is good to float32 from 3 up, so step there first.
+    shifted = count + 2
+    ratio = pseudo / shifted
+    series = ratio * (1 - ratio * (1 / 2 - ratio * (1 / 3 - ratio * (1 / 4 - ratio / 5))))
+    log_growth = jnp.where(ratio < 0.05, series, jnp.log(1 + ratio))  # log1p does not vectorise
+    steps = (1 + pseudo / count) * (1 + pseudo / (count + 1))
+    return (
+        (shifted - 0.5) * log_growth
+        + pseudo * (jnp.log(shifted + pseudo) - 1)
+        + (stirling(shifted + pseudo) - stirling(shifted))
+        - jnp.log(steps)
+    )
+
+
+def log_rising(counts: Int[Array, "*batch"], pseudo: Array, table: LogGamma) -> Score:
+    """log Gamma(pseudo + count) - log Gamma(pseudo), for each count."""
+    step = _log_gamma_step(real(jnp.maximum(counts, 1)), pseudo)
+    log_gamma_pseudo = _log_gamma_step(real(1), pseudo) - jnp.log(pseudo)
+    rest = take(table.fraction, counts) + step - log_gamma_pseudo
+    return Score(take(table.whole, counts), jnp.where(counts > 0, rest, 0))
+
+
+def family_score(
+    members: Members, target: Target, child: Array, parents: bitsets.Set, strength: Array
+) -> tuple[Members, Score]:
+    """log m(X_child | X_parents). The cost follows the members, not the size of the table."""
+    levels = at(target.graphs.levels, child)
+    members, num_cells = count_family(members, target, child, parents)
+    # Move the counts to a list, which leaves the tables at zero. Visit the cells or the members,
+    # whichever are fewer; a cell that is visited twice gives a harmless zero.
+    by_cell = num_cells <= members.length
+    listed_cells = jnp.minimum(num_cells, members.length)
+    listed_totals = jnp.where(by_cell, lax.div(num_cells, levels), members.length)
+
+    def list_cell(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        listed, table, totals = state
+        cell = jnp.where(by_cell, index, at(members.cells, index))
+        listed = put(listed, at(table, cell), index)
+        count = at(listed, index)
+        return listed, bump(table, -count, cell), bump(totals, count, lax.div(cell, levels))
+
+    def list_total(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        listed, totals = state
+        row = jnp.where(by_cell, index, lax.div(at(members.cells, index), levels))
+        listed = put(listed, at(totals, row), listed_cells + index)
+        return listed, bump(totals, -at(listed, listed_cells + index), row)
+
+    state = (members.listed, members.table, members.totals)
+    listed, table, totals = loop(listed_cells, list_cell, state)
+    listed, totals = loop(listed_totals, list_total, (listed, totals))
+    pseudo, used = prior_count(strength, real(num_cells)), listed_cells + listed_totals
+
+    def add_terms(chunk: Array, sums: Score) -> Score:
+        index = chunk * CELLS_AT_ONCE + np.arange(CELLS_AT_ONCE, dtype=np.int32)
+        counts = jnp.where(index < used, window(listed, (CELLS_AT_ONCE,), chunk * CELLS_AT_ONCE), 0)
+        is_cell = index < listed_cells
+        terms = log_rising(counts, pseudo * real(jnp.where(is_cell, 1, levels)), target.log_gamma)
+        return sums.plus(Score(*(jnp.where(is_cell, part, -part) for part in terms)))
+
+    sums = loop(chunks(used, CELLS_AT_ONCE), add_terms, zero_score(CELLS_AT_ONCE))
+    return members._replace(listed=listed, table=table, totals=totals), sums.total()

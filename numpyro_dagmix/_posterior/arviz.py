@@ -1,0 +1,282 @@
+"""The draws in the container of whichever ArviZ is installed."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from numpyro_dagmix import __version__
+from numpyro_dagmix._errors import warn, whole_number
+from numpyro_dagmix._model.outcome_prior import GLOBAL_SCALES
+from numpyro_dagmix._model.target import TRACES
+from numpyro_dagmix._posterior.effects.regression import cluster_draws, fitted_draws
+from numpyro_dagmix._posterior.summaries.likelihood import (
+    ComposedPosterior,
+    pointwise_log_likelihood,
+    site_log_likelihoods,
+)
+from numpyro_dagmix._posterior.summaries.monte_carlo import chain_groups
+from numpyro_dagmix._posterior.summaries.partition import pooled_labels
+from numpyro_dagmix._posterior.summaries.prediction import replicate_table
+from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
+from numpyro_dagmix._posterior.verdict import average_traces
+from numpyro_dagmix._run.posterior import Posterior, StudyPosterior
+from numpyro_dagmix._xla.arrays import require_memory
+
+SAMPLE = ("chain", "draw")
+# Unless it is asked for, a log likelihood of more bytes is left out.
+DEFAULT_LIKELIHOOD_BYTES = 250 * 10**6
+TIE_BREAK = 1e-9
+
+
+def import_arviz() -> ModuleType:
+    """ArviZ is slow to import, and 0.23 then announces its next release."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        try:
+            import arviz
+        except FileNotFoundError:  # processes race to record the day of that announcement
+            import arviz
+    return arviz
+
+
+def to_arviz(
+    posterior: Posterior,
+    effects: Any,
+    log_likelihood: bool | None,
+    causal_effect: Callable[[str, str], Any],
+    posterior_predictive: bool = False,
+    seed: int = 0,
+) -> Any:
+    if posterior_predictive not in (True, False):
+        raise ValueError(
+            f"posterior_predictive must be True or False; got {posterior_predictive!r}."
+        )
+    seed, num_values = whole_number(seed, "seed", 0), pooled_labels(posterior).size
+    stats, table = posterior.draws.stats, posterior.table
+    chains, draws = map(np.arange, posterior.draws.labels.shape[:2])
+    sample, subjects = {"chain": chains, "draw": draws}, {"subject": storable(table.index)}
+    cells = subjects | {"column": np.array(table.names, object)}
+    traces = {
+        name: (SAMPLE, trace.copy() if name == "diverging" else plottable(trace))
+        for name, trace in stats.items()
+    }
+    groups = {
+        "posterior": xr.Dataset({name: traces.pop(name) for name in TRACES}, sample),
+        "sample_stats": xr.Dataset(traces, sample),
+        "observed_data": xr.Dataset({"rows": (tuple(cells), table.codes.copy())}, cells),
+    }
+    if posterior.settings.get("until") == "answers":
+        _add_groups(groups, posterior)
+    for name, effect in _named_effects(effects, causal_effect).items():
+        groups["posterior"] = groups["posterior"].assign(_effect_arrays(name, effect, posterior))
+    if posterior_predictive:
+        replicates = (*SAMPLE, *cells), replicate_table(posterior, seed)
+        groups["posterior_predictive"] = xr.Dataset({"rows": replicates}, sample | cells)
+    if posterior.settings.get("composed"):
+        _add_sites(groups, posterior, log_likelihood, seed)
+    elif posterior.settings.get("study"):
+        if log_likelihood:
+            raise ValueError(
+                "log_likelihood: the outcome helped to place the rows of a study's mixture, so "
+                "their terms alone are not valid for az.loo. Leave it out."
+            )
+    elif _includes_likelihood(num_values, log_likelihood):
+        pointwise = (*SAMPLE, "subject"), _without_ties(pointwise_log_likelihood(posterior))
+        groups["log_likelihood"] = xr.Dataset({"rows": pointwise}, sample | subjects)
+    return from_groups(groups)
+
+
+def _add_groups(groups: dict[str, xr.Dataset], posterior: Posterior) -> None:
+    """Each chain's group, and the subgroups' shares, on which short chains are to be compared."""
+    shares = subgroup_draws(posterior).shares.means
+    groups["posterior"]["subgroup_share"] = (*SAMPLE, "subgroup"), shares.copy()
+    groups["posterior"].coords["subgroup"] = np.arange(shares.shape[-1])
+    for name in "posterior", "sample_stats":
+        groups[name].coords["chain_group"] = "chain", chain_groups(len(shares))
+
+
+def from_groups(groups: dict[str, xr.Dataset]) -> Any:
+    """InferenceData, or a DataTree under ArviZ 1."""
+    for group in groups.values():
+        group.attrs.update(
+            inference_library="numpyro_dagmix", inference_library_version=__version__
+        )
+    az = import_arviz()
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def _add_sites(
+    groups: dict[str, xr.Dataset], posterior: Posterior, log_likelihood: bool | None, seed: int
+) -> None:
+    """Those of the user's model. The table's own terms alone would not be valid for az.loo."""
+    model = posterior.model if isinstance(posterior, ComposedPosterior) else None
+    if model is None:
+        message = (
+            "This fit is one part of a larger model, whose sites it has not kept, so it has no "
+            "log_likelihood. Collect every site, and call to_arviz before saving the fit."
+        )
+        if log_likelihood:
+            raise ValueError(message)
+        if log_likelihood is None or "posterior_predictive" in groups:
+            warn(message)
+        return
+    if model.lost_divergences:
+        warn(
+            "NUTS's divergences were not kept, so ArviZ cannot show them. Add "
+            f"{', '.join(map(repr, model.lost_divergences))} to the run's extra_fields."
+        )
+
+    def add(group: str, sites: dict[str, np.ndarray], leading: tuple[str, ...]) -> None:
+        ours = groups.get(group, xr.Dataset())
+        # The user's names come first.
+        ours = ours.rename({name: f"mixture_{name}" for name in sites if name in ours.variables})
+        groups[group] = ours.assign({n: _site_array(n, v, leading) for n, v in sites.items()})
+
+    sites = {name: draws for name, draws in model.samples.items() if name != model.model.site}
+    add("posterior", {name: plottable(draws) for name, draws in sites.items()}, SAMPLE)
+    add("observed_data", model.observations, ())
+    if "posterior_predictive" in groups:
+        add("posterior_predictive", model.replicate(seed), SAMPLE)
+    num_terms = sum(map(math.prod, model.term_shapes.values()))
+    if log_likelihood and not num_terms:
+        raise ValueError("log_likelihood: the model has no observed site. Leave it out.")
+    if (
+        _includes_likelihood(len(pooled_labels(posterior)) * num_terms, log_likelihood)
+        and num_terms
+    ):
+        found = site_log_likelihoods(posterior, model)
+        add("log_likelihood", {name: _without_ties(each) for name, each in found.items()}, SAMPLE)
+
+
+def _site_array(name: str, values: np.ndarray, leading: tuple[str, ...]) -> xr.DataArray:
+    """With ArviZ's own names for the site's axes."""
+    dims = [*leading, *(f"{name}_dim_{axis}" for axis in range(values.ndim - len(leading)))]
+    return xr.DataArray(np.array(values), list(map(np.arange, values.shape)), dims)
+
+
+def _includes_likelihood(num_values: int, wanted: bool | None) -> bool:
+    if wanted not in (None, True, False):
+        raise ValueError(f"log_likelihood must be True, False or None; got {wanted!r}.")
+    if wanted:
+        require_memory(
+            8 * num_values,
+            "the log likelihood of every row in every draw",
+            "Pass log_likelihood=False, and compare models by fit.log_prob on held-out rows.",
+        )
+    if wanted is None and 8 * num_values > DEFAULT_LIKELIHOOD_BYTES:
+        warn(
+            f"The log likelihood would take {8 * num_values / 1e9:,.2f} GB, so it is left out and "
+            "az.loo will not work. Pass log_likelihood=True for it, or False to avoid this warning."
+        )
+        return False
+    return wanted is None or bool(wanted)
+
+
+def plottable(trace: np.ndarray) -> np.ndarray:
+    """ArviZ fails on booleans and on constant integers."""
+    return trace.astype(int if trace.dtype.kind in "iu" and trace.size and np.ptp(trace) else float)
+
+
+def _without_ties(values: np.ndarray) -> Float[np.ndarray, "chain draw ..."]:
+    """A row can have one likelihood in many draws, and Pareto smoothing fails on tied tails."""
+    result = np.random.default_rng(0).uniform(-TIE_BREAK, 0, values.shape)
+    result += values
+    return result
+
+
+def storable(index: pd.Index) -> np.ndarray:
+    """The row labels, as text where netCDF has no type for them."""
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufM":
+        return index.to_numpy()
+    if index.dtype.kind in "iuf" and not index.hasnans:
+        return np.array(index.tolist())
+    return np.array([str(label) for label in index.tolist()], object)
+
+
+def _is_pair(value: Any) -> bool:
+    named = isinstance(value, tuple | list) and all(isinstance(v, str | int) for v in value)
+    return named and len(value) == 2
+
+
+def _named_effects(effects: Any, causal_effect: Callable[[str, str], Any]) -> dict[str, Any]:
+    def resolved(effect: Any) -> Any:
+        if _is_pair(effect):
+            return causal_effect(*effect)
+        if not hasattr(effect, "_average_draws"):
+            raise ValueError(
+                "effects takes results of fit.causal_effect or (treatment, outcome) pairs: one, "
+                f"a list, or a dict that names them; got {effect!r}."
+            )
+        return effect
+
+    if effects is None:
+        return {}
+    if isinstance(effects, Mapping):
+        names = [f"{name}{suffix}" for name in effects for suffix in ("", "_by_cluster")]
+        for name in names:
+            if name in (*TRACES, *SAMPLE, "cluster") or "/" in name or names.count(name) > 1:
+                raise ValueError(f"effects: the name {name!r} is taken or has a slash. Change it.")
+        return {str(name): resolved(effect) for name, effect in effects.items()}
+    if not isinstance(effects, tuple | list) or _is_pair(effects):
+        effects = [effects]
+    if len(effects) == 1:
+        return {"effect": resolved(effects[0])}
+    return {f"effect_{i}": resolved(effect) for i, effect in enumerate(effects)}
+
+
+def _effect_arrays(name: str, effect: Any, posterior: Posterior) -> dict[str, xr.DataArray]:
+    if effect._posterior is not posterior:
+        raise ValueError(f"effects: {name!r} is from another fit. Use this fit's causal_effect.")
+    by_cluster = np.array(effect._cluster_draws(), float)
+    clusters = {"cluster": np.arange(by_cluster.shape[-1])}
+    return {
+        name: xr.DataArray(np.array(effect._average_draws(), float), dims=SAMPLE),
+        f"{name}_by_cluster": xr.DataArray(by_cluster, clusters, (*SAMPLE, "cluster")),
+    }
+
+
+def study_to_arviz(study: StudyPosterior, by_subject: bool) -> Any:
+    draws, comparison, table = study.draws, study.comparison, study.mixture.table
+    shape = draws.noise.shape[:2]
+
+    def by_chain(values: np.ndarray) -> np.ndarray:
+        return values.T.reshape(*shape, -1).astype(float)
+
+    sample = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+    subjects = {"subject": storable(table.index)}
+    stats = {name: (SAMPLE, plottable(trace)) for name, trace in study.mixture.draws.stats.items()}
+    posterior: dict[str, Any] = {k: (SAMPLE, trace) for k, trace in average_traces(study).items()}
+    by_cluster = by_chain(cluster_draws(study))
+    posterior["effect_by_cluster"] = (*SAMPLE, "cluster"), by_cluster
+    posterior["scale"] = (*SAMPLE, "term"), draws.scales.astype(float)
+    coords = sample | {"cluster": np.arange(by_cluster.shape[-1]), "term": list(GLOBAL_SCALES)}
+    if comparison.outcome_type == "numeric":
+        posterior["noise_sd"] = (*SAMPLE, "arm"), draws.noise * np.diff(comparison.scores)
+        coords["arm"] = ["control", "treated"]
+    if by_subject:
+        posterior["effect_by_subject"] = (*SAMPLE, "subject"), by_chain(fitted_draws(study).effects)
+        coords |= subjects
+    posterior |= {name: stats.pop(name) for name in TRACES}
+    observed = {
+        "rows": (("subject", "column"), table.codes.copy()),
+        "treated": ("subject", comparison.arm.copy()),
+        "outcome": ("subject", comparison.observed.copy()),
+    }
+    return from_groups(
+        {
+            "posterior": xr.Dataset(posterior, coords),
+            "sample_stats": xr.Dataset(stats, sample),
+            "observed_data": xr.Dataset(
+                observed, subjects | {"column": np.array(table.names, object)}
+            ),
+        }
+    )

@@ -1,0 +1,284 @@
+"""A fit or a study as one netCDF file. docs/saving.md gives the format."""
+
+import hashlib
+import json
+import os
+import re
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5netcdf
+import h5py
+import numpy as np
+
+from numpyro_dagmix import __version__
+from numpyro_dagmix._design.comparison import Comparison
+from numpyro_dagmix._design.covariates import Covariates
+from numpyro_dagmix._files import MissingFileError, file_path, written_whole
+from numpyro_dagmix._model.basis import Basis
+from numpyro_dagmix._model.graphs import Constraints
+from numpyro_dagmix._model.outcome import Parameters, Products
+from numpyro_dagmix._model.prior import Prior
+from numpyro_dagmix._model.target import TRACES, Draws
+from numpyro_dagmix._posterior.index_coding import describe_index, restore_index
+from numpyro_dagmix._run.posterior import OutcomeDraws, Posterior, StudyPosterior
+from numpyro_dagmix._table.table import describe_coding, restore_table
+
+FORMAT, FORMAT_VERSION = "numpyro_dagmix.fit", 2
+STUDY_FORMAT, STUDY_FORMAT_VERSION = "numpyro_dagmix.study", 1
+VERSIONS = {FORMAT: FORMAT_VERSION, STUDY_FORMAT: STUDY_FORMAT_VERSION}
+HEADER = "dagmix/header"
+# Smaller arrays gain nothing from compression, and larger ones would slow a checkpoint.
+COMPRESSED_BYTES = range(2**12, 2**25)
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+class StudyPart(NamedTuple):
+    """What a study's file holds besides its mixture."""
+
+    description: dict[str, Any]  # JSON values
+    arrays: dict[str, np.ndarray]
+
+
+class _Variables:
+    """The arrays to write, by their path in the file."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, tuple[np.ndarray, tuple[str, ...]]] = {}
+
+    def add(self, path: str, array: Any, *dims: str) -> dict[str, Any]:
+        """Returns the header's entry. With no `dims`, the array is stored as its bytes."""
+        array = np.asarray(array)
+        if array.dtype.kind in "OVT":
+            raise ValueError(f"Cannot save {path}: it holds {array.dtype}, and not plain values.")
+        entry = {"path": path, "dtype": array.dtype.str, "shape": array.shape}
+        native = array.dtype.kind in "iu" or array.dtype in (np.float32, np.float64)
+        if not native or not dims or array.ndim != len(dims):
+            array, dims = _bytes(array), (f"{path.rpartition('/')[2]}_byte",)
+        if array.size:  # netCDF takes a length of 0 to mean unlimited
+            self.arrays[path] = array, dims
+        return entry
+
+
+def _bytes(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+
+
+def _checksum(arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for path in sorted(arrays):
+        digest.update(_bytes(arrays[path]).data)
+    return digest.hexdigest()
+
+
+def _stat_path(name: str, position: int) -> str:
+    plain = re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) and name not in ("chain", "draw")
+    if not plain:
+        return f"dagmix/stat_{position}"
+    return f"{'posterior' if name in TRACES else 'sample_stats'}/{name}"
+
+
+def _json_value(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise ValueError(f"Cannot save {value!r}: settings must be numbers, text, lists or dicts.")
+
+
+def _variables(posterior: Posterior, study: StudyPart | None) -> _Variables:
+    variables, draws, table = _Variables(), posterior.draws, posterior.table
+    add, sample = variables.add, ("chain", "draw")
+    index_arrays: list[np.ndarray] = []
+    header = {
+        "prior": asdict(posterior.prior),
+        "constraints": asdict(posterior.constraints),
+        "settings": posterior.settings,
+        "warnings": posterior.warnings,
+        "coding": describe_coding(table),
+        "index": describe_index(table.index, index_arrays),
+        "index_arrays": [add(f"dagmix/index_{i}", a) for i, a in enumerate(index_arrays)],
+        "codes": add("observed_data/codes", table.codes, "subject", "column"),
+        "labels": add("dagmix/labels", draws.labels, *sample, "subject"),
+        "parents": add("dagmix/parents", draws.parents, *sample, "slot", "child", "word"),
+        "imputed": add("dagmix/imputed", draws.imputed, *sample, "hole"),
+        "stats": {
+            name: add(_stat_path(name, i), trace, *sample)
+            for i, (name, trace) in enumerate(draws.stats.items())
+        },
+        "state": {
+            name: add(f"dagmix/state_{i}", array)
+            for i, (name, array) in enumerate(posterior.state.items())
+        },
+    }
+    if table.weights is not None:
+        header["weights"] = add("observed_data/weights", table.weights, "subject")
+    if study is not None:
+        header["study"] = study.description
+        header["study_arrays"] = {k: add(f"study/{k}", array) for k, array in study.arrays.items()}
+    add(HEADER, np.frombuffer(json.dumps(header, default=_json_value).encode(), np.uint8))
+    return variables
+
+
+def _write(variables: _Variables, path: Path, kind: str) -> None:
+    # From this HDF5 layout on, the file's own structure carries checksums too.
+    with h5netcdf.File(path, "w", libver=("v108", "v108")) as file:
+        for name, (array, dims) in variables.arrays.items():
+            folder, _, leaf = name.partition("/")
+            group = file.groups[folder] if folder in file.groups else file.create_group(folder)
+            for dim, size in zip(dims, array.shape, strict=True):
+                if dim not in group.dimensions:
+                    group.dimensions[dim] = size
+                    if dim in ("chain", "draw"):
+                        group.create_variable(dim, (dim,), data=np.arange(size))
+            packed = array.nbytes in COMPRESSED_BYTES
+            options = {"compression": "gzip", "compression_opts": 1} if packed else {}
+            group.create_variable(leaf, dims, data=array, **options)
+        checksum = _checksum({name: array for name, (array, _) in variables.arrays.items()})
+        file.attrs["format"] = np.bytes_(kind)
+        file.attrs["format_version"] = np.int32(VERSIONS[kind])
+        file.attrs["library_version"] = np.bytes_(__version__)
+        file.attrs["checksum"] = np.bytes_(checksum)
+
+
+def save(
+    posterior: Posterior,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    study: StudyPart | None = None,
+) -> None:
+    """Write atomically: `path` holds either what it held before, or the whole new file."""
+    with written_whole(file_path(path, "study.nc" if study else "fit.nc"), overwrite) as temporary:
+        _write(_variables(posterior, study), temporary, STUDY_FORMAT if study else FORMAT)
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The root attributes and, if the format is known, every array that the header lists."""
+    with h5py.File(path, "r") as file:
+        wanted = ("format", "format_version", "library_version", "checksum")
+        attrs = {key: _text(np.ravel(file.attrs[key])[0]) for key in wanted if key in file.attrs}
+        if (newest := VERSIONS.get(attrs.get("format", ""))) is None or int(
+            attrs["format_version"]
+        ) > newest:
+            return attrs, {}
+        arrays = {HEADER: file[HEADER][...]}
+        header = json.loads(arrays[HEADER].tobytes())
+        entries = [header[key] for key in ("codes", "labels", "parents", "imputed")]
+        entries += [header["weights"]] if "weights" in header else []
+        entries += [*header["index_arrays"], *header["stats"].values(), *header["state"].values()]
+        entries += header.get("study_arrays", {}).values()
+        arrays |= {e["path"]: file[e["path"]][...] for e in entries if all(e["shape"])}
+    if _checksum(arrays) != attrs["checksum"]:
+        raise ValueError("its contents do not match their checksum")
+    return attrs, arrays
+
+
+def _contents(arrays: dict[str, np.ndarray]) -> tuple[Posterior, StudyPart | None]:
+    def get(entry: dict[str, Any]) -> np.ndarray:
+        if not all(entry["shape"]):
+            return np.empty(entry["shape"], entry["dtype"])
+        return _bytes(arrays[entry["path"]]).view(entry["dtype"]).reshape(entry["shape"])
+
+    header = json.loads(arrays[HEADER].tobytes())
+    index = restore_index(header["index"], [get(entry) for entry in header["index_arrays"]])
+    stats = {name: get(entry) for name, entry in header["stats"].items()}
+    weights = get(header["weights"]) if "weights" in header else None
+    posterior = Posterior(
+        table=restore_table(get(header["codes"]), index, header["coding"], weights),
+        draws=Draws(get(header["labels"]), get(header["parents"]), get(header["imputed"]), stats),
+        prior=Prior(**header["prior"]),
+        constraints=Constraints(**header["constraints"]),
+        settings=header["settings"],
+        state={name: get(entry) for name, entry in header["state"].items()},
+        warnings=tuple(header["warnings"]),
+    )
+    if "study" not in header:
+        return posterior, None
+    own = {name: get(entry) for name, entry in header["study_arrays"].items()}
+    return posterior, StudyPart(header["study"], own)
+
+
+def load(path: str | os.PathLike[str]) -> Posterior:
+    posterior, study = load_either(path)
+    if study is not None:
+        raise ValueError(f"{path} holds a study, not a fit. Name another file.")
+    return posterior
+
+
+def load_either(path: str | os.PathLike[str]) -> tuple[Posterior, StudyPart | None]:
+    source = file_path(path, "fit.nc")
+    if not source.exists():
+        raise MissingFileError(f"path: there is no file {source}.")
+    foreign = f"{source} is not a saved fit, or is damaged. dm.load reads what fit.save writes."
+    with source.open("rb") as file:
+        if file.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE:
+            raise ValueError(foreign)
+    try:
+        attrs, arrays = _read(source)
+    except BlockingIOError:
+        raise ValueError(f"{source} is open for writing elsewhere. Close it there first.") from None
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
+        raise ValueError(
+            f"{source} is damaged or incomplete ({error}). Restore it from a copy, or fit again."
+        ) from error
+    if attrs.get("format") not in VERSIONS:
+        raise ValueError(foreign)
+    if not arrays:
+        raise ValueError(
+            f"{source} has format version {attrs['format_version']}, from a newer release of "
+            f"numpyro-dagmix; this one reads up to version {VERSIONS[attrs['format']]}. Upgrade "
+            "to open it."
+        )
+    return _contents(arrays)
+
+
+def save_study(
+    study: StudyPosterior, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    sections = {
+        "comparison": vars(study.comparison),
+        "covariates": vars(study.covariates),
+        "basis": study.covariates.basis._asdict(),
+        "draws": study.draws._asdict(),
+        "state": study.state._asdict(),
+        "products": study.state.products._asdict(),
+    }
+    arrays = {
+        f"{section}_{name}": value
+        for section, fields in sections.items()
+        for name, value in fields.items()
+        if isinstance(value, np.ndarray)
+    }
+    question = {k: v for k, v in sections["comparison"].items() if not isinstance(v, np.ndarray)}
+    part = StudyPart({"comparison": question, "notices": study.notices}, arrays)
+    save(study.mixture, path, overwrite=overwrite, study=part)
+
+
+def restore(mixture: Posterior, part: StudyPart) -> StudyPosterior:
+    def section(wanted: str) -> dict[str, Any]:
+        named = ((key.partition("_"), array) for key, array in part.arrays.items())
+        return {name: array for (found, _, name), array in named if found == wanted}
+
+    question: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value
+        for name, value in part.description["comparison"].items()
+    }
+    return StudyPosterior(
+        mixture,
+        Comparison(**question, **section("comparison")),
+        Covariates(basis=Basis(**section("basis")), **section("covariates")),
+        OutcomeDraws(**section("draws")),
+        Parameters(products=Products(**section("products")), **section("state")),
+        tuple(part.description["notices"]),
+    )
+
+
+def load_study(path: str | os.PathLike[str]) -> StudyPosterior:
+    mixture, part = load_either(path)
+    if part is None:
+        raise ValueError(f"checkpoint: {str(path)!r} holds a fit, not a study. Name another file.")
+    return restore(mixture, part)

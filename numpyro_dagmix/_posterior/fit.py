@@ -1,0 +1,173 @@
+"""A fitted mixture: the draws, and every question that can be asked of them."""
+
+import os
+from copy import copy, deepcopy
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from numpyro_dagmix._model.graphs import Constraints
+from numpyro_dagmix._model.prior import Prior
+from numpyro_dagmix._posterior import files
+from numpyro_dagmix._posterior.arviz import to_arviz
+from numpyro_dagmix._posterior.from_mcmc import posterior_from_mcmc
+from numpyro_dagmix._posterior.old_mixture import extend, one_group
+from numpyro_dagmix._posterior.queries import CausalQueries, PredictiveQueries
+from numpyro_dagmix._posterior.structure import StructureQueries
+from numpyro_dagmix._posterior.subgroups import Subgroups
+from numpyro_dagmix._posterior.summaries import subgroups as subgroup_words
+from numpyro_dagmix._posterior.summaries.diagnostics import Diagnostics
+from numpyro_dagmix._posterior.summaries.likelihood import own_labels
+from numpyro_dagmix._posterior.summaries.partition import read_only
+from numpyro_dagmix._posterior.summaries.profiles import labelled
+from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
+from numpyro_dagmix._posterior.verdict import verdict_on
+from numpyro_dagmix._run.posterior import Posterior
+from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._words import counted, facts_as_html, facts_as_text, first_few
+
+SHOWN_ITEMS = 12
+_TITLE = "Fit of a mixture of categorical DAGs"
+
+
+class Fit(StructureQueries, CausalQueries, PredictiveQueries):
+    """The posterior of a mixture of DAGs. Get one from `fit`, `load` or `Fit.from_mcmc`."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        if not isinstance(posterior, Posterior):
+            raise ValueError("A Fit comes from dm.fit(table), dm.load or dm.Fit.from_mcmc.")
+        self._posterior = posterior
+
+    @classmethod
+    def from_mcmc(cls, mcmc: Any) -> "Fit":
+        """The fit of a ``numpyro.infer.MCMC`` that has run the mixture's kernel."""
+        return cls(posterior_from_mcmc(mcmc))
+
+    def extend(self, num_samples: int | None = None, *, progress_bar: bool = True) -> "Fit":
+        """A new fit with this one's draws and more, sampled from where each chain stopped.
+
+        Args:
+            num_samples: The sweeps to add to each chain, thinned as before. By default the
+                number of draws doubles.
+            progress_bar: Whether to show progress.
+        """
+        return type(self)(extend(self._posterior, num_samples, progress_bar))
+
+    def subgroups(self) -> Subgroups:
+        """The subgroups that recur in the draws: their shares, profiles, graphs and effects."""
+        return Subgroups(self._posterior, self.causal_effect)
+
+    def one_group(self) -> "Fit":
+        """The same table fitted as a single cluster, for comparison. It is sampled once."""
+        posterior = self._posterior
+        return posterior.remember("one_group_fit", lambda: type(self)(one_group(posterior)))
+
+    @property
+    def table(self) -> Table:
+        """The table as it was read."""
+        return self._posterior.table
+
+    @property
+    def prior(self) -> Prior:
+        """The prior that was used.
+
+        A composed fit's concentration is the model's: a number, a Gamma's ``(shape, rate)``, or
+        the word ``"model"`` for any other prior.
+        """
+        prior = self._posterior.prior
+        if self._posterior.settings.get("concentration_from_model"):
+            prior = copy(prior)
+            object.__setattr__(prior, "concentration", "model")  # which no fit takes as an input
+        return prior
+
+    @property
+    def constraints(self) -> Constraints:
+        """The constraints that every graph obeys."""
+        return self._posterior.constraints
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A copy of the settings of the run."""
+        return deepcopy(self._posterior.settings)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What sampling warned of."""
+        return self._posterior.warnings
+
+    @property
+    def assignments(self) -> xr.DataArray:
+        """Read-only labels by (chain, draw, subject). In each draw, 0 is the largest cluster.
+
+        A composed fit keeps the MCMC's own labels, which index the parameters of the slots.
+        """
+        labels = read_only(own_labels(self._posterior))
+        chains, draws = map(range, labels.shape[:2])
+        return labelled(labels, "cluster", chain=chains, draw=draws, subject=self.table.index)
+
+    def diagnostics(self) -> Diagnostics:
+        """The verdict on what the run was asked for, with Monte Carlo errors, R-hat and ESS."""
+        found = self._posterior.remember("fit_diagnostics", lambda: verdict_on(self._posterior))
+        return deepcopy(found)
+
+    def to_arviz(
+        self,
+        *,
+        effects: Any = None,
+        log_likelihood: bool | None = None,
+        posterior_predictive: bool = False,
+        seed: int = 0,
+    ) -> Any:
+        """The draws as ArviZ's InferenceData, or as a DataTree under ArviZ 1.
+
+        Args:
+            effects: An `Effect` or a ``(treatment, outcome)`` pair, a list of them, or a dict
+                that names them. Their draws, on average and by cluster, join the posterior.
+            log_likelihood: Whether to include each row's log likelihood, for ``az.loo``. By
+                default it is included unless it is too large, which gives a warning. A composed
+                fit has one for each observed site instead, with the row's label summed out.
+            posterior_predictive: Whether to replicate the table, and a composed model's observed
+                sites, once for each draw, for ``az.plot_ppc``.
+            seed: For the replicates.
+        """
+        return to_arviz(
+            self._posterior, effects, log_likelihood, self.causal_effect, posterior_predictive, seed
+        )
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the whole fit to one netCDF file, for `load`.
+
+        Args:
+            path: The file to write. It holds the table's rows.
+            overwrite: Whether to replace a file that exists.
+        """
+        files.save(self._posterior, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        return facts_as_text(_TITLE, self._facts())
+
+    def _repr_html_(self) -> str:
+        return facts_as_html(_TITLE, self._facts())
+
+    def _facts(self) -> list[tuple[str, str]]:
+        num_chains, num_draws, num_rows = self._posterior.draws.labels.shape
+        shape = f"{counted(num_rows, 'row')}, {counted(len(self.table.names), 'column')}"
+        if holes := int((self.table.codes < 0).sum()):
+            shape += f", {counted(holes, 'missing cell')}"
+        facts = [
+            ("Table", shape),
+            ("Columns", first_few(self.table.names, SHOWN_ITEMS)),
+            ("Draws", f"{counted(num_chains, 'chain')} of {num_draws:,}"),
+        ]
+        if num_draws:
+            subgroups = subgroup_draws(self._posterior)
+            summary = [subgroup_words.count(subgroups), *subgroup_words.doubts(subgroups)]
+            facts += [("Subgroups", " ".join(summary)), *subgroup_words.facts(subgroups)]
+        if num_draws and self.prior.strength == "tuned":
+            frozen = np.unique(self._posterior.draws.stats["strength"])
+            listed = first_few(map("{:.3g}".format, frozen), SHOWN_ITEMS)
+            facts.append(("Strength", f"tuned to {listed}"))
+        verdict = self.diagnostics().verdict
+        others = [("Warning", text) for text in self.warnings if text != verdict]
+        return [*facts, ("Convergence", verdict), *others]

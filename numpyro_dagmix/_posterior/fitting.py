@@ -1,0 +1,137 @@
+"""`dm.fit`: from a table to a `Fit`."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from numpyro_dagmix._errors import suggestion, whole_number
+from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._model.graphs import Constraints
+from numpyro_dagmix._model.prior import Prior
+from numpyro_dagmix._posterior import files
+from numpyro_dagmix._posterior.effects.questions import effect_questions
+from numpyro_dagmix._posterior.fit import Fit
+from numpyro_dagmix._posterior.old_mixture import begin, complete
+from numpyro_dagmix._posterior.summaries.diagnostics import QUESTIONS
+from numpyro_dagmix._run.checkpoints import require_same, sameness
+from numpyro_dagmix._run.posterior import Posterior
+from numpyro_dagmix._run.schedule import (
+    FORMER_WORK,
+    LONG_CHAINS,
+    Schedule,
+    make_schedule,
+    short_chains,
+)
+from numpyro_dagmix._run.sharding import make_mesh, writes_files
+from numpyro_dagmix._table.read import read_table
+
+
+def fit(
+    table: Any,
+    *,
+    constraints: Constraints | None = None,
+    prior: Prior | None = None,
+    sampler: str = "auto",
+    groups: Any = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    num_chains: int | None = None,
+    thinning: int | None = None,
+    max_sweeps: int | None = None,
+    until: str | None = None,
+    effects: Any = (),
+    seed: int = 0,
+    progress_bar: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    num_slots: int | None = None,
+    dag_proposals: int | None = None,
+    devices: Any = None,
+) -> Fit:
+    """Fit the mixture to a table, and warn if the chains do not converge.
+
+    Args:
+        table: A data frame, a 2-D array, a path, or the result of `dm.read_table`.
+        constraints: What is known about the graphs. `Constraints(max_parents=0)` fits no DAG.
+        prior: By default, `Prior()`.
+        sampler: "collapsed", "parallel" for long tables, "auto" to choose between those two, or
+            "paper" for the paper's scheme. All have the same posterior.
+        groups: A known partition, as a label for each row, or "one" for a single group.
+        num_warmup: Sweeps that each chain discards first.
+        num_samples: Sweeps that each chain makes after that, which fixes the run's length. By
+            default the chains go on until they converge or reach `max_sweeps`.
+        num_chains: They start from different partitions, and share the processor's cores. By
+            default there are 16 under ``until="answers"``, or fewer on a long table, and else 4.
+        thinning: Keep one sweep in so many. A run of automatic length raises it as it grows.
+        max_sweeps: The cap on each chain of a run of automatic length. By default it falls with
+            table size. A long run that cannot pass by then stops sooner.
+        until: What a run of automatic length waits for. The default, "answers", runs many short
+            chains until the subgroups' shares, profiles and edge probabilities are known. "all"
+            runs long chains until every trace passes R-hat and ESS, and "predictions", "graphs"
+            and "subgroups" each wait for a part of that. The fit warns only if this has not
+            settled. A run with `num_samples` is judged as under "all".
+        effects: Effects whose value in each subgroup "answers" also waits for: a ``(treatment,
+            outcome)`` pair or a list of them. To choose the levels, give a dictionary of the
+            arguments of `Fit.causal_effect` in place of a pair.
+        seed: The same seed gives the same draws.
+        progress_bar: Whether to show one.
+        checkpoint: A file where the run saves itself as it goes. If it exists, the run goes on
+            from there, and gives the draws of an unbroken run.
+        num_slots: Room for clusters at the start; 32 by default. It grows as needed.
+        dag_proposals: Proposals for each cluster's graph each time it is moved.
+        devices: "all", or a list from `jax.devices()`, to divide the rows among them with the
+            parallel sampler. Under `jax.distributed`, every process makes the same call.
+    """
+    _check_until(until, num_samples, effects)
+    choices = choose(prior, constraints, sampler, groups, num_slots, dag_proposals)
+    mesh = make_mesh(devices)
+    if mesh is not None:
+        if sampler not in ("auto", "parallel"):
+            raise ValueError(
+                f'sampler={sampler!r} cannot divide rows among devices. Use sampler="parallel", '
+                "or leave devices out."
+            )
+        choices = replace(choices, sampler="parallel")
+    seed = whole_number(seed, "seed", 0)
+    num_chains = None if num_chains is None else whole_number(num_chains, "num_chains", 1)
+    problem = Problem(read_table(table), choices)
+    shape, questions = problem.table.codes.shape, effect_questions(problem.table, effects)
+    path = None if checkpoint is None else Path(checkpoint)
+    saved = files.load(path) if path is not None and path.exists() else None
+    if until is None and num_samples is None:
+        # An automatic run that names nothing was begun by a release whose default was "all".
+        until = "all" if saved is not None and "until" not in saved.settings else "answers"
+    if until == "answers":
+        num_chains, schedule = short_chains(shape, num_chains, num_warmup, thinning, max_sweeps)
+        posterior = begin(problem, seed, num_chains, schedule, until, questions)
+    else:
+        schedule = make_schedule(shape, num_warmup, num_samples, thinning, max_sweeps)
+        posterior = begin(problem, seed, num_chains or LONG_CHAINS, schedule, until)
+    if path is not None and saved is not None:
+        former = make_schedule(shape, num_warmup, num_samples, thinning, max_sweeps, FORMER_WORK)
+        posterior = _same_run(saved, posterior, former, path)
+    elif path is not None and writes_files(mesh):
+        files.save(posterior, path)  # finds a folder that cannot be written before any work
+    return Fit(complete(posterior, progress_bar, path, mesh))
+
+
+def _check_until(until: Any, num_samples: int | None, effects: Any) -> None:
+    choices = ("answers", "all", *QUESTIONS)
+    if until is not None and (not isinstance(until, str) or until not in choices):
+        raise ValueError(f"until: there is no question {until!r}. {suggestion(until, choices)}")
+    if until not in (None, "all") and num_samples is not None:
+        raise ValueError("num_samples fixes the run's length, so leave until out.")
+    if effects and (until not in (None, "answers") or num_samples is not None):
+        raise ValueError(
+            'Only a run with until="answers" waits for effects. Leave effects out, and ask '
+            "fit.causal_effect afterwards."
+        )
+
+
+def _same_run(saved: Posterior, asked: Posterior, former: Schedule, path: Path) -> Posterior:
+    same, call = sameness(saved, asked), saved.settings.get("call", {})
+    lengths = ("num_warmup", "max_sweeps")
+    if all(call.get(name) == getattr(former, name) for name in lengths):
+        same |= dict.fromkeys(lengths, True)
+    require_same(same, path)
+    return saved

@@ -1,0 +1,273 @@
+"""The methods of a fit that concern interventions, missing cells and new rows."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from numpyro_dagmix._errors import column_position, warn, whole_number
+from numpyro_dagmix._posterior.effects import identification
+from numpyro_dagmix._posterior.effects.effect import Effect
+from numpyro_dagmix._posterior.effects.interventions import (
+    interventional_risks,
+    relevant_columns,
+    simulation_warning,
+)
+from numpyro_dagmix._posterior.effects.questions import contrast_question, distribution_question
+from numpyro_dagmix._posterior.effects.summaries import (
+    cluster_shares,
+    interval,
+    on_grid,
+    pool,
+    table_shares,
+)
+from numpyro_dagmix._posterior.networks.arithmetic import draw_log_tables
+from numpyro_dagmix._posterior.summaries.counting import network_blocks, occupied
+from numpyro_dagmix._posterior.summaries.likelihood import SLOT_NUMBERS, slot_probabilities
+from numpyro_dagmix._posterior.summaries.partition import cluster_overlap, pooled_labels
+from numpyro_dagmix._posterior.summaries.prediction import Predictive
+from numpyro_dagmix._posterior.summaries.profiles import labelled
+from numpyro_dagmix._run.posterior import Posterior
+from numpyro_dagmix._table.encode import encode_rows
+from numpyro_dagmix._xla.arrays import blocks, flat, ramp, require_memory, starts
+
+
+class CausalQueries:
+    """Part of `Fit`."""
+
+    _posterior: Posterior
+
+    if TYPE_CHECKING:
+
+        def one_group(self) -> Any: ...
+
+    def causal_effect(
+        self,
+        treatment: str | Sequence[str],
+        outcome: str,
+        *,
+        treated: Any = None,
+        control: Any = None,
+        outcome_level: Any = None,
+        scale: Literal["difference", "ratio"] = "difference",
+        seed: int = 0,
+    ) -> Effect:
+        """How setting `treatment` changes the probability of a level of `outcome`.
+
+        For two binary columns, this is the treatment's second level against its first, on the
+        probability of the outcome's second level.
+
+        Args:
+            treatment: A column, or a list of columns that are set together.
+            outcome: A column.
+            treated: The treatment's level of interest; by default its last. With several
+                treatments, a list with a level for each, or a dictionary by column.
+            control: The level to compare with, in the same form; by default the first.
+            outcome_level: The level whose probability is compared; by default the last.
+            scale: ``"difference"`` or ``"ratio"`` of the two probabilities.
+            seed: For the draws of the tables, which give the intervals.
+        """
+        if scale not in ("difference", "ratio"):
+            raise ValueError(f'scale must be "difference" or "ratio"; got {scale!r}.')
+        question = contrast_question(
+            self._posterior.table, treatment, outcome, treated, control, outcome_level
+        )
+        seed = whole_number(seed, "seed", 0)
+        return Effect(self._posterior, question, scale == "ratio", seed, self.one_group)
+
+    def interventional_distribution(
+        self,
+        outcome: str,
+        do: Mapping[str, Any],
+        *,
+        by_cluster: bool = False,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The probability of each level of `outcome` if everyone's columns were set as in `do`.
+
+        Args:
+            outcome: A column.
+            do: The level to set in each of one or more columns.
+            by_cluster: Average within each cluster of `partition()`, not over all subjects.
+            seed: For the draws of the tables, which give the intervals.
+
+        Returns:
+            ``mean``, ``sd``, ``lower`` and ``upper`` (95%) by level, or by cluster and level.
+        """
+        posterior = self._posterior
+        question = distribution_question(posterior.table, outcome, do)
+        clusters, rng = occupied(posterior), np.random.default_rng(whole_number(seed, "seed", 0))
+        risks = interventional_risks(posterior, clusters, question, rng)
+        prior_share = identification.prior_shares(posterior, question, risks)
+        sentences = simulation_warning(risks, risks.variance)
+        sentences += identification.tier_warnings(posterior, question)
+        if identification.direction(posterior, question.treatments, question.outcome) != "excluded":
+            sentences += identification.direction_warnings(
+                posterior, question.treatments, question.outcome
+            )
+            sentences += identification.overall_prior_warning(posterior, prior_share)
+            path = relevant_columns(posterior, clusters, question) @ question.treatments
+            no_path = pool(table_shares(posterior), on_grid(posterior, clusters, ~path)).mean()
+            sentences += identification.shrinkage_warnings(
+                posterior, question.treatments, question.outcome, float(no_path)
+            )
+        for sentence in sentences:
+            warn(sentence)
+        shares = cluster_shares(posterior) if by_cluster else table_shares(posterior)
+
+        def pooled(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+            by_group = pool(weights, on_grid(posterior, clusters, values))
+            return by_group.swapaxes(1, 2).reshape(-1, len(shares))
+
+        drawn, column = pooled(shares, risks.drawn), posterior.table.columns[question.outcome]
+        summary = {"mean": pooled(shares, risks.mean).mean(1), "sd": drawn.std(1)}
+        summary |= {k: v for k, v in interval(drawn).items() if k != "median"}
+        if risks.simulated.any():
+            summary["mc_error"] = np.sqrt(pooled(shares**2, risks.variance).sum(1)) / len(shares)
+        axes = [range(shares.shape[2]), column.levels]
+        index = pd.MultiIndex.from_product(axes, names=["cluster", column.name])
+        return pd.DataFrame(summary, index if by_cluster else index.droplevel(0))
+
+
+class PredictiveQueries:
+    """Part of `Fit`."""
+
+    _posterior: Posterior
+
+    def log_prob(self, rows: Any, *, max_draws: int | None = None, seed: int = 0) -> pd.Series:
+        """The posterior predictive log probability of each new row.
+
+        Args:
+            rows: New rows. Columns match by name. Missing cells and absent columns are summed out.
+            max_draws: Use at most this many draws, evenly spaced, to save time.
+            seed: Matters only where a sum is too large to be exact, which gives a warning.
+        """
+        codes, index = encode_rows(self._posterior.table, rows)
+        values = Predictive(self._posterior, max_draws, seed).log_prob(codes)
+        return pd.Series(values, index, name="log_prob")
+
+    def membership(self, rows: Any, *, max_draws: int | None = None, seed: int = 0) -> pd.DataFrame:
+        """Each new row's probabilities of the clusters of `partition()`, and of a ``"new"`` one.
+
+        The arguments are those of `log_prob`.
+        """
+        codes, index = encode_rows(self._posterior.table, rows)
+        predictive = Predictive(self._posterior, max_draws, seed)
+        values = predictive.membership(codes, flat(cluster_overlap(self._posterior)))
+        clusters = pd.Index([*range(values.shape[1] - 1), "new"], name="cluster")
+        return pd.DataFrame(values, index, clusters)
+
+    def slot_probabilities(self, rows: Any, *, seed: int = 0) -> xr.DataArray:
+        """For a composed model: each new row's probability of each slot, in each draw.
+
+        Slots are numbered as in the MCMC's labels, so they index that draw's parameters. The
+        empty ones share the probability of a new cluster. Arguments are as in `log_prob`.
+
+        Returns:
+            An array with the dimensions (chain, draw, row, slot).
+        """
+        codes, index = encode_rows(self._posterior.table, rows)
+        values = slot_probabilities(self._posterior, codes, seed)
+        chains, draws, _, slots = map(range, values.shape)
+        return labelled(values, "probability", chain=chains, draw=draws, row=index, slot=slots)
+
+    def predict(
+        self, rows: Any, column: str, *, max_draws: int | None = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """The probability of each level of `column`, given each new row's other known cells.
+
+        A value that a row has in `column` is not used. This conditions on what was observed; for
+        the result of setting a column, see `causal_effect`. Other arguments are as in `log_prob`.
+        """
+        table = self._posterior.table
+        position = column_position(column, table.names, "column")
+        codes, index = encode_rows(table, rows)
+        values = Predictive(self._posterior, max_draws, seed).conditional(codes, position)
+        levels = pd.Index(table.columns[position].levels, name=table.names[position])
+        return pd.DataFrame(values, index, levels)
+
+    def simulate(self, num_rows: int | None = None, *, seed: int = 0) -> pd.DataFrame:
+        """Independent rows from the posterior predictive distribution, as categorical columns.
+
+        By default there are as many as in the fitted table.
+        """
+        table = self._posterior.table
+        count = len(table.codes) if num_rows is None else whole_number(num_rows, "num_rows", 1)
+        require_memory(
+            count * (2 * len(table.columns) + 40),
+            f"{count:,} simulated rows",
+            "Simulate fewer at a time, each batch with its own seed.",
+        )
+        codes = Predictive(self._posterior, None, seed).simulate(count)
+        return pd.DataFrame(
+            {
+                column.name: pd.Categorical.from_codes(values, pd.Index(column.levels))
+                for column, values in zip(table.columns, codes.T, strict=True)
+            }
+        )
+
+    def impute(self) -> pd.DataFrame:
+        """The posterior probabilities of each missing cell of the fitted table.
+
+        Returns:
+            One row for each level of each missing cell, with the columns ``subject``, ``column``,
+            ``level`` and ``probability``: the share of draws in which the cell had that level.
+        """
+        pooled_labels(self._posterior)  # refuses a fit with no draws
+        table, imputed = self._posterior.table, flat(self._posterior.draws.imputed)
+        row, column = np.nonzero(table.codes < 0)
+        num_levels = np.array(table.num_levels)
+        widths = num_levels[column]
+        require_memory(
+            40 * int(widths.sum()),
+            "the probabilities of all missing cells",
+            "Use fit.predict(rows, column) for the rows and the column that you need.",
+        )
+        first, counts = starts(widths), np.zeros(widths.sum())
+        for span in blocks(len(imputed), len(row)):
+            counts += np.bincount((imputed[span] + first).ravel(), minlength=len(counts))
+        levels = np.array([level for each in table.columns for level in each.levels], object)
+        row, column = np.repeat(row, widths), np.repeat(column, widths)
+        return pd.DataFrame(
+            {
+                "subject": table.index.to_flat_index()[row],
+                "column": np.array(table.names, object)[column],
+                "level": levels[starts(num_levels)[column] + ramp(widths)],
+                "probability": counts / len(imputed),
+            }
+        )
+
+    def draw_tables(
+        self, chain: int = 0, draw: int = 0, *, seed: int = 0
+    ) -> list[dict[str, xr.DataArray]]:
+        """Conditional probability tables from their Dirichlet posteriors, for one draw.
+
+        Returns:
+            For each cluster of that draw, numbered as in `assignments`, each column's table. Its
+            dimensions are the column's parents in that cluster's graph, and then the column. The
+            empty slots of a composed fit have no tables.
+        """
+        posterior = self._posterior
+        columns, shape = posterior.table.columns, posterior.draws.labels.shape
+        for name, value, count in [("chain", chain, shape[0]), ("draw", draw, shape[1])]:
+            if whole_number(value, name, 0) >= count:
+                raise ValueError(f"{name} must be from 0 to {count - 1}; got {value}.")
+        number, clusters = chain * shape[1] + draw, occupied(posterior)
+        result: list[dict[str, xr.DataArray]] = []
+        rng = np.random.default_rng([whole_number(seed, "seed", 0), number])
+        for _, networks in network_blocks(posterior, clusters.take(clusters.draw == number)):
+            drawn = draw_log_tables(rng, networks)
+            tables = iter(np.split(np.exp(drawn, dtype=float), networks.offsets.ravel()[1:]))
+            for strides in map(networks.strides_of, range(len(networks))):
+                result.append({})
+                for child, own in zip(columns, strides, strict=True):
+                    axes = [columns[c] for c in np.argsort(-own)[: np.count_nonzero(own)]]
+                    values = next(tables).reshape([len(axis.levels) for axis in axes])
+                    coords = [(axis.name, pd.Index(axis.levels)) for axis in axes]
+                    result[-1][child.name] = xr.DataArray(values, coords)
+        if SLOT_NUMBERS not in posterior.state:
+            return result
+        by_slot = dict(zip(posterior.state[SLOT_NUMBERS][chain, draw], result, strict=False))
+        return [by_slot.get(slot, {}) for slot in range(posterior.state["parents"].shape[1])]

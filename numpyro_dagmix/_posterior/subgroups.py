@@ -1,0 +1,198 @@
+"""The subgroups of a fit as users get them: labelled arrays and data frames."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from numpyro_dagmix._errors import probability_threshold
+from numpyro_dagmix._posterior.effects.effect import Effect
+from numpyro_dagmix._posterior.effects.regression import effect_draws, summarise
+from numpyro_dagmix._posterior.networks.network import Network
+from numpyro_dagmix._posterior.summaries import subgroups
+from numpyro_dagmix._posterior.summaries.edges import estimate_graphs
+from numpyro_dagmix._posterior.summaries.matching import NO_SUBGROUP
+from numpyro_dagmix._posterior.summaries.monte_carlo import Averages
+from numpyro_dagmix._posterior.summaries.prediction import Predictive
+from numpyro_dagmix._posterior.summaries.profiles import labelled, mean_network
+from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
+from numpyro_dagmix._run.posterior import Posterior, StudyPosterior
+from numpyro_dagmix._table.encode import encode_rows
+from numpyro_dagmix._words import facts_as_html, facts_as_text
+
+
+class Subgroups:
+    """The subgroups that recur in the draws. Get them from `Fit.subgroups` or `Study.subgroups`.
+
+    They are numbered from 0, the largest, and ``len()`` counts them. Every summary comes from the
+    cluster that matches the subgroup in each draw, so it includes the doubt about who belongs.
+    Intervals are the central 95%, and ``mc_error`` is the standard error from the finite run. If
+    the table has survey weights, they weight the shares and the profiles.
+    """
+
+    def __init__(self, posterior: Posterior, causal_effect: Callable[..., Effect]) -> None:
+        if not isinstance(posterior, Posterior):
+            raise ValueError("Subgroups come from fit.subgroups() or study.subgroups().")
+        self._posterior, self._causal_effect = posterior, causal_effect
+        self._draws = subgroup_draws(posterior)
+
+    def __len__(self) -> int:
+        return self._draws.count
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each subgroup.
+
+        Returns:
+            The subgroup's ``share`` of the population, with ``lower``, ``upper`` and ``mc_error``;
+            its ``stability``, the share of draws that hold it; and ``split``, the share of draws
+            in which it is several clusters. A draw that lacks it counts as a share of 0.
+        """
+        draws = self._draws
+        lower, upper = draws.shares.interval
+        columns = {
+            "share": draws.shares.averages.mean,
+            "lower": lower,
+            "upper": upper,
+            "stability": draws.held.mean(0),
+            "mc_error": draws.shares.averages.error,
+            "split": draws.split.mean(0),
+        }
+        return pd.DataFrame(columns, pd.RangeIndex(len(self), name="subgroup"), copy=True)
+
+    def membership(self, rows: Any = None, *, seed: int = 0) -> xr.DataArray:
+        """Each subject's probability of each subgroup, by (subject, subgroup).
+
+        What a subject's probabilities lack of 1 is its chance of being in none of them.
+
+        Args:
+            rows: New rows, whose columns match by name. Missing cells and absent columns are
+                summed out. By default, the fitted rows.
+            seed: Matters only where a sum is too large to be exact, which gives a warning.
+        """
+        table, draws = self._posterior.table, self._draws
+        if rows is None:
+            values, index = draws.membership.copy(), table.index
+        else:
+            codes, index = encode_rows(table, rows)
+            shares = draws.subgroup_of[..., None] == [*range(len(self)), NO_SUBGROUP]
+            values = Predictive(self._posterior, None, seed).membership(codes, shares)[:, :-2]
+        return labelled(values, "membership", subject=index, subgroup=range(len(self)))
+
+    def profiles(self) -> pd.DataFrame:
+        """The probability of each level in each subgroup, given that a draw holds the subgroup.
+
+        Returns:
+            A row for each ``subgroup``, ``column`` and ``level``, with ``mean``, ``lower``,
+            ``upper`` and ``mc_error``, and the level's share of all observed cells as ``overall``.
+        """
+        columns, profiles = self._posterior.table.columns, self._draws.profiles
+        levels = [(column.name, level) for column in columns for level in column.levels]
+        lower, upper = profiles.interval
+        return pd.DataFrame(
+            {
+                "subgroup": np.repeat(np.arange(len(self)), len(levels)),
+                "column": [name for name, _ in levels] * len(self),
+                "level": pd.Series([level for _, level in levels] * len(self), dtype=object),
+                "mean": profiles.averages.mean.ravel(),
+                "lower": lower.ravel(),
+                "upper": upper.ravel(),
+                "overall": np.tile(self._draws.overall_profile, len(self)),
+                "mc_error": profiles.averages.error.ravel(),
+            }
+        )
+
+    def edge_probabilities(self) -> xr.DataArray:
+        """The probability of each edge in each subgroup's graph, by (subgroup, parent, child)."""
+        names, values = self._posterior.table.names, self._draws.edges.mean.clip(0, 1)
+        axes = {"subgroup": range(len(self)), "parent": names, "child": names}
+        return labelled(values, "edge_probability", **axes)
+
+    def network(
+        self,
+        subgroup: int = 0,
+        *,
+        threshold: float = 0.5,
+        rule: Literal["direction", "adjacency"] = "adjacency",
+    ) -> Network:
+        """One subgroup's DAG, with the posterior mean tables given its members' mean counts.
+
+        Args:
+            subgroup: Its number.
+            threshold: Edges with a greater probability are kept.
+            rule: "adjacency" thresholds the sum of an edge's two directions, and takes the
+                likelier one that fits. "direction" thresholds each directed edge.
+        """
+        draws, number = self._draws, self._draws.check_number(subgroup)
+        threshold = probability_threshold(threshold)
+        (graph,) = estimate_graphs(self._posterior, draws.edges.mean[[number]], threshold, rule)
+        held = np.flatnonzero(draws.held[:, number])
+        chances = draws.membership[:, number] * len(draws.held) / len(held)
+        return mean_network(
+            self._posterior, graph, chances, held, lambda draw: draws.labels([draw])[0] == number
+        )
+
+    def effect(
+        self,
+        treatment: str | Sequence[str] | None = None,
+        outcome: str | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The effect in each subgroup, as `Effect.by_subgroup` gives it.
+
+        A study's subgroups need no argument, and give the study's own effect among their members.
+
+        Args:
+            treatment: A column, or a list of columns that are set together.
+            outcome: A column.
+            **options: The other arguments of `Fit.causal_effect`, such as the levels to compare.
+        """
+        if treatment is None or outcome is None:
+            raise ValueError('Name the treatment and the outcome, as in effect("drug", "cured").')
+        return self._causal_effect(treatment, outcome, **options).by_subgroup()
+
+    def __repr__(self) -> str:
+        return facts_as_text(subgroups.count(self._draws), self._facts())
+
+    def _repr_html_(self) -> str:
+        return facts_as_html(subgroups.count(self._draws), self._facts())
+
+    def _facts(self) -> list[tuple[str, str]]:
+        doubts = [("Note", sentence) for sentence in subgroups.doubts(self._draws)]
+        return subgroups.facts(self._draws) + doubts
+
+
+class StudySubgroups(Subgroups):
+    """The subgroups of a study's baseline columns."""
+
+    def __init__(self, study: StudyPosterior, causal_effect: Callable[..., Effect]) -> None:
+        super().__init__(study.mixture, causal_effect)
+        self._study = study
+
+    def summary(self) -> pd.DataFrame:
+        """As for a fit, with each subgroup's ``effect``, ``effect_lower`` and ``effect_upper``."""
+        names = {"mean": "effect", "lower": "effect_lower", "upper": "effect_upper"}
+        return super().summary().join(self.effect()[list(names)].rename(columns=names))
+
+    def effect(
+        self,
+        treatment: str | Sequence[str] | None = None,
+        outcome: str | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The study's effect in each subgroup, or the effect of one baseline column on another."""
+        asked = self._study.comparison
+        if treatment not in (None, asked.treatment) or outcome not in (None, asked.outcome):
+            return super().effect(treatment, outcome, **options)
+        if options:
+            raise ValueError(
+                f"A study's question is set when it is fitted, so leave {', '.join(options)} out."
+            )
+        draws, effects = self._draws, effect_draws(self._study)
+        rows = [
+            summarise(values[None, held], pd.Index([number], name="subgroup"))
+            for number, (values, held) in enumerate(zip(effects.T, draws.held.T, strict=True))
+        ]
+        averages = Averages.of_draws(draws.by_chain(effects), held=draws.by_chain(draws.held))
+        return pd.concat(rows).assign(mc_error=np.asarray(averages.error))

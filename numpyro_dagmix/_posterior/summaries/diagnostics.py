@@ -1,0 +1,332 @@
+"""Whether the chains have converged, in numbers and in plain words."""
+
+import html
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from numpyro_dagmix._model.target import TRACES, Draws
+from numpyro_dagmix._posterior.summaries.counting import completed_rows
+from numpyro_dagmix._posterior.summaries.edges import average_edges
+from numpyro_dagmix._posterior.summaries.monte_carlo import (
+    STATISTICS,
+    chain_groups,
+    comparable,
+    is_constant,
+    trace_statistics,
+)
+from numpyro_dagmix._posterior.summaries.partition import similarity
+from numpyro_dagmix._posterior.summaries.prediction import Predictive
+from numpyro_dagmix._run.posterior import Posterior
+from numpyro_dagmix._xla.arrays import ramp, starts
+
+CELLS = 200
+# Of each half of a chain. Every draw recounts the table, so a large one gets fewer; its draws
+# also differ less.
+LEAST_PREDICTIVE_DRAWS, MOST_DRAWS, COUNTED_CELLS = 4, 125, 10**7
+
+
+def compared_chains(posterior: Posterior) -> list[Int[np.ndarray, " chain"]]:
+    """The sets of chains whose predictions are compared: single long ones, or groups of short."""
+    chains = np.arange(len(posterior.draws.labels))
+    sets = chain_groups(len(chains)) if posterior.settings.get("until") == "answers" else chains
+    return [chains[sets == number] for number in np.unique(sets)]
+
+
+def prediction_gap(posterior: Posterior) -> float:
+    """For the half of a chain, or of a group of short ones, that is furthest from the mean of all.
+
+    Fixed random cells of the table are each predicted from the rest of their row. The gap is the
+    root mean square of the total variation distances.
+    """
+    table, num_draws = posterior.table, posterior.draws.labels.shape[1]
+    rng, (num_rows, width) = np.random.default_rng(0), table.codes.shape
+    rows, columns = rng.integers(num_rows, size=CELLS), rng.permutation(max(CELLS, width))[:CELLS]
+    columns %= width
+    levels = np.array(table.num_levels)[columns]
+    # One draw's imputations stand for missing cells, so that no sum is needed.
+    codes = completed_rows(posterior, np.zeros_like(rows), rows, np.arange(width))
+    codes = np.repeat(codes, levels, axis=0)
+    codes[np.arange(len(codes)), np.repeat(columns, levels)] = ramp(levels)
+    most = int(np.clip(COUNTED_CELLS // table.codes.size, LEAST_PREDICTIVE_DRAWS, MOST_DRAWS))
+
+    def predict(chains: np.ndarray, half: np.ndarray) -> Float[np.ndarray, " level"]:
+        chosen = np.ix_(chains, half[:: math.ceil(len(chains) * len(half) / most)])
+        draws = posterior.draws
+        stats = {name: values[chosen] for name, values in draws.stats.items()}
+        part = Draws(draws.labels[chosen], draws.parents[chosen], draws.imputed[chosen], stats)
+        joint = Predictive(replace(posterior, draws=part), None, 0).log_prob(codes)
+        return np.exp(joint - np.repeat(np.logaddexp.reduceat(joint, starts(levels)), levels))
+
+    halves = np.array_split(np.arange(num_draws), 2)
+    found = np.array([predict(own, half) for own in compared_chains(posterior) for half in halves])
+    distances = np.add.reduceat(np.abs(found - found.mean(0)), starts(levels), axis=1) / 2
+    return float(np.sqrt((distances**2).mean(1).max()))
+
+
+MOST_R_HAT, LEAST_ESS = 1.01, 400
+# For four chains. At 400 effective draws, a chain's estimate of a probability of one half is
+# about 0.043 from the pooled one, so an edge gets 3.5 standard errors. Similarity is averaged
+# over pairs, most of which vary far less.
+MOST_SIMILARITY_GAP, MOST_EDGE_GAP = 0.05, 0.15
+MOST_PREDICTION_GAP = 0.02  # in probability, for the eight halves of four chains
+# Agreement is measured on a fixed random sample of rows, and on evenly spaced draws of a chain.
+AGREEMENT_ROWS, AGREEMENT_DRAWS = 200, 2000
+LEAST_DRAWS = 8
+FAR_APART_R_HAT = 1.1
+QUESTIONS = ("predictions", "graphs", "subgroups")
+GRAPH_TRACES = ("num_edges", "strength")  # the others bear on subgroups
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """Convergence checks of a fit.
+
+    Attributes:
+        answers: Under ``until="answers"``, a row for each kind of answer: its largest ``mc_error``,
+            the ``allowed`` one, and ``nested_r_hat`` where the groups of chains differ most.
+            Otherwise None.
+        table: Rank-normalised ``r_hat``, ``ess_bulk`` and ``ess_tail`` of each label-invariant
+            trace. A trace that is constant has NaN. Under ``until="answers"`` these and the two
+            gaps do not enter the verdict, since short chains differ even when their pool is right.
+        similarity_gap: The root mean square difference between one chain's similarity matrix and
+            the pooled one, for the furthest chain.
+        edge_gap: The largest difference between one chain's subject-averaged probability of an
+            edge and the pooled one.
+        converged: Whether there are two chains or more, and they pass. Under ``until="answers"``,
+            every answer must have a small error and the groups of chains must agree on it.
+            Otherwise every trace that varies must have R-hat <= 1.01 and bulk ESS >= 400, and the
+            gaps must be at most 0.05 and 0.15. Those two limits are for four chains, and scale
+            with ``sqrt((chains - 1) / 3)``.
+        verdict: The same in plain words, with what to try.
+        settled: Whether each of "predictions", "graphs" and "subgroups" has passed its own
+            checks, and "answers" if the run waited for those. All have in a fit that has converged.
+            A study's questions are "effects", "subjects" and "subgroups".
+        prediction_gap: How far the furthest half of a chain is from the pooled prediction of a
+            cell given the rest of its row. It is measured only in a fit that has not converged.
+    """
+
+    table: pd.DataFrame
+    similarity_gap: float
+    edge_gap: float
+    converged: bool
+    verdict: str
+    # No check failed. Unlike `converged`, a single chain can reach this by running longer.
+    _settled: bool
+    settled: dict[str, bool] = field(default_factory=dict)
+    prediction_gap: float = math.nan
+    # For "all" and each question: how many times as long an automatic run must be to stop.
+    _shortfalls: dict[str, float] = field(default_factory=dict)
+    answers: pd.DataFrame | None = None
+
+    def _notes(self) -> list[str]:
+        gaps = {
+            "similarity": self.similarity_gap,
+            "edge probabilities": self.edge_gap,
+            "predictions": self.prediction_gap,
+        }
+        measured = [f"{gap:.3f} in {what}" for what, gap in gaps.items() if not math.isnan(gap)]
+        bears = measured and self.answers is None
+        notes = [f"Gap between chains: {', '.join(measured)}."] if bears else []
+        for heading, wanted in ("Settled", True), ("Not settled", False):
+            if names := [name for name, settled in self.settled.items() if settled == wanted]:
+                notes.append(f"{heading}: {', '.join(names)}.")
+        return notes
+
+    def _text_table(self) -> pd.DataFrame:
+        """The figures that the verdict rests on."""
+        if self.answers is not None:
+            return self.answers.map("{:.3f}".format).replace("nan", "-").rename_axis(None)
+        formats = {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
+        columns = {name: self.table[name].map(form.format) for name, form in formats.items()}
+        return pd.DataFrame(columns).replace("nan", "-").rename_axis(None)
+
+    def __repr__(self) -> str:
+        parts = self.verdict, self._text_table().to_string(), "\n".join(self._notes())
+        return "\n\n".join(filter(None, parts))
+
+    def _repr_html_(self) -> str:
+        table = self._text_table().to_html(border=0)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return f"<div><p>{html.escape(self.verdict)}</p>{table}{notes}</div>"
+
+
+class _Check(NamedTuple):
+    problems: list[str]
+    shortfall: float
+
+
+def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
+    """Predictions cost the most to check. Without `predictions`, they count as not settled."""
+    draws = posterior.draws
+    num_chains, num_draws, _ = draws.labels.shape
+    traces = {name: np.asarray(draws.stats[name], float) for name in TRACES if name in draws.stats}
+    if posterior.settings.get("known_groups"):
+        # It stays where each chain started, and has no bearing on a partition that is given.
+        traces.pop("concentration", None)
+    if posterior.settings.get("pilot") and posterior.prior.strength == "tuned":
+        traces.pop("strength", None)  # it moves during warm-up, and is fixed after that
+    table = pd.DataFrame(np.nan, pd.Index(list(traces), name="trace"), STATISTICS)
+    if num_draws < LEAST_DRAWS:
+        advice = _more_draws(
+            posterior.settings, "leave num_samples out so that dm.fit runs until the chains agree"
+        )
+        verdict = f"Not converged: {num_draws} draws a chain are too few to check. {advice}"
+        settled = dict.fromkeys(QUESTIONS, False)
+        endless = dict.fromkeys(("all", *QUESTIONS), math.inf)
+        return Diagnostics(
+            table, math.nan, math.nan, False, verdict, False, settled, _shortfalls=endless
+        )
+    varying = [name for name, trace in traces.items() if not is_constant(trace)]
+    for name in varying:
+        table.loc[name] = trace_statistics(traces[name])
+    moving, gaps = table.loc[varying], _gaps(draws)
+    together, edges = _gap_checks(*gaps, num_chains)
+    problems = trace_problems(moving) + together.problems + edges.problems
+    if not problems and num_chains * num_draws < LEAST_ESS:
+        problems.append(f"there are {num_chains * num_draws} draws, and {LEAST_ESS} are needed")
+
+    of_graphs = moving.index.isin(GRAPH_TRACES) | bool(posterior.settings.get("known_groups"))
+    least = LEAST_ESS / (num_chains * num_draws)
+    short = {
+        "graphs": max(trace_shortfall(moving[of_graphs]), edges.shortfall, least),
+        "subgroups": max(trace_shortfall(moving[~of_graphs]), together.shortfall, least),
+    }
+    to_stop = {
+        "graphs": max(short["graphs"], tail_shortfall(moving[of_graphs])),
+        "subgroups": max(short["subgroups"], tail_shortfall(moving[~of_graphs])),
+    }
+    gap = prediction_gap(posterior) if predictions and problems else math.nan
+    most = MOST_PREDICTION_GAP * math.sqrt((2 * len(compared_chains(posterior)) - 1) / 7)
+    by_gap = math.inf if math.isnan(gap) else max((gap / most) ** 2, least)
+    for found in short, to_stop:
+        found["all"] = max(found.values())
+    short["predictions"] = to_stop["predictions"] = min(short["all"], by_gap)
+
+    if warming := bool(posterior.settings.get("pilot")):
+        problems.insert(0, "the run was stopped during its warm-up")
+    settled = {name: short[name] <= 1 and num_chains > 1 and not warming for name in QUESTIONS}
+    verdict = _verdict(problems, moving, num_chains, posterior.settings)
+    if problems and settled.get(until := posterior.settings.get("until", "all")):
+        verdict = (
+            f"The {until} have settled, as was asked, but the fit as a whole has not converged: "
+            f"{'; '.join(problems)}."
+        )
+    verdict += early_stop(posterior.settings)
+    if posterior.settings.get("lacks_jumps"):
+        verdict += (
+            " NumPyro's kernels make no jumps between modes, so on a table this long all chains "
+            "can keep to one. Compare with dm.fit, which makes them."
+        )
+    converged = not problems and num_chains > 1
+    return Diagnostics(table, *gaps, converged, verdict, not problems, settled, gap, to_stop)
+
+
+def _gaps(draws: Draws) -> tuple[float, float]:
+    _, num_draws, num_rows = draws.labels.shape
+    rows = np.random.default_rng(0).choice(num_rows, min(num_rows, AGREEMENT_ROWS), replace=False)
+    step = math.ceil(num_draws / AGREEMENT_DRAWS)
+    labels = comparable(draws.labels[:, ::step][:, :, np.sort(rows)])
+    parents = comparable(draws.parents[:, ::step])
+    pairs = np.stack([similarity(chain) for chain in labels])
+    edges = np.stack([average_edges(*chain) for chain in zip(labels, parents, strict=True)])
+    squares = ((pairs - pairs.mean(0)) ** 2).sum((1, 2)) / max(1, len(rows) * (len(rows) - 1))
+    return math.sqrt(squares.max()), float(np.abs(edges - edges.mean(0)).max())
+
+
+def trace_problems(table: pd.DataFrame) -> list[str]:
+    problems = [f"{name} is not always finite" for name in table.index[table.r_hat.isna()]]
+    stuck = np.isinf(table.r_hat)
+    if stuck.any():
+        problems.append(f"the chains are stuck at different values of {table.index[stuck][0]}")
+    moving = table[~stuck]
+    if (moving.r_hat > MOST_R_HAT).any():
+        problems.append(
+            f"R-hat is {moving.r_hat.max():.3f} for {moving.r_hat.idxmax()} "
+            f"(at most {MOST_R_HAT} is wanted)"
+        )
+    if (moving.ess_bulk < LEAST_ESS).any():
+        problems.append(
+            f"{moving.ess_bulk.idxmin()} has {int(moving.ess_bulk.min())} effective draws "
+            f"({LEAST_ESS} are wanted)"
+        )
+    return problems
+
+
+def trace_shortfall(table: pd.DataFrame) -> float:
+    """How many times as long these traces would have to be to pass. Up to 1 is a pass.
+
+    ESS grows in proportion to a run's length, and R-hat's excess over 1 falls in proportion.
+    """
+    ratios = np.r_[(table.r_hat - 1) / (MOST_R_HAT - 1), LEAST_ESS / table.ess_bulk]
+    return math.inf if np.isnan(ratios).any() else float(ratios.max(initial=0))
+
+
+def tail_shortfall(table: pd.DataFrame) -> float:
+    """A brief visit to a far mode hardly moves R-hat or the bulk ESS, but cuts the tail ESS."""
+    return float(np.nanmax(LEAST_ESS / table.ess_tail.to_numpy(), initial=0))
+
+
+def _gap_checks(similarity_gap: float, edge_gap: float, num_chains: int) -> list[_Check]:
+    # At a given total ESS, this is how a chain's distance from the pooled mean grows.
+    scale = math.sqrt((max(num_chains, 2) - 1) / 3)
+    checks = [
+        ("which subjects belong together", similarity_gap, MOST_SIMILARITY_GAP * scale),
+        ("the probability of an edge", edge_gap, MOST_EDGE_GAP * scale),
+    ]
+    who = "the chains" if num_chains > 1 else "the halves of the chain"
+    return [
+        _Check(
+            [f"{who} differ on {what} by {gap:.3f} (at most {most:.3f} is wanted)"] * (gap > most),
+            (gap / most) ** 2,
+        )
+        for what, gap, most in checks
+    ]
+
+
+def early_stop(settings: Mapping[str, Any]) -> str:
+    if not settings.get("stopped_early"):
+        return ""
+    return (
+        f" The run stopped early, as it was far from passing by {settings['max_sweeps']:,} sweeps."
+    )
+
+
+def _more_draws(settings: Mapping[str, Any], otherwise: str) -> str:
+    if settings.get("composed"):
+        return "Run the MCMC for longer."
+    if settings.get("study"):
+        return "Draw more with study.extend()."
+    return f"Draw more with fit.extend(), or {otherwise}."
+
+
+def _verdict(
+    problems: list[str], table: pd.DataFrame, num_chains: int, settings: Mapping[str, Any]
+) -> str:
+    if problems:
+        advice = _more_draws(settings, "fit again with a larger num_samples")
+        if (table.r_hat > FAR_APART_R_HAT).any():
+            advice = (
+                "The chains may have settled on different answers, so do not rely on the results "
+                "yet. Fit again with a larger num_warmup and num_samples; constraints, fewer "
+                "columns or fewer levels also help."
+            )
+        if num_chains == 1:
+            advice += " Use num_chains=4, so that chains can be compared."
+        return f"Not converged: {'; '.join(problems)}. {advice}"
+    if num_chains == 1:
+        return (
+            "Convergence is not confirmed: the one chain looks steady, but it cannot show that "
+            "another start gives the same answer. Fit again with num_chains=4."
+        )
+    if table.empty:
+        return f"Converged: the {num_chains} chains agree, and none of the traces varies."
+    return (
+        f"Converged: the {num_chains} chains agree on subgroups and graphs, with R-hat at most "
+        f"{table.r_hat.max():.3f} and at least {int(table.ess_bulk.min()):,} effective draws."
+    )

@@ -1,0 +1,210 @@
+"""Matching the clusters of every draw to subgroups that recur, by relabelling (Stephens 2000).
+
+A subgroup is described by each row's probability of lying in it. Each draw's clusters are assigned
+to subgroups by the Hungarian method, the probabilities are averaged again, and the two steps
+alternate. As in Hennig (2007), a draw holds a subgroup only if their Jaccard index is high enough.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.optimize import linear_sum_assignment
+
+from numpyro_dagmix._posterior.summaries.counting import cluster_sizes
+from numpyro_dagmix._posterior.summaries.partition import pooled_labels, read_only
+from numpyro_dagmix._posterior.summaries.partition_search import Labels
+from numpyro_dagmix._run.posterior import Posterior
+from numpyro_dagmix._xla.arrays import chunks
+
+NO_SUBGROUP = -1
+# Subgroups are found on a fixed sample of the rows and draws. Every draw is then matched to them.
+SAMPLED_ROWS, SAMPLED_DRAWS, STARTS, ROUNDS = 4000, 320, 4, 4
+# Two unrelated ways to halve a table have an index of a third, and a half of a subgroup has 0.5.
+LEAST_JACCARD = 0.4
+LEAST_ROWS, LEAST_SHARE = 10, 0.01
+# Members must be this much likelier to lie in a subgroup than other rows are. Clusters of random
+# rows, which a table of unrelated columns has in every draw, fall far short.
+LEAST_SEPARATION = 0.1
+# The share of draws that must hold it. The last two need less, lest rival modes read as one group.
+LEAST_STABILITY, LEAST_STABILITY_OF_TWO = 0.7, 0.4
+
+# Each row's probability of each subgroup, in the draws that hold that subgroup.
+Memberships = Float[np.ndarray, "subgroup row"]
+
+
+class Matching(NamedTuple):
+    """The subgroup of each cluster of each draw. Subgroup 0 is the largest."""
+
+    subgroup_of: Int[np.ndarray, "draw slot"]  # or NO_SUBGROUP
+    num_subgroups: int
+
+
+def least_rows(num_rows: int) -> float:
+    """The fewest subjects that a subgroup must be the likeliest for. A tiny table needs fewer."""
+    return max(min(LEAST_ROWS, num_rows / 5), LEAST_SHARE * num_rows, 2)
+
+
+def match_clusters(posterior: Posterior) -> Matching:
+    """The subgroup of each cluster of each of the posterior's draws, read-only."""
+    labels, sizes = pooled_labels(posterior), cluster_sizes(posterior)
+    if posterior.settings.get("known_groups"):
+        return _largest_first(_given_groups(labels, sizes.shape[1]), sizes)
+    return _largest_first(_found_groups(labels, sizes, len(posterior.draws.labels)), sizes)
+
+
+def _given_groups(labels: Labels, num_slots: int) -> Int[np.ndarray, "draw slot"]:
+    """Every group counts, however small. Groups of equal size can swap numbers between draws."""
+    groups, first_rows = np.unique(labels[0], return_index=True)
+    subgroup_of = np.full((len(labels), num_slots), NO_SUBGROUP)
+    np.put_along_axis(subgroup_of, labels[:, first_rows], groups, 1)
+    return subgroup_of
+
+
+def _found_groups(
+    labels: Labels, sizes: Int[np.ndarray, "draw slot"], num_chains: int
+) -> Int[np.ndarray, "draw slot"]:
+    """Each cluster's subgroup or NO_SUBGROUP, from the chains' draws laid end to end."""
+    num_draws, num_rows = labels.shape
+    large = sizes >= least_rows(num_rows)
+    large[:, 0] = True
+    if num_rows > SAMPLED_ROWS:
+        rows = np.random.default_rng(0).choice(num_rows, SAMPLED_ROWS, replace=False)
+        labels = labels[:, np.sort(rows)]
+    sampled = _evenly(np.arange(num_draws), SAMPLED_DRAWS)
+    clusters = _Clusters(labels[sampled], large[sampled].sum(1))
+    candidates = []
+    for chain in _evenly(np.arange(num_draws).reshape(num_chains, -1), STARTS):
+        own = _evenly(chain, SAMPLED_DRAWS // STARTS)
+        candidates.append(_refined(clusters, _of_one_chain(labels[own], large[own].sum(1))))
+    memberships = max(candidates, key=clusters.agreement)
+    # With one subgroup there is nothing to tell apart, so every large cluster is part of it.
+    if len(memberships) == 1:
+        return np.where(large, 0, NO_SUBGROUP)
+    subgroup_of = np.full(sizes.shape, NO_SUBGROUP)
+    for span in chunks(num_draws, SAMPLED_DRAWS):
+        block = _Clusters(labels[span], large[span].sum(1))
+        subgroup_of[span][block.draw, block.slot] = block.with_pieces(memberships)
+    return subgroup_of
+
+
+def _evenly(items: np.ndarray, most: int) -> np.ndarray:
+    """Up to `most` evenly spaced entries along the first axis."""
+    places = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
+    return items[places]
+
+
+def _inside_and_outside(memberships: Memberships) -> Float[np.ndarray, "2 subgroup"]:
+    """A subgroup's mean probability among the rows that lie in it, and among the others."""
+    weights = np.array([memberships, 1 - memberships])
+    return (weights * memberships).sum(2) / np.maximum(weights.sum(2), 1e-6)
+
+
+class _Clusters:
+    """The large clusters of some draws, which are each draw's first slots."""
+
+    def __init__(self, labels: Labels, num_large: Int[np.ndarray, " draw"]) -> None:
+        self.draw, self.slot = np.nonzero(np.arange(num_large.max()) < num_large[:, None])
+        self.bounds = np.append(0, np.cumsum(num_large))
+        self.members = (labels[self.draw] == self.slot[:, None]).astype(np.float32)
+        self.sizes = np.maximum(self.members.sum(1, keepdims=True), 1)
+
+    def purity(self, memberships: Memberships) -> Float[np.ndarray, "cluster subgroup"]:
+        """The share of a cluster that comes from a subgroup, corrected for uncertain rows.
+
+        Where subgroups overlap, even a true match has a mean probability far under 1. So the scale
+        runs from the mean among the rows outside the subgroup to the mean among those inside.
+        """
+        inside, outside = _inside_and_outside(memberships)
+        means = self.members @ memberships.T / self.sizes
+        return np.clip((means - outside) / np.maximum(inside - outside, 1e-6), 0, 1)
+
+    def jaccard(self, memberships: Memberships) -> Float[np.ndarray, "cluster subgroup"]:
+        """The rows in both a cluster and a subgroup, over those in either."""
+        shared = np.minimum(self.purity(memberships) * self.sizes, memberships.sum(1))
+        return shared / (self.sizes + memberships.sum(1) - shared)
+
+    def matched(self, memberships: Memberships, least: float) -> Int[np.ndarray, " cluster"]:
+        """Each cluster's subgroup, one to one in a draw, where the Jaccard index passes `least`."""
+        jaccard = self.jaccard(memberships)
+        gains, subgroups = np.where(jaccard > least, jaccard, 0), np.full(len(jaccard), NO_SUBGROUP)
+        for start, stop in zip(self.bounds[:-1], self.bounds[1:], strict=True):
+            clusters, chosen = linear_sum_assignment(gains[start:stop], maximize=True)
+            subgroups[start + clusters] = chosen
+        return np.where(gains[np.arange(len(gains)), subgroups] > 0, subgroups, NO_SUBGROUP)
+
+    def with_pieces(self, memberships: Memberships) -> Int[np.ndarray, " cluster"]:
+        """As `matched`, and a cluster left over joins the subgroup of which it is a piece.
+
+        Its purity must be nearer to 1 than to the subgroup's share, which is that of random rows.
+        """
+        subgroups, purity = self.matched(memberships, LEAST_JACCARD), self.purity(memberships)
+        margins = purity - (1 + memberships.mean(1)) / 2
+        pieces = (subgroups == NO_SUBGROUP) & (margins.max(1) > 0)
+        return np.where(pieces, margins.argmax(1), subgroups)
+
+    def averaged(
+        self, memberships: Memberships, least: float
+    ) -> tuple[Memberships, Float[np.ndarray, " subgroup"]]:
+        """The mean of each subgroup's matches, and the share of draws that have one."""
+        matches = self.matched(memberships, least) == np.arange(len(memberships))[:, None]
+        counts = matches.sum(1)
+        totals = matches.astype(np.float32) @ self.members
+        means = totals / np.maximum(counts, 1, dtype=np.float32)[:, None]
+        return means, counts / (len(self.bounds) - 1)
+
+    def agreement(self, memberships: Memberships) -> float:
+        """How well these subgroups account for the clusters: Jaccard indices weighted by rows."""
+        subgroups = self.matched(memberships, LEAST_JACCARD)
+        held = np.flatnonzero(subgroups != NO_SUBGROUP)
+        return float(self.jaccard(memberships)[held, subgroups[held]] @ self.sizes[held, 0])
+
+
+def _of_one_chain(labels: Labels, num_large: Int[np.ndarray, " draw"]) -> Memberships:
+    """Candidates from one chain, so that the modes of different chains are not blended.
+
+    They start from a draw with more clusters than most, since those in excess are dropped later.
+    """
+    clusters = _Clusters(labels, num_large)
+    start = np.argsort(num_large, kind="stable")[3 * len(num_large) // 4]
+    memberships = clusters.members[clusters.draw == start]
+    for _ in range(ROUNDS):
+        memberships, _ = clusters.averaged(memberships, least=0)
+    return memberships
+
+
+def _refined(clusters: _Clusters, memberships: Memberships) -> Memberships:
+    """Average over all chains, and drop the subgroups that are too faint, until none is."""
+    while len(memberships) > 1:
+        for _ in range(ROUNDS):
+            memberships, stability = clusters.averaged(memberships, LEAST_JACCARD)
+        if not len(faint := _too_faint(memberships, stability)):
+            break
+        memberships = np.delete(memberships, faint[: len(memberships) - 1], 0)
+    return memberships
+
+
+def _too_faint(
+    memberships: Memberships, stability: Float[np.ndarray, " subgroup"]
+) -> Int[np.ndarray, " dropped"]:
+    """The subgroups to drop next. Most go singly, since the loss of one can steady another."""
+    inside, outside = _inside_and_outside(memberships)
+    if (blurred := inside - outside < LEAST_SEPARATION).any():
+        return np.flatnonzero(blurred)
+    chances = memberships * stability[:, None]
+    likeliest = np.bincount(chances.argmax(0), chances.max(0) > 0, len(chances))
+    if likeliest.min() < least_rows(memberships.shape[1]):
+        return np.lexsort((chances.sum(1), likeliest))[:1]
+    least = LEAST_STABILITY if len(memberships) > 2 else LEAST_STABILITY_OF_TWO
+    return np.argsort(stability)[: int(stability.min() < least)]
+
+
+def _largest_first(
+    subgroup_of: Int[np.ndarray, "draw slot"], sizes: Int[np.ndarray, "draw slot"]
+) -> Matching:
+    """The same matches, with the subgroups numbered by their rows over all draws."""
+    held = subgroup_of != NO_SUBGROUP
+    totals = np.bincount(subgroup_of[held], sizes[held])
+    ranks = np.argsort(np.argsort(-totals, kind="stable"))
+    numbered = np.where(held, ranks[subgroup_of], NO_SUBGROUP).astype(np.int16)
+    return Matching(read_only(numbered), int(np.count_nonzero(totals)))

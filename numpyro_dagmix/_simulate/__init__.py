@@ -1,1 +1,0 @@
-"""Simulated tables whose truth is known."""

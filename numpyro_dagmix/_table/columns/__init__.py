@@ -1,1 +1,0 @@
-"""From a source's cells to typed columns."""

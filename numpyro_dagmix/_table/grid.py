@@ -1,0 +1,406 @@
+"""From lines of cells to named columns: the header, the body, and what follows it."""
+
+import bisect
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from numpyro_dagmix._table.doubts import is_identifier_name
+from numpyro_dagmix._table.header import (
+    SAMPLE_ROWS,
+    Header,
+    Line,
+    Merged,
+    Row,
+    Sample,
+    Verdict,
+    as_number,
+    extent,
+    filled,
+    find_header,
+    is_answer,
+    is_blank,
+    samples,
+)
+from numpyro_dagmix._table.source import HeaderOption, SizeCheck, Source
+from numpyro_dagmix._table.table import Level
+from numpyro_dagmix._table.values import (
+    MISSING,
+    are_lists,
+    is_number,
+    listed,
+    number,
+    plain,
+    row_labels,
+)
+
+_BLOCK_CELLS = 200_000
+
+
+def gather(
+    lines: Iterable[Line], names: list[str], ragged: bool, notices: list[str]
+) -> tuple[list[np.ndarray], list[int]]:
+    """The columns, and the line number of each row."""
+    width, least = len(names), 0 if ragged else extent(names)
+    blocks, kept, empty = [], [], []
+    block: list[Any] = []
+    for place, cells in lines:
+        if is_blank(cells):
+            if ragged or len(cells) == width or width == 1:
+                empty.append(place)
+            continue
+        if len(cells) != width:
+            if len(cells) < least or not is_blank(cells[width:]):
+                raise ValueError(
+                    f"line {place} has {len(cells)} cells ({listed(cells, 3)}), but the header "
+                    f"has {width}. Correct or delete the line, put quotes around a cell that "
+                    "holds the separator, or check separator= (--separator)."
+                )
+            cells = [*cells[:width], *[""] * (width - len(cells))]
+        kept.append(place)
+        block.extend(cells)
+        if len(block) >= _BLOCK_CELLS:
+            blocks.append(_shared(block))
+            block = []
+    inner = [place for place in empty if kept and place < kept[-1]]
+    if inner:
+        notices.append(
+            f"Rows with every cell empty were left out: line {listed(inner)}. To keep such a "
+            "row, write NA in one of its cells."
+        )
+    return list(np.concatenate([*blocks, _shared(block)]).reshape(-1, width).T), kept
+
+
+def _shared(cells: list[Any]) -> np.ndarray:
+    """Cells as an array in which equal text is stored once."""
+    array = np.fromiter(cells, dtype=object, count=len(cells))
+    if pd.api.types.infer_dtype(array) != "string":
+        return array
+    positions, values = pd.factorize(array)
+    return values[positions]
+
+
+_LAST_ROWS, _ROWS_ABOVE = 10, 100
+_TOTAL = re.compile(r"(?i)(?:grand )?(?:totals?|sum):?")
+# These can be names or levels too, so alone they prove nothing.
+_STATISTIC = re.compile(
+    r"(?i)(?:(?:sub|grand )?totals?|sum|mean|average|avg|median|mode|min(?:imum)?|max(?:imum)?"
+    r"|s\.?d|std|stdev|count|n|all|overall|percent(?:age)?|%)(?:\W.*)?"
+)
+
+
+def refuse_repeated_header(names: list[str], columns: list[np.ndarray], places: list[int]) -> None:
+    if len(places) < 3 or filled(names) < 2 or all(is_number(name) for name in names if name):
+        return
+    repeats = np.flatnonzero(columns[0] == names[0])
+    pairs = zip(names, columns, strict=True)
+    if len(repeats) and all(np.array_equal(np.flatnonzero(c == n), repeats) for n, c in pairs):
+        raise ValueError(
+            f"line {places[repeats[0]]} repeats the header. Delete it, or if the table has no "
+            "header, give header=None (--header none)."
+        )
+
+
+def check_first_row(names: list[str], columns: list[np.ndarray], places: list[int]) -> list[str]:
+    """Statistical offices put the total first."""
+    if len(places) < 4 or filled(names) < 2:
+        return []
+    row, *rest = (
+        [plain(cells[at]) for cells in columns] for at in range(len(places[:_ROWS_ABOVE]))
+    )
+    below = samples(rest, len(names))
+    values = {c: v for c, cell in enumerate(row) if (v := as_number(cell)) and below[c].numbers}
+    odd = [c for c, value in values.items() if _stands_out(row[c], value, below[c])]
+    summed = (np.isclose(np.nansum(_numbers(columns[c])[1:]), values[c]) for c in odd)
+    if not odd or 2 * len(odd) < len(values) or not all(summed):
+        return []
+    return [
+        f"Line {places[0]} ({listed(filter(None, row), 4)}) holds the sums of the lines below it, "
+        "and was kept as a subject. If it is a total, delete it."
+    ]
+
+
+def _numbers(column: np.ndarray) -> Float[np.ndarray, " row"]:
+    """NaN for a gap, and infinity for text."""
+    positions, cells = pd.factorize(column)
+    found = [np.nan if (v := plain(cell)) in MISSING else as_number(v) for cell in cells]
+    return np.array([np.inf if value is None else value for value in found], float)[positions]
+
+
+def check_last_rows(names: list[str], columns: list[np.ndarray], places: list[int]) -> list[str]:
+    """Refuse a row that is surely a summary or a note. Keep one in doubt, with a notice."""
+    if len(places) < 3 or filled(names) < 2:
+        return []
+    start = max(0, len(places) - _LAST_ROWS - _ROWS_ABOVE)
+    rows = [[plain(cells[at]) for cells in columns] for at in range(start, len(places))]
+
+    numbers = cache(lambda c: _numbers(columns[c]))
+    notices, step = [], float(np.median(np.diff(places[start:])))
+    for at in range(max(start + 2, len(places) - _LAST_ROWS), len(places)):
+        row, above = rows[at - start], samples(rows[: at - start], len(names))
+        sure = _summarises(names, row, above, lambda c: numbers(c)[:at])  # noqa: B023
+        if sure is False:
+            sure = _annotates(row, above, apart=places[at] - places[at - 1] > step)
+        if at == len(places) - 1 and _is_total_or_note(row, columns, places):
+            sure = True
+        shown = listed((cell for cell in row if cell != ""), 4)
+        if sure:
+            raise ValueError(
+                f"line {places[at]} looks like a total or a note ({shown}), not like a subject. "
+                "Delete it, and any like it below. If it is a subject, move it to the top."
+            )
+        if sure is None:
+            notices.append(
+                f"Line {places[at]} ({shown}) is unlike the lines above it, and was kept as a "
+                "subject. If it is a total or a note, delete it."
+            )
+    return notices[:1]
+
+
+def _is_total_or_note(row: Row, columns: list[np.ndarray], places: list[int]) -> bool:
+    last = [(cells, cell) for cells, cell in zip(columns, row, strict=True) if cell != ""]
+    if not last or is_number(last[0][1]) or last[0][1] in MISSING:
+        return False
+    cells, text = last[0]
+    first = plain(cells[0])
+    wordier = str(text).count(" ") > str(first).count(" ")
+    apart = places[-1] > places[-2] + 1 or wordier or is_number(first)
+    total = _TOTAL.fullmatch(str(text)) and all(is_number(value) for _, value in last[1:])
+    return bool(total or (len(last) == 1 and apart)) and not np.any(cells[:-1] == cells[-1])
+
+
+def _summarises(
+    names: list[str],
+    row: Row,
+    above: list[Sample],
+    numbers: Callable[[int], Float[np.ndarray, " row"]],
+) -> bool | None:
+    """Whether a row's numbers are statistics of the rows above it, or None if in doubt."""
+    found = list(map(Sample.judge, above, row))
+    values = {c: value for c, cell in enumerate(row) if (value := _figure(cell)) is not None}
+    words = [c for c, cell in enumerate(row) if c not in values and cell not in MISSING]
+    if not values or any(found[c] is Verdict.FITS for c in words):
+        return False
+    # A label, or a gap where every subject has an identifier or a level.
+    gaps = [
+        c for c, cell in enumerate(row) if cell == "" and above[c].size and not above[c].has_gaps
+    ]
+    gaps = [c for c in gaps if not above[c].numbers or is_identifier_name(names[c]) or not names[c]]
+    labelled = bool(words or gaps)
+    odd = [c for c, value in values.items() if _stands_out(row[c], value, above[c])]
+    if (labelled or len(odd) > 1) and above[min(values)].size >= 3:
+        # Columns of few values are quick to sum, and seldom match by chance.
+        order = sorted(values, key=lambda c: (c not in odd, len(above[c].counts)))
+        precise = [c for c in values if found[c] is Verdict.FITS and _is_precise(row[c], above[c])]
+        if (odd or precise) and all(_is_statistic(row[c], values[c], numbers(c)) for c in order):
+            return True if odd or len(precise) > 1 or _is_named(row, words) else None
+    nameless = any(is_identifier_name(names[c]) for c in gaps)
+    foreign = any(found[c] is not Verdict.UNKNOWN and is_identifier_name(names[c]) for c in words)
+    # Totals that were typed, or that cover hidden rows, need not add up.
+    if (nameless or foreign or _is_named(row, words)) and len(odd) == len(values) > 1:
+        return True
+    if (
+        _is_named(row, words)
+        or (labelled and len(odd) > max(1, len(values) / 2))
+        or (odd and (nameless or foreign))
+    ):
+        return None
+    # Numbers in columns of words may tally one of their levels.
+    tallies = [c for c in odd if not above[c].numbers and len(above[c].counts) < above[c].size / 3]
+    if len(tallies) == len(values) and len(values) + labelled > 1:
+        return None
+    # A median or an extreme is also some subject's value, so it proves little.
+    strange = nameless or any(found[c] is not Verdict.UNKNOWN for c in words)
+    if strange and len(values) > 1 and any(len(above[c].numbers) > 5 and values[c] for c in values):
+        quantiles = [_quantiles(row[c], value, numbers(c)) for c, value in values.items()]
+        return None if set.intersection(*quantiles) else False
+    return False
+
+
+def _quantiles(cell: Level, value: float, column: Float[np.ndarray, " row"]) -> set[int]:
+    """Which of a column's minimum, median and maximum a number is, as rounded."""
+    known = column[np.isfinite(column)]
+    points = np.quantile(known, [0, 0.5, 1]) if len(known) else known
+    return {at for at, point in enumerate(points) if _rounds_to(cell, value, point)}
+
+
+def _annotates(row: Row, above: list[Sample], apart: bool) -> bool | None:
+    """Whether a row is a note in several cells, as "Source:, registry" is, or None if in doubt."""
+    found = list(map(Sample.judge, above, row))
+    cells = [cell for cell in row if cell not in MISSING]
+    if Verdict.FITS in found or not cells or max(column.size for column in above) < 5:
+        return False
+    wrong = [c for c, verdict in zip(row, found, strict=True) if verdict is Verdict.WRONG_TYPE]
+    prose = not all(map(is_answer, wrong))
+    if str(cells[0]).endswith(":") or (apart and prose):
+        return True
+    return None if apart or prose else False
+
+
+def _is_named(row: Row, words: list[int]) -> bool:
+    return len(words) == 1 and bool(_STATISTIC.fullmatch(str(row[words[0]])))
+
+
+def _figure(cell: Level) -> float | None:
+    """The number in 12, 50%, n = 24 or 12 (50%)."""
+    found = re.fullmatch(r"(?i)(?:n ?= ?)?(.*?)(?: ?%| ?\(.*\)| ?±.*)?", str(cell))
+    return as_number(found[1]) if found and isinstance(cell, str) else as_number(cell)
+
+
+def _stands_out(cell: Level, value: float, column: Sample) -> bool:
+    """Whether no subject is likely to have this number."""
+    if cell in column.counts or not column.size:
+        return False
+    if not column.numbers:
+        return column.judge(cell) is Verdict.NEW
+    whole = all(float(other).is_integer() for other in column.numbers)
+    large = abs(value) > 1.5 * max(map(abs, column.numbers)) + 1
+    return large or not is_number(cell) or (whole and not float(value).is_integer())
+
+
+def _decimals(cell: Level) -> int:
+    found = re.search(r"\d[.,](\d+)", str(cell))
+    return len(found[1]) if found else 0
+
+
+def _is_precise(cell: Level, column: Sample) -> bool:
+    return cell not in column.counts and _decimals(cell) > 0
+
+
+def _is_statistic(cell: Level, value: float, column: Float[np.ndarray, " row"]) -> bool:
+    """Whether a number is, as rounded, a column's count, sum, mean, percentage or spread."""
+    known, count = column[np.isfinite(column)], np.count_nonzero(~np.isnan(column))
+    statistics: list[float] = [int(count), len(column)]
+    if len(known) > 1:
+        statistics += [
+            known.sum(),
+            known.mean(),
+            100 * known.mean(),
+            known.std(),
+            known.std(ddof=1),
+        ]
+    return any(_rounds_to(cell, value, statistic) for statistic in statistics)
+
+
+def _rounds_to(cell: Level, value: float, statistic: float) -> bool:
+    return abs(value - statistic) <= 0.5 * 10.0 ** -_decimals(cell) + 1e-9 * abs(value)
+
+
+_SAMPLE_CELLS = 100_000
+
+
+def from_grid(
+    lines: Iterator[Line],
+    option: HeaderOption,
+    check: SizeCheck,
+    separator: str | None,
+    merged: Sequence[Merged] = (),
+) -> Source:
+    """Read the table in a grid. A worksheet has no `separator`."""
+    head, ragged = _head(lines, option), separator is None
+    header = find_header(head, option, ragged)
+    check([name for name in header.names if name], 0)
+    rest = [line for line in head if line[0] > header.last_line]
+    notices = header.notices
+    columns, places = gather(itertools.chain(rest, lines), header.names, ragged, notices)
+    refuse_repeated_header(header.names, columns, places)
+    doubts = header.doubts + check_first_row(header.names, columns, places)
+    doubts += check_last_rows(header.names, columns, places)
+    notices += doubts
+    _fill_across(columns, places, merged)
+    notices += _read_tick_boxes(header, columns)
+    index = pd.RangeIndex(len(places))
+    decimal = _decimal(columns, separator)
+    source = Source(header.names, columns, index, True, decimal, notices, doubts, places, separator)
+    _settle_unnamed(source)
+    _number_repeated(source)
+    return source
+
+
+def _head(lines: Iterator[Line], option: HeaderOption) -> list[Line]:
+    """The first lines, from the one given as the header or else the first with any text."""
+    first = option[0] if isinstance(option, tuple) else option if isinstance(option, int) else 0
+    head: list[Line] = []
+    size = 0
+    for line in itertools.dropwhile(lambda line: line[0] < first or is_blank(line[1]), lines):
+        head.append(line)
+        size += len(line[1])
+        if len(head) == SAMPLE_ROWS or (size > _SAMPLE_CELLS and len(head) > 12):
+            break
+    if not head and first > 1:
+        raise ValueError(f"header= (--header): the table is empty from line {first} on.")
+    if not head:
+        raise ValueError("the table is empty. It needs a header and at least one row.")
+    return head
+
+
+def _fill_across(columns: list[np.ndarray], places: list[int], merged: Sequence[Merged]) -> None:
+    """This waits for the body, since a title or a note that was filled would span the table."""
+    for (top, left), (bottom, right) in merged:
+        rows = slice(bisect.bisect_left(places, top + 1), bisect.bisect_right(places, bottom + 1))
+        for cells in columns[left + 1 : right + 1]:
+            cells[rows] = columns[left][rows]
+
+
+def _read_tick_boxes(header: Header, columns: list[np.ndarray]) -> list[str]:
+    """Each option of a question has a column that holds its label, its number or nothing."""
+    ticked, unused = [], []
+    for c, (label, place) in header.parts.items():
+        values = {str(plain(cell)) for cell in pd.unique(columns[c])}
+        if values in ({label}, {label, ""}, {str(place), ""}):
+            ticked.append(c)
+        elif values == {""}:
+            unused.append(c)
+    questions = {c - header.parts[c][1] for c in ticked}
+    boxes = sorted(ticked + [c for c in unused if c - header.parts[c][1] in questions])
+    for c in boxes:
+        positions, cells = pd.factorize(columns[c])
+        columns[c] = np.array(["no" if is_blank([v]) else "yes" for v in cells], object)[positions]
+    names = listed(header.names[c] for c in boxes)
+    return [f"Tick boxes were read as yes, or as no where empty: {names}."] if boxes else []
+
+
+def _decimal(columns: list[np.ndarray], separator: str | None) -> str | None:
+    """The decimal mark, where some cells allow one mark and none demands the other."""
+    texts: set[str] = set()
+    for cells in columns:
+        some = {str(plain(cell)) for cell in set(cells[:SAMPLE_ROWS]) if isinstance(cell, str)}
+        texts |= set() if are_lists(some, separator) else some
+    marks = {
+        mark
+        for mark, other in (".,", ",.")
+        if any(number(text, mark) is not None and number(text, other) is None for text in texts)
+    }
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _settle_unnamed(source: Source) -> None:
+    """Drop margins, and take a first column of row labels, as pandas and R write, for the index."""
+    named = []
+    for place, (name, cells) in enumerate(zip(source.names, source.columns, strict=True)):
+        if not name and is_blank(pd.unique(cells)):
+            continue
+        if not name and place == 0 and len(pd.unique(cells)) == len(cells):
+            source.index = row_labels(cells)
+        else:
+            named.append((name or f"Unnamed: {place}", cells))
+    source.names, source.columns = [name for name, _ in named], [cells for _, cells in named]
+
+
+def _number_repeated(source: Source) -> None:
+    taken = set(source.names)
+    for name in [name for name, count in Counter(source.names).items() if count > 1]:
+        free = (new for n in itertools.count(1) if (new := f"{name} ({n})") not in taken)
+        source.names = [next(free) if old == name else old for old in source.names]
+        copies = [new for new in source.names if new not in taken]
+        taken.update(copies)
+        source.repeated |= dict.fromkeys(copies, name)
+        notice = f"Several columns are named {name!r}, so they were numbered: {listed(copies)}."
+        source.column_notices |= dict.fromkeys(copies, notice)

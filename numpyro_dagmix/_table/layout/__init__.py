@@ -1,1 +1,0 @@
-"""Finding the table in rows of cells, as text files and worksheets hold them."""

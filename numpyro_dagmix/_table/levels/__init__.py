@@ -1,1 +1,0 @@
-"""From typed columns to levels and codes."""

@@ -1,0 +1,118 @@
+import html
+import io
+import os
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+from built_posteriors import build
+from report_cases import HOSTILE, LONG, built_fit
+
+import numpyro_dagmix as dm
+from numpyro_dagmix._app.findings import Findings
+from numpyro_dagmix._app.page import subjects_csv
+
+# Runs in a page that holds the report in a frame, since the report itself allows no script.
+PROBE = """<iframe src="report.html" width="{width}" onload="
+const page = this.contentDocument;
+const broken = [...page.images].filter(image => !image.naturalWidth).length;
+const wide = page.documentElement.scrollWidth > {width};
+const markup = page.querySelectorAll('script, b, i').length;
+document.title = `broken=${{broken}} wide=${{wide}} markup=${{markup}}`"></iframe>"""
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    effect = built_fit(HOSTILE + LONG).causal_effect(*HOSTILE[:2])
+    path = tmp_path_factory.mktemp("wide") / "report.html"
+    dm.write_report(effect, path, one_group=False)
+    return effect, path
+
+
+def test_the_answer_and_the_verdict_come_first(report):
+    effect, path = report
+    opening = path.read_text("utf-8").split("<nav>")[0]
+    assert f"{100 * effect.average()['mean'].item():+.1f} percentage points" in opening
+    assert html.escape(f"setting {HOSTILE[0]} to <i>y</i> rather than $n^$") in opening
+    assert "The effect differs between subgroups" in opening
+    assert "Not converged" in opening
+
+
+def test_a_shrunk_effect_is_not_called_no_effect_and_one_cluster_has_no_empty_panel(tmp_path):
+    codes = np.random.default_rng(0).integers(2, size=(60, 3))
+    graphs = np.zeros((1, 3, 3), bool)
+    fit = dm.Fit(build(np.zeros((2, 10, 60), int), graphs, codes=codes))
+    with pytest.warns(dm.DagmixWarning, match="shrinks a weak effect"):
+        effect = fit.causal_effect(*fit.table.names[:2])
+    dm.write_report(effect, tmp_path / "report.html", one_group=False)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "This fit cannot say how much" in page and "no clear effect" not in page.lower()
+    assert page.count("<img") == 2  # the traces, and the edges of a graph that has no link
+    assert "one subgroup" in page.split("<nav>")[0] and "Profiles" not in page
+
+
+def test_a_fit_s_report_opens_with_its_subgroups_and_has_every_level(tmp_path):
+    fit = built_fit(HOSTILE + LONG[:3])
+    dm.write_report(fit, tmp_path / "report.html")
+    opening, rest = (tmp_path / "report.html").read_text("utf-8").split("<nav>")
+    shares = " and ".join(f"{share:.0%}" for share in fit.subgroups().summary()["share"])
+    assert f"The 120 subjects fall into 2 subgroups, with shares of {shares}." in opening
+    assert "(others " in opening
+    table = rest.split("<h3>Profiles</h3>")[1].split("<h3>How cleanly")[0]
+    assert all(html.escape(name) in table for name in fit.table.names)
+    for row in fit.subgroups().profiles().itertuples():
+        assert f"{row.mean:.2f}<small>{row.lower:.2f} to {row.upper:.2f}</small>" in table
+
+
+def test_names_stay_text_and_nothing_is_fetched(report):
+    page = report[1].read_text("utf-8")
+    assert all(html.escape(name) in page for name in HOSTILE + LONG)
+    assert "<script" not in page and "://" not in page
+
+
+def test_a_report_is_not_replaced_unasked(report):
+    with pytest.raises(ValueError, match="overwrite=True"):
+        dm.write_report(*report, one_group=False)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs links and permission bits")
+def test_a_report_follows_home_and_links_and_stays_private(report, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setattr("numpyro_dagmix._app.page.render", lambda *_: "new")
+    private = tmp_path / "private.html"
+    private.touch(0o600)
+    (tmp_path / "link.html").symlink_to(private)
+    dm.write_report(report[0], "~/link.html", one_group=False, overwrite=True)
+    assert private.read_text() == "new" and private.stat().st_mode & 0o777 == 0o600
+
+
+def test_the_page_renders_on_a_narrow_screen(report, tmp_path):
+    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not on PATH")
+    probe = report[1].with_name("probe.html")
+    probe.write_text(PROBE.format(width=400))
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}"]
+    done = subprocess.run([*command, probe.as_uri()], capture_output=True, text=True, timeout=90)
+    assert "<title>broken=0 wide=false markup=0</title>" in done.stdout
+
+
+def test_labels_are_never_formulas():
+    labels = ["=1+1", "+1", "-a", "@b", " =2", "plain"]
+    fit = built_fit(rows=6, index=pd.Index(labels, name="=id"))
+    frame = pd.read_csv(io.StringIO(subjects_csv(Findings(fit))))
+    assert frame["'=id"].tolist() == [*(f"'{label}" for label in labels[:5]), "plain"]
+    assert frame["cluster"].tolist() == fit.partition().values.tolist()
+
+
+def test_the_subjects_sheet_has_every_subject_s_probabilities():
+    fit = built_fit()
+    frame = pd.read_csv(io.StringIO(subjects_csv(Findings(fit))))
+    membership = fit.subgroups().membership()
+    assert list(frame)[:4] == ["subject", "cluster", "certainty", "subgroup"]
+    np.testing.assert_allclose(frame[["p_subgroup_0", "p_subgroup_1"]], membership, atol=1e-6)
+    np.testing.assert_array_equal(frame["subgroup"], membership.argmax("subgroup"))
