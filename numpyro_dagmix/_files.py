@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+Json = dict[str, Any]  # an object as `json.loads` gives it
+
 
 class ExistingFileError(FileExistsError, ValueError):
     """Writing would replace a file."""

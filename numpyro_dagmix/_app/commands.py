@@ -112,7 +112,7 @@ def _default_levels(question: dict[str, Any], table: Table) -> list[str]:
     if "outcome" not in question:
         return []
     for role in ("treatment", "outcome"):
-        if question[role] in table._left_out:
+        if question[role] in table.left_out:
             raise ValueError(
                 f"--{role}: {question[role]!r} is left out by --columns, --exclude or --index."
             )

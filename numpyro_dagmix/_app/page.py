@@ -179,7 +179,7 @@ def _of_fit(findings: Findings) -> dict[str, Any]:
         "effect": effect,
         "rows": fit_rows(findings),
         "diagnostics": fit.diagnostics(),
-        "left_out": fit.table._left_out,
+        "left_out": fit.table.left_out,
         "pictures": pictures,
     }
 
@@ -197,7 +197,7 @@ def _of_study(findings: StudyFindings) -> dict[str, Any]:
         "check_rows": findings.check_rows(),
         "diagnostics": findings.effect.diagnostics(),
         "left_out": [
-            n for n in findings.fit.table._left_out if n not in (asked.treatment, asked.outcome)
+            n for n in findings.fit.table.left_out if n not in (asked.treatment, asked.outcome)
         ],
         "pictures": {"traces": _picture(plot_average(average))},
     }

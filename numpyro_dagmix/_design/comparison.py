@@ -12,7 +12,7 @@ from numpyro_dagmix._errors import suggestion
 from numpyro_dagmix._model.graphs import Constraints, descendants, edge_rules, tier_ranks
 from numpyro_dagmix._table.choices import find
 from numpyro_dagmix._table.levels import level_position
-from numpyro_dagmix._table.table import Column, Level, Table
+from numpyro_dagmix._table.table import Column, Level, Table, subtable
 from numpyro_dagmix._table.values import is_number, listed
 from numpyro_dagmix._words import counted, first_few
 
@@ -126,7 +126,7 @@ def _outcome_type(table: Table, column: Column, asked: str, has_level: bool, dis
             f"outcome_type: {name!r} has {distinct:,} values. Name the one whose probability is "
             "compared with outcome_level= (--outcome-level)."
         )
-    if asked == "ordinal" and name not in table._ordered and not numeric and distinct > 2:
+    if asked == "ordinal" and name not in table.ordered and not numeric and distinct > 2:
         raise ValueError(
             f"The outcome {name!r} has levels in no known order: {shown}. Name the one whose "
             "probability is compared with outcome_level= (--outcome-level), or give their order "
@@ -146,7 +146,7 @@ def _response(
     """The fields of a `Comparison` that concern the outcome."""
     column, codes = table.columns[place := table.names.index(name)], table.codes[:, place]
     codes = np.where(in_arms, codes, -1)
-    numbers = np.where(codes < 0, np.nan, values_of(column, codes, table._numbers.get(name)))
+    numbers = np.where(codes < 0, np.nan, values_of(column, codes, table.numbers.get(name)))
     by_level = column.cuts is None or "given points" in column.note or outcome_level is not None
     seen = np.unique((codes if by_level and outcome_type != "numeric" else numbers)[codes >= 0])
     kind = _outcome_type(table, column, outcome_type, outcome_level is not None, len(seen))
@@ -236,7 +236,7 @@ def compare(
             f"outcome_type={outcome_type!r} is unknown. {suggestion(outcome_type, OUTCOME_TYPES)}"
         )
     for argument, name in (("treatment", treatment), ("outcome", outcome)):
-        if str(name) in table._left_out:
+        if str(name) in table.left_out:
             raise ValueError(
                 f"{argument}: {name!r} was left out of the table, by after= (--after), columns= "
                 "(--columns), exclude= (--exclude) or index= (--index). Keep it in."
@@ -310,7 +310,7 @@ def split_baseline(
         if later
     ]
     dropped = {comparison.treatment, comparison.outcome, *comparison.after, *late}
-    baseline = table._take(np.arange(len(table.codes)), [n for n in names if n not in dropped])
+    baseline = subtable(table, np.arange(len(table.codes)), [n for n in names if n not in dropped])
     if not baseline.columns:
         codes, column = np.zeros((len(table.codes), 1), np.int8), Column(NO_BASELINE, ("everyone",))
         baseline = replace(baseline, codes=codes, columns=(column,))

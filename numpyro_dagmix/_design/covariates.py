@@ -60,8 +60,8 @@ def table_values(
 
 
 def make_covariates(table: Table, comparison: Comparison) -> Covariates:
-    values = table_values(table, table.codes, table._numbers)
-    ordered = [c.cuts is not None or c.name in table._ordered for c in table.columns]
+    values = table_values(table, table.codes, table.numbers)
+    ordered = [c.cuts is not None or c.name in table.ordered for c in table.columns]
     basis = make_basis(values, np.array(ordered))
     if (count := len(basis.column)) > MOST_FEATURES:
         widest = (repr(table.names[c]) for c in np.argsort(-np.bincount(basis.column))[:5])

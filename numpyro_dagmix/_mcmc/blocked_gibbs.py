@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from numpyro_dagmix._mcmc.counts import Clusters
 from numpyro_dagmix._mcmc.dags import lone_row_score, score_families, update_graph
-from numpyro_dagmix._mcmc.labels import Extra, slot_sizes
+from numpyro_dagmix._mcmc.labels import RowTerms, slot_sizes
 from numpyro_dagmix._mcmc.overrelaxation import (
     Drawn,
     enter_cluster,
@@ -57,7 +57,7 @@ def move_labels(
     blocks: Blocks,
     clusters: Clusters,
     concentration: Array,
-    extra: Extra,
+    row_terms: RowTerms,
     state: Blocked,
 ) -> Blocked:
     """The labels are those of `state`, not of `clusters`."""
@@ -82,7 +82,7 @@ def move_labels(
 
     def redraw(state: tuple) -> tuple:
         drawn, pattern_counts, sizes = state
-        return redraw_counts(substream(stream, 2), drawn, target, pattern_counts, sizes, extra)
+        return redraw_counts(substream(stream, 2), drawn, target, pattern_counts, sizes, row_terms)
 
     drawn = drawn._replace(entered=integer(0), log_weights=weights)
     drawn, members = loop(clusters.used * integer(heavy.sum() > 1), offer, (drawn, members))
@@ -96,12 +96,12 @@ def redraw_counts(
     target: Target,
     pattern_counts: PatternCounts,
     sizes: Int[Array, " slot"],
-    extra: Extra,
+    row_terms: RowTerms,
 ) -> tuple[Drawn, PatternCounts, Int[Array, " slot"]]:
     """Share the entered clusters' rows among them anew. With `extra`, no rows are twins."""
     count, num_chunks = drawn.entered, chunks(target.num_patterns, CHUNK)
     padding = (0, pattern_counts.shape[1] - len(target.pattern_of))
-    by_slot = None if extra is None else jnp.pad(extra.T, [(0, 0), padding])
+    by_slot = None if row_terms is None else jnp.pad(row_terms.T, [(0, 0), padding])
 
     def share_out(chunk: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         """Turn these patterns' fits into chances, and the chances into numbers of rows."""
@@ -246,7 +246,7 @@ def run_rounds(
     tally: Tally,
     chain: Chain,
     other_strength: Array,
-    extra: Extra,
+    row_terms: RowTerms,
 ) -> tuple[Int[Array, " row"], Int[Array, " slot"], Scored]:
     """The labels, the slots' sizes and the rest, after the rounds of a sweep.
 
@@ -262,7 +262,7 @@ def run_rounds(
         assert blocks is not None
         done, rows = state
         now, concentration = clusters._replace(parents=done.parents), chain.position.concentration
-        return done, move_labels(noise, target, blocks, now, concentration, extra, rows)
+        return done, move_labels(noise, target, blocks, now, concentration, row_terms, rows)
 
     def run_round(index: Array, state: _State) -> _State:
         noise, last = substream(stream, index), index == rounds - 1

@@ -76,7 +76,7 @@ def redraw_cells(
 
 
 # A user's log likelihood of each row in each slot, beside the table's.
-Extra = Float[Array, "row slot"] | None
+RowTerms = Float[Array, "row slot"] | None
 
 
 def slot_sizes(labels: Int[Array, " row"], slots: int) -> Int[Array, " slot"]:
@@ -125,7 +125,7 @@ def sweep_rows(
     target: Target,
     clusters: Clusters,
     concentration: Array,
-    extra: Extra,
+    row_terms: RowTerms,
     metropolised: bool,
 ) -> tuple[Clusters, Int[Array, ""]]:
     """Redraw every label and missing cell in turn. Also gives the most clusters at any moment.
@@ -133,8 +133,8 @@ def sweep_rows(
     With `metropolised`, a label moves by `leaving_ratio` in place of a Gibbs draw.
     """
     num_rows, slots = target.num_rows, len(clusters.order)
-    has_holes = len(target.holes) > 0
-    logs = target.wide or extra is not None
+    has_holes = len(target.missing_cells) > 0
+    logs = target.wide or row_terms is not None
     label_noise, spare_noise, cell_noise, leaving_noise = (substream(stream, k) for k in range(4))
 
     def choose(state: _Sweep, row: Array, in_block: Array, codes: Array) -> Array:
@@ -143,8 +143,8 @@ def sweep_rows(
         def offer(so_far: tuple[Reservoir, Array], slot: Array, prior: Array, fit: Array) -> tuple:
             picked, staying = so_far
             weight = jnp.log(prior) + fit if logs else prior * fit
-            if extra is not None:
-                weight += at(extra, row, slot)
+            if row_terms is not None:
+                weight += at(row_terms, row, slot)
             if metropolised:
                 staying = jnp.where(slot == own, weight, staying)
                 weight = jnp.where(slot == own, empty.total, weight)

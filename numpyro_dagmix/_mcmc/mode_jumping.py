@@ -250,7 +250,7 @@ def _locate(
 def _patterns(modes: Modes, imputed: np.ndarray) -> np.ndarray:
     """With missing cells as they stand. A row that has one is a pattern of its own."""
     count = np.count_nonzero(modes.patterns < 0)
-    rows, columns = np.asarray(modes.target.holes)[:count].T
+    rows, columns = np.asarray(modes.target.missing_cells)[:count].T
     patterns = modes.patterns.copy()
     patterns[columns, modes.pattern_of[rows]] = imputed[:count]
     return patterns

@@ -38,11 +38,13 @@ def _pad(array: Any, size: int, value: int = 0) -> np.ndarray:
 
 
 def pad_target(target: Target) -> Target:
-    size, holes = padded_size(len(target.pattern_of)), len(target.holes)
+    size, missing_cells = padded_size(len(target.pattern_of)), len(target.missing_cells)
     arrays: dict[str, Any] = {
         name: _pad(getattr(target, name), size) for name in ("codes", "pattern_of", "examples")
     }
-    arrays["holes"] = np.resize(target.holes, (holes and padded_size(holes), 2))
+    arrays["missing_cells"] = np.resize(
+        target.missing_cells, (missing_cells and padded_size(missing_cells), 2)
+    )
     arrays["log_gamma"] = jax.tree.map(lambda table: _pad(table, size + 1), target.log_gamma)
     return replace(target, **arrays)
 
@@ -51,14 +53,16 @@ def pad_position(position: Position, target: Target) -> Position:
     """To the sizes of `target`, whose holes repeat as the position's cells then do."""
     arrays: dict[str, Any] = {
         "labels": _pad(position.labels, len(target.pattern_of), -1),
-        "imputed": np.resize(position.imputed, len(target.holes)),
+        "imputed": np.resize(position.imputed, len(target.missing_cells)),
     }
     return position._replace(**arrays)
 
 
-def unpadded(found: T, rows: int, holes: int) -> T:
+def unpadded(found: T, rows: int, missing_cells: int) -> T:
     """A position or some draws, on the host."""
-    return found._replace(labels=found.labels[..., :rows], imputed=found.imputed[..., :holes])
+    return found._replace(
+        labels=found.labels[..., :rows], imputed=found.imputed[..., :missing_cells]
+    )
 
 
 SAMPLERS = ("auto", "paper", "collapsed", "parallel")

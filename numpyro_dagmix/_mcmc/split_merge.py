@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from numpyro_dagmix._mcmc.counts import Clusters
 from numpyro_dagmix._mcmc.dags import lone_row_score, update_graph
-from numpyro_dagmix._mcmc.labels import Extra, list_slots, slot_sizes
+from numpyro_dagmix._mcmc.labels import RowTerms, list_slots, slot_sizes
 from numpyro_dagmix._mcmc.plan import Plan
 from numpyro_dagmix._mcmc.scores import (
     Members,
@@ -174,7 +174,7 @@ def split_merge(
     plan: Plan,
     clusters: Clusters,
     concentration: Array,
-    extra: Extra,
+    row_terms: RowTerms,
     leniency: Float[Array, " 2"],
 ) -> tuple[Clusters, Bool[Array, ""], Bool[Array, ""]]:
     """One Metropolis-Hastings move. Also says whether one was possible, and was accepted.
@@ -188,7 +188,7 @@ def split_merge(
     inside = (labels == pair.kept) | (labels == pair.other)
     codes = integer(clusters.codes[:, : len(labels)])
     odds = latent_class_odds(substream(stream, 2), codes, target.graphs.levels, inside)
-    staying = real(0) if extra is None else extra[:, pair.kept] - extra[:, pair.other]
+    staying = real(0) if row_terms is None else row_terms[:, pair.kept] - row_terms[:, pair.other]
     odds = jnp.stack([odds, -odds]) + staying
     kind = integer(uniform(choices, 0) > np.cumsum(PROPOSAL_SHARES)[:2]).sum(dtype=jnp.int32)
     chances = jnp.where(kind < 2, sigmoid(at(odds, kind % 2)), uniform(choices, 1))

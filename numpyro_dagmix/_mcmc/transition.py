@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, UInt32
 
-from numpyro_dagmix._mcmc.labels import Extra
+from numpyro_dagmix._mcmc.labels import RowTerms
 from numpyro_dagmix._mcmc.parallel import sweep as parallel
 from numpyro_dagmix._mcmc.parallel.shards import NOWHERE
 from numpyro_dagmix._mcmc.plan import SUBSAMPLE, SUBSAMPLE_SWEEPS, ParallelPlan, Plan, make_plan
@@ -91,7 +91,7 @@ def _subsample(
     borrowed = jnp.take_along_axis(jnp.sort(codes, 1, descending=True), donors, 1)
     arrays: dict[str, Any] = {
         "codes": jnp.where(codes < 0, jnp.maximum(borrowed, 0), codes),
-        "holes": target.holes[:0],
+        "missing_cells": target.missing_cells[:0],
         "num_rows": integer(SUBSAMPLE),
         "num_patterns": integer(SUBSAMPLE),
         "log_gamma": jax.tree.map(lambda table: table[: SUBSAMPLE + 1], target.log_gamma),
@@ -107,10 +107,10 @@ def _start(
 ) -> Chain:
     stream = substream(stream, -1)  # sweeps use the names from 0 up
     count = jnp.array(STARTING_CLUSTERS, jnp.int32)[turn % len(STARTING_CLUSTERS)]
-    rows, holes = jnp.arange(len(target.pattern_of)), jnp.arange(len(target.holes))
+    rows, missing_cells = jnp.arange(len(target.pattern_of)), jnp.arange(len(target.missing_cells))
     labels = noise.below(substream(stream, 0), rows, jnp.minimum(count, max(slots // 2, 1)))
-    levels = target.graphs.levels[target.holes[:, 1]]
-    imputed = noise.below(substream(stream, 1), holes, levels)
+    levels = target.graphs.levels[target.missing_cells[:, 1]]
+    imputed = noise.below(substream(stream, 1), missing_cells, levels)
     drawn = jnp.exp(
         np.arange(2, dtype=np.float32) + 0.5 * noise.normal(substream(stream, 2), np.arange(2))
     )
@@ -134,14 +134,14 @@ def transition(
     plan: Plan | ParallelPlan,
     chain: Chain,
     sweeps: Array,
-    extra: Extra = None,
+    row_terms: RowTerms = None,
 ) -> tuple[Chain, Record]:
     """The state so many sweeps on, and its draw."""
     chain = chain._replace(tally=empty_tally())
     if isinstance(plan, ParallelPlan):
-        chain, sizes = parallel.advance(stream, target, plan, chain, sweeps, extra)
+        chain, sizes = parallel.advance(stream, target, plan, chain, sweeps, row_terms)
     else:
-        chain, sizes = advance(stream, target, plan, chain, sweeps, extra)
+        chain, sizes = advance(stream, target, plan, chain, sweeps, row_terms)
     return chain, record(target, chain, sizes)
 
 

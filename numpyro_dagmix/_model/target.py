@@ -37,7 +37,7 @@ class Target:
     """Everything but `wide` and `region` is traced, so tables of one shape share their code."""
 
     codes: Int8[Array, "column row"]  # -1 is a missing cell
-    holes: Int[Array, "hole 2"]  # (row, column); repeated up to a power of two
+    missing_cells: Int[Array, "hole 2"]  # (row, column); repeated up to a power of two
     pattern_of: Int[
         Array, " row"
     ]  # its pattern: equal only for rows that are the same and complete
@@ -84,11 +84,13 @@ def make_target(
     pattern_of = np.empty(rows, np.int32)
     pattern_of[by_pattern] = np.argsort(commonest)[np.cumsum(fresh) - 1]
     fraction, whole = np.modf(gammaln(np.maximum(np.arange(rows + 1), 1)))
-    holes = np.argwhere(codes < 0).astype(np.int32)
+    missing_cells = np.argwhere(codes < 0).astype(np.int32)
     learned = isinstance(prior.concentration, tuple)
     arrays: Any = {
         "codes": np.ascontiguousarray(codes.T),
-        "holes": np.resize(holes, (len(holes) and 1 << (len(holes) - 1).bit_length(), 2)),
+        "missing_cells": np.resize(
+            missing_cells, (len(missing_cells) and 1 << (len(missing_cells) - 1).bit_length(), 2)
+        ),
         "pattern_of": pattern_of,
         "examples": np.resize(by_pattern[fresh][commonest], rows).astype(np.int32),
         "num_patterns": np.int32(fresh.sum()),

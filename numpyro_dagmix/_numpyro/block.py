@@ -23,7 +23,7 @@ from numpyro_dagmix._model.target import RATES, TRACES, Target
 from numpyro_dagmix._numpyro import guards
 from numpyro_dagmix._numpyro.distributions import Partition
 from numpyro_dagmix._numpyro.guards import one_sweep, placed, require_jittable_arguments
-from numpyro_dagmix._numpyro.row_terms import RowTerms
+from numpyro_dagmix._numpyro.row_terms import ModelTerm
 from numpyro_dagmix._table.read import read_table
 from numpyro_dagmix._xla import noise
 from numpyro_dagmix._xla.loops import integer, real
@@ -62,7 +62,7 @@ def unpack(labels: Any, mixture: Any, graph_shape: tuple[int, ...]) -> Record:
     )
 
 
-def _check_early(model: RowTerms, num_rows: int, slots: int) -> None:
+def _check_early(model: ModelTerm, num_rows: int, slots: int) -> None:
     """Every sweep checks the terms. This spares the wait, and names the site.
 
     It uses values where NUTS would start, since a vague prior's draws can flatten every term.
@@ -144,7 +144,7 @@ class DAGMixtureBlock(MCMCKernel):
         choices = replace(self._problem.choices, sampler=self._problem.sampler, num_slots=slots)
         return replace(self._problem, choices=choices)
 
-    def _partition(self, model: RowTerms, labels: Int[Array, " row"]) -> Partition:
+    def _partition(self, model: ModelTerm, labels: Int[Array, " row"]) -> Partition:
         """The labels' distribution, in a model that the block can sample."""
         trace, rows = model.trace(labels), len(self._problem.table.codes)
         partition, scale = trace[model.site]["fn"], trace[model.site]["scale"]
@@ -180,7 +180,7 @@ class DAGMixtureBlock(MCMCKernel):
             )
         require_jittable_arguments()
         ((site, labels),) = init_params.items()
-        model = RowTerms(self.model, site, model_args, model_kwargs or {})
+        model = ModelTerm(self.model, site, model_args, model_kwargs or {})
         problem = self._with_slots(self._partition(model, labels).num_slots)
         _check_early(model, len(labels), problem.num_slots)
         key, start_key = jax.random.split(rng_key)
@@ -201,7 +201,7 @@ class DAGMixtureBlock(MCMCKernel):
     def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
         ((site, labels),) = state.z.items()
         target, plan, chain = state.internal
-        model = RowTerms(self.model, site, model_args, model_kwargs or {})
+        model = ModelTerm(self.model, site, model_args, model_kwargs or {})
         # The labels may be those of a warm start on another table.
         partition = self._partition(model, jnp.zeros(len(self._problem.table.codes), labels.dtype))
         slots = partition.num_slots
@@ -209,12 +209,14 @@ class DAGMixtureBlock(MCMCKernel):
             state.checksums.values, guards.checksums(self._with_slots(slots))
         )
         key, sweep_key, check_key = jax.random.split(state.rng_key, 3)
-        extra, coupled = None, state.coupling.found
+        row_terms, coupled = None, state.coupling.found
         if names := model.dependents(labels):
             terms = model.terms(check_key, labels, slots, names)
-            extra, coupled = terms.by_row(len(labels)), coupled | terms.coupled.any()
+            row_terms, coupled = terms.by_row(len(labels)), coupled | terms.coupled.any()
         position = chain.position._replace(concentration=real(partition.concentration))
-        chain, draw = one_sweep(sweep_key, target, plan, chain._replace(position=position), extra)
+        chain, draw = one_sweep(
+            sweep_key, target, plan, chain._replace(position=position), row_terms
+        )
         stats = jnp.stack([real(draw.stats[name]) for name in _STATS])
         return state._replace(
             # Under the user's own jit no error can be raised here, so the labels are withheld.

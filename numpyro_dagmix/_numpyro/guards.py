@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, UInt32
 from numpyro.infer import MCMC
 
 from numpyro_dagmix._errors import warn
-from numpyro_dagmix._mcmc.labels import Extra
+from numpyro_dagmix._mcmc.labels import RowTerms
 from numpyro_dagmix._mcmc.plan import ParallelPlan, Plan
 from numpyro_dagmix._mcmc.problem import Problem
 from numpyro_dagmix._mcmc.state import Chain
@@ -141,13 +141,13 @@ T = TypeVar("T")
 
 
 def one_sweep(
-    key: Array, target: Target, plan: Plan | ParallelPlan, chain: Chain, extra: Extra = None
+    key: Array, target: Target, plan: Plan | ParallelPlan, chain: Chain, row_terms: RowTerms = None
 ) -> tuple[Chain, Record]:
     """Under vmap, chains take turns on a CPU, where fused loops cannot be batched."""
     move: Any = (
         transition if runs_batched(plan) else jax.custom_batching.sequential_vmap(transition)
     )
-    return move(new_stream(key), target, plan, chain, np.int32(1), extra)
+    return move(new_stream(key), target, plan, chain, np.int32(1), row_terms)
 
 
 def placed(state: T, plan: Plan | ParallelPlan, model_arguments: Any = ()) -> T:

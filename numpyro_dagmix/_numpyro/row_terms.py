@@ -38,7 +38,7 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class RowTerms:
+class ModelTerm:
     """A model of `Gibbs`, with every site fixed but the labels."""
 
     model: Callable
@@ -46,10 +46,12 @@ class RowTerms:
     args: tuple
     kwargs: dict
 
-    def given(self, values: dict[str, Array]) -> "RowTerms":
+    def given(self, values: dict[str, Array]) -> "ModelTerm":
         """With these values of the other latent sites."""
         others = {name: value for name, value in values.items() if name != self.site}
-        return RowTerms(self.model, self.site, self.args, self.kwargs | {GIBBS_SITES_KWARG: others})
+        return ModelTerm(
+            self.model, self.site, self.args, self.kwargs | {GIBBS_SITES_KWARG: others}
+        )
 
     def trace(self, labels: Int[Array, " row"]) -> dict[str, Any]:
         model = handlers.substitute(handlers.seed(self.model, 0), {self.site: labels})
@@ -125,7 +127,7 @@ def _rows_of_terms(
 
 @dataclass(frozen=True, eq=False)
 class ComposedModel:
-    model: RowTerms
+    model: ModelTerm
     samples: dict[str, Shaped[np.ndarray, "chain draw ..."]]  # with the deterministic sites
     latent: tuple[str, ...]
     num_slots: int

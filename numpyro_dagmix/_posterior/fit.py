@@ -23,7 +23,7 @@ from numpyro_dagmix._posterior.summaries.partition import read_only
 from numpyro_dagmix._posterior.summaries.profiles import labelled
 from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
 from numpyro_dagmix._posterior.verdict import verdict_on
-from numpyro_dagmix._run.posterior import Posterior
+from numpyro_dagmix._run.posterior import Posterior, Result
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted, facts_as_html, facts_as_text, first_few
 
@@ -31,7 +31,7 @@ SHOWN_ITEMS = 12
 _TITLE = "Fit of a mixture of categorical DAGs"
 
 
-class Fit(StructureQueries, CausalQueries, PredictiveQueries):
+class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
     """The posterior of a mixture of DAGs. Get one from `fit`, `load` or `Fit.from_mcmc`."""
 
     def __init__(self, posterior: Posterior) -> None:

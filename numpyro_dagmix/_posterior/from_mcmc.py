@@ -16,7 +16,7 @@ from numpyro_dagmix._mcmc.transition import Record
 from numpyro_dagmix._numpyro.block import DAGMixtureBlock, unpack
 from numpyro_dagmix._numpyro.guards import checksums, model_arguments, require_same_problem
 from numpyro_dagmix._numpyro.kernel import DAGMixtureGibbs
-from numpyro_dagmix._numpyro.row_terms import ComposedModel, RowTerms
+from numpyro_dagmix._numpyro.row_terms import ComposedModel, ModelTerm
 from numpyro_dagmix._posterior.old_mixture import describe, with_warnings
 from numpyro_dagmix._posterior.summaries.likelihood import SLOT_NUMBERS, ComposedPosterior
 from numpyro_dagmix._run.chains import to_state
@@ -81,7 +81,7 @@ def _of_block(
             lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf,
             model_arguments(mcmc),
         )
-        terms = RowTerms(block.model, site, args, kwargs)
+        terms = ModelTerm(block.model, site, args, kwargs)
         model = ComposedModel(terms, samples, latent, graph_shape[0], lost)
         concentration = model.concentration_prior()
     if concentration is None:

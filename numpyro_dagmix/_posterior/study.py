@@ -128,7 +128,7 @@ def begin_study(
     """All that comes before sampling, and so every refusal. The table is without `after`."""
     choices = choose(prior, constraints, "collapsed")
     seed, num_chains = whole_number(seed, "seed", 0), whole_number(num_chains, "num_chains", 1)
-    aside = tuple(dict.fromkeys(closest(name, table._left_out) for name in as_list(after)))
+    aside = tuple(dict.fromkeys(closest(name, table.left_out) for name in as_list(after)))
     comparison, notices = compare(table, treatment, outcome, after=aside, **levels)
     baseline, constraints, late = split_baseline(table, choices.constraints, comparison)
     problem = Problem(baseline, replace(choices, constraints=constraints))
@@ -190,7 +190,7 @@ class Study:
         A subject whose cell is missing is at no level.
         """
         table = self.mixture.table
-        if str(column) in table._left_out:
+        if str(column) in table.left_out:
             raise ValueError(f"column: {column!r} is not baseline. {suggestion('', table.names)}")
         place = table.names.index(find(column, table.names, "column"))
         codes, levels = table.codes[:, place], table.columns[place].levels

@@ -55,7 +55,7 @@ def start_chains(problem: Problem, seed: int, num_chains: int, first: int = 0) -
 
     def start(turn: int) -> Chain:
         chain = jax.device_get(start_chain(problem, streams[turn], np.int32(first + turn), True))
-        sizes = len(problem.target.pattern_of), len(problem.target.holes)
+        sizes = len(problem.target.pattern_of), len(problem.target.missing_cells)
         return chain._replace(position=unpadded(chain.position, *sizes))
 
     device = devices.scalar_device()

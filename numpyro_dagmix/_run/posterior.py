@@ -15,6 +15,7 @@ from numpyro_dagmix._model.graphs import Constraints, EdgeRules, edge_rules
 from numpyro_dagmix._model.outcome import Parameters
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import JUMP_RATE, RATES, TRACES, Draws, select
+from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._table.table import Table
 
 T = TypeVar("T")
@@ -34,6 +35,10 @@ class Posterior:
     warnings: tuple[str, ...] = ()
     _answers: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
+    @property
+    def run(self) -> Run:
+        return Run.from_json(self.settings)
+
     @cached_property
     def rules(self) -> EdgeRules:
         return edge_rules(self.constraints, self.table.names, self.table.num_levels)
@@ -48,6 +53,17 @@ class Posterior:
         """This posterior, after it has taken the cached answers of one with the same draws."""
         self._answers.update(other._answers)
         return self
+
+
+class Result:
+    """A `Fit` or an `Effect`, which keeps its posterior out of the user's sight."""
+
+    _posterior: Posterior
+
+
+def posterior_of(result: Result) -> Posterior:
+    """The posterior behind a result, for the package's own plots and pages."""
+    return result._posterior
 
 
 class OutcomeDraws(NamedTuple):

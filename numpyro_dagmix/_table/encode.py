@@ -34,7 +34,7 @@ def encode_with_numbers(table: Table, rows: Any) -> _Encoded:
 
     A number that the fitted table lacks keeps its value, and takes the code of the nearest level.
     """
-    columns = [_as_intervals(c) if c.name in table._ordered else c for c in table.columns]
+    columns = [_as_intervals(c) if c.name in table.ordered else c for c in table.columns]
     return _encode(table, columns, rows)
 
 
@@ -50,7 +50,7 @@ def _as_intervals(column: Column) -> Column:
 
 def _encode(table: Table, columns: Sequence[Column], rows: Any) -> _Encoded:
     data = _open_rows(table, rows)
-    ignored = {*table._left_out, *(str(name) for name in table.index.names if name is not None)}
+    ignored = {*table.left_out, *(str(name) for name in table.index.names if name is not None)}
     ignored |= {copy for copy, name in data.repeated.items() if name in ignored}
     known = (*table.names, *ignored)
     data.names = [closest(name, known) for name in data.names]
@@ -78,7 +78,7 @@ def _encode(table: Table, columns: Sequence[Column], rows: Any) -> _Encoded:
             if column.cuts is not None:
                 uncut[column.name] = uncut_numbers(column, cells, decimal)
     if isinstance(rows, Table):
-        uncut |= {name: values for name, values in rows._numbers.items() if name in uncut}
+        uncut |= {name: values for name, values in rows.numbers.items() if name in uncut}
     for notice in data.notices:
         warn(notice)
     return codes, data.index, uncut

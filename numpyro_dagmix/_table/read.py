@@ -27,7 +27,7 @@ from numpyro_dagmix._table.formats.files import from_file, is_file
 from numpyro_dagmix._table.formats.statistical import from_memory
 from numpyro_dagmix._table.levels import Coded, code_column
 from numpyro_dagmix._table.source import FileOptions, SizeCheck, Source
-from numpyro_dagmix._table.table import Column, Level, Table
+from numpyro_dagmix._table.table import Column, Level, Table, subtable
 from numpyro_dagmix._table.values import listed, plain, row_labels
 
 Names = str | int | Iterable[str | int]
@@ -170,12 +170,12 @@ def _code_table(
         tuple(replace(c, note="constant") if len(c.levels) == 1 else c for c, *_ in coded),
         index,
         weights=weights,
-        _left_out=tuple(name for name in dict.fromkeys(data.names) if name not in kept),
+        left_out=tuple(name for name in dict.fromkeys(data.names) if name not in kept),
         _index_columns=tuple(labels),
         _encoding=options.encoding,
         _decimal=data.decimal,
-        _numbers={part.column.name: part.numbers for part in coded if part.numbers is not None},
-        _ordered=tuple(part.column.name for part in coded if part.ordered),
+        numbers={part.column.name: part.numbers for part in coded if part.numbers is not None},
+        ordered=tuple(part.column.name for part in coded if part.ordered),
     )
     notices = [*data.notices, *doubts.about_gaps(kept, table.codes)]
     if rows is None:
@@ -194,9 +194,9 @@ def _already_coded(table: Table, selection: Selection, has_options: bool) -> Tab
             "This Table is already coded, so no option applies. Give the options when "
             "reading the original data, or read table.to_frame()."
         )
-    aside = {find(name, (*table.names, *table._left_out), "after") for name in selection.set_aside}
+    aside = {find(name, (*table.names, *table.left_out), "after") for name in selection.set_aside}
     names = [name for name in table.names if name not in aside]
-    return table._take(np.arange(len(table.codes)), names) if aside else table
+    return subtable(table, np.arange(len(table.codes)), names) if aside else table
 
 
 def open_source(source: Any, options: FileOptions, check: SizeCheck) -> Source:

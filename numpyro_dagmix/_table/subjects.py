@@ -85,7 +85,7 @@ def about_counts(table: Table) -> Iterator[str]:
         if values.max() < 2 or (not named and values.mean() < 5):
             continue
         distinct = not pd.DataFrame(table.codes[:, others]).duplicated().any()
-        if distinct or (sure and table._left_out and not table._index_columns):
+        if distinct or (sure and table.left_out and not table._index_columns):
             yield (
                 f"Column {column.name!r} looks like counts, but each row was read as one subject. "
                 f"If the {len(values):,} rows stand for {int(values.sum()):,} subjects, name it in "
@@ -129,7 +129,7 @@ def about_weights(table: Table) -> Iterator[str]:
 
 def _numbers(table: Table, column: Column) -> np.ndarray:
     """A column's number in each row, or NaN."""
-    if column.name in table._numbers:
-        return table._numbers[column.name]
+    if column.name in table.numbers:
+        return table.numbers[column.name]
     values = [level if type(level) in (int, float) else np.nan for level in column.levels]
     return np.array([*values, np.nan], float)[table.codes[:, table.names.index(column.name)]]

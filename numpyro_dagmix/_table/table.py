@@ -44,15 +44,15 @@ class Table:
     notices: tuple[str, ...] = ()
     # What new rows need: the columns that were left out or label the rows, and the encoding
     # and decimal mark to assume where their file leaves them open.
-    _left_out: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
     _index_columns: tuple[str, ...] = ()
     _encoding: str | None = None
     _decimal: str | None = None
     weights: Float[np.ndarray, " row"] | None = None
     # The values of the cut columns, with NaN for a gap. A saved fit does not keep them.
-    _numbers: dict[str, Float[np.ndarray, " row"]] = field(default_factory=dict)
+    numbers: dict[str, Float[np.ndarray, " row"]] = field(default_factory=dict)
     # The columns whose levels rise in a meaningful order, and not just by the alphabet.
-    _ordered: tuple[str, ...] = ()
+    ordered: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -83,20 +83,6 @@ class Table:
         names = pd.Index(self.names, name="column")
         return pd.DataFrame(rows, index=names, columns=["levels", "cuts", "missing", "note"])
 
-    def _take(self, rows: Integer[np.ndarray, " taken"], names: Sequence[str]) -> "Table":
-        """Some rows, by position, and some columns, with their levels as they are."""
-        places = [self.names.index(name) for name in names]
-        return replace(
-            self,
-            codes=np.ascontiguousarray(self.codes[rows][:, places]),
-            columns=tuple(self.columns[place] for place in places),
-            index=self.index[rows],
-            weights=None if self.weights is None else self.weights[rows],
-            _left_out=(*self._left_out, *(name for name in self.names if name not in names)),
-            _numbers={name: self._numbers[name][rows] for name in names if name in self._numbers},
-            _ordered=tuple(name for name in names if name in self._ordered),
-        )
-
     def __repr__(self) -> str:
         shown = self.columns[:30]
         width = max((len(column.name) for column in shown), default=0)
@@ -110,6 +96,21 @@ class Table:
         if len(self.columns) > len(shown):
             lines.append(f"  ... and {len(self.columns) - len(shown)} more: see describe()")
         return "\n".join(lines)
+
+
+def subtable(table: Table, rows: Integer[np.ndarray, " taken"], names: Sequence[str]) -> Table:
+    """Some rows, by position, and some columns, with their levels as they are."""
+    places = [table.names.index(name) for name in names]
+    return replace(
+        table,
+        codes=np.ascontiguousarray(table.codes[rows][:, places]),
+        columns=tuple(table.columns[place] for place in places),
+        index=table.index[rows],
+        weights=None if table.weights is None else table.weights[rows],
+        left_out=(*table.left_out, *(name for name in table.names if name not in names)),
+        numbers={name: table.numbers[name][rows] for name in names if name in table.numbers},
+        ordered=tuple(name for name in names if name in table.ordered),
+    )
 
 
 def describe_coding(table: Table) -> dict[str, Any]:
@@ -127,11 +128,11 @@ def describe_coding(table: Table) -> dict[str, Any]:
     return {
         "columns": columns,
         "notices": list(table.notices),
-        "left_out": list(table._left_out),
+        "left_out": list(table.left_out),
         "index_columns": list(table._index_columns),
         "encoding": table._encoding,
         "decimal": table._decimal,
-        "ordered": list(table._ordered),
+        "ordered": list(table.ordered),
     }
 
 
@@ -166,10 +167,10 @@ def restore_table(
         columns,
         index,
         notices=tuple(description["notices"]),
-        _left_out=tuple(description["left_out"]),
+        left_out=tuple(description["left_out"]),
         _index_columns=tuple(description["index_columns"]),
         _encoding=description["encoding"],
         _decimal=description["decimal"],
         weights=weights,
-        _ordered=tuple(description.get("ordered", ())),
+        ordered=tuple(description.get("ordered", ())),
     )

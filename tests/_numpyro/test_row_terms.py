@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._numpyro.row_terms import RowTerms
+from numpyro_dagmix._numpyro.row_terms import ModelTerm
 
 ROWS, SLOTS = 300, 5
 RNG = np.random.default_rng(0)
@@ -21,7 +21,7 @@ def terms_of(term):
         numpyro.factor("f", term(numpyro.sample("labels", dm.Partition(1.0, ROWS, SLOTS))))
         numpyro.sample("unrelated", dist.Normal(), obs=1.0)
 
-    model = RowTerms(model, "labels", (), {})
+    model = ModelTerm(model, "labels", (), {})
     assert model.dependents(LABELS) == ["f"]
     return jax.jit(lambda labels: model.terms(jax.random.key(0), labels, SLOTS, ["f"]))(LABELS)
 

@@ -32,7 +32,7 @@ def labelled(request, tmp_path):
 def test_a_marker_is_a_code_or_its_label(labelled, missing):
     path = labelled([2, 8, 1], {1: "Often", 2: "Never", 8: "Refused"})
     table = dm.read_table(path, missing=missing)
-    assert (table.columns[0].levels, table._ordered) == (("Often", "Never"), ("x",))
+    assert (table.columns[0].levels, table.ordered) == (("Often", "Never"), ("x",))
     assert table.codes.tolist() == encode_rows(table, path)[0].tolist() == [[1], [-1], [0]]
     assert encode_rows(table, {"x": "Refused"})[0].tolist() == [[-1]]
     assert "missing=[8]" in read_quietly(path).notices[0]
@@ -113,7 +113,7 @@ def test_codes_that_spell_one_number_are_not_merged_in_silence():
 def test_several_choices_are_not_a_decimal(separator):
     cells = ["1", "1,3", "2", "2,3", "3"]
     table = read(cells, separator)
-    assert (table.columns[0].levels, table._ordered) == (tuple(cells), ())
+    assert (table.columns[0].levels, table.ordered) == (tuple(cells), ())
     assert "--decimal" in table.notices[0]
     assert read(cells, separator, decimal=".").columns == table.columns
     assert read(cells, separator, decimal=",").columns[0].levels == (1, 1.3, 2, 2.3, 3)
@@ -147,7 +147,7 @@ ORDERS = [
 @pytest.mark.parametrize("levels", ORDERS, ids=lambda levels: levels[0])
 def test_levels_sort_by_the_numbers_that_they_hold(levels, random):
     table = read_quietly({"x": random.sample(levels * 2, 2 * len(levels))})
-    assert (table.columns[0].levels, table._ordered) == (tuple(levels), ("x",))
+    assert (table.columns[0].levels, table.ordered) == (tuple(levels), ("x",))
 
 
 @pytest.mark.parametrize(
@@ -155,7 +155,7 @@ def test_levels_sort_by_the_numbers_that_they_hold(levels, random):
 )
 def test_words_beside_numbers_keep_the_alphabet(levels):
     table = dm.read_table({"x": levels[::-1] * 2})
-    assert (table.columns[0].levels, table._ordered) == (tuple(levels), ())
+    assert (table.columns[0].levels, table.ordered) == (tuple(levels), ())
 
 
 def test_a_subject_with_several_rows_warns():

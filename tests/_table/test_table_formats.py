@@ -123,7 +123,7 @@ def test_files_that_r_wrote():
     table = dm.read_table(path, exclude="seen", missing=9)
     assert [c.levels for c in table.columns] == [("low", "high"), ("Yes", "No"), ("Bern", "Zürich")]
     assert table.codes.tolist() == [[0, 1, 1], [-1, 0, 0], [1, -1, -1], [0, -1, 0]]
-    assert table._ordered == ("grade", "smokes")
+    assert table.ordered == ("grade", "smokes")
     table = dm.read_table(path.with_name("table.sas7bdat.gz"))
     assert [c.levels for c in table.columns] == [("Bern", "Zürich"), (0, 1.5)]
     assert table.codes.tolist() == [[1, 0], [0, 1], [-1, -1], [0, 0]]

@@ -7,6 +7,7 @@ import pytest
 import numpyro_dagmix as dm
 from numpyro_dagmix._table.encode import encode_with_numbers
 from numpyro_dagmix._table.read import read_quietly
+from numpyro_dagmix._table.table import subtable
 
 pytestmark = pytest.mark.filterwarnings("error::numpyro_dagmix.DagmixWarning")
 
@@ -19,7 +20,7 @@ def test_counts_give_the_expanded_table():
     expanded = read_quietly(frame.loc[frame.index.repeat(counts)].reset_index(drop=True))
     assert table.columns == expanded.columns and table.index.equals(expanded.index)
     np.testing.assert_array_equal(table.codes, expanded.codes)
-    np.testing.assert_array_equal(table._numbers["age"], expanded._numbers["age"])
+    np.testing.assert_array_equal(table.numbers["age"], expanded.numbers["age"])
 
 
 def test_margins_and_shares_beside_counts_are_noticed():
@@ -79,12 +80,12 @@ DATA = {
 
 def test_numbers_and_order_follow_a_part_of_the_table():
     table = dm.read_table(DATA, cuts={"age": 40}, weights="w")
-    assert table._ordered == ("age", "grade", "stage")
-    part = table._take(np.array([2, 1]), ["sex", "age"])
+    assert table.ordered == ("age", "grade", "stage")
+    part = subtable(table, np.array([2, 1]), ["sex", "age"])
     assert (part.codes.tolist(), part.index.tolist()) == ([[0, 1], [1, -1]], [2, 1])
-    assert (part.weights.tolist(), part._ordered) == ([3, 2], ("age",))
-    assert set(part._left_out) == {"w", "grade", "site", "stage"}
-    np.testing.assert_array_equal(part._numbers["age"], [70.5, np.nan])
+    assert (part.weights.tolist(), part.ordered) == ([3, 2], ("age",))
+    assert set(part.left_out) == {"w", "grade", "site", "stage"}
+    np.testing.assert_array_equal(part.numbers["age"], [70.5, np.nan])
 
 
 def test_new_rows_give_their_numbers():
@@ -99,7 +100,7 @@ def test_new_rows_give_their_numbers():
 def test_columns_set_aside_are_not_coded():
     data = {"x": np.linspace(0, 1, 30), "k": [1] * 30, "seen": pd.date_range("2020", periods=30)}
     table = read_quietly(data, set_aside=["seen"])
-    assert (table.names, table._left_out, len(table.notices)) == (("x", "k"), ("seen",), 1)
+    assert (table.names, table.left_out, len(table.notices)) == (("x", "k"), ("seen",), 1)
     assert read_quietly(table, set_aside=["k", "seen"]).names == ("x",)
     for source in data, table:
         with pytest.raises(ValueError, match="^after: there is no column 'sen'"):

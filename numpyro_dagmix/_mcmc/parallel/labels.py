@@ -65,9 +65,9 @@ def may_join(rank: Array, anchor: Array) -> Array:
     return rank > anchor
 
 
-def log_mean_in_free_slots(extra: Array, held: Array) -> Float[Array, " local"]:
+def log_mean_in_free_slots(row_terms: Array, held: Array) -> Float[Array, " local"]:
     free = real(jnp.maximum((~held).sum(), 1))
-    return logsumexp(jnp.where(held[:, None], _NEVER, extra), 0) - jnp.log(free)
+    return logsumexp(jnp.where(held[:, None], _NEVER, row_terms), 0) - jnp.log(free)
 
 
 def log_chance_apart(lone: Array, held: Array) -> Float[Array, ""]:
@@ -118,7 +118,7 @@ def draw_labels(
     rows: Rows,
     grouped: Grouped,
     missing: Array,
-    extra: SlotTerms,
+    row_terms: SlotTerms,
     growing: Array,
     scratch: Scratch,
 ) -> tuple[Scratch, Rows, Int[Array, ""]]:
@@ -138,7 +138,7 @@ def draw_labels(
     stays = (placed & take(held, own) & (rank <= take(anchors, own))) | ~target.learn_labels
 
     versions = [rows.codes]
-    if len(target.holes):
+    if len(target.missing_cells):
         versions.append(_variant(substream(stream, 1), target, rows, missing))
     codes = jnp.concatenate(versions, 1)
     weights = log_weights(substream(stream, 2), grouped.sizes)
@@ -154,8 +154,8 @@ def draw_labels(
         given = parents, grouped.span(slot), position.strength, codes, state[0]
         scratch, fits = log_likelihoods(substream(noise, 0), plan, target, *given)
         fits = fits.reshape(len(versions), -1) + at(weights, slot)
-        if extra is not None:
-            fits += at(extra, slot)
+        if row_terms is not None:
+            fits += at(row_terms, slot)
         tried = growing & (turn == count - 1) & (turn > 0)
         judged = (plan, shares, slot, rows, state[1], fits)
         kept = when(tried, lambda _: _earns_its_place(*judged), jnp.bool_(True))
@@ -165,8 +165,8 @@ def draw_labels(
         return scratch, _offer(substream(noise, 1), rows.index, state[1], slot, fits)
 
     alone = log_weight_alone(target, position.concentration) + real(np.log(len(versions)))
-    if extra is not None:
-        alone += log_mean_in_free_slots(extra, held)
+    if row_terms is not None:
+        alone += log_mean_in_free_slots(row_terms, held)
     urns = _Urns(
         jnp.full_like(rank, ALONE),
         uniform(substream(stream, 4), rows.index) < 0.5,
@@ -174,10 +174,10 @@ def draw_labels(
     )
     scratch, urns = loop(count, offer, (scratch, urns))
     labels = jnp.where(rows.index < 0, NOWHERE, urns.labels)
-    labels, wanted = _house(substream(stream, 5), plan, labels, rows.index, held, extra)
+    labels, wanted = _house(substream(stream, 5), plan, labels, rows.index, held, row_terms)
     # Refusing a draw that needs too many slots is a Metropolis step for the truncated prior.
     room = wanted <= slots
-    if extra is not None:
+    if row_terms is not None:
         before = (grouped.sizes > 0).sum(dtype=jnp.int32)
         taken = (
             jnp.zeros(slots, bool).at[jnp.where(labels < 0, slots, labels)].set(True, mode="drop")
@@ -190,7 +190,12 @@ def draw_labels(
 
 
 def _house(
-    stream: Stream, plan: ParallelPlan, labels: Array, index: Array, held: Array, extra: SlotTerms
+    stream: Stream,
+    plan: ParallelPlan,
+    labels: Array,
+    index: Array,
+    held: Array,
+    row_terms: SlotTerms,
 ) -> tuple[Array, Array]:
     """Give the rows that stand alone a free slot each: at random, or by their own terms."""
     slots = len(held)
@@ -201,9 +206,9 @@ def _house(
     def house(turn: Array, labels: Array) -> Array:
         first = least(plan, jnp.where(labels == ALONE, index, LAST).min())
         slot = at(free, turn)
-        if extra is not None:
+        if row_terms is not None:
             gumbel = -jnp.log(-jnp.log(uniform(stream, (turn + 1) * slots + np.arange(slots))))
-            slot = integer(jnp.where(held, -jnp.inf, extra[:, first] + gumbel).argmax())
+            slot = integer(jnp.where(held, -jnp.inf, row_terms[:, first] + gumbel).argmax())
         return jnp.where(index == first, slot, labels)
 
     return loop(alone * integer(wanted <= slots), house, labels), wanted

@@ -127,7 +127,7 @@ def split_merge(
     position: Position,
     rows: Rows,
     sizes: Int[Array, " slot"],
-    extra: SlotTerms,
+    row_terms: SlotTerms,
     growing: Array,
     scratch: Scratch,
 ) -> tuple[Scratch, Rows, Array, Bool[Array, ""]]:
@@ -156,7 +156,7 @@ def split_merge(
     inside = (rows.labels == kept) | (rows.labels == other)
     sides = jnp.where(inside, integer((rows.labels == other) | named[1]), NOWHERE)
     graphs = position.parents[jnp.stack([kept, jnp.where(growing & splits, kept, other)])]
-    leaning = 0.0 if extra is None else at(extra, other) - at(extra, kept)
+    leaning = 0.0 if row_terms is None else at(row_terms, other) - at(row_terms, kept)
     pair = _Pair(rows, sides, inside & ~named.any(0), graphs, leaning)
     guided = growing | (uniform(design, 3) < plan.guided_chance)
     greedy = growing & ~splits

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from numpyro_dagmix._mcmc import hyperparameters
-from numpyro_dagmix._mcmc.labels import Extra
+from numpyro_dagmix._mcmc.labels import RowTerms
 from numpyro_dagmix._mcmc.parallel.graphs import update_graphs, update_spare_graphs
 from numpyro_dagmix._mcmc.parallel.labels import draw_labels
 from numpyro_dagmix._mcmc.parallel.shards import NOWHERE, Grouped, Rows, SlotTerms, group, total
@@ -37,14 +37,14 @@ def advance(
     plan: ParallelPlan,
     chain: Chain,
     sweeps: Array,
-    extra: Extra = None,
+    row_terms: RowTerms = None,
 ) -> tuple[Chain, Int[Array, " slot"]]:
     """Make one sweep or more. If sharded, `target.codes` holds this device's rows alone."""
     rows, missing = _local_rows(plan, target, chain.position)
-    if extra is not None:
+    if row_terms is not None:
         assert plan.axis is None
-        padding = [(0, 0), (0, len(rows.index) - len(extra))]
-        extra = jnp.pad(jnp.maximum(extra.T, _LEAST_EXTRA), padding)
+        padding = [(0, 0), (0, len(rows.index) - len(row_terms))]
+        row_terms = jnp.pad(jnp.maximum(row_terms.T, _LEAST_EXTRA), padding)
     slots = len(chain.position.parents)
     luck = uniform(substream(stream, -2), rows.index)
 
@@ -58,7 +58,9 @@ def advance(
         state = _move_spare_graphs(substream(noise, 0), target, plan, state)
         # In the first half of growth the table alone places the rows, and the larger model's
         # parameters catch up with them.
-        terms = None if extra is None else extra * real(state.chain.step >= plan.growth // 2)
+        terms = (
+            None if row_terms is None else row_terms * real(state.chain.step >= plan.growth // 2)
+        )
 
         # Each turn moves the rows one way, and all share one copy of the code that groups them.
         def move(turn: Array, state: _State) -> _State:
@@ -71,7 +73,7 @@ def advance(
             )
             return state._replace(grouped=regroup(state.rows, state.chain.step))
 
-        draws = plan.row_sweeps * integer(target.learn_labels | (len(target.holes) > 0))
+        draws = plan.row_sweeps * integer(target.learn_labels | (len(target.missing_cells) > 0))
         growing = state.chain.step < plan.growth
         chance = jnp.where(growing, GROWING_SPLIT_CHANCE, plan.split_chance)
         splits = target.learn_labels & (uniform(substream(noise, 2), 0) < chance)
@@ -96,9 +98,9 @@ def _first_row(plan: ParallelPlan, target: Target) -> Array:
 
 def _local_holes(plan: ParallelPlan, target: Target) -> tuple[Array, Array]:
     """(column, row) on this device. Another device's hole is out of bounds."""
-    rows = target.holes[:, 0] - _first_row(plan, target)
+    rows = target.missing_cells[:, 0] - _first_row(plan, target)
     here = (rows >= 0) & (rows < target.codes.shape[1])
-    return jnp.where(here, target.holes[:, 1], len(target.codes)), jnp.where(here, rows, 0)
+    return jnp.where(here, target.missing_cells[:, 1], len(target.codes)), jnp.where(here, rows, 0)
 
 
 def _local_rows(
@@ -144,13 +146,13 @@ def _move_rows(
     target: Target,
     plan: ParallelPlan,
     missing: Array,
-    extra: SlotTerms,
+    row_terms: SlotTerms,
     state: _State,
 ) -> _State:
     chain, rows, grouped, scratch = state
     growing = chain.step < plan.growth
     scratch, rows, wanted = draw_labels(
-        stream, plan, target, chain.position, rows, grouped, missing, extra, growing, scratch
+        stream, plan, target, chain.position, rows, grouped, missing, row_terms, growing, scratch
     )
     slots = len(grouped.sizes)
     changed = (wanted != (grouped.sizes > 0).sum()) & (wanted <= slots)
@@ -160,14 +162,14 @@ def _move_rows(
 
 
 def _move_clusters(
-    stream: Stream, target: Target, plan: ParallelPlan, extra: SlotTerms, state: _State
+    stream: Stream, target: Target, plan: ParallelPlan, row_terms: SlotTerms, state: _State
 ) -> _State:
     chain, rows, grouped, scratch = state
     growing = chain.step < plan.growth
     # During growth, `grouped` can miss a cluster whose rows do not count yet.
     sizes = jnp.zeros_like(grouped.sizes).at[rows.labels].add(integer(rows.index >= 0))
     scratch, rows, parents, accepted = split_merge(
-        stream, plan, target, chain.position, rows, total(plan, sizes), extra, growing, scratch
+        stream, plan, target, chain.position, rows, total(plan, sizes), row_terms, growing, scratch
     )
     chain = chain._replace(tally=chain.tally.record("accept_split_merge", accepted, 1))
     return _with(_State(chain, rows, grouped, scratch), parents=parents)

@@ -278,7 +278,7 @@ class Effect:
     @cached_property
     def _in_new_cluster(self) -> tuple[Risks, Contrasts]:
         clusters = empty_slots(self._posterior, PRIOR_DRAWS)
-        if self._posterior.settings.get("known_groups"):
+        if self._posterior.run.known_groups:
             clusters = clusters.take(slice(0))
         return self._evaluate(clusters, np.random.default_rng([self._seed, 1]))
 

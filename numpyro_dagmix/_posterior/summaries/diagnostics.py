@@ -166,7 +166,7 @@ def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
     draws = posterior.draws
     num_chains, num_draws, _ = draws.labels.shape
     traces = {name: np.asarray(draws.stats[name], float) for name in TRACES if name in draws.stats}
-    if posterior.settings.get("known_groups"):
+    if posterior.run.known_groups:
         # It stays where each chain started, and has no bearing on a partition that is given.
         traces.pop("concentration", None)
     if posterior.settings.get("pilot") and posterior.prior.strength == "tuned":
@@ -191,7 +191,7 @@ def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
     if not problems and num_chains * num_draws < LEAST_ESS:
         problems.append(f"there are {num_chains * num_draws} draws, and {LEAST_ESS} are needed")
 
-    of_graphs = moving.index.isin(GRAPH_TRACES) | bool(posterior.settings.get("known_groups"))
+    of_graphs = moving.index.isin(GRAPH_TRACES) | bool(posterior.run.known_groups)
     least = LEAST_ESS / (num_chains * num_draws)
     short = {
         "graphs": max(trace_shortfall(moving[of_graphs]), edges.shortfall, least),

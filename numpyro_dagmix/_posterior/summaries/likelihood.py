@@ -60,7 +60,7 @@ def pointwise_log_likelihood(posterior: Posterior) -> Float[np.ndarray, "chain d
         place = np.ix_(draws, rows)
         total[place] = np.logaddexp(total[place], np.logaddexp.reduceat(scores, first))
     warn_of_simulation(errors)
-    if not posterior.settings.get("known_groups"):
+    if not posterior.run.known_groups:
         total -= np.log(len(codes) - 1 + alpha)[:, None]
     return total.reshape(posterior.draws.labels.shape)
 
@@ -72,7 +72,7 @@ def held_out_scores(
 
     `errors` collects those of any simulated sums.
     """
-    known_groups, sizes = posterior.settings.get("known_groups"), cluster_sizes(posterior)
+    known_groups, sizes = posterior.run.known_groups, cluster_sizes(posterior)
     order = np.concatenate(gap_patterns(posterior.table.codes))
     for _, networks in network_blocks(posterior, occupied(posterior)):
         tables = _tables_less_one(posterior, networks)

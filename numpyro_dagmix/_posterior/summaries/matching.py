@@ -48,7 +48,7 @@ def least_rows(num_rows: int) -> float:
 def match_clusters(posterior: Posterior) -> Matching:
     """The subgroup of each cluster of each of the posterior's draws, read-only."""
     labels, sizes = pooled_labels(posterior), cluster_sizes(posterior)
-    if posterior.settings.get("known_groups"):
+    if posterior.run.known_groups:
         return _largest_first(_given_groups(labels, sizes.shape[1]), sizes)
     return _largest_first(_found_groups(labels, sizes, len(posterior.draws.labels)), sizes)
 

@@ -25,7 +25,7 @@ CACHE_BYTES = 2**27
 def new_cluster_weights(posterior: Posterior) -> Float[np.ndarray, " draw"]:
     """Alpha, or 0 where the groups were given."""
     alpha = flat(posterior.draws.stats["concentration"]).astype(float)
-    return np.zeros_like(alpha) if posterior.settings.get("known_groups") else alpha
+    return np.zeros_like(alpha) if posterior.run.known_groups else alpha
 
 
 def log_prob_in_new_cluster(
