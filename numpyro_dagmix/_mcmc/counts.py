@@ -80,7 +80,8 @@ def empty_counts(target: Target, slots: int) -> tuple[Counts, Layout]:
     )
     return counts, Layout(
         jnp.zeros((slots, width, BLOCK), jnp.int32),
-        jnp.zeros((slots, width), jnp.float32),
+        # In a padded column, which has no counts, any value over 1 gives `predictive` a factor 1.
+        jnp.full((slots, width), 2, jnp.float32),
         jnp.zeros(slots, bool),
     )
 
@@ -111,7 +112,8 @@ def address(
             hashed=put(layout.hashed, at(layout.hashed, slot) | (size > target.region), slot),
         )
 
-    return loop(len(levels), family, layout._replace(hashed=put(layout.hashed, False, slot)))
+    layout = layout._replace(hashed=put(layout.hashed, False, slot))
+    return loop(target.num_columns, family, layout)
 
 
 def row_codes(codes: Int8[Array, "column padded"], row: Array) -> Int[Array, " column"]:
@@ -134,11 +136,11 @@ def _probe(counts: Counts, family: Array, entry: Array) -> tuple[Array, Array]:
 
 
 def add_row(counts: Counts, layout: Layout, target: Target, row: Row, weight: Array) -> Counts:
-    width = len(row.codes)
+    width = target.num_columns
     hashed = at(layout.hashed, row.slot)
 
     def add_in_region(column: Array, values: Array) -> Array:
-        total = (row.slot * width + column) * target.region + at(row.offsets, column)
+        total = (row.slot * len(row.codes) + column) * target.region + at(row.offsets, column)
         amount = jnp.where(column < width, weight, 0)
         return bump(bump(values, amount, total), amount, total + 1 + at(row.codes, column))
 
@@ -178,7 +180,7 @@ def predictive(
 
     def from_hash_table() -> Array:
         def look_up(column: Array, entry: Array) -> Array:
-            _, bucket = _probe(counts, row.slot * width + column, entry)
+            _, bucket = _probe(counts, row.slot * target.num_columns + column, entry)
             return at(counts.values, len(counts.values) - len(counts.keys) + bucket)
 
         def include(column: Array, result: Array) -> Array:
@@ -187,7 +189,7 @@ def predictive(
             term = factor(cell, look_up(column, offset), at(levels, column), at(pseudo, column))
             return result + term if logs else result * term
 
-        return loop(width, include, real(0 if logs else 1))
+        return loop(target.num_columns, include, real(0 if logs else 1))
 
     return lax.cond(at(layout.hashed, row.slot), from_hash_table, from_regions)
 

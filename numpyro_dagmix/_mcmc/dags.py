@@ -84,7 +84,7 @@ def draft(
     nth: Callable[[bitsets.Set, Array], Array] = bitsets.nth,
 ) -> Proposal:
     """Pick a child v, then a parent u to act on. Cycles and tables' sizes are not yet checked."""
-    width, words = parents.shape
+    width, words = prior.num_columns, parents.shape[1]
     kind = integer(uniform(stream, 0) > mix[:-1]).sum(dtype=jnp.int32)
     insert, delete, reverse, replace, trade, rewire = (kind == k for k in range(len(KINDS)))
     turns = reverse | trade | rewire
@@ -168,8 +168,8 @@ def score_families(
         members, score = family_score(state[0], target, child, at(parents, child), strength)
         return members, state[1].put(score, child)
 
-    width = len(parents)
-    return loop(width * integer(members.size > 1), one, (members, zero_score(width)))
+    count = target.num_columns * integer(members.size > 1)
+    return loop(count, one, (members, zero_score(len(parents))))
 
 
 def lone_row_score(target: Target, size: Array) -> Float[Array, ""]:

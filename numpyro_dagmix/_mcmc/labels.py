@@ -37,8 +37,7 @@ def redraw_cells(
     observed: Int[Array, " column"],
 ) -> Row:
     """Draw each cell where `observed` is negative, given the rest. `counts` exclude the row."""
-    levels = target.graphs.levels
-    width = len(levels)
+    levels, width = target.graphs.levels, target.num_columns
 
     def strides(column: Array) -> Int[Array, " child"]:
         """How far each family's offset moves with one level of `column`."""
@@ -54,13 +53,13 @@ def redraw_cells(
                 found,
             )
 
-        return loop(width, one, jnp.zeros(width, jnp.int32))
+        return loop(width, one, jnp.zeros_like(levels))
 
     def redraw(column: Array, row: Row) -> Row:
         stride, current = strides(column), at(row.codes, column)
 
         def with_level(level: Array) -> Row:
-            codes = jnp.where(np.arange(width) == column, level, row.codes)
+            codes = jnp.where(np.arange(len(levels)) == column, level, row.codes)
             return Row(row.slot, codes, row.offsets + (level - current) * stride)
 
         def offer(level: Array, picked: Reservoir) -> Reservoir:
@@ -72,7 +71,7 @@ def redraw_cells(
     def visit(column: Array, row: Row) -> Row:
         return when(at(observed, column) < 0, lambda row: redraw(column, row), row)
 
-    return loop(integer(width), visit, row)
+    return loop(width, visit, row)
 
 
 # A user's log likelihood of each row in each slot, beside the table's.

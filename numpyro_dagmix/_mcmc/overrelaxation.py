@@ -122,13 +122,13 @@ class Cells(NamedTuple):
     logs: Float[Array, " cell"]
 
 
-def most_cells(width: int) -> int:
-    """In all of a cluster's tables. A cluster with more sits the blocked step out."""
-    return min(4096 + 64 * width, MAX_TABLE_CELLS - len(_LANES))
+# A cluster sits the blocked step out if its tables have more cells than these, in all.
+_BASE_CELLS, _CELLS_A_COLUMN, _MOST_CELLS = 4096, 64, MAX_TABLE_CELLS - len(_LANES)
 
 
 def empty_cells(width: int) -> Cells:
-    floats = jnp.zeros(most_cells(width) + len(_LANES), jnp.float32)
+    most = min(_BASE_CELLS + _CELLS_A_COLUMN * width, _MOST_CELLS)
+    floats = jnp.zeros(most + len(_LANES), jnp.float32)
     return Cells(floats, integer(floats), integer(floats), *[floats] * 4)
 
 
@@ -252,7 +252,8 @@ def tables_fit(target: Target, parents: UInt32[Array, "child word"]) -> Bool[Arr
     def add(child: Array, cells: Array) -> Array:
         return cells + table_cells(target.graphs, child, at(parents, child))
 
-    return loop(len(parents), add, real(0)) <= most_cells(len(parents))
+    most = jnp.minimum(_BASE_CELLS + _CELLS_A_COLUMN * target.num_columns, _MOST_CELLS)
+    return loop(target.num_columns, add, real(0)) <= most
 
 
 def enter_cluster(
@@ -297,7 +298,7 @@ def enter_cluster(
         return cells, places, tabulate(counts, members, cells_from), first + size
 
     start = drawn.cells, drawn.places, members.table, integer(0)
-    cells, places, counts, total = loop(len(parents), lay_out, start)
+    cells, places, counts, total = loop(target.num_columns, lay_out, start)
     cells, counts = move_tables(stream, cells, counts, total)
 
     def take_up(child: Array, state: tuple) -> tuple:
@@ -322,7 +323,7 @@ def enter_cluster(
         )
 
     before = drawn.fits, room, drawn.families, integer(0)
-    fits, tables, families, _ = loop(len(parents), take_up, before)
+    fits, tables, families, _ = loop(target.num_columns, take_up, before)
     slots = put(drawn.slots, slot, entry)
     drawn = Drawn(slots, entry + 1, fits, drawn.log_weights, tables, families, cells, places)
     return drawn, members._replace(table=counts)

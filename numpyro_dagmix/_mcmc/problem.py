@@ -21,47 +21,75 @@ from numpyro_dagmix._mcmc.plan import (
 )
 from numpyro_dagmix._model.graphs import Constraints, EdgeRules, edge_rules
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._model.target import Position, Target, make_target
+from numpyro_dagmix._model.target import REGIONS, GraphPrior, Position, Target, make_target
 from numpyro_dagmix._table.table import Table
 
 LEAST_SIZE = 256
+COLUMN_STEP = 16  # a padded width is a multiple of this
 T = TypeVar("T", bound=Any)
 
 
 def padded_size(count: int) -> int:
+    """The length to which so many rows, or missing cells, are padded."""
     return max(1 << (count - 1).bit_length(), LEAST_SIZE)
 
 
-def _pad(array: Any, size: int, value: int = 0) -> np.ndarray:
-    widths = [(0, 0)] * (array.ndim - 1) + [(0, size - array.shape[-1])]
+def _pad(array: Any, *shape: int, value: int = 0) -> np.ndarray:
+    """The array with its last axes lengthened to `shape`."""
+    full = (*array.shape[: array.ndim - len(shape)], *shape)
+    widths = [(0, new - old) for new, old in zip(full, array.shape, strict=True)]
     return np.pad(np.asarray(array), widths, constant_values=value)
 
 
-def pad_target(target: Target) -> Target:
-    size, missing_cells = padded_size(len(target.pattern_of)), len(target.missing_cells)
+def pad_target(target: Target, columns: bool = False) -> Target:
+    """The same posterior in arrays of standard sizes, so that like tables share a compiled sweep.
+
+    Rows and missing cells are always padded. With `columns`, the table also shares its sweep with
+    those that lack a few of its columns, at some cost in speed. For the collapsed sampler only.
+    """
+    (width, rows), graphs, region = target.codes.shape, target.graphs, target.region
+    rows, missing = padded_size(rows), len(target.missing_cells)
+    if columns:
+        real_columns, width = np.int32(width), width + -width % COLUMN_STEP
+        words = -(-width // 32)
+        graphs = GraphPrior._make(
+            [
+                _pad(graphs.levels, width, value=1),
+                _pad(graphs.allowed, width, words),
+                _pad(graphs.required, width, words),
+                graphs.max_parents,
+                _pad(graphs.edge_weights, width * (width - 1) // 2 + 1),
+                real_columns,
+            ]
+        )
+        # One column can hold the most levels, or most of the missing cells.
+        region, missing = max(region, REGIONS[1]), missing and max(missing, rows)
     arrays: dict[str, Any] = {
-        name: _pad(getattr(target, name), size) for name in ("codes", "pattern_of", "examples")
+        "codes": _pad(target.codes, width, rows),
+        "pattern_of": _pad(target.pattern_of, rows),
+        "examples": _pad(target.examples, rows),
+        "missing_cells": np.resize(target.missing_cells, (missing and padded_size(missing), 2)),
+        "log_gamma": jax.tree.map(lambda table: _pad(table, rows + 1), target.log_gamma),
     }
-    arrays["missing_cells"] = np.resize(
-        target.missing_cells, (missing_cells and padded_size(missing_cells), 2)
-    )
-    arrays["log_gamma"] = jax.tree.map(lambda table: _pad(table, size + 1), target.log_gamma)
-    return replace(target, **arrays)
+    return replace(target, **arrays, graphs=graphs, region=region)
 
 
 def pad_position(position: Position, target: Target) -> Position:
-    """To the sizes of `target`, whose holes repeat as the position's cells then do."""
+    """The position in the sizes of `target`. Imputed values repeat as its missing cells do."""
     arrays: dict[str, Any] = {
-        "labels": _pad(position.labels, len(target.pattern_of), -1),
+        "labels": _pad(position.labels, len(target.pattern_of), value=-1),
+        "parents": _pad(position.parents, *target.graphs.required.shape),
         "imputed": np.resize(position.imputed, len(target.missing_cells)),
     }
     return position._replace(**arrays)
 
 
-def unpadded(found: T, rows: int, missing_cells: int) -> T:
-    """A position or some draws, on the host."""
+def unpadded(found: T, rows: int, missing_cells: int, columns: int) -> T:
+    """A position or some draws, cut back to a table of these sizes."""
     return found._replace(
-        labels=found.labels[..., :rows], imputed=found.imputed[..., :missing_cells]
+        labels=found.labels[..., :rows],
+        parents=found.parents[..., :columns, : -(-columns // 32)],
+        imputed=found.imputed[..., :missing_cells],
     )
 
 

@@ -44,6 +44,7 @@ class Members(NamedTuple):
     """A pattern is a distinct row of the table, and a member is a pattern in this cluster."""
 
     patterns: Int8[Array, "column pattern"]
+    width: Int[Array, ""]  # the columns that are not padding
     codes: Int8[Array, "column member"]
     weights: Int[Array, " member"]  # zero from `length` to the next multiple of UNROLL
     length: Int[Array, ""]
@@ -60,7 +61,11 @@ def padded_length(num_rows: int) -> int:
 
 
 def _columns_at(
-    into: Int8[Array, "column chosen"], codes: Int8[Array, "column row"], rows: Array, count: Array
+    width: ArrayLike,
+    into: Int8[Array, "column chosen"],
+    codes: Int8[Array, "column row"],
+    rows: Array,
+    count: Array,
 ) -> Int8[Array, "column chosen"]:
     def copy_chunk(chunk: Array, into: Array) -> Array:
         chosen = window(rows, (CHUNK,), chunk * CHUNK)
@@ -69,7 +74,7 @@ def _columns_at(
             values = take(codes.ravel(), column * codes.shape[1] + chosen)
             return put(into, values, column, chunk * CHUNK)
 
-        return loop(len(codes), copy, into)
+        return loop(width, copy, into)
 
     return loop(chunks(count, CHUNK), copy_chunk, into)
 
@@ -81,7 +86,8 @@ def empty_members(target: Target, codes: Int8[Array, "column row"]) -> Members:
     blank = jnp.zeros((width, length), jnp.int8)
     examples = jnp.pad(target.examples, (0, length - rows))
     return Members(
-        patterns=_columns_at(blank, codes, examples, target.num_patterns),
+        patterns=_columns_at(target.num_columns, blank, codes, examples, target.num_patterns),
+        width=integer(target.num_columns),
         codes=blank,
         weights=jnp.zeros(length, jnp.int32),
         length=integer(0),
@@ -98,7 +104,9 @@ def list_members(
 ) -> Members:
     """Collect those of the first patterns that have some weight."""
     members = name_members(members, weights, choice, num_patterns)
-    codes = _columns_at(members.codes, members.patterns, members.cells, members.length)
+    codes = _columns_at(
+        members.width, members.codes, members.patterns, members.cells, members.length
+    )
     return members._replace(codes=codes)
 
 

@@ -128,19 +128,19 @@ def choose_pair(stream: Stream, clusters: Clusters, num_rows: Array, least: Arra
 
 
 def latent_class_odds(
-    stream: Stream, codes: Int[Array, "column row"], levels: Int[Array, " column"], inside: Rows
+    stream: Stream, codes: Int[Array, "column row"], target: Target, inside: Rows
 ) -> Float[Array, " row"]:
     """Log odds of the first of two classes. EM starts from the rows that share a random cell."""
     columns = np.arange(len(codes), dtype=np.int32)[:, None]
-    column = at(codes, below(stream, 0, len(codes)))
+    column = at(codes, below(stream, 0, target.num_columns))
     row = jnp.argmax(inside * uniform(stream, 1 + jnp.arange(len(inside), dtype=jnp.int32)))
 
     def step(_: Array, odds: Array) -> Array:
         weights = sigmoid(jnp.stack([odds, -odds], 1)) * inside[:, None]
         counts = jnp.full((len(codes), 128, 2), 0.5, jnp.float32).at[columns, codes].add(weights)
         totals = weights.sum(0)
-        logs = jnp.log(counts / (totals + real(levels)[:, None, None] / 2))
-        by_cell = logs[..., 0] - logs[..., 1]
+        logs = jnp.log(counts / (totals + real(target.graphs.levels)[:, None, None] / 2))
+        by_cell = jnp.where(columns < target.num_columns, logs[..., 0] - logs[..., 1], 0)
         return by_cell[columns, codes].sum(0) + jnp.log((totals[0] + 1) / (totals[1] + 1))
 
     return loop(EM_STEPS, step, real(jnp.where(column == at(column, row), 30, -30)))
@@ -187,7 +187,7 @@ def split_merge(
     pair = fused(choose_pair, substream(stream, 1), clusters, num_rows, least)
     inside = (labels == pair.kept) | (labels == pair.other)
     codes = integer(clusters.codes[:, : len(labels)])
-    odds = latent_class_odds(substream(stream, 2), codes, target.graphs.levels, inside)
+    odds = latent_class_odds(substream(stream, 2), codes, target, inside)
     staying = real(0) if row_terms is None else row_terms[:, pair.kept] - row_terms[:, pair.other]
     odds = jnp.stack([odds, -odds]) + staying
     kind = integer(uniform(choices, 0) > np.cumsum(PROPOSAL_SHARES)[:2]).sum(dtype=jnp.int32)

@@ -14,6 +14,9 @@ from numpyro_dagmix._model.prior import Prior, edge_count_weights
 
 # More equal rows than these make several patterns, so that 0.5 ** twins is in float32's range.
 MOST_EQUAL_ROWS = 100
+# `Target.region` for columns of up to 3 levels, up to 8, and more. Odd multiples of a cache line
+# keep the families' counts in different cache sets.
+REGIONS = (112, 400, 1040)
 
 
 class GraphPrior(NamedTuple):
@@ -22,6 +25,13 @@ class GraphPrior(NamedTuple):
     required: UInt32[Array, "child word"]
     max_parents: Int[Array, ""]
     edge_weights: Float[Array, " count"]  # log weight of a DAG by its number of edges
+    # Set in a table with padded columns. Without it, the width is a constant of the program.
+    real_columns: Int[Array, ""] | None = None
+
+    @property
+    def num_columns(self) -> Int[Array, ""] | int:
+        """How many columns are the table's. Any others have one level and no edges."""
+        return len(self.levels) if self.real_columns is None else self.real_columns
 
 
 class LogGamma(NamedTuple):
@@ -54,6 +64,10 @@ class Target:
     wide: bool = field(metadata={"static": True})
     # Entries set aside for each family's counts; a larger table is hashed.
     region: int = field(metadata={"static": True})
+
+    @property
+    def num_columns(self) -> Int[Array, ""] | int:
+        return self.graphs.num_columns
 
 
 class Position(NamedTuple):
@@ -102,6 +116,7 @@ def make_target(
                 pack(rules.required),
                 np.int32(rules.max_parents),
                 edge_count_weights(prior, width).astype(np.float32),
+                None,
             ]
         ),
         "log_gamma": LogGamma._make([whole.astype(np.int32), fraction.astype(np.float32)]),
@@ -110,8 +125,7 @@ def make_target(
         "learn_strength": np.bool_(prior.strength == "learned"),
         "learn_labels": np.bool_(learn_labels),
     }
-    # Odd multiples of a cache line keep the families' counts in different cache sets.
-    region = 112 if max(levels) <= 3 else 400 if max(levels) <= 8 else 1040
+    region = REGIONS[(max(levels) > 3) + (max(levels) > 8)]
     return Target(**arrays, wide=bool(np.log2(levels).sum() > 64), region=region)
 
 

@@ -56,7 +56,8 @@ def start_chains(problem: Problem, seed: int, num_chains: int, first: int = 0) -
     def start(turn: int) -> Chain:
         chain = jax.device_get(start_chain(problem, streams[turn], np.int32(first + turn), True))
         sizes = len(problem.target.pattern_of), len(problem.target.missing_cells)
-        return chain._replace(position=unpadded(chain.position, *sizes))
+        width = len(problem.target.codes)
+        return chain._replace(position=unpadded(chain.position, *sizes, width))
 
     device = devices.scalar_device()
     chains = devices.map_on(device, start, [0], 1)  # compiles before the other threads start
@@ -176,7 +177,8 @@ def run_chains(
     collect = _collect if mesh is None else _sharded_collect(mesh)
 
     def call(stream: np.ndarray, count: int, thinning: int, chain: Chain) -> tuple[Chain, Record]:
-        sizes = len(chain.position.labels), len(chain.position.imputed)
+        labels, parents, _, _, imputed = chain.position
+        sizes = len(labels), len(imputed), parents.shape[1]
         chain = chain._replace(position=pad_position(chain.position, target))
         own = (stream, chain, np.int32(count), np.int32(thinning))
         placed, *rest = own if mesh is None else place(mesh, own)
