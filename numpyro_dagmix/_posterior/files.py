@@ -22,6 +22,7 @@ from numpyro_dagmix._model.outcome import Parameters, Products
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import TRACES, Draws
 from numpyro_dagmix._posterior.index_coding import describe_index, restore_index
+from numpyro_dagmix._run.checkpoints import CheckpointMismatch
 from numpyro_dagmix._run.posterior import OutcomeDraws, Posterior, StudyPosterior
 from numpyro_dagmix._table.table import describe_coding, restore_table
 
@@ -280,5 +281,7 @@ def restore(mixture: Posterior, part: StudyPart) -> StudyPosterior:
 def load_study(path: str | os.PathLike[str]) -> StudyPosterior:
     mixture, part = load_either(path)
     if part is None:
-        raise ValueError(f"checkpoint: {str(path)!r} holds a fit, not a study. Name another file.")
+        raise CheckpointMismatch(
+            f"checkpoint: {str(path)!r} holds a fit, not a study.", "Name another file."
+        )
     return restore(mixture, part)

@@ -9,6 +9,14 @@ from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._run.posterior import Posterior
 
 
+class CheckpointMismatch(ValueError):
+    """A checkpoint is not from the run that was asked for. `reason` says why, in one sentence."""
+
+    def __init__(self, reason: str, advice: str = "") -> None:
+        super().__init__(f"{reason} {advice}".strip())
+        self.reason = reason
+
+
 def sameness(saved: Posterior, asked: Posterior) -> dict[str, bool]:
     """Whether the two runs agree, in each thing that the user chooses."""
     known, call = asked.settings["known_groups"], saved.settings.get("call", {})
@@ -29,9 +37,9 @@ def sameness(saved: Posterior, asked: Posterior) -> dict[str, bool]:
 
 def require_same(same: dict[str, bool], path: Path) -> None:
     if different := [name for name, agrees in same.items() if not agrees]:
-        raise ValueError(
-            f"checkpoint: {str(path)!r} is from a run that differs in {', '.join(different)}. "
-            "Repeat that run's arguments, or remove the file to start again."
+        raise CheckpointMismatch(
+            f"checkpoint: {str(path)!r} is from a run that differs in {', '.join(different)}.",
+            "Repeat that run's arguments, or remove the file to start again.",
         )
 
 
