@@ -1,7 +1,7 @@
 """Which arms are compared, on what outcome, given which columns. Bad questions are refused."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int8
 
 from numpyro_dagmix._errors import suggestion
 from numpyro_dagmix._model.graphs import Constraints, descendants, edge_rules, tier_ranks
-from numpyro_dagmix._table.choices import find
+from numpyro_dagmix._table.choices import as_list, closest, find
 from numpyro_dagmix._table.levels import level_position
 from numpyro_dagmix._table.table import Column, Level, Table, subtable
 from numpyro_dagmix._table.values import is_number, listed
@@ -25,8 +25,23 @@ _CONTROL_NAMES = re.compile(
 )
 
 
+@dataclass(frozen=True)
+class Contrast:
+    """A study's question as the user put it, in the arguments of `dm.estimate_effect`."""
+
+    treatment: str
+    outcome: str
+    treated: Level | None = None
+    control: Level | None = None
+    outcome_level: Level | None = None
+    after: str | Iterable[str] = ()
+    outcome_type: str = "auto"
+
+
 @dataclass(frozen=True, eq=False)
 class Comparison:
+    """A study's question, settled against its table. The names are part of the file format."""
+
     treatment: str
     treated: Level
     control: Level
@@ -34,7 +49,7 @@ class Comparison:
     outcome_type: str
     outcome_level: Level | None  # whose probability is compared; None compares means
     levels: tuple[Level, ...]  # of an ordinal outcome, those that the arms show
-    scores: tuple[float, ...]  # see `outcome.expected_scores`
+    scores: tuple[float, ...]  # the levels' values; a numeric outcome's at a latent 0 and 1
     after: tuple[str, ...]
     arm: Int8[np.ndarray, " row"]  # 1 treated, 0 control, -1 neither
     response: Float[np.ndarray, " row"]  # a number, or a position in `scores`; NaN is not used
@@ -67,6 +82,10 @@ class Comparison:
     def setting(self) -> str:
         return f"setting {self.treatment} to {self.treated} rather than {self.control}"
 
+    @property
+    def description(self) -> str:
+        return f"The change in {self.quantity} from {self.setting}."
+
 
 def _is_quantity(level: Level) -> bool:
     return not isinstance(level, str | bool)
@@ -90,7 +109,9 @@ def usual_control(column: Column) -> int | None:
     return found[0] if len(found) == 1 else None
 
 
-def _arms(column: Column, codes: np.ndarray, treated: Any, control: Any) -> tuple[int, int]:
+def _arms(
+    column: Column, codes: np.ndarray, treated: Level | None, control: Level | None
+) -> tuple[int, int]:
     first, second = (
         None if level is None else level_position(column, level, argument)
         for level, argument in ((treated, "treated"), (control, "control"))
@@ -141,7 +162,7 @@ def _outcome_type(table: Table, column: Column, asked: str, has_level: bool, dis
 
 
 def _response(
-    table: Table, name: str, in_arms: np.ndarray, outcome_type: str, outcome_level: Any
+    table: Table, name: str, in_arms: np.ndarray, outcome_type: str, outcome_level: Level | None
 ) -> dict[str, Any]:
     """The fields of a `Comparison` that concern the outcome."""
     column, codes = table.columns[place := table.names.index(name)], table.codes[:, place]
@@ -219,18 +240,10 @@ def _notices(table: Table, found: Comparison, defaulted: bool) -> list[str]:
     return notices
 
 
-def compare(
-    table: Table,
-    treatment: Any,
-    outcome: Any,
-    *,
-    treated: Any = None,
-    control: Any = None,
-    outcome_level: Any = None,
-    outcome_type: str = "auto",
-    after: tuple[str, ...] = (),
-) -> tuple[Comparison, list[str]]:
+def compare(table: Table, asked: Contrast) -> tuple[Comparison, list[str]]:
     """The comparison, and sentences on the rows that it cannot use in full."""
+    treatment, outcome, outcome_type = asked.treatment, asked.outcome, asked.outcome_type
+    after = tuple(dict.fromkeys(closest(name, table.left_out) for name in as_list(asked.after)))
     if not isinstance(outcome_type, str) or outcome_type not in OUTCOME_TYPES:
         raise ValueError(
             f"outcome_type={outcome_type!r} is unknown. {suggestion(outcome_type, OUTCOME_TYPES)}"
@@ -248,7 +261,7 @@ def compare(
     if treatment == outcome:
         raise ValueError(f"{outcome!r} is both the treatment and the outcome. Name two columns.")
     column, codes = table.columns[place := table.names.index(treatment)], table.codes[:, place]
-    first, second = _arms(column, codes, treated, control)
+    first, second = _arms(column, codes, asked.treated, asked.control)
     arm = np.select([codes == first, codes == second], [1, 0], -1).astype(np.int8)
     has_outcome = table.codes[:, table.names.index(outcome)] >= 0
     for place in first, second:
@@ -258,10 +271,10 @@ def compare(
                 f"{'too small' if rows else 'empty'}: it has {counted(rows, 'row')} with a known "
                 f"{outcome!r}. Check treated= (--treated) and control= (--control)."
             )
-    response = _response(table, outcome, arm >= 0, outcome_type, outcome_level)
+    response = _response(table, outcome, arm >= 0, outcome_type, asked.outcome_level)
     arms = column.levels[first], column.levels[second]
     found = Comparison(treatment, *arms, outcome, after=after, arm=arm, **response)
-    return found, _notices(table, found, treated is None or control is None)
+    return found, _notices(table, found, asked.treated is None or asked.control is None)
 
 
 NO_BASELINE = "(no baseline column)"

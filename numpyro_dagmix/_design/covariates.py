@@ -1,10 +1,4 @@
-"""The baseline columns as the outcome regression reads them.
-
-What the model does about a numeric outcome whose noise is far from Gaussian.
-
-The question is about means, so the likelihood stays Gaussian. But clusters would then form around
-a skewed outcome's tail or a spike at 0, and products of columns would chase single outliers.
-"""
+"""The baseline columns as the outcome regression reads them, and what they show of the outcome."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int8
 from scipy.special import expit
-from scipy.stats import kurtosis, skew
 
 from numpyro_dagmix._design.comparison import Comparison, values_of
 from numpyro_dagmix._design.nuisance import arm_mean, ridge_propensity
-from numpyro_dagmix._model.basis import Basis, Values, make_basis
+from numpyro_dagmix._model.basis import MOST_STEPS, Basis, Values, make_basis
 from numpyro_dagmix._model.outcome_prior import relative_sd
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import first_few
@@ -47,6 +40,7 @@ class Covariates:
         return fitted.mean(0), 2 * fitted.std(0) + (not self.propensity.any())
 
     def features(self, values: Values) -> Float[np.ndarray, "row feature"]:
+        """The constant, the propensity's logit and value, and the basis, for these rows."""
         basis, (centre, scale) = self.basis.evaluate(values), self._moments
         guard = (self._propensities(basis) - centre) / scale
         return np.column_stack([np.ones(len(values)), guard, basis])
@@ -55,11 +49,13 @@ class Covariates:
 def table_values(
     table: Table, codes: Int8[np.ndarray, "row column"], uncut: Mapping[str, np.ndarray]
 ) -> Values:
+    """Rows of the table as numbers: the uncut values where there are any, or else the levels."""
     pairs = zip(table.columns, codes.T, strict=True)
     return np.column_stack([values_of(c, cells, uncut.get(c.name)) for c, cells in pairs])
 
 
 def make_covariates(table: Table, comparison: Comparison) -> Covariates:
+    """The basis of the baseline columns, with the cross-fitted propensity and arms' means."""
     values = table_values(table, table.codes, table.numbers)
     ordered = [c.cuts is not None or c.name in table.ordered for c in table.columns]
     basis = make_basis(values, np.array(ordered))
@@ -92,7 +88,11 @@ class Handling(NamedTuple):
 
 
 def judge_noise(comparison: Comparison, means: Float[np.ndarray, "2 used"]) -> Handling:
-    """From the residuals of cross-fitted `means`, so before any sampling."""
+    """What to do about a numeric outcome, from the residuals of its cross-fitted `means`.
+
+    The question is about means, so the likelihood stays Gaussian. But under noise that is far from
+    it, clusters would form around a tail or a spike at 0, and products would chase outliers.
+    """
     if comparison.outcome_type != "numeric":
         return Handling(True, True, [])
     used = comparison.used.any(0)
@@ -101,7 +101,10 @@ def judge_noise(comparison: Comparison, means: Float[np.ndarray, "2 used"]) -> H
     standard = np.concatenate([(r - r.mean()) / (r.std() or 1) for r in residuals])
     if not standard.any():
         return Handling(True, True, [])
-    lean, tails = abs(skew(standard)), kurtosis(standard, fisher=False)
+    lean, tails = (
+        abs(np.mean(standard**3)) / standard.std() ** 3,
+        np.mean(standard**4) / standard.var() ** 2,
+    )
     faults = {
         "skewed": lean > MOST_SKEW or len(outcome) * lean**2 / 12 > MOST_SKEW_NATS,
         "long-tailed": tails > KURTOSIS_RANGE[1],
@@ -138,9 +141,22 @@ def _explained(
     return 1 - np.sum((target - design @ slopes) ** 2) / free / target.var(ddof=1)
 
 
+def step_notices(covariates: Covariates) -> list[str]:
+    """A sentence if the table is so wide that its numeric columns have fewer steps."""
+    basis = covariates.basis
+    if basis.most_steps == MOST_STEPS:
+        return []
+    return [
+        f"The table is wide, so each numeric column has a line and at most {basis.most_steps} "
+        f"steps in the regression, in place of {MOST_STEPS}. Leave out columns that the question "
+        "does not need for a finer fit."
+    ]
+
+
 def copy_warnings(
     names: tuple[str, ...], comparison: Comparison, covariates: Covariates
 ) -> list[str]:
+    """A sentence for each column that nearly copies the treatment or the outcome."""
     used, basis = comparison.used.any(0), covariates.basis
     features, numeric = (
         basis.evaluate(covariates.values[used]),

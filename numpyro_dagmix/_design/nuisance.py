@@ -1,7 +1,8 @@
 """Cross-fitted estimates of the propensity and of each arm's mean, made without the sampler.
 
 Where learners compete, the one with the least cross-validated loss is taken, as in the discrete
-super learner (van der Laan, Polley and Hubbard 2007).
+super learner (van der Laan, Polley and Hubbard 2007). scikit-learn is imported where it is used,
+since that takes a second.
 """
 
 from collections.abc import Callable
@@ -10,8 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import expit, xlogy
-from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
-from sklearn.linear_model import LogisticRegression, RidgeCV
 from threadpoolctl import threadpool_limits
 
 FOLDS = 5
@@ -54,6 +53,7 @@ def _log_likelihood(treated: Treated, chance: Vector) -> float:
 
 def ridge_propensity(features: Features, treated: Treated) -> Propensity:
     """Logistic ridge regression, with the penalty eased for as long as held-out rows gain."""
+    from sklearn.linear_model import LogisticRegression
 
     def fitted(variance: float, rows: np.ndarray | slice) -> LogisticRegression:
         model = LogisticRegression(C=variance, solver="newton-cholesky", tol=1e-3)
@@ -77,9 +77,10 @@ def ridge_propensity(features: Features, treated: Treated) -> Propensity:
 
 
 def best_propensity(values: Features, treated: Treated, ridge: Vector) -> Vector:
-    """`ridge`, or else boosted trees on the columns as they are."""
+    """The held-out propensity `ridge`, or that of boosted trees on the columns if it is better."""
     if len(treated) < LEAST_BOOSTED:
         return ridge
+    from sklearn.ensemble import HistGradientBoostingClassifier
 
     def predict(seen: np.ndarray, new: np.ndarray) -> Vector:
         model = HistGradientBoostingClassifier(**BOOSTING, random_state=0)
@@ -92,6 +93,9 @@ def arm_mean(
     features: Features, values: Features, treated: Treated, outcome: Vector, arm: bool
 ) -> Vector:
     """One arm's mean for every row, by ridge regression or by boosted trees."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+    from sklearn.linear_model import RidgeCV
+
     own = treated == arm
 
     def ridge(seen: np.ndarray, new: np.ndarray) -> Vector:

@@ -1,4 +1,4 @@
-"""The half-t scales of the coefficients' prior; the horseshoe's are half-Cauchy.
+"""Gaussian coefficients and the half-t scales of their prior; the horseshoe's are half-Cauchy.
 
 A scale is drawn twice, which is interweaving (Yu and Meng 2011): given its coefficients, and given
 their ratios to it. The first mixes where the data are strong, and the second where they are weak.
@@ -15,21 +15,24 @@ from numpyro_dagmix._model.outcome import Scales
 from numpyro_dagmix._xla.noise import Stream, gamma, normal, substream
 
 
-class Block(NamedTuple):
+class Factorised(NamedTuple):
     """The posterior precision of the coefficients over their prior sd, which may be 0."""
 
     sd: Float[Array, " term"]
     cholesky: Float[Array, "term term"]
 
 
-def factorise(gram: Float[Array, "term term"], sd: Float[Array, " term"]) -> Block:
+def factorise(gram: Float[Array, "term term"], sd: Float[Array, " term"]) -> Factorised:
+    """The precision of coefficients with this Gram matrix and these prior sds, for `draw`."""
     precision = jnp.eye(len(sd)) + sd[:, None] * gram * sd
-    return Block(sd, jax.lax.linalg.cholesky(precision, symmetrize_input=False))
+    return Factorised(sd, jax.lax.linalg.cholesky(precision, symmetrize_input=False))
 
 
-def draw(stream: Stream, block: Block, linear: Float[Array, " term"]) -> Float[Array, " term"]:
-    """From the density exp(w' linear - w' gram w / 2) times the prior (Rue 2001)."""
-    sd, cholesky = block
+def draw(
+    stream: Stream, factorised: Factorised, linear: Float[Array, " term"]
+) -> Float[Array, " term"]:
+    """Coefficients w from the density exp(w' linear - w' gram w / 2) times the prior (Rue 2001)."""
+    sd, cholesky = factorised
     white = solve_triangular(cholesky, sd * linear, lower=True)
     white += normal(stream, jnp.arange(len(sd)))
     return sd * solve_triangular(cholesky, white, lower=True, trans="T")
@@ -40,7 +43,7 @@ PerTerm = Float[Array, " term"]
 
 
 def centred_shape(degrees: PerScale, count: PerScale) -> PerScale:
-    """Of the inverse gamma that a squared scale has, given so many coefficients."""
+    """The shape of the inverse gamma that a squared scale has, given so many coefficients."""
     return (degrees + count) / 2
 
 
@@ -82,7 +85,7 @@ def interweave(
 
     # Given its variance a signed scale is Gaussian, and the latent mean is linear in it.
     small = by_scale(ratios[:, None] * by_scale(ratios[:, None] * gram).T)
-    block = factorise(small[:-1, :-1], jnp.sqrt(mixing_rate(prior, centred) / gammas[2]))
+    factorised = factorise(small[:-1, :-1], jnp.sqrt(mixing_rate(prior, centred) / gammas[2]))
     pull = by_scale(ratios * linear)[:-1] - small[:-1, -1]
-    signed = draw(substream(stream, 1), block, pull)
+    signed = draw(substream(stream, 1), factorised, pull)
     return jnp.abs(signed), ratios * own(signed)

@@ -1,11 +1,6 @@
 """A sparse search for products of two or three features, as in Bayesian MARS (Denison et al. 1998).
 
 A fixed number of products are each in use or not. One not in use has factors from the prior.
-
-Products of a long matrix with two vectors, in the matrix's precision.
-
-XLA's CPU backend makes two products with a vector faster than one with a thin matrix, and would
-copy the long matrix to transpose it.
 """
 
 from collections.abc import Callable
@@ -18,29 +13,30 @@ from jaxtyping import Array, Float
 from numpyro_dagmix._model.outcome import PARTS, Products, Regression, product_values
 from numpyro_dagmix._xla.noise import Stream, below, normal, uniform
 
+T = TypeVar("T")
+
 
 def combinations(
     pair: Float[Array, "2 feature"], matrix: Float[Array, "feature row"]
 ) -> Float[Array, "2 row"]:
+    """`pair @ matrix` in the matrix's precision. On a CPU two vectors beat one thin matrix."""
     return jnp.stack([vector.astype(matrix.dtype) @ matrix for vector in pair])
 
 
 def inner_products(
     matrix: Float[Array, "feature row"], pair: Float[Array, "2 row"]
 ) -> Float[Array, "2 feature"]:
+    """`pair @ matrix.T` in the matrix's precision, without the copy that transposing makes."""
     return jnp.stack([matrix @ vector.astype(matrix.dtype) for vector in pair])
 
 
-T = TypeVar("T")
-
-
 def log_evidence(linear: Array, precision: Array, sd: Array) -> Array:
-    """Of one more term against none, with its Gaussian weight summed out."""
+    """The log Bayes factor of one more term against none, with its Gaussian weight summed out."""
     return (linear**2 / (precision + sd**-2) - jnp.log1p(precision * sd**2)) / 2
 
 
 def log_odds_of_use(others: Array, count: int, odds: Array) -> Array:
-    """Under the beta-binomial prior, where `others` of the other products are in use."""
+    """The beta-binomial prior's log odds that a product is in use, where `others` others are."""
     return jnp.log((1 + others) / (odds + count - 1 - others))
 
 
@@ -96,12 +92,12 @@ def redraw_factor(
 
 
 def _values(regression: Regression, products: Products, which: Array) -> Float[Array, " row"]:
-    multiplier = jnp.asarray(PARTS)[products.part[which]] @ regression.arms
+    multiplier = jnp.asarray(PARTS, regression.arms.dtype)[products.part[which]] @ regression.arms
     return multiplier * product_values(regression.features, products.factors[which])
 
 
 def _over_those_in_use(products: Products, body: Callable[[Array, T], T], start: T) -> T:
-    """Most tables have next to none, so a loop beats a product of matrices."""
+    """Fold `body` over the products in use. They are few, so a loop beats a product of matrices."""
     in_use = products.weight != 0
     (order,) = jnp.nonzero(in_use, size=len(in_use))
     return jax.lax.fori_loop(0, in_use.sum(), lambda k, so_far: body(order[k], so_far), start)
@@ -113,7 +109,7 @@ def total(regression: Regression, products: Products) -> Float[Array, " row"]:
     def add(which: Array, so_far: Array) -> Array:
         return so_far + products.weight[which] * _values(regression, products, which)
 
-    return _over_those_in_use(products, add, jnp.zeros(len(regression.outcome)))
+    return _over_those_in_use(products, add, jnp.zeros_like(regression.response.values))
 
 
 def redraw_weights(
@@ -126,10 +122,10 @@ def redraw_weights(
     """A Gibbs step for the weight of each product in use."""
 
     def redraw(which: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-        values = _values(regression, products, which)
-        rest, weighted = so_far[1] + so_far[0][which] * values, weights.sum(0) * values
+        (current, residual), values = so_far, _values(regression, products, which)
+        rest, weighted = residual + current[which] * values, weights.sum(0) * values
         weight = _draw_weight(normal(stream, which), weighted @ rest, weighted @ values, regression)
-        return so_far[0].at[which].set(weight), rest - weight * values
+        return current.at[which].set(weight), rest - weight * values
 
     weight, residual = _over_those_in_use(products, redraw, (products.weight, residual))
     return products._replace(weight=weight), residual

@@ -1,150 +1,254 @@
-"""One sweep of the outcome regression, given the labels. It needs float64: steps at neighbouring
-quantiles are nearly collinear, and the slots' terms add up to the constant."""
+"""The outcome regression as a term beside the mixture, with its Gibbs sweep.
+
+The sweep computes in float64, since steps at neighbouring quantiles are nearly collinear and the
+slots' terms add up to the constant. Its arguments and results are float32, as JAX's default needs.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from numpyro_dagmix._mcmc import families, horseshoe, products
-from numpyro_dagmix._mcmc import horseshoe as gaussian
+from numpyro_dagmix._design.comparison import Comparison
+from numpyro_dagmix._design.design import Design
+from numpyro_dagmix._mcmc import horseshoe, products
+from numpyro_dagmix._mcmc.families import FAMILIES, of_family
 from numpyro_dagmix._mcmc.products import combinations, inner_products
 from numpyro_dagmix._model.outcome import (
-    NOISE_PRIOR,
+    EFFECT,
+    MAIN,
     PARTS,
+    Leaf,
     Parameters,
     Products,
     Regression,
+    Response,
     by_arm,
     prior_sd,
-    row_terms,
+    shared_means,
 )
-from numpyro_dagmix._xla.noise import Stream, gamma, substream
+from numpyro_dagmix._model.outcome_prior import NUM_PRODUCTS, make_regression
+from numpyro_dagmix._xla.loops import loop, real
+from numpyro_dagmix._xla.noise import Stream, normal, substream
+
+PASSES = 2
+LEAST_SEARCHES, COLUMNS_A_SEARCH = 2, 8  # a wider table has more pairs of columns to try
 
 
-class Effort(NamedTuple):
-    """How much of each move a sweep makes."""
+class RegressionTerm(NamedTuple):
+    """The `Term` of a study. Its state is the regression's `Parameters`."""
 
-    passes: Int[Array, ""]  # through all the moves
-    augmentations: Int[Array, ""]  # in a pass: draws of the latent outcome and the coefficients
-    searches: Int[Array, ""]  # in a pass: Gibbs steps for a product
+    regression: Regression
+    passes: Int[Leaf, ""]  # through all the moves, in a sweep
+    searches: Int[Leaf, ""]  # in a pass: Gibbs steps for a product
+    feedback: Bool[Leaf, ""]  # whether the outcome enters the moves of the labels
+
+    @jax.jit
+    def init(self, stream: Stream, labels: Int[Array, " row"]) -> Parameters:
+        """The outcome's margin, with the effect and the scales dispersed."""
+        regression, response = self.regression, self.regression.response
+        coefficients = 0.01 * regression.base_sd * _normals(stream, 0, regression.base_sd.shape)
+        coefficients = coefficients.at[MAIN, 0].set(response.first_intercept)
+        coefficients = coefficients.at[EFFECT, 0].set(0.5 * _normals(stream, 1, ()))
+        widths, unused = regression.scales.width, jnp.zeros(NUM_PRODUCTS, jnp.int32)
+        return Parameters(
+            coefficients=coefficients,
+            scales=widths * jnp.exp(_normals(stream, 2, widths.shape)),
+            products=Products(jnp.zeros((NUM_PRODUCTS, 3), jnp.int32), unused, real(unused)),
+            noise=jnp.ones(2, jnp.float32),
+            thresholds=response.first_thresholds,
+        )
+
+    @jax.jit
+    def step(self, stream: Stream, state: Parameters, labels: Int[Array, " row"]) -> Parameters:
+        """One sweep of the regression's parameters, given the labels."""
+        with jax.enable_x64(), jax.default_matmul_precision("highest"):
+            regression = _in_float64(self.regression)
+            design = _Design(regression, _with_rows(labels, len(regression.by_row)))
+            grams = design.grams()
+
+            def one_pass(number: Array, state: Parameters) -> Parameters:
+                return _one_pass(substream(stream, number), design, grams, self.searches, state)
+
+            moved = loop(self.passes, one_pass, jax.tree.map(_widened, state))
+            return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, state)
+
+    def row_log_likelihood(self, state: Parameters, num_rows: int) -> Float[Array, "row slot"]:
+        """The log likelihood of each row's outcome in each slot, up to a constant of the row's."""
+        regression, arms = self.regression, self.regression.arms
+        with jax.default_matmul_precision("highest"):
+            shared, own = jnp.split(by_arm(state.coefficients), [len(regression.features)], 1)
+            mean = (arms * combinations(shared, regression.features)).sum(0)
+            mean += products.total(regression, state.products)
+            mean = mean[:, None] + jnp.where(arms[1, :, None] > 0, own[1], own[0])
+            found = of_family(regression, "log_likelihood")(regression, state, mean)
+        return _with_rows(jnp.where(self.feedback & arms.any(0)[:, None], found, 0), num_rows)
+
+    def grow(self, stream: Stream, state: Parameters, added: int) -> Parameters:
+        """The state with so many more slots, whose coefficients are drawn from their prior."""
+        drawn = state.scales[0, 2:4, None] * _normals(stream, 0, (2, added))
+        return state._replace(coefficients=jnp.hstack([state.coefficients, drawn]))
+
+    def row_effects(
+        self, state: Parameters, labels: Int[Array, " row"], comparison: Comparison
+    ) -> Float[Array, " row"]:
+        """The effect of treatment on each row's expected outcome, in the slot that it has."""
+        features = self.regression.features[:, : len(labels)]
+        with jax.default_matmul_precision("highest"):
+            own = by_arm(state.coefficients)[:, len(features) :]
+            latent = shared_means(features, state.coefficients, state.products) + own[:, labels]
+        # Less the first, so that float32 keeps the effect on an outcome that is far from 0.
+        scores = real(np.subtract(comparison.scores, comparison.scores[0]))
+        expectation = FAMILIES[comparison.outcome_type].expectation
+        control, treated = expectation(latent, state.thresholds[: len(scores) - 1], scores)
+        return treated - control
+
+
+def outcome_response(comparison: Comparison) -> Response:
+    """The comparison's outcome, as its family reads it."""
+    kind = comparison.outcome_type
+    response = FAMILIES[kind].read(
+        comparison.response, np.isfinite(comparison.response), comparison.scores
+    )
+    return response._replace(family=np.array(list(FAMILIES).index(kind)))
+
+
+def make_term(design: Design, slots: int) -> RegressionTerm:
+    """The term of a study whose mixture has so many slots."""
+    comparison, covariates = design.comparison, design.covariates
+    features = covariates.features(covariates.values)
+    searches = max(covariates.values.shape[1] // COLUMNS_A_SEARCH, LEAST_SEARCHES)
+    return RegressionTerm(
+        make_regression(
+            covariates.basis, features, comparison.used, outcome_response(comparison), slots
+        ),
+        passes=np.int32(PASSES),
+        searches=np.int32(searches if design.products else 0),
+        feedback=np.bool_(design.feedback),
+    )
+
+
+def _normals(stream: Stream, name: int, shape: tuple[int, ...]) -> Array:
+    return normal(substream(stream, name), np.arange(np.prod(shape, dtype=int))).reshape(shape)
+
+
+def _with_rows(array: Array, count: int) -> Array:
+    """The array cut or padded to so many rows. The mixture and the regression pad differently."""
+    return jnp.pad(array[:count], [(0, max(count - len(array), 0))] + [(0, 0)] * (array.ndim - 1))
+
+
+def _widened(array: Array) -> Array:
+    return array.astype(jnp.float64) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+
+def _in_float64(regression: Regression) -> Regression:
+    """The regression in float64, but for its long matrices, whose products need no more digits."""
+    wide = jax.tree.map(_widened, regression)
+    return wide._replace(
+        features=regression.features,
+        squares=regression.squares,
+        gram=wide.gram + wide.gram_remainder,
+    )
 
 
 class _Design(NamedTuple):
-    """The terms of the rows under fixed labels."""
+    """The design matrix under fixed labels: the features, then an indicator for each slot."""
 
     regression: Regression
     labels: Int[Array, " row"]
 
-    def gram(self) -> Float[Array, "2 term term"]:
-        """Within each arm."""
-        features, arms = self.regression.features, self.regression.arms
-        slots = self.regression.base_sd.shape[1] - len(features)
+    @property
+    def slots(self) -> int:
+        return self.regression.base_sd.shape[1] - len(self.regression.features)
+
+    def grams(self) -> Float[Array, "2 term term"]:
+        """The Gram matrix of each arm's rows."""
+        arms, slots = self.regression.arms, self.slots
         cell = jnp.where(arms.any(0), self.labels + slots * (arms[1] > 0), 2 * slots)
-        sums = jax.ops.segment_sum(self.regression.by_row.astype(float), cell, 2 * slots).reshape(
-            2, slots, -1
-        )
+        sums = jax.ops.segment_sum(self.regression.by_row, cell, 2 * slots).reshape(2, slots, -1)
         sizes = sums[..., :1] * jnp.eye(slots)
         return jnp.block([[self.regression.gram, sums.mT], [sums, sizes]])
 
     def mean(self, coefficients: Float[Array, "2 term"]) -> Float[Array, " row"]:
+        """Each row's latent mean in its own arm, without the products."""
         features = self.regression.features
         shared, own = jnp.split(by_arm(coefficients), [len(features)], 1)
-        return (self.regression.arms * (combinations(shared, features) + own[:, self.labels])).sum(
-            0
-        )
+        in_both_arms = combinations(shared, features) + own[:, self.labels]
+        return (self.regression.arms * in_both_arms).sum(0)
 
-    def linear(self, weighted: Float[Array, "2 row"]) -> Float[Array, " both"]:
+    def inner_products(self, weighted: Float[Array, "2 row"]) -> Float[Array, " coefficient"]:
         """The terms' inner products with a vector that is given within each arm."""
-        features = self.regression.features
-        slots = self.regression.base_sd.shape[1] - len(features)
-        own = jax.ops.segment_sum(weighted.T, self.labels, slots).T
-        return (PARTS[:2] @ jnp.hstack([inner_products(features, weighted), own])).ravel()
+        shared = inner_products(self.regression.features, weighted)
+        own = jax.ops.segment_sum(weighted.T, self.labels, self.slots).T
+        return (PARTS[:2] @ jnp.hstack([shared, own])).ravel()
 
 
-def noise_posterior(arms: Float[Array, "2 row"], residual: Array) -> tuple[Array, Array]:
-    """The shape and rate of each arm's inverse gamma variance."""
-    return NOISE_PRIOR[0] + arms.sum(1) / 2, NOISE_PRIOR[1] + arms @ residual**2 / 2
+class _Augmented(NamedTuple):
+    """The result of a draw of the latent outcomes and then of the coefficients."""
 
-
-def _draw_scales(
-    stream: Stream, regression: Regression, state: Parameters, gram: Array, linear: Array
-) -> Parameters:
-    def layer(number: Array, state: Parameters) -> Parameters:
-        prior = jax.tree.map(lambda leaf: leaf[number], regression.scales)
-        flat = state.coefficients.ravel(), prior_sd(regression, state.scales).ravel()
-        scales, coefficients = horseshoe.interweave(
-            substream(stream, number), prior, state.scales[number], *flat, gram, linear
-        )
-        return state._replace(
-            scales=state.scales.at[number].set(scales), coefficients=coefficients.reshape(2, -1)
-        )
-
-    return jax.lax.fori_loop(0, len(state.scales), layer, state)
+    coefficients: Float[Array, "2 term"]
+    latent: Float[Array, " row"]
+    linear: Float[Array, " coefficient"]  # the terms' inner products with what they explain
 
 
 def _one_pass(
-    stream: Stream, design: _Design, arm_grams: Array, effort: Effort, state: Parameters
+    stream: Stream, design: _Design, grams: Array, searches: Array, state: Parameters
 ) -> Parameters:
-    regression, outcome = design.regression, design.regression.outcome
+    """Draw the family's parameters, the coefficients, their scales and the products, in turn."""
+    regression = design.regression
     offset = products.total(regression, state.products)
-    if regression.is_numeric:
-        residual = outcome - offset - design.mean(state.coefficients)
-        shape, rate = noise_posterior(regression.arms, residual)
-        variance = rate / gamma(substream(stream, 0), shape.astype(jnp.float32))
-        state = state._replace(noise=jnp.sqrt(variance))
-    elif len(state.thresholds) > 1:
-        mean = offset + design.mean(state.coefficients)
-        moved = families.move_thresholds(substream(stream, 0), regression, state.thresholds, mean)
-        state = state._replace(thresholds=moved)
+    mean = offset + design.mean(state.coefficients)
+    state = of_family(regression, "update")(substream(stream, 0), regression, state, mean)
+
     precision = state.noise**-2
     weights = precision[:, None] * regression.arms
     mixed = PARTS[:2, None] * PARTS[:2] * precision  # (part, part, arm)
-    gram = jnp.block([[m[0] * arm_grams[0] + m[1] * arm_grams[1] for m in row] for row in mixed])
-    block = gaussian.factorise(gram, prior_sd(regression, state.scales).ravel())
+    gram = jnp.block([[m[0] * grams[0] + m[1] * grams[1] for m in row] for row in mixed])
+    factorised = horseshoe.factorise(gram, prior_sd(regression, state.scales).ravel())
 
-    def augment(turn: Array, so_far: tuple[Array, ...]) -> tuple[Array, ...]:
-        noise, target = substream(substream(stream, 1), turn), outcome
-        if not regression.is_numeric:
-            mean = offset + design.mean(so_far[0])
-            target = families.draw_latent(substream(noise, 0), regression, state.thresholds, mean)
-        linear = design.linear(weights * (target - offset))
-        return gaussian.draw(substream(noise, 1), block, linear).reshape(2, -1), linear, target
+    def augment(turn: Array, last: _Augmented) -> _Augmented:
+        noise, mean = substream(substream(stream, 1), turn), offset + design.mean(last.coefficients)
+        latent = of_family(regression, "draw_latent")(substream(noise, 0), regression, state, mean)
+        linear = design.inner_products(weights * (latent - offset))
+        coefficients = horseshoe.draw(substream(noise, 1), factorised, linear)
+        return _Augmented(coefficients.reshape(2, -1), latent, linear)
 
-    start = state.coefficients, jnp.zeros(len(gram)), offset
-    coefficients, linear, outcome = jax.lax.fori_loop(0, effort.augmentations, augment, start)
-    state = state._replace(coefficients=coefficients)
-    state = _draw_scales(substream(stream, 2), regression, state, gram, linear)
+    start = _Augmented(state.coefficients, offset, jnp.zeros(len(gram)))
+    drawn = loop(regression.response.augmentations, augment, start)
+    state = state._replace(coefficients=drawn.coefficients)
+    state = _draw_scales(substream(stream, 2), regression, state, gram, drawn.linear)
 
     def search(turn: Array, so_far: tuple[Products, Array]) -> tuple[Products, Array]:
         noise = substream(substream(stream, 4), turn)
         return products.redraw_factor(noise, regression, weights, *so_far)
 
-    residual = outcome - offset - design.mean(state.coefficients)
-    redrawn = products.redraw_weights(
+    residual = drawn.latent - offset - design.mean(state.coefficients)
+    reweighted = products.redraw_weights(
         substream(stream, 3), regression, weights, state.products, residual
     )
-    return state._replace(products=jax.lax.fori_loop(0, effort.searches, search, redrawn)[0])
+    searched, _ = loop(searches, search, reweighted)
+    return state._replace(products=searched)
 
 
-@jax.jit
-def sweep(
-    stream: Stream,
-    step: Int[Array, ""],
-    regression: Regression,
-    effort: Effort,
-    state: Parameters,
-    labels: Int[Array, " row"],
-) -> tuple[Parameters, Float[Array, "row slot"]]:
-    """The new parameters, and the rows' terms for the moves of the labels."""
-    design = _Design(regression, labels.astype(jnp.int32))
-    # The mixture's sweeps use the stream's names from -3 up.
-    arm_grams, stream = design.gram(), substream(substream(stream, -4), step)
+def _draw_scales(
+    stream: Stream, regression: Regression, state: Parameters, gram: Array, linear: Array
+) -> Parameters:
+    """Draw the global scales and then the local ones. The coefficients move with them."""
 
-    def one_pass(number: Array, state: Parameters) -> Parameters:
-        return _one_pass(substream(stream, number), design, arm_grams, effort, state)
+    def layer(number: Array, state: Parameters) -> Parameters:
+        scales, coefficients = horseshoe.interweave(
+            substream(stream, number),
+            jax.tree.map(lambda leaf: leaf[number], regression.scales),
+            state.scales[number],
+            state.coefficients.ravel(),
+            prior_sd(regression, state.scales).ravel(),
+            gram,
+            linear,
+        )
+        return state._replace(
+            scales=state.scales.at[number].set(scales), coefficients=coefficients.reshape(2, -1)
+        )
 
-    state = jax.lax.fori_loop(0, effort.passes, one_pass, state)
-    shared = design.mean(state.coefficients.at[:, len(regression.features) :].set(0))
-    return state, row_terms(regression, state, shared + products.total(regression, state.products))
+    return loop(len(state.scales), layer, state)

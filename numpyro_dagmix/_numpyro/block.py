@@ -1,44 +1,50 @@
 """The mixture as one block of `numpyro.infer.gibbs.Gibbs`."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import update_wrapper
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+import numpyro
+from jaxtyping import Array, Bool, Int
 from numpyro import handlers
-from numpyro.infer import init_to_uniform
+from numpyro.infer import init_to_sample, init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_dagmix._mcmc.plan import Plan
+from numpyro_dagmix._errors import warn
 from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._mcmc.start import make_sampler, start
 from numpyro_dagmix._mcmc.state import Chain
-from numpyro_dagmix._mcmc.transition import Record, start_chain
+from numpyro_dagmix._mcmc.transition import Record, Sampler, State, transition
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._model.target import RATES, TRACES, Target
-from numpyro_dagmix._numpyro import guards
+from numpyro_dagmix._model.target import RATES, TRACES
 from numpyro_dagmix._numpyro.distributions import Partition
-from numpyro_dagmix._numpyro.guards import one_sweep, placed, require_jittable_arguments
+from numpyro_dagmix._numpyro.guards import Origin, is_traced, placed
 from numpyro_dagmix._numpyro.row_terms import ModelTerm
 from numpyro_dagmix._table.read import read_table
-from numpyro_dagmix._xla import noise
 from numpyro_dagmix._xla.loops import integer, real
+from numpyro_dagmix._xla.noise import new_stream
 
 _STATS = (*TRACES, *RATES, "slots_full")
 
 
 class BlockState(NamedTuple):
+    """The block's part of the state of `Gibbs`."""
+
     z: dict[str, Int[Array, " row"]]
     # The graphs, missing cells and traces as one array: one extra field, which ArviZ can hold.
     mixture: Int[Array, " word"]
     rng_key: Array
-    internal: tuple[Target, Plan, Chain]
-    checksums: guards.StaticChecksums
-    coupling: guards.Coupling
+    sampler: Sampler
+    chain: Chain
+    origin: Origin
+    coupled: Bool[Array, ""]  # whether a sweep has met a term that depends on two rows' labels
 
 
 def _pack(parents: Array, imputed: Array, stats: Array) -> Int[Array, " word"]:
@@ -46,45 +52,87 @@ def _pack(parents: Array, imputed: Array, stats: Array) -> Int[Array, " word"]:
     return jnp.concatenate([jax.lax.bitcast_convert_type(part, jnp.int32) for part in parts])
 
 
-def unpack(labels: Any, mixture: Any, graph_shape: tuple[int, ...]) -> Record:
+def unpack(labels: np.ndarray, mixture: np.ndarray, graph_shape: tuple[int, ...]) -> Record:
     """The (chain, draw, ...) records that `BlockState.mixture` holds."""
     ends = np.cumsum([len(_STATS), np.prod(graph_shape)])
     values, parents, imputed = (part.copy() for part in np.split(np.asarray(mixture), ends, -1))
     stats = dict(zip(_STATS, np.moveaxis(values.view(np.float32), -1, 0), strict=True))
     stats["num_clusters"] = stats["num_clusters"].astype(np.int32)
-    return Record._make(
-        [
-            np.asarray(labels).astype(np.int8 if graph_shape[0] <= 128 else np.int16),
-            parents.view(np.uint32).reshape(*parents.shape[:2], *graph_shape),
-            imputed.astype(np.int8),
-            stats,
-        ]
+    return Record(
+        labels=labels.astype(np.int8 if graph_shape[0] <= 128 else np.int16),
+        parents=parents.view(np.uint32).reshape(*parents.shape[:2], *graph_shape),
+        imputed=imputed.astype(np.int8),
+        stats=stats,
     )
 
 
-def _check_early(model: ModelTerm, num_rows: int, slots: int) -> None:
-    """Every sweep checks the terms. This spares the wait, and names the site.
+def require_separable(coupled: dict[str, Bool[Array, "..."]]) -> None:
+    """Refuse a model in which a term depends on two rows' labels. The keys say where it does."""
+    for place, found in coupled.items():
+        if np.asarray(found).any():
+            raise ValueError(
+                f"At {place}, a log probability depends on one row's label and on other rows' "
+                "labels too. Let each observation pick its parameters by one label, as in "
+                "slope[labels[who]], and keep the rows out of to_event and of sums."
+            )
 
-    It uses values where NUTS would start, since a vague prior's draws can flatten every term.
+
+def _check_separable(model: ModelTerm, num_rows: int, slots: int) -> None:
+    """Look for such terms before the run, where an error can be raised and can name the site.
+
+    A vague prior's draws can flatten every term, so it looks where NUTS would start as well.
     """
+    labels, free = jnp.arange(num_rows) % slots, model.given({})
 
-    def start(site: dict[str, Any]) -> Any:
-        return np.zeros(num_rows, int) if site["name"] == model.site else init_to_uniform(site)
+    def latent_values(key: Array, strategy: Callable) -> dict[str, Array]:
+        seeded = handlers.substitute(handlers.seed(free.model, key), substitute_fn=strategy)
+        started = handlers.substitute(seeded, {model.site: labels})
+        sites = handlers.trace(started).get_trace(*free.args, **free.kwargs).values()
+        return {
+            s["name"]: s["value"] for s in sites if s["type"] == "sample" and not s["is_observed"]
+        }
 
     def coupled(key: Array) -> dict[str, Array]:
-        free = model.given({})
-        started = handlers.substitute(handlers.seed(free.model, key), substitute_fn=start)
-        trace = handlers.trace(started).get_trace(*free.args, **free.kwargs)
-        latent = (s for s in trace.values() if s["type"] == "sample" and not s["is_observed"])
-        fixed = model.given({site["name"]: site["value"] for site in latent})
-        labels = jnp.arange(num_rows) % slots
-        names = fixed.dependents(labels)
-        found: Any = fixed.terms(key, labels, slots, names).coupled if names else []
-        return dict(zip(names, found, strict=True))
+        starts = [latent_values(key, strategy) for strategy in (init_to_uniform, init_to_sample)]
+        if not (names := model.given(starts[0]).dependents(labels)):
+            return {}
+        found = jax.lax.map(
+            lambda values: model.given(values).terms(key, labels, slots, names).coupled,
+            jax.tree.map(lambda *values: jnp.stack(values), *starts),
+        )
+        return {f"the site {name!r}": found[:, place] for place, name in enumerate(names)}
 
     with jax.ensure_compile_time_eval():  # concrete even under pmap
         found = jax.jit(coupled)(jax.random.key(0))
-    guards.check_now_or_when_run(guards.require_separable, found)
+    if is_traced(found):  # under the user's own jit, the error comes from the compiled program
+        jax.debug.callback(require_separable, found)
+    else:
+        require_separable(found)
+
+
+class _WatchedModel:
+    """The model as `Gibbs` shows it to ArviZ, which runs it with no seed for a log likelihood."""
+
+    def __init__(self, model: Callable) -> None:
+        update_wrapper(self, model, updated=())
+        self.model = model
+
+    def __eq__(self, other: object) -> bool:
+        return self.model == (other.model if isinstance(other, _WatchedModel) else other)
+
+    def __hash__(self) -> int:
+        return hash(self.model)
+
+    def __call__(self, *args: object, **kwargs: object) -> object:
+        with warnings.catch_warnings(action="ignore"):
+            unseeded = numpyro.prng_key() is None
+        if unseeded:
+            warn(
+                "This log likelihood (az.from_numpyro computes one) is given each row's label, "
+                "which the observations chose, so az.loo and az.waic will overrate the model. Use "
+                "dm.Fit.from_mcmc(mcmc).to_arviz(), which sums the label out."
+            )
+        return self.model(*args, **kwargs)
 
 
 class DAGMixtureBlock(MCMCKernel):
@@ -102,9 +150,9 @@ class DAGMixtureBlock(MCMCKernel):
         model: The model that the other blocks have.
         table: Anything that `dm.fit` takes, with a row for each label.
         prior: The strength and the graph prior.
-        constraints: As for `dm.fit`.
+        constraints: What is known about the graphs.
         sampler: "collapsed", "parallel" for long tables, "auto" or "paper", as for `dm.fit`.
-        dag_proposals: As for `dm.fit`.
+        dag_proposals: Proposals for each cluster's graph each time it is moved.
     """
 
     sample_field = "z"
@@ -112,7 +160,7 @@ class DAGMixtureBlock(MCMCKernel):
     def __init__(
         self,
         model: Callable,
-        table: Any,
+        table: TableLike,
         *,
         prior: Prior | None = None,
         constraints: Constraints | None = None,
@@ -127,22 +175,26 @@ class DAGMixtureBlock(MCMCKernel):
                 "In a block, the model sets the concentration: leave it out of the Prior, and "
                 "give it to dm.Partition."
             )
-        self.model = model
+        self.model: Callable = _WatchedModel(model)
+        self._model = model
         fixed = replace(choices, prior=replace(choices.prior, concentration=1.0))
         self._problem = Problem(read_table(table), fixed)
-        self._prior = choices.prior
 
     def wrap_model(self, wrapper: Callable) -> "DAGMixtureBlock":
+        """A copy of the block on the wrapped model. `Gibbs` calls this."""
         wrapped = copy.copy(self)
-        wrapped.model = wrapper(self.model)
+        wrapped.model = wrapped._model = wrapper(self._model)
         return wrapped
 
-    def refresh(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
-        return state  # nothing that depends on other blocks is kept
+    def refresh(
+        self, state: BlockState, model_args: tuple, model_kwargs: dict | None
+    ) -> BlockState:
+        """The same state, since it keeps nothing that depends on the other blocks."""
+        return state
 
-    def _with_slots(self, slots: int) -> Problem:
+    def _origin(self, slots: int) -> Origin:
         choices = replace(self._problem.choices, sampler=self._problem.sampler, num_slots=slots)
-        return replace(self._problem, choices=choices)
+        return Origin(replace(self._problem, choices=choices))
 
     def _partition(self, model: ModelTerm, labels: Int[Array, " row"]) -> Partition:
         """The labels' distribution, in a model that the block can sample."""
@@ -169,65 +221,59 @@ class DAGMixtureBlock(MCMCKernel):
         self,
         rng_key: Array,
         num_warmup: int,
-        init_params: Any,
+        init_params: dict[str, Array] | None,
         model_args: tuple,
         model_kwargs: dict | None,
     ) -> BlockState:
+        """The block's first state. `Gibbs` calls this."""
         if not init_params or len(init_params) != 1:
             raise ValueError(
                 'DAGMixtureBlock owns one site, as in Gibbs([(block, ["labels"]), '
                 "(NUTS(model), None)]). For the mixture alone, use dm.DAGMixtureGibbs."
             )
-        require_jittable_arguments()
         ((site, labels),) = init_params.items()
-        model = ModelTerm(self.model, site, model_args, model_kwargs or {})
-        problem = self._with_slots(self._partition(model, labels).num_slots)
-        _check_early(model, len(labels), problem.num_slots)
+        model = ModelTerm(self._model, site, model_args, model_kwargs or {})
+        origin = self._origin(self._partition(model, labels).num_slots)
+        problem = origin.problem
+        _check_separable(model, len(labels), problem.num_slots)
         key, start_key = jax.random.split(rng_key)
-        chain = start_chain(problem, noise.new_stream(start_key), np.int32(0))
+        sampler = jax.tree.map(jnp.asarray, make_sampler(problem, num_warmup))
+        chain = start(problem, sampler, new_stream(start_key), np.int32(0)).mixture
         if not problem.grows:  # a long table starts from the clusters of a subsample
             chain = chain._replace(position=chain.position._replace(labels=integer(labels)))
-        target, plan = jax.tree.map(jnp.asarray, (problem.target, problem.plan(num_warmup)))
-        state = BlockState(
-            {site: jnp.asarray(labels)},
-            _pack(chain.position.parents, chain.position.imputed, jnp.zeros(len(_STATS))),
-            key,
-            (target, plan, chain),
-            guards.StaticChecksums(tuple(guards.checksums(problem).tolist())),
-            guards.Coupling(jnp.bool_(False)),
-        )
-        return placed(state, plan, (model_args, model_kwargs))
+        packed = _pack(chain.position.parents, chain.position.imputed, jnp.zeros(len(_STATS)))
+        z = {site: jnp.asarray(labels)}
+        state = BlockState(z, packed, key, sampler, chain, origin, jnp.bool_(False))
+        return placed(state, sampler, (model_args, model_kwargs))
 
-    def sample(self, state: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
+    def sample(self, state: BlockState, model_args: tuple, model_kwargs: dict | None) -> BlockState:
+        """The state one sweep on, given the other blocks' sites. `Gibbs` calls this."""
         ((site, labels),) = state.z.items()
-        target, plan, chain = state.internal
-        model = ModelTerm(self.model, site, model_args, model_kwargs or {})
+        model = ModelTerm(self._model, site, model_args, model_kwargs or {})
         # The labels may be those of a warm start on another table.
         partition = self._partition(model, jnp.zeros(len(self._problem.table.codes), labels.dtype))
-        slots = partition.num_slots
-        guards.require_same_problem(
-            state.checksums.values, guards.checksums(self._with_slots(slots))
-        )
-        key, sweep_key, check_key = jax.random.split(state.rng_key, 3)
-        row_terms, coupled = None, state.coupling.found
-        if names := model.dependents(labels):
-            terms = model.terms(check_key, labels, slots, names)
-            row_terms, coupled = terms.by_row(len(labels)), coupled | terms.coupled.any()
-        position = chain.position._replace(concentration=real(partition.concentration))
-        chain, draw = one_sweep(
-            sweep_key, target, plan, chain._replace(position=position), row_terms
-        )
+        state.origin.require_same(self._origin(partition.num_slots))
+        key, sweep_key, term_key = jax.random.split(state.rng_key, 3)
+        sampler, terms, coupled = state.sampler, None, state.coupled
+        if model.dependents(labels):
+            sampler, terms = sampler._replace(term=model), model.init(new_stream(term_key), labels)
+            coupled |= terms.coupled.any()
+        position = state.chain.position._replace(concentration=real(partition.concentration))
+        before = State(state.chain._replace(position=position), terms)
+        after, draw = transition(new_stream(sweep_key), sampler, before, 1)
         stats = jnp.stack([real(draw.stats[name]) for name in _STATS])
         return state._replace(
-            # Under the user's own jit no error can be raised here, so the labels are withheld.
+            # No error can be raised inside a compiled loop, so wrong labels are withheld.
             z={site: jnp.where(coupled, -1, draw.labels.astype(labels.dtype))},
             mixture=_pack(draw.parents, draw.imputed, stats),
             rng_key=key,
-            internal=(target, plan, chain),
-            coupling=guards.Coupling(coupled),
+            chain=after.mixture,
+            coupled=coupled,
         )
 
-    def get_diagnostics_str(self, state: Any) -> str:
-        sizes = np.bincount(state.internal[2].position.labels)
-        full = np.count_nonzero(sizes) == len(state.internal[2].position.parents)
-        return f"{np.count_nonzero(sizes)} clusters{' (every slot is full)' if full else ''}"
+    def get_diagnostics_str(self, state: BlockState) -> str:
+        """The words beside the progress bar. This also ends a run whose labels are withheld."""
+        require_separable({"some site": state.coupled})
+        count = len(np.unique(state.chain.position.labels))
+        full = count == len(state.chain.position.parents)
+        return f"{count} clusters{' (every slot is full)' if full else ''}"

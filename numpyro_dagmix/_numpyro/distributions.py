@@ -11,10 +11,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
-from numpyro.infer import log_likelihood
 
-from numpyro_dagmix._errors import warn, whole_number
-from numpyro_dagmix._numpyro.guards import caller
+from numpyro_dagmix._errors import whole_number
 
 
 class CategoricalDAG(Distribution):
@@ -76,7 +74,9 @@ class CategoricalDAG(Distribution):
             constraints.integer_interval(0, np.array(self.levels) - 1), 1
         )
 
-    def _given_parents(self, child: int, codes: Any, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    def _given_parents(
+        self, child: int, codes: Array | dict[int, Array], shape: tuple[int, ...]
+    ) -> Float[Array, "..."]:
         """The child's probabilities, (*shape, level), at its parents' `codes`."""
         family, table = self.parents[child], self.tables[child]
         batch = table.shape[: table.ndim - len(family) - 1]
@@ -84,7 +84,7 @@ class CategoricalDAG(Distribution):
         chosen = table[(*in_batch, *(codes[parent] for parent in family))]
         return jnp.broadcast_to(chosen, (*shape, self.levels[child]))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Int[Array, "*batch column"]:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Int[Array, "*batch column"]:
         shape = (*sample_shape, *self.batch_shape)
         codes: dict[int, Array] = {}
         for child, noise in zip(
@@ -146,12 +146,6 @@ class Partition(Distribution):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        if caller(log_likelihood) is not None:
-            warn(
-                "This log likelihood (az.from_numpyro computes one) is given each row's label, "
-                "which the observations chose, so az.loo and az.waic will overrate the model. Use "
-                "dm.Fit.from_mcmc(mcmc).to_arviz(), which sums the label out."
-            )
         listed = isinstance(concentration, list | tuple)
         self.concentration = jnp.asarray(concentration, float) if listed else concentration
         self.num_slots = whole_number(num_slots, "num_slots", 1)
@@ -162,7 +156,7 @@ class Partition(Distribution):
     def support(self) -> constraints.Constraint:
         return constraints.independent(constraints.integer_interval(0, self.num_slots - 1), 1)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Int[Array, "*batch row"]:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Int[Array, "*batch row"]:
         shape = (*sample_shape, *self.batch_shape)
         alphas = jnp.broadcast_to(jnp.asarray(self.concentration, float), shape).ravel()
         labels = jax.vmap(self._seat_rows)(jax.random.split(key, len(alphas)), alphas)

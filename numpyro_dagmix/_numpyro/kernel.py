@@ -1,29 +1,31 @@
-"""The sampler as a NumPyro kernel."""
+"""The samplers of `dm.fit` and `dm.estimate_effect` as NumPyro kernels."""
 
-from typing import Any, NamedTuple
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
+from numpy.typing import ArrayLike
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from numpyro_dagmix._mcmc.plan import Plan
+from numpyro_dagmix._design.comparison import Contrast
+from numpyro_dagmix._design.design import design_with_warnings
 from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._mcmc.state import Chain
-from numpyro_dagmix._mcmc.transition import STARTING_CLUSTERS, Record, record, start_chain
+from numpyro_dagmix._mcmc.regression import RegressionTerm, make_term
+from numpyro_dagmix._mcmc.start import STARTING_CLUSTERS, make_sampler, start, study_problem
+from numpyro_dagmix._mcmc.transition import Record, Sampler, State, record, transition
 from numpyro_dagmix._model.graphs import Constraints
+from numpyro_dagmix._model.outcome import Parameters
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._model.target import RATES, TRACES, Target
-from numpyro_dagmix._numpyro import guards
-from numpyro_dagmix._numpyro.guards import (
-    one_sweep,
-    placed,
-    require_jittable_arguments,
-    running_mcmc,
-)
-from numpyro_dagmix._table.read import read_table
-from numpyro_dagmix._xla import noise
+from numpyro_dagmix._model.target import RATES, TRACES
+from numpyro_dagmix._numpyro.guards import Origin, is_traced, placed
+from numpyro_dagmix._table.read import TableLike, read_table
+from numpyro_dagmix._table.table import Level
+from numpyro_dagmix._xla.noise import new_stream
 
 
 class DAGMixtureState(NamedTuple):
@@ -32,7 +34,7 @@ class DAGMixtureState(NamedTuple):
     z: dict[str, Array]  # the label-invariant traces
     labels: Int[Array, " row"]  # each row's slot
     parents: UInt32[Array, "slot child word"]  # bit p % 32 of word p // 32 marks parent p
-    imputed: Int[Array, " hole"]
+    imputed: Int[Array, " missing"]
     slots_full: Int[Array, ""]  # 1 if the clusters used every slot in this sweep
     accept_graph: Float[Array, ""]
     accept_split_merge: Float[Array, ""]
@@ -41,50 +43,126 @@ class DAGMixtureState(NamedTuple):
     table_cap_rate: Float[Array, ""]
     i: Int[Array, ""]
     rng_key: Array
+    regression: Parameters | None  # of a study, in padded arrays, for `Study.from_mcmc`
     # The table travels here, since NumPyro would keep a stale copy of an array edited in place.
-    internal: tuple[Target, Plan, Chain]
-    checksums: UInt32[Array, " part"]  # of the problem that `internal` holds
+    sampler: Sampler
+    chain: State
+    origin: Origin
 
 
-def _state(
-    key: Array, internal: tuple[Target, Plan, Chain], checksums: Array, draw: Record
+def _kernel_state(
+    key: Array, origin: Origin, sampler: Sampler, chain: State, draw: Record
 ) -> DAGMixtureState:
+    traces = {name: draw.stats[name] for name in TRACES}
+    if origin.design is not None and isinstance(sampler.term, RegressionTerm):
+        effects = sampler.term.row_effects(chain.term, draw.labels, origin.design.comparison)
+        traces["average_effect"] = jnp.average(effects, weights=origin.problem.table.weights)
     return DAGMixtureState(
-        z={name: draw.stats[name] for name in TRACES},
+        z=traces,
         labels=draw.labels,
         parents=draw.parents,
         # ArviZ cannot convert an empty field.
         imputed=draw.imputed if len(draw.imputed) else jnp.zeros(1, jnp.int8),
-        i=internal[2].step,
+        i=chain.mixture.step,
         rng_key=key,
-        internal=internal,
-        checksums=checksums,
+        regression=chain.term,
+        sampler=sampler,
+        chain=chain,
+        origin=origin,
         **{name: draw.stats[name] for name in (*RATES, "slots_full")},
     )
 
 
 def _step(state: DAGMixtureState) -> DAGMixtureState:
-    target, plan, chain = state.internal
     key, sweep_key = jax.random.split(state.rng_key)
-    chain, draw = one_sweep(sweep_key, target, plan, chain)
-    return _state(key, (target, plan, chain), state.checksums, draw)
+    chain, draw = transition(new_stream(sweep_key), state.sampler, state.chain, 1)
+    return _kernel_state(key, state.origin, state.sampler, chain, draw)
 
 
-class DAGMixtureGibbs(MCMCKernel):
+class _TableKernel(MCMCKernel):
+    """A kernel that has no model, and takes one table as the argument of `MCMC.run`."""
+
+    model = None  # ArviZ asks for it
+    sample_field = "z"
+    default_fields: tuple[str, ...] = ("z", "labels", "parents", "imputed", "slots_full", *RATES)
+    _latest: Origin | None = None  # that of the last call of `init`
+
+    @abstractmethod
+    def _origin(self, table: TableLike) -> Origin:
+        """The problem that this kernel makes of a table."""
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: object,
+        model_args: tuple,
+        model_kwargs: dict | None,
+    ) -> DAGMixtureState:
+        """The first state of a chain, or of a batch of them. `MCMC` calls this."""
+        name, given = type(self).__name__, [*model_args, *(model_kwargs or {}).values()]
+        if init_params is not None:
+            raise ValueError(
+                f"{name} takes no init_params: chains start from dispersed partitions. "
+                "To go on from an earlier run, set mcmc.post_warmup_state."
+            )
+        if len(given) != 1:
+            raise ValueError(
+                f"{name} takes one table, as in mcmc.run(key, table); got {len(given)} arguments."
+            )
+        if is_traced(given):
+            raise ValueError(
+                f"The table is being traced, and {name} has to read it. Keep it out of "
+                "the arguments of jax.jit and jax.vmap."
+            )
+        origin = self._latest = self._origin(given[0])
+        problem, design = origin.problem, origin.design
+        term = None if design is None else make_term(design, problem.num_slots)
+        sampler = jax.tree.map(jnp.asarray, make_sampler(problem, num_warmup, term))
+
+        def first(key: Array) -> DAGMixtureState:
+            key, start_key, turn_key = jax.random.split(key, 3)
+            turn = jax.random.randint(turn_key, (), 0, len(STARTING_CLUSTERS))
+            chain = start(problem, sampler, new_stream(start_key), turn)
+            sizes = jnp.bincount(chain.mixture.position.labels, length=problem.num_slots)
+            draw = record(sampler.target, chain.mixture, sizes.astype(np.int32))
+            return _kernel_state(key, origin, sampler, chain, draw)
+
+        return placed(first(rng_key) if is_prng_key(rng_key) else jax.vmap(first)(rng_key), sampler)
+
+    def sample(
+        self, state: DAGMixtureState, model_args: tuple, model_kwargs: dict | None
+    ) -> DAGMixtureState:
+        """The state one sweep on. `MCMC` calls this."""
+        if self._latest is not None:  # on a warm start, the state is not the one that `init` made
+            state.origin.require_same(self._latest)
+        return jax.vmap(_step)(state) if jnp.ndim(state.i) else _step(state)
+
+    def get_diagnostics_str(self, state: DAGMixtureState) -> str:
+        """The words beside the progress bar."""
+        full = " (every slot is full: raise num_slots)" if state.slots_full else ""
+        return f"{state.z['num_clusters']} clusters{full}"
+
+
+class DAGMixtureGibbs(_TableKernel):
     """A NumPyro kernel for the mixture. Run it on a table, then call `Fit.from_mcmc`.
 
     The samples are the label-invariant traces. Labels, graphs, acceptance rates and `slots_full`
-    are extra fields that are always collected. The arguments are those of `dm.fit`, except that
-    `num_slots` cannot grow here: if `slots_full` is ever 1, run again with more.
+    are extra fields that are always collected.
 
     A sweep is that of `dm.fit`. Only the jumps between modes are lacking, which `dm.fit` can begin
     on 1,000 rows or more: their proposals are built on the host from all chains' warm-up, and a
     kernel sees one chain at a time, inside a compiled loop.
-    """
 
-    model = None  # ArviZ asks for it
-    sample_field = "z"
-    default_fields = ("z", "labels", "parents", "imputed", "slots_full", *RATES)
+    Args:
+        prior: By default, `Prior()`.
+        constraints: What is known about the graphs.
+        sampler: "collapsed", "parallel" for long tables, "auto" to choose, or "paper".
+        groups: A known partition, as a label for each row, or "one" for a single group.
+        num_slots: Room for clusters; 32 by default. It cannot grow under `MCMC`, so run again with
+            more if `slots_full` is ever 1.
+        dag_proposals: Proposals for each cluster's graph each time it is moved.
+    """
 
     def __init__(
         self,
@@ -92,63 +170,61 @@ class DAGMixtureGibbs(MCMCKernel):
         prior: Prior | None = None,
         constraints: Constraints | None = None,
         sampler: str = "auto",
-        groups: Any = None,
+        groups: ArrayLike | None = None,
         num_slots: int | None = None,
         dag_proposals: int | None = None,
     ) -> None:
         self._choices = choose(prior, constraints, sampler, groups, num_slots, dag_proposals)
 
-    def _problem(self, model_args: tuple, model_kwargs: dict | None) -> Problem:
-        given = [*model_args, *(model_kwargs or {}).values()]
-        if len(given) != 1:
-            raise ValueError(
-                f"DAGMixtureGibbs takes one table, as in mcmc.run(key, table); got {len(given)} "
-                "arguments."
-            )
-        if guards.is_traced(given):
-            raise ValueError(
-                "The table is being traced, and DAGMixtureGibbs has to read it. Keep it out of "
-                "the arguments of jax.jit and jax.vmap."
-            )
-        return Problem(read_table(given[0]), self._choices)
+    def _origin(self, table: TableLike) -> Origin:
+        return Origin(Problem(read_table(table), self._choices))
 
-    def init(
+
+class EffectGibbs(_TableKernel):
+    """A NumPyro kernel for a treatment's effect. Run it on a table, then call `Study.from_mcmc`.
+
+    A sweep is that of `dm.estimate_effect`. The samples are the mixture's traces and
+    ``average_effect``, for which each row is in the cluster that the draw gave it. `Study.average`
+    weighs a row's clusters by its baseline columns alone, so the two differ a little.
+
+    Args:
+        treatment: The column that is set.
+        outcome: The column that may change.
+        treated: The treatment's level of interest. By default, the last that is not the control.
+        control: The level to compare with. By default, the one with a control arm's usual name,
+            or else the first.
+        outcome_level: The level whose probability is compared, in place of the outcome's mean.
+        after: Columns measured after treatment. They are set aside, and never adjusted for.
+        outcome_type: "binary", "ordinal", "numeric" or "auto".
+        constraints: What is known about the graphs of the baseline columns.
+        prior: Of the mixture; by default, `Prior()`.
+        sampler: Of the mixture: "collapsed", "parallel" or "auto".
+        num_slots: Room for clusters; 32 by default. It cannot grow under `MCMC`, so run again with
+            more if `slots_full` is ever 1.
+    """
+
+    default_fields = (*_TableKernel.default_fields, "regression")
+
+    def __init__(
         self,
-        rng_key: Array,
-        num_warmup: int,
-        init_params: Any,
-        model_args: tuple,
-        model_kwargs: dict | None,
-    ) -> DAGMixtureState:
-        if init_params is not None:
-            raise ValueError(
-                "DAGMixtureGibbs takes no init_params: chains start from dispersed partitions. "
-                "To go on from an earlier run, set mcmc.post_warmup_state."
-            )
-        require_jittable_arguments()
-        problem = self._problem(model_args, model_kwargs)
-        checksums = guards.checksums(problem)
-        # NumPyro calls `init` on a warm start too, and then drops its result.
-        warm = getattr(running_mcmc(), "post_warmup_state", None)
-        if isinstance(warm, DAGMixtureState):
-            guards.check_now_or_when_run(guards.require_same_problem, warm.checksums, checksums)
-        target, plan = jax.tree.map(jnp.asarray, (problem.target, problem.plan(num_warmup)))
+        treatment: str,
+        outcome: str,
+        *,
+        treated: Level | None = None,
+        control: Level | None = None,
+        outcome_level: Level | None = None,
+        after: str | Iterable[str] = (),
+        outcome_type: str = "auto",
+        constraints: Constraints | None = None,
+        prior: Prior | None = None,
+        sampler: str = "auto",
+        num_slots: int | None = None,
+    ) -> None:
+        self._choices = choose(prior, constraints, sampler, num_slots=num_slots)
+        self._contrast = Contrast(
+            treatment, outcome, treated, control, outcome_level, after, outcome_type
+        )
 
-        def start(key: Array) -> DAGMixtureState:
-            key, start_key, turn_key = jax.random.split(key, 3)
-            turn = jax.random.randint(turn_key, (), 0, len(STARTING_CLUSTERS))
-            chain = start_chain(problem, noise.new_stream(start_key), turn)
-            sizes = jnp.bincount(chain.position.labels, length=problem.num_slots).astype(jnp.int32)
-            draw = jax.jit(record)(target, chain, sizes)
-            return _state(key, (target, plan, chain), jnp.asarray(checksums), draw)
-
-        return placed(start(rng_key) if is_prng_key(rng_key) else jax.vmap(start)(rng_key), plan)
-
-    def sample(
-        self, state: DAGMixtureState, model_args: tuple, model_kwargs: dict | None
-    ) -> DAGMixtureState:
-        return jax.vmap(_step)(state) if jnp.ndim(state.i) else _step(state)
-
-    def get_diagnostics_str(self, state: DAGMixtureState) -> str:
-        full = " (every slot is full: raise num_slots)" if state.slots_full else ""
-        return f"{state.z['num_clusters']} clusters{full}"
+    def _origin(self, table: TableLike) -> Origin:
+        design = design_with_warnings(table, self._contrast, self._choices.constraints)
+        return Origin(study_problem(design, self._choices), design)

@@ -1,7 +1,7 @@
-"""Reading from a user's model how likely each row is in each slot.
+"""A user's model as a term beside the mixture: how likely it makes each row in each slot.
 
-A term is one element of a site's log probability. Each must depend on one row's label at most.
-Which row is found by trial, at the very values of the other sites at which the term is used.
+Each element of a site's log probability is called a term of that site, and each must depend on one
+row's label at most. Which row is found by trial, at the other sites' present values.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,8 @@ from numpyro import handlers
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.util import compute_log_probs
 from numpyro.ops.provenance import eval_provenance
+
+from numpyro_dagmix._xla.noise import Stream
 
 IMPOSSIBLE = -1e30  # finite, so that differences of impossible weights are not NaN
 ROUNDING = 1e-4  # in nats, and as a share of the term
@@ -39,26 +41,48 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class ModelTerm:
-    """A model of `Gibbs`, with every site fixed but the labels."""
+    """The `Term` of a model under `Gibbs`, which holds every site fixed but the labels.
+
+    The other blocks move those sites, so its state is read anew before each sweep.
+    """
 
     model: Callable
     site: str
     args: tuple
     kwargs: dict
 
+    def init(self, stream: Stream, labels: Int[Array, " row"]) -> Terms:
+        """The terms of every site that uses the labels."""
+        slots = self.trace(labels)[self.site]["fn"].num_slots
+        key = jax.random.wrap_key_data(stream, impl="threefry2x32")
+        return self.terms(key, labels, slots, self.dependents(labels))
+
+    def step(self, stream: Stream, state: Terms, labels: Int[Array, " row"]) -> Terms:
+        """The same terms, since only the other blocks move the model's parameters."""
+        return state
+
+    def row_log_likelihood(self, state: Terms, num_rows: int) -> Float[Array, "row slot"]:
+        """Each row's log likelihood in each slot, less that in its best."""
+        return state.by_row(num_rows)
+
+    def grow(self, stream: Stream, state: Terms, added: int) -> Terms:
+        """A refusal, since the model fixes the number of slots."""
+        raise ValueError("The model's dm.Partition sets the slots. Raise its num_slots.")
+
     def given(self, values: dict[str, Array]) -> "ModelTerm":
-        """With these values of the other latent sites."""
+        """The same model with these values of the other latent sites."""
         others = {name: value for name, value in values.items() if name != self.site}
         return ModelTerm(
             self.model, self.site, self.args, self.kwargs | {GIBBS_SITES_KWARG: others}
         )
 
     def trace(self, labels: Int[Array, " row"]) -> dict[str, Any]:
+        """The model's trace at these labels."""
         model = handlers.substitute(handlers.seed(self.model, 0), {self.site: labels})
         return handlers.trace(model).get_trace(*self.args, **self.kwargs)
 
     def log_probs(self, labels: Int[Array, " row"]) -> dict[str, Array]:
-        """Each site's, not summed."""
+        """Each site's log probability at these labels, not summed."""
         model, values = handlers.seed(self.model, 0), {self.site: labels}
         return compute_log_probs(model, self.args, self.kwargs, values, sum_log_prob=False)[0]
 
@@ -127,6 +151,8 @@ def _rows_of_terms(
 
 @dataclass(frozen=True, eq=False)
 class ComposedModel:
+    """A user's model after its run, with the draws of its sites."""
+
     model: ModelTerm
     samples: dict[str, Shaped[np.ndarray, "chain draw ..."]]  # with the deterministic sites
     latent: tuple[str, ...]
@@ -150,13 +176,13 @@ class ComposedModel:
 
     @property
     def observations(self) -> dict[str, np.ndarray]:
-        """By site, without the factors, which hold none."""
+        """The observed values by site, without the factors, which hold none."""
         values = {name: np.asarray(site["value"]) for name, site in self._observed_sites.items()}
         return {name: value for name, value in values.items() if value.size}
 
     @cached_property
     def term_shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of each observed site's log probability."""
+        """The shape of each observed site's log probability."""
         model = self.model.given(self._first)
         shapes = jax.eval_shape(model.log_probs, self._first[model.site])
         return {name: shapes[name].shape for name in self._observed_sites}
@@ -172,7 +198,7 @@ class ComposedModel:
         return jax.jit(terms)
 
     def terms(self, chain: int, draw: int) -> Terms:
-        """Those of `term_shapes` first, and then those of latent sites that use the labels."""
+        """One draw's terms: the observed sites', then those of latent ones that use the labels."""
         return jax.device_get(self._terms(self._values(chain, draw)))
 
     def replicate(self, seed: int) -> dict[str, Shaped[np.ndarray, "chain draw ..."]]:
@@ -201,7 +227,7 @@ class ComposedModel:
         return {n: np.asarray(v).reshape(*shape, *v.shape[1:]) for n, v in found.items()}
 
     def concentration_prior(self) -> float | tuple[float, float] | None:
-        """As a `Prior` has it: a fixed number or a Gamma's (shape, rate). None for any other."""
+        """The model's prior on alpha: a fixed number, a Gamma's (shape, rate), or else None."""
 
         def parameters(**values: Any) -> list[Any]:
             trace = self._trace(values)

@@ -15,7 +15,7 @@ from numpyro_dagmix import __version__
 from numpyro_dagmix._errors import warn, whole_number
 from numpyro_dagmix._model.outcome_prior import GLOBAL_SCALES
 from numpyro_dagmix._model.target import TRACES
-from numpyro_dagmix._posterior.effects.regression import cluster_draws, fitted_draws
+from numpyro_dagmix._posterior.effects.regression import average_traces, cluster_draws, fitted_draws
 from numpyro_dagmix._posterior.summaries.likelihood import (
     ComposedPosterior,
     pointwise_log_likelihood,
@@ -25,9 +25,8 @@ from numpyro_dagmix._posterior.summaries.monte_carlo import chain_groups
 from numpyro_dagmix._posterior.summaries.partition import pooled_labels
 from numpyro_dagmix._posterior.summaries.prediction import replicate_table
 from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
-from numpyro_dagmix._posterior.verdict import average_traces
 from numpyro_dagmix._run.posterior import Posterior, StudyPosterior
-from numpyro_dagmix._xla.arrays import require_memory
+from numpyro_dagmix._xla.arrays import flat, require_memory
 
 SAMPLE = ("chain", "draw")
 # Unless it is asked for, a log likelihood of more bytes is left out.
@@ -46,19 +45,8 @@ def import_arviz() -> ModuleType:
     return arviz
 
 
-def to_arviz(
-    posterior: Posterior,
-    effects: Any,
-    log_likelihood: bool | None,
-    causal_effect: Callable[[str, str], Any],
-    posterior_predictive: bool = False,
-    seed: int = 0,
-) -> Any:
-    if posterior_predictive not in (True, False):
-        raise ValueError(
-            f"posterior_predictive must be True or False; got {posterior_predictive!r}."
-        )
-    seed, num_values = whole_number(seed, "seed", 0), pooled_labels(posterior).size
+def _mixture_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
+    """What every export has: the traces, the sampler's statistics and the table."""
     stats, table = posterior.draws.stats, posterior.table
     chains, draws = map(np.arange, posterior.draws.labels.shape[:2])
     sample, subjects = {"chain": chains, "draw": draws}, {"subject": storable(table.index)}
@@ -67,21 +55,39 @@ def to_arviz(
         name: (SAMPLE, trace.copy() if name == "diverging" else plottable(trace))
         for name, trace in stats.items()
     }
-    groups = {
+    return {
         "posterior": xr.Dataset({name: traces.pop(name) for name in TRACES}, sample),
         "sample_stats": xr.Dataset(traces, sample),
         "observed_data": xr.Dataset({"rows": (tuple(cells), table.codes.copy())}, cells),
     }
-    if posterior.settings.get("until") == "answers":
+
+
+def to_arviz(
+    posterior: Posterior,
+    effects: Any,
+    log_likelihood: bool | None,
+    causal_effect: Callable[[str, str], Any],
+    posterior_predictive: bool = False,
+    seed: int = 0,
+) -> Any:
+    """A fit for ArviZ, with the arguments of `Fit.to_arviz`."""
+    if posterior_predictive not in (True, False):
+        raise ValueError(
+            f"posterior_predictive must be True or False; got {posterior_predictive!r}."
+        )
+    seed, num_values = whole_number(seed, "seed", 0), pooled_labels(posterior).size
+    groups = _mixture_groups(posterior)
+    sample, cells = dict(groups["posterior"].coords), dict(groups["observed_data"].coords)
+    if posterior.run.short_chains:
         _add_groups(groups, posterior)
     for name, effect in _named_effects(effects, causal_effect).items():
         groups["posterior"] = groups["posterior"].assign(_effect_arrays(name, effect, posterior))
     if posterior_predictive:
-        replicates = (*SAMPLE, *cells), replicate_table(posterior, seed)
+        replicates = (*SAMPLE, "subject", "column"), replicate_table(posterior, seed)
         groups["posterior_predictive"] = xr.Dataset({"rows": replicates}, sample | cells)
-    if posterior.settings.get("composed"):
+    if posterior.run.composed:
         _add_sites(groups, posterior, log_likelihood, seed)
-    elif posterior.settings.get("study"):
+    elif posterior.run.study:
         if log_likelihood:
             raise ValueError(
                 "log_likelihood: the outcome helped to place the rows of a study's mixture, so "
@@ -89,7 +95,9 @@ def to_arviz(
             )
     elif _includes_likelihood(num_values, log_likelihood):
         pointwise = (*SAMPLE, "subject"), _without_ties(pointwise_log_likelihood(posterior))
-        groups["log_likelihood"] = xr.Dataset({"rows": pointwise}, sample | subjects)
+        groups["log_likelihood"] = xr.Dataset(
+            {"rows": pointwise}, sample | {"subject": cells["subject"]}
+        )
     return from_groups(groups)
 
 
@@ -245,38 +253,24 @@ def _effect_arrays(name: str, effect: Any, posterior: Posterior) -> dict[str, xr
 
 
 def study_to_arviz(study: StudyPosterior, by_subject: bool) -> Any:
-    draws, comparison, table = study.draws, study.comparison, study.mixture.table
-    shape = draws.noise.shape[:2]
+    """A study for ArviZ: its effects and the regression's scales, before the mixture's traces."""
+    draws, comparison, groups = study.outcome_draws, study.comparison, _mixture_groups(study)
 
-    def by_chain(values: np.ndarray) -> np.ndarray:
-        return values.T.reshape(*shape, -1).astype(float)
+    def by_chain(values: Float[np.ndarray, "item draw"], dim: str, labels: object) -> xr.DataArray:
+        shaped = values.T.reshape(*draws.noise.shape[:2], -1).astype(float)
+        return xr.DataArray(shaped, {dim: labels}, (*SAMPLE, dim))
 
-    sample = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-    subjects = {"subject": storable(table.index)}
-    stats = {name: (SAMPLE, plottable(trace)) for name, trace in study.mixture.draws.stats.items()}
-    posterior: dict[str, Any] = {k: (SAMPLE, trace) for k, trace in average_traces(study).items()}
-    by_cluster = by_chain(cluster_draws(study))
-    posterior["effect_by_cluster"] = (*SAMPLE, "cluster"), by_cluster
-    posterior["scale"] = (*SAMPLE, "term"), draws.scales.astype(float)
-    coords = sample | {"cluster": np.arange(by_cluster.shape[-1]), "term": list(GLOBAL_SCALES)}
+    own = {name: xr.DataArray(trace, dims=SAMPLE) for name, trace in average_traces(study).items()}
+    by_cluster = cluster_draws(study)
+    own["effect_by_cluster"] = by_chain(by_cluster, "cluster", np.arange(len(by_cluster)))
+    own["scale"] = by_chain(flat(draws.scales).T, "term", list(GLOBAL_SCALES))
     if comparison.outcome_type == "numeric":
-        posterior["noise_sd"] = (*SAMPLE, "arm"), draws.noise * np.diff(comparison.scores)
-        coords["arm"] = ["control", "treated"]
+        noise = flat(draws.noise).T * np.diff(comparison.scores)
+        own["noise_sd"] = by_chain(noise, "arm", ["control", "treated"])
     if by_subject:
-        posterior["effect_by_subject"] = (*SAMPLE, "subject"), by_chain(fitted_draws(study).effects)
-        coords |= subjects
-    posterior |= {name: stats.pop(name) for name in TRACES}
-    observed = {
-        "rows": (("subject", "column"), table.codes.copy()),
-        "treated": ("subject", comparison.arm.copy()),
-        "outcome": ("subject", comparison.observed.copy()),
-    }
-    return from_groups(
-        {
-            "posterior": xr.Dataset(posterior, coords),
-            "sample_stats": xr.Dataset(stats, sample),
-            "observed_data": xr.Dataset(
-                observed, subjects | {"column": np.array(table.names, object)}
-            ),
-        }
-    )
+        subjects = storable(study.table.index)
+        own["effect_by_subject"] = by_chain(fitted_draws(study).effects, "subject", subjects)
+    groups["posterior"] = xr.Dataset(own).merge(groups["posterior"])
+    groups["observed_data"]["treated"] = "subject", comparison.arm.copy()
+    groups["observed_data"]["outcome"] = "subject", comparison.observed.copy()
+    return from_groups(groups)

@@ -4,26 +4,23 @@ import hashlib
 import json
 import os
 import re
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import h5netcdf
-import h5py
 import numpy as np
 
 from numpyro_dagmix import __version__
 from numpyro_dagmix._design.comparison import Comparison
 from numpyro_dagmix._design.covariates import Covariates
-from numpyro_dagmix._files import MissingFileError, file_path, written_whole
+from numpyro_dagmix._files import Json, MissingFileError, file_path, written_whole
 from numpyro_dagmix._model.basis import Basis
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.outcome import Parameters, Products
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import TRACES, Draws
 from numpyro_dagmix._posterior.index_coding import describe_index, restore_index
-from numpyro_dagmix._run.checkpoints import CheckpointMismatch
 from numpyro_dagmix._run.posterior import OutcomeDraws, Posterior, StudyPosterior
+from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._table.table import describe_coding, restore_table
 
 FORMAT, FORMAT_VERSION = "numpyro_dagmix.fit", 2
@@ -35,21 +32,14 @@ COMPRESSED_BYTES = range(2**12, 2**25)
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-class StudyPart(NamedTuple):
-    """What a study's file holds besides its mixture."""
-
-    description: dict[str, Any]  # JSON values
-    arrays: dict[str, np.ndarray]
-
-
 class _Variables:
     """The arrays to write, by their path in the file."""
 
     def __init__(self) -> None:
         self.arrays: dict[str, tuple[np.ndarray, tuple[str, ...]]] = {}
 
-    def add(self, path: str, array: Any, *dims: str) -> dict[str, Any]:
-        """Returns the header's entry. With no `dims`, the array is stored as its bytes."""
+    def add(self, path: str, array: np.ndarray, *dims: str) -> Json:
+        """Add an array, and return its header entry. With no `dims` it is stored as bytes."""
         array = np.asarray(array)
         if array.dtype.kind in "OVT":
             raise ValueError(f"Cannot save {path}: it holds {array.dtype}, and not plain values.")
@@ -80,20 +70,38 @@ def _stat_path(name: str, position: int) -> str:
     return f"{'posterior' if name in TRACES else 'sample_stats'}/{name}"
 
 
-def _json_value(value: Any) -> Any:
+def _json_value(value: object) -> object:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     raise ValueError(f"Cannot save {value!r}: settings must be numbers, text, lists or dicts.")
 
 
-def _variables(posterior: Posterior, study: StudyPart | None) -> _Variables:
+def _study_arrays(study: StudyPosterior) -> dict[str, np.ndarray]:
+    """What a study has besides its mixture, under names of the form "section_field"."""
+    sections = {
+        "comparison": vars(study.comparison),
+        "covariates": vars(study.covariates),
+        "basis": study.covariates.basis._asdict(),
+        "draws": study.outcome_draws._asdict(),
+        "state": study.outcome_state._asdict(),
+        "products": study.outcome_state.products._asdict(),
+    }
+    return {
+        f"{section}_{name}": value
+        for section, values in sections.items()
+        for name, value in values.items()
+        if isinstance(value, np.ndarray)
+    }
+
+
+def _variables(posterior: Posterior) -> _Variables:
     variables, draws, table = _Variables(), posterior.draws, posterior.table
     add, sample = variables.add, ("chain", "draw")
     index_arrays: list[np.ndarray] = []
-    header = {
+    header: Json = {
         "prior": asdict(posterior.prior),
         "constraints": asdict(posterior.constraints),
-        "settings": posterior.settings,
+        "settings": posterior.run.to_json(),
         "warnings": posterior.warnings,
         "coding": describe_coding(table),
         "index": describe_index(table.index, index_arrays),
@@ -113,14 +121,19 @@ def _variables(posterior: Posterior, study: StudyPart | None) -> _Variables:
     }
     if table.weights is not None:
         header["weights"] = add("observed_data/weights", table.weights, "subject")
-    if study is not None:
-        header["study"] = study.description
-        header["study_arrays"] = {k: add(f"study/{k}", array) for k, array in study.arrays.items()}
+    if isinstance(posterior, StudyPosterior):
+        question = vars(posterior.comparison).items()
+        plain = {name: value for name, value in question if not isinstance(value, np.ndarray)}
+        header["study"] = {"comparison": plain, "notices": posterior.notices}
+        arrays = _study_arrays(posterior).items()
+        header["study_arrays"] = {name: add(f"study/{name}", array) for name, array in arrays}
     add(HEADER, np.frombuffer(json.dumps(header, default=_json_value).encode(), np.uint8))
     return variables
 
 
 def _write(variables: _Variables, path: Path, kind: str) -> None:
+    import h5netcdf  # sampling does without it
+
     # From this HDF5 layout on, the file's own structure carries checksums too.
     with h5netcdf.File(path, "w", libver=("v108", "v108")) as file:
         for name, (array, dims) in variables.arrays.items():
@@ -141,30 +154,26 @@ def _write(variables: _Variables, path: Path, kind: str) -> None:
         file.attrs["checksum"] = np.bytes_(checksum)
 
 
-def save(
-    posterior: Posterior,
-    path: str | os.PathLike[str],
-    *,
-    overwrite: bool = False,
-    study: StudyPart | None = None,
-) -> None:
+def save(posterior: Posterior, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write atomically: `path` holds either what it held before, or the whole new file."""
+    study = isinstance(posterior, StudyPosterior)
     with written_whole(file_path(path, "study.nc" if study else "fit.nc"), overwrite) as temporary:
-        _write(_variables(posterior, study), temporary, STUDY_FORMAT if study else FORMAT)
+        _write(_variables(posterior), temporary, STUDY_FORMAT if study else FORMAT)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _read(path: Path) -> tuple[Json, dict[str, np.ndarray]]:
     """The root attributes and, if the format is known, every array that the header lists."""
+    import h5py
+
     with h5py.File(path, "r") as file:
         wanted = ("format", "format_version", "library_version", "checksum")
         attrs = {key: _text(np.ravel(file.attrs[key])[0]) for key in wanted if key in file.attrs}
-        if (newest := VERSIONS.get(attrs.get("format", ""))) is None or int(
-            attrs["format_version"]
-        ) > newest:
+        newest = VERSIONS.get(attrs.get("format", ""))
+        if newest is None or int(attrs["format_version"]) > newest:
             return attrs, {}
         arrays = {HEADER: file[HEADER][...]}
         header = json.loads(arrays[HEADER].tobytes())
@@ -178,8 +187,10 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return attrs, arrays
 
 
-def _contents(arrays: dict[str, np.ndarray]) -> tuple[Posterior, StudyPart | None]:
-    def get(entry: dict[str, Any]) -> np.ndarray:
+def _contents(arrays: dict[str, np.ndarray]) -> Posterior:
+    """The posterior that a file's arrays describe."""
+
+    def get(entry: Json) -> np.ndarray:
         if not all(entry["shape"]):
             return np.empty(entry["shape"], entry["dtype"])
         return _bytes(arrays[entry["path"]]).view(entry["dtype"]).reshape(entry["shape"])
@@ -193,24 +204,33 @@ def _contents(arrays: dict[str, np.ndarray]) -> tuple[Posterior, StudyPart | Non
         draws=Draws(get(header["labels"]), get(header["parents"]), get(header["imputed"]), stats),
         prior=Prior(**header["prior"]),
         constraints=Constraints(**header["constraints"]),
-        settings=header["settings"],
+        run=Run.from_json(header["settings"]),
         state={name: get(entry) for name, entry in header["state"].items()},
         warnings=tuple(header["warnings"]),
     )
     if "study" not in header:
-        return posterior, None
-    own = {name: get(entry) for name, entry in header["study_arrays"].items()}
-    return posterior, StudyPart(header["study"], own)
+        return posterior
+
+    def section(wanted: str) -> Json:
+        named = ((key.partition("_"), entry) for key, entry in header["study_arrays"].items())
+        return {name: get(entry) for (found, _, name), entry in named if found == wanted}
+
+    question: Json = {
+        name: tuple(value) if isinstance(value, list) else value
+        for name, value in header["study"]["comparison"].items()
+    }
+    return StudyPosterior(
+        **{each.name: getattr(posterior, each.name) for each in fields(posterior) if each.init},
+        comparison=Comparison(**question, **section("comparison")),
+        covariates=Covariates(basis=Basis(**section("basis")), **section("covariates")),
+        notices=tuple(header["study"]["notices"]),
+        outcome_draws=OutcomeDraws(**section("draws")),
+        outcome_state=Parameters(products=Products(**section("products")), **section("state")),
+    )
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:
-    posterior, study = load_either(path)
-    if study is not None:
-        raise ValueError(f"{path} holds a study, not a fit. Name another file.")
-    return posterior
-
-
-def load_either(path: str | os.PathLike[str]) -> tuple[Posterior, StudyPart | None]:
+    """The posterior of a saved fit or study. A file that is not whole is refused."""
     source = file_path(path, "fit.nc")
     if not source.exists():
         raise MissingFileError(f"path: there is no file {source}.")
@@ -235,53 +255,3 @@ def load_either(path: str | os.PathLike[str]) -> tuple[Posterior, StudyPart | No
             "to open it."
         )
     return _contents(arrays)
-
-
-def save_study(
-    study: StudyPosterior, path: str | os.PathLike[str], *, overwrite: bool = False
-) -> None:
-    sections = {
-        "comparison": vars(study.comparison),
-        "covariates": vars(study.covariates),
-        "basis": study.covariates.basis._asdict(),
-        "draws": study.draws._asdict(),
-        "state": study.state._asdict(),
-        "products": study.state.products._asdict(),
-    }
-    arrays = {
-        f"{section}_{name}": value
-        for section, fields in sections.items()
-        for name, value in fields.items()
-        if isinstance(value, np.ndarray)
-    }
-    question = {k: v for k, v in sections["comparison"].items() if not isinstance(v, np.ndarray)}
-    part = StudyPart({"comparison": question, "notices": study.notices}, arrays)
-    save(study.mixture, path, overwrite=overwrite, study=part)
-
-
-def restore(mixture: Posterior, part: StudyPart) -> StudyPosterior:
-    def section(wanted: str) -> dict[str, Any]:
-        named = ((key.partition("_"), array) for key, array in part.arrays.items())
-        return {name: array for (found, _, name), array in named if found == wanted}
-
-    question: dict[str, Any] = {
-        name: tuple(value) if isinstance(value, list) else value
-        for name, value in part.description["comparison"].items()
-    }
-    return StudyPosterior(
-        mixture,
-        Comparison(**question, **section("comparison")),
-        Covariates(basis=Basis(**section("basis")), **section("covariates")),
-        OutcomeDraws(**section("draws")),
-        Parameters(products=Products(**section("products")), **section("state")),
-        tuple(part.description["notices"]),
-    )
-
-
-def load_study(path: str | os.PathLike[str]) -> StudyPosterior:
-    mixture, part = load_either(path)
-    if part is None:
-        raise CheckpointMismatch(
-            f"checkpoint: {str(path)!r} holds a fit, not a study.", "Name another file."
-        )
-    return restore(mixture, part)

@@ -2,30 +2,31 @@
 
 import os
 from copy import copy, deepcopy
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
+from numpyro_dagmix._files import Json
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._posterior import files
-from numpyro_dagmix._posterior.arviz import to_arviz
-from numpyro_dagmix._posterior.from_mcmc import posterior_from_mcmc
-from numpyro_dagmix._posterior.old_mixture import extend, one_group
 from numpyro_dagmix._posterior.queries import CausalQueries, PredictiveQueries
+from numpyro_dagmix._posterior.sampling import extend, one_group
 from numpyro_dagmix._posterior.structure import StructureQueries
 from numpyro_dagmix._posterior.subgroups import Subgroups
-from numpyro_dagmix._posterior.summaries import subgroups as subgroup_words
+from numpyro_dagmix._posterior.summaries import subgroups
 from numpyro_dagmix._posterior.summaries.diagnostics import Diagnostics
 from numpyro_dagmix._posterior.summaries.likelihood import own_labels
 from numpyro_dagmix._posterior.summaries.partition import read_only
 from numpyro_dagmix._posterior.summaries.profiles import labelled
-from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
-from numpyro_dagmix._posterior.verdict import verdict_on
+from numpyro_dagmix._posterior.verdict import judge
 from numpyro_dagmix._run.posterior import Posterior, Result
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted, facts_as_html, facts_as_text, first_few
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from numpyro.infer import MCMC
 
 SHOWN_ITEMS = 12
 _TITLE = "Fit of a mixture of categorical DAGs"
@@ -40,9 +41,15 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
         self._posterior = posterior
 
     @classmethod
-    def from_mcmc(cls, mcmc: Any) -> "Fit":
-        """The fit of a ``numpyro.infer.MCMC`` that has run the mixture's kernel."""
-        return cls(posterior_from_mcmc(mcmc))
+    def from_mcmc(cls, mcmc: "MCMC") -> "Fit":
+        """The fit of a finished NumPyro run.
+
+        Args:
+            mcmc: One whose kernel is a `DAGMixtureGibbs`, or a `Gibbs` with a `DAGMixtureBlock`.
+        """
+        from numpyro_dagmix._posterior.from_mcmc import fit_posterior  # NumPyro is slow to import
+
+        return cls(fit_posterior(mcmc))
 
     def extend(self, num_samples: int | None = None, *, progress_bar: bool = True) -> "Fit":
         """A new fit with this one's draws and more, sampled from where each chain stopped.
@@ -52,6 +59,13 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
                 number of draws doubles.
             progress_bar: Whether to show progress.
         """
+        if self._posterior.run.study:
+            raise ValueError("This fit is a study's mixture. Draw more with study.extend().")
+        if self._posterior.run.composed:
+            raise ValueError(
+                "This fit is one part of a larger model. Extend its MCMC through "
+                "post_warmup_state, then call Fit.from_mcmc again."
+            )
         return type(self)(extend(self._posterior, num_samples, progress_bar))
 
     def subgroups(self) -> Subgroups:
@@ -76,7 +90,7 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
         the word ``"model"`` for any other prior.
         """
         prior = self._posterior.prior
-        if self._posterior.settings.get("concentration_from_model"):
+        if self._posterior.run.concentration_from_model:
             prior = copy(prior)
             object.__setattr__(prior, "concentration", "model")  # which no fit takes as an input
         return prior
@@ -87,9 +101,9 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
         return self._posterior.constraints
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Json:
         """A copy of the settings of the run."""
-        return deepcopy(self._posterior.settings)
+        return self._posterior.run.to_json()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -97,7 +111,7 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
         return self._posterior.warnings
 
     @property
-    def assignments(self) -> xr.DataArray:
+    def assignments(self) -> "xr.DataArray":
         """Read-only labels by (chain, draw, subject). In each draw, 0 is the largest cluster.
 
         A composed fit keeps the MCMC's own labels, which index the parameters of the slots.
@@ -108,13 +122,12 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
 
     def diagnostics(self) -> Diagnostics:
         """The verdict on what the run was asked for, with Monte Carlo errors, R-hat and ESS."""
-        found = self._posterior.remember("fit_diagnostics", lambda: verdict_on(self._posterior))
-        return deepcopy(found)
+        return deepcopy(judge(self._posterior).diagnostics)
 
     def to_arviz(
         self,
         *,
-        effects: Any = None,
+        effects: object = None,
         log_likelihood: bool | None = None,
         posterior_predictive: bool = False,
         seed: int = 0,
@@ -131,6 +144,8 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
                 sites, once for each draw, for ``az.plot_ppc``.
             seed: For the replicates.
         """
+        from numpyro_dagmix._posterior.arviz import to_arviz  # xarray is slow to import
+
         return to_arviz(
             self._posterior, effects, log_likelihood, self.causal_effect, posterior_predictive, seed
         )
@@ -161,9 +176,9 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
             ("Draws", f"{counted(num_chains, 'chain')} of {num_draws:,}"),
         ]
         if num_draws:
-            subgroups = subgroup_draws(self._posterior)
-            summary = [subgroup_words.count(subgroups), *subgroup_words.doubts(subgroups)]
-            facts += [("Subgroups", " ".join(summary)), *subgroup_words.facts(subgroups)]
+            found = subgroups.subgroup_draws(self._posterior)
+            summary = [subgroups.count(found), *subgroups.doubts(found)]
+            facts += [("Subgroups", " ".join(summary)), *subgroups.facts(found)]
         if num_draws and self.prior.strength == "tuned":
             frozen = np.unique(self._posterior.draws.stats["strength"])
             listed = first_few(map("{:.3g}".format, frozen), SHOWN_ITEMS)

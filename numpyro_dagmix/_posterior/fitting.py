@@ -1,52 +1,45 @@
 """`dm.fit`: from a table to a `Fit`."""
 
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+
+import jax
+from numpy.typing import ArrayLike
 
 from numpyro_dagmix._errors import suggestion, whole_number
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._posterior import files
 from numpyro_dagmix._posterior.effects.questions import effect_questions
 from numpyro_dagmix._posterior.fit import Fit
-from numpyro_dagmix._posterior.old_mixture import begin, complete
+from numpyro_dagmix._posterior.sampling import Checkpoint, begin, sample
 from numpyro_dagmix._posterior.summaries.diagnostics import QUESTIONS
-from numpyro_dagmix._run.checkpoints import require_same, sameness
-from numpyro_dagmix._run.posterior import Posterior
-from numpyro_dagmix._run.schedule import (
-    FORMER_WORK,
-    LONG_CHAINS,
-    Schedule,
-    make_schedule,
-    short_chains,
-)
-from numpyro_dagmix._run.sharding import make_mesh, writes_files
-from numpyro_dagmix._table.read import read_table
+from numpyro_dagmix._run.schedule import FORMER_WORK, LONG_CHAINS, make_schedule, short_chains
+from numpyro_dagmix._run.sharding import make_mesh
+from numpyro_dagmix._table.read import TableLike, read_table
 
 
 def fit(
-    table: Any,
+    table: TableLike,
     *,
     constraints: Constraints | None = None,
     prior: Prior | None = None,
     sampler: str = "auto",
-    groups: Any = None,
+    groups: ArrayLike | None = None,
     num_warmup: int | None = None,
     num_samples: int | None = None,
     num_chains: int | None = None,
     thinning: int | None = None,
     max_sweeps: int | None = None,
     until: str | None = None,
-    effects: Any = (),
+    effects: Sequence[object] | Mapping[str, object] = (),
     seed: int = 0,
     progress_bar: bool = True,
-    checkpoint: str | os.PathLike | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     num_slots: int | None = None,
     dag_proposals: int | None = None,
-    devices: Any = None,
+    devices: str | Sequence[jax.Device] | None = None,
 ) -> Fit:
     """Fit the mixture to a table, and warn if the chains do not converge.
 
@@ -94,28 +87,23 @@ def fit(
         choices = replace(choices, sampler="parallel")
     seed = whole_number(seed, "seed", 0)
     num_chains = None if num_chains is None else whole_number(num_chains, "num_chains", 1)
-    problem = Problem(read_table(table), choices)
-    shape, questions = problem.table.codes.shape, effect_questions(problem.table, effects)
-    path = None if checkpoint is None else Path(checkpoint)
-    saved = files.load(path) if path is not None and path.exists() else None
+    read, file = read_table(table), Checkpoint(checkpoint, mesh)
+    problem, shape = Problem(read, file.settle(choices)), read.codes.shape
+    questions = effect_questions(read, effects)
     if until is None and num_samples is None:
         # An automatic run that names nothing was begun by a release whose default was "all".
-        until = "all" if saved is not None and "until" not in saved.settings else "answers"
+        until = "all" if file.saved is not None and file.saved.run.until is None else "answers"
+    lengths = num_warmup, num_samples, thinning, max_sweeps
     if until == "answers":
         num_chains, schedule = short_chains(shape, num_chains, num_warmup, thinning, max_sweeps)
-        posterior = begin(problem, seed, num_chains, schedule, until, questions)
     else:
-        schedule = make_schedule(shape, num_warmup, num_samples, thinning, max_sweeps)
-        posterior = begin(problem, seed, num_chains or LONG_CHAINS, schedule, until)
-    if path is not None and saved is not None:
-        former = make_schedule(shape, num_warmup, num_samples, thinning, max_sweeps, FORMER_WORK)
-        posterior = _same_run(saved, posterior, former, path)
-    elif path is not None and writes_files(mesh):
-        files.save(posterior, path)  # finds a folder that cannot be written before any work
-    return Fit(complete(posterior, progress_bar, path, mesh))
+        num_chains, schedule = num_chains or LONG_CHAINS, make_schedule(shape, *lengths)
+    asked = begin(problem, schedule, seed, num_chains, until=until, effects=questions)
+    begun = file.take_up(asked, make_schedule(shape, *lengths, FORMER_WORK))
+    return Fit(sample(begun, progress_bar, file, mesh))
 
 
-def _check_until(until: Any, num_samples: int | None, effects: Any) -> None:
+def _check_until(until: object, num_samples: int | None, effects: object) -> None:
     choices = ("answers", "all", *QUESTIONS)
     if until is not None and (not isinstance(until, str) or until not in choices):
         raise ValueError(f"until: there is no question {until!r}. {suggestion(until, choices)}")
@@ -126,12 +114,3 @@ def _check_until(until: Any, num_samples: int | None, effects: Any) -> None:
             'Only a run with until="answers" waits for effects. Leave effects out, and ask '
             "fit.causal_effect afterwards."
         )
-
-
-def _same_run(saved: Posterior, asked: Posterior, former: Schedule, path: Path) -> Posterior:
-    same, call = sameness(saved, asked), saved.settings.get("call", {})
-    lengths = ("num_warmup", "max_sweeps")
-    if all(call.get(name) == getattr(former, name) for name in lengths):
-        same |= dict.fromkeys(lengths, True)
-    require_same(same, path)
-    return saved

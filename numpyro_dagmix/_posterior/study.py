@@ -1,26 +1,22 @@
-"""`dm.estimate_effect`: from a table, a treatment and an outcome to a `Study`."""
+"""A `Study`: the posterior of a treatment's effect, and every question that can be asked of it."""
 
 import os
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from numpyro_dagmix._design.comparison import compare, split_baseline
 from numpyro_dagmix._design.covariates import copy_warnings, table_values
-from numpyro_dagmix._errors import ConvergenceWarning, suggestion, warn, whole_number
-from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._model.graphs import Constraints
-from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._posterior import arviz, files
-from numpyro_dagmix._posterior import old_study as runs
+from numpyro_dagmix._errors import suggestion, warn
+from numpyro_dagmix._posterior import files
 from numpyro_dagmix._posterior.effects import checks, regression
 from numpyro_dagmix._posterior.effects.checks import Checks, run_checks
 from numpyro_dagmix._posterior.effects.regression import (
+    AMONG,
+    average_traces,
     cluster_draws,
     fitted_draws,
     group_draws,
@@ -28,125 +24,23 @@ from numpyro_dagmix._posterior.effects.regression import (
     summarise,
 )
 from numpyro_dagmix._posterior.fit import Fit
+from numpyro_dagmix._posterior.sampling import extend
 from numpyro_dagmix._posterior.subgroups import StudySubgroups, Subgroups
 from numpyro_dagmix._posterior.summaries.diagnostics import Diagnostics
-from numpyro_dagmix._posterior.verdict import AMONG, diagnose_study, populations, subject_warnings
-from numpyro_dagmix._run.posterior import StudyPosterior
-from numpyro_dagmix._table.choices import as_list, closest, find
+from numpyro_dagmix._posterior.verdict import study_diagnostics, study_warnings
+from numpyro_dagmix._run.posterior import Posterior, Result, StudyPosterior
+from numpyro_dagmix._table.choices import find
 from numpyro_dagmix._table.encode import encode_with_numbers
-from numpyro_dagmix._table.read import read_quietly
-from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._table.read import TableLike
 from numpyro_dagmix._words import facts_as_html, facts_as_text
+
+if TYPE_CHECKING:
+    from numpyro.infer import MCMC
 
 _TITLE = "Study of a treatment's effect"
 
 
-def estimate_effect(
-    table: Any,
-    treatment: str,
-    outcome: str,
-    *,
-    treated: Any = None,
-    control: Any = None,
-    outcome_level: Any = None,
-    after: Any = (),
-    outcome_type: str = "auto",
-    constraints: Constraints | None = None,
-    prior: Prior | None = None,
-    num_warmup: int | None = None,
-    num_samples: int | None = None,
-    num_chains: int = 4,
-    thinning: int | None = None,
-    max_sweeps: int | None = None,
-    seed: int = 0,
-    progress_bar: bool = True,
-    checkpoint: str | os.PathLike | None = None,
-) -> "Study":
-    """Estimate how much a treatment changes an outcome, and for whom.
-
-    Every other column is baseline: it is adjusted for, and may modify the effect. The run goes on
-    until the effects have converged, and warns of whatever `Study.checks` finds.
-
-    Args:
-        table: Anything that `dm.fit` takes.
-        treatment: The column that is set.
-        outcome: The column that may change.
-        treated: The treatment's level of interest. By default, the last that is not the control.
-        control: The level to compare with. By default, the one with a control arm's usual name,
-            such as "placebo", or else the first.
-        outcome_level: The level whose probability is compared. By default, a binary outcome's
-            last; for any other outcome, means are compared.
-        after: Columns measured after treatment. They are set aside, and never adjusted for.
-        outcome_type: "binary", "ordinal" or "numeric". "auto" takes up to 11 numbers, or any
-            levels in a declared order, as ordinal.
-        constraints: As for `dm.fit`; they shape the graphs of the baseline columns. A response,
-            or a column in a later tier than the treatment or the outcome, is set aside.
-        prior: Of the mixture, as for `dm.fit`.
-        num_warmup: This and the arguments after it are those of `dm.fit`.
-    """
-    whole = read_quietly(table, set_aside=as_list(after))
-    begun = begin_study(
-        whole,
-        treatment,
-        outcome,
-        treated=treated,
-        control=control,
-        outcome_level=outcome_level,
-        after=after,
-        outcome_type=outcome_type,
-        constraints=constraints,
-        prior=prior,
-        num_warmup=num_warmup,
-        num_samples=num_samples,
-        num_chains=num_chains,
-        thinning=thinning,
-        max_sweeps=max_sweeps,
-        seed=seed,
-    )
-    # A Table has warned of its own reading already.
-    for notice in (*(() if isinstance(table, Table) else whole.notices), *begun.notices):
-        warn(notice)
-    return finish_study(begun, progress_bar, None if checkpoint is None else Path(checkpoint))
-
-
-def begin_study(
-    table: Table,
-    treatment: str,
-    outcome: str,
-    *,
-    after: Any = (),
-    constraints: Constraints | None = None,
-    prior: Prior | None = None,
-    num_warmup: int | None = None,
-    num_samples: int | None = None,
-    num_chains: int = 4,
-    thinning: int | None = None,
-    max_sweeps: int | None = None,
-    seed: int = 0,
-    **levels: Any,
-) -> StudyPosterior:
-    """All that comes before sampling, and so every refusal. The table is without `after`."""
-    choices = choose(prior, constraints, "collapsed")
-    seed, num_chains = whole_number(seed, "seed", 0), whole_number(num_chains, "num_chains", 1)
-    aside = tuple(dict.fromkeys(closest(name, table.left_out) for name in as_list(after)))
-    comparison, notices = compare(table, treatment, outcome, after=aside, **levels)
-    baseline, constraints, late = split_baseline(table, choices.constraints, comparison)
-    problem = Problem(baseline, replace(choices, constraints=constraints))
-    schedule = runs.study_schedule(
-        baseline.codes.shape, num_warmup, num_samples, thinning, max_sweeps
-    )
-    return runs.begin(problem, comparison, (*late, *notices), seed, num_chains, schedule)
-
-
-def finish_study(study: StudyPosterior, progress_bar: bool, checkpoint: Path | None) -> "Study":
-    if checkpoint is not None and checkpoint.exists():
-        study = runs.same_run(files.load_study(checkpoint), study, checkpoint)
-    elif checkpoint is not None:
-        files.save_study(study, checkpoint)  # finds a folder that cannot be written before any work
-    return Study(runs.complete(study, progress_bar, checkpoint))._with_warnings()
-
-
-class Study:
+class Study(Result):
     """The posterior of one treatment's effect on one outcome. Get one from `estimate_effect`.
 
     Summaries are data frames with ``mean``, ``sd``, ``lower`` and ``upper`` (the central 95%) and
@@ -154,10 +48,25 @@ class Study:
     Averages use the table's survey weights, if it has any.
     """
 
-    def __init__(self, posterior: StudyPosterior) -> None:
+    _posterior: StudyPosterior
+
+    def __init__(self, posterior: Posterior) -> None:
         if not isinstance(posterior, StudyPosterior):
-            raise ValueError("A Study comes from dm.estimate_effect or dm.load.")
+            raise ValueError(
+                "A Study comes from dm.estimate_effect, dm.load or dm.Study.from_mcmc."
+            )
         self._posterior = posterior
+
+    @classmethod
+    def from_mcmc(cls, mcmc: "MCMC") -> "Study":
+        """The study of a finished NumPyro run. It warns as `estimate_effect` does.
+
+        Args:
+            mcmc: One whose kernel is an `EffectGibbs`.
+        """
+        from numpyro_dagmix._posterior.from_mcmc import study_posterior  # NumPyro is slow to import
+
+        return cls(study_posterior(mcmc))
 
     @cached_property
     def mixture(self) -> Fit:
@@ -167,27 +76,33 @@ class Study:
     @property
     def description(self) -> str:
         """What is estimated, in a sentence."""
-        comparison = self._posterior.comparison
-        return f"The change in {comparison.quantity} from {comparison.setting}."
+        return self._posterior.comparison.description
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Every reason for care but the verdict of `diagnostics`."""
-        known = self.mixture.table.notices + self._posterior.notices
-        return known + self._found_in_sampling
+        study = self._posterior
+        return (*study.table.notices, *study.notices, *study.warnings, *study_warnings(study))
 
     def average(self, among: str = "all") -> pd.DataFrame:
-        """The effect averaged over "all" subjects, the "treated" or the "control" arm: one row."""
+        """The average effect, as one row.
+
+        Args:
+            among: Whom to average over: "all" subjects, the "treated" or the "control" arm.
+        """
         if not isinstance(among, str) or among not in AMONG:
             raise ValueError(f"among={among!r} is unknown. {suggestion(among, AMONG)}")
-        members = populations(self._posterior)[[list(AMONG).index(among)]]
-        return summarise(group_draws(self._posterior, members), pd.Index([AMONG[among]]))
+        draws = average_traces(self._posterior)[AMONG[among]]
+        return summarise(draws.reshape(1, -1), pd.Index([AMONG[among]]))
 
     def by(self, column: str) -> pd.DataFrame:
         """The effect averaged over the subjects at each level of a baseline column.
 
         A numeric column's levels are its intervals: thirds, or those of ``read_table(cuts=...)``.
         A subject whose cell is missing is at no level.
+
+        Args:
+            column: The name of a baseline column.
         """
         table = self.mixture.table
         if str(column) in table.left_out:
@@ -202,7 +117,7 @@ class Study:
         """The effect for each row of the table, given its baseline columns alone."""
         return summarise(fitted_draws(self._posterior).effects, self.mixture.table.index.copy())
 
-    def for_new_subjects(self, rows: Any) -> pd.DataFrame:
+    def for_new_subjects(self, rows: TableLike) -> pd.DataFrame:
         """The effect for each new row, given its baseline columns.
 
         Args:
@@ -233,9 +148,7 @@ class Study:
         with the others held: for two even levels, the difference between their effects.
         ``probability`` is that the spread passes a twentieth of the outcome's standard deviation.
         """
-        spreads = self._posterior.mixture.remember(
-            "spreads", lambda: regression.spreads(self._posterior)
-        )
+        spreads = self._posterior.remember("spreads", lambda: regression.spreads(self._posterior))
         found = summarise(spreads, pd.Index(self.mixture.table.names, name="column"))
         material = regression.MATERIAL * self._posterior.comparison.spread
         found.insert(0, "probability", (spreads > material).mean(1))
@@ -245,20 +158,25 @@ class Study:
 
     def checks(self) -> Checks:
         """The doubly robust estimate beside the model's, overlap, balance and the E-value."""
-        for sentence in (*self._copies, *self._checks.warnings):
+        study, found = self._posterior, run_checks(self._posterior)
+        copies = copy_warnings(study.table.names, study.comparison, study.covariates)
+        for sentence in *copies, *found.warnings:
             warn(sentence)
-        return replace(deepcopy(self._checks), warnings=self._copies + self._checks.warnings)
+        return replace(deepcopy(found), warnings=(*copies, *found.warnings))
 
     def diagnostics(self) -> Diagnostics:
         """Whether the effects have converged; ``settled`` also judges subjects and subgroups."""
-        found = self._posterior.mixture.remember(
-            "study_diagnostics", lambda: diagnose_study(self._posterior)
-        )
-        return replace(found, table=found.table.copy(), settled=dict(found.settled))
+        return study_diagnostics(self._posterior)
 
     def extend(self, num_samples: int | None = None, *, progress_bar: bool = True) -> "Study":
-        """A new study with this one's draws and more, as `Fit.extend` gives."""
-        return Study(runs.extend(self._posterior, num_samples, progress_bar))._with_warnings()
+        """A new study with this one's draws and more, sampled from where each chain stopped.
+
+        Args:
+            num_samples: The sweeps to add to each chain, thinned as before. By default the
+                number of draws doubles.
+            progress_bar: Whether to show progress.
+        """
+        return Study(extend(self._posterior, num_samples, progress_bar))
 
     def to_arviz(self, *, by_subject: bool = False) -> Any:
         """The draws for ArviZ: the averages, the clusters' effects, and the mixture's traces.
@@ -266,38 +184,22 @@ class Study:
         Args:
             by_subject: Whether to include every subject's effect.
         """
-        return arviz.study_to_arviz(self._posterior, by_subject)
+        from numpyro_dagmix._posterior.arviz import study_to_arviz  # xarray is slow to import
+
+        return study_to_arviz(self._posterior, by_subject)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the whole study to one netCDF file, for `load`. It holds the table's rows."""
-        files.save_study(self._posterior, path, overwrite=overwrite)
+        """Write the whole study to one netCDF file, for `load`.
 
-    @cached_property
-    def _checks(self) -> Checks:
-        return run_checks(self._posterior)
-
-    @property
-    def _copies(self) -> tuple[str, ...]:
-        """Those of the notices that are checks too."""
-        study = self._posterior
-        return tuple(copy_warnings(self.mixture.table.names, study.comparison, study.covariates))
-
-    @property
-    def _found_in_sampling(self) -> tuple[str, ...]:
-        crowded = checks.product_warnings(self._posterior.draws)
-        apart = subject_warnings(self._posterior)
-        return (*self.mixture.warnings, *crowded, *apart, *self._checks.warnings)
-
-    def _with_warnings(self) -> "Study":
-        for sentence in self._found_in_sampling:
-            warn(sentence)
-        if not (diagnostics := self.diagnostics()).converged:
-            warn(diagnostics.verdict, ConvergenceWarning)
-        return self
+        Args:
+            path: The file to write. It holds the table's rows.
+            overwrite: Whether to replace a file that exists.
+        """
+        files.save(self._posterior, path, overwrite=overwrite)
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Question", self.description)]
-        if not self._posterior.draws.noise.size:
+        if not self._posterior.draws.labels.size:
             return [*facts, ("Draws", "none yet; continue with study.extend()")]
         row = self.average().iloc[0]
         facts.append(
@@ -314,6 +216,10 @@ class Study:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a saved `Fit` or `Study`. It answers every query, and can be extended."""
-    posterior, part = files.load_either(path)
-    return Fit(posterior) if part is None else Study(files.restore(posterior, part))
+    """Open a saved `Fit` or `Study`. It answers every query, and can be extended.
+
+    Args:
+        path: A file from `Fit.save` or `Study.save`, or a checkpoint.
+    """
+    posterior = files.load(path)
+    return Study(posterior) if isinstance(posterior, StudyPosterior) else Fit(posterior)

@@ -1,8 +1,8 @@
 """Running several chains side by side, one a core or as a batch, and collecting their draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,192 +11,225 @@ from jax.sharding import Mesh
 from jaxtyping import Array, UInt32
 
 from numpyro_dagmix._mcmc.mode_jumping import Modes, jump
-from numpyro_dagmix._mcmc.plan import ParallelPlan, Plan
 from numpyro_dagmix._mcmc.problem import Problem, pad_position, padded_size, unpadded
+from numpyro_dagmix._mcmc.start import start
 from numpyro_dagmix._mcmc.state import Chain, empty_tally
 from numpyro_dagmix._mcmc.transition import (
     Record,
-    device_for,
-    runs_batched,
-    start_chain,
+    Sampler,
+    State,
+    Term,
+    TermState,
+    term_stream,
     transition,
 )
-from numpyro_dagmix._model.target import JUMP_RATE, RATES, Position, Target
+from numpyro_dagmix._model.outcome import Leaf
+from numpyro_dagmix._model.target import JUMP_RATE, RATES, Position
 from numpyro_dagmix._run.sharding import over_rows, place, reporting_losses
 from numpyro_dagmix._xla import devices
+from numpyro_dagmix._xla.compilation import stored_program
 from numpyro_dagmix._xla.loops import loop, put
-from numpyro_dagmix._xla.noise import Stream
+from numpyro_dagmix._xla.noise import Stream, substream
 
-State = dict[str, np.ndarray]  # each with the chain as its first axis
-_CARRIED = ("step", "ready", "tuner")
-
-
-def to_state(chain: Chain, streams: UInt32[Any, "chain 2"]) -> State:
-    """`chain` has a leading axis of chains."""
-    fields = {**chain.position._asdict(), **{name: getattr(chain, name) for name in _CARRIED}}
-    return {name: np.asarray(value) for name, value in {**fields, "stream": streams}.items()}
-
-
-def chain_of(state: State, index: int) -> Chain:
-    position = Position._make(state[name][index] for name in Position._fields)
-    carried: dict[str, Any] = {name: state[name][index] for name in _CARRIED}
-    carried |= {"tally": empty_tally(), "log_evidence": np.float32(0)}
-    return Chain(position, **carried)
-
-
-def stack(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
-
-
-def start_chains(problem: Problem, seed: int, num_chains: int, first: int = 0) -> State:
-    """The seed's chains from number `first` on."""
-    words = np.random.SeedSequence(seed).generate_state(2 * (first + num_chains))
-    streams = words.reshape(-1, 2)[first:]
-
-    def start(turn: int) -> Chain:
-        chain = jax.device_get(start_chain(problem, streams[turn], np.int32(first + turn), True))
-        sizes = len(problem.target.pattern_of), len(problem.target.missing_cells)
-        width = len(problem.target.codes)
-        return chain._replace(position=unpadded(chain.position, *sizes, width))
-
-    device = devices.scalar_device()
-    chains = devices.map_on(device, start, [0], 1)  # compiles before the other threads start
-    chains += devices.map_on(device, start, range(1, num_chains), devices.cores())
-    return to_state(stack(chains), streams)
-
-
-def with_more_slots(problem: Problem, state: State) -> State:
-    """Double the slots. The next sweep draws the new ones' DAGs."""
-    chains, slots, *graph = state["parents"].shape
-    added = (chains, min(slots, problem.most_slots - slots), *graph)
-    parents = [state["parents"], np.broadcast_to(problem.target.graphs.required, added)]
-    return state | {"parents": np.concatenate(parents, 1), "ready": np.zeros(chains, bool)}
-
-
-def with_pooled_strength(state: State) -> State:
-    """At the end of tuning, since the chains must share one posterior."""
-    tuned = state["strength"]
-    return state | {"strength": np.full_like(tuned, np.exp(np.log(tuned).mean()))}
-
-
+T = TypeVar("T")
 ALWAYS_JUMPS = 5000  # rows. A shorter table's sweeps are cheaper, so only some try a jump.
 
 
+class Chains(NamedTuple):
+    """The chains of a run on the host. Every array has the chain as its first axis."""
+
+    streams: UInt32[Leaf, "chain 2"]
+    state: State
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Leaf], term: TermState = None) -> "Chains":
+        """The inverse of `to_arrays`, with the term's state if there is one."""
+        count = len(arrays["stream"])
+        mixture = Chain(
+            Position._make(arrays[name] for name in Position._fields),
+            step=arrays["step"],
+            ready=arrays["ready"],
+            tuner=arrays["tuner"],
+            tally=stack([empty_tally()] * count),
+            log_evidence=np.zeros(count, np.float32),
+        )
+        return cls(arrays["stream"], State(mixture, term))
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """What the mixture needs to go on, under the names that it has in files."""
+        mixture = self.state.mixture
+        carried = {"step": mixture.step, "ready": mixture.ready, "tuner": mixture.tuner}
+        arrays = mixture.position._asdict() | carried | {"stream": self.streams}
+        return {name: np.asarray(array) for name, array in arrays.items()}
+
+    @property
+    def num_slots(self) -> int:
+        return self.state.mixture.position.parents.shape[1]
+
+    def state_of(self, chain: int) -> State:
+        return jax.tree.map(lambda leaf: leaf[chain], self.state)
+
+
+def stack(trees: list[T]) -> T:
+    """One tree whose arrays have a new first axis, over these trees."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _with_position(state: State, position: Position) -> State:
+    return state._replace(mixture=state.mixture._replace(position=position))
+
+
+def start_chains(
+    problem: Problem, sampler: Sampler, seed: int, num_chains: int, first: int = 0
+) -> Chains:
+    """The seed's chains from number `first` on, with no padding in the mixture."""
+    words = np.random.SeedSequence(seed).generate_state(2 * (first + num_chains))
+    streams, target = words.reshape(-1, 2)[first:], problem.target
+    sizes = len(target.pattern_of), len(target.missing_cells), len(target.codes)
+
+    def one(turn: int) -> State:
+        state = jax.device_get(start(problem, sampler, streams[turn], np.int32(first + turn)))
+        return _with_position(state, unpadded(state.mixture.position, *sizes))
+
+    device = devices.scalar_device()
+    states = devices.map_on(device, one, [0], 1)  # compiles before the other threads start
+    states += devices.map_on(device, one, range(1, num_chains), devices.cores())
+    return Chains(streams, stack(states))
+
+
+def with_more_slots(problem: Problem, term: Term | None, chains: Chains) -> Chains:
+    """The chains with twice the slots, or the most. The next sweep draws the new ones' DAGs."""
+    slots, required = chains.num_slots, problem.target.graphs.required
+    added = min(slots, problem.most_slots - slots)
+
+    def grown(stream: Stream, state: State) -> State:
+        mixture, own = state
+        parents = np.concatenate([mixture.position.parents, [required] * added])
+        mixture = mixture._replace(position=mixture.position._replace(parents=parents))
+        if term is not None:
+            own = term.grow(substream(term_stream(stream), -1 - slots), own, added)
+        return State(mixture._replace(ready=np.bool_(False)), own)
+
+    states = [grown(stream, chains.state_of(k)) for k, stream in enumerate(chains.streams)]
+    return chains._replace(state=stack(states))
+
+
+def with_pooled_strength(chains: Chains) -> Chains:
+    """The chains at the geometric mean of their tuned strengths, so that they share a posterior."""
+    position = chains.state.mixture.position
+    pooled = np.full_like(position.strength, np.exp(np.log(position.strength).mean()))
+    return chains._replace(state=_with_position(chains.state, position._replace(strength=pooled)))
+
+
 def draws_a_call(num_rows: int) -> int:
+    """The most draws that one call of `run_chains` can return."""
     return int(np.clip(2**21 // padded_size(num_rows), 1, 256))
 
 
-@jax.jit
-def _collect(
-    stream: Stream,
-    target: Target,
-    plan: Plan | ParallelPlan,
-    chain: Chain,
-    count: Array,
-    thinning: Array,
-) -> tuple[Chain, Record]:
-    """`count` draws, at the start of buffers of a fixed length, so that one program serves."""
-    step = partial(transition, stream, target, plan, sweeps=thinning)
-    length = draws_a_call(len(target.pattern_of))
-    shapes = jax.eval_shape(step, chain)[1]
+def collect(
+    stream: Stream, sampler: Sampler, state: State, count: Array, thinning: Array
+) -> tuple[State, Record]:
+    """The compiled loop: `count` draws, in buffers of a fixed length so that one program serves."""
+    step = jax.jit(transition)
+    length = draws_a_call(len(sampler.target.pattern_of))
+    _, shapes = step.eval_shape(stream, sampler, state, thinning)
     buffers = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
 
-    def keep(index: Array, state: tuple[Chain, Record]) -> tuple[Chain, Record]:
-        chain, draw = step(state[0])
-        return chain, jax.tree.map(lambda all_, one: put(all_, one, index), state[1], draw)
+    def keep(index: Array, carry: tuple[State, Record]) -> tuple[State, Record]:
+        state, draws = carry
+        state, draw = step(stream, sampler, state, thinning)
+        return state, jax.tree.map(lambda all_, one: put(all_, one, index), draws, draw)
 
-    return loop(count, keep, (chain, buffers))
+    return loop(count, keep, (state, buffers))
 
 
-_collect_batch = jax.jit(jax.vmap(_collect, in_axes=(0, None, None, 0, None, None)))
+_collect = stored_program(collect)
+_collect_batch = jax.jit(jax.vmap(collect, in_axes=(0, None, 0, None, None)))
 
 
 @cache
-def _sharded_collect(mesh: Mesh) -> Any:
-    return jax.jit(over_rows(mesh, _collect))
+def _sharded_collect(mesh: Mesh) -> Callable[..., tuple[State, Record]]:
+    return jax.jit(over_rows(mesh, collect))
 
 
-def pooled_stats(sweeps: list[dict[str, Any]]) -> dict[str, Any]:
-    """The last sweep's, with the rates and full slots of all. A move not tried has a NaN rate."""
+def _pooled_stats(sweeps: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """The last sweep's traces, with the rates and full slots of all. An untried move has NaN."""
     since = stack(sweeps)
     with np.errstate(invalid="ignore"):
         rates = {
             name: np.nansum(since[name], 0) / np.isfinite(since[name]).sum(0, np.float32)
             for name in (*RATES, JUMP_RATE)
-            if name in since
         }
     return sweeps[-1] | rates | {"slots_full": since["slots_full"].max(0)}
 
 
 def _with_jumps(
-    sweep: Callable[[Chain], tuple[Chain, Record]],
+    sweep: Callable[[State], tuple[State, Record]],
     modes: Modes,
     stream: np.ndarray,
-    chain: Chain,
+    state: State,
     count: int,
     thinning: int,
-) -> tuple[Chain, Record]:
-    """Come back to the host before every sweep, to try a jump."""
+) -> tuple[State, Record]:
+    """Take `count` draws, coming back to the host before every sweep to try a jump."""
     draws = []
     for _ in range(count):
         stats = []
         for _ in range(thinning):
-            rng = np.random.default_rng([*stream, int(chain.step)])
+            rng = np.random.default_rng([*stream, int(state.mixture.step)])
             rate = np.full(1, np.nan, np.float32)
             if rng.random() < len(modes.pattern_of) / ALWAYS_JUMPS:
-                position = jump(rng, modes, chain.position)
-                rate[0], chain = position is not chain.position, chain._replace(position=position)
-            chain, draw = sweep(chain)
+                position = jump(rng, modes, state.mixture.position)
+                rate[0] = position is not state.mixture.position
+                state = _with_position(state, position)
+            state, draw = sweep(state)
             stats.append(draw.stats | {JUMP_RATE: rate})
         # A copy lets go of the whole buffer.
-        draws.append(jax.tree.map(np.copy, draw._replace(stats=pooled_stats(stats))))
-    return chain, jax.tree.map(lambda *leaves: np.concatenate(leaves), *draws)
+        draws.append(jax.tree.map(np.copy, draw._replace(stats=_pooled_stats(stats))))
+    return state, jax.tree.map(lambda *leaves: np.concatenate(leaves), *draws)
 
 
 def run_chains(
-    target: Target,
-    plan: Plan | ParallelPlan,
-    state: State,
+    sampler: Sampler,
+    chains: Chains,
     count: int,
     thinning: int,
     mesh: Mesh | None = None,
     modes: Modes | None = None,
-) -> tuple[State, Record]:
+) -> tuple[Chains, Record]:
     """Take `count` draws in every chain, up to `draws_a_call`. The record is (chain, draw, ...).
 
-    `target` may be padded. The states and the record never are.
+    The sampler's target may be padded. The mixture's states and draws never are.
     """
-    num_chains, device = len(state["stream"]), device_for(plan)
-    if runs_batched(plan) and mesh is None and modes is None:
-        chains = stack([chain_of(state, index) for index in range(num_chains)])
-        given = (state["stream"], target, plan, chains, np.int32(count), np.int32(thinning))
-        chains, draws = jax.device_get(_collect_batch(*given))
-        return state | to_state(chains, state["stream"]), jax.tree.map(
-            lambda all_: all_[:, :count], draws
-        )
-    collect = _collect if mesh is None else _sharded_collect(mesh)
+    if sampler.batches_chains and mesh is None:
+        lengths = np.int32(count), np.int32(thinning)
+        state, draws = _collect_batch(chains.streams, sampler, chains.state, *lengths)
+        state, draws = jax.device_get((state, draws))
+        return chains._replace(state=state), jax.tree.map(lambda all_: all_[:, :count], draws)
+    program = _collect if mesh is None else _sharded_collect(mesh)
 
-    def call(stream: np.ndarray, count: int, thinning: int, chain: Chain) -> tuple[Chain, Record]:
-        labels, parents, _, _, imputed = chain.position
-        sizes = len(labels), len(imputed), parents.shape[1]
-        chain = chain._replace(position=pad_position(chain.position, target))
-        own = (stream, chain, np.int32(count), np.int32(thinning))
-        placed, *rest = own if mesh is None else place(mesh, own)
+    def call(stream: np.ndarray, count: int, thinning: int, state: State) -> tuple[State, Record]:
+        position = state.mixture.position
+        sizes = len(position.labels), len(position.imputed), position.parents.shape[1]
+        state = _with_position(state, pad_position(position, sampler.target))
+        own = stream, state, np.int32(count), np.int32(thinning)
+        stream, state, *lengths = own if mesh is None else place(mesh, own)
         with reporting_losses(mesh):
-            chain, draws = jax.device_get(collect(placed, target, plan, *rest))
-        chain = chain._replace(position=unpadded(chain.position, *sizes))
-        return chain, jax.tree.map(lambda buffer: buffer[:count], unpadded(draws, *sizes))
+            state, draws = jax.device_get(program(stream, sampler, state, *lengths))
+        state = _with_position(state, unpadded(state.mixture.position, *sizes))
+        return state, jax.tree.map(lambda buffer: buffer[:count], unpadded(draws, *sizes))
 
-    def run(index: int) -> tuple[Chain, Record]:
-        stream, chain = state["stream"][index], chain_of(state, index)
+    def run(chain: int) -> tuple[State, Record]:
+        stream, state = chains.streams[chain], chains.state_of(chain)
         if modes is None:
-            return call(stream, count, thinning, chain)
-        return _with_jumps(partial(call, stream, 1, 1), modes, stream, chain, count, thinning)
+            return call(stream, count, thinning, state)
+        return _with_jumps(partial(call, stream, 1, 1), modes, stream, state, count, thinning)
 
     # Sharded chains take turns, since every device must meet the collectives in one order.
-    threads = min(num_chains, devices.cores()) if mesh is None else 1
+    threads = min(len(chains.streams), devices.cores()) if mesh is None else 1
     if threads > 1:  # a run of no draws compiles, or each thread would do it
-        with jax.default_device(device):
-            call(state["stream"][0], 0, thinning, chain_of(state, 0))
-    chains, draws = stack(devices.map_on(device, run, range(num_chains), threads))
-    return state | to_state(chains, state["stream"]), draws
+        with jax.default_device(sampler.device):
+            call(chains.streams[0], 0, thinning, chains.state_of(0))
+    ends = devices.map_on(sampler.device, run, range(len(chains.streams)), threads)
+    state, draws = stack(ends)
+    return chains._replace(state=state), draws

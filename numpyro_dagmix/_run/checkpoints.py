@@ -1,12 +1,16 @@
 """Going on from a run that has stopped: whether a checkpoint is its own, and how far to go."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from numpyro_dagmix._errors import whole_number
-from numpyro_dagmix._run.posterior import Posterior
+from numpyro_dagmix._run.posterior import Posterior, StudyPosterior
+from numpyro_dagmix._run.schedule import Schedule
+
+P = TypeVar("P", bound=Posterior)
 
 
 class CheckpointMismatch(ValueError):
@@ -17,50 +21,65 @@ class CheckpointMismatch(ValueError):
         self.reason = reason
 
 
-def sameness(saved: Posterior, asked: Posterior) -> dict[str, bool]:
+def _equal(first: object, second: object) -> bool:
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.array_equal(first, second, equal_nan=True)
+    return (
+        not isinstance(first, np.ndarray) and not isinstance(second, np.ndarray) and first == second
+    )
+
+
+def _agreement(saved: Posterior, asked: Posterior) -> dict[str, bool]:
     """Whether the two runs agree, in each thing that the user chooses."""
-    known, call = asked.settings["known_groups"], saved.settings.get("call", {})
-    same = {
+    old, new = saved.run, asked.run
+    same = {name: old.call.get(name) == value for name, value in new.call.items()} | {
         "table": saved.table.columns == asked.table.columns
         and np.array_equal(saved.table.codes, asked.table.codes)
         and saved.table.index.equals(asked.table.index),
-        "weights": np.array_equal(np.asarray(saved.table.weights), np.asarray(asked.table.weights)),
-        "until": saved.settings.get("until", "all") == asked.settings.get("until", "all"),
-        "effects": saved.settings.get("effects") == asked.settings.get("effects"),
+        "weights": _equal(saved.table.weights, asked.table.weights),
+        "until": (old.until or "all") == (new.until or "all"),
+        "effects": old.effects == new.effects,
         "prior": saved.prior == asked.prior,
         "constraints": saved.constraints == asked.constraints,
-        "groups": saved.settings["known_groups"] == known
-        and (not known or np.array_equal(saved.state["labels"][0], asked.state["labels"][0])),
+        "groups": old.known_groups == new.known_groups
+        and (not new.known_groups or _equal(saved.state["labels"][0], asked.state["labels"][0])),
     }
-    return {name: call.get(name) == value for name, value in asked.settings["call"].items()} | same
+    if isinstance(saved, StudyPosterior) and isinstance(asked, StudyPosterior):
+        questions = (vars(study.comparison).values() for study in (saved, asked))
+        same["question"] = all(map(_equal, *questions))
+        same["numbers"] = _equal(saved.covariates.values, asked.covariates.values)
+    return same
 
 
-def require_same(same: dict[str, bool], path: Path) -> None:
+def resumed(saved: Posterior, asked: P, path: Path, former: Schedule) -> P:
+    """The checkpoint's posterior, unless its run differs from the one that was asked for.
+
+    `former` is the schedule that the same arguments gave in earlier releases, which also resumes.
+    """
+    if type(saved) is not type(asked):
+        kinds = "a fit, not a study" if asked.run.study else "a study, not a fit"
+        raise CheckpointMismatch(f"checkpoint: {str(path)!r} holds {kinds}.", "Name another file.")
+    same, lengths = _agreement(saved, asked), ("num_warmup", "max_sweeps")
+    if all(saved.run.call.get(name) == getattr(former, name) for name in lengths):
+        same |= dict.fromkeys(lengths, True)
     if different := [name for name, agrees in same.items() if not agrees]:
         raise CheckpointMismatch(
             f"checkpoint: {str(path)!r} is from a run that differs in {', '.join(different)}.",
             "Repeat that run's arguments, or remove the file to start again.",
         )
+    return saved
 
 
-def extension(posterior: Posterior, num_samples: int | None) -> tuple[dict[str, Any], slice]:
-    """The settings for `num_samples` more sweeps, or as many again, and the draws that stay."""
-    settings, kept, staying = posterior.settings, posterior.draws.labels.shape[1], slice(None)
-    if num_samples is None and (kept == 0 or settings.get("pilot")):  # a checkpoint from warm-up
-        return settings, staying
-    if settings.get("pilot"):  # its draws are warm-up
-        settings, staying = settings | {"pilot": False, "num_warmup": settings["goal"]}, slice(0)
-    thinning = settings["thinning"]
-    more = (
-        kept
-        if num_samples is None
-        else whole_number(num_samples, "num_samples", thinning) // thinning
-    )
-    goal = max(settings["sweeps"], settings["num_warmup"]) + more * thinning
-    return settings | {
-        "goal": goal,
-        "max_sweeps": None,
-        "decided_at": None,
-        "last_sweep": None,
-        "stopped_early": False,
-    }, staying
+def extended(posterior: P, num_samples: int | None) -> P:
+    """The posterior with a goal `num_samples` sweeps on, or as many draws again."""
+    schedule, kept = posterior.run.schedule, posterior.draws.labels.shape[1]
+    if num_samples is None and (kept == 0 or schedule.pilot):  # a checkpoint from warm-up
+        return posterior
+    if schedule.pilot:  # its draws are warm-up
+        schedule = replace(schedule, num_warmup=schedule.goal)
+        posterior = posterior.select(slice(0))
+    warmup, thinning = schedule.num_warmup, schedule.thinning
+    if num_samples is not None:
+        kept = whole_number(num_samples, "num_samples", thinning) // thinning
+    goal = max(schedule.sweeps, warmup) + kept * thinning
+    return posterior.with_schedule(Schedule(warmup, thinning, goal, None, schedule.sweeps))

@@ -7,20 +7,20 @@ from jaxtyping import Bool, UInt32, UInt64
 
 from numpyro_dagmix._mcmc.mode_jumping import WIDEST, Modes
 from numpyro_dagmix._mcmc.problem import Problem
+from numpyro_dagmix._mcmc.start import make_sampler, padded
 from numpyro_dagmix._model.target import Draws
 from numpyro_dagmix._run.chains import draws_a_call, run_chains, start_chains
 from numpyro_dagmix._run.posterior import to_draws
 
 LEAST_ROWS = 1000  # complete ones. On a shorter table, sweeps change the large clusters freely.
 LARGE_SHARE = 0.02
-SLOW = 200  # effective draws. With more, a run converges sooner than modes would pay.
 # Jumps start only from a mode, so some draws of most chains must return to earlier graphs.
 LEAST_RETURNS, RETURN_LAG, RETURNING_CHAINS = 0.01, 10, 0.75
-STRETCHES = 4  # of each chain
+PERIODS = 4  # into which each chain's draws are divided
 SEARCH_CHAINS, CHAINS_AT_ONCE, SEARCH_WARMUP, SEARCH_DRAWS = 8, 2, 150, 100
 # These bound the time and memory that modes take, and do not affect the posterior.
 KEPT, ADDED, FROM_A_CHAIN = 256, 256, 6  # modes, each time
-MOST_CELLS, MOST_WORK = 400, 2e6  # cells × clusters × patterns, of one stretch's modes
+MOST_CELLS, MOST_WORK = 400, 2e6  # cells × clusters × patterns, of one period's modes
 
 
 def _class_codes(parents: UInt32[np.ndarray, "*batch child"]) -> UInt64[np.ndarray, "*batch"]:
@@ -51,11 +51,12 @@ def _keys(draws: Draws, least: int) -> list[list[tuple[int, ...]]]:
 
 
 def least_rows(problem: Problem) -> int:
-    """Of a large cluster."""
+    """The fewest rows of a cluster that counts as large."""
     return round(LARGE_SHARE * len(problem.table.codes))
 
 
 def may_jump(problem: Problem) -> bool:
+    """Whether the table and the sampler allow jumps between modes."""
     codes = problem.table.codes
     if problem.sampler != "collapsed" or problem.groups is not None or codes.shape[1] > WIDEST:
         return False
@@ -64,8 +65,6 @@ def may_jump(problem: Problem) -> bool:
 
 def worthwhile(problem: Problem, draws: Draws) -> bool:
     """Whether these draws show that jumps could be of use."""
-    if not may_jump(problem):
-        return False
     chains_that_return, mixtures = 0, False
     for keys in _keys(draws, least_rows(problem)):
         first: dict[tuple[int, ...], int] = {}
@@ -76,20 +75,21 @@ def worthwhile(problem: Problem, draws: Draws) -> bool:
 
 
 def add_from_draws(modes: Modes, draws: Draws) -> None:
+    """Keep the best of the known modes, and add those of the typical draws."""
     modes.keep_best(KEPT)
-    _add_typical(modes, draws, STRETCHES, max(ADDED // (STRETCHES * len(draws.labels)), 1))
+    _add_typical(modes, draws, PERIODS, max(ADDED // (PERIODS * len(draws.labels)), 1))
 
 
-def _add_typical(modes: Modes, draws: Draws, stretches: int, each: int) -> None:
-    """Add each stretch's most typical draws, so that a mode that is seldom visited gets some."""
+def _add_typical(modes: Modes, draws: Draws, periods: int, each: int) -> None:
+    """Add each period's most typical draws, so that a mode that is seldom visited gets some."""
     known = {_key(np.array(graphs, np.uint32)) for graphs in modes.by_graphs}
     for chain, keys in enumerate(_keys(draws, modes.least)):
-        for stretch in np.array_split(np.arange(len(keys)), min(stretches, len(keys))):
-            seen = Counter(code for index in stretch for code in keys[index])
-            distinct = {keys[index]: index for index in stretch if keys[index]}
+        for period in np.array_split(np.arange(len(keys)), min(periods, len(keys))):
+            seen = Counter(code for index in period for code in keys[index])
+            distinct = {keys[index]: index for index in period if keys[index]}
             fresh = [key for key in distinct if key not in known]
             ranked = sorted(fresh, key=lambda key: -np.log([seen[code] for code in key]).mean())
-            strength = float(np.median(draws.stats["strength"][chain, stretch]))
+            strength = float(np.median(draws.stats["strength"][chain, period]))
             budget = MOST_WORK
             for key in ranked[:each]:
                 known.add(key)
@@ -101,7 +101,7 @@ def _add_typical(modes: Modes, draws: Draws, stretches: int, each: int) -> None:
 def _add(
     modes: Modes, labels: np.ndarray, parents: np.ndarray, strength: float, budget: float
 ) -> float:
-    """Gives the work spent."""
+    """Add the mode of one draw if the budget allows, and return the work spent."""
     edges = parents[..., None] >> np.arange(len(modes.levels), dtype=np.uint32) & 1
     cells = (modes.levels * np.where(edges, modes.levels, 1).prod(-1)).sum()
     work = cells * len(parents) * modes.patterns.shape[1]
@@ -112,11 +112,11 @@ def _add(
     return work
 
 
-def add_from_new_chains(modes: Modes, problem: Problem, seed: int, sent: int) -> None:
+def add_from_new_chains(modes: Modes, problem: Problem, seed: int, started: int) -> None:
     """Start more chains, only for their modes: the run's own can all miss the same mode."""
-    state = start_chains(problem, seed, CHAINS_AT_ONCE, first=2**16 + sent)
-    target, plan = problem.padded_target, problem.plan(SEARCH_WARMUP)
-    state = run_chains(target, plan, state, 1, SEARCH_WARMUP)[0]
-    count = min(SEARCH_DRAWS, draws_a_call(len(target.pattern_of)))
-    records = run_chains(target, plan, state, count, SEARCH_DRAWS // count)[1]
+    sampler = padded(make_sampler(problem, SEARCH_WARMUP))
+    chains = start_chains(problem, sampler, seed, CHAINS_AT_ONCE, first=2**16 + started)
+    chains, _ = run_chains(sampler, chains, 1, SEARCH_WARMUP)
+    count = min(SEARCH_DRAWS, draws_a_call(len(problem.table.codes)))
+    _, records = run_chains(sampler, chains, count, SEARCH_DRAWS // count)
     _add_typical(modes, to_draws(records, problem.table), 1, FROM_A_CHAIN)

@@ -1,20 +1,27 @@
-"""What every question about a fit starts from."""
+"""The posterior of a fit or a study: what a run produces, and what every question starts from."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from numpyro_dagmix._design.comparison import Comparison
 from numpyro_dagmix._design.covariates import Covariates
-from numpyro_dagmix._mcmc.transition import Record
+from numpyro_dagmix._design.design import Design
+from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._mcmc.regression import make_term, outcome_response
+from numpyro_dagmix._mcmc.transition import Record, Term
 from numpyro_dagmix._model.graphs import Constraints, EdgeRules, edge_rules
-from numpyro_dagmix._model.outcome import Parameters
+from numpyro_dagmix._model.outcome import Leaf, Parameters
+from numpyro_dagmix._model.outcome_prior import Sizes, resize_parameters
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._model.target import JUMP_RATE, RATES, TRACES, Draws, select
+from numpyro_dagmix._model.target import JUMP_RATE, RATES, TRACES, Draws, join, select
+from numpyro_dagmix._run.chains import Chains
+from numpyro_dagmix._run.schedule import Schedule
 from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._table.table import Table
 
@@ -23,40 +30,145 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
+    """The draws of a mixture, with all that it takes to draw more."""
+
     table: Table
     draws: Draws
     prior: Prior
     constraints: Constraints
-    # JSON values. "known_groups" is true where the partition was given: no cluster is ever new.
-    settings: dict[str, Any] = field(default_factory=dict)
-    # The chains' last states, chain first, from which sampling goes on.
+    run: Run = field(default_factory=Run)
+    # `Chains.to_arrays` of the last states, and any modes for jumps.
     state: dict[str, np.ndarray] = field(default_factory=dict)
-    # What sampling warned of, such as a cap that bound.
-    warnings: tuple[str, ...] = ()
-    _answers: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
-
-    @property
-    def run(self) -> Run:
-        return Run.from_json(self.settings)
+    warnings: tuple[str, ...] = ()  # of sampling, such as a cap that bound
+    answers: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def rules(self) -> EdgeRules:
+        """The edges that the constraints allow and require."""
         return edge_rules(self.constraints, self.table.names, self.table.num_levels)
 
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute an answer once. Callers copy what they hand to users."""
-        if key not in self._answers:
-            self._answers[key] = compute()
-        return self._answers[key]
+        if key not in self.answers:
+            self.answers[key] = compute()
+        return self.answers[key]
 
-    def with_answers_of(self, other: "Posterior") -> "Posterior":
-        """This posterior, after it has taken the cached answers of one with the same draws."""
-        self._answers.update(other._answers)
+    def with_answers_of(self, other: "Posterior") -> Self:
+        """This posterior, which from now on shares its answers with one of the same draws."""
+        object.__setattr__(self, "answers", other.answers)
         return self
+
+    def with_schedule(self, schedule: Schedule) -> Self:
+        """This posterior at another point of its run, or with another goal."""
+        return replace(self, run=replace(self.run, schedule=schedule))
+
+    def problem(self) -> Problem:
+        """The table and the choices from which sampling goes on."""
+        run = self.run
+        groups = self.state["labels"][0] if run.known_groups else None
+        choices = choose(self.prior, self.constraints, run.sampler, groups, None, run.dag_proposals)
+        return Problem(self.table, choices)
+
+    def term(self, slots: int) -> Term | None:
+        """What is sampled together with the mixture, if anything."""
+        return None
+
+    def chains(self) -> Chains:
+        """The chains where they stopped."""
+        return Chains.from_arrays(self.state)
+
+    def with_chains(self, chains: Chains) -> Self:
+        """This posterior with the chains stopped somewhere else."""
+        return replace(self, state=self.state | chains.to_arrays())
+
+    def with_records(self, records: Record) -> Self:
+        """This posterior with other draws, from the sampler's (chain, draw, ...) records."""
+        return replace(self, draws=to_draws(records, self.table))
+
+    def joined(self, later: Sequence[Self]) -> Self:
+        """This posterior with the draws of some later ones after its own."""
+        return replace(self, draws=join([part.draws for part in (self, *later)]))
+
+    def select(self, kept: slice) -> Self:
+        """This posterior with only some draws of each chain."""
+        return replace(self, draws=select(self.draws, kept))
+
+
+class OutcomeDraws(NamedTuple):
+    """The draws of a study's regression. The names are part of the file format."""
+
+    coefficients: Float[Leaf, "chain draw 2 feature"]
+    # a and d, with the slots numbered as in the mixture's draws. An empty one's are from the prior.
+    clusters: Float[Leaf, "chain draw 2 slot"]
+    scales: Float[Leaf, "chain draw 4"]  # of beta, gamma, a and d
+    factors: Int[Leaf, "chain draw product 3"]
+    parts: Int[Leaf, "chain draw product"]
+    weights: Float[Leaf, "chain draw product"]
+    noise: Float[Leaf, "chain draw 2"]
+    thresholds: Float[Leaf, "chain draw threshold"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StudyPosterior(Posterior):
+    """The draws of a mixture of the baseline columns, together with an outcome regression."""
+
+    comparison: Comparison
+    covariates: Covariates
+    notices: tuple[str, ...]  # of the table and the question, known before sampling
+    outcome_draws: OutcomeDraws
+    outcome_state: Parameters  # the last of each chain, with no padding
+
+    @cached_property
+    def mixture(self) -> Posterior:
+        """The mixture's part alone."""
+        own = self.table, self.draws, self.prior, self.constraints, self.run, self.state
+        return Posterior(*own, self.warnings).with_answers_of(self)
+
+    @property
+    def _sizes(self) -> Sizes:
+        return _sizes(self.comparison, self.covariates)
+
+    def term(self, slots: int) -> Term:
+        design = Design(
+            self.table,
+            self.constraints,
+            self.comparison,
+            self.covariates,
+            feedback=bool(self.run.feedback),
+            products=bool(self.run.products),
+            notices=self.notices,
+        )
+        return make_term(design, slots)
+
+    def chains(self) -> Chains:
+        parameters = resize_parameters(self.outcome_state, self._sizes, self._sizes.padded())
+        return Chains.from_arrays(self.state, parameters)
+
+    def with_chains(self, chains: Chains) -> Self:
+        parameters = resize_parameters(chains.state.term, self._sizes.padded(), self._sizes)
+        return replace(super().with_chains(chains), outcome_state=parameters)
+
+    def with_records(self, records: Record) -> Self:
+        found = super().with_records(records)
+        return replace(found, outcome_draws=_to_outcome_draws(records, found.draws, self._sizes))
+
+    def joined(self, later: Sequence[Self]) -> Self:
+        parts = [part.outcome_draws for part in (self, *later)]
+        # As in the mixture's draws, added slots repeat a draw's last, which is empty.
+        slots = np.arange(max(part.clusters.shape[-1] for part in parts))
+        parts = [
+            part._replace(clusters=part.clusters.take(slots, -1, mode="clip")) for part in parts
+        ]
+        draws = jax.tree.map(lambda *arrays: np.concatenate(arrays, 1), *parts)
+        return replace(super().joined(later), outcome_draws=draws)
+
+    def select(self, kept: slice) -> Self:
+        draws = jax.tree.map(lambda array: array[:, kept], self.outcome_draws)
+        return replace(super().select(kept), outcome_draws=draws)
 
 
 class Result:
-    """A `Fit` or an `Effect`, which keeps its posterior out of the user's sight."""
+    """A `Fit`, a `Study` or an `Effect`, which keeps its posterior out of the user's sight."""
 
     _posterior: Posterior
 
@@ -66,61 +178,56 @@ def posterior_of(result: Result) -> Posterior:
     return result._posterior
 
 
-class OutcomeDraws(NamedTuple):
-    """Slots are numbered as in the mixture's draws. The names are part of the file format."""
-
-    coefficients: Float[np.ndarray, "chain draw 2 feature"]
-    clusters: Float[np.ndarray, "chain draw 2 slot"]  # a and d; an empty slot's are from the prior
-    scales: Float[np.ndarray, "chain draw 4"]  # of beta, gamma, a and d
-    factors: Int[np.ndarray, "chain draw product 3"]
-    parts: Int[np.ndarray, "chain draw product"]
-    weights: Float[np.ndarray, "chain draw product"]
-    noise: Float[np.ndarray, "chain draw 2"]
-    thresholds: Float[np.ndarray, "chain draw threshold"]
-
-
-@dataclass(frozen=True, eq=False)
-class StudyPosterior:
-    mixture: Posterior  # it also holds the run's settings and the mixture's last state
-    comparison: Comparison
-    covariates: Covariates
-    draws: OutcomeDraws
-    state: Parameters  # the regression's last, chain first
-    notices: tuple[str, ...]  # of the table and the question, known before sampling
-
-    def select(self, kept: slice) -> "StudyPosterior":
-        mixture = replace(self.mixture, draws=select(self.mixture.draws, kept))
-        draws = OutcomeDraws._make(array[:, kept] for array in self.draws)
-        return replace(self, mixture=mixture, draws=draws)
+def new_posterior(
+    problem: Problem, chains: Chains, schedule: Schedule, design: Design | None = None
+) -> Posterior:
+    """A posterior with no draws yet. With a `design`, it is a study's."""
+    table, choices, count = problem.table, problem.choices, len(chains.streams)
+    run = Run(problem.sampler, problem.groups is not None, choices.dag_proposals, count, schedule)
+    draws, prior, constraints = no_draws(table, count), choices.prior, choices.constraints
+    if design is None:
+        return Posterior(table, draws, prior, constraints, run).with_chains(chains)
+    parameters = jax.tree.map(lambda leaf: leaf[:, None][:, :0], chains.state.term)
+    none = Record(draws.labels, draws.parents, draws.imputed, {}, parameters)
+    sizes = _sizes(design.comparison, design.covariates)
+    return StudyPosterior(
+        table,
+        draws,
+        prior,
+        constraints,
+        replace(run, study=True, feedback=design.feedback, products=design.products),
+        comparison=design.comparison,
+        covariates=design.covariates,
+        notices=design.notices,
+        outcome_draws=_to_outcome_draws(none, draws, sizes),
+        outcome_state=chains.state.term,
+    ).with_chains(chains)
 
 
-def to_outcome_draws(
-    parameters: Parameters,
-    slots: Int[np.ndarray, "chain draw row"],
-    labels: Int[np.ndarray, "chain draw row"],
-    num_features: int,
-    num_kept: int,
-) -> OutcomeDraws:
-    """`slots` are the labels as the sampler numbers them, and `labels` as the draws do."""
-    shared, own = np.split(np.asarray(parameters.coefficients), [num_features], -1)
-    clusters = np.empty((*labels.shape[:2], 2, num_kept))
-    for index in np.ndindex(labels.shape[:2]):
+def _sizes(comparison: Comparison, covariates: Covariates) -> Sizes:
+    return Sizes.of(covariates.basis, len(outcome_response(comparison).threshold_steps))
+
+
+def _to_outcome_draws(records: Record, draws: Draws, sizes: Sizes) -> OutcomeDraws:
+    """The regression's part of the records, with its slots numbered as in `draws`."""
+    parameters = resize_parameters(records.term, sizes.padded(), sizes)
+    shared, own = np.split(parameters.coefficients, [sizes.features], -1)
+    slots, num_kept = np.asarray(records.labels), draws.parents.shape[2]
+    clusters = np.empty((*slots.shape[:2], 2, num_kept), np.float32)
+    for index in np.ndindex(slots.shape[:2]):
         source = np.full(num_kept, np.bincount(slots[index], minlength=own.shape[-1]).argmin())
-        source[labels[index]] = slots[index]
+        source[draws.labels[index]] = slots[index]
         clusters[index] = own[index][:, source]
-    factors, parts, weights = parameters.products
-    arrays = shared, clusters, parameters.scales[..., 0, :4], factors, parts, weights
-    return OutcomeDraws._make(
-        np.asarray(array, np.float32 if array.dtype.kind == "f" else np.int16)
-        for array in (*arrays, parameters.noise, parameters.thresholds)
+    return OutcomeDraws(
+        coefficients=shared,
+        clusters=clusters,
+        scales=parameters.scales[..., 0, :4],
+        factors=parameters.products.factors.astype(np.int16),
+        parts=parameters.products.part.astype(np.int16),
+        weights=parameters.products.weight,
+        noise=parameters.noise,
+        thresholds=parameters.thresholds,
     )
-
-
-def join_outcomes(parts: Sequence[OutcomeDraws]) -> OutcomeDraws:
-    """As `draws.join`."""
-    slots = np.arange(max(part.clusters.shape[-1] for part in parts))
-    wide = [part._replace(clusters=part.clusters.take(slots, -1, mode="clip")) for part in parts]
-    return OutcomeDraws._make(np.concatenate(arrays, 1) for arrays in zip(*wide, strict=True))
 
 
 def to_draws(records: Record, table: Table) -> Draws:
@@ -145,6 +252,7 @@ def to_draws(records: Record, table: Table) -> Draws:
 
 
 def no_draws(table: Table, num_chains: int) -> Draws:
+    """The draws of chains that have kept none."""
     rows, width = table.codes.shape
     return Draws(
         np.zeros((num_chains, 0, rows), np.int8),

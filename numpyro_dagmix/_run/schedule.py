@@ -1,4 +1,4 @@
-"""When an automatic run stops. The rule sees no sampler, only one number from each check.
+"""How long a run is. The stopping rule sees no sampler, only one number from each check.
 
 A check says how many times as long the draws must be to pass, and the run grows by that factor,
 within limits. It stops at a check that passes, provided that the check before it found a pass
@@ -6,12 +6,11 @@ within reach: a run that stops at its first lucky check is too often wrong. The 
 of the pilot, the later half of warm-up, whose draws are then dropped.
 
 A driver starts from `with_pilot(schedule)`, keeps the draws after `num_warmup`, and calls
-`next_stretch` at each `goal`. benchmarks/false_verdicts.py has a short one.
+`after_check` at each `goal`. benchmarks/false_verdicts.py has a short one.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +19,24 @@ from numpyro_dagmix._errors import whole_number
 DEFAULT_WARMUP, FIRST_DRAWS, MOST_DRAWS = 1000, 1000, 2000
 LABELS_A_CHAIN = 10**8  # limits the draws that an automatic run keeps of a long table
 WORK_AT_MOST, WORK_A_SEGMENT = 2e9, 1e7  # for one chain, in the units of `sweep_work`
-FORMER_WORK = 1.5e9  # a checkpoint with the default cap that this gave still resumes
 LONG_CHAINS = 4
 # A run of short chains. Its work is that of all chains together.
 SHORT_CHAINS, SHORT_WORK = 16, 3e8
 SHORT_FIRST_DRAWS, SHORT_DRAWS = 200, 4000  # of each chain at first, and of all together at most
 SHORT_WARMUPS, SHORT_CAPS = (150, 300), (400, 20_000)  # the range of each, in sweeps
+# A study, whose effects have nearly independent draws. A long table gets the shorter warm-up.
+STUDY_WARMUPS, STUDY_WARMUP_WORK = (150, 300), 2e7
+STUDY_CAPS, STUDY_WORK, STUDY_DRAWS = (600, 20_000), 6e8, 500
+# A checkpoint with the default cap that these gave still resumes.
+FORMER_WORK, FORMER_STUDY_WORK = 1.5e9, 2e8
+
+# The stopping rule: how many times as long a run may become at one check.
+LEAST_GROWTH, MOST_GROWTH = 2, 3
+MOST_GROWTH_OF_PILOT = 10  # its draws are dropped, so a mode that they saw needs time to show again
+WITHIN_REACH = 5  # after a check that asks for no more, the next may stop the run
+LEAST_PILOT_WARMUP = 100  # sweeps
+# Chains with an R-hat of 2, over so many sweeps and such a share of the cap, cannot pass by then.
+HOPELESS, TRIAL_SWEEPS, TRIAL_SHARE = 100, 10_000, 0.2
 
 
 def sweep_work(shape: tuple[int, ...]) -> int:
@@ -33,7 +44,7 @@ def sweep_work(shape: tuple[int, ...]) -> int:
     return (shape[0] + 100) * (shape[1] + 10)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Schedule:
     """Kept draws lie `thinning` sweeps apart after `num_warmup`, up to sweep `goal`."""
 
@@ -47,13 +58,9 @@ class Schedule:
     last_sweep: int | None = None  # of a run of fixed length, while its pilot holds `goal`
     stopped_early: bool = False  # the chains were too far apart to pass by `max_sweeps`
 
-    @classmethod
-    def of(cls, settings: Mapping[str, Any]) -> "Schedule":
-        """An older file lacks the later fields."""
-        return cls(**{f.name: settings[f.name] for f in fields(cls) if f.name in settings})
-
     @property
     def phase(self) -> str:
+        """What the progress bar calls the sweeps under way."""
         return "warm-up" if self.pilot or self.sweeps < self.num_warmup else "sampling"
 
     @property
@@ -66,30 +73,13 @@ class Schedule:
     def segment(
         self, shape: tuple[int, ...], most_draws: int, most_sweeps: int | None = None
     ) -> tuple[int, int]:
-        """The next stretch of work, as a number of steps and the sweeps in each."""
+        """The work of one call of the compiled loop: a number of draws, and the sweeps for each."""
         length = max(int(WORK_A_SEGMENT / sweep_work(shape)), 1)
         length = min(length, most_sweeps or length)
         if self.sweeps < self.num_warmup:
             return 1, min(length, self.num_warmup - self.sweeps)
         left = (self.goal - self.sweeps) // self.thinning
         return min(left, most_draws, max(length // self.thinning, 1)), self.thinning
-
-    def lengthen(self, goal: int, warmup: int, most_draws: int) -> slice | None:
-        """Set a later goal and end of warm-up, and say which draws to keep. None at the cap."""
-        assert self.max_sweeps is not None
-        goal = min(goal, self.max_sweeps)
-        count = (self.sweeps - self.num_warmup) // self.thinning
-        start, stride = max(self.sweeps, warmup), 1
-        while (goal - warmup) // (stride * self.thinning) > most_draws:
-            stride *= 2
-        if goal - start < stride * self.thinning:
-            return None
-        dropped = min((warmup - self.num_warmup) // self.thinning, count)
-        dropped += (count - dropped) % stride
-        self.num_warmup = start - (count - dropped) * self.thinning
-        self.thinning *= stride
-        self.goal = goal - (goal - start) % self.thinning
-        return slice(dropped + stride - 1, None, stride)
 
 
 def most_draws(num_rows: int, short_chains: int | None = None) -> int:
@@ -112,6 +102,7 @@ def make_schedule(
     max_sweeps: int | None,
     work: float = WORK_AT_MOST,
 ) -> Schedule:
+    """The schedule of long chains, from the arguments of `dm.fit`, which it checks."""
     step = 1 if thinning is None else whole_number(thinning, "thinning", 1)
     warmup = None if num_warmup is None else whole_number(num_warmup, "num_warmup", 0)
     if num_samples is not None:
@@ -157,16 +148,27 @@ def short_chains(
     return num_chains, Schedule(int(warmup), step, int(warmup + count * step), int(cap))
 
 
-LEAST_GROWTH, MOST_GROWTH = 2, 3
-# The pilot's draws are dropped, so a mode that they saw needs time to show again.
-MOST_GROWTH_OF_PILOT = 10
-WITHIN_REACH = 5  # after a check that asks for no more, the next may stop the run
-LEAST_PILOT_WARMUP = 100  # sweeps
-# Chains with an R-hat of 2, over so many sweeps and such a share of the cap, cannot pass by then.
-HOPELESS, TRIAL_SWEEPS, TRIAL_SHARE = 100, 10_000, 0.2
+def study_schedule(
+    shape: tuple[int, ...],
+    num_warmup: int | None,
+    num_samples: int | None,
+    thinning: int | None,
+    max_sweeps: int | None,
+    work: float = STUDY_WORK,
+) -> Schedule:
+    """The schedule of a study, from the arguments of `dm.estimate_effect`, which it checks."""
+    step = make_schedule(shape, num_warmup, num_samples, thinning, max_sweeps).thinning
+    usual = int(np.clip(STUDY_WARMUP_WORK / sweep_work(shape), *STUDY_WARMUPS))
+    if num_samples is not None:
+        warmup = usual if num_warmup is None else num_warmup
+        return make_schedule(shape, warmup, num_samples, thinning, None)
+    least = max(STUDY_CAPS[0], 2 * (num_warmup or 0), 200 * step)
+    cap = max_sweeps or max(int(min(work / sweep_work(shape), STUDY_CAPS[1])), least)
+    warmup = min(usual, cap // 2, cap - step) if num_warmup is None else num_warmup
+    return Schedule(warmup, step, warmup + min(usual, (cap - warmup) // step) * step, cap)
 
 
-class Stretch(NamedTuple):
+class Continuation(NamedTuple):
     """The next part of a run, up to its next check."""
 
     schedule: Schedule
@@ -188,9 +190,9 @@ def with_pilot(schedule: Schedule, may_adapt: bool = False) -> Schedule:
     return replace(schedule, num_warmup=start, goal=warmup, pilot=True, last_sweep=last)
 
 
-def next_stretch(
+def after_check(
     schedule: Schedule, needed: float, most_draws: int, adapt: bool = False
-) -> Stretch | None:
+) -> Continuation | None:
     """What follows a schedule that has reached its goal. None ends the run.
 
     Args:
@@ -204,13 +206,13 @@ def next_stretch(
         if not schedule.pilot or schedule.last_sweep is None:
             return None
         rest = replace(schedule, num_warmup=schedule.sweeps, goal=schedule.last_sweep)
-        return Stretch(replace(rest, pilot=False, last_sweep=None), slice(0), adapt)
+        return Continuation(replace(rest, pilot=False, last_sweep=None), slice(0), adapt)
     if schedule.stopped_early or (needed <= 1 and schedule.decided_at is not None):
         return None
     now, length = schedule.sweeps, schedule.sweeps - schedule.num_warmup
     long_enough = length >= max(TRIAL_SWEEPS, TRIAL_SHARE * schedule.max_sweeps)
     if needed > HOPELESS and long_enough and not schedule.pilot:
-        return Stretch(replace(schedule, stopped_early=True), slice(None))  # of no sweeps
+        return Continuation(replace(schedule, stopped_early=True), slice(None))  # of no sweeps
 
     within_reach = needed <= WITHIN_REACH
     adapts = adapt and not within_reach and (schedule.pilot or 3 * now <= schedule.max_sweeps)
@@ -218,5 +220,25 @@ def next_stretch(
     growth = np.clip(needed, LEAST_GROWTH, MOST_GROWTH_OF_PILOT if schedule.pilot else MOST_GROWTH)
     goal = warmup + int(growth * length)
     longer = replace(schedule, pilot=False, decided_at=now if within_reach else None)
-    kept = longer.lengthen(goal, warmup, most_draws)
-    return None if kept is None else Stretch(longer, kept, adapts)
+    found = _lengthened(longer, min(goal, schedule.max_sweeps), warmup, most_draws)
+    return None if found is None else found._replace(adapts=adapts)
+
+
+def _lengthened(schedule: Schedule, goal: int, warmup: int, most_draws: int) -> Continuation | None:
+    """The run with a later goal and end of warm-up, or None if that adds no draw."""
+    thinning = schedule.thinning
+    count = (schedule.sweeps - schedule.num_warmup) // thinning
+    start, stride = max(schedule.sweeps, warmup), 1
+    while (goal - warmup) // (stride * thinning) > most_draws:
+        stride *= 2
+    if goal - start < stride * thinning:
+        return None
+    dropped = min((warmup - schedule.num_warmup) // thinning, count)
+    dropped += (count - dropped) % stride
+    longer = replace(
+        schedule,
+        num_warmup=start - (count - dropped) * thinning,
+        thinning=stride * thinning,
+        goal=goal - (goal - start) % (stride * thinning),
+    )
+    return Continuation(longer, slice(dropped + stride - 1, None, stride))

@@ -22,12 +22,22 @@ class Run:
     until: str | None = None  # what an automatic run waits for; None is judged as "all"
     effects: list[Json] = field(default_factory=list)  # that "answers" also waits for
     call: Json = field(default_factory=dict)  # the arguments that repeat the run
-    lacks_jumps: bool = False  # a kernel made the draws, where `dm.fit` might have jumped
+    lacks_jumps: bool | None = None  # a kernel made the draws, where `dm.fit` might have jumped
     composed: bool = False  # the mixture is one block of a user's model
     concentration_from_model: bool = False  # whose prior on it no `Prior` can express
     study: bool = False  # an outcome regression is sampled with the mixture
     feedback: bool | None = None  # whether that outcome enters the moves of the labels
     products: bool | None = None  # whether that regression searches for products of columns
+
+    @property
+    def warmup(self) -> int:
+        """The sweep at which adaptation ends, however many more are discarded later."""
+        return self.call.get("num_warmup", self.schedule.num_warmup)
+
+    @property
+    def short_chains(self) -> bool:
+        """Whether the run has many short chains, which are judged by their answers."""
+        return self.until == "answers"
 
     @classmethod
     def from_json(cls, settings: Json) -> "Run":

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -12,16 +12,21 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from numpyro_dagmix._mcmc.plan import ParallelPlan
-from numpyro_dagmix._model.target import Target
+from numpyro_dagmix._mcmc.transition import Sampler
+from numpyro_dagmix._xla.noise import Stream
 
+T = TypeVar("T")
 AXIS = "rows"
 _WHOLE, _BY_ROW = PartitionSpec(), PartitionSpec(None, AXIS)
 
 
-def make_mesh(devices: Any) -> Mesh | None:
+def make_mesh(devices: str | Sequence[jax.Device] | None) -> Mesh | None:
+    """The mesh that the `devices` of `dm.fit` asks for, if any."""
     if devices is None:
         return None
-    chosen = jax.devices() if isinstance(devices, str) and devices == "all" else devices
+    chosen: Sequence[jax.Device] = (
+        jax.devices() if isinstance(devices, str) and devices == "all" else devices
+    )
     if not (
         isinstance(chosen, Sequence)
         and len(chosen)
@@ -40,14 +45,14 @@ def make_mesh(devices: Any) -> Mesh | None:
 
 
 def writes_files(mesh: Mesh | None) -> bool:
-    """Processes that share a run hold the same draws, so the first saves for all."""
+    """Whether this process saves. Those that share a run hold the same draws, so the first does."""
     return mesh is None or not mesh.is_multi_process or jax.process_index() == 0
 
 
-def place(mesh: Mesh, tree: Any, spec: PartitionSpec = _WHOLE) -> Any:
-    """Every process holds the same arrays, so none is sent."""
+def place(mesh: Mesh, tree: T, spec: PartitionSpec = _WHOLE) -> T:
+    """The arrays on the mesh. Every process holds the same ones, so none is sent."""
 
-    def one(leaf: Any) -> jax.Array:
+    def one(leaf: np.ndarray) -> jax.Array:
         array = np.asarray(leaf)
         return jax.make_array_from_callback(
             array.shape, NamedSharding(mesh, spec), lambda index: array[index]
@@ -56,32 +61,36 @@ def place(mesh: Mesh, tree: Any, spec: PartitionSpec = _WHOLE) -> Any:
     return jax.tree.map(one, tree)
 
 
-def shard_inputs(mesh: Mesh, target: Target, plan: ParallelPlan) -> tuple[Target, ParallelPlan]:
+def sharded(mesh: Mesh, sampler: Sampler) -> Sampler:
+    """The parallel sampler with the table's rows divided among the devices."""
+    target, plan = sampler.target, sampler.plan
+    assert isinstance(plan, ParallelPlan)
     codes = np.pad(target.codes, [(0, 0), (0, -len(target.pattern_of) % mesh.size)])
     whole = place(mesh, replace(target, codes=target.codes[:, :0]))
     block = min(plan.block, -(-codes.shape[1] // (8 * mesh.size)) * 8)
-    return (
+    return Sampler(
         replace(whole, codes=place(mesh, codes, _BY_ROW)),
         place(mesh, replace(plan, axis=AXIS, block=block)),
     )
 
 
-def over_rows(mesh: Mesh, function: Callable[..., Any]) -> Callable[..., Any]:
-    """Run `function(stream, target, ...)` on each device's rows. All get the same result."""
+def over_rows(mesh: Mesh, function: Callable[..., T]) -> Callable[..., T]:
+    """Run `function(stream, sampler, ...)` on each device's rows. All get the same result."""
 
-    def sharded(stream: Any, target: Target, *rest: Any) -> Any:
-        specs = replace(jax.tree.map(lambda _: _WHOLE, target), codes=_BY_ROW)
+    def on_each(stream: Stream, sampler: Sampler, *rest: object) -> T:
+        specs = jax.tree.map(lambda _: _WHOLE, sampler)
+        specs = specs._replace(target=replace(specs.target, codes=_BY_ROW))
         in_specs = (_WHOLE, specs, *[_WHOLE] * len(rest))
         mapped = jax.shard_map(
             function, mesh=mesh, in_specs=in_specs, out_specs=_WHOLE, check_vma=False
         )
-        return mapped(stream, target, *rest)
+        return mapped(stream, sampler, *rest)
 
-    return sharded
+    return on_each
 
 
-def require_same_run(mesh: Mesh | None, parts: dict[str, Any]) -> None:
-    """Processes that disagree would add up unrelated counts, or wait for each other for ever."""
+def require_same_run(mesh: Mesh | None, parts: dict[str, object]) -> None:
+    """Refuse processes that disagree: they would add up unrelated counts, or wait for ever."""
     if mesh is None or not mesh.is_multi_process:
         return
     sums = [
@@ -99,6 +108,7 @@ def require_same_run(mesh: Mesh | None, parts: dict[str, Any]) -> None:
 
 @contextmanager
 def reporting_losses(mesh: Mesh | None) -> Iterator[None]:
+    """Explain an error that comes from the death of another process."""
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:

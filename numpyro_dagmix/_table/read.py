@@ -33,6 +33,8 @@ from numpyro_dagmix._table.values import listed, plain, row_labels
 Names = str | int | Iterable[str | int]
 _THIRDS = "Numeric columns were cut into thirds"
 
+TableLike = Any
+
 
 def read_table(
     source: Any,

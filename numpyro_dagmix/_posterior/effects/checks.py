@@ -11,7 +11,7 @@ from scipy.special import logit, ndtr
 
 from numpyro_dagmix._design import nuisance
 from numpyro_dagmix._design.covariates import Covariates
-from numpyro_dagmix._model.basis import GAP, LEVEL, LINEAR, MOST_STEPS, Values
+from numpyro_dagmix._model.basis import GAP, LEVEL, LINEAR, Values
 from numpyro_dagmix._model.outcome_prior import relative_sd
 from numpyro_dagmix._posterior.effects.regression import fitted_draws, group_draws, summarise
 from numpyro_dagmix._run.posterior import OutcomeDraws, StudyPosterior
@@ -21,18 +21,8 @@ CROWDED = 0.75  # of the products in use; the prior resists more well before all
 FAR_OUT = 0.1  # of a column's range, beyond it
 
 
-def step_notices(covariates: Covariates) -> list[str]:
-    basis = covariates.basis
-    if basis.most_steps == MOST_STEPS:
-        return []
-    return [
-        f"The table is wide, so each numeric column has a line and at most {basis.most_steps} "
-        f"steps in the regression, in place of {MOST_STEPS}. Leave out columns that the question "
-        "does not need for a finer fit."
-    ]
-
-
 def product_warnings(draws: OutcomeDraws) -> list[str]:
+    """A sentence if the regression often uses most of its room for products."""
     in_use, room = np.count_nonzero(draws.weights, axis=-1), draws.weights.shape[-1]
     if not in_use.size or (in_use >= CROWDED * room).mean() < 0.05:
         return []
@@ -43,6 +33,7 @@ def product_warnings(draws: OutcomeDraws) -> list[str]:
 
 
 def range_warnings(names: tuple[str, ...], covariates: Covariates, values: Values) -> list[str]:
+    """A sentence if new rows lie well outside the fitted range of some columns."""
     low, high = covariates.basis.bounds
     far = (np.abs(values - np.clip(values, low, high)) > FAR_OUT * (high - low)).any(0)
     if not far.any():
@@ -113,6 +104,7 @@ class Checks:
 
 
 def mean_with_error(values: Vector, weights: Vector) -> tuple[float, float]:
+    """A weighted mean and its standard error."""
     if not weights.any():
         return math.nan, math.nan
     shares, count = weights / weights.sum(), max(int(np.count_nonzero(weights)), 2)
@@ -126,6 +118,7 @@ def _normal_row(mean: float, error: float) -> list[float]:
 
 
 def e_value(ratio: float) -> float:
+    """The E-value of a risk ratio (VanderWeele and Ding 2017)."""
     ratio = max(ratio, 1 / ratio)
     return ratio + math.sqrt(ratio * (ratio - 1))
 
@@ -146,7 +139,7 @@ def _e_values(study: StudyPosterior) -> pd.Series:
 def _balance(
     study: StudyPosterior, features: np.ndarray, arms: np.ndarray, weights: Vector
 ) -> pd.DataFrame:
-    basis, names = study.covariates.basis, study.mixture.table.names
+    basis, names = study.covariates.basis, study.table.names
     pooled = np.sqrt(sum(features[arm].var(0) for arm in arms) / 2)
     shown = np.isin(basis.kind, (LINEAR, LEVEL, GAP)) | (relative_sd(basis) == 1)
     found = {}
@@ -184,7 +177,12 @@ def _warnings(estimates: pd.DataFrame, extreme: float, bounded: int) -> list[str
 
 
 def run_checks(study: StudyPosterior) -> Checks:
-    comparison, covariates, table = study.comparison, study.covariates, study.mixture.table
+    """The study's checks. They are cached, so callers copy what they hand to users."""
+    return study.remember("checks", lambda: _checks(study))
+
+
+def _checks(study: StudyPosterior) -> Checks:
+    comparison, covariates, table = study.comparison, study.covariates, study.table
     used = comparison.used.any(0)
     arms, outcome, values = (
         comparison.used[:, used],

@@ -1,23 +1,17 @@
-"""A study's effects from the outcome regression, for subjects, groups and new rows.
-
-Which baseline columns change the effect.
-
-Each draw of the subjects' effects is projected on a sum of one term for each column (Woody,
-Carvalho and Murray 2021). So a column is credited with what the others do not explain, whether it
-acts through the regression, the clusters or the link.
-"""
+"""A study's effects from the outcome regression, for subjects, groups, columns and new rows."""
 
 from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int, Int8
 
+from numpyro_dagmix._mcmc.families import FAMILIES, Family
 from numpyro_dagmix._model.basis import Values
-from numpyro_dagmix._model.outcome import Products, by_arm, expected_scores, shared_means
+from numpyro_dagmix._model.outcome import Products, by_arm, shared_means
+from numpyro_dagmix._model.outcome_prior import PADDING_STEP
 from numpyro_dagmix._posterior.effects.interventions import LOG_FLOOR
 from numpyro_dagmix._posterior.effects.summaries import interval
 from numpyro_dagmix._posterior.networks.arithmetic import draw_log_tables
@@ -44,9 +38,11 @@ from numpyro_dagmix._xla.arrays import (
 from numpyro_dagmix._xla.devices import chosen_device, cores, map_on
 
 COLUMNS = ["mean", "sd", "lower", "upper", "p_positive"]
+AMONG = {"all": "average", "treated": "average_treated", "control": "average_control"}
 
 
 def summarise(draws: Float[np.ndarray, "item draw"], index: pd.Index) -> pd.DataFrame:
+    """A row of COLUMNS for each item."""
     found = np.empty((len(draws), len(COLUMNS)))
     for span in blocks(*draws.shape):
         part = draws[span].astype(float)
@@ -69,20 +65,25 @@ class SubjectDraws(NamedTuple):
     control: Float[np.ndarray, " draw"]  # the mean outcome under control, averaged over the rows
 
 
-@jax.jit
-@partial(jax.vmap, in_axes=(0, 0, None, None))
+@partial(jax.jit, static_argnames="family")
 def arm_means(
-    draw: OutcomeDraws,
-    log_weights: Float[Array, "slot row"],
+    family: Family,
+    draws: OutcomeDraws,
+    log_weights: Float[Array, "draw slot row"],
     features: Float[Array, "row feature"],
     scores: Float[Array, " level"],
-) -> Float[Array, "2 row"]:
-    """The expected outcome under control and under treatment, mapped over draws."""
-    products = Products(draw.factors, draw.parts, draw.weights)  # type: ignore[arg-type]
-    shared = shared_means(features.T, jnp.asarray(draw.coefficients), products)
-    latent = shared[:, None] + by_arm(jnp.asarray(draw.clusters))[..., None]
-    means = expected_scores(latent, jnp.asarray(draw.thresholds), scores)
-    return (jax.nn.softmax(log_weights, 0) * means).sum(1)
+) -> Float[Array, "draw 2 row"]:
+    """The expected outcome under control and under treatment, averaged over the slots."""
+
+    def one(draw: OutcomeDraws, log_weights: Array) -> Float[Array, "2 row"]:
+        products = Products(draw.factors, draw.parts, draw.weights)
+        shared = shared_means(features.T, draw.coefficients, products)
+        latent = shared[:, None] + by_arm(draw.clusters)[..., None]
+        means = family.expectation(latent, draw.thresholds, scores)
+        return (jax.nn.softmax(log_weights, 0) * means).sum(1)
+
+    with jax.default_matmul_precision("highest"):  # a GPU would keep three digits
+        return jax.vmap(one)(draws, log_weights)
 
 
 class _Membership:
@@ -90,7 +91,7 @@ class _Membership:
 
     def __init__(self, posterior: Posterior, span: slice) -> None:
         self.posterior, self.errors = posterior, list[float]()
-        rng = np.random.default_rng([posterior.settings["seed"], span.start])
+        rng = np.random.default_rng([posterior.run.seed or 0, span.start])
         sizes = cluster_sizes(posterior)[span]
         self.used = np.count_nonzero(sizes, axis=1)  # the slot after these is a new cluster
         shapes = np.where(np.arange(sizes.shape[1]) == self.used[:, None], -1.0, sizes)
@@ -109,7 +110,7 @@ class _Membership:
         fits = np.empty((*self.log_weights.shape, len(codes)), np.float32)
         fits[:] = log_prob_in_new_cluster(self.posterior, codes)
         for place, networks, tables in self.blocks:
-            evidence = Evidence(networks, codes, self.posterior.settings["seed"], tables)
+            evidence = Evidence(networks, codes, self.posterior.run.seed or 0, tables)
             fits[self.draw[place], self.slot[place]] = evidence.log_prob()
             self.errors += evidence.errors
         return fits + self.log_weights[..., None]
@@ -121,7 +122,7 @@ def _padded(array: np.ndarray, shape: tuple[int, ...], fill: float = 0) -> np.nd
 
 
 class _OwnCluster:
-    """In place of `_Membership`: each row lies in the cluster that the draw gave it."""
+    """Weights that put each fitted row in the cluster that the draw gave it."""
 
     def __init__(self, posterior: Posterior, span: slice) -> None:
         self.labels, self.errors = pooled_labels(posterior)[span], list[float]()
@@ -141,7 +142,7 @@ def subject_draws(
 
 def effects_in_own_cluster(study: StudyPosterior) -> Float[np.ndarray, "row draw"]:
     """The effect of each fitted row in each draw, in the cluster that the draw gave it."""
-    positions = np.arange(len(study.mixture.table.codes))[:, None]
+    positions = np.arange(len(study.table.codes))[:, None]
     return _effects(study, _OwnCluster, positions, study.covariates.values, None).effects
 
 
@@ -152,8 +153,8 @@ def _effects(
     values: Values,
     weights: np.ndarray | None,
 ) -> SubjectDraws:
-    """`weighing` gives the clusters' weights for rows with these `keys`."""
-    draws = OutcomeDraws._make(map(flat, study.draws))
+    """The rows' effects, where `weighing` gives the clusters' weights from their `keys`."""
+    draws = OutcomeDraws._make(map(flat, study.outcome_draws))
     count, rows = len(draws.noise), len(keys)
     if not count:
         raise ValueError("This study has no draws yet. Continue it with study.extend().")
@@ -166,22 +167,32 @@ def _effects(
     batches = [(part, *distinct_rows(keys[part])) for part in chunks(rows, ROWS_AT_ONCE)]
     found = SubjectDraws(np.empty((rows, count), np.float32), np.full(count, origin))
     slots = -(-draws.clusters.shape[-1] // SLOTS) * SLOTS
+    width = -(-features.shape[1] // PADDING_STEP) * PADDING_STEP
+    family = FAMILIES[study.comparison.outcome_type]
 
     def fill(span: slice) -> list[float]:
-        membership, size = weighing(study.mixture, span), span.stop - span.start
+        membership, size = weighing(study, span), span.stop - span.start
         block = OutcomeDraws._make(_padded(array[span], (DRAWS,)) for array in draws)
-        block = block._replace(clusters=_padded(block.clusters, (DRAWS, 2, slots)))
+        block = block._replace(
+            coefficients=_padded(block.coefficients, (DRAWS, 2, width)),
+            clusters=_padded(block.clusters, (DRAWS, 2, slots)),
+        )
         for batch, example, kind in batches:
             joint = _padded(membership.log_joint(keys[batch][example]), (DRAWS, slots), -np.inf)
             for part in chunks(len(kind), ROWS):
                 place = slice(batch.start + part.start, batch.start + part.stop)
-                own = joint.take(np.resize(kind[part], ROWS), 2), _padded(features[place], (ROWS,))
-                means = np.asarray(arm_means(block, *own, scores))[:size, :, : len(kind[part])]
+                own = (
+                    joint.take(np.resize(kind[part], ROWS), 2),
+                    _padded(features[place], (ROWS, width)),
+                )
+                means = np.asarray(arm_means(family, block, *own, scores))[
+                    :size, :, : len(kind[part])
+                ]
                 found.effects[place, span] = (means[:, 1] - means[:, 0]).T
                 found.control[span] += means[:, 0] @ shares[place]
         return membership.errors
 
-    cluster_sizes(study.mixture)  # cached before the threads ask
+    cluster_sizes(study)  # cached before the threads ask
     first, *others = chunks(count, DRAWS)
     errors = fill(first)  # compiles once
     for more in map_on(chosen_device(), lambda k: fill(others[k]), range(len(others)), cores()):
@@ -191,9 +202,9 @@ def _effects(
 
 
 def fitted_draws(study: StudyPosterior) -> SubjectDraws:
-    """Of the table's own rows. Cached."""
-    table = study.mixture.table
-    return study.mixture.remember(
+    """The effects of the table's own rows, given their baseline columns. Cached."""
+    table = study.table
+    return study.remember(
         "subject draws",
         lambda: subject_draws(study, table.codes, study.covariates.values, table.weights),
     )
@@ -201,15 +212,23 @@ def fitted_draws(study: StudyPosterior) -> SubjectDraws:
 
 def group_draws(study: StudyPosterior, members: np.ndarray) -> Float[np.ndarray, "group draw"]:
     """Average effects over the rows that `members` marks by (group, row), with survey weights."""
-    weights = study.mixture.table.weights
+    weights = study.table.weights
     shares = members * (1.0 if weights is None else weights)
     with np.errstate(invalid="ignore"):  # a group with no weight has no average
         shares = shares / shares.sum(1, keepdims=True)
     return (shares.astype(np.float32) @ fitted_draws(study).effects).astype(float)
 
 
+def average_traces(study: StudyPosterior) -> dict[str, Float[np.ndarray, "chain draw"]]:
+    """The effect averaged over all subjects and over each arm, under the names of AMONG."""
+    arm = study.comparison.arm
+    draws = group_draws(study, np.array([np.ones(len(arm), bool), arm == 1, arm == 0]))
+    return dict(zip(AMONG.values(), draws.reshape(3, *study.draws.labels.shape[:2]), strict=True))
+
+
 def cluster_draws(study: StudyPosterior) -> Float[np.ndarray, "cluster draw"]:
-    partition = point_partition(study.mixture)
+    """Average effects over the clusters of the point estimate of the partition."""
+    partition = point_partition(study)
     return group_draws(study, partition == np.arange(partition.max() + 1)[:, None])
 
 
@@ -217,7 +236,7 @@ def effect_draws(study: StudyPosterior) -> Float[np.ndarray, "draw subgroup"]:
     """The members' average effect, with any survey weights; 0 where a draw lacks the subgroup."""
 
     def compute() -> np.ndarray:
-        subgroups, effects = subgroup_draws(study.mixture), effects_in_own_cluster(study)
+        subgroups, effects = subgroup_draws(study), effects_in_own_cluster(study)
         totals = np.zeros(subgroups.held.shape)
         for span in blocks(len(totals), len(effects)):
             labels, own = subgroups.labels(span), effects[:, span].T
@@ -225,7 +244,7 @@ def effect_draws(study: StudyPosterior) -> Float[np.ndarray, "draw subgroup"]:
                 totals[span, number] = np.where(labels == number, own, 0) @ subgroups.row_weights
         return totals / np.maximum(subgroups.sizes, 1e-300)
 
-    return study.mixture.remember("subgroup effects", compute)
+    return study.remember("subgroup effects", compute)
 
 
 MATERIAL = 0.05  # of the outcome's standard deviation
@@ -233,8 +252,13 @@ RIDGE = 1e-3  # of each feature's own variance: columns that copy each other sha
 
 
 def spreads(study: StudyPosterior) -> Float[np.ndarray, "column draw"]:
-    """Twice the standard deviation of each column's term: for two even levels, their difference."""
-    basis, table = study.covariates.basis, study.mixture.table
+    """How much each baseline column changes the effect: for two even levels, their difference.
+
+    Each draw of the subjects' effects is projected on a sum of one term for each column (Woody,
+    Carvalho and Murray 2021), and the spread is twice that term's standard deviation. So a column
+    is credited with what the others do not explain, by whatever path it acts.
+    """
+    basis, table = study.covariates.basis, study.table
     shares = np.ones(len(table.codes)) if table.weights is None else table.weights
     shares = shares / shares.sum()
     features = basis.evaluate(study.covariates.values)
@@ -255,15 +279,15 @@ def _complete(
     study: StudyPosterior, codes: Codes, values: Values, unknown: Bool[np.ndarray, "row column"]
 ) -> tuple[Codes, Values]:
     """Each row COMPLETIONS times, with levels from the mixture and numbers from fitted rows."""
-    mixture, rng = study.mixture, np.random.default_rng(study.mixture.settings["seed"])
-    predictive = Predictive(mixture, PREDICTIVE_DRAWS, 0)
+    rng = np.random.default_rng(study.run.seed or 0)
+    predictive = Predictive(study, PREDICTIVE_DRAWS, 0)
     codes, values, unknown = (np.repeat(x, COMPLETIONS, 0) for x in (codes, values, unknown))
     # A Latin hypercube, the same for every row, so that no answer depends on the others asked.
     strata = rng.permuted(np.tile(np.arange(COMPLETIONS), (2, codes.shape[1], 1)), axis=2)
     noise = (strata[..., np.arange(len(codes)) % COMPLETIONS] + 0.5) / COMPLETIONS
     for column in map(int, np.flatnonzero(unknown.any(0))):
-        fitted = mixture.table.codes[:, column]
-        counts = np.bincount(fitted[fitted >= 0], minlength=mixture.table.num_levels[column])
+        fitted = study.table.codes[:, column]
+        counts = np.bincount(fitted[fitted >= 0], minlength=study.table.num_levels[column])
         if len(rows := np.flatnonzero(unknown[:, column] & (codes[:, column] < 0))):
             below = np.cumsum(predictive.conditional(codes[rows], column) * (counts > 0), 1)
             codes[rows, column] = (below < noise[0, column, rows, None] * below[:, -1:]).sum(1)
@@ -301,9 +325,11 @@ def _draws(study: StudyPosterior, codes: Codes, values: Values) -> Float[np.ndar
 def new_summaries(
     study: StudyPosterior, codes: Codes, values: Values, index: pd.Index
 ) -> pd.DataFrame:
-    """In batches, so that any number of rows fits in memory."""
+    """The summary of each new row's effect. Batches let any number of rows fit in memory."""
     costs = np.where(_unknown(study, codes, values).any(1), COMPLETIONS, 1)
-    budget = BATCH_VALUES / max(study.draws.noise.size // 2, len(study.covariates.basis.column))
+    budget = BATCH_VALUES / max(
+        study.outcome_draws.noise.size // 2, len(study.covariates.basis.column)
+    )
     parts = [
         summarise(_draws(study, codes[span], values[span]), index[span])
         for span in batches(costs, budget)

@@ -2,9 +2,9 @@
 
 import html
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,51 +23,9 @@ from numpyro_dagmix._posterior.summaries.monte_carlo import (
 from numpyro_dagmix._posterior.summaries.partition import similarity
 from numpyro_dagmix._posterior.summaries.prediction import Predictive
 from numpyro_dagmix._run.posterior import Posterior
+from numpyro_dagmix._run.schedule import Schedule
+from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._xla.arrays import ramp, starts
-
-CELLS = 200
-# Of each half of a chain. Every draw recounts the table, so a large one gets fewer; its draws
-# also differ less.
-LEAST_PREDICTIVE_DRAWS, MOST_DRAWS, COUNTED_CELLS = 4, 125, 10**7
-
-
-def compared_chains(posterior: Posterior) -> list[Int[np.ndarray, " chain"]]:
-    """The sets of chains whose predictions are compared: single long ones, or groups of short."""
-    chains = np.arange(len(posterior.draws.labels))
-    sets = chain_groups(len(chains)) if posterior.settings.get("until") == "answers" else chains
-    return [chains[sets == number] for number in np.unique(sets)]
-
-
-def prediction_gap(posterior: Posterior) -> float:
-    """For the half of a chain, or of a group of short ones, that is furthest from the mean of all.
-
-    Fixed random cells of the table are each predicted from the rest of their row. The gap is the
-    root mean square of the total variation distances.
-    """
-    table, num_draws = posterior.table, posterior.draws.labels.shape[1]
-    rng, (num_rows, width) = np.random.default_rng(0), table.codes.shape
-    rows, columns = rng.integers(num_rows, size=CELLS), rng.permutation(max(CELLS, width))[:CELLS]
-    columns %= width
-    levels = np.array(table.num_levels)[columns]
-    # One draw's imputations stand for missing cells, so that no sum is needed.
-    codes = completed_rows(posterior, np.zeros_like(rows), rows, np.arange(width))
-    codes = np.repeat(codes, levels, axis=0)
-    codes[np.arange(len(codes)), np.repeat(columns, levels)] = ramp(levels)
-    most = int(np.clip(COUNTED_CELLS // table.codes.size, LEAST_PREDICTIVE_DRAWS, MOST_DRAWS))
-
-    def predict(chains: np.ndarray, half: np.ndarray) -> Float[np.ndarray, " level"]:
-        chosen = np.ix_(chains, half[:: math.ceil(len(chains) * len(half) / most)])
-        draws = posterior.draws
-        stats = {name: values[chosen] for name, values in draws.stats.items()}
-        part = Draws(draws.labels[chosen], draws.parents[chosen], draws.imputed[chosen], stats)
-        joint = Predictive(replace(posterior, draws=part), None, 0).log_prob(codes)
-        return np.exp(joint - np.repeat(np.logaddexp.reduceat(joint, starts(levels)), levels))
-
-    halves = np.array_split(np.arange(num_draws), 2)
-    found = np.array([predict(own, half) for own in compared_chains(posterior) for half in halves])
-    distances = np.add.reduceat(np.abs(found - found.mean(0)), starts(levels), axis=1) / 2
-    return float(np.sqrt((distances**2).mean(1).max()))
-
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
 # For four chains. At 400 effective draws, a chain's estimate of a probability of one half is
@@ -81,6 +39,10 @@ LEAST_DRAWS = 8
 FAR_APART_R_HAT = 1.1
 QUESTIONS = ("predictions", "graphs", "subgroups")
 GRAPH_TRACES = ("num_edges", "strength")  # the others bear on subgroups
+CELLS = 200  # of the table, whose predictions are compared
+# The draws that predict them, from each half of a chain. Every draw recounts the table, so a large
+# one gets fewer; its draws also differ less.
+LEAST_PREDICTIVE_DRAWS, MOST_DRAWS, COUNTED_CELLS = 4, 125, 10**7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,12 +78,8 @@ class Diagnostics:
     edge_gap: float
     converged: bool
     verdict: str
-    # No check failed. Unlike `converged`, a single chain can reach this by running longer.
-    _settled: bool
     settled: dict[str, bool] = field(default_factory=dict)
     prediction_gap: float = math.nan
-    # For "all" and each question: how many times as long an automatic run must be to stop.
-    _shortfalls: dict[str, float] = field(default_factory=dict)
     answers: pd.DataFrame | None = None
 
     def _notes(self) -> list[str]:
@@ -156,90 +114,95 @@ class Diagnostics:
         return f"<div><p>{html.escape(self.verdict)}</p>{table}{notes}</div>"
 
 
-class _Check(NamedTuple):
-    problems: list[str]
-    shortfall: float
+class Check(NamedTuple):
+    """One test of the draws."""
+
+    problems: list[str]  # none if it passes
+    length_needed: float  # how many times as long the draws must be to pass; up to 1 is a pass
 
 
-def diagnose(posterior: Posterior, predictions: bool = True) -> Diagnostics:
-    """Predictions cost the most to check. Without `predictions`, they count as not settled."""
-    draws = posterior.draws
+class Verdict(NamedTuple):
+    """What users read about convergence, and what the stopping rule needs."""
+
+    diagnostics: Diagnostics
+    length_needed: dict[str, float]  # for each question that a run can wait for
+
+
+def judge_traces(posterior: Posterior, predictions: bool = True) -> Verdict:
+    """The verdict on a mixture's label-invariant traces, and on the gaps between its chains.
+
+    Predictions cost the most to check. Without `predictions`, they count as not settled.
+    """
+    draws, run = posterior.draws, posterior.run
     num_chains, num_draws, _ = draws.labels.shape
     traces = {name: np.asarray(draws.stats[name], float) for name in TRACES if name in draws.stats}
-    if posterior.run.known_groups:
+    if run.known_groups:
         # It stays where each chain started, and has no bearing on a partition that is given.
         traces.pop("concentration", None)
-    if posterior.settings.get("pilot") and posterior.prior.strength == "tuned":
+    if run.schedule.pilot and posterior.prior.strength == "tuned":
         traces.pop("strength", None)  # it moves during warm-up, and is fixed after that
-    table = pd.DataFrame(np.nan, pd.Index(list(traces), name="trace"), STATISTICS)
     if num_draws < LEAST_DRAWS:
-        advice = _more_draws(
-            posterior.settings, "leave num_samples out so that dm.fit runs until the chains agree"
-        )
-        verdict = f"Not converged: {num_draws} draws a chain are too few to check. {advice}"
-        settled = dict.fromkeys(QUESTIONS, False)
-        endless = dict.fromkeys(("all", *QUESTIONS), math.inf)
-        return Diagnostics(
-            table, math.nan, math.nan, False, verdict, False, settled, _shortfalls=endless
-        )
-    varying = [name for name, trace in traces.items() if not is_constant(trace)]
-    for name in varying:
-        table.loc[name] = trace_statistics(traces[name])
-    moving, gaps = table.loc[varying], _gaps(draws)
-    together, edges = _gap_checks(*gaps, num_chains)
-    problems = trace_problems(moving) + together.problems + edges.problems
+        return too_few_draws(posterior, list(traces), QUESTIONS)
+    table = trace_table(traces)
+    moving, gaps = (
+        table[[not is_constant(trace) for trace in traces.values()]],
+        gaps_between_chains(draws),
+    )
+    together, edges = gap_checks(*gaps, num_chains)
+    problems = check_traces(moving).problems + together.problems + edges.problems
     if not problems and num_chains * num_draws < LEAST_ESS:
         problems.append(f"there are {num_chains * num_draws} draws, and {LEAST_ESS} are needed")
 
-    of_graphs = moving.index.isin(GRAPH_TRACES) | bool(posterior.run.known_groups)
-    least = LEAST_ESS / (num_chains * num_draws)
-    short = {
-        "graphs": max(trace_shortfall(moving[of_graphs]), edges.shortfall, least),
-        "subgroups": max(trace_shortfall(moving[~of_graphs]), together.shortfall, least),
-    }
-    to_stop = {
-        "graphs": max(short["graphs"], tail_shortfall(moving[of_graphs])),
-        "subgroups": max(short["subgroups"], tail_shortfall(moving[~of_graphs])),
-    }
+    of_graphs = moving.index.isin(GRAPH_TRACES) | run.known_groups
+    parts = {"graphs": (moving[of_graphs], edges), "subgroups": (moving[~of_graphs], together)}
+    least, to_pass, to_stop = LEAST_ESS / (num_chains * num_draws), {}, {}
+    for question, (own, agreement) in parts.items():
+        to_pass[question] = max(check_traces(own).length_needed, agreement.length_needed, least)
+        to_stop[question] = max(to_pass[question], length_for_tails(own))
+    to_stop["all"] = max(to_stop.values())
     gap = prediction_gap(posterior) if predictions and problems else math.nan
     most = MOST_PREDICTION_GAP * math.sqrt((2 * len(compared_chains(posterior)) - 1) / 7)
     by_gap = math.inf if math.isnan(gap) else max((gap / most) ** 2, least)
-    for found in short, to_stop:
-        found["all"] = max(found.values())
-    short["predictions"] = to_stop["predictions"] = min(short["all"], by_gap)
+    to_pass["predictions"] = to_stop["predictions"] = min(max(to_pass.values()), by_gap)
 
-    if warming := bool(posterior.settings.get("pilot")):
-        problems.insert(0, "the run was stopped during its warm-up")
-    settled = {name: short[name] <= 1 and num_chains > 1 and not warming for name in QUESTIONS}
-    verdict = _verdict(problems, moving, num_chains, posterior.settings)
-    if problems and settled.get(until := posterior.settings.get("until", "all")):
+    judged = num_chains > 1 and not run.schedule.pilot
+    settled = {question: to_pass[question] <= 1 and judged for question in QUESTIONS}
+    verdict = in_words(posterior, problems, moving, "subgroups and graphs")
+    if problems and settled.get(run.until or "all"):
         verdict = (
-            f"The {until} have settled, as was asked, but the fit as a whole has not converged: "
-            f"{'; '.join(problems)}."
+            f"The {run.until} have settled, as was asked, but the fit as a whole has not "
+            f"converged: {'; '.join(problems)}.{early_stop(run.schedule)}"
         )
-    verdict += early_stop(posterior.settings)
-    if posterior.settings.get("lacks_jumps"):
+    if run.lacks_jumps:
         verdict += (
             " NumPyro's kernels make no jumps between modes, so on a table this long all chains "
             "can keep to one. Compare with dm.fit, which makes them."
         )
-    converged = not problems and num_chains > 1
-    return Diagnostics(table, *gaps, converged, verdict, not problems, settled, gap, to_stop)
+    converged = judged and not problems
+    return Verdict(Diagnostics(table, *gaps, converged, verdict, settled, gap), to_stop)
 
 
-def _gaps(draws: Draws) -> tuple[float, float]:
-    _, num_draws, num_rows = draws.labels.shape
-    rows = np.random.default_rng(0).choice(num_rows, min(num_rows, AGREEMENT_ROWS), replace=False)
-    step = math.ceil(num_draws / AGREEMENT_DRAWS)
-    labels = comparable(draws.labels[:, ::step][:, :, np.sort(rows)])
-    parents = comparable(draws.parents[:, ::step])
-    pairs = np.stack([similarity(chain) for chain in labels])
-    edges = np.stack([average_edges(*chain) for chain in zip(labels, parents, strict=True)])
-    squares = ((pairs - pairs.mean(0)) ** 2).sum((1, 2)) / max(1, len(rows) * (len(rows) - 1))
-    return math.sqrt(squares.max()), float(np.abs(edges - edges.mean(0)).max())
+def too_few_draws(posterior: Posterior, traces: Sequence[str], questions: Sequence[str]) -> Verdict:
+    """The verdict on chains that are too short for these traces and questions to be checked."""
+    table = pd.DataFrame(np.nan, pd.Index(traces, name="trace"), STATISTICS)
+    advice = _more_draws(posterior.run, "Leave num_samples out, to run until the chains agree,")
+    num_draws = posterior.draws.labels.shape[1]
+    verdict = f"Not converged: {num_draws} draws a chain are too few to check. {advice}"
+    found = Diagnostics(table, math.nan, math.nan, False, verdict, dict.fromkeys(questions, False))
+    return Verdict(found, dict.fromkeys(("all", *questions), math.inf))
 
 
-def trace_problems(table: pd.DataFrame) -> list[str]:
+def trace_table(traces: Mapping[str, Float[np.ndarray, "chain draw"]]) -> pd.DataFrame:
+    """The R-hat and effective sample sizes of each named quantity; NaN for a constant one."""
+    table = pd.DataFrame(np.nan, pd.Index(list(traces), name="trace"), STATISTICS)
+    for name, trace in traces.items():
+        if not is_constant(trace):
+            table.loc[name] = trace_statistics(trace)
+    return table
+
+
+def check_traces(table: pd.DataFrame) -> Check:
+    """Whether every row of a `trace_table` has a low R-hat and enough effective draws."""
     problems = [f"{name} is not always finite" for name in table.index[table.r_hat.isna()]]
     stuck = np.isinf(table.r_hat)
     if stuck.any():
@@ -255,24 +218,34 @@ def trace_problems(table: pd.DataFrame) -> list[str]:
             f"{moving.ess_bulk.idxmin()} has {int(moving.ess_bulk.min())} effective draws "
             f"({LEAST_ESS} are wanted)"
         )
-    return problems
-
-
-def trace_shortfall(table: pd.DataFrame) -> float:
-    """How many times as long these traces would have to be to pass. Up to 1 is a pass.
-
-    ESS grows in proportion to a run's length, and R-hat's excess over 1 falls in proportion.
-    """
+    # ESS grows in proportion to a run's length, and R-hat's excess over 1 falls in proportion.
     ratios = np.r_[(table.r_hat - 1) / (MOST_R_HAT - 1), LEAST_ESS / table.ess_bulk]
-    return math.inf if np.isnan(ratios).any() else float(ratios.max(initial=0))
+    return Check(problems, math.inf if np.isnan(ratios).any() else float(ratios.max(initial=0)))
 
 
-def tail_shortfall(table: pd.DataFrame) -> float:
-    """A brief visit to a far mode hardly moves R-hat or the bulk ESS, but cuts the tail ESS."""
+def length_for_tails(table: pd.DataFrame) -> float:
+    """How many times as long the traces must be for their tail ESS to pass.
+
+    A brief visit to a far mode hardly moves R-hat or the bulk ESS, but cuts the tail ESS.
+    """
     return float(np.nanmax(LEAST_ESS / table.ess_tail.to_numpy(), initial=0))
 
 
-def _gap_checks(similarity_gap: float, edge_gap: float, num_chains: int) -> list[_Check]:
+def gaps_between_chains(draws: Draws) -> tuple[float, float]:
+    """How far the furthest chain is from the pool, in similarity and in an edge's probability."""
+    _, num_draws, num_rows = draws.labels.shape
+    rows = np.random.default_rng(0).choice(num_rows, min(num_rows, AGREEMENT_ROWS), replace=False)
+    step = math.ceil(num_draws / AGREEMENT_DRAWS)
+    labels = comparable(draws.labels[:, ::step][:, :, np.sort(rows)])
+    parents = comparable(draws.parents[:, ::step])
+    pairs = np.stack([similarity(chain) for chain in labels])
+    edges = np.stack([average_edges(*chain) for chain in zip(labels, parents, strict=True)])
+    squares = ((pairs - pairs.mean(0)) ** 2).sum((1, 2)) / max(1, len(rows) * (len(rows) - 1))
+    return math.sqrt(squares.max()), float(np.abs(edges - edges.mean(0)).max())
+
+
+def gap_checks(similarity_gap: float, edge_gap: float, num_chains: int) -> list[Check]:
+    """The checks that the chains agree on who belongs together, and on the edges."""
     # At a given total ESS, this is how a chain's distance from the pooled mean grows.
     scale = math.sqrt((max(num_chains, 2) - 1) / 3)
     checks = [
@@ -281,7 +254,7 @@ def _gap_checks(similarity_gap: float, edge_gap: float, num_chains: int) -> list
     ]
     who = "the chains" if num_chains > 1 else "the halves of the chain"
     return [
-        _Check(
+        Check(
             [f"{who} differ on {what} by {gap:.3f} (at most {most:.3f} is wanted)"] * (gap > most),
             (gap / most) ** 2,
         )
@@ -289,36 +262,72 @@ def _gap_checks(similarity_gap: float, edge_gap: float, num_chains: int) -> list
     ]
 
 
-def early_stop(settings: Mapping[str, Any]) -> str:
-    if not settings.get("stopped_early"):
+def compared_chains(posterior: Posterior) -> list[Int[np.ndarray, " chain"]]:
+    """The sets of chains whose predictions are compared: single long ones, or groups of short."""
+    chains = np.arange(len(posterior.draws.labels))
+    sets = chain_groups(len(chains)) if posterior.run.short_chains else chains
+    return [chains[sets == number] for number in np.unique(sets)]
+
+
+def prediction_gap(posterior: Posterior) -> float:
+    """How far from the pooled predictions the furthest half of a chain, or of a group, is.
+
+    Fixed random cells of the table are each predicted from the rest of their row. The gap is the
+    root mean square of the total variation distances.
+    """
+    table, num_draws = posterior.table, posterior.draws.labels.shape[1]
+    rng, (num_rows, width) = np.random.default_rng(0), table.codes.shape
+    rows, columns = rng.integers(num_rows, size=CELLS), rng.permutation(max(CELLS, width))[:CELLS]
+    columns %= width
+    levels = np.array(table.num_levels)[columns]
+    # One draw's imputations stand for missing cells, so that no sum is needed.
+    codes = completed_rows(posterior, np.zeros_like(rows), rows, np.arange(width))
+    codes = np.repeat(codes, levels, axis=0)
+    codes[np.arange(len(codes)), np.repeat(columns, levels)] = ramp(levels)
+    most = int(np.clip(COUNTED_CELLS // table.codes.size, LEAST_PREDICTIVE_DRAWS, MOST_DRAWS))
+
+    def predict(chains: np.ndarray, half: np.ndarray) -> Float[np.ndarray, " level"]:
+        chosen = np.ix_(chains, half[:: math.ceil(len(chains) * len(half) / most)])
+        draws = posterior.draws
+        stats = {name: values[chosen] for name, values in draws.stats.items()}
+        part = Draws(draws.labels[chosen], draws.parents[chosen], draws.imputed[chosen], stats)
+        joint = Predictive(replace(posterior, draws=part), None, 0).log_prob(codes)
+        return np.exp(joint - np.repeat(np.logaddexp.reduceat(joint, starts(levels)), levels))
+
+    halves = np.array_split(np.arange(num_draws), 2)
+    found = np.array([predict(own, half) for own in compared_chains(posterior) for half in halves])
+    distances = np.add.reduceat(np.abs(found - found.mean(0)), starts(levels), axis=1) / 2
+    return float(np.sqrt((distances**2).mean(1).max()))
+
+
+def early_stop(schedule: Schedule) -> str:
+    """A sentence, after a space, if the run gave up before its cap."""
+    if not schedule.stopped_early:
         return ""
-    return (
-        f" The run stopped early, as it was far from passing by {settings['max_sweeps']:,} sweeps."
-    )
+    return f" The run stopped early, as it was far from passing by {schedule.max_sweeps:,} sweeps."
 
 
-def _more_draws(settings: Mapping[str, Any], otherwise: str) -> str:
-    if settings.get("composed"):
+def _more_draws(run: Run, otherwise: str) -> str:
+    if run.composed:
         return "Run the MCMC for longer."
-    if settings.get("study"):
-        return "Draw more with study.extend()."
-    return f"Draw more with fit.extend(), or {otherwise}."
+    return f"{otherwise} or, in Python, draw more with {'study' if run.study else 'fit'}.extend()."
 
 
-def _verdict(
-    problems: list[str], table: pd.DataFrame, num_chains: int, settings: Mapping[str, Any]
-) -> str:
+def in_words(posterior: Posterior, problems: list[str], table: pd.DataFrame, subject: str) -> str:
+    """The verdict on the traces of `table`, which concern `subject`, with what to try."""
+    run, num_chains = posterior.run, len(posterior.draws.labels)
+    problems = ["the run was stopped during its warm-up"] * run.schedule.pilot + problems
     if problems:
-        advice = _more_draws(settings, "fit again with a larger num_samples")
+        advice = _more_draws(run, "Fit again with a larger num_samples")
         if (table.r_hat > FAR_APART_R_HAT).any():
             advice = (
                 "The chains may have settled on different answers, so do not rely on the results "
-                "yet. Fit again with a larger num_warmup and num_samples; constraints, fewer "
-                "columns or fewer levels also help."
+                f"yet. {advice} A larger num_warmup, constraints, fewer columns or fewer levels "
+                "also help."
             )
         if num_chains == 1:
             advice += " Use num_chains=4, so that chains can be compared."
-        return f"Not converged: {'; '.join(problems)}. {advice}"
+        return f"Not converged: {'; '.join(problems)}. {advice}{early_stop(run.schedule)}"
     if num_chains == 1:
         return (
             "Convergence is not confirmed: the one chain looks steady, but it cannot show that "
@@ -327,6 +336,6 @@ def _verdict(
     if table.empty:
         return f"Converged: the {num_chains} chains agree, and none of the traces varies."
     return (
-        f"Converged: the {num_chains} chains agree on subgroups and graphs, with R-hat at most "
+        f"Converged: the {num_chains} chains agree on {subject}, with R-hat at most "
         f"{table.r_hat.max():.3f} and at least {int(table.ess_bulk.min()):,} effective draws."
     )

@@ -1,0 +1,150 @@
+"""Setting a problem up for sampling: the sampler that its chains share, and their first states."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from numpyro_dagmix._design.design import Design
+from numpyro_dagmix._mcmc.parallel.shards import NOWHERE
+from numpyro_dagmix._mcmc.plan import SUBSAMPLE, SUBSAMPLE_SWEEPS, Plan, make_plan
+from numpyro_dagmix._mcmc.problem import Choices, Problem, pad_target
+from numpyro_dagmix._mcmc.state import Chain, empty_tally
+from numpyro_dagmix._mcmc.transition import Sampler, State, Term, term_stream, transition
+from numpyro_dagmix._model.target import Position, Target
+from numpyro_dagmix._xla import devices, noise
+from numpyro_dagmix._xla.loops import integer, real
+from numpyro_dagmix._xla.noise import Stream, substream
+
+# Chains start far apart: from random partitions into these numbers of clusters. None starts as one:
+# spare clusters soon merge, while one dense graph can hide overlapping subgroups for a whole run.
+# Spare clusters do an effect little harm, so chains with a term start with more.
+STARTING_CLUSTERS, CLUSTERS_WITH_A_TERM = (2, 8, 3, 5), (4, 8, 3, 6)
+_START, _SUBSAMPLE = -1, -3  # substreams; sweeps take those from 0 up
+# Blocked rounds serve the slow drift of large clusters, which a study's effects hardly follow.
+STUDY_ROUNDS = 3
+
+
+def study_problem(design: Design, choices: Choices) -> Problem:
+    """The mixture of a study's baseline columns. On a CPU, "auto" is always collapsed."""
+    sampler = choices.sampler
+    if sampler == "auto" and not devices.on_accelerator():
+        sampler = "collapsed"
+    return Problem(
+        design.baseline, replace(choices, constraints=design.constraints, sampler=sampler)
+    )
+
+
+def make_sampler(problem: Problem, warmup: int, study: Term | None = None) -> Sampler:
+    """The sampler of the mixture alone, or of the mixture with a study's regression."""
+    plan = problem.plan(warmup)
+    if study is not None and isinstance(plan, Plan) and plan.blocks is not None:
+        rounds = np.minimum(plan.blocks.rounds, np.int32(STUDY_ROUNDS))
+        plan = plan._replace(blocks=plan.blocks._replace(rounds=rounds))
+    return Sampler(problem.target, plan, study)
+
+
+def padded(sampler: Sampler) -> Sampler:
+    """The sampler on arrays of standard sizes, whose compiled sweep other tables share.
+
+    The parallel sampler's cost follows the arrays' length, so its table stays as it is.
+    """
+    if not isinstance(sampler.plan, Plan):
+        return sampler
+    return sampler._replace(target=pad_target(sampler.target, columns=sampler.term is not None))
+
+
+def start(problem: Problem, sampler: Sampler, stream: Stream, turn: ArrayLike) -> State:
+    """A dispersed first state. `turn` picks the number of clusters. Padding gets any labels."""
+    target, prior, term = sampler.target, problem.choices.prior, sampler.term
+    groups = None if problem.groups is None else np.resize(problem.groups, len(target.pattern_of))
+    values = [prior.concentration, prior.strength]
+    fixed = np.array(
+        [value if isinstance(value, float) else np.nan for value in values], np.float32
+    )
+    counts = np.array(STARTING_CLUSTERS if term is None else CLUSTERS_WITH_A_TERM, np.int32)
+    chain = _random_chain(stream, target, counts, turn, fixed, groups, problem.num_slots)
+    if problem.grows:
+        with jax.default_device(devices.scalar_device()):
+            chain = _from_subsample(problem, substream(stream, _SUBSAMPLE), chain)
+    if term is None:
+        return State(chain)
+    return State(chain, term.init(substream(term_stream(stream), _START), chain.position.labels))
+
+
+def _from_subsample(problem: Problem, stream: Stream, chain: Chain) -> Chain:
+    """Run the collapsed sampler on rows of this chain's own, and leave the rest unlabelled.
+
+    On a long table, true clusters seldom form and duplicates take about as many sweeps as there
+    are rows to die. On a short one, both happen quickly.
+    """
+    rows, small, position = _subsample(substream(stream, -1), problem.target, chain.position)
+    sweeps = SUBSAMPLE_SWEEPS
+    plan = make_plan("collapsed", problem.rules, None, sweeps, False, SUBSAMPLE, SUBSAMPLE)
+    settled, _ = transition(
+        stream, Sampler(small, plan), State(chain._replace(position=position)), sweeps
+    )
+    position = settled.mixture.position
+    labels = jnp.full_like(chain.position.labels, NOWHERE).at[rows].set(position.labels)
+    position = position._replace(labels=labels, imputed=chain.position.imputed)
+    return chain._replace(position=position, ready=jnp.bool_(True))
+
+
+@jax.jit
+def _subsample(
+    stream: Stream, target: Target, position: Position
+) -> tuple[Array, Target, Position]:
+    """A random row from each equal part of the table. Missing cells borrow another row's value."""
+    each = np.arange(SUBSAMPLE, dtype=np.int32)
+    edges = np.linspace(0, len(target.pattern_of), SUBSAMPLE + 1).astype(np.int32)
+    rows = edges[:-1] + noise.below(substream(stream, 0), each, np.diff(edges))
+    codes = target.codes[:, rows]
+    cells = np.arange(codes.size, dtype=np.int32).reshape(codes.shape)
+    donors = noise.below(substream(stream, 1), cells, (codes >= 0).sum(1, keepdims=True))
+    borrowed = jnp.take_along_axis(jnp.sort(codes, 1, descending=True), donors, 1)
+    arrays: dict[str, Any] = {
+        "codes": jnp.where(codes < 0, jnp.maximum(borrowed, 0), codes),
+        "missing_cells": target.missing_cells[:0],
+        "num_rows": integer(SUBSAMPLE),
+        "num_patterns": integer(SUBSAMPLE),
+        "log_gamma": jax.tree.map(lambda table: table[: SUBSAMPLE + 1], target.log_gamma),
+    }
+    arrays |= dict.fromkeys(("pattern_of", "examples"), each)
+    position = position._replace(labels=position.labels[rows], imputed=position.imputed[:0])
+    return integer(rows), replace(target, **arrays), position
+
+
+@partial(jax.jit, static_argnames="slots")
+def _random_chain(
+    stream: Stream,
+    target: Target,
+    counts: Int[Array, " start"],
+    turn: Int[Array, ""],
+    fixed: Float[Array, " 2"],
+    groups: Int[Array, " row"] | None,
+    slots: int,
+) -> Chain:
+    """Random labels and cells, and the least DAGs. `fixed` has alpha and a, or NaN to draw them."""
+    stream, count = substream(stream, _START), counts[turn % len(counts)]
+    rows, missing_cells = jnp.arange(len(target.pattern_of)), jnp.arange(len(target.missing_cells))
+    labels = noise.below(substream(stream, 0), rows, jnp.minimum(count, max(slots // 2, 1)))
+    levels = target.graphs.levels[target.missing_cells[:, 1]]
+    imputed = noise.below(substream(stream, 1), missing_cells, levels)
+    drawn = jnp.exp(
+        np.arange(2, dtype=np.float32) + 0.5 * noise.normal(substream(stream, 2), np.arange(2))
+    )
+    concentration, strength = jnp.where(jnp.isnan(fixed), drawn, fixed)
+    required = target.graphs.required
+    parents = jnp.broadcast_to(required, (slots, *required.shape))
+    return Chain(
+        Position(labels if groups is None else groups, parents, concentration, strength, imputed),
+        step=integer(0),
+        ready=jnp.bool_(False),
+        tuner=jnp.zeros(2, jnp.float32),
+        tally=empty_tally(),
+        log_evidence=real(0),
+    )
