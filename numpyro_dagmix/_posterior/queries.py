@@ -1,56 +1,46 @@
 """The methods of a fit that concern interventions, missing cells and new rows."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from numpyro_dagmix._errors import column_position, warn, whole_number
-from numpyro_dagmix._posterior.effects import identification
+from numpyro_dagmix._posterior.effects import identification, interventions, questions, summaries
 from numpyro_dagmix._posterior.effects.effect import Effect
-from numpyro_dagmix._posterior.effects.interventions import (
-    interventional_risks,
-    relevant_columns,
-    simulation_warning,
-)
-from numpyro_dagmix._posterior.effects.questions import contrast_question, distribution_question
-from numpyro_dagmix._posterior.effects.summaries import (
-    cluster_shares,
-    interval,
-    on_grid,
-    pool,
-    table_shares,
-)
+from numpyro_dagmix._posterior.effects.questions import Levels
+from numpyro_dagmix._posterior.effects.summaries import on_grid, pool, table_shares
 from numpyro_dagmix._posterior.networks.arithmetic import draw_log_tables
 from numpyro_dagmix._posterior.summaries.counting import network_blocks, occupied
 from numpyro_dagmix._posterior.summaries.likelihood import SLOT_NUMBERS, slot_probabilities
 from numpyro_dagmix._posterior.summaries.partition import cluster_overlap, pooled_labels
 from numpyro_dagmix._posterior.summaries.prediction import Predictive
 from numpyro_dagmix._posterior.summaries.profiles import labelled
-from numpyro_dagmix._run.posterior import Posterior
+from numpyro_dagmix._run.posterior import Result
 from numpyro_dagmix._table.encode import encode_rows
+from numpyro_dagmix._table.table import Level
 from numpyro_dagmix._xla.arrays import blocks, flat, ramp, require_memory, starts
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-class CausalQueries:
-    """Part of `Fit`."""
 
-    _posterior: Posterior
+class CausalQueries(Result):
+    """The methods of `Fit` that ask what setting some columns would do."""
 
     if TYPE_CHECKING:
 
-        def one_group(self) -> Any: ...
+        def one_group(self) -> Self: ...
 
     def causal_effect(
         self,
         treatment: str | Sequence[str],
         outcome: str,
         *,
-        treated: Any = None,
-        control: Any = None,
-        outcome_level: Any = None,
+        treated: Levels = None,
+        control: Levels = None,
+        outcome_level: Level | None = None,
         scale: Literal["difference", "ratio"] = "difference",
         seed: int = 0,
     ) -> Effect:
@@ -71,19 +61,13 @@ class CausalQueries:
         """
         if scale not in ("difference", "ratio"):
             raise ValueError(f'scale must be "difference" or "ratio"; got {scale!r}.')
-        question = contrast_question(
+        question = questions.contrast_question(
             self._posterior.table, treatment, outcome, treated, control, outcome_level
         )
-        seed = whole_number(seed, "seed", 0)
-        return Effect(self._posterior, question, scale == "ratio", seed, self.one_group)
+        return Effect(self, question, scale == "ratio", whole_number(seed, "seed", 0))
 
     def interventional_distribution(
-        self,
-        outcome: str,
-        do: Mapping[str, Any],
-        *,
-        by_cluster: bool = False,
-        seed: int = 0,
+        self, outcome: str, do: Mapping[str, Level], *, by_cluster: bool = False, seed: int = 0
     ) -> pd.DataFrame:
         """The probability of each level of `outcome` if everyone's columns were set as in `do`.
 
@@ -97,25 +81,17 @@ class CausalQueries:
             ``mean``, ``sd``, ``lower`` and ``upper`` (95%) by level, or by cluster and level.
         """
         posterior = self._posterior
-        question = distribution_question(posterior.table, outcome, do)
+        question = questions.distribution_question(posterior.table, outcome, do)
         clusters, rng = occupied(posterior), np.random.default_rng(whole_number(seed, "seed", 0))
-        risks = interventional_risks(posterior, clusters, question, rng)
+        risks = interventions.interventional_risks(posterior, clusters, question, rng)
         prior_share = identification.prior_shares(posterior, question, risks)
-        sentences = simulation_warning(risks, risks.variance)
-        sentences += identification.tier_warnings(posterior, question)
-        if identification.direction(posterior, question.treatments, question.outcome) != "excluded":
-            sentences += identification.direction_warnings(
-                posterior, question.treatments, question.outcome
-            )
-            sentences += identification.overall_prior_warning(posterior, prior_share)
-            path = relevant_columns(posterior, clusters, question) @ question.treatments
-            no_path = pool(table_shares(posterior), on_grid(posterior, clusters, ~path)).mean()
-            sentences += identification.shrinkage_warnings(
-                posterior, question.treatments, question.outcome, float(no_path)
-            )
+        path = interventions.relevant_columns(posterior, clusters, question) @ question.treatments
+        no_path = float(pool(table_shares(posterior), on_grid(posterior, clusters, ~path)).mean())
+        sentences = interventions.simulation_warning(risks, risks.variance)
+        sentences += identification.causal_warnings(posterior, question, prior_share, no_path)
         for sentence in sentences:
             warn(sentence)
-        shares = cluster_shares(posterior) if by_cluster else table_shares(posterior)
+        shares = summaries.cluster_shares(posterior) if by_cluster else table_shares(posterior)
 
         def pooled(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
             by_group = pool(weights, on_grid(posterior, clusters, values))
@@ -123,7 +99,7 @@ class CausalQueries:
 
         drawn, column = pooled(shares, risks.drawn), posterior.table.columns[question.outcome]
         summary = {"mean": pooled(shares, risks.mean).mean(1), "sd": drawn.std(1)}
-        summary |= {k: v for k, v in interval(drawn).items() if k != "median"}
+        summary |= {k: v for k, v in summaries.interval(drawn).items() if k != "median"}
         if risks.simulated.any():
             summary["mc_error"] = np.sqrt(pooled(shares**2, risks.variance).sum(1)) / len(shares)
         axes = [range(shares.shape[2]), column.levels]
@@ -131,12 +107,10 @@ class CausalQueries:
         return pd.DataFrame(summary, index if by_cluster else index.droplevel(0))
 
 
-class PredictiveQueries:
-    """Part of `Fit`."""
+class PredictiveQueries(Result):
+    """The methods of `Fit` that predict new rows and missing cells."""
 
-    _posterior: Posterior
-
-    def log_prob(self, rows: Any, *, max_draws: int | None = None, seed: int = 0) -> pd.Series:
+    def log_prob(self, rows: object, *, max_draws: int | None = None, seed: int = 0) -> pd.Series:
         """The posterior predictive log probability of each new row.
 
         Args:
@@ -148,10 +122,15 @@ class PredictiveQueries:
         values = Predictive(self._posterior, max_draws, seed).log_prob(codes)
         return pd.Series(values, index, name="log_prob")
 
-    def membership(self, rows: Any, *, max_draws: int | None = None, seed: int = 0) -> pd.DataFrame:
+    def membership(
+        self, rows: object, *, max_draws: int | None = None, seed: int = 0
+    ) -> pd.DataFrame:
         """Each new row's probabilities of the clusters of `partition()`, and of a ``"new"`` one.
 
-        The arguments are those of `log_prob`.
+        Args:
+            rows: New rows. Columns match by name. Missing cells and absent columns are summed out.
+            max_draws: Use at most this many draws, evenly spaced, to save time.
+            seed: Matters only where a sum is too large to be exact, which gives a warning.
         """
         codes, index = encode_rows(self._posterior.table, rows)
         predictive = Predictive(self._posterior, max_draws, seed)
@@ -159,11 +138,15 @@ class PredictiveQueries:
         clusters = pd.Index([*range(values.shape[1] - 1), "new"], name="cluster")
         return pd.DataFrame(values, index, clusters)
 
-    def slot_probabilities(self, rows: Any, *, seed: int = 0) -> xr.DataArray:
+    def slot_probabilities(self, rows: object, *, seed: int = 0) -> "xr.DataArray":
         """For a composed model: each new row's probability of each slot, in each draw.
 
         Slots are numbered as in the MCMC's labels, so they index that draw's parameters. The
-        empty ones share the probability of a new cluster. Arguments are as in `log_prob`.
+        empty ones share the probability of a new cluster.
+
+        Args:
+            rows: New rows. Columns match by name. Missing cells and absent columns are summed out.
+            seed: Matters only where a sum is too large to be exact, which gives a warning.
 
         Returns:
             An array with the dimensions (chain, draw, row, slot).
@@ -174,12 +157,18 @@ class PredictiveQueries:
         return labelled(values, "probability", chain=chains, draw=draws, row=index, slot=slots)
 
     def predict(
-        self, rows: Any, column: str, *, max_draws: int | None = None, seed: int = 0
+        self, rows: object, column: str, *, max_draws: int | None = None, seed: int = 0
     ) -> pd.DataFrame:
         """The probability of each level of `column`, given each new row's other known cells.
 
-        A value that a row has in `column` is not used. This conditions on what was observed; for
-        the result of setting a column, see `causal_effect`. Other arguments are as in `log_prob`.
+        This conditions on what was observed. For the result of setting a column, see
+        `causal_effect`.
+
+        Args:
+            rows: New rows. Columns match by name. Missing cells and absent columns are summed out.
+            column: The column to predict. A value that a row has there is not used.
+            max_draws: Use at most this many draws, evenly spaced, to save time.
+            seed: Matters only where a sum is too large to be exact, which gives a warning.
         """
         table = self._posterior.table
         position = column_position(column, table.names, "column")
@@ -191,7 +180,9 @@ class PredictiveQueries:
     def simulate(self, num_rows: int | None = None, *, seed: int = 0) -> pd.DataFrame:
         """Independent rows from the posterior predictive distribution, as categorical columns.
 
-        By default there are as many as in the fitted table.
+        Args:
+            num_rows: How many. By default, as many as in the fitted table.
+            seed: The same seed gives the same rows.
         """
         table = self._posterior.table
         count = len(table.codes) if num_rows is None else whole_number(num_rows, "num_rows", 1)
@@ -241,14 +232,21 @@ class PredictiveQueries:
 
     def draw_tables(
         self, chain: int = 0, draw: int = 0, *, seed: int = 0
-    ) -> list[dict[str, xr.DataArray]]:
+    ) -> list[dict[str, "xr.DataArray"]]:
         """Conditional probability tables from their Dirichlet posteriors, for one draw.
+
+        Args:
+            chain: The chain's number, from 0.
+            draw: The draw's number in that chain, from 0.
+            seed: The same seed gives the same tables.
 
         Returns:
             For each cluster of that draw, numbered as in `assignments`, each column's table. Its
             dimensions are the column's parents in that cluster's graph, and then the column. The
             empty slots of a composed fit have no tables.
         """
+        import xarray as xr
+
         posterior = self._posterior
         columns, shape = posterior.table.columns, posterior.draws.labels.shape
         for name, value, count in [("chain", chain, shape[0]), ("draw", draw, shape[1])]:

@@ -11,6 +11,8 @@ from scipy import stats
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._model.graphs import descendants, edge_rules
+from numpyro_dagmix._posterior.effects.effect import draws_of
+from numpyro_dagmix._posterior.effects.summaries import cluster_shares, table_shares
 from numpyro_dagmix._posterior.networks import arithmetic, elimination
 from numpyro_dagmix._posterior.summaries import counting
 from numpyro_dagmix._posterior.summaries.partition import point_partition
@@ -105,9 +107,11 @@ def test_summaries_describe_the_draws():
         expected = [values.std(0), *np.quantile(values, [0.025, 0.975], axis=0), rises.mean(0)]
         assert list(found) == ["mean", "sd", "lower", "upper", "p_positive", "p_zero"]
         np.testing.assert_allclose(found.iloc[:, 1:].T, [*expected, 1 - linked.mean(0)], atol=1e-9)
-    np.testing.assert_allclose(effect._average_draws().ravel(), draws.mean(1), atol=1e-12)
+    average = draws_of(effect).traces(table_shares(fit._posterior))
+    np.testing.assert_allclose(average.ravel(), draws.mean(1), atol=1e-12)
     by_cluster = draws @ clusters.T / clusters.sum(1)
-    np.testing.assert_allclose(effect._cluster_draws().reshape(40, -1), by_cluster, atol=1e-12)
+    traces = draws_of(effect).traces(cluster_shares(fit._posterior))
+    np.testing.assert_allclose(traces.reshape(40, -1), by_cluster, atol=1e-12)
     assert effect.by_subject().index.equals(fit._posterior.table.index)
 
 

@@ -7,17 +7,13 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from numpyro_dagmix._model.graphs import descendants, tier_ranks
-from numpyro_dagmix._posterior.effects.interventions import Risks
+from numpyro_dagmix._posterior.effects.interventions import EffectDraws, Risks
 from numpyro_dagmix._posterior.effects.questions import Question
 from numpyro_dagmix._posterior.effects.summaries import cluster_shares, on_grid, pool, table_shares
 from numpyro_dagmix._posterior.networks.batches import with_descendants
-from numpyro_dagmix._posterior.summaries.counting import (
-    cluster_sizes,
-    count_members,
-    occupied,
-    parent_sets,
-)
+from numpyro_dagmix._posterior.summaries import counting
 from numpyro_dagmix._posterior.summaries.partition import point_partition
+from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._words import first_few
 
@@ -27,7 +23,7 @@ Direction = Literal["fixed", "averaged", "excluded"]
 FEWEST_IN_ARM = 5
 # Warnings keep to what could change a conclusion: a Dirichlet process always has stray clusters.
 NOTABLE_PRIOR_SHARE, NOTABLE_CLUSTER, NOTABLE_PROBABILITY = 0.3, 0.05, 0.05
-NOTABLE_NO_PATH = 0.1
+NOTABLE_NO_PATH, LIKELY_DESCENDANT = 0.1, 0.3
 
 
 def direction(
@@ -47,9 +43,9 @@ def descendant_probabilities(
     posterior: Posterior, sources: Bool[np.ndarray, " column"]
 ) -> Float[np.ndarray, " column"]:
     """The probability that each column descends from `sources`, averaged over subjects."""
-    clusters = occupied(posterior)
-    sizes = cluster_sizes(posterior)[clusters]
-    reached = with_descendants(parent_sets(posterior, clusters), sources) & ~sources
+    clusters = counting.occupied(posterior)
+    sizes = counting.cluster_sizes(posterior)[clusters]
+    reached = with_descendants(counting.parent_sets(posterior, clusters), sources) & ~sources
     return sizes @ reached / sizes.sum()
 
 
@@ -64,14 +60,15 @@ def prior_shares(
     posterior: Posterior, question: Question, risks: Risks
 ) -> Float[np.ndarray, "draw slot"]:
     """From 0 where the data decide a cluster's answer to 1 where the prior does."""
-    fewest = np.min([count_members(posterior, arm) for arm in arms(posterior, question)], axis=0)
-    shares = on_grid(posterior, occupied(posterior), risks.prior_share.max(1))
-    return np.where(fewest < FEWEST_IN_ARM, 1.0, np.minimum(shares, 1))
+    seen = [counting.count_members(posterior, arm) for arm in arms(posterior, question)]
+    shares = on_grid(posterior, counting.occupied(posterior), risks.prior_share.max(1))
+    return np.where(np.min(seen, axis=0) < FEWEST_IN_ARM, 1.0, np.minimum(shares, 1))
 
 
 def overlap(
     posterior: Posterior, question: Question, prior_share: Float[np.ndarray, "draw slot"]
 ) -> pd.DataFrame:
+    """The table that `Effect.overlap` describes, with a row for each point cluster."""
     partition = point_partition(posterior)
     size = np.bincount(partition)
     treated, control = (
@@ -83,35 +80,62 @@ def overlap(
     return frame.rename_axis("cluster")
 
 
-def prior_warnings(
-    posterior: Posterior, prior_share: Float[np.ndarray, "draw slot"], by_cluster: pd.DataFrame
+def subgroup_overlap(draws: EffectDraws) -> pd.DataFrame:
+    """Each subgroup's expected numbers of treated and control subjects, and its prior share."""
+    posterior, question, subgroups = (
+        draws.posterior,
+        draws.question,
+        subgroup_draws(draws.posterior),
+    )
+    treated, control = (arms(posterior, question) @ subgroups.membership).round().astype(int)
+    shares = pool(subgroups.parts(), prior_shares(posterior, question, draws.risks))
+    prior_share = shares.sum(1) / subgroups.held.sum(0)
+    return pd.DataFrame({"treated": treated, "control": control, "prior_share": prior_share})
+
+
+def causal_warnings(
+    posterior: Posterior,
+    question: Question,
+    prior_share: Float[np.ndarray, "draw slot"],
+    p_no_path: float,
+    by_cluster: pd.DataFrame | None = None,
 ) -> list[str]:
+    """Where an answer leans on the prior or on an open order of the columns, in sentences.
+
+    `by_cluster` is the table of `overlap`, from which single clusters are named.
+    """
+    causes = question.contrasted if question.contrasted.any() else question.treatments
+    sentences = tier_warnings(posterior, question)
+    if (allowed := direction(posterior, causes, question.outcome)) == "excluded":
+        return sentences
+    if allowed == "averaged":
+        sentences += _direction_warnings(posterior, causes, question.outcome)
+    thin = [] if by_cluster is None else _thin_clusters(by_cluster)
+    overall = pool(table_shares(posterior), prior_share).mean()
+    if not thin and overall > NOTABLE_PRIOR_SHARE:
+        sentences.append(
+            f"About {overall:.0%} of the average comes from the prior: many subjects are in "
+            "clusters where too few were seen under the levels being set."
+        )
+    return sentences + thin + shrinkage_warnings(posterior, causes, question.outcome, p_no_path)
+
+
+def _thin_clusters(by_cluster: pd.DataFrame) -> list[str]:
+    """A sentence for each sizeable cluster whose effect comes largely from the prior."""
     large = by_cluster["size"] >= NOTABLE_CLUSTER * by_cluster["size"].sum()
     thin = by_cluster[large & (by_cluster["prior_share"] > NOTABLE_PRIOR_SHARE)]
-    sentences = [
+    return [
         f"In cluster {row.Index} ({row.size:,} subjects, {row.treated:,} treated and "
         f"{row.control:,} controls), about {row.prior_share:.0%} of the effect comes from the "
         "prior: too few similar subjects were seen under both treatments."
         for row in thin.itertuples()
     ]
-    return sentences or overall_prior_warning(posterior, prior_share)
 
 
-def overall_prior_warning(
-    posterior: Posterior, prior_share: Float[np.ndarray, "draw slot"]
-) -> list[str]:
-    overall = pool(table_shares(posterior), prior_share).mean()
-    if overall <= NOTABLE_PRIOR_SHARE:
-        return []
-    return [
-        f"About {overall:.0%} of the average comes from the prior: many subjects are in clusters "
-        "where too few were seen under the levels being set."
-    ]
-
-
-def direction_warnings(
+def _direction_warnings(
     posterior: Posterior, treatments: Bool[np.ndarray, " column"], outcome: int
 ) -> list[str]:
+    """A sentence if the graphs often let the outcome cause a treatment."""
     source = np.arange(len(treatments)) == outcome
     reverse = descendant_probabilities(posterior, source) * treatments
     if reverse.max() < NOTABLE_PROBABILITY:
@@ -165,7 +189,7 @@ def tier_warnings(posterior: Posterior, question: Question | None = None) -> lis
 def shrinkage_warnings(
     posterior: Posterior, treatments: Bool[np.ndarray, " column"], outcome: int, p_no_path: float
 ) -> list[str]:
-    """A cluster with too little evidence for a path has an effect of exactly 0."""
+    """A sentence if the graphs often lack a path that a required edge would give them."""
     names, direct = posterior.table.names, treatments & posterior.rules.allowed[:, outcome]
     if p_no_path < NOTABLE_NO_PATH or not direct.any():
         return []
@@ -175,6 +199,21 @@ def shrinkage_warnings(
         f"{p_no_path:.0%}, and the effect is then exactly 0. That shrinks a weak effect, and its "
         "interval can miss it. If the size of the effect is your question, fit with "
         f"Constraints(required={edges})."
+    ]
+
+
+def adjustment_warnings(posterior: Posterior, question: Question) -> list[str]:
+    """A sentence on possible confounders that the graphs take for consequences of the treatment."""
+    chances = descendant_probabilities(posterior, question.treatments)
+    free = np.array(posterior.rules.allowed[:, question.treatments].any(1))
+    free[question.outcome] = False
+    if not len(doubtful := np.flatnonzero(free & (chances >= LIKELY_DESCENDANT))):
+        return []
+    listed = first_few((f"{posterior.table.names[c]!r} ({chances[c]:.0%})" for c in doubtful), 8)
+    return [
+        "The graphs often take these columns for consequences of the treatment, and then do not "
+        f"adjust for them: {listed}. If they came before it, say so with Constraints(tiers=...) "
+        "and fit again."
     ]
 
 

@@ -4,19 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from numpyro_dagmix._model.equations import prior_count
+from numpyro_dagmix._posterior.effects import summaries
 from numpyro_dagmix._posterior.effects.questions import Question
-from numpyro_dagmix._posterior.effects.summaries import (
-    Contrasts,
-    Summary,
-    contrast,
-    on_grid,
-    pool,
-    summarise,
-    summarise_mixture,
-)
+from numpyro_dagmix._posterior.effects.summaries import Contrasts, Summary, contrast, on_grid, pool
 from numpyro_dagmix._posterior.networks import elimination
 from numpyro_dagmix._posterior.networks.arithmetic import (
     NUM_PARTICLES,
@@ -35,9 +29,13 @@ from numpyro_dagmix._posterior.summaries.prediction import (
     log_prob_in_new_cluster,
     new_cluster_weights,
 )
-from numpyro_dagmix._posterior.summaries.subgroups import SubgroupDraws
+from numpyro_dagmix._posterior.summaries.subgroups import SubgroupDraws, subgroup_draws
 from numpyro_dagmix._run.posterior import Posterior
-from numpyro_dagmix._xla.arrays import chunks, distinct_rows, flat
+from numpyro_dagmix._xla.arrays import blocks, chunks, distinct_rows, flat
+
+BLOCK_WEIGHTS = 2**24
+# Drawn probabilities stay above e^-80, so that eight in a product do not underflow in float64.
+LOG_FLOOR = -80.0
 
 
 class Risks(NamedTuple):
@@ -52,6 +50,7 @@ class Risks(NamedTuple):
 
     @classmethod
     def zeros(cls, networks: int, cases: int) -> "Risks":
+        """Arrays of zeros, to be filled in."""
         drawn, mean, prior_share, variance = np.zeros((4, networks, cases))
         return cls(drawn, mean, prior_share, variance, np.zeros(networks), np.zeros(networks, bool))
 
@@ -90,6 +89,7 @@ def _block_risks(
     strength: Float[np.ndarray, " network"],
     question: Question,
 ) -> Risks:
+    """The risks in one block of networks: by variable elimination, or simulated if too large."""
     log_tables = np.stack(
         [
             draw_log_tables(rng, networks),
@@ -136,6 +136,7 @@ def _with_prior_shares(
 
 
 def simulation_warning(risks: Risks, variance: Float[np.ndarray, "network *case"]) -> list[str]:
+    """A sentence on the error that simulated sums add, if there were any."""
     if not risks.simulated.any():
         return []
     return [
@@ -146,32 +147,82 @@ def simulation_warning(risks: Risks, variance: Float[np.ndarray, "network *case"
     ]
 
 
-def effect_averages(
-    subgroups: SubgroupDraws,
-    means: Float[np.ndarray, "subgroup draw"],
-    drawn: Float[np.ndarray, "subgroup draw"],
-) -> Averages:
-    """The subgroups' effects, from their values at the mean tables and at tables that are drawn."""
-    given = means.T, (drawn - means).T ** 2, subgroups.held
-    return Averages.of_draws(*map(subgroups.by_chain, given))
+def cluster_contrasts(
+    posterior: Posterior,
+    clusters: Clusters,
+    question: Question,
+    ratio: bool,
+    rng: np.random.Generator,
+) -> tuple[Risks, Contrasts]:
+    """Both arms' risks in each cluster, and their difference or ratio."""
+    path = relevant_columns(posterior, clusters, question) @ question.contrasted
+    # With no path a difference is 0, but the risk still enters a ratio of averages.
+    risks = interventional_risks(posterior, clusters, question, rng, None if ratio else path)
+    risks.drawn[~path, 0] = risks.drawn[~path, 1]
+    value, mean = contrast(risks.drawn, ratio), contrast(risks.mean, False)
+    return risks, Contrasts(value, np.where(path, mean, 0), path, risks.contrast_variance)
+
+
+class EffectDraws:
+    """One question's effect in some `clusters` of the draws, and in groups of their subjects."""
+
+    def __init__(
+        self, posterior: Posterior, clusters: Clusters, question: Question, ratio: bool, seed: int
+    ) -> None:
+        self.posterior, self.question, self.ratio, self.seed = posterior, question, ratio, seed
+        rng = np.random.default_rng(seed)
+        self.risks, contrasts = cluster_contrasts(posterior, clusters, question, ratio, rng)
+        # These two are by draw and slot.
+        self.grid = Contrasts(*(on_grid(posterior, clusters, part) for part in contrasts))
+        self._drawn_risks = on_grid(posterior, clusters, self.risks.drawn)
+
+    def pooled(self, shares: Float[np.ndarray, "draw slot group"]) -> Contrasts:
+        """The effect by (group, draw), from how each group is spread over the clusters."""
+        path = pool(shares != 0, self.grid.path) > 0
+        value = np.where(path, contrast(pool(shares, self._drawn_risks), self.ratio), self.ratio)
+        mean, variance = pool(shares, self.grid.mean), pool(shares**2, self.grid.variance)
+        return Contrasts(value, mean, path, variance)
+
+    def traces(
+        self, shares: Float[np.ndarray, "draw slot group"]
+    ) -> Float[np.ndarray, "chain draw group"]:
+        """The drawn effect in each group, from how it is spread over the clusters."""
+        return self.pooled(shares).value.T.reshape(*self.posterior.draws.labels.shape[:2], -1)
+
+    def subgroup_averages(self) -> Averages:
+        """Each subgroup's mean difference in risk, with its Monte Carlo error."""
+        subgroups = subgroup_draws(self.posterior)
+        pooled, by_chain = self.pooled(subgroups.parts()), subgroups.by_chain
+        means, variances = pooled.mean.T, (pooled.value - pooled.mean).T ** 2
+        return Averages.of_draws(by_chain(means), by_chain(variances), by_chain(subgroups.held))
+
+    def of_rows(self, rows: np.ndarray | slice) -> pd.DataFrame:
+        """The summary of the effect for some rows of the fitted table."""
+        labels, parts = flat(self.posterior.draws.labels)[:, rows], []
+        first = np.arange(len(labels)) * self.grid.value.shape[1]
+        for span in blocks(labels.shape[1], 8 * len(labels)):
+            own = np.ascontiguousarray(labels[:, span].T) + first
+            contrasts = Contrasts(*(part.take(own) for part in self.grid))
+            parts.append(summaries.summarise(contrasts, self.ratio))
+        return self.frame(_joined(parts), self.posterior.table.index[rows])
+
+    def summary(self, contrasts: Contrasts, index: pd.Index) -> pd.DataFrame:
+        """A row of the summaries that `Effect` describes, for each item of (item, draw)."""
+        return self.frame(summaries.summarise(contrasts, self.ratio), index)
+
+    def frame(self, summary: Summary, index: pd.Index) -> pd.DataFrame:
+        """Those of the summaries that suit this effect's scale, as a data frame."""
+        names = ["median"] if self.ratio else ["mean", "sd"]
+        names += ["lower", "upper", "p_positive", "p_zero"]
+        names += ["mc_error"] if self.risks.simulated.any() else []
+        return pd.DataFrame({name: summary[name] for name in names}, index.copy())
 
 
 def subgroup_effects(subgroups: SubgroupDraws, question: Question) -> Averages:
     """The difference in risk in each subgroup, with no work on the clusters that are in none."""
-    posterior = subgroups.posterior
     clusters = Clusters(*np.nonzero(subgroups.subgroup_of != NO_SUBGROUP))
-    path = relevant_columns(posterior, clusters, question) @ question.contrasted
-    risks = interventional_risks(posterior, clusters, question, np.random.default_rng(0), path)
-    means, drawn = (
-        pool(subgroups.parts(), on_grid(posterior, clusters, contrast(values, ratio=False)))
-        for values in (risks.mean, risks.drawn)
-    )
-    return effect_averages(subgroups, means, drawn)
-
-
-BLOCK_WEIGHTS = 2**24
-# Drawn probabilities stay above e^-80, so that eight in a product do not underflow in float64.
-LOG_FLOOR = -80.0
+    draws = EffectDraws(subgroups.posterior, clusters, question, ratio=False, seed=0)
+    return draws.subgroup_averages()
 
 
 def cluster_effects(
@@ -193,7 +244,7 @@ def cluster_effects(
         weights -= weights.max(1, keepdims=True)
         np.exp(weights, out=weights)
         weights /= weights.sum(1, keepdims=True)
-        return summarise_mixture(contrasts, weights, ratio)
+        return summaries.summarise_mixture(contrasts, weights, ratio)
 
     return _in_blocks(predictive, codes, BLOCK_WEIGHTS / len(contrasts.value), summarise_rows)
 
@@ -203,19 +254,21 @@ def conditional_effects(
     codes: Int[np.ndarray, "row column"],
     question: Question,
     path: Bool[np.ndarray, " network"],
-    fresh: tuple[Float[np.ndarray, "fresh 2"], Bool[np.ndarray, " fresh"]],
+    prior_risks: Float[np.ndarray, "fresh 2"],
+    prior_path: Bool[np.ndarray, " fresh"],
     ratio: bool,
 ) -> Summary:
     """P(outcome | do(treatment), covariates) compared between arms, at drawn tables and weights.
 
-    `fresh` has risks, and whether there is a path, in clusters drawn from the prior.
+    `path` marks the clusters whose graph has a path from treatment to outcome. `prior_path` and
+    `prior_risks` are of clusters drawn from the prior, which stand for a new one.
     """
     posterior = predictive.posterior
     draws, draw = np.unique(predictive.clusters.draw, return_inverse=True)
     alpha, linked = new_cluster_weights(posterior)[draws], np.bincount(draw, path) > 0
-    if len(fresh[1]):
-        turn = np.arange(len(draws)) % len(fresh[1])
-        fresh_risks, linked = fresh[0][turn].T[:, None], linked | fresh[1][turn]
+    if len(prior_path):
+        turn = np.arange(len(draws)) % len(prior_path)
+        fresh_risks, linked = prior_risks[turn].T[:, None], linked | prior_path[turn]
     else:
         fresh_risks, alpha = np.zeros((2, 1, len(draws))), np.zeros(len(draws))
 
@@ -237,7 +290,7 @@ def conditional_effects(
         value = contrast(np.moveaxis(known + np.exp(new - total) * fresh_risks, 0, -1), ratio)
         # A new cluster's mean effect is 0, by the symmetry of the prior.
         mean, reached = known[0] - known[1], np.broadcast_to(linked, value.shape)
-        return summarise(Contrasts(value, mean, reached, np.zeros(value.shape)), ratio)
+        return summaries.summarise(Contrasts(value, mean, reached, np.zeros(value.shape)), ratio)
 
     return _in_blocks(predictive, codes, BLOCK_WEIGHTS / 8 / max(len(draws), 2048), summarise_rows)
 
@@ -272,7 +325,12 @@ def _in_blocks(
     size: float,
     summarise_rows: Callable[[np.ndarray], Summary],
 ) -> Summary:
+    """The summaries of all rows, from those of the distinct ones, `size` at a time."""
     example, kind = distinct_rows(codes)
     parts = [summarise_rows(codes[example[span]]) for span in chunks(max(1, len(example)), size)]
     warn_of_simulation(predictive.errors)
-    return {name: np.concatenate([part[name] for part in parts])[kind] for name in parts[0]}
+    return {name: values[kind] for name, values in _joined(parts).items()}
+
+
+def _joined(parts: list[Summary]) -> Summary:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

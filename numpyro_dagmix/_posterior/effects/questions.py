@@ -1,17 +1,21 @@
 """A causal question, from the user's names and levels to codes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
 from numpyro_dagmix._errors import column_position
+from numpyro_dagmix._files import Json
 from numpyro_dagmix._posterior.networks.network import arms
 from numpyro_dagmix._table.levels import level_position
-from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._table.table import Level, Table
+
+# One level, or one for each of several treatments. None stands for the default.
+Levels = Level | Sequence[Level | None] | Mapping[str, Level] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +26,12 @@ class Question:
     outcome: int
     cases: Int[np.ndarray, "case column"]
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         """The question as a run's settings keep it."""
         return {"outcome": self.outcome, "cases": self.cases.tolist()}
 
     @classmethod
-    def from_json(cls, saved: Mapping[str, Any]) -> "Question":
+    def from_json(cls, saved: Json) -> "Question":
         """The question that `to_json` described."""
         cases, outcome = np.array(saved["cases"]), saved["outcome"]
         return cls((cases[0] >= 0) & (np.arange(cases.shape[1]) != outcome), outcome, cases)
@@ -59,11 +63,14 @@ class Question:
         )
 
 
-def _is_list(value: object) -> bool:
+def _is_list(value: object) -> TypeGuard[Sequence[object]]:
     return isinstance(value, list | tuple | np.ndarray | pd.Index | pd.Series)
 
 
-def _positions(table: Table, names: list[Any], outcome: Any, argument: str) -> tuple[list, int]:
+def _positions(
+    table: Table, names: list[object], outcome: object, argument: str
+) -> tuple[list[int], int]:
+    """The columns of the treatments, which the user named in `argument`, and of the outcome."""
     treatments = [column_position(name, table.names, argument) for name in names]
     target = column_position(outcome, table.names, "outcome")
     if not treatments or len(set(treatments)) < len(treatments):
@@ -73,7 +80,7 @@ def _positions(table: Table, names: list[Any], outcome: Any, argument: str) -> t
     return treatments, target
 
 
-def _levels(table: Table, treatments: list[int], value: Any, argument: str) -> list[int | None]:
+def _levels(table: Table, treatments: list[int], value: object, argument: str) -> list[int | None]:
     """The level given for each treatment, if any."""
     names = [table.names[c] for c in treatments]
     if isinstance(value, Mapping):
@@ -89,8 +96,14 @@ def _levels(table: Table, treatments: list[int], value: Any, argument: str) -> l
 
 
 def contrast_question(
-    table: Table, treatment: Any, outcome: Any, treated: Any, control: Any, outcome_level: Any
+    table: Table,
+    treatment: object,
+    outcome: object,
+    treated: object = None,
+    control: object = None,
+    outcome_level: object = None,
 ) -> Question:
+    """The two cases that the arguments of `Fit.causal_effect` compare, the treated one first."""
     names = list(treatment) if _is_list(treatment) else [treatment]
     treatments, target = _positions(table, names, outcome, "treatment")
     for column in (table.columns[c] for c in [*treatments, target]):
@@ -100,10 +113,9 @@ def contrast_question(
                 "Choose a column that varies."
             )
     cases = np.full((2, len(table.columns)), -1)
-    given = (
-        _levels(table, treatments, *pair) for pair in [(treated, "treated"), (control, "control")]
-    )
-    for c, first, second in zip(treatments, *given, strict=True):
+    firsts = _levels(table, treatments, treated, "treated")
+    seconds = _levels(table, treatments, control, "control")
+    for c, first, second in zip(treatments, firsts, seconds, strict=True):
         cases[:, c] = arms(table.num_levels[c], first, second)
     if (cases[0] == cases[1]).all():
         raise ValueError("treated and control are the same. Give two different levels to compare.")
@@ -112,27 +124,32 @@ def contrast_question(
     return Question(np.isin(np.arange(len(table.columns)), treatments), target, cases)
 
 
-def effect_questions(table: Table, effects: Any) -> list[Question]:
+def is_pair(effect: object) -> TypeGuard[Sequence[object]]:
+    """Whether a user's value is one (treatment, outcome) pair, rather than a list of effects."""
+    return _is_list(effect) and len(effect) == 2 and any(map(np.isscalar, effect))
+
+
+def each_effect(effects: object) -> list[object]:
+    """The items of an `effects` argument, which is one effect or a list of them."""
+    return list(effects) if _is_list(effects) and not is_pair(effects) else [effects]
+
+
+def effect_questions(table: Table, effects: object) -> list[Question]:
     """The contrasts of `dm.fit`'s argument: a pair, a dictionary, or a list of those."""
-    keys = ("treatment", "outcome", "treated", "control", "outcome_level")
-    several = _is_list(effects) and all(_is_list(e) or isinstance(e, Mapping) for e in effects)
-    questions = []
-    for effect in effects if several else [effects]:
-        given = (
-            dict(zip(keys, effect, strict=False))
-            if _is_list(effect) and len(effect) == 2
-            else effect
-        )
+    keys, questions = ("treatment", "outcome", "treated", "control", "outcome_level"), []
+    for effect in each_effect(effects):
+        given = dict(zip(keys, effect, strict=False)) if is_pair(effect) else effect
         if not isinstance(given, Mapping) or not set(keys[:2]) <= set(given) <= set(keys):
             raise ValueError(
                 "effects takes a (treatment, outcome) pair, a dictionary with those two keys and "
                 f"any of {', '.join(keys[2:])}, or a list of them; got {effect!r}."
             )
-        questions.append(contrast_question(table, *map(given.get, keys)))
+        questions.append(contrast_question(table, **given))
     return questions
 
 
-def distribution_question(table: Table, outcome: Any, do: Any) -> Question:
+def distribution_question(table: Table, outcome: object, do: object) -> Question:
+    """A case for each level of the outcome, all under the levels that `do` gives by column."""
     if not isinstance(do, Mapping):
         raise ValueError(f'do must give levels by column, as in {{"drug": "yes"}}; got {do!r}.')
     treatments, target = _positions(table, list(do), outcome, "do")

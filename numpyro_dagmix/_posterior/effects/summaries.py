@@ -16,7 +16,7 @@ from numpyro_dagmix._posterior.summaries.partition import (
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._xla.arrays import flat
 
-INTERVAL = (0.025, 0.975)
+QUANTILES = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 Summary = dict[str, Float[np.ndarray, " item"]]
 
 
@@ -30,6 +30,7 @@ class Contrasts(NamedTuple):
 
 
 def contrast(risks: Float[np.ndarray, "*unit 2"], ratio: bool) -> Float[np.ndarray, "*unit"]:
+    """The treated risk less the control risk, or divided by it."""
     if not ratio:
         return risks[..., 0] - risks[..., 1]
     # Tables drawn from little more than the prior can round a risk to 0.
@@ -40,6 +41,7 @@ def contrast(risks: Float[np.ndarray, "*unit 2"], ratio: bool) -> Float[np.ndarr
 def on_grid(
     posterior: Posterior, clusters: Clusters, values: Shaped[np.ndarray, "network *rest"]
 ) -> Shaped[np.ndarray, "draw slot *rest"]:
+    """The values of some clusters by draw and slot, with zeros for the others."""
     grid = np.zeros(cluster_sizes(posterior).shape + values.shape[1:], values.dtype)
     grid[clusters] = values
     return grid
@@ -67,7 +69,7 @@ def cluster_shares(posterior: Posterior) -> Float[np.ndarray, "draw slot cluster
 def _weighted_shares(
     posterior: Posterior, group: Int[np.ndarray, " row"]
 ) -> Float[np.ndarray, "draw slot group"]:
-    """A group whose weights are all 0 counts its subjects equally."""
+    """Each group's survey weight by cluster. One with no weight counts its subjects equally."""
     weights, slots = np.asarray(posterior.table.weights), posterior.draws.parents.shape[2]
     weights = np.where(np.bincount(group, weights)[group] > 0, weights / weights.max(), 1)
     totals = np.bincount(group, weights)
@@ -79,6 +81,7 @@ def _weighted_shares(
 def pool(
     shares: Float[np.ndarray, "draw slot group"], values: Shaped[np.ndarray, "draw slot *rest"]
 ) -> Float[np.ndarray, "group draw *rest"]:
+    """Each group's average of the clusters' values, given its share in each cluster."""
     return np.einsum("dsg,ds...->gd...", shares, values)
 
 
@@ -86,7 +89,7 @@ def interval(values: Float[np.ndarray, "item draw"]) -> Summary:
     """The median and the central 95%, as `np.quantile` gives them; one sort is much faster."""
     ordered = np.sort(values, axis=1)
     quantiles = {}
-    for name, share in zip(("median", "lower", "upper"), (0.5, *INTERVAL), strict=True):
+    for name, share in QUANTILES.items():
         place = share * (values.shape[1] - 1)
         below, above = ordered[:, int(place)], ordered[:, int(np.ceil(place))]
         quantiles[name] = below + (above - below) * (place % 1)
@@ -115,16 +118,15 @@ def summarise(contrasts: Contrasts, ratio: bool) -> Summary:
 def summarise_mixture(
     contrasts: Contrasts, weights: Float[np.ndarray, "item component"], ratio: bool
 ) -> Summary:
-    """The same summaries where each item gives its own weights, summing to 1, to all components."""
+    """Reduce contrasts by component, to which each item gives its own weights that sum to 1."""
     order = np.argsort(contrasts.value)
     below = np.cumsum(weights.take(order, axis=1), axis=1)
-    shares = zip(("median", "lower", "upper"), (0.5, *INTERVAL), strict=True)
     spread = weights @ contrasts.value**2 - (weights @ contrasts.value) ** 2
     simulated = contrasts.variance > 0
     return {
         "mean": weights @ contrasts.mean,
         "sd": np.sqrt(np.maximum(spread, 0)),
-        **{name: contrasts.value[order[(below >= share).argmax(1)]] for name, share in shares},
+        **{name: contrasts.value[order[(below >= q).argmax(1)]] for name, q in QUANTILES.items()},
         "p_positive": np.minimum(weights @ positive(contrasts, ratio), 1),
         "p_zero": np.minimum(weights @ ~contrasts.path, 1),
         "mc_error": np.sqrt(weights[:, simulated] ** 2 @ contrasts.variance[simulated]),
