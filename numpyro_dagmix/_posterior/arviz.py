@@ -15,7 +15,9 @@ from numpyro_dagmix import __version__
 from numpyro_dagmix._errors import warn, whole_number
 from numpyro_dagmix._model.outcome_prior import GLOBAL_SCALES
 from numpyro_dagmix._model.target import TRACES
+from numpyro_dagmix._posterior.effects.effect import Effect, draws_of
 from numpyro_dagmix._posterior.effects.regression import cluster_draws, fitted_draws
+from numpyro_dagmix._posterior.effects.summaries import cluster_shares, table_shares
 from numpyro_dagmix._posterior.summaries.likelihood import (
     ComposedPosterior,
     pointwise_log_likelihood,
@@ -211,7 +213,7 @@ def _named_effects(effects: Any, causal_effect: Callable[[str, str], Any]) -> di
     def resolved(effect: Any) -> Any:
         if _is_pair(effect):
             return causal_effect(*effect)
-        if not hasattr(effect, "_average_draws"):
+        if not isinstance(effect, Effect):
             raise ValueError(
                 "effects takes results of fit.causal_effect or (treatment, outcome) pairs: one, "
                 f"a list, or a dict that names them; got {effect!r}."
@@ -233,13 +235,13 @@ def _named_effects(effects: Any, causal_effect: Callable[[str, str], Any]) -> di
     return {f"effect_{i}": resolved(effect) for i, effect in enumerate(effects)}
 
 
-def _effect_arrays(name: str, effect: Any, posterior: Posterior) -> dict[str, xr.DataArray]:
-    if effect._posterior is not posterior:
+def _effect_arrays(name: str, effect: Effect, posterior: Posterior) -> dict[str, xr.DataArray]:
+    if (draws := draws_of(effect)).posterior is not posterior:
         raise ValueError(f"effects: {name!r} is from another fit. Use this fit's causal_effect.")
-    by_cluster = np.array(effect._cluster_draws(), float)
+    by_cluster = draws.traces(cluster_shares(posterior))
     clusters = {"cluster": np.arange(by_cluster.shape[-1])}
     return {
-        name: xr.DataArray(np.array(effect._average_draws(), float), dims=SAMPLE),
+        name: xr.DataArray(draws.traces(table_shares(posterior))[..., 0], dims=SAMPLE),
         f"{name}_by_cluster": xr.DataArray(by_cluster, clusters, (*SAMPLE, "cluster")),
     }
 

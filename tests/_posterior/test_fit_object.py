@@ -127,7 +127,7 @@ def test_effects_join_the_posterior(fit):
     effect = fit.causal_effect("t", "y")
     for request, name in [(effect, "effect"), (("t", "y"), "effect"), ({"ty": effect}, "ty")]:
         draws = fit.to_arviz(effects=request, log_likelihood=False).posterior
-        np.testing.assert_allclose(draws[name], effect._average_draws())
+        np.testing.assert_allclose(draws[name], effect.draws().mean("subject"), atol=1e-12)
         assert draws[f"{name}_by_cluster"].sizes == {"chain": 2, "draw": 60, "cluster": 2}
     assert "effect_1" in fit.to_arviz(effects=[effect, effect]).posterior
     with pytest.raises(ValueError, match="effects takes"):
