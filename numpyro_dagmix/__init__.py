@@ -33,12 +33,12 @@ _HOMES = {
     "simulate_paper": "_simulate",
     "read_table": "_table.read",
     "plot_edges": "_app.graph_plots",
-    "plot_effects": "_app.subject_plots",
+    "plot_effects": "_app.plots",
     "plot_graph": "_app.graph_plots",
-    "plot_profiles": "_app.profile_plots",
-    "plot_similarity": "_app.subject_plots",
-    "plot_spider": "_app.profile_plots",
-    "plot_traces": "_app.subject_plots",
+    "plot_profiles": "_app.plots",
+    "plot_similarity": "_app.plots",
+    "plot_spider": "_app.plots",
+    "plot_traces": "_app.plots",
     "write_report": "_app.page",
 }
 __all__ = sorted(_HOMES)

@@ -4,41 +4,37 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from numpyro_dagmix._app.arguments import parse
-from numpyro_dagmix._app.output import Folder, demo_folder, say
+from numpyro_dagmix._app.arguments import parse, reword
+from numpyro_dagmix._app.output import FIT_FILES, STUDY_FILES, Folder, demo_folder, say
 from numpyro_dagmix._errors import DagmixWarning
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, or the program's own, and return its exit code."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     folder = None
     try:
         options = parse(sys.argv[1:] if argv is None else argv)
-        saved = "study.nc" if options.command == "effect" else "fit.nc"
-        folder = Folder(options.out or demo_folder(), options.overwrite, saved)
+        names = STUDY_FILES if options.command == "effect" else FIT_FILES
+        folder = Folder(options.out or demo_folder(), options.overwrite, names)
         folder.check(options.table)
         from numpyro_dagmix._app import commands
         from numpyro_dagmix._xla.compilation import cache_compilation
 
-        if options.cache:
+        if not options.no_cache:
             cache_compilation()
-        run = {
-            "effect": commands.estimate_study,
-            "fit": commands.analyse,
-            "demo": commands.demonstrate,
-        }[options.command]
         with warnings.catch_warnings():
             # The summary and the report give these, in the command's own terms.
             warnings.simplefilter("ignore", DagmixWarning)
-            converged = run(options, folder)
+            converged = commands.RUN[options.command](options, folder)
     except KeyboardInterrupt:
         say(f"\nStopped.{folder.how_to_resume() if folder else ''}", sys.stderr)
         return INTERRUPTED
     except (ValueError, ImportError) as error:
-        say(f"dagmix: error: {error}", sys.stderr)
+        say(f"dagmix: error: {reword(str(error)) if folder else error}", sys.stderr)
         return BAD_INPUT
     except (OSError, MemoryError) as error:
         reason = str(error) or "out of memory"

@@ -1,48 +1,53 @@
-"""From flags and a TOML file to checked settings, with the standard library alone."""
+"""The command's options, from flags and a TOML file, with the standard library alone.
+
+Each option is declared once, as a key of a typed dictionary that is passed on to the library. Its
+annotation holds the function that reads it, its placeholder in the help, and its help.
+"""
 
 import argparse
+import ast
 import csv
 import re
 import shlex
 import tomllib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Literal, NamedTuple, TypedDict, get_args, get_origin, get_type_hints
 
 from numpyro_dagmix import __version__
 from numpyro_dagmix._errors import suggestion
 
+# Each reader takes a flag's text or a TOML value, and raises ValueError if it does not fit.
 
-def text(value: Any) -> str:
+
+def text(value: object) -> str:
     if isinstance(value, list | dict):
         raise ValueError(f"expected one value, got {value!r}")
     return str(value)
 
 
-def names(value: Any) -> list[str]:
+def names(value: object) -> list[str]:
     """A TOML list, or text split at commas. Double quotes protect a comma."""
     if isinstance(value, list):
         return [text(item) for item in value]
     return next(csv.reader([text(value).replace("\n", " ")], skipinitialspace=True), [])
 
 
-def edge(value: Any) -> list[str]:
+def edge(value: object) -> tuple[str, ...]:
     if len(pair := names(value)) != 2:
         raise ValueError(f"expected two columns, parent then child, got {value!r}")
-    return pair
+    return tuple(pair)
 
 
-def whole(least: int) -> Callable[[Any], int]:
-    def read(value: Any) -> int:
-        if not text(value).isdecimal() or int(value) < least:
-            raise ValueError(f"expected a whole number, {least} or more, got {value!r}")
-        return int(value)
-
-    return read
+def whole(least: int, value: object) -> int:
+    if not (digits := text(value)).isdecimal() or int(digits) < least:
+        raise ValueError(f"expected a whole number, {least} or more, got {value!r}")
+    return int(digits)
 
 
-def lines_or_none(value: Any) -> int | tuple[int, ...] | None:
+def lines_or_none(value: object) -> int | tuple[int, ...] | None:
     lines = names(value)
     if [line.casefold() for line in lines] == ["none"]:
         return None
@@ -51,167 +56,202 @@ def lines_or_none(value: Any) -> int | tuple[int, ...] | None:
     return int(lines[0]) if len(lines) == 1 else tuple(map(int, lines))
 
 
-def numbers(value: Any) -> list[float]:
+def numbers(value: object) -> list[float]:
     try:
         return [float(item) for item in names(value)]
     except ValueError:
         raise ValueError(f"expected numbers, got {value!r}") from None
 
 
-def prior_value(*words: str) -> Callable[[Any], Any]:
-    def read(value: Any) -> Any:
-        if value in words:
-            return value
-        found = numbers(value)
-        return found[0] if len(found) == 1 else tuple(found)
-
-    return read
+def word_or_numbers(words: Sequence[str], value: object) -> object:
+    if value in words:
+        return value
+    return found[0] if len(found := numbers(value)) == 1 else tuple(found)
 
 
-def choice(*words: str) -> Callable[[Any], str]:
-    def read(value: Any) -> str:
-        if value not in words:
-            raise ValueError(f"expected one of {', '.join(words)}, got {value!r}")
-        return str(value)
-
-    return read
+def choice(words: Sequence[str], value: object) -> object:
+    if value not in words:
+        raise ValueError(f"expected one of {', '.join(words)}, got {value!r}")
+    return value
 
 
-def switch(value: Any) -> bool:
+def switch(value: object) -> bool:
     if not isinstance(value, bool):
         raise ValueError(f"expected true or false, got {value!r}")
     return value
 
 
-def by_column(read: Callable[[Any], list]) -> Callable[[Any], dict[str, list]]:
-    def parse(value: Any) -> dict[str, list]:
-        if isinstance(value, dict):
-            return {name: read(items) for name, items in value.items()}
-        name, _, items = text(value).rpartition("=")
-        if not name or not items:
-            raise ValueError(f"expected COLUMN=a,b, got {value!r}")
-        return {name: read(items)}
+def by_column(read: Callable[[object], object], value: object) -> dict[str, object]:
+    """A TOML table, or COLUMN=a,b."""
+    if isinstance(value, dict):
+        return {name: read(items) for name, items in value.items()}
+    name, _, items = text(value).rpartition("=")
+    if not name or not items:
+        raise ValueError(f"expected COLUMN=a,b, got {value!r}")
+    return {name: read(items)}
 
-    return parse
+
+Column = Annotated[str, text, "COLUMN"]
+Level = Annotated[str, text, "LEVEL"]
+Names = Annotated[list[str], names, "A,B"]
+Edges = Annotated[list[tuple[str, str]], edge, "FROM,TO"]
+Tiers = Annotated[list[list[str]], names, "A,B"]
+Cuts = Annotated[dict[str, list[float]], partial(by_column, numbers), "COLUMN=a,b"]
+Levels = Annotated[dict[str, list[str]], partial(by_column, names), "COLUMN=a,b"]
+Whole = Annotated[int, partial(whole, 0), "N"]
+Positive = Annotated[int, partial(whole, 1), "N"]
+Switch = Annotated[bool, switch, ""]
+Lines = Annotated[int | tuple[int, ...] | None, lines_or_none, "LINE"]
+Strength = Annotated[float, partial(word_or_numbers, ("learned", "tuned")), "A"]
+EdgePrior = Annotated[tuple[float, float] | None, partial(word_or_numbers, ("paper",)), "A,B"]
+Number = Annotated[float, partial(word_or_numbers, ())]
+Until = Literal["answers", "all", "predictions", "graphs", "subgroups"]
+
+
+class Question(TypedDict, total=False):
+    treatment: Annotated[Column, "the cause of interest"]
+    outcome: Annotated[Column, "what it may change"]
+    treated: Annotated[Level, "the treatment's level of interest (default: last)"]
+    control: Annotated[Level, "the level to compare with (default: first; for effect, a placebo)"]
+    outcome_level: Annotated[Level, "whose probability is compared (default: last)"]
+
+
+class StudyQuestion(TypedDict, total=False):
+    after: Annotated[Names, "columns measured after treatment: set aside"]
+    outcome_type: Annotated[Literal["auto", "binary", "ordinal", "numeric"], "(default: auto)"]
+
+
+class FitQuestion(TypedDict, total=False):
+    scale: Annotated[Literal["difference", "ratio"], "(default: difference)"]
+    no_one_group: Annotated[Switch, "skip the second fit, which ignores subgroups"]
+    free_outcome: Annotated[Switch, "let the outcome cause other columns"]
+    optional_edge: Annotated[Switch, "let a graph leave out the edge from treatment to outcome"]
+
+
+class Reading(TypedDict, total=False):
+    columns: Annotated[Names, "model only these columns"]
+    exclude: Annotated[Names, "leave these columns out"]
+    index: Annotated[list[str], names, "COLUMN", "the column that identifies each subject"]
+    missing: Annotated[Names, "markers of missing cells, besides empty, NA and ?"]
+    encoding: Annotated[str, text, "NAME", "such as utf-8 or cp1252 (default: detected)"]
+    separator: Annotated[str, text, "MARK", "such as ';' or tab (default: detected)"]
+    decimal: Annotated[Literal[".", ","], "the decimal mark (default: detected)"]
+    sheet: Annotated[str, text, "SHEET", "a workbook's sheet, by name or by position from 0"]
+    header: Annotated[Lines, "the names' line, from 1; several, as 1,2; or none"]
+    counts: Annotated[Column, "how many subjects each row stands for"]
+    weights: Annotated[Column, "survey weights, for average effects"]
+    cuts: Annotated[Cuts, "cut a numeric column here"]
+
+
+class Categories(TypedDict, total=False):
+    categorical: Annotated[Names, "keep these columns' values as levels"]
+    levels: Annotated[Levels, "a column's levels, in order"]
+
+
+class GraphRules(TypedDict, total=False):
+    tiers: Annotated[Tiers, "a stage in time; repeat, earliest first; ... is all other columns"]
+    exogenous: Annotated[Names, "caused by no other column, as if randomised"]
+    responses: Annotated[Names, "cause nothing else; the outcome is one by default"]
+    forbidden: Annotated[Edges, "an edge that never appears"]
+    required: Annotated[Edges, "an edge that always appears"]
+    max_parents: Annotated[Whole, "the most direct causes of any column"]
+
+
+class Preset(TypedDict, total=False):
+    preset: Annotated[Literal["default", "paper"], "the prior that the other flags change"]
+
+
+class PriorChanges(TypedDict, total=False):
+    strength: Annotated[Strength, "learned, tuned or a number"]
+    edges: Annotated[EdgePrior, "the Beta prior on edges, or paper"]
+    expected_parents: Annotated[Number, "X", "a sparse graph prior with this mean"]
+    concentration: Annotated[Number, "SHAPE,RATE", "alpha's Gamma prior, or a number"]
+
+
+class Chains(TypedDict, total=False):
+    num_warmup: Annotated[Whole, "sweeps that each chain discards first"]
+    num_samples: Annotated[Positive, "sweeps after that (default: until converged)"]
+    num_chains: Annotated[Positive, "independent runs (default: 4; 16 for answers)"]
+    thinning: Annotated[Positive, "keep one sweep in N"]
+    max_sweeps: Annotated[Positive, "the cap on a run of automatic length"]
+    seed: Annotated[Whole, "the same seed gives the same results (default: 0)"]
+
+
+class Sampling(TypedDict, total=False):
+    sampler: Annotated[Literal["auto", "collapsed", "parallel", "paper"], "(default: auto)"]
+    until: Annotated[Until, "what to wait for (default: answers)"]
+
+
+class Options(argparse.Namespace):
+    """What the user gave. A dictionary is annotated with its section, and its commands."""
+
+    command: str
+    table: Path | None = None
+    config: Path | None = None
+    out: Path | None
+    overwrite: bool
+    strict: bool
+    quiet: bool
+    no_cache: bool
+    recipe: str  # the command as typed, with the text of its TOML file
+    question: Annotated[Question, "question", "effect", "fit"]
+    study: Annotated[StudyQuestion, "question", "effect"]
+    fit: Annotated[FitQuestion, "question", "fit"]
+    reading: Annotated[Reading, "table", "effect", "fit"]
+    categories: Annotated[Categories, "table", "effect", "fit"]
+    constraints: Annotated[GraphRules, "constraints", "effect", "fit"]
+    base: Annotated[Preset, "prior", "effect", "fit"]
+    prior: Annotated[PriorChanges, "prior", "effect", "fit"]
+    chains: Annotated[Chains, "run", "effect", "fit", "demo"]
+    sampling: Annotated[Sampling, "run", "fit", "demo"]
 
 
 class Option(NamedTuple):
+    """One key of the dictionary that is the `attribute` of `Options`."""
+
+    attribute: str
+    section: str  # of the help and of the TOML file
+    commands: list[str]
     flag: str
-    read: Callable[[Any], Any]
+    read: Callable[[object], object]
     metavar: str
     help: str
-    toml: str = ""  # where the key is not the flag's name
-    nested: bool = False  # each use of the flag adds one list to a list of lists
-    only: str = ""  # the one command that has it, where the demo counts as a fit
-
-    @property
-    def key(self) -> str:
-        return self.toml or self.flag[2:].replace("-", "_")
 
 
-SAMPLERS = ("auto", "collapsed", "parallel", "paper")
-OUTCOME_TYPES = ("auto", "binary", "ordinal", "numeric")
-QUESTIONS = ("answers", "all", "predictions", "graphs", "subgroups")
-SECTIONS = {
-    "question": [
-        Option("--treatment", text, "COLUMN", "the cause of interest"),
-        Option("--outcome", text, "COLUMN", "what it may change"),
-        Option("--treated", text, "LEVEL", "the treatment's level of interest (default: last)"),
-        Option(
-            "--control",
-            text,
-            "LEVEL",
-            "the level to compare with (default: first; for effect, a name such as placebo)",
-        ),
-        Option("--outcome-level", text, "LEVEL", "whose probability is compared (default: last)"),
-        Option(
-            "--scale",
-            choice("difference", "ratio"),
-            "SCALE",
-            "difference (default) or ratio",
-            only="fit",
-        ),
-        Option(
-            "--no-one-group", switch, "", "skip the second fit, which ignores subgroups", only="fit"
-        ),
-        Option(
-            "--after", names, "A,B", "columns measured after treatment: set aside", only="effect"
-        ),
-        Option(
-            "--outcome-type",
-            choice(*OUTCOME_TYPES),
-            "TYPE",
-            ", ".join(OUTCOME_TYPES),
-            only="effect",
-        ),
-    ],
-    "table": [
-        Option("--columns", names, "A,B", "model only these columns"),
-        Option("--exclude", names, "A,B", "leave these columns out"),
-        Option("--index", names, "COLUMN", "the column that identifies each subject"),
-        Option("--cut", by_column(numbers), "COLUMN=a,b", "cut a numeric column here", "cuts"),
-        Option("--categorical", names, "A,B", "keep these columns' values as levels"),
-        Option("--levels", by_column(names), "COLUMN=a,b", "a column's levels, in order"),
-        Option("--missing", names, "X,Y", "markers of missing cells, besides empty, NA and ?"),
-        Option("--encoding", text, "NAME", "such as utf-8 or cp1252 (default: detected)"),
-        Option("--separator", text, "MARK", "such as ';' or tab (default: detected)"),
-        Option("--decimal", choice(".", ","), "MARK", "'.' or ',' (default: detected)"),
-        Option("--sheet", text, "SHEET", "a workbook's sheet, by name or by position from 0"),
-        Option(
-            "--header", lines_or_none, "LINE", "the names' line, from 1; several, as 1,2; or none"
-        ),
-        Option("--counts", text, "COLUMN", "how many subjects each row stands for"),
-        Option("--weights", text, "COLUMN", "survey weights, for average effects"),
-    ],
-    "constraints": [
-        Option(
-            "--tier",
-            names,
-            "A,B",
-            "a stage in time; repeat, earliest first; ... is all other columns",
-            "tiers",
-            True,
-        ),
-        Option("--exogenous", names, "A,B", "caused by no other column, as if randomised"),
-        Option("--responses", names, "A,B", "cause nothing else; the outcome is one by default"),
-        Option("--free-outcome", switch, "", "let the outcome cause other columns", only="fit"),
-        Option(
-            "--optional-edge",
-            switch,
-            "",
-            "let a graph leave out the edge from treatment to outcome",
-            only="fit",
-        ),
-        Option("--forbidden", edge, "FROM,TO", "an edge that never appears", nested=True),
-        Option("--required", edge, "FROM,TO", "an edge that always appears", nested=True),
-        Option("--max-parents", whole(0), "N", "the most direct causes of any column"),
-    ],
-    "prior": [
-        Option("--prior", choice("default", "paper"), "NAME", "default or paper", "preset"),
-        Option("--strength", prior_value("learned", "tuned"), "A", "learned, tuned or a number"),
-        Option("--edges", prior_value("paper"), "A,B", "the Beta prior on edges, or paper"),
-        Option("--expected-parents", prior_value(), "X", "a sparse graph prior with this mean"),
-        Option("--concentration", prior_value(), "SHAPE,RATE", "alpha's Gamma prior, or a number"),
-    ],
-    "run": [
-        Option("--num-warmup", whole(0), "N", "sweeps that each chain discards first"),
-        Option("--num-samples", whole(1), "N", "sweeps after that (default: until converged)"),
-        Option("--num-chains", whole(1), "N", "independent runs (default: 4; 16 for answers)"),
-        Option("--thinning", whole(1), "N", "keep one sweep in N"),
-        Option("--max-sweeps", whole(1), "N", "the cap on a run of automatic length"),
-        Option("--seed", whole(0), "N", "the same seed gives the same results (default: 0)"),
-        Option("--sampler", choice(*SAMPLERS), "NAME", ", ".join(SAMPLERS), only="fit"),
-        Option(
-            "--until",
-            choice(*QUESTIONS),
-            "WHAT",
-            f"what to wait for: {', '.join(QUESTIONS)} (default: answers)",
-            only="fit",
-        ),
-    ],
+OTHER_FLAGS = {"cuts": "--cut", "tiers": "--tier", "preset": "--prior"}
+LISTS_OF_LISTS = ("tiers", "forbidden", "required")  # each use of the flag adds one list
+
+
+def _declared() -> Iterator[tuple[str, Option]]:
+    for attribute, annotation in Options.__annotations__.items():
+        if get_origin(annotation) is not Annotated:
+            continue
+        dictionary, section, *commands = get_args(annotation)
+        for key, hint in get_type_hints(dictionary, include_extras=True).items():
+            kind, *about = get_args(hint)
+            if get_origin(kind) is Literal:
+                about = [partial(choice, get_args(kind)), "|".join(get_args(kind)), *about]
+            flag = OTHER_FLAGS.get(key, f"--{key.replace('_', '-')}")
+            yield key, Option(attribute, section, commands, flag, *about)
+
+
+OPTIONS = dict(_declared())
+ABOUT = "Find the subgroups in a table, and the effect of a treatment in each."
+# A line for the list of commands, and the opening of the command's own help.
+COMMANDS = {
+    "effect": (
+        "how much a treatment changes an outcome, and for whom",
+        "Estimate a treatment's effect.\nWrites report.html, subjects.csv and study.nc.",
+    ),
+    "fit": (
+        "subgroups, and a causal graph for each",
+        f"{ABOUT}\nWrites report.html, subjects.csv, subgroups.csv and fit.nc.",
+    ),
+    "demo": (
+        "analyse a simulated cohort",
+        "Analyse 1,000 simulated patients, and compare with the truth.",
+    ),
 }
-
-
 EXAMPLES = """examples:
   dagmix demo
   dagmix effect trial.csv --treatment drug --outcome recovered --out results
@@ -226,140 +266,99 @@ exit codes:
   0 results written   1 the system failed   2 bad arguments or input
   3 not converged, with --strict            130 stopped by Ctrl-C"""
 
-Settings = dict[str, dict[str, Any]]
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, prog: str, description: str, **_: object) -> None:
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(
+            prog, None, description, EXAMPLES, formatter_class=layout, allow_abbrev=False
+        )
 
 
-@dataclass(frozen=True)
-class Options:
-    command: str
-    table: Path | None
-    out: Path | None
-    overwrite: bool
-    strict: bool
-    quiet: bool
-    cache: bool
-    settings: Settings  # what was given, by section and key
-    recipe: str
+def _path(name: str) -> Path:
+    return Path(name).expanduser()
 
 
-def _parser() -> argparse.ArgumentParser:
-    shared: dict[str, Any] = {
-        "epilog": EXAMPLES,
-        "formatter_class": argparse.RawDescriptionHelpFormatter,
-        "allow_abbrev": False,
-    }
-    about = "Find the subgroups in a table, and the effect of a treatment in each."
-    parser = argparse.ArgumentParser("dagmix", description=about, **shared)
+def _parser() -> _Parser:
+    parser = _Parser("dagmix", ABOUT)
     parser.add_argument("--version", action="version", version=f"dagmix {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    usage = "dagmix {} TABLE --treatment COLUMN --outcome COLUMN --out DIR [options]"
-    effect = commands.add_parser(
-        "effect",
-        help="how much a treatment changes an outcome, and for whom",
-        usage=usage.format("effect"),
-        **shared,
-    )
-    effect.description = (
-        "Estimate a treatment's effect.\nWrites report.html, subjects.csv and study.nc."
-    )
-    fit = commands.add_parser(
-        "fit", help="subgroups, and a causal graph for each", usage=usage.format("fit"), **shared
-    )
-    fit.description = f"{about}\nWrites report.html, subjects.csv and fit.nc."
-    for add in effect.add_argument, fit.add_argument:
-        add("table", metavar="TABLE", type=Path, help="a text, spreadsheet or statistical file")
-        add("--config", metavar="FILE", type=Path, help="a TOML file; flags override it")
-    demo = commands.add_parser("demo", help="analyse a simulated cohort", **shared)
-    demo.description = "Analyse 1,000 simulated patients, and compare with the truth."
-    demo.set_defaults(table=None, config=None)
-    for command, sections in ((effect, list(SECTIONS)), (fit, list(SECTIONS)), (demo, ["run"])):
-        add, own = command.add_argument, ("", "effect" if command is effect else "fit")
-        add(
-            "--out",
-            metavar="DIR",
-            type=Path,
-            required=command is not demo,
-            help="the results' folder",
-        )
+    for name, (summary, description) in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=description)
+        add, demo = command.add_argument, name == "demo"
+        if not demo:
+            command.usage = "%(prog)s TABLE --treatment COLUMN --outcome COLUMN --out DIR [options]"
+            add(
+                "table", metavar="TABLE", type=_path, help="a text, spreadsheet or statistical file"
+            )
+            add("--config", metavar="FILE", type=Path, help="a TOML file; flags override it")
+        add("--out", metavar="DIR", type=_path, required=not demo, help="the results' folder")
         add("--overwrite", action="store_true", help="replace earlier results in that folder")
         add("--strict", action="store_true", help="exit with 3 if the chains do not converge")
         add("--quiet", action="store_true", help="show no progress bar")
-        add(
-            "--no-cache",
-            action="store_true",
-            help="keep no compiled programs in the user's cache folder",
-        )
-        for section in sections:
-            group = command.add_argument_group(section)
-            for option in (option for option in SECTIONS[section] if option.only in own):
-                kind: dict[str, Any] = {"action": "append", "metavar": option.metavar}
-                if option.read is switch:
-                    kind = {"action": "append_const", "const": True}
-                group.add_argument(option.flag, dest=option.key, help=option.help, **kind)
+        add("--no-cache", action="store_true", help="keep no compiled programs in the user's cache")
+        own = {key: option for key, option in OPTIONS.items() if name in option.commands}
+        for section in dict.fromkeys(option.section for option in own.values()):
+            add = command.add_argument_group(section).add_argument
+            for key, option in own.items():
+                if option.section == section and option.read is switch:
+                    add(option.flag, dest=key, help=option.help, action="append_const", const=True)
+                elif option.section == section:
+                    add(
+                        option.flag,
+                        dest=key,
+                        help=option.help,
+                        action="append",
+                        metavar=option.metavar,
+                    )
     return parser
 
 
-def _value(option: Option, given: list[Any], where: str) -> Any:
+def _set(options: Options, key: str, given: Sequence[object], where: str) -> None:
+    """Read and join an option's values. `where` names their flag or file, for an error."""
     try:
-        values = [option.read(item) for item in given]
+        values = [OPTIONS[key].read(item) for item in given]
     except ValueError as error:
         raise ValueError(f"{where}: {error}.") from None
-    if option.nested:
-        return values
-    if isinstance(values[0], list):
-        return [item for value in values for item in value]
-    if isinstance(values[0], dict):
-        return {name: items for value in values for name, items in value.items()}
-    if len(set(values)) > 1:
+    settings = getattr(options, OPTIONS[key].attribute)
+    if key in LISTS_OF_LISTS:
+        settings[key] = values
+    elif lists := [value for value in values if isinstance(value, list)]:
+        settings[key] = sum(lists, [])
+    elif tables := [value for value in values if isinstance(value, dict)]:
+        for table in tables:  # a flag overrides only the columns that it names
+            settings[key] = settings.get(key, {}) | table
+    elif len(set(values)) > 1:
         raise ValueError(f"{where} is given more than once. Keep one.")
-    return values[0]
+    else:
+        settings[key] = values[0]
 
 
-def _read_config(path: Path, settings: Settings, command: str) -> str:
-    """Keys stand in their sections, or at the top. Returns the file's text."""
+def _read_config(options: Options, path: Path) -> None:
+    """Set the options of a TOML file, whose keys stand in their sections or at the top."""
     try:
-        source = path.read_text("utf-8-sig")
-        content = tomllib.loads(source)
+        content = tomllib.loads(source := path.read_text("utf-8-sig"))
     except (OSError, ValueError) as error:
         raise ValueError(f"--config: cannot read {str(path)!r}: {error}.") from None
-    known = {o.key: (section, o) for section, options in SECTIONS.items() for o in options}
+    options.recipe += f"\n\n# {path}\n{source}"
     for name, entry in content.items():
-        inside = name in SECTIONS and isinstance(entry, dict)
+        inside = isinstance(entry, dict) and any(o.section == name for o in OPTIONS.values())
         for key, value in (entry if inside else {name: entry}).items():
             key = "preset" if key == "prior" else key.replace("-", "_")
-            if key not in known:
-                raise ValueError(f"{path}: {key!r} is no setting. {suggestion(key, known)}")
-            section, option = known[key]
-            if option.only not in ("", command):
-                raise ValueError(
-                    f"{path}: {key} is a setting of dagmix {option.only} only. Remove it."
-                )
-            if option.nested and not (
-                isinstance(value, list) and all(isinstance(item, list) for item in value)
-            ):
-                raise ValueError(f'{path}: {key} must be a list of lists, such as [["a", "b"]].')
-            given = value if option.nested else [value]
-            settings[section][key] = _value(option, given, f"{path}: {key}")
-    return source
-
-
-def _check(settings: Settings, table: Path | None, command: str) -> None:
-    question = settings["question"]
-    asked = command == "effect" or any(key != "no_one_group" for key in question)
-    for key in ("treatment", "outcome"):
-        if asked and key not in question:
-            raise ValueError(f"--{key} is missing. An effect needs --treatment and --outcome.")
-    if asked and question["treatment"] == question["outcome"]:
-        raise ValueError(f"--treatment and --outcome are both {question['outcome']!r}.")
-    if {"num_samples", "max_sweeps"} <= settings["run"].keys():
-        raise ValueError("--num-samples fixes the run's length, so leave --max-sweeps out.")
-    if table is not None and not table.exists():
-        raise ValueError(f"There is no file {str(table)!r}. Check the table's path.")
+            if key not in OPTIONS:
+                raise ValueError(f"{path}: {key!r} is no setting. {suggestion(key, OPTIONS)}")
+            where, commands = f"{path}: {key}", OPTIONS[key].commands
+            if options.command not in commands:
+                raise ValueError(f"{where} is a setting of dagmix {commands[0]} only. Remove it.")
+            nested = isinstance(value, list) and all(isinstance(item, list) for item in value)
+            if key in LISTS_OF_LISTS and not nested:
+                raise ValueError(f'{where} must be a list of lists, such as [["a", "b"]].')
+            _set(options, key, value if key in LISTS_OF_LISTS else [value], where)
 
 
 def _attached(argv: Sequence[str]) -> list[str]:
     """argparse takes the value in `--missing -9,-8` for a flag, unless = joins the two."""
-    flags = {o.flag for options in SECTIONS.values() for o in options if o.read is not switch}
+    flags = {option.flag for option in OPTIONS.values() if option.read is not switch}
     words: list[str] = []
     for word in argv:
         if words and words[-1] in flags and re.match(r"-(?!-|h$)", word):
@@ -370,19 +369,64 @@ def _attached(argv: Sequence[str]) -> list[str]:
 
 
 def parse(argv: Sequence[str]) -> Options:
-    args = _parser().parse_args(_attached(argv))
-    settings: Settings = {section: {} for section in SECTIONS}
-    recipe = shlex.join(["dagmix", *argv])
-    if args.config is not None:
-        recipe += f"\n\n# {args.config}\n{_read_config(args.config, settings, args.command)}"
-    for section, options in SECTIONS.items():
-        for option in options:
-            if given := getattr(args, option.key, None):
-                value = _value(option, given, option.flag)
-                if isinstance(value, dict):
-                    value = settings[section].get(option.key, {}) | value
-                settings[section][option.key] = value
-    table, out = (path and path.expanduser() for path in (args.table, args.out))
-    _check(settings, table, args.command)
-    flags = args.overwrite, args.strict, args.quiet, not args.no_cache
-    return Options(args.command, table, out, *flags, settings, recipe)
+    """The options of a command line, checked as far as they can be without reading the table."""
+    options = _parser().parse_args(_attached(argv), Options(recipe=shlex.join(["dagmix", *argv])))
+    for option in OPTIONS.values():
+        setattr(options, option.attribute, {})
+    if options.config is not None:
+        _read_config(options, options.config)
+    for key, option in OPTIONS.items():
+        if given := vars(options).pop(key, None):
+            _set(options, key, given, option.flag)
+    if (question := options.question) or options.command == "effect" or "scale" in options.fit:
+        if missing := [key for key in ("treatment", "outcome") if key not in question]:
+            raise ValueError(
+                f"--{missing[0]} is missing. An effect needs --treatment and --outcome."
+            )
+        if question["treatment"] == question["outcome"]:
+            raise ValueError(f"--treatment and --outcome are both {question['outcome']!r}.")
+    if {"num_samples", "max_sweeps"} <= options.chains.keys():
+        raise ValueError("--num-samples fixes the run's length, so leave --max-sweeps out.")
+    if options.table is not None and not options.table.exists():
+        raise ValueError(f"There is no file {str(options.table)!r}. Check the table's path.")
+    return options
+
+
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*["]"""
+_ARGUMENT = re.compile(
+    rf"""(?<![\w-])(?:
+        {_QUOTED}                                   # the user's own text, which stays as it is
+      | (?P<call>[A-Za-z_]+\((?:\.\.\.,\ )?)?       # as in Prior( or read_table(...,
+        (?P<key>{"|".join(OPTIONS)})\b
+        (?:=(?P<value>\[(?:{_QUOTED}|[^'"\]])*\]|\{{(?:{_QUOTED}|[^'"}}])*\}}|{_QUOTED}|\.\.\.|\w*))?
+        (?(call)\))
+        (?:\ \((?P<typed>--(?:'[^']*'|[^)])*)\))?   # the flag, where the message gives it
+    )""",
+    re.VERBOSE,
+)
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    key, value = match["key"], match["value"]
+    if key is None or (value is None and "_" not in key):  # a plain word, such as "columns"
+        return match[0]
+    flag = OPTIONS[key].flag
+    if value and value.startswith("["):
+        with suppress(SyntaxError, ValueError, TypeError):
+            items = ast.literal_eval(value)
+            lists = items if key in LISTS_OF_LISTS else [items]
+            return " ".join(f"{flag} {shlex.quote(','.join(map(_cell, each)))}" for each in lists)
+    if value and value[0] in "[{":
+        return match["typed"] or match[0]
+    plain = flag if value in (None, "", "...") else f"{flag} {value}"
+    return match["typed"] if match["typed"] not in (None, flag) else plain
+
+
+def _cell(item: object) -> str:
+    cell = str(item)
+    return '"' + cell.replace('"', '""') + '"' if "," in cell or '"' in cell else cell
+
+
+def reword(message: str) -> str:
+    """A message of the library, with the arguments that it names spelt as the command's flags."""
+    return _ARGUMENT.sub(_as_flag, message)

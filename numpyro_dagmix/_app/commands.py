@@ -2,20 +2,20 @@
 
 import shlex
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from numpyro_dagmix._app.arguments import Options
-from numpyro_dagmix._app.findings import Findings, points
-from numpyro_dagmix._app.output import CHECKPOINTS, Folder, reword, say
-from numpyro_dagmix._app.page import render, subgroups_csv, subjects_csv
-from numpyro_dagmix._app.study_findings import Row, StudyFindings
-from numpyro_dagmix._app.style import shorten
+from numpyro_dagmix._app import page
+from numpyro_dagmix._app.arguments import OPTIONS, Options, reword
+from numpyro_dagmix._app.findings import EffectFindings, Findings, StudyFindings, points, shorten
+from numpyro_dagmix._app.output import CHECKPOINT, ONE_GROUP_CHECKPOINT, Folder, say
 from numpyro_dagmix._files import write_text
 from numpyro_dagmix._model.graphs import Constraints, edge_rules
 from numpyro_dagmix._model.prior import Prior
@@ -23,302 +23,257 @@ from numpyro_dagmix._posterior import files, fitting
 from numpyro_dagmix._posterior.effects.questions import contrast_question
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.study import Study, begin_study, finish_study
+from numpyro_dagmix._run.checkpoints import CheckpointMismatch
 from numpyro_dagmix._run.driver import interrupts_deferred
 from numpyro_dagmix._run.posterior import Posterior
-from numpyro_dagmix._simulate import Simulation, simulate_cohort
 from numpyro_dagmix._table.read import read_quietly, read_table
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted, listed
 
+if TYPE_CHECKING:
+    from numpyro_dagmix._simulate import Simulation
+
 T = TypeVar("T")
+PATIENTS, GROUPS = 1000, ("younger, active", "older, frail")
+SEED = 2  # of the demo's patients, fixed before its results were seen
+FORMER_SEED = 1  # whose checkpoint still resumes
 
 
-def table_arguments(options: Options) -> dict[str, Any]:
-    given = dict(options.settings["table"])
-    given["categorical"] = dict.fromkeys(given.get("categorical", ())) | given.pop("levels", {})
-    return given
+def effect_command(options: Options, folder: Folder) -> bool:
+    """Run `dagmix effect`, and return whether the effects converged."""
+    after, levels = options.study.get("after", ()), _declared_levels(options)
+    table = read_quietly(options.table, set_aside=after, categorical=levels, **options.reading)
+    begin = partial(
+        begin_study, constraints=Constraints(**options.constraints), prior=_prior(options)
+    )
+    begun = begin(table, **options.question, **options.study, **options.chains)
+    if not options.quiet:
+        notices = map(reword, [*table.notices, *begun.notices])
+        say("\n".join([_size(table), Study(begun).description, *notices]), sys.stderr)
+    study = _sample(folder, CHECKPOINT, lambda path: finish_study(begun, not options.quiet, path))
+    return _report(StudyFindings(study), options, folder)
 
 
-def run_arguments(options: Options) -> dict[str, Any]:
-    given = dict(options.settings["prior"])
-    base = Prior.paper() if given.pop("preset", None) == "paper" else Prior()
-    if "expected_parents" in given:
-        given.setdefault("edges", None)
-    return {
-        "prior": replace(base, **given),
-        "progress_bar": not options.quiet,
-        **options.settings["run"],
-    }
-
-
-def resumed(folder: Folder, name: str, run: Callable[[Path], T]) -> T:
-    """`run` with this checkpoint. One that it cannot go on from is replaced only if asked."""
-    path = folder.path / name
-    if path.exists():
-        try:
-            files.load_either(path)
-        except ValueError as error:
-            _discard(folder, name, str(error))
-    if path.exists():
-        say(f"Resuming from {str(path)!r}.", sys.stderr)
-        try:
-            return run(path)
-        except ValueError as error:
-            if not str(error).startswith("checkpoint: "):
-                raise
-            _discard(folder, name, str(error).split(" Repeat ")[0])
-    return run(path)
-
-
-def _discard(folder: Folder, name: str, reason: str) -> None:
-    if not folder.overwrite:
-        raise ValueError(
-            f"{reason} Repeat the command that began it, choose another --out, or add "
-            "--overwrite to start again."
-        )
-    say(f"{reason} Starting again.", sys.stderr)
-    (folder.path / name).unlink()
-
-
-def write(findings: Findings | StudyFindings, options: Options, folder: Folder) -> None:
-    page = render(findings, None, options.recipe, reword)
-    write_text(folder.staged("report.html"), page, overwrite=True)
-    write_text(folder.staged("subjects.csv"), subjects_csv(findings), overwrite=True)
-    if isinstance(findings, Findings):
-        write_text(folder.staged("subgroups.csv"), subgroups_csv(findings), overwrite=True)
-    result = findings.fit if isinstance(findings, Findings) else findings.effect
-    result.save(folder.staged(folder.saved), overwrite=True)
-    with interrupts_deferred():
-        folder.publish()
-
-
-def say_where(folder: Folder) -> None:
-    others = listed([name for name in folder.names if name != "report.html"], len(folder.names))
-    say(f"\nOpen {folder.path / 'report.html'}; {others} are beside it.")
-
-
-def analyse(options: Options, folder: Folder) -> bool:
-    """Returns whether the chains converged."""
-    table = read_table(options.table, **table_arguments(options))
-    defaults = _default_levels(options.settings["question"], table)
-    constraints, notes = _constraints(options, table)
-    findings = estimate(options, folder, table, constraints, [*notes, *defaults])
-    write(findings, options, folder)
-    return summarise(findings, folder)
-
-
-def _default_levels(question: dict[str, Any], table: Table) -> list[str]:
-    """Check the question, and name the levels left to their order, since they set the sign."""
-    if "outcome" not in question:
-        return []
-    for role in ("treatment", "outcome"):
-        if question[role] in table.left_out:
-            raise ValueError(
-                f"--{role}: {question[role]!r} is left out by --columns, --exclude or --index."
-            )
-    given = map(question.get, ("treatment", "outcome", "treated", "control", "outcome_level"))
-    asked = contrast_question(table, *given)
-    cause = int(asked.treatments.argmax())
-    places = {"treated": (0, cause), "control": (1, cause), "outcome_level": (0, asked.outcome)}
-    levels = {key: table.columns[c].levels[asked.cases[arm, c]] for key, (arm, c) in places.items()}
-    flags = [
-        f"--{key.replace('_', '-')} {shlex.quote(str(level))}"
-        for key, level in levels.items()
-        if key not in question
-    ]
-    return [f"Levels taken by default, from their order: {' '.join(flags)}"] if flags else []
-
-
-def _constraints(options: Options, table: Table) -> tuple[Constraints, list[str]]:
-    """Every name is checked here, before any sampling."""
-    given, question = dict(options.settings["constraints"]), options.settings["question"]
-    free = given.pop("free_outcome", False)
-    given.pop("optional_edge", None)
-    notes: list[str] = []
-    edge_rules(Constraints(**given), table.names, table.num_levels)
-    if (outcome := question.get("outcome")) is None:
-        return Constraints(**given), notes
-    if not free and outcome not in given.get("responses", ()):
-        if any(parent == outcome for parent, _ in given.get("required", ())):
+def fit_command(options: Options, folder: Folder) -> bool:
+    """Run `dagmix fit`, and return whether the chains converged."""
+    table = read_table(options.table, categorical=_declared_levels(options), **options.reading)
+    defaults = _default_levels(options, table) if options.question else []
+    constraints, notes = Constraints(**options.constraints), []
+    edge_rules(constraints, table.names, table.num_levels)  # checks every name before sampling
+    outcome = options.question.get("outcome")
+    if outcome not in (None, *constraints.responses) and not options.fit.get("free_outcome"):
+        if any(parent == outcome for parent, _ in constraints.required):
             raise ValueError(f"A required edge leaves the outcome {outcome!r}: add --free-outcome.")
-        given["responses"] = [*given.get("responses", ()), outcome]
+        constraints = replace(constraints, responses=[*constraints.responses, str(outcome)])
         notes.append(
             f"The outcome {outcome!r} is taken as a response: it causes no other column. "
             "--free-outcome lifts this."
         )
-    return Constraints(**given), notes
+    findings = _fit(options, folder, table, constraints, notes + defaults)
+    return _report(findings, options, folder, said=table.notices)
 
 
-def under_way(folder: Folder) -> Posterior | None:
+def demo_command(options: Options, folder: Folder) -> bool:
+    """Run `dagmix demo`, and return whether the chains converged."""
+    from numpyro_dagmix._simulate import simulate_cohort
+
+    cohort = simulate_cohort(PATIENTS, seed=SEED)
+    if saved := _under_way(folder):
+        former = simulate_cohort(PATIENTS, seed=FORMER_SEED)
+        if np.array_equal(saved.table.codes, read_table(former.table).codes):
+            cohort = former
+    options.question = {"treatment": "treated", "outcome": "recovered"}
+    truth = cohort.effect("treated", "recovered").values
+    note = (
+        f"These patients are simulated. The true effect is {points(truth[0])} percentage points "
+        f"in the {GROUPS[0]} subgroup and {points(truth[1])} in the {GROUPS[1]} one. "
+        "The model is not told who is in which."
+    )
+    findings = _fit(options, folder, read_table(cohort.table), cohort.constraints, [note])
+    return _report(findings, options, folder, _beside_the_truth(findings, cohort, truth))
+
+
+RUN = {"effect": effect_command, "fit": fit_command, "demo": demo_command}
+
+
+def _declared_levels(options: Options) -> dict[str, list[str] | None]:
+    """`--categorical` and `--levels`, as the one argument that `read_table` has for them."""
+    given = options.categories
+    return {**dict.fromkeys(given.get("categorical", ())), **given.get("levels", {})}
+
+
+def _prior(options: Options) -> Prior:
+    base = Prior.paper() if options.base.get("preset") == "paper" else Prior()
+    if "expected_parents" in options.prior:  # which takes the place of the preset's edges
+        base = replace(base, edges=None)
+    return replace(base, **options.prior)
+
+
+def _size(table: Table) -> str:
+    return f"Read {counted(len(table.codes), 'row')} and {counted(len(table.names), 'column')}."
+
+
+def _default_levels(options: Options, table: Table) -> list[str]:
+    """Check the question, and name the levels left to their order, since they set the sign."""
+    for role, name in options.question.items():
+        if role in ("treatment", "outcome") and name in table.left_out:
+            raise ValueError(f"--{role}: {name!r} is left out by --columns, --exclude or --index.")
+    asked = contrast_question(table, **options.question)
+    cause = int(asked.treatments.argmax())
+    places = {"treated": (0, cause), "control": (1, cause), "outcome_level": (0, asked.outcome)}
+    flags = [
+        f"{OPTIONS[key].flag} {shlex.quote(str(table.columns[c].levels[asked.cases[arm, c]]))}"
+        for key, (arm, c) in places.items()
+        if key not in options.question
+    ]
+    return [f"Levels taken by default, from their order: {' '.join(flags)}"] if flags else []
+
+
+def _under_way(folder: Folder) -> Posterior | None:
     """The fit in the folder's checkpoint, if there is one that opens."""
     with suppress(ValueError):
-        return files.load(folder.path / CHECKPOINTS[0])
+        return files.load(folder.path / CHECKPOINT)
     return None
 
 
 def _with_edge(
     options: Options, folder: Folder, table: Table, given: Constraints
 ) -> tuple[Constraints, list[str]]:
-    """Require the edge in question: the graph prior would otherwise shrink a real effect away."""
-    settings = options.settings
-    edge: Any = settings["question"].get("treatment"), settings["question"].get("outcome")
-    optional = (
-        settings["constraints"].get("optional_edge") or settings["prior"].get("preset") == "paper"
-    )
-    if optional or None in edge or edge in given.required:
+    """Require the edge in question, lest the graph prior shrink a real effect away, and say so."""
+    optional = options.fit.get("optional_edge") or options.base.get("preset") == "paper"
+    if optional or not options.question:
+        return given, []
+    if (edge := (options.question["treatment"], options.question["outcome"])) in given.required:
         return given, []
     required = replace(given, required=[*given.required, edge])
     try:
         edge_rules(required, table.names, table.num_levels)
     except ValueError:  # the constraints rule it out
         return given, []
-    if (saved := under_way(folder)) is not None and saved.constraints == given:
-        return given, [
-            "The edge from the treatment to the outcome stays optional, as in the checkpoint."
-        ]
+    if (saved := _under_way(folder)) is not None and saved.constraints == given:
+        note = "The edge from the treatment to the outcome stays optional, as in the checkpoint."
+        return given, [note]
     return required, [
         f"Every graph has the edge {edge[0]!r} → {edge[1]!r}, so that its effect is not shrunk "
         "to 0. --optional-edge lifts this."
     ]
 
 
-def estimate(
+def _fit(
     options: Options, folder: Folder, table: Table, constraints: Constraints, notes: list[str]
 ) -> Findings:
+    """Fit the mixture and, if a question is asked, the one-group model to compare it with."""
     constraints, more = _with_edge(options, folder, table, constraints)
-    run, notes = {"constraints": constraints, **run_arguments(options)}, [*notes, *more]
-    shape = f"{counted(len(table.codes), 'row')} and {counted(len(table.names), 'column')}"
-    say("\n".join([f"Read {shape}.", *table.notices, *notes]))
-    folder.path.mkdir(parents=True, exist_ok=True)
-    question = dict(options.settings["question"])
-    alone = question.pop("no_one_group", False)
-    if question and "num_samples" not in run and run.get("until", "answers") == "answers":
-        run["effects"] = question
-    fit = _fit(table, folder, CHECKPOINTS[0], run)
+    question, notes, prior = options.question, notes + more, _prior(options)
+    say("\n".join([_size(table), *map(reword, table.notices), *notes]))
+    automatic = "num_samples" not in options.chains
+    awaited = question and automatic and options.sampling.get("until", "answers") == "answers"
+
+    def fit(groups: str | None, checkpoint: Path) -> Fit:
+        return fitting.fit(
+            table,
+            constraints=constraints,
+            prior=prior,
+            groups=groups,
+            effects=question if awaited else (),
+            progress_bar=not options.quiet,
+            checkpoint=checkpoint,
+            **options.chains,
+            **options.sampling,
+        )
+
+    mixture = _sample(folder, CHECKPOINT, partial(fit, None))
     if not question:
-        return Findings(fit, notes=notes)
-    pooled = None
-    if not alone:
+        return Findings(mixture, notes)
+    scale, one_group = options.fit.get("scale", "difference"), None
+    if not options.fit.get("no_one_group"):
         if not options.quiet:
             say("Fitting one group, for comparison.", sys.stderr)
         # Whatever is left of this fit belongs to the main one, and goes if that was replaced.
-        spare = replace(folder, overwrite=True)
-        pooled = _fit(table, spare, CHECKPOINTS[1], run | {"groups": "one"})
-    effect = fit.causal_effect(**question)
-    return Findings(fit, effect, pooled.causal_effect(**question) if pooled else None, notes)
+        pooled = _sample(replace(folder, overwrite=True), ONE_GROUP_CHECKPOINT, partial(fit, "one"))
+        one_group = pooled.causal_effect(**question, scale=scale)
+    return EffectFindings(mixture.causal_effect(**question, scale=scale), one_group, notes)
 
 
-def _fit(table: Table, folder: Folder, name: str, run: dict[str, Any]) -> Fit:
-    return resumed(folder, name, lambda path: fitting.fit(table, checkpoint=path, **run))
-
-
-def summarise(findings: Findings, folder: Folder, comparison: str = "") -> bool:
-    """Returns whether the chains settled on what the run waited for."""
-    say("\n" + "\n".join(findings.answer()))
-    for line in findings.subgroups.descriptions() + findings.subgroups.doubts():
-        say(f"  {line}")
-    if findings.effect is not None:
-        say(f"\n{findings.effect.description}")
-        print(comparison or _estimates(findings))
-    say(f"\n{findings.fit.diagnostics().verdict}")
-    for warning in findings.warnings():
-        if warning not in findings.fit.table.notices:
-            say(f"Warning: {warning}")
-    say_where(folder)
-    found = findings.fit.diagnostics()
-    return found.settled.get(findings.fit.settings.get("until", "all"), found.converged)
-
-
-def _estimates(findings: Findings) -> str:
-    lines = [f"  {'':<16}{'subjects':>10}{'effect':>9}   95% interval ({findings.unit})"]
-    for name, size, row in findings.estimates():
-        centre = findings.number(row.iloc[0])
-        lines.append(f"  {name:<16}{size:>10,}{centre:>9}   {findings.interval(row)}")
-    return "\n".join(lines)
-
-
-def estimate_study(options: Options, folder: Folder) -> bool:
-    """Returns whether the effects converged."""
-    question, run = options.settings["question"], run_arguments(options)
-    given = table_arguments(options)
-    table = read_quietly(options.table, set_aside=question.get("after", ()), **given)
-    constraints, progress_bar = (
-        Constraints(**options.settings["constraints"]),
-        run.pop("progress_bar"),
-    )
-    begun = begin_study(table, constraints=constraints, **question, **run)
-    shape = f"{counted(len(table.codes), 'row')} and {counted(len(table.names), 'column')}"
-    if not options.quiet:
-        say(
-            "\n".join([f"Read {shape}.", Study(begun).description, *table.notices, *begun.notices]),
-            sys.stderr,
-        )
+def _sample(folder: Folder, name: str, run: Callable[[Path], T]) -> T:
+    """`run` with the checkpoint of this name. One that it cannot resume is replaced if asked."""
     folder.path.mkdir(parents=True, exist_ok=True)
-
-    def sample(checkpoint: Path) -> Study:
-        return finish_study(begun, progress_bar, checkpoint)
-
-    findings = StudyFindings(resumed(folder, CHECKPOINTS[0], sample))
-    write(findings, options, folder)
-    say(f"{findings.headline()}\n{findings.raw_rates()} {findings.who_benefits()}\n")
-    print(_table(findings.rows(), findings.unit))
-    robust = findings.check_rows()[1]
-    say(f"\nDoubly robust check, made without the model: {robust.estimate} ({robust.interval}).")
-    say(findings.effect.diagnostics().verdict)
-    for warning in findings.warnings():
-        say(f"Warning: {warning}")
-    say_where(folder)
-    return findings.effect.diagnostics().converged
-
-
-def _table(rows: list[Row], unit: str) -> str:
-    lines = [f"  {'':<24}{'subjects':>10}{'effect':>10}   95% interval ({shorten(unit, 40)})"]
-    for row in rows:
-        lines += [f"  {shorten(row.heading, 96)}"] * bool(row.heading)
-        lines.append(
-            f"    {shorten(row.name, 22):<22}{row.size:>10,}{row.estimate:>10}   {row.interval}"
+    path, reason = folder.path / name, ""
+    with ThreadPoolExecutor(1) as background:
+        background.submit(page.prepare)
+        if not path.exists():
+            return run(path)
+        try:
+            files.load_either(path)
+        except ValueError as error:  # the file is damaged
+            reason = str(error)
+        if not reason:
+            say(f"Resuming from {str(path)!r}.", sys.stderr)
+            try:
+                return run(path)
+            except CheckpointMismatch as error:
+                reason = error.reason
+    if not folder.overwrite:
+        raise ValueError(
+            f"{reason} Repeat the command that began it, choose another --out, or add "
+            "--overwrite to start again."
         )
+    say(f"{reword(reason)} Starting again.", sys.stderr)
+    path.unlink()
+    return run(path)
+
+
+def _report(
+    findings: Findings, options: Options, folder: Folder, table: str = "", said: Sequence[str] = ()
+) -> bool:
+    """Write the results and print their summary. Returns whether the run got what it waited for.
+
+    `table` takes the place of the usual table of effects, and the warnings in `said` are left out.
+    """
+    for name in folder.names:
+        if name.endswith(".nc"):
+            findings.result.save(folder.staged(name), overwrite=True)
+        elif name.endswith(".csv"):
+            write_text(folder.staged(name), page.SHEETS[name](findings), True)
+        else:
+            write_text(
+                folder.staged(name), page.render(findings, None, options.recipe, reword), True
+            )
+    with interrupts_deferred():
+        folder.publish()
+    say(findings.summary())
+    if findings.rows:
+        print(table or _table(findings))
+    diagnostics = findings.diagnostics
+    warnings = [f"Warning: {text}" for text in findings.warnings() if text not in said]
+    say("\n".join(["", *findings.checked(), *map(reword, [diagnostics.verdict, *warnings])]))
+    others = listed([name for name in folder.names if name != "report.html"], len(folder.names))
+    say(f"\nOpen {folder.path / 'report.html'}; {others} are beside it.")
+    return diagnostics.settled.get(findings.posterior.run.until or "all", diagnostics.converged)
+
+
+def _table(findings: Findings) -> str:
+    """The effects, in columns for the terminal."""
+    lines = [f"{'subjects':>36}{'effect':>10}   95% interval ({shorten(findings.unit, 40)})"]
+    for row in findings.rows:
+        if row.heading:
+            lines.append(f"  {shorten(row.heading, 96)}")
+        numbers = f"{row.size:>10,}{findings.number(row.estimate):>10}   {findings.interval(row)}"
+        lines.append(f"    {shorten(row.name, 22):<22}{numbers}")
     return "\n".join(lines)
 
 
-PATIENTS, QUESTION = 1000, {"treatment": "treated", "outcome": "recovered"}
-SEED = 2  # fixed before its results were seen
-FORMER_SEED = 1  # whose checkpoint still resumes
-GROUPS = ("younger, active", "older, frail")
-
-
-def demonstrate(options: Options, folder: Folder) -> bool:
-    cohort, former = (simulate_cohort(PATIENTS, seed=seed) for seed in (SEED, FORMER_SEED))
-    if (saved := under_way(folder)) and np.array_equal(
-        saved.table.codes, read_table(former.table).codes
-    ):
-        cohort = former
-    truth = cohort.effect("treated", "recovered").to_numpy()
-    note = (
-        f"These patients are simulated. The true effect is {points(truth[0])} percentage points "
-        f"in the {GROUPS[0]} subgroup and {points(truth[1])} in the {GROUPS[1]} one. "
-        "The model is not told who is in which."
-    )
-    options = replace(options, settings=options.settings | {"question": QUESTION})
-    findings = estimate(options, folder, read_table(cohort.table), cohort.constraints, [note])
-    write(findings, options, folder)
-    return summarise(findings, folder, beside_the_truth(findings, cohort))
-
-
-def beside_the_truth(findings: Findings, cohort: Simulation) -> str:
-    """A subgroup is set against the true group of most of its members."""
-    truth = cohort.effect("treated", "recovered").to_numpy()
-    membership = findings.fit.subgroups().membership().to_numpy()
+def _beside_the_truth(findings: Findings, cohort: "Simulation", truth: np.ndarray) -> str:
+    """The demo's table of effects. A subgroup is set against the true group of most members."""
     lines = [f"  {'in percentage points':<30}subjects   truth  estimate   95% interval"]
-    for place, (name, size, row) in enumerate(findings.estimates()):
-        true = truth[cohort.groups].mean()
-        if name.startswith("Subgroup"):
-            group = np.bincount(cohort.groups, membership[:, place - 1]).argmax()
+    for row in findings.rows:
+        name, true = row.name, truth[cohort.groups].mean()
+        if row.subgroup is not None:
+            members = findings.subgroups.membership[:, row.subgroup]
+            group = np.bincount(cohort.groups, members).argmax()
             name, true = f"{name} ({GROUPS[group]})", truth[group]
-        lines.append(
-            f"  {name:<30}{size:>8,}{points(true):>8}{points(row['mean']):>10}"
-            f"   {findings.interval(row)}"
-        )
+        numbers = f"{row.size:>8,}{points(true):>8}{points(row.estimate):>10}"
+        lines.append(f"  {name:<30}{numbers}   {findings.interval(row)}")
     first, second = map(points, in_the_sample(cohort))
     lines.append(
         "A sample strays from the truth by chance. Told the true subgroups and the confounder,\n"
@@ -327,13 +282,11 @@ def beside_the_truth(findings: Findings, cohort: Simulation) -> str:
     return "\n".join(lines)
 
 
-def in_the_sample(cohort: Simulation) -> list[float]:
+def in_the_sample(cohort: "Simulation") -> list[float]:
     """Each true group's difference in recovery, averaged over its smokers and non-smokers."""
     found = []
     for _, rows in cohort.table.groupby(cohort.groups):
-        strata = (rows["recovered"] == "yes").groupby(
-            [rows["smoker"], rows["treated"]], observed=True
-        )
-        risks = strata.mean().unstack()
+        recovered, strata = rows["recovered"] == "yes", [rows["smoker"], rows["treated"]]
+        risks = recovered.groupby(strata, observed=True).mean().unstack()
         found.append((risks["yes"] - risks["no"]) @ rows["smoker"].value_counts(normalize=True))
     return found

@@ -1,273 +1,263 @@
-"""The results in plain sentences, for the report and the terminal."""
+"""The results of a fit, an effect or a study in plain words, for the report and the terminal."""
 
 import math
-from dataclasses import dataclass, field
-from functools import cached_property
+import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from numpyro_dagmix._app.graph_plots import links
-from numpyro_dagmix._app.style import BySubgroup
-from numpyro_dagmix._posterior.effects.effect import Effect
-from numpyro_dagmix._posterior.effects.identification import (
-    descendant_probabilities,
-    shrinkage_warnings,
-)
+from numpyro_dagmix._errors import DagmixWarning
+from numpyro_dagmix._posterior.effects import identification
+from numpyro_dagmix._posterior.effects.effect import Effect, draws_of
+from numpyro_dagmix._posterior.effects.regression import MATERIAL
 from numpyro_dagmix._posterior.fit import Fit
+from numpyro_dagmix._posterior.study import Study
 from numpyro_dagmix._posterior.summaries import subgroups
-from numpyro_dagmix._words import counted, first_few
+from numpyro_dagmix._posterior.verdict import ALLOWED_ERRORS, average_traces
+from numpyro_dagmix._run.posterior import posterior_of
+from numpyro_dagmix._words import counted, first_few, printable
 
-MOST_DRAWN = 8  # subgroups that get a graph, and a place in the plot of profiles
-SURE = 0.8  # a subject's probability of its likeliest subgroup
-
-
-class LevelRow(NamedTuple):
-    """One level of one column, with a `mean`, `lower` and `upper` for each listed subgroup."""
-
-    column: str
-    level: object
-    overall: float
-    cells: list[tuple[float, float, float]]
-
-
-class LinkRow(NamedTuple):
-    """One link of a subgroup's graph, with its least and greatest probability in any chain."""
-
-    parent: str
-    sign: str
-    child: str
-    probability: float
-    least: float
-    greatest: float
-
-
-class SubgroupFindings:
-    """What the report says of a fit's subgroups."""
-
-    def __init__(self, fit: Fit) -> None:
-        self.fit, self.grouping = fit, BySubgroup(fit)
-        self.draws, self.count = self.grouping.draws, self.grouping.draws.count
-        self.listed = range(min(self.count, subgroups.MOST_LISTED))
-        self.drawn = range(min(self.count, MOST_DRAWN))
-
-    @cached_property
-    def summary(self) -> pd.DataFrame:
-        return self.fit.subgroups().summary()
-
-    @property
-    def sizes(self) -> list[int]:
-        """The expected number of subjects in each subgroup."""
-        return self.draws.membership.sum(0).round().astype(int).tolist()
-
-    def sentence(self) -> str:
-        return subgroups.count(self.draws)
-
-    def marks(self, number: int) -> list[str]:
-        return subgroups.marks(self.draws, number)
-
-    def descriptions(self) -> list[str]:
-        """A line for each listed subgroup, unless there is only one."""
-        return [f"{name}: {text}." for name, text in subgroups.facts(self.draws)]
-
-    def doubts(self) -> list[str]:
-        return subgroups.doubts(self.draws)
-
-    def level_rows(self) -> list[LevelRow]:
-        profiles = self.grouping.profiles()
-        cells = profiles[["mean", "lower", "upper"]].to_numpy().reshape(self.count, -1, 3)
-        levels = profiles[profiles["subgroup"] == 0].itertuples()
-        return [
-            LevelRow(row.column, row.level, row.overall, cells[self.listed, place].tolist())
-            for place, row in enumerate(levels)
-        ]
-
-    def separation(self) -> str:
-        """How sure the subjects' likeliest subgroups are."""
-        likeliest = self.draws.membership.max(1)
-        return (
-            f"A subject's likeliest subgroup has a probability of {likeliest.mean():.0%} on "
-            f"average, and of {SURE:.0%} or more for {(likeliest >= SURE).mean():.0%} of them."
-        )
-
-    def classification(self) -> list[tuple[int, int, Float[np.ndarray, " subgroup+1"]]]:
-        """Each subgroup, the number whose likeliest it is, and their mean probabilities.
-
-        The last probability is that of no listed subgroup.
-        """
-        membership, likeliest = self.draws.membership[:, self.listed], self.grouping.assignment()
-        members = {number: membership[likeliest == number] for number in self.listed}
-        return [
-            (number, len(rows), np.append(rows.mean(0), max(1 - rows.mean(0).sum(), 0)))
-            for number, rows in members.items()
-            if len(rows)
-        ]
-
-    def link_rows(self, number: int) -> list[LinkRow]:
-        """The links of a subgroup's graph, the most probable first."""
-        names, by_chain = self.fit.table.names, self.draws.links.chain_means[:, number]
-        rows = [
-            LinkRow(
-                names[parent],
-                "→" if link.directed else "–",
-                names[child],
-                link.probability,
-                np.nanmin(by_chain[:, parent, child]),
-                np.nanmax(by_chain[:, parent, child]),
-            )
-            for (parent, child), link in links(self.grouping, number).items()
-        ]
-        return sorted(rows, key=lambda row: -row.probability)
-
-
-LIKELY_DESCENDANT = 0.3
+SHOWN_MODIFIERS, SHOWN_LEVELS, LIKELY = 3, 12, 0.9
+ESTIMATORS = {"model": "This model", "doubly_robust": "Doubly robust", "unadjusted": "Unadjusted"}
 
 
 def percent(probability: float) -> str:
-    """Finitely many draws never show certainty."""
+    """A probability in words that never claim certainty, which finitely many draws cannot show."""
     if probability > 0.99:
         return "over 99%"
     return "under 1%" if probability < 0.01 else f"{probability:.0%}"
 
 
 def points(difference: float) -> str:
+    """A difference of probabilities in percentage points, with its sign."""
     return f"{100 * difference:+.1f}" if abs(difference) >= 0.0005 else "0.0"
 
 
-@dataclass(frozen=True)
+def shorten(text: object, most: int) -> str:
+    """One line of at most so many letters. It is cut in the middle, as names differ at the end."""
+    line, tail = printable(text), most // 3
+    return line if len(line) <= most else f"{line[: most - tail - 1]}…{line[-tail:]}"
+
+
+class Row(NamedTuple):
+    """One line of a table of effects."""
+
+    name: str
+    size: int
+    summary: pd.Series  # with the estimate first, and `lower`, `upper` and `p_positive`
+    heading: str = ""  # of the rows from this one on
+    subgroup: int | None = None
+
+    @property
+    def estimate(self) -> float:
+        return self.summary.iloc[0]
+
+
 class Findings:
-    fit: Fit
-    effect: Effect | None = None
-    one_group: Effect | None = None
-    notes: list[str] = field(default_factory=list)
+    """What is reported of a fit's subgroups and graphs. The subclasses add an effect."""
 
-    @cached_property
-    def subgroups(self) -> SubgroupFindings:
-        return SubgroupFindings(self.fit)
+    title, template = "Subgroups and their graphs", "fit.html"
+    effect: Effect | Study | None = None
+    rows: Sequence[Row] = ()  # the table of effects, with everyone's first
+    unit, ratio = "percentage points", False
+    decimals = 1  # of the effects in that unit
 
-    @property
-    def ratio(self) -> bool:
-        return self.effect is not None and self.effect._ratio
-
-    @property
-    def unit(self) -> str:
-        return "ratio of probabilities" if self.ratio else "percentage points"
-
-    def number(self, value: float) -> str:
-        return f"{value:.2f}" if self.ratio else points(value)
-
-    def interval(self, row: pd.Series) -> str:
-        return f"{self.number(row['lower'])} to {self.number(row['upper'])}"
-
-    def estimates(self) -> list[tuple[str, int, pd.Series]]:
-        """A name, a number of subjects and a summary, whose first entry is the estimate."""
-        if self.effect is None:
-            return []
-        effects, total = self.effect.by_subgroup(), len(self.fit.table.codes)
-        rows = [("Everyone", total, self.effect.average().iloc[0])]
-        if self.subgroups.count > 1:
-            sizes = self.subgroups.sizes
-            rows += [(f"Subgroup {k}", sizes[k], effects.iloc[k]) for k in self.subgroups.listed]
-        if self.one_group is not None:
-            rows.append(("One-group model", total, self.one_group.average().iloc[0]))
-        return rows
+    def __init__(self, fit: Fit, notes: Sequence[str] = (), study: Study | None = None) -> None:
+        self.fit, self.notes, self.posterior = fit, notes, posterior_of(fit)
+        self.result = fit if study is None else study
+        self.diagnostics = self.result.diagnostics()
+        self.subgroups = subgroups.subgroup_draws(self.posterior)
+        self.listed = range(min(self.subgroups.count, subgroups.MOST_LISTED))
 
     def answer(self) -> list[str]:
-        """The first sentence is the headline."""
-        if self.effect is None:
-            return [self.subgroups.sentence()]
+        """The sentences that open the report, with the headline first."""
+        return [subgroups.count(self.subgroups)]
+
+    def summary(self) -> str:
+        """What the terminal shows above the table of effects."""
+        facts = [f"{name}: {text}." for name, text in subgroups.facts(self.subgroups)]
+        details = [f"  {line}" for line in facts + subgroups.doubts(self.subgroups)]
+        caption = [] if self.effect is None else ["", self.effect.description]
+        return "\n".join(["", *self.answer(), *details, *caption])
+
+    def checked(self) -> list[str]:
+        """What the terminal shows of any check that does not rest on the model."""
+        return []
+
+    def warnings(self) -> list[str]:
+        """Every reason for care but the verdict on the chains."""
+        return list(dict.fromkeys([*self.result.warnings, *self.fit.table.notices]))
+
+    def number(self, value: float) -> str:
+        """An effect as text, in `unit`."""
+        return f"{value:.2f}" if self.ratio else points(value)
+
+    def interval(self, row: Row) -> str:
+        """A row's 95% interval as text, in `unit`."""
+        return f"{self.number(row.summary['lower'])} to {self.number(row.summary['upper'])}"
+
+    def _subgroup_rows(self, effects: pd.DataFrame, heading: str = "") -> list[Row]:
+        """A row for each listed subgroup, with its expected number of subjects."""
+        sizes = self.subgroups.membership.sum(0).round().astype(int).tolist()
         return [
-            self._average(self.effect),
-            self.subgroups.sentence(),
-            *self._differences(self.effect),
+            Row(f"Subgroup {k}", sizes[k], effects.iloc[k], "" if k else heading, k)
+            for k in self.listed
         ]
 
-    def _average(self, effect: Effect) -> str:
-        if effect.direction == "excluded":
-            return (
-                "The constraints allow no path from the treatment to the outcome, so there is no "
-                "effect by assumption: the data were not asked."
-            )
-        row, null = effect.average().iloc[0], float(self.ratio)
-        size = f"a factor of {row.iloc[0]:.2f}" if self.ratio else points(row.iloc[0])
-        amount = f"{size}{'' if self.ratio else ' percentage points'}"
+    def _headline(self, action: str, quantity: str, shrunk: bool = False) -> str:
+        """The average effect in a sentence. `shrunk` is whether the prior pulls it to none."""
+        row, null = self.rows[0], float(self.ratio)
+        amount = "a factor of " * self.ratio + self.number(row.estimate)
+        amount += f" {self.unit}" if self.unit == Findings.unit else ""
         amount += f" (95% interval {self.interval(row)})"
-        subject = f"the probability that {effect._outcome_words}"
-        action = f"setting {effect._question.settings(self.fit.table, 'to')}"
-        asked = effect._question.contrasted, effect._question.outcome, effect.p_no_path
-        if row["lower"] <= null <= row["upper"] and shrinkage_warnings(effect._posterior, *asked):
+        if not row.summary["lower"] <= null <= row.summary["upper"]:
+            verb = "raises" if row.summary["lower"] > null else "lowers"
+            return f"On average, {action} {verb} {quantity}: a change of {amount}."
+        if shrunk:
             return (
-                f"This fit cannot say how much {action} changes {subject}: its prior on graphs "
+                f"This fit cannot say how much {action} changes {quantity}: its prior on graphs "
                 f"shrinks the estimate towards no effect, to {amount}."
             )
-        if row["lower"] <= null <= row["upper"]:
-            return f"No clear effect on average: {action} changes {subject} by {amount}."
-        verb = "raises" if row["lower"] > null else "lowers"
-        return f"On average, {action} {verb} {subject}: a change of {amount}."
+        return f"No clear effect on average: {action} changes {quantity} by {amount}."
 
-    def _differences(self, effect: Effect) -> list[str]:
-        if self.subgroups.count < 2 or effect.direction == "excluded":
-            return []
-        centres = effect.by_subgroup().iloc[self.subgroups.listed, 0].to_numpy()
-        low, high = np.argsort(centres, kind="stable")[[0, -1]].tolist()
-        gaps = effect._subgroup_gaps(high, low)
+
+class EffectFindings(Findings):
+    """What is reported of an effect through a fit's graphs, beside that of `one_group` if given."""
+
+    effect: Effect
+
+    def __init__(self, effect: Effect, one_group: Effect | None, notes: Sequence[str] = ()) -> None:
+        super().__init__(Fit(posterior_of(effect)), notes)
+        self.effect, self.one_group, self.draws = effect, one_group, draws_of(effect)
+        table, question = self.fit.table, self.draws.question
+        causes = " and ".join(table.names[c] for c in np.flatnonzero(question.treatments))
+        self.title = f"The effect of {causes} on {table.names[question.outcome]}"
+        if self.draws.ratio:
+            self.unit, self.ratio = "ratio of probabilities", True
+        self.by_subgroup = effect.by_subgroup()
+        self.rows = [Row("Everyone", len(table.codes), effect.average().iloc[0])]
+        if self.subgroups.count > 1:
+            self.rows += self._subgroup_rows(self.by_subgroup)
+        if one_group is not None:
+            self.rows += [Row("One-group model", len(table.codes), one_group.average().iloc[0])]
+
+    def answer(self) -> list[str]:
+        if self.effect.direction == "excluded":
+            return [
+                "The constraints allow no path from the treatment to the outcome, so there is no "
+                "effect by assumption: the data were not asked.",
+                *super().answer(),
+            ]
+        table, question = self.fit.table, self.draws.question
+        shrunk = identification.shrinkage_warnings(
+            self.posterior, question.contrasted, question.outcome, self.effect.p_no_path
+        )
+        action, event = f"setting {question.settings(table, 'to')}", question.event(table)
+        headline = self._headline(action, f"the probability that {event}", bool(shrunk))
+        differences = [self._differences()] if self.subgroups.count > 1 else []
+        return [headline, *super().answer(), *differences]
+
+    def _differences(self) -> str:
+        """A sentence on whether the subgroups with the least and the greatest effect differ."""
+        centres = self.by_subgroup.iloc[self.listed, 0].to_numpy()
+        low, high = pair = np.argsort(centres, kind="stable")[[0, -1]]
+        least, greatest = self.draws.pooled(self.subgroups.parts()[..., pair]).value
+        gaps = (greatest - least)[self.subgroups.held[:, pair].all(1)]
         ends = (
             f"from {self.number(centres[low])} in subgroup {low} to "
             f"{self.number(centres[high])} in subgroup {high}"
         )
         # The two are the extremes of many pairs, which a Bonferroni correction allows for.
-        pairs = math.comb(len(centres), 2)
-        if len(gaps) and np.quantile(gaps, 0.025 / pairs) > 0:
-            return [
+        if len(gaps) and np.quantile(gaps, 0.025 / math.comb(len(centres), 2)) > 0:
+            return (
                 f"The effect differs between subgroups, {ends}; the probability that it is higher "
                 f"in subgroup {high} is {percent((gaps > 0).mean())}."
-            ]
-        return [
-            f"The subgroups' effects range {ends}, but the data do not clearly tell them apart."
-        ]
+            )
+        return f"The subgroups' effects range {ends}, but the data do not clearly tell them apart."
 
     def warnings(self) -> list[str]:
-        """Every reason for care but the verdict on the main fit."""
-        found = [*self.fit.warnings, *self.fit.table.notices]
-        if self.effect is not None:
-            found += [*self.effect.warnings, *self._open_order(self.effect)]
-        if self.one_group and not Fit(self.one_group._posterior).diagnostics().converged:
+        found = [*super().warnings(), *self.effect.warnings]
+        found += identification.adjustment_warnings(self.posterior, self.draws.question)
+        # Only that model's effect is shown, so it is no matter if its chains differ on an edge.
+        errors = draws_of(self.one_group).subgroup_averages().error if self.one_group else 0
+        if not np.all(errors <= ALLOWED_ERRORS["effects"]):
             found.append("The one-group model did not converge, so that comparison is rough.")
         return list(dict.fromkeys(found))
 
-    def _open_order(self, effect: Effect) -> list[str]:
-        """A confounder that a graph takes for a consequence is not adjusted for."""
-        posterior, question = effect._posterior, effect._question
-        chances = descendant_probabilities(posterior, question.treatments)
-        free = np.array(posterior.rules.allowed[:, question.treatments].any(1))
-        free[question.outcome] = False
-        doubtful = np.flatnonzero(free & (chances >= LIKELY_DESCENDANT))
-        if not len(doubtful):
-            return []
-        listed = first_few(
-            (f"{posterior.table.names[c]!r} ({chances[c]:.0%})" for c in doubtful), 8
-        )
-        return [
-            f"The graphs often take these columns for consequences of the treatment, and then do "
-            f"not adjust for them: {listed}. If they came before it, say so with "
-            "Constraints(tiers=...) and fit again."
-        ]
 
-    def constraints(self) -> list[str]:
-        given, sentences = self.fit.constraints, []
-        if given.responses:
-            sentences.append(f"Responses, which cause nothing else: {', '.join(given.responses)}.")
-        if given.exogenous:
-            sentences.append(
-                f"Caused by no column outside this list: {', '.join(given.exogenous)}."
-            )
-        if given.tiers:
-            sentences.append(f"Order in time: {'; then '.join(map(', '.join, given.tiers))}.")
-        for word, edges in (("Ruled out", given.forbidden), ("Always present", given.required)):
-            if edges:
-                sentences.append(f"{word}: {'; '.join(map(' → '.join, edges))}.")
-        if given.max_parents is not None:
-            sentences.append(f"A column has at most {counted(given.max_parents, 'direct cause')}.")
-        return sentences or ["No constraint was given, so any column may cause any other."]
+class StudyFindings(Findings):
+    """What is reported of a study: its effects, what changes them, and its checks."""
+
+    template = "study.html"
+    effect: Study
+
+    def __init__(self, study: Study) -> None:
+        super().__init__(study.mixture, study=study)
+        internals = study._posterior
+        self.asked, self.trace = internals.comparison, average_traces(internals)["average"]
+        self.effect, self.modifiers, average = study, study.modifiers(), study.average().iloc[0]
+        with warnings.catch_warnings(action="ignore", category=DagmixWarning):
+            self.checks = study.checks()  # whose warnings are among the study's own
+        self.title = f"The effect of {self.asked.treatment} on {self.asked.outcome}"
+        self._factor = 100
+        if self.asked.outcome_level is None:
+            self._factor, self.unit = 1, f"units of {self.asked.outcome}"
+        # Enough for two digits of the average's uncertainty.
+        self.decimals = max(1 - math.floor(math.log10(self._factor * average["sd"] or 1)), 0)
+        self.material = self.plain(MATERIAL * self.asked.spread)
+
+        self.rows = [Row("Everyone", len(self.fit.table.codes), average)]
+        if self.subgroups.count > 1:
+            doubt = "" if self.diagnostics.settled["subgroups"] else "; these have not settled"
+            self.rows += self._subgroup_rows(study.subgroups().effect(), f"By subgroup{doubt}")
+        for name in self.modifiers.index[:SHOWN_MODIFIERS]:
+            self.rows += self._level_rows(name)
+        size, estimates = self.checks.arms["rows"].sum(), self.checks.estimates
+        self.check_rows = {k: Row(name, size, estimates.loc[k]) for k, name in ESTIMATORS.items()}
+
+    def plain(self, value: float) -> str:
+        """A value in `unit`, with no plus sign."""
+        # Adding 0 turns a rounded -0.0 into 0.0.
+        return f"{round(self._factor * value, self.decimals) + 0:,.{self.decimals}f}"
+
+    def number(self, value: float) -> str:
+        return "+" * bool(round(self._factor * value, self.decimals) > 0) + self.plain(value)
+
+    def answer(self) -> list[str]:
+        sign = "%" * (self._factor == 100)
+        treated, control = (
+            f"{self.plain(arm['mean'])}{sign} among the {counted(arm['rows'], 'subject')} "
+            f"with {self.asked.treatment} = {arm['level']}"
+            for _, arm in self.checks.arms[::-1].iterrows()
+        )
+        weighted = ", with the survey weights" * (self.fit.table.weights is not None)
+        raw = f"The raw {'rate' if sign else 'mean'} was {treated}, and {control}{weighted}."
+        chances = self.modifiers["probability"].items()
+        likely = [f"{name} (probability {percent(p)})" for name, p in chances if p > LIKELY]
+        varies = "No baseline column clearly changes the effect."
+        if likely:
+            varies = f"The effect varies with {first_few(likely, 5)}."
+        return [self._headline(self.asked.setting, self.asked.quantity), f"{raw} {varies}"]
+
+    def summary(self) -> str:
+        return "\n".join([*self.answer(), ""])
+
+    def checked(self) -> list[str]:
+        row = self.check_rows["doubly_robust"]
+        estimate = f"{self.number(row.estimate)} ({self.interval(row)})"
+        return [f"Doubly robust check, made without the model: {estimate}."]
+
+    def _level_rows(self, name: str) -> list[Row]:
+        """A row for each of a baseline column's commonest levels, unless it has only one."""
+        table, found = self.fit.table, self.effect.by(name)
+        codes = table.codes[:, table.names.index(name)]
+        sizes = np.unique(codes[codes >= 0], return_counts=True)[1]
+        chance = percent(self.modifiers["probability"][name])
+        heading = f"By {name}: probability {chance} that it changes the effect"
+        if len(sizes) > SHOWN_LEVELS:
+            heading += f"; the {SHOWN_LEVELS} commonest of {len(sizes)} levels"
+        shown = np.sort(np.argsort(-sizes, kind="stable")[:SHOWN_LEVELS])
+        rows = [Row(str(found.index[k]), sizes[k], found.iloc[k]) for k in shown]
+        return [rows[0]._replace(heading=heading), *rows[1:]] if len(rows) > 1 else []

@@ -1,26 +1,42 @@
 """The subgroups' graphs, as heatmaps and as drawings."""
 
+from collections import Counter, defaultdict
 from collections.abc import Hashable
+from graphlib import TopologicalSorter
 from itertools import pairwise
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path
 from scipy.optimize import isotonic_regression
 
-from numpyro_dagmix._app import style
-from numpyro_dagmix._app.style import Grouping, fit_of, grouping
+from numpyro_dagmix._app.plots import (
+    GREY,
+    INK,
+    LITERAL,
+    Grouping,
+    canvas,
+    colour,
+    fit_of,
+    short_names,
+    wrap,
+)
 from numpyro_dagmix._errors import probability_threshold
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.subgroups import Subgroups
 from numpyro_dagmix._posterior.summaries.edges import cpdag, estimate_graphs
+from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._words import first_few
 
 Edge = tuple[int, int]
 WAYPOINT_HEIGHT, PASSES = 0.3, 8
+# An arrow needs this share of its edge's probability.
+CLEAR_DIRECTION = 0.75
+# A layer's width and a node's height in inches, then a box's half-sizes in those units.
+LAYER_INCHES, NODE_INCHES, HALF_WIDTH, HALF_HEIGHT = 2.15, 0.68, 0.3, 0.38
+MOST_NAMED, MOST_NUMBERED = 80, 12
 
 
 class Layout(NamedTuple):
@@ -34,35 +50,44 @@ class Layout(NamedTuple):
 
 
 def lay_out(edges: list[Edge]) -> Layout:
-    """Each connected part lies below the one before, from the largest down."""
-    dag, top = nx.DiGraph(edges), 0.0
-    places: dict[Hashable, tuple[int, float]] = {}
+    """A layered drawing of a DAG (Sugiyama), with each connected part below the next larger."""
+    layer, part = _layers(edges), {node: node for edge in edges for node in edge}
     routes: dict[Edge, list[Hashable]] = {}
-    for members in sorted(nx.weakly_connected_components(dag), key=len, reverse=True):
-        part = dag.subgraph(sorted(members))
-        layer, paths = _layers(part), nx.Graph()
-        for edge in part.edges:
-            skipped = {(edge, i): i for i in range(layer[edge[0]] + 1, layer[edge[1]])}
-            layer.update(skipped.items())
-            routes[edge] = [edge[0], *skipped, edge[1]]
-            paths.add_edges_from(pairwise(routes[edge]))
-        heights = _heights(paths, layer)
+    for parent, child in edges:
+        skipped = {(parent, child, i): i for i in range(layer[parent] + 1, layer[child])}
+        layer.update(skipped.items())
+        routes[parent, child] = [parent, *skipped, child]
+        part = {node: part[parent] if p == part[child] else p for node, p in part.items()}
+    places: dict[Hashable, tuple[int, float]] = {}
+    top = 0.0
+    for name, _ in Counter(part.values()).most_common():
+        heights = _heights([routes[edge] for edge in edges if part[edge[0]] == name], layer)
         shift = top + 0.5 - min(heights.values())
         places |= {node: (layer[node], height + shift) for node, height in heights.items()}
         top = max(heights.values()) + shift + 0.5
-    return Layout(places, routes, 1 + max((x for x, _ in places.values()), default=0), top)
+    return Layout(places, routes, 1 + max(layer.values(), default=0), top)
 
 
-def _layers(dag: nx.DiGraph) -> dict[Hashable, int]:
-    layer = {n: i for i, nodes in enumerate(nx.topological_generations(dag)) for n in nodes}
-    for node in sorted(layer, key=layer.__getitem__, reverse=True):
-        if dag.out_degree(node) > dag.in_degree(node):
-            layer[node] = min(layer[child] for child in dag[node]) - 1
+def _layers(edges: list[Edge]) -> dict[Hashable, int]:
+    """Each node's layer: next to its parents, or to its children if it has more of those."""
+    parents, children, layer = defaultdict(list), defaultdict(list), dict[Hashable, int]()
+    for parent, child in edges:
+        parents[child].append(parent)
+        children[parent].append(child)
+    for node in (order := list(TopologicalSorter(parents).static_order())):
+        layer[node] = max((layer[parent] + 1 for parent in parents[node]), default=0)
+    for node in reversed(order):
+        if len(children[node]) > len(parents[node]):
+            layer[node] = min(layer[child] for child in children[node]) - 1
     return layer
 
 
-def _heights(paths: nx.Graph, layer: dict[Hashable, int]) -> dict[Hashable, float]:
-    """Sweep both ways, and draw each node towards its neighbours in the layer just placed."""
+def _heights(routes: list[list[Hashable]], layer: dict[Hashable, int]) -> dict[Hashable, float]:
+    """The heights in one part, from sweeps that draw each node to its neighbours just placed."""
+    paths = defaultdict(list)
+    for before, after in (pair for route in routes for pair in pairwise(route)):
+        paths[before].append(after)
+        paths[after].append(before)
     columns = [[n for n in paths if layer[n] == i] for i in range(max(layer.values()) + 1)]
     height = {node: float(i) for nodes in columns for i, node in enumerate(nodes)}
     for step in [1, -1] * PASSES + [1]:
@@ -79,24 +104,16 @@ def _heights(paths: nx.Graph, layer: dict[Hashable, int]) -> dict[Hashable, floa
     return height
 
 
-# An arrow needs this share of its edge's probability.
-CLEAR_DIRECTION = 0.75
-# A layer's width and a node's height in inches, then a box's half-sizes in those units.
-LAYER_INCHES, NODE_INCHES, HALF_WIDTH, HALF_HEIGHT = 2.15, 0.68, 0.3, 0.38
-MOST_NAMED, MOST_NUMBERED = 80, 12
-
-
 class Link(NamedTuple):
     probability: float  # of an edge in either direction
     directed: bool
 
 
 def links(groups: Grouping, number: int, threshold: float = 0.5) -> dict[Edge, Link]:
-    """The edges of one group's graph estimate."""
-    chance, posterior = groups.edges()[groups.check(number)], groups.fit._posterior
-    (graph,) = estimate_graphs(
-        posterior, chance[None], probability_threshold(threshold), "adjacency"
-    )
+    """The links of one group's graph that are more probable than `threshold`."""
+    chance, posterior = groups.edges()[groups.check(number)], posterior_of(groups.fit)
+    threshold = probability_threshold(threshold)
+    (graph,) = estimate_graphs(posterior, chance[None], threshold, "adjacency")
     reversible = cpdag(graph, posterior.rules.allowed).T
     either = np.minimum(chance + chance.T, 1)
     directed = ~reversible & (chance >= CLEAR_DIRECTION * either)
@@ -116,28 +133,28 @@ def plot_edges(fit: Fit | Subgroups, cluster: int | None = None, *, ax: Axes | N
         ax: Where to draw. By default, a new figure.
     """
     if cluster is None:
-        title, matrix = "All subjects", fit_of(fit).edge_probabilities("average").to_numpy()
+        title, matrix = "All subjects", fit_of(fit).edge_probabilities("average").values
     else:
-        groups = grouping(fit, cluster)
+        groups = Grouping(fit, cluster)
         title, matrix = groups.label(groups.check(cluster)), groups.edges()[cluster]
-    names, kept = style.short_names(fit_of(fit).table.names, 26), np.arange(len(matrix))
+    names, kept = short_names(fit_of(fit).table.names, 26), np.arange(len(matrix))
     if len(kept) > MOST_NAMED:
         title += f": the {MOST_NAMED} of {len(kept)} columns with most edges"
         kept = np.sort(np.argsort(-(matrix + matrix.T).sum(0), kind="stable")[:MOST_NAMED])
     matrix, names = matrix[np.ix_(kept, kept)], [names[i] for i in kept]
     side = np.clip(0.2 * len(names), 3.4, 9) + 0.06 * max(map(len, names))
-    axes = style.canvas(ax, side + 1.5, side + 0.7)
+    axes = canvas(ax, side + 1.5, side + 0.7)
     image = axes.imshow(matrix, cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
     axes.figure.colorbar(image, ax=axes, shrink=0.7, label="Probability of the edge")
-    text = {"size": min(9, 520 / len(names)), **style.LITERAL}
-    axes.set_xticks(range(len(names)), names, rotation=90, **text)
-    axes.set_yticks(range(len(names)), names, **text)
+    size = min(9, 520 / len(names))
+    axes.set_xticks(range(len(names)), names, rotation=90, size=size, **LITERAL)
+    axes.set_yticks(range(len(names)), names, size=size, **LITERAL)
     axes.tick_params(length=0)
     axes.set(xlabel="To (child)", ylabel="From (parent)", title=title)
     if len(names) <= MOST_NUMBERED:
         for row, column in np.argwhere(matrix >= 0.1):
             value = matrix[row, column]
-            ink = "white" if value > 0.6 else style.INK
+            ink = "white" if value > 0.6 else INK
             axes.text(column, row, f"{value:.2f}", ha="center", va="center", size=7, color=ink)
     return axes
 
@@ -158,44 +175,39 @@ def plot_graph(
         threshold: Links with a greater probability, in the two directions together, are drawn.
         ax: Where to draw. By default, a new figure.
     """
-    groups, number = grouping(fit, cluster), 0 if cluster is None else cluster
-    found, names = links(groups, number, threshold), style.short_names(groups.fit.table.names, 40)
+    groups, number = Grouping(fit, cluster), 0 if cluster is None else cluster
+    found, names = links(groups, number, threshold), short_names(groups.fit.table.names, 40)
     layout = lay_out(list(found))
     width, height = max(layout.num_layers, 3), max(layout.height, 1)
     alone = [name for node, name in enumerate(names) if node not in layout.places]
-    note = _unlinked(alone if found else [], 26 * width)
+    note = wrap(f"No likely link: {first_few(alone, 12)}", 26 * width) if found and alone else ""
     margin = 0.6 + 0.16 * len(note.splitlines())
-    axes = style.canvas(ax, width * LAYER_INCHES, height * NODE_INCHES + margin)
+    axes = canvas(ax, width * LAYER_INCHES, height * NODE_INCHES + margin)
     middle = (layout.num_layers - 1) / 2
     axes.set(xlim=(middle - width / 2, middle + width / 2), ylim=(height, 0), xticks=[], yticks=[])
     axes.set_frame_on(False)
     scale = 1.0
     if ax is not None:
-        across, down = axes.bbox.size / axes.figure.dpi
+        across, down = np.array(axes.bbox.size) / axes.figure.dpi
         scale = min(1, across / (width * LAYER_INCHES), down / (height * NODE_INCHES))
     axes.set_title(groups.label(number), size=11)
-    axes.set_xlabel(note, size=8.5 * scale, color=style.GREY, **style.LITERAL)
+    axes.set_xlabel(note, size=8.5 * scale, color=GREY, **LITERAL)
     if not found:
         axes.text(middle, 0.5, f"No link has a probability over {threshold:.0%}.", ha="center")
     for edge, link in found.items():
         _draw_link(axes, _curve(layout, edge), link, scale)
     for node, name in enumerate(names):
         if node in layout.places:
-            _draw_node(axes, layout.places[node], name, style.colour(number), scale)
+            _draw_node(axes, layout.places[node], name, colour(number), scale)
     return axes
 
 
-def _unlinked(names: list[str], width: int) -> str:
-    return style.wrap(f"No likely link: {first_few(names, 12)}", width) if names else ""
-
-
-def _draw_node(axes: Axes, place: tuple[int, float], name: str, colour: str, scale: float) -> None:
+def _draw_node(axes: Axes, place: tuple[int, float], name: str, ink: str, scale: float) -> None:
     corner = (place[0] - HALF_WIDTH, place[1] - HALF_HEIGHT)
-    fill = {"facecolor": (colour, 0.1), "edgecolor": colour}
-    axes.add_patch(Rectangle(corner, 2 * HALF_WIDTH, 2 * HALF_HEIGHT, **fill))  # type: ignore[arg-type]
-    text = style.wrap(name, 17 if len(name) <= 17 else 19)
+    axes.add_patch(Rectangle(corner, 2 * HALF_WIDTH, 2 * HALF_HEIGHT, fc=(ink, 0.1), ec=ink))
+    text = wrap(name, 17 if len(name) <= 17 else 19)
     size = 9 if len(name) <= 17 else 7.5
-    axes.text(*place, text, ha="center", va="center", size=size * scale, **style.LITERAL)
+    axes.text(*place, text, ha="center", va="center", size=size * scale, **LITERAL)
 
 
 def _draw_link(axes: Axes, curve: Path, link: Link, scale: float) -> None:
@@ -216,7 +228,7 @@ def _draw_link(axes: Axes, curve: Path, link: Link, scale: float) -> None:
 
 
 def _port(layout: Layout, node: Hashable, other: Hashable) -> float:
-    """The edges at one side of a box are spread along it, in the order of their other ends."""
+    """The height at which an edge meets a box. Those on a side follow their other ends' order."""
     side = layout.places[other][0]
     ends = [
         near
@@ -229,6 +241,7 @@ def _port(layout: Layout, node: Hashable, other: Hashable) -> float:
 
 
 def _curve(layout: Layout, edge: Edge) -> Path:
+    """An edge's path: a Bézier curve from each layer to the next, along its route."""
     route = layout.routes[edge]
     first = layout.places[route[0]][0]
     heights = [layout.places[node][1] for node in route]

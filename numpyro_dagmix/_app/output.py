@@ -1,96 +1,43 @@
-"""The output folder: what may be written there, and when."""
+"""Where the command's results go: the terminal, and the output folder."""
 
-import ast
 import itertools
 import os
-import re
-import shlex
 import shutil
 import sys
 import tempfile
 import textwrap
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TextIO
 
 from numpyro_dagmix._words import printable
 
-_ITEM = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d+)"""
-_LIST = rf"(?P<items>\[{_ITEM}(?:, {_ITEM})*\])"
-_PAIR = rf"\({_ITEM}, {_ITEM}\)"
-
-
-def _typed(flag: str, items: Iterable[object]) -> str:
-    """A flag and its list, as they are typed in a shell."""
-    texts = map(str, items)
-    cells = ('"' + s.replace('"', '""') + '"' if "," in s or '"' in s else s for s in texts)
-    return f"{flag} {shlex.quote(','.join(cells))}"
-
-
-def _with_list(match: re.Match[str]) -> str:
-    """A Python list, as its flag. A list of pairs repeats the flag."""
-    try:
-        items = ast.literal_eval(match["items"])
-    except (SyntaxError, ValueError):  # the user's own text, which only looks like advice
-        return match[0]
-    flag, groups = f"--{match['flag']}", items if isinstance(items[0], tuple) else [items]
-    return " ".join(_typed(flag, group) for group in groups)
-
-
-PHRASES = {
-    rf"\bmissing={_LIST} \(--(?P<flag>missing)\)": _with_list,
-    rf"\bread_table\(\.\.\., exclude={_LIST}\) \(--(?P<flag>exclude)\)": _with_list,
-    rf"\bafter={_LIST} \(--(?P<flag>after)\)": _with_list,
-    rf"\bConstraints\((?P<flag>required)=(?P<items>\[{_PAIR}(?:, {_PAIR})*\])\)": _with_list,
-    r"\bcuts=\{.*?: \[a, b\]\} or (?=--cut)": "",
-    r"decimal=',' or decimal='\.' \(--decimal\)": "--decimal ',' or --decimal '.'",
-    r"\b\w+= \((--[\w-]+[^)]*)\)": r"\1",
-    r"Draw more with (fit|study)\.extend\(\), or fit": "Fit",
-    r"Draw more with fit\.extend\(\), or leave": "Leave",
-    r" to dm\.read_table with": " with",
-    r"\bdm\.fit runs": "the fit runs",
-    r"Constraints\(tiers=\.\.\.\)": "--tier",
-    r"fit with Constraints\(responses=.*\) or with tiers": "leave out --free-outcome",
-    r"Prior\(strength=\"learned\"\)": "--strength learned",
-    r"(?<!['\w])(num|max|expected|outcome)_(warmup|samples|chains|sweeps|parents|level|type)\b=?": (
-        lambda match: f"--{match[1]}-{match[2]}{' ' * match[0].endswith('=')}"
-    ),
-}
-
-
-def reword(text: str) -> str:
-    for pattern, replacement in PHRASES.items():
-        text = re.sub(pattern, replacement, text)  # type: ignore[call-overload]
-    return text
+CHECKPOINT, ONE_GROUP_CHECKPOINT = "checkpoint.nc", "checkpoint-one-group.nc"
+FIT_FILES = ("subjects.csv", "subgroups.csv", "fit.nc", "report.html")
+STUDY_FILES = ("subjects.csv", "study.nc", "report.html")
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
     """Print prose, wrapped for a terminal. Control characters in names never reach it."""
     stream = stream or sys.stdout
     width = min(shutil.get_terminal_size().columns, 100) if stream.isatty() else sys.maxsize
-    for line in reword(text).split("\n"):
+    for line in text.split("\n"):
         wrapped = textwrap.fill(
             printable(line), width, break_long_words=False, break_on_hyphens=False
         )
         print(wrapped, file=stream, flush=True)
 
 
-CHECKPOINTS = ("checkpoint.nc", "checkpoint-one-group.nc")
-
-
 @dataclass(frozen=True)
 class Folder:
+    """A folder for results, whose files have these `names`."""
+
     path: Path
     overwrite: bool
-    saved: str = "fit.nc"
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        sheets = ["subjects.csv", "subgroups.csv"] if self.saved == "fit.nc" else ["subjects.csv"]
-        return *sheets, self.saved, "report.html"
+    names: tuple[str, ...]
 
     def results(self) -> list[Path]:
+        """Those of the results' files that are there already."""
         return [self.path / name for name in self.names if os.path.lexists(self.path / name)]
 
     def check(self, table: Path | None) -> None:
@@ -110,18 +57,20 @@ class Folder:
             )
 
     def how_to_resume(self) -> str:
-        if not os.path.exists(self.path / CHECKPOINTS[0]):
+        """A sentence for a run that was stopped, if it left a checkpoint."""
+        if not os.path.exists(self.path / CHECKPOINT):
             return ""
         return f" Progress is saved in {str(self.path)!r}: run the same command again to resume."
 
     def staged(self, name: str) -> Path:
+        """Where a result is written until `publish` gives it its name."""
         return self.path / f".{name}.partial"
 
     def publish(self) -> None:
-        """Earlier results stay until all the new ones are whole."""
+        """Put the staged results in place of any earlier ones, and remove the checkpoints."""
         for name in self.names:
             os.replace(self.staged(name), self.path / name)
-        for name in CHECKPOINTS:
+        for name in CHECKPOINT, ONE_GROUP_CHECKPOINT:
             (self.path / name).unlink(missing_ok=True)
 
 
@@ -140,4 +89,4 @@ def demo_folder() -> Path:
     if unwritable(Path("dagmix-demo")):
         return Path(tempfile.mkdtemp(prefix="dagmix-demo-"))
     paths = (Path("dagmix-demo" + f"-{i}" * (i > 1)) for i in itertools.count(1))
-    return next(path for path in paths if not Folder(path, False).results())
+    return next(path for path in paths if not Folder(path, False, FIT_FILES).results())

@@ -16,9 +16,8 @@ from study_cases import trial
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._app import main
-from numpyro_dagmix._app.arguments import parse
+from numpyro_dagmix._app.arguments import parse, reword
 from numpyro_dagmix._app.commands import in_the_sample
-from numpyro_dagmix._app.output import reword
 from numpyro_dagmix._posterior import fitting
 from numpyro_dagmix._xla import compilation as compilation_cache
 
@@ -168,15 +167,22 @@ def test_a_checkpoint_with_an_optional_edge_resumes_under_the_plain_command(
     assert "Resuming" in (said := capsys.readouterr()).err and "stays optional" in said.out
 
 
+def test_another_run_s_checkpoint_is_replaced_only_if_asked(begun, tmp_path, capsys):
+    begun(line := f"{FIT} --out {tmp_path}")
+    assert main(f"{line} --seed 1 --no-cache".split()) == 2
+    assert "differs in seed. Repeat the command" in capsys.readouterr().err
+    assert begun(f"{line} --seed 1 --overwrite").run.seed == 1
+
+
 def test_the_command_passes_on_what_to_wait_for(begun, tmp_path):
-    assert begun(f"{FIT} --out {tmp_path} --until graphs").settings["until"] == "graphs"
+    assert begun(f"{FIT} --out {tmp_path} --until graphs").run.until == "graphs"
 
 
 def test_by_default_the_command_waits_for_the_answers_and_its_effect(begun, tmp_path):
-    run = begun(f"{FIT} --out {tmp_path} --outcome-level no")
-    (effect,) = run.settings["effects"]
+    run = begun(f"{FIT} --out {tmp_path} --outcome-level no --scale ratio")
+    (effect,) = run.run.effects
     outcome = run.table.names.index("recovered")
-    assert run.settings["until"] == "answers" and effect["outcome"] == outcome
+    assert run.run.until == "answers" and effect["outcome"] == outcome
     assert run.table.columns[outcome].levels[effect["cases"][0][outcome]] == "no"
 
 
@@ -222,7 +228,7 @@ def test_an_effect_writes_its_results(home):
 
 
 def table_settings(home, line):
-    return parse(["fit", str(home / "t.csv"), "--out", "x", *shlex.split(line)]).settings["table"]
+    return parse(["fit", str(home / "t.csv"), "--out", "x", *shlex.split(line)]).reading
 
 
 def test_values_may_start_with_a_minus(home):
@@ -246,8 +252,31 @@ def test_advice_can_be_pasted_into_the_command(home):
 def test_advised_edges_can_be_pasted_into_the_command(home):
     edges = [("dose, mg", "it's over"), ("drug", "it's over")]
     advice = shlex.split(reword(f"Constraints(required={edges})"))
-    given = parse(["fit", str(home / "t.csv"), "--out", "out", *advice]).settings
-    assert list(map(tuple, given["constraints"]["required"])) == edges
+    given = parse(["fit", str(home / "t.csv"), "--out", "out", *advice])
+    assert given.constraints["required"] == edges
+
+
+@pytest.mark.parametrize(
+    "message, said",
+    [
+        ("a larger max_sweeps, or num_chains=4.", "a larger --max-sweeps, or --num-chains 4."),
+        ("in categorical= (--levels) or cuts= (--cut X=a,b).", "in --levels or --cut X=a,b."),
+        ("give header=None (--header none)", "give --header none"),
+        ("decimal=',' or decimal='.' (--decimal)", "--decimal ',' or --decimal '.'"),
+        ("(give cuts={'a (b)': [a, b]} (--cut 'a (b)'=a,b))", "(give --cut 'a (b)'=a,b)"),
+        ("say so with Constraints(tiers=...) and", "say so with --tier and"),
+        ('Use Prior(strength="learned").', 'Use --strength "learned".'),
+        ("The run's columns hold 'the max_sweeps' and 'a seed=3', after the seed.", None),
+    ],
+)
+def test_only_the_spelling_of_arguments_changes(message, said):
+    assert reword(message) == (said or message)
+
+
+def test_flags_override_the_file_column_by_column(home, tmp_path):
+    (config := tmp_path / "a.toml").write_text("seed = 1\n[table]\ncuts = {a = [1], b = [2]}")
+    options = parse(f"fit {home}/t.csv --out x --config {config} --cut b=3 --seed 2".split())
+    assert options.reading == {"cuts": {"a": [1], "b": [3]}} and options.chains == {"seed": 2}
 
 
 def test_the_demo_s_plain_comparison_nears_the_truth_in_a_large_sample():
