@@ -12,7 +12,7 @@ import shlex
 import tomllib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple, TypedDict, get_args, get_origin, get_type_hints
 
@@ -112,7 +112,7 @@ class Question(TypedDict, total=False):
     treatment: Annotated[Column, "the cause of interest"]
     outcome: Annotated[Column, "what it may change"]
     treated: Annotated[Level, "the treatment's level of interest (default: last)"]
-    control: Annotated[Level, "the level to compare with (default: first; for effect, a placebo)"]
+    control: Annotated[Level, "the other level (default: first; for effect, a name like placebo)"]
     outcome_level: Annotated[Level, "whose probability is compared (default: last)"]
 
 
@@ -135,7 +135,7 @@ class Reading(TypedDict, total=False):
     missing: Annotated[Names, "markers of missing cells, besides empty, NA and ?"]
     encoding: Annotated[str, text, "NAME", "such as utf-8 or cp1252 (default: detected)"]
     separator: Annotated[str, text, "MARK", "such as ';' or tab (default: detected)"]
-    decimal: Annotated[Literal[".", ","], "the decimal mark (default: detected)"]
+    decimal: Annotated[str, partial(choice, (".", ",")), "MARK", "'.' or ',' (default: detected)"]
     sheet: Annotated[str, text, "SHEET", "a workbook's sheet, by name or by position from 0"]
     header: Annotated[Lines, "the names' line, from 1; several, as 1,2; or none"]
     counts: Annotated[Column, "how many subjects each row stands for"]
@@ -223,6 +223,7 @@ LISTS_OF_LISTS = ("tiers", "forbidden", "required")  # each use of the flag adds
 
 
 def _declared() -> Iterator[tuple[str, Option]]:
+    """Every option and its key, from the annotations of `Options` and its dictionaries."""
     for attribute, annotation in Options.__annotations__.items():
         if get_origin(annotation) is not Annotated:
             continue
@@ -288,29 +289,21 @@ def _parser() -> _Parser:
         add, demo = command.add_argument, name == "demo"
         if not demo:
             command.usage = "%(prog)s TABLE --treatment COLUMN --outcome COLUMN --out DIR [options]"
-            add(
-                "table", metavar="TABLE", type=_path, help="a text, spreadsheet or statistical file"
-            )
+            add("table", metavar="TABLE", type=_path, help="a text, workbook or statistical file")
             add("--config", metavar="FILE", type=Path, help="a TOML file; flags override it")
         add("--out", metavar="DIR", type=_path, required=not demo, help="the results' folder")
         add("--overwrite", action="store_true", help="replace earlier results in that folder")
         add("--strict", action="store_true", help="exit with 3 if the chains do not converge")
         add("--quiet", action="store_true", help="show no progress bar")
         add("--no-cache", action="store_true", help="keep no compiled programs in the user's cache")
-        own = {key: option for key, option in OPTIONS.items() if name in option.commands}
-        for section in dict.fromkeys(option.section for option in own.values()):
-            add = command.add_argument_group(section).add_argument
-            for key, option in own.items():
-                if option.section == section and option.read is switch:
-                    add(option.flag, dest=key, help=option.help, action="append_const", const=True)
-                elif option.section == section:
-                    add(
-                        option.flag,
-                        dest=key,
-                        help=option.help,
-                        action="append",
-                        metavar=option.metavar,
-                    )
+        groups = cache(command.add_argument_group)  # one for each section
+        for key, option in OPTIONS.items():
+            if name in option.commands:
+                add = partial(groups(option.section).add_argument, dest=key, help=option.help)
+                if option.read is switch:
+                    add(option.flag, action="append_const", const=True)
+                else:
+                    add(option.flag, action="append", metavar=option.metavar)
     return parser
 
 
@@ -393,20 +386,22 @@ def parse(argv: Sequence[str]) -> Options:
 
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*["]"""
+_BRACKETS = rf"""\[(?:{_QUOTED}|[^'"\]])*\]|\{{(?:{_QUOTED}|[^'"}}])*\}}"""
 _ARGUMENT = re.compile(
     rf"""(?<![\w-])(?:
-        {_QUOTED}                                   # the user's own text, which stays as it is
-      | (?P<call>[A-Za-z_]+\((?:\.\.\.,\ )?)?       # as in Prior( or read_table(...,
+        {_QUOTED} | --cut\ \w+                  # the user's own text, which stays as it is
+      | (?P<call>\w+\((?:\.\.\.,\ )?)?          # as in Prior( or read_table(...,
         (?P<key>{"|".join(OPTIONS)})\b
-        (?:=(?P<value>\[(?:{_QUOTED}|[^'"\]])*\]|\{{(?:{_QUOTED}|[^'"}}])*\}}|{_QUOTED}|\.\.\.|\w*))?
+        (?:=(?P<value>{_BRACKETS}|{_QUOTED}|\.\.\.|\w*))?
         (?(call)\))
-        (?:\ \((?P<typed>--(?:'[^']*'|[^)])*)\))?   # the flag, where the message gives it
+        (?:\ \((?P<typed>--(?:'[^']*'|[^)])*)\))?  # the flag, where the message gives it too
     )""",
     re.VERBOSE,
 )
 
 
 def _as_flag(match: re.Match[str]) -> str:
+    """A match of `_ARGUMENT`, as it is typed in a shell."""
     key, value = match["key"], match["value"]
     if key is None or (value is None and "_" not in key):  # a plain word, such as "columns"
         return match[0]
@@ -423,6 +418,7 @@ def _as_flag(match: re.Match[str]) -> str:
 
 
 def _cell(item: object) -> str:
+    """One item of a list, as `names` reads it back."""
     cell = str(item)
     return '"' + cell.replace('"', '""') + '"' if "," in cell or '"' in cell else cell
 

@@ -3,7 +3,6 @@
 import shlex
 import sys
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,6 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from numpyro_dagmix._app import page
 from numpyro_dagmix._app.arguments import OPTIONS, Options, reword
 from numpyro_dagmix._app.findings import EffectFindings, Findings, StudyFindings, points, shorten
 from numpyro_dagmix._app.output import CHECKPOINT, ONE_GROUP_CHECKPOINT, Folder, say
@@ -43,10 +41,10 @@ def effect_command(options: Options, folder: Folder) -> bool:
     """Run `dagmix effect`, and return whether the effects converged."""
     after, levels = options.study.get("after", ()), _declared_levels(options)
     table = read_quietly(options.table, set_aside=after, categorical=levels, **options.reading)
-    begin = partial(
-        begin_study, constraints=Constraints(**options.constraints), prior=_prior(options)
+    rules, prior = Constraints(**options.constraints), _prior(options)
+    begun = begin_study(
+        table, constraints=rules, prior=prior, **options.question, **options.study, **options.chains
     )
-    begun = begin(table, **options.question, **options.study, **options.chains)
     if not options.quiet:
         notices = map(reword, [*table.notices, *begun.notices])
         say("\n".join([_size(table), Study(begun).description, *notices]), sys.stderr)
@@ -198,21 +196,18 @@ def _fit(
 def _sample(folder: Folder, name: str, run: Callable[[Path], T]) -> T:
     """`run` with the checkpoint of this name. One that it cannot resume is replaced if asked."""
     folder.path.mkdir(parents=True, exist_ok=True)
-    path, reason = folder.path / name, ""
-    with ThreadPoolExecutor(1) as background:
-        background.submit(page.prepare)
-        if not path.exists():
-            return run(path)
+    if not (path := folder.path / name).exists():
+        return run(path)
+    try:
+        files.load_either(path)
+    except ValueError as error:  # the file is damaged
+        reason = str(error)
+    else:
+        say(f"Resuming from {str(path)!r}.", sys.stderr)
         try:
-            files.load_either(path)
-        except ValueError as error:  # the file is damaged
-            reason = str(error)
-        if not reason:
-            say(f"Resuming from {str(path)!r}.", sys.stderr)
-            try:
-                return run(path)
-            except CheckpointMismatch as error:
-                reason = error.reason
+            return run(path)
+        except CheckpointMismatch as error:
+            reason = error.reason
     if not folder.overwrite:
         raise ValueError(
             f"{reason} Repeat the command that began it, choose another --out, or add "
@@ -230,15 +225,15 @@ def _report(
 
     `table` takes the place of the usual table of effects, and the warnings in `said` are left out.
     """
+    from numpyro_dagmix._app import page  # which imports matplotlib
+
+    texts = {name: sheet(findings) for name, sheet in page.SHEETS.items() if name in folder.names}
+    texts["report.html"] = page.render(findings, None, options.recipe, reword)
     for name in folder.names:
-        if name.endswith(".nc"):
-            findings.result.save(folder.staged(name), overwrite=True)
-        elif name.endswith(".csv"):
-            write_text(folder.staged(name), page.SHEETS[name](findings), True)
+        if name in texts:
+            write_text(folder.staged(name), texts[name], overwrite=True)
         else:
-            write_text(
-                folder.staged(name), page.render(findings, None, options.recipe, reword), True
-            )
+            findings.result.save(folder.staged(name), overwrite=True)
     with interrupts_deferred():
         folder.publish()
     say(findings.summary())

@@ -12,17 +12,8 @@ from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path
 from scipy.optimize import isotonic_regression
 
-from numpyro_dagmix._app.plots import (
-    GREY,
-    INK,
-    LITERAL,
-    Grouping,
-    canvas,
-    colour,
-    fit_of,
-    short_names,
-    wrap,
-)
+from numpyro_dagmix._app import plots
+from numpyro_dagmix._app.plots import GREY, INK, LITERAL, Grouping, fit_of, short_names, wrap
 from numpyro_dagmix._errors import probability_threshold
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.subgroups import Subgroups
@@ -143,7 +134,7 @@ def plot_edges(fit: Fit | Subgroups, cluster: int | None = None, *, ax: Axes | N
         kept = np.sort(np.argsort(-(matrix + matrix.T).sum(0), kind="stable")[:MOST_NAMED])
     matrix, names = matrix[np.ix_(kept, kept)], [names[i] for i in kept]
     side = np.clip(0.2 * len(names), 3.4, 9) + 0.06 * max(map(len, names))
-    axes = canvas(ax, side + 1.5, side + 0.7)
+    axes = plots.canvas(ax, side + 1.5, side + 0.7)
     image = axes.imshow(matrix, cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
     axes.figure.colorbar(image, ax=axes, shrink=0.7, label="Probability of the edge")
     size = min(9, 520 / len(names))
@@ -182,7 +173,7 @@ def plot_graph(
     alone = [name for node, name in enumerate(names) if node not in layout.places]
     note = wrap(f"No likely link: {first_few(alone, 12)}", 26 * width) if found and alone else ""
     margin = 0.6 + 0.16 * len(note.splitlines())
-    axes = canvas(ax, width * LAYER_INCHES, height * NODE_INCHES + margin)
+    axes = plots.canvas(ax, width * LAYER_INCHES, height * NODE_INCHES + margin)
     middle = (layout.num_layers - 1) / 2
     axes.set(xlim=(middle - width / 2, middle + width / 2), ylim=(height, 0), xticks=[], yticks=[])
     axes.set_frame_on(False)
@@ -198,7 +189,7 @@ def plot_graph(
         _draw_link(axes, _curve(layout, edge), link, scale)
     for node, name in enumerate(names):
         if node in layout.places:
-            _draw_node(axes, layout.places[node], name, colour(number), scale)
+            _draw_node(axes, layout.places[node], name, plots.colour(number), scale)
     return axes
 
 

@@ -5,14 +5,14 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
-from functools import cache
-from importlib import import_module, metadata
+from importlib import metadata
 
 import jinja2
 import numpy as np
 import pandas as pd
 
 from numpyro_dagmix import __version__
+from numpyro_dagmix._app import graph_plots, plots
 from numpyro_dagmix._app.findings import EffectFindings, Findings, Row, StudyFindings, percent
 from numpyro_dagmix._errors import DagmixWarning
 from numpyro_dagmix._files import check_target, file_path, write_text
@@ -26,13 +26,20 @@ from numpyro_dagmix._words import counted
 
 MOST_DRAWN = 8  # subgroups that get a graph
 PLOTTED_LEVELS = 24  # the table beneath the plot has them all
-AVERAGES = {
-    "average": "Average effect",
-    "average_treated": "Among the treated",
-    "average_control": "Among the controls",
-}
 EFFECT_NAMES = {"mean": "effect", "median": "effect"}
 EFFECT_NAMES |= {name: f"effect_{name}" for name in ("sd", "lower", "upper")}
+TRACE_TITLES = plots.TITLES | {"average": "Average effect"}
+TRACE_TITLES |= {"average_treated": "Among the treated", "average_control": "Among the controls"}
+TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("numpyro_dagmix._app"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+TEMPLATES.filters |= {"percent": percent, "counted": counted, "thousands": "{:,}".format}
+TEMPLATES.globals |= {"np": np, "colour": plots.colour, "trace_titles": TRACE_TITLES}
+TEMPLATES.globals |= {"marks": subgroups.marks, "overlap_of": subgroup_overlap}
 
 
 def write_report(
@@ -66,21 +73,6 @@ def write_report(
     write_text(target, render(findings, title), overwrite)
 
 
-@cache
-def prepare() -> jinja2.Environment:
-    """Import matplotlib and compile the templates, which a command does while its chains run."""
-    import_module("matplotlib.figure")
-    loader, strict = jinja2.PackageLoader("numpyro_dagmix._app"), jinja2.StrictUndefined
-    environment = jinja2.Environment(
-        loader=loader, autoescape=True, undefined=strict, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {"percent": percent, "counted": counted, "thousands": "{:,}".format}
-    environment.globals |= {"bars": _bars, "marks": subgroups.marks, "overlap_of": subgroup_overlap}
-    for name in environment.list_templates():
-        environment.get_template(name)
-    return environment
-
-
 def render(
     findings: Findings,
     title: str | None = None,
@@ -88,13 +80,10 @@ def render(
     reword: Callable[[str], str] = str,
 ) -> str:
     """The report's HTML. `recipe` is the command that ran; `reword` suits advice to a reader."""
-    from numpyro_dagmix._app import graph_plots, plots
-
     groups, count = findings.fit.subgroups(), findings.subgroups.count
     with warnings.catch_warnings(record=True, action="always") as caught, plots.for_a_page():
-        graphs = {
-            k: graph_plots.links(plots.Grouping(groups), k) for k in range(count)[:MOST_DRAWN]
-        }
+        grouping = plots.Grouping(groups)
+        graphs = {k: graph_plots.links(grouping, k) for k in range(min(count, MOST_DRAWN))}
         axes = {f"edges{k}": graph_plots.plot_edges(groups, k) for k in graphs}
         axes |= {f"graph{k}": graph_plots.plot_graph(groups, k) for k in graphs if graphs[k]}
         if count > 1:  # with one subgroup, those that compare them would show nothing
@@ -109,27 +98,21 @@ def render(
             axes["traces"] = np.array(plots.plot_traces(findings.fit))[0]
         pictures = {name: plots.as_picture(each) for name, each in axes.items()}
     raised = [str(each.message) for each in caught if each.category is DagmixWarning]
-    return (
-        prepare()
-        .get_template(findings.template)
-        .render(
-            found=findings,
-            title=title or findings.title,
-            table=findings.fit.table,
-            subgroups=findings.subgroups,
-            summary=groups.summary(),
-            doubts=" ".join(subgroups.doubts(findings.subgroups)),
-            diagnostics=findings.diagnostics,
-            verdict=reword(findings.diagnostics.verdict),
-            warnings=[reword(text) for text in dict.fromkeys([*findings.warnings(), *raised])],
-            graphs=graphs,
-            pictures=pictures,
-            colour=plots.colour,
-            trace_titles=plots.TITLES | AVERAGES,
-            np=np,
-            recipe=recipe,
-            settings=_settings(findings.fit),
-        )
+    return TEMPLATES.get_template(findings.template).render(
+        found=findings,
+        title=title or findings.title,
+        table=findings.fit.table,
+        subgroups=findings.subgroups,
+        summary=groups.summary(),
+        doubts=" ".join(subgroups.doubts(findings.subgroups)),
+        diagnostics=findings.diagnostics,
+        verdict=reword(findings.diagnostics.verdict),
+        warnings=[reword(text) for text in dict.fromkeys([*findings.warnings(), *raised])],
+        graphs=graphs,
+        pictures=pictures,
+        bars=_bars,
+        recipe=recipe,
+        settings=_settings(findings.fit),
     )
 
 

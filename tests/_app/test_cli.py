@@ -266,6 +266,7 @@ def test_advised_edges_can_be_pasted_into_the_command(home):
         ("(give cuts={'a (b)': [a, b]} (--cut 'a (b)'=a,b))", "(give --cut 'a (b)'=a,b)"),
         ("say so with Constraints(tiers=...) and", "say so with --tier and"),
         ('Use Prior(strength="learned").', 'Use --strength "learned".'),
+        ("or --cut weights=a,b", None),
         ("The run's columns hold 'the max_sweeps' and 'a seed=3', after the seed.", None),
     ],
 )

@@ -3,6 +3,7 @@ import io
 import os
 import shutil
 import subprocess
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from built_posteriors import build
 from report_cases import HOSTILE, LONG, built_fit
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._app.findings import Findings
+from numpyro_dagmix._app.findings import EffectFindings, Findings
 from numpyro_dagmix._app.page import subjects_csv
 
 # Runs in a page that holds the report in a frame, since the report itself allows no script.
@@ -64,6 +65,20 @@ def test_a_fit_s_report_opens_with_its_subgroups_and_has_every_level(tmp_path):
     assert all(html.escape(name) in table for name in fit.table.names)
     for row in fit.subgroups().profiles().itertuples():
         assert f"{row.mean:.2f}<small>{row.lower:.2f} to {row.upper:.2f}</small>" in table
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_the_one_group_model_is_judged_by_its_effect_alone(report, rough):
+    codes = np.random.default_rng(0).integers(2, size=(200, 3))
+    codes[:, 1] = codes[:, 0]
+    graphs = np.zeros((2, 10, 1, 3, 3), bool)
+    graphs[..., 0, 1], graphs[0, ..., 0, 2] = True, True  # the chains differ on another edge
+    graphs[1, ..., 0, 1] = not rough
+    fit = dm.Fit(build(np.zeros((2, 10, 200), int), graphs, codes=codes))
+    with warnings.catch_warnings(action="ignore"):
+        found = EffectFindings(report[0], fit.causal_effect(*fit.table.names[:2])).warnings()
+    assert not fit.diagnostics().converged
+    assert any("one-group model did not converge" in text for text in found) == rough
 
 
 def test_names_stay_text_and_nothing_is_fetched(report):
