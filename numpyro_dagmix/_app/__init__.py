@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         options = parse(sys.argv[1:] if argv is None else argv)
         names = STUDY_FILES if options.command == "effect" else FIT_FILES
         folder = Folder(options.out or demo_folder(), options.overwrite, names)
-        folder.check(options.table)
+        folder.check(None if options.command == "demo" else options.table)
         from numpyro_dagmix._app import commands
         from numpyro_dagmix._xla.compilation import cache_compilation
 

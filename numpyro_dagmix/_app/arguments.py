@@ -186,7 +186,7 @@ class Options(argparse.Namespace):
     """What the user gave. A dictionary is annotated with its section, and its commands."""
 
     command: str
-    table: Path | None = None
+    table: Path  # the demo has none
     config: Path | None = None
     out: Path | None
     overwrite: bool
@@ -380,7 +380,7 @@ def parse(argv: Sequence[str]) -> Options:
             raise ValueError(f"--treatment and --outcome are both {question['outcome']!r}.")
     if {"num_samples", "max_sweeps"} <= options.chains.keys():
         raise ValueError("--num-samples fixes the run's length, so leave --max-sweeps out.")
-    if options.table is not None and not options.table.exists():
+    if options.command != "demo" and not options.table.exists():
         raise ValueError(f"There is no file {str(options.table)!r}. Check the table's path.")
     return options
 
