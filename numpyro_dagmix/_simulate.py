@@ -1,22 +1,25 @@
 """Simulated tables whose groups, graphs and effects are known."""
 
-import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from __future__ import annotations
 
-import networkx as nx
+import numbers
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, SupportsIndex
+
 import numpy as np
 import pandas as pd
-import xarray as xr
+import scipy
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
-from scipy.integrate import quad
 from scipy.special import ndtr, ndtri
 
 from numpyro_dagmix._errors import column_position, whole_number
-from numpyro_dagmix._model.graphs import Constraints
+from numpyro_dagmix._model.graphs import Constraints, descendants
 from numpyro_dagmix._posterior.networks.network import Network, as_network, effect_levels
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FRAIL_SHARE = 0.4
 CONDITIONS = ("diabetes", "hypertension", "smoker", "kidney_disease", "exercise")
@@ -32,7 +35,7 @@ COHORT_CONSTRAINTS = Constraints(
 
 
 def _network(ages: list[float], **families: tuple[list[str], ArrayLike]) -> Network:
-    """Each family is a column's parents and its probabilities of "yes"."""
+    """A network of the cohort. Each family is a column's parents and its chances of "yes"."""
     chances = {name: np.asarray(yes) for name, (_, yes) in families.items()}
     tables = {name: np.stack([1 - yes, yes], -1) for name, yes in chances.items()}
     parents = {name: given for name, (given, _) in families.items()}
@@ -40,10 +43,11 @@ def _network(ages: list[float], **families: tuple[list[str], ArrayLike]) -> Netw
 
 
 def cohort_networks() -> list[Network]:
-    """Five columns each hint at the group, so one DAG would have to join them all.
+    """The networks of the cohort's active and frail groups.
 
-    In each group the links among smoker, treated and recovered have signs whose product is
-    negative. Otherwise two smaller groups with no edges could mimic them, and hide the effect.
+    Five columns each hint at the group, so one DAG would have to join them all. In each group the
+    links among smoker, treated and recovered have signs whose product is negative. Otherwise two
+    smaller groups with no edges could mimic them, and hide the effect.
     """
     active = _network(
         [0.62, 0.33, 0.05],
@@ -83,7 +87,7 @@ class Simulation:
     groups: Int[np.ndarray, " row"]
     graphs: xr.DataArray
     constraints: Constraints
-    _models: Sequence["Network | _ThresholdedGaussian"]
+    _models: Sequence[Network | _ThresholdedGaussian]
 
     def __repr__(self) -> str:
         rows, columns = self.table.shape
@@ -95,23 +99,27 @@ class Simulation:
         treatment: str,
         outcome: str,
         *,
-        treated: Any = None,
-        control: Any = None,
-        outcome_level: Any = None,
+        treated: Hashable = None,
+        control: Hashable = None,
+        outcome_level: Hashable = None,
     ) -> pd.Series:
-        """The true effect in each group. The arguments are those of `Network.effect`."""
-        effects = [
-            model.effect(
-                treatment, outcome, treated=treated, control=control, outcome_level=outcome_level
-            )
-            for model in self._models
-        ]
+        """In each group, the true change in an outcome level's probability when treatment is set.
+
+        Args:
+            treatment: The column that is set.
+            outcome: The column that responds.
+            treated: The treatment's level of interest; by default its last.
+            control: The level to compare with; by default its first.
+            outcome_level: The level whose probability is compared; by default the last.
+        """
+        levels = {"treated": treated, "control": control, "outcome_level": outcome_level}
+        effects = [model.effect(treatment, outcome, **levels) for model in self._models]
         return pd.Series(effects, pd.RangeIndex(len(effects), name="group"), name="effect")
 
 
 def simulate_networks(
-    networks: Sequence[Any],
-    sizes: int | Sequence[int],
+    networks: Sequence[object] | Network,
+    sizes: SupportsIndex | Iterable[SupportsIndex],
     *,
     seed: int = 0,
     constraints: Constraints | None = None,
@@ -127,22 +135,22 @@ def simulate_networks(
     listed = networks if isinstance(networks, list | tuple) else [networks]
     models = [as_network(network, f"networks[{i}]") for i, network in enumerate(listed)]
     _check_alike(models)
-    given: Any = sizes if np.ndim(sizes) else [sizes] * len(models)
-    counts = [whole_number(size, "sizes", 0) for size in given]
+    given = np.array(sizes, object)
+    counts = [whole_number(n, "sizes", 0) for n in (given if given.ndim else [sizes] * len(models))]
     if len(counts) != len(models) or not sum(counts):
         raise ValueError(
             f"sizes must give the rows of each of the {len(models)} networks, and at least one "
             f"row in all; got {sizes!r}."
         )
     rng = _generator(seed)
-    drawn = [model._sample(count, rng) for model, count in zip(models, counts, strict=True)]
+    drawn = [_sample(model, count, rng) for model, count in zip(models, counts, strict=True)]
     order = rng.permutation(sum(counts))
     columns = {
         name: pd.Categorical.from_codes(np.concatenate([d[name] for d in drawn])[order], levels)
         for name, levels in models[0].levels.items()
     }
     names = list(columns)
-    graphs = [nx.to_numpy_array(model._graph(), names, dtype=bool) for model in models]
+    graphs = [[[p in model.parents[c] for c in names] for p in names] for model in models]
     groups = np.repeat(np.arange(len(models)), counts)[order]
     known = Constraints() if constraints is None else constraints
     return Simulation(pd.DataFrame(columns), groups, _labelled(graphs, names), known, models)
@@ -155,6 +163,10 @@ def simulate_cohort(num_rows: int, seed: int = 0) -> Simulation:
     ``recovered`` by 0.45. Group 1 is older, with more diabetes, hypertension and kidney disease,
     and ``treated`` lowers it by 0.35. Smoking confounds both effects: smokers recover less
     often, and are treated more often in group 0 and less often in group 1.
+
+    Args:
+        num_rows: The number of patients.
+        seed: The same seed gives the same table.
     """
     frail = round(whole_number(num_rows, "num_rows", 1) * FRAIL_SHARE)
     sizes = [num_rows - frail, frail]
@@ -203,57 +215,80 @@ def simulate_paper(
 
 @dataclass(frozen=True, eq=False)
 class _ThresholdedGaussian:
+    """A linear Gaussian DAG with unit noise, whose columns are cut into 0 and 1."""
+
     names: list[str]
     weights: Float[np.ndarray, "parent child"]
     cuts: Float[np.ndarray, " column"]
 
     def effect(
-        self, treatment: str, outcome: str, *, treated: Any, control: Any, outcome_level: Any
+        self,
+        treatment: str,
+        outcome: str,
+        *,
+        treated: Hashable,
+        control: Hashable,
+        outcome_level: Hashable,
     ) -> float:
-        """Setting a column draws its latent value from its own margin, on one side of the cut."""
+        """The exact effect, if setting a column draws it from its margin on one side of the cut."""
         cause = column_position(treatment, self.names, "treatment")
         target = column_position(outcome, self.names, "outcome")
+        levels = dict.fromkeys(self.names, (0, 1))
         high, low, level = effect_levels(
-            dict.fromkeys(self.names, (0, 1)),
-            str(treatment),
-            str(outcome),
-            treated,
-            control,
-            outcome_level,
+            levels, str(treatment), str(outcome), treated, control, outcome_level
         )
         spread = np.linalg.norm(_total_effects(self.weights)[:, cause])
         paths = _total_effects(self.weights * (np.arange(len(self.names)) != cause))[:, target]
         noise = np.linalg.norm(np.delete(paths, cause))
-        if not nx.has_path(nx.DiGraph(self.weights), cause, target):
+        if not descendants(self.weights != 0, np.arange(len(self.names)) == cause)[target]:
             return 0.0
 
         def response(rank: float) -> float:
             return ndtr((paths[cause] * spread * ndtri(rank) - self.cuts[target]) / noise)
 
-        below = ndtr(self.cuts[cause] / spread)
+        below, quad = ndtr(self.cuts[cause] / spread), scipy.integrate.quad
         means = quad(response, 0, below)[0] / below, quad(response, below, 1)[0] / (1 - below)
         return float(means[high] - means[low]) * (1 if level else -1)
 
 
 def _total_effects(weights: Float[np.ndarray, "parent child"]) -> Float[np.ndarray, "noise column"]:
+    """The effect of each column's noise on each column, summed over all directed paths."""
     return np.linalg.inv(np.eye(len(weights)) - weights)
 
 
-def _labelled(graphs: list[np.ndarray], names: list[str]) -> xr.DataArray:
+def _sample(network: Network, num_rows: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Each column's codes, by ancestral sampling. A seed's table depends on networkx's order."""
+    import networkx as nx
+
+    codes: dict[str, np.ndarray] = {}
+    for name in nx.topological_sort(network.to_networkx()):
+        table, noise = network.tables[name], rng.random(num_rows)
+        given = tuple(codes[parent] for parent in network.parents[name])
+        setting = np.ravel_multi_index(given, table.shape[:-1]) if given else 0
+        codes[name] = np.zeros(num_rows, np.min_scalar_type(-table.shape[-1]))
+        for bound in table.reshape(-1, table.shape[-1]).cumsum(1).T[:-1]:
+            codes[name] += noise >= bound[setting]
+    return codes
+
+
+def _labelled(graphs: Sequence[ArrayLike], names: list[str]) -> xr.DataArray:
+    import xarray as xr
+
     coords = {"group": np.arange(len(graphs)), "parent": names, "child": names}
-    return xr.DataArray(np.stack(graphs), coords, list(coords), name="graph")
+    return xr.DataArray(np.array(graphs), coords, list(coords), name="graph")
 
 
 def _generator(seed: int) -> np.random.Generator:
     return np.random.default_rng(whole_number(seed, "seed", 0))
 
 
-def _check_range(value: Any, argument: str, most: float) -> None:
+def _check_range(value: object, argument: str, most: float) -> None:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= most:
         raise ValueError(f"{argument} must be between 0 and {most}; got {value!r}.")
 
 
 def _check_alike(models: list[Network]) -> None:
+    """Refuse networks that differ in their columns or levels."""
     if not models:
         raise ValueError("networks is empty. Give one network for each group.")
     for i, model in enumerate(models):

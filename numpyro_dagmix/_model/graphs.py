@@ -1,23 +1,28 @@
 """Graphs as arrays, what the user knows about them, and the edge masks that follow."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from graphlib import CycleError, TopologicalSorter
+from itertools import compress
+from typing import NamedTuple, TypeGuard
 
-import networkx as nx
 import numpy as np
-from jaxtyping import Bool, Float, UInt32
+from jaxtyping import Bool, Float, Int, UInt32
 
 from numpyro_dagmix._errors import column_position, whole_number
 
 # Part of the model: no column's table (its levels times its parents') is larger.
 MAX_TABLE_CELLS = 2**16
+OTHERS = "..."  # in a tier, it stands for all the columns that no tier names
+
+Names = Hashable | Iterable[Hashable]  # one column's name or several, each taken as text
 
 
 def pack(
     adjacency: Bool[np.ndarray, "*batch parent child"],
 ) -> UInt32[np.ndarray, "*batch child word"]:
+    """Each child's parents as a set of bits, with parent p at bit p % 32 of word p // 32."""
     by_child = np.swapaxes(adjacency, -1, -2)
     padding = [(0, 0)] * (by_child.ndim - 1) + [(0, -by_child.shape[-1] % 32)]
     packed = np.packbits(np.pad(by_child, padding), axis=-1, bitorder="little")
@@ -27,6 +32,7 @@ def pack(
 def unpack(
     parents: UInt32[np.ndarray, "*batch child word"],
 ) -> Bool[np.ndarray, "*batch parent child"]:
+    """Adjacency matrices from the sets of bits that `pack` makes."""
     raw = np.ascontiguousarray(parents, "<u4").view(np.uint8)
     by_child = np.unpackbits(raw, axis=-1, count=parents.shape[-2], bitorder="little")
     return np.swapaxes(by_child, -1, -2).view(bool)
@@ -44,11 +50,24 @@ def descendants(
         reached = further
 
 
-# In a tier, this stands for all the columns that no tier names.
-OTHERS = "..."
+def list_edges(parents: UInt32[np.ndarray, "*batch word"]) -> Int[np.ndarray, "2 edge"]:
+    """Each edge's parent set, numbered through all of them, and its parent, in that order."""
+    places = np.flatnonzero(parents)
+    words = parents.ravel()[places].astype("<u4", copy=False)
+    found = np.flatnonzero(np.unpackbits(words.view(np.uint8), bitorder="little").view(bool))
+    return np.array(np.divmod(32 * places[found >> 5] + (found & 31), 32 * parents.shape[-1]))
 
 
-@dataclass(frozen=True, kw_only=True)
+def find_cycle(parents: Mapping[str, Iterable[str]]) -> str | None:
+    """A directed cycle written as in "'a' -> 'b' -> 'a'", or None if the graph has none."""
+    try:
+        TopologicalSorter(parents).prepare()
+    except CycleError as error:
+        return " -> ".join(map(repr, error.args[1]))
+    return None
+
+
+@dataclass(frozen=True, kw_only=True, init=False)
 class Constraints:
     """Restrictions, by column name, that every cluster's graph obeys in every draw.
 
@@ -66,54 +85,64 @@ class Constraints:
 
     responses: Sequence[str] = ()
     exogenous: Sequence[str] = ()
-    tiers: Sequence[Any] = ()
+    tiers: Sequence[Sequence[str]] = ()
     forbidden: Sequence[tuple[str, str]] = ()
     required: Sequence[tuple[str, str]] = ()
     max_parents: int | None = None
 
-    def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
-            "responses": _names(self.responses),
-            "exogenous": _names(self.exogenous),
-            "tiers": _tiers(self.tiers),
-            "forbidden": _edges(self.forbidden, "forbidden"),
-            "required": _edges(self.required, "required"),
-        }
-        if self.max_parents is not None:
-            checked["max_parents"] = whole_number(self.max_parents, "max_parents", 0)
-        tiered = [name for tier in checked["tiers"] for name in dict.fromkeys(tier)]
-        for name in tiered:
-            if tiered.count(name) > 1:
-                raise ValueError(f"tiers: {name!r} is in two tiers. Keep it in one.")
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+    def __init__(
+        self,
+        *,
+        responses: Names = (),
+        exogenous: Names = (),
+        tiers: Iterable[Names] | None = (),
+        forbidden: Iterable[Iterable[Hashable]] | None = (),
+        required: Iterable[Iterable[Hashable]] | None = (),
+        max_parents: int | None = None,
+    ) -> None:
+        vars(self).update(  # past the frozen __setattr__
+            responses=_names(responses),
+            exogenous=_names(exogenous),
+            tiers=_tiers(tiers),
+            forbidden=_edges(forbidden, "forbidden"),
+            required=_edges(required, "required"),
+            max_parents=None
+            if max_parents is None
+            else whole_number(max_parents, "max_parents", 0),
+        )
 
 
-def _is_list(value: object) -> bool:
+def _is_list(value: object) -> TypeGuard[Iterable[object]]:
     return isinstance(value, Iterable) and not isinstance(value, str)
 
 
-def _names(value: Any) -> tuple[str, ...]:
-    if value is None:
-        return ()
-    names = value if _is_list(value) else [value]
-    return tuple(OTHERS if name is ... else str(name) for name in names)
+def _items(value: object) -> list[object]:
+    return list(value) if _is_list(value) else [] if value is None else [value]
 
 
-def _lists(value: Any, argument: str, example: str) -> tuple[tuple[str, ...], ...]:
-    items = list(value) if _is_list(value) else [] if value is None else [value]
-    if not all(map(_is_list, items)):
+def _names(value: object) -> tuple[str, ...]:
+    return tuple(OTHERS if name is ... else str(name) for name in _items(value))
+
+
+def _lists(value: object, argument: str, example: str) -> tuple[tuple[str, ...], ...]:
+    """Lists of names as tuples of text. `example` shows the form in the error."""
+    if not all(map(_is_list, items := _items(value))):
         raise ValueError(f"{argument} must be a list such as {example}; got {value!r}.")
     return tuple(map(_names, items))
 
 
-def _tiers(value: Any) -> tuple[tuple[str, ...], ...]:
+def _tiers(value: object) -> tuple[tuple[str, ...], ...]:
     if _is_list(value):
         value = [tier if _is_list(tier) or _names(tier) != (OTHERS,) else [...] for tier in value]
-    return _lists(value, "tiers", '[["age"], ["drug", "dose"]]')
+    tiers = _lists(value, "tiers", '[["age"], ["drug", "dose"]]')
+    tiered = [name for tier in tiers for name in dict.fromkeys(tier)]
+    for name in tiered:
+        if tiered.count(name) > 1:
+            raise ValueError(f"tiers: {name!r} is in two tiers. Keep it in one.")
+    return tiers
 
 
-def _edges(value: Any, argument: str) -> tuple[tuple[str, ...], ...]:
+def _edges(value: object, argument: str) -> tuple[tuple[str, ...], ...]:
     edges = _lists(value, argument, '[("parent", "child")]')
     for edge in edges:
         if len(edge) != 2 or edge[0] == edge[1]:
@@ -122,6 +151,8 @@ def _edges(value: Any, argument: str) -> tuple[tuple[str, ...], ...]:
 
 
 class EdgeRules(NamedTuple):
+    """`Constraints` as masks over the columns of one table."""
+
     allowed: Bool[np.ndarray, "parent child"]
     required: Bool[np.ndarray, "parent child"]
     max_parents: int
@@ -179,9 +210,9 @@ def _check_required(
     levels: Sequence[int],
     max_parents: int,
 ) -> None:
-    for cycle in nx.simple_cycles(nx.DiGraph(required)):
-        path = " -> ".join(repr(names[node]) for node in [*cycle, cycle[0]])
-        raise ValueError(f"The required edges form the cycle {path}. Remove one of them.")
+    """Refuse required edges that no graph of the model can hold."""
+    if cycle := find_cycle({name: compress(names, required[:, c]) for c, name in enumerate(names)}):
+        raise ValueError(f"The required edges form the cycle {cycle}. Remove one of them.")
     for child, name in enumerate(names):
         parents = np.flatnonzero(required[:, child])
         if len(parents) > max_parents:

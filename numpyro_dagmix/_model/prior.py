@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass
 from decimal import Decimal, localcontext
 from functools import cache
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.optimize import brentq
+from numpy.typing import ArrayLike
 from scipy.special import betaln
 
 from numpyro_dagmix._errors import positive_number
@@ -40,7 +41,7 @@ class Prior:
     concentration: tuple[float, float] | float = (3.0, 1.0)
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {}
+        checked: dict[str, object] = {}
         if not isinstance(self.strength, str):
             checked["strength"] = positive_number(self.strength, "strength")
         elif self.strength not in ("learned", "tuned"):
@@ -58,8 +59,7 @@ class Prior:
             if np.ndim(self.concentration)
             else positive_number(self.concentration, "concentration")
         )
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(checked)  # past the frozen __setattr__
 
     @classmethod
     def paper(cls) -> "Prior":
@@ -67,10 +67,11 @@ class Prior:
         return cls(strength=1.0, edges="paper", concentration=(3.0, 1.0))
 
 
-def _positive_pair(value: Any, argument: str, form: str) -> tuple[float, float]:
+def _positive_pair(value: ArrayLike, argument: str, form: str) -> tuple[float, float]:
     if np.shape(value) != (2,):
         raise ValueError(f"{argument} must be {form}; got {value!r}.")
-    return positive_number(value[0], argument), positive_number(value[1], argument)
+    first, second = np.array(value, object)
+    return positive_number(first, argument), positive_number(second, argument)
 
 
 def edge_count_weights(prior: Prior, width: int) -> Float[np.ndarray, " count"]:
@@ -88,7 +89,7 @@ def edge_count_weights(prior: Prior, width: int) -> Float[np.ndarray, " count"]:
 
 @cache
 def _log_edge_odds(width: int, parents: float) -> float:
-    """The log weight an edge that gives unconstrained DAGs `parents` parents a node on average."""
+    """The log weight of an edge that gives unconstrained DAGs a mean of `parents` a column."""
     if width == 1:
         return 0.0
     if parents >= (width - 1) / 2:
@@ -96,12 +97,12 @@ def _log_edge_odds(width: int, parents: float) -> float:
             f"expected_parents={parents:g} is too many: a complete graph on {width} columns has "
             f"{(width - 1) / 2:g} a column. Choose fewer."
         )
-    guess = math.log(parents / width)
-    return brentq(lambda x: _mean_edges(width, x) - parents * width, guess - 2, 40, xtol=1e-4)
+    least, edges = math.log(parents / width) - 2, parents * width
+    return scipy.optimize.brentq(lambda x: _mean_edges(width, x) - edges, least, 40, xtol=1e-4)
 
 
 def _mean_edges(width: int, log_odds: float) -> float:
-    """Robinson's recursion over source nodes, weighted by edges, with its derivative."""
+    """The mean number of edges of DAGs weighted by these odds, by Robinson's recursion."""
     # The terms alternate in sign and cancel to about one digit a node.
     with localcontext(prec=40 + width, Emax=10**9):
         odds = Decimal(math.exp(log_odds))
@@ -123,5 +124,5 @@ def _mean_edges(width: int, log_odds: float) -> float:
 
 
 def log_strength_prior(strength: Float[Array, ""]) -> Float[Array, ""]:
-    """The density of log a, up to a constant."""
+    """The log prior density of the log of the BDeu strength, up to a constant."""
     return -0.5 * ((jnp.log(strength) - LOG_STRENGTH_MEAN) / LOG_STRENGTH_SD) ** 2

@@ -4,15 +4,17 @@ import datetime
 import decimal
 import uuid
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from numpyro_dagmix._errors import warn
+from numpyro_dagmix._files import Json
 
+JsonLabel = str | int | float | list | None
 # Labels that their text restores. A subclass comes before its base.
-_FROM_TEXT: dict[str, tuple[type, Callable[[str], Any]]] = {
+_FROM_TEXT: dict[str, tuple[type, Callable[[str], object]]] = {
     "datetime": (datetime.datetime, datetime.datetime.fromisoformat),
     "date": (datetime.date, datetime.date.fromisoformat),
     "time": (datetime.time, datetime.time.fromisoformat),
@@ -23,14 +25,14 @@ _NULLS = {"NA": pd.NA, "NaT": pd.NaT}
 _PANDAS_SCALARS = pd.Timestamp | datetime.timedelta | pd.Period | pd.Interval
 
 
-def describe_index(index: pd.Index, arrays: list[np.ndarray]) -> dict[str, Any]:
-    """Arrays are appended to `arrays`, and the description holds their positions."""
+def describe_index(index: pd.Index, arrays: list[np.ndarray]) -> Json:
+    """The index as JSON. Its arrays are appended to `arrays`, and named by their positions."""
 
-    def keep(array: Any) -> int:
+    def keep(array: ArrayLike) -> int:
         arrays.append(np.asarray(array))
         return len(arrays) - 1
 
-    about: dict[str, Any]
+    about: Json
     if isinstance(index, pd.MultiIndex):
         levels = [describe_index(level, arrays) for level in index.levels]
         about = {"kind": "multi", "levels": levels, "codes": [keep(c) for c in index.codes]}
@@ -51,12 +53,15 @@ def describe_index(index: pd.Index, arrays: list[np.ndarray]) -> dict[str, Any]:
     elif isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufc":
         about = {"kind": "array", "values": keep(index)}
     else:
-        about = {"kind": "labels", "dtype": _dtype_name(index.dtype)}
+        # Arrow's own string type prints as the name of another type.
+        dtype = "utf8[pyarrow]" if str(index.dtype) == "string[pyarrow]" else str(index.dtype)
+        about = {"kind": "labels", "dtype": dtype}
         about["values"] = [_describe_label(label, arrays) for label in index.tolist()]
     return about | {"names": [_describe_label(name, arrays) for name in index.names]}
 
 
-def restore_index(about: dict[str, Any], arrays: list[np.ndarray]) -> pd.Index:
+def restore_index(about: Json, arrays: list[np.ndarray]) -> pd.Index:
+    """The index that `describe_index` gave this description and these arrays for."""
     match about["kind"]:
         case "multi":
             levels = [restore_index(level, arrays) for level in about["levels"]]
@@ -64,10 +69,8 @@ def restore_index(about: dict[str, Any], arrays: list[np.ndarray]) -> pd.Index:
         case "range":
             index = pd.RangeIndex(*about["range"])
         case "categorical":
-            dtype = pd.CategoricalDtype(
-                restore_index(about["categories"], arrays), about["ordered"]
-            )
-            index = pd.Index(pd.Categorical.from_codes(arrays[about["codes"]], dtype=dtype))
+            codes, categories = arrays[about["codes"]], restore_index(about["categories"], arrays)
+            index = pd.Index(pd.Categorical.from_codes(codes, categories, about["ordered"]))
         case "interval":
             left, right = (restore_index(side, arrays) for side in about["sides"])
             index = pd.IntervalIndex.from_arrays(left, right, about["closed"])
@@ -83,12 +86,7 @@ def restore_index(about: dict[str, Any], arrays: list[np.ndarray]) -> pd.Index:
     return index.set_names([_restore_label(name, arrays) for name in about["names"]])
 
 
-def _dtype_name(dtype: Any) -> str:
-    # Arrow's own string type prints as the name of another type.
-    return "utf8[pyarrow]" if str(dtype) == "string[pyarrow]" else str(dtype)
-
-
-def _restore_labels(labels: list[Any], dtype: str) -> pd.Index:
+def _restore_labels(labels: list[object], dtype: str) -> pd.Index:
     plain = pd.Index(labels, dtype=object, tupleize_cols=False)
     try:
         return plain.astype(dtype)
@@ -119,7 +117,8 @@ def _restore_times(index: pd.Index, zone: str | float | None, freq: str | None) 
         return index
 
 
-def _describe_label(label: Any, arrays: list[np.ndarray]) -> Any:
+def _describe_label(label: object, arrays: list[np.ndarray]) -> JsonLabel:
+    """One label as a JSON value: itself, or a [tag, value] pair if JSON lacks its type."""
     if isinstance(label, np.bool_ | np.integer | np.floating):
         label = label.item()
     if label is None or isinstance(label, str | int | float):
@@ -139,7 +138,7 @@ def _describe_label(label: Any, arrays: list[np.ndarray]) -> Any:
     return str(label)
 
 
-def _restore_label(label: Any, arrays: list[np.ndarray]) -> Any:
+def _restore_label(label: JsonLabel, arrays: list[np.ndarray]) -> object:
     match label:
         case ["tuple", parts]:
             return tuple(_restore_label(part, arrays) for part in parts)

@@ -1,29 +1,43 @@
 """The subgroups of a fit as users get them: labelled arrays and data frames."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal, SupportsIndex, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from numpyro_dagmix._errors import probability_threshold
 from numpyro_dagmix._posterior.effects.effect import Effect
 from numpyro_dagmix._posterior.effects.regression import effect_draws, summarise
 from numpyro_dagmix._posterior.networks.network import Network
 from numpyro_dagmix._posterior.summaries import subgroups
-from numpyro_dagmix._posterior.summaries.edges import estimate_graphs
+from numpyro_dagmix._posterior.summaries.counting import mean_network
+from numpyro_dagmix._posterior.summaries.edges import Rule, estimate_graphs
 from numpyro_dagmix._posterior.summaries.matching import NO_SUBGROUP
 from numpyro_dagmix._posterior.summaries.monte_carlo import Averages
 from numpyro_dagmix._posterior.summaries.prediction import Predictive
-from numpyro_dagmix._posterior.summaries.profiles import labelled, mean_network
-from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
-from numpyro_dagmix._run.posterior import Posterior, StudyPosterior
+from numpyro_dagmix._run.posterior import Posterior, Result, StudyPosterior
 from numpyro_dagmix._table.encode import encode_rows
 from numpyro_dagmix._words import facts_as_html, facts_as_text
+from numpyro_dagmix._xla.arrays import labelled
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
-class Subgroups:
+class EffectOptions(TypedDict, total=False):
+    """The keyword arguments of `Fit.causal_effect`."""
+
+    treated: object
+    control: object
+    outcome_level: object
+    scale: Literal["difference", "ratio"]
+    seed: int
+
+
+class Subgroups(Result):
     """The subgroups that recur in the draws. Get them from `Fit.subgroups` or `Study.subgroups`.
 
     They are numbered from 0, the largest, and ``len()`` counts them. Every summary comes from the
@@ -36,7 +50,7 @@ class Subgroups:
         if not isinstance(posterior, Posterior):
             raise ValueError("Subgroups come from fit.subgroups() or study.subgroups().")
         self._posterior, self._causal_effect = posterior, causal_effect
-        self._draws = subgroup_draws(posterior)
+        self._draws = subgroups.subgroup_draws(posterior)
 
     def __len__(self) -> int:
         return self._draws.count
@@ -61,7 +75,7 @@ class Subgroups:
         }
         return pd.DataFrame(columns, pd.RangeIndex(len(self), name="subgroup"), copy=True)
 
-    def membership(self, rows: Any = None, *, seed: int = 0) -> xr.DataArray:
+    def membership(self, rows: object = None, *, seed: int = 0) -> xr.DataArray:
         """Each subject's probability of each subgroup, by (subject, subgroup).
 
         What a subject's probabilities lack of 1 is its chance of being in none of them.
@@ -106,15 +120,11 @@ class Subgroups:
     def edge_probabilities(self) -> xr.DataArray:
         """The probability of each edge in each subgroup's graph, by (subgroup, parent, child)."""
         names, values = self._posterior.table.names, self._draws.edges.mean.clip(0, 1)
-        axes = {"subgroup": range(len(self)), "parent": names, "child": names}
-        return labelled(values, "edge_probability", **axes)
+        numbers = range(len(self))
+        return labelled(values, "edge_probability", subgroup=numbers, parent=names, child=names)
 
     def network(
-        self,
-        subgroup: int = 0,
-        *,
-        threshold: float = 0.5,
-        rule: Literal["direction", "adjacency"] = "adjacency",
+        self, subgroup: SupportsIndex = 0, *, threshold: float = 0.5, rule: Rule = "adjacency"
     ) -> Network:
         """One subgroup's DAG, with the posterior mean tables given its members' mean counts.
 
@@ -137,7 +147,7 @@ class Subgroups:
         self,
         treatment: str | Sequence[str] | None = None,
         outcome: str | None = None,
-        **options: Any,
+        **options: Unpack[EffectOptions],
     ) -> pd.DataFrame:
         """The effect in each subgroup, as `Effect.by_subgroup` gives it.
 
@@ -146,7 +156,8 @@ class Subgroups:
         Args:
             treatment: A column, or a list of columns that are set together.
             outcome: A column.
-            **options: The other arguments of `Fit.causal_effect`, such as the levels to compare.
+            **options: ``treated``, ``control``, ``outcome_level``, ``scale`` and ``seed``, which
+                are passed to `Fit.causal_effect`.
         """
         if treatment is None or outcome is None:
             raise ValueError('Name the treatment and the outcome, as in effect("drug", "cured").')
@@ -171,7 +182,7 @@ class StudySubgroups(Subgroups):
         self._study = study
 
     def summary(self) -> pd.DataFrame:
-        """As for a fit, with each subgroup's ``effect``, ``effect_lower`` and ``effect_upper``."""
+        """`Subgroups.summary`, and the study's ``effect``, ``effect_lower``, ``effect_upper``."""
         names = {"mean": "effect", "lower": "effect_lower", "upper": "effect_upper"}
         return super().summary().join(self.effect()[list(names)].rename(columns=names))
 
@@ -179,7 +190,7 @@ class StudySubgroups(Subgroups):
         self,
         treatment: str | Sequence[str] | None = None,
         outcome: str | None = None,
-        **options: Any,
+        **options: Unpack[EffectOptions],
     ) -> pd.DataFrame:
         """The study's effect in each subgroup, or the effect of one baseline column on another."""
         asked = self._study.comparison

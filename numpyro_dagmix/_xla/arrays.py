@@ -1,10 +1,17 @@
-"""Index arithmetic on the host, and the bounds on the memory that answers take."""
+"""Arrays on the host: index arithmetic, slices of bounded memory, and labels for users."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Int, Shaped
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MEMORY_BUDGET = 2 * 10**9  # bytes, for one array of an answer
+BLOCK_CELLS = 2**21  # temporary arrays are worked through in blocks of about so many elements
 
 
 def flat(by_chain: np.ndarray) -> np.ndarray:
@@ -13,21 +20,28 @@ def flat(by_chain: np.ndarray) -> np.ndarray:
 
 
 def starts(lengths: Int[np.ndarray, " run"]) -> Int[np.ndarray, " run"]:
+    """Where each run begins, if runs of these lengths are laid end to end."""
     return np.cumsum(lengths) - lengths
 
 
 def ramp(lengths: Int[np.ndarray, " run"]) -> Int[np.ndarray, " item"]:
-    """Each item's place within its run."""
+    """Each item's place within its run: lengths [2, 3] give [0, 1, 0, 1, 2]."""
     return np.arange(lengths.sum()) - np.repeat(starts(lengths), lengths)
 
 
 def chunks(length: int, size: float) -> Iterator[slice]:
+    """Slices that cover `length` items, with `size` in each, but at least one."""
     step = max(1, int(size))
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
+def blocks(count: int, cells_each: int) -> Iterator[slice]:
+    """Slices that cover `count` items, with about BLOCK_CELLS elements in each."""
+    return chunks(count, BLOCK_CELLS // max(1, cells_each))
+
+
 def batches(costs: Shaped[np.ndarray, " item"], budget: float) -> Iterator[slice]:
-    """Consecutive items whose costs fit the budget. One that exceeds it stands alone."""
+    """Slices of items whose costs fit the budget. An item that exceeds it stands alone."""
     spent, start = np.cumsum(costs), 0
     while start < len(costs):
         stop = int(np.searchsorted(spent, spent[start] - costs[start] + budget, "right"))
@@ -37,24 +51,29 @@ def batches(costs: Shaped[np.ndarray, " item"], budget: float) -> Iterator[slice
 
 def distinct_rows(
     codes: Shaped[np.ndarray, "row column"],
-) -> tuple[Int[np.ndarray, " kind"], Int[np.ndarray, " row"]]:
-    """One row of each kind, and each row's kind. Codes are -1 or more."""
+) -> tuple[Int[np.ndarray, " pattern"], Int[np.ndarray, " row"]]:
+    """One row's position for each distinct pattern, and each row's pattern. Codes are >= -1."""
     key, span = np.zeros(len(codes), np.int64), 1
     for column in codes.T:
         radix = int(column.max(initial=0)) + 2
         if span * radix >= 2**62:
             key, span = pd.factorize(key)[0], len(codes)
         key, span = key * radix + column + 1, span * radix
-    kind, keys = pd.factorize(key)
+    pattern, keys = pd.factorize(key)
     example = np.empty(len(keys), np.intp)
-    example[kind] = np.arange(len(codes))
-    return example, kind
+    example[pattern] = np.arange(len(codes))
+    return example, pattern
 
 
-# The most that one array of an answer may take.
-MEMORY_BUDGET = 2 * 10**9
-# Temporary arrays are worked through in blocks of about this many elements.
-BLOCK_CELLS = 2**21
+def count_keys(
+    keys: Int[np.ndarray, " item"], end: int
+) -> tuple[Int[np.ndarray, " distinct"], Int[np.ndarray, " distinct"]]:
+    """The distinct keys under `end`, in order, and how often each occurs."""
+    if end > 8 * len(keys):
+        return np.unique(keys[keys < end], return_counts=True)
+    counts = np.bincount(keys)[:end]
+    found = np.flatnonzero(counts > 0)
+    return found, counts[found]
 
 
 def require_memory(num_bytes: float, what: str, alternative: str) -> None:
@@ -66,6 +85,11 @@ def require_memory(num_bytes: float, what: str, alternative: str) -> None:
         )
 
 
-def blocks(count: int, cells_each: int) -> Iterator[slice]:
-    """Slices that cover `count` items, with about BLOCK_CELLS elements in each."""
-    return chunks(count, BLOCK_CELLS // max(1, cells_each))
+def labelled(values: np.ndarray, name: str, **axes: Iterable[Hashable]) -> "xr.DataArray":
+    """The values as a DataArray. Each keyword names an axis, in order, and gives its labels."""
+    import xarray as xr
+
+    # The levels of a MultiIndex would become coordinates, and clash on a second subject axis.
+    indexes = [x.to_flat_index() if isinstance(x, pd.Index) else list(x) for x in axes.values()]
+    coords = {dim: pd.Index(index, name=dim) for dim, index in zip(axes, indexes, strict=True)}
+    return xr.DataArray(values, coords, list(axes), name=name)

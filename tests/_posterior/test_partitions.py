@@ -6,9 +6,12 @@ import pytest
 from built_posteriors import build, noisy_labels
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._posterior.summaries import partition_search
-from numpyro_dagmix._posterior.summaries.partition import cluster_overlap, point_partition
-from numpyro_dagmix._posterior.summaries.partition_search import least_expected_loss
+from numpyro_dagmix._posterior.summaries import partition as partitions
+from numpyro_dagmix._posterior.summaries.partition import (
+    cluster_overlap,
+    least_expected_loss,
+    point_partition,
+)
 from numpyro_dagmix._xla import arrays
 
 
@@ -68,7 +71,7 @@ def test_a_lower_cost_of_splitting_shows_groups_that_the_default_hides():
 
 
 def test_a_loss_that_leaves_too_many_clusters_is_refused(monkeypatch):
-    monkeypatch.setattr(partition_search, "MOST_CLUSTERS", 10)
+    monkeypatch.setattr(partitions, "MOST_CLUSTERS", 10)
     fit = dm.Fit(build(np.random.default_rng(0).integers(2, size=(1, 100, 30))))
     with pytest.raises(ValueError, match="over 10 clusters.*Raise split_cost"):
         fit.partition(loss="binder", split_cost=0.5)
@@ -95,8 +98,8 @@ def test_many_rows_keep_a_rare_group():
 
 @pytest.mark.parametrize(("name", "cost"), [("vi", 1), ("binder", 0.8)])
 def test_no_single_move_improves_the_search_by_sample(monkeypatch, name, cost):
-    monkeypatch.setattr(partition_search, "EXPLORED_ROWS", 20)
-    monkeypatch.setattr(partition_search, "BLOCK_CELLS", 200)
+    monkeypatch.setattr(partitions, "EXPLORED_ROWS", 20)
+    monkeypatch.setattr(partitions, "BLOCK_CELLS", 200)
     monkeypatch.setattr(arrays, "BLOCK_CELLS", 200)
     noise = np.tile([0, 0, 0, 0, 0, 0, 0, 0, 1], 10)
     draws = noisy_labels(np.repeat([0, 1], [50, 40]), (12,), noise, clusters=2)

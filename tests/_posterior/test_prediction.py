@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 import numpyro_dagmix as dm
 from numpyro_dagmix._posterior.networks import elimination, evidence
 from numpyro_dagmix._posterior.summaries import counting, prediction
-from numpyro_dagmix._posterior.summaries import counting as networks
-from numpyro_dagmix._posterior.summaries.likelihood import pointwise_log_likelihood
 from numpyro_dagmix._posterior.summaries.partition import point_partition
+from numpyro_dagmix._posterior.summaries.prediction import pointwise_log_likelihood
 from numpyro_dagmix._xla import arrays
 from numpyro_dagmix._xla.arrays import distinct_rows
 
@@ -53,8 +52,8 @@ def method(request, monkeypatch):
     monkeypatch.setattr(evidence, "RUN_COST", 10**6 if request.param == "listing" else 0)
     if request.param == "tiny blocks":
         for module, name, size in [
-            (networks, "BLOCK_NETWORKS", 7),
-            (networks, "BLOCK_CELLS", 150),
+            (counting, "BLOCK_NETWORKS", 7),
+            (counting, "BLOCK_CELLS", 150),
             (counting, "BLOCK_VALUES", 40),
             (elimination, "BATCH_TERMS", 100),
             (evidence, "BLOCK_VALUES", 30),

@@ -35,9 +35,12 @@ def test_the_statistics_are_arvizs(shape, memory, apart, shaped, seed):
     np.testing.assert_allclose(1 / np.array(found), 1 / np.array(expected), 1e-6, 1e-9)
 
 
-def test_they_do_not_import_arviz():
+def test_they_and_the_networks_import_no_heavy_library():
     program = (
-        "import sys, numpy; from numpyro_dagmix._summaries.traces import trace_statistics;"
-        "trace_statistics(numpy.arange(40.).reshape(2, 20)); sys.exit('arviz' in sys.modules)"
+        "import sys, numpy, numpyro_dagmix._simulate;"
+        "from numpyro_dagmix._posterior.summaries.monte_carlo import trace_statistics;"
+        "trace_statistics(numpy.arange(40.).reshape(2, 20));"
+        "heavy = {'arviz', 'networkx', 'scipy.integrate', 'scipy.sparse', 'xarray'};"
+        "sys.exit(' '.join(heavy & set(sys.modules)) or 0)"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0

@@ -1,22 +1,24 @@
 """Variable elimination, planned for many networks of different shapes at once.
 
 Tables are multiplied into a running product one at a time, and an unknown column is summed out
-as soon as no later table mentions it. The plan for a batch of networks is one flat list of terms,
-``memory[target] += memory[source] * table[cell]``, so no loop runs over networks and no shape
-depends on a graph.
+as soon as no later table mentions it. The plan for a batch of networks is an arithmetic circuit:
+one flat list of terms, ``memory[target] += memory[source] * table[cell]``. So no loop runs over
+networks and no shape depends on a graph.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy
+from jaxtyping import Array, Bool, Float, Int
 
-from numpyro_dagmix._posterior.networks.batches import Networks
-from numpyro_dagmix._xla.arrays import batches, ramp, starts
+from numpyro_dagmix._posterior.networks.batches import TILE, Networks, bucket, padded
+from numpyro_dagmix._xla.arrays import batches, chunks, ramp, starts
 
 # A network whose sum needs more terms than this is simulated.
 MAX_EXACT_TERMS = 2**21
@@ -68,11 +70,10 @@ def plan(
     if not len(network):
         return iter(()), network
     mentions = _mentions(networks, network, child, unknown)
-    piece = _pieces(mentions, len(network))
-    stage = _greedy_stages(mentions, piece)
-    place = starts(np.bincount(piece))[piece] + stage
-    order = np.empty_like(place)
-    order[place] = np.arange(len(place))
+    component = _components(mentions, len(network))
+    stage = _greedy_stages(mentions, component)
+    place = starts(np.bincount(component))[component] + stage
+    order = np.argsort(place)
     network, child, stage = network[order], child[order], stage[order]
     terms = _step_terms(mentions._replace(table=place[mentions.table]), len(network))
     work = np.bincount(network, terms, len(networks))
@@ -88,12 +89,60 @@ def plan(
     return circuits(), np.flatnonzero(~small)
 
 
+@jax.jit
+@partial(jax.vmap, in_axes=(0, None, None, None, None, None))
+@partial(jax.vmap, in_axes=(None, 0, None, None, None, None))
+def truncated_factorisation(
+    tables: Float[Array, " size"],
+    cell: Int[Array, " size"],
+    source: Int[Array, " size"],
+    target: Int[Array, " size"],
+    tiles: Int[Array, "2 tile"],
+    num_tiles: Int[Array, ""],
+) -> Float[Array, " size"]:
+    """Run the circuit of a batch of draws, mapped over sets of tables and over interventions."""
+
+    def add_tile(number: Array, memory: Array) -> Array:
+        start, stop = tiles[:, number]
+        cells, sources, targets = (
+            jax.lax.dynamic_slice_in_dim(index, start, TILE) for index in (cell, source, target)
+        )
+        terms = jnp.where(start + jnp.arange(TILE) < stop, memory[sources] * tables[cells], 0)
+        return memory.at[targets].add(terms)
+
+    return jax.lax.fori_loop(0, num_tiles, add_tile, jnp.zeros_like(tables).at[0].set(1))
+
+
+def run_circuit(
+    circuit: Circuit, tables: Float[np.ndarray, "set cell"], cells: Int[np.ndarray, "step case"]
+) -> Float[np.ndarray, "set case final"]:
+    """The circuit's final outputs, where `cells` are those that each case's known columns read."""
+    bounds = circuit.stage_terms
+    tiles = np.array(
+        [
+            (start, stop)
+            for begin, stop in zip(bounds[:-1], bounds[1:], strict=True)
+            for start in range(begin, stop, TILE)
+        ]
+    )
+    size = bucket(max(len(circuit.step) + TILE, tables.shape[1]))
+    tables = padded(tables, size)
+    plan = padded(circuit.source, size), padded(circuit.target, size), padded(tiles.T, size // 64)
+    finals, answers = circuit.outputs[:-1][circuit.final], []
+    for span in chunks(cells.shape[1], 2):
+        pair = cells.T[[span.start, span.stop - 1]].take(circuit.step, axis=1) + circuit.shift
+        memory = truncated_factorisation(tables, padded(pair, size), *plan, len(tiles))
+        answers.append(np.asarray(memory)[:, : span.stop - span.start, finals])
+    return np.concatenate(answers, axis=1).astype(float)
+
+
 def _mentions(
     networks: Networks,
     network: Int[np.ndarray, " table"],
     child: Int[np.ndarray, " table"],
     unknown: Bool[np.ndarray, " column"],
 ) -> _Mentions:
+    """The variables of the tables that (`network`, `child`) list."""
     width, strides = len(unknown), networks.strides[network * len(unknown) + child]
     summed = (unknown & (networks.levels > 1))[strides.indices]
     table = np.repeat(np.arange(len(network)), np.diff(strides.indptr))[summed]
@@ -101,31 +150,34 @@ def _mentions(
     return _Mentions(table, variable, strides.data[summed], networks.levels[names % width])
 
 
-def _pieces(mentions: _Mentions, num_tables: int) -> Int[np.ndarray, " table"]:
-    """Tables that share no variable, even through others, are summed apart."""
+def _components(mentions: _Mentions, num_tables: int) -> Int[np.ndarray, " table"]:
+    """Each table's connected component. Tables that share no variable are summed apart."""
     size = num_tables + len(mentions.levels)
     links = np.ones(len(mentions.table)), (mentions.table, num_tables + mentions.variable)
-    return connected_components(coo_array(links, (size, size)), directed=False)[1][:num_tables]
+    _, component = scipy.sparse.csgraph.connected_components(
+        scipy.sparse.coo_array(links, (size, size)), False
+    )
+    return component[:num_tables]
 
 
 def _greedy_stages(
-    mentions: _Mentions, piece: Int[np.ndarray, " table"]
+    mentions: _Mentions, component: Int[np.ndarray, " table"]
 ) -> Int[np.ndarray, " table"]:
-    """In each piece, take next the adjoining table that leaves the smallest running product."""
+    """Each table's turn. Next comes the adjoining one that leaves the smallest product."""
     table, variable = mentions.table, mentions.variable
     bits = np.log2(mentions.levels)
     left, alive = np.bincount(variable), np.zeros(len(bits), bool)
-    stage, waiting = np.full(len(piece), -1), np.arange(len(piece))
+    stage, waiting = np.full(len(component), -1), np.arange(len(component))
     turn = 0
     while len(waiting):
         held, width = alive[variable], bits[variable]
         growth = width * (1.01 * ~held - (left[variable] == 1) - 0.1 / left[variable])
-        cost = np.bincount(table, growth, len(piece))[waiting].astype(float)
-        cost += 100 * (np.bincount(table[held], minlength=len(piece))[waiting] == 0)
-        key = np.rint(cost * 1000).astype(np.int64) * len(piece) + waiting
-        best = np.full(piece.max() + 1, np.iinfo(np.int64).max)
-        np.minimum.at(best, piece[waiting], key)
-        taken = key == best[piece[waiting]]
+        cost = np.bincount(table, growth, len(component))[waiting].astype(float)
+        cost += 100 * (np.bincount(table[held], minlength=len(component))[waiting] == 0)
+        key = np.rint(cost * 1000).astype(np.int64) * len(component) + waiting
+        best = np.full(component.max() + 1, np.iinfo(np.int64).max)
+        np.minimum.at(best, component[waiting], key)
+        taken = key == best[component[waiting]]
         stage[waiting[taken]], waiting = turn, waiting[~taken]
         done = stage[table] >= 0
         alive[variable[done]] = True
@@ -135,7 +187,7 @@ def _greedy_stages(
 
 
 def _step_terms(mentions: _Mentions, num_steps: int) -> Float[np.ndarray, " step"]:
-    """A step has one term for each joint state of the variables alive in it."""
+    """The number of terms of each step: one for each state of the variables alive in it."""
     first, last = mentions.lifetimes()
     bits = np.log2(mentions.levels)
     change = np.bincount(first, bits, num_steps + 1) - np.bincount(last + 1, bits, num_steps + 1)
@@ -148,7 +200,7 @@ def _circuit(
     stage: Int[np.ndarray, " step"],
     mentions: _Mentions,
 ) -> Circuit:
-    """Steps arrive piece by piece, so each reads the output of the one before it."""
+    """The circuit of steps listed component by component, so that each reads the one before."""
     digits, terms, summed = _digits(mentions, len(network))
     order = np.argsort(stage.astype(np.int16), kind="stable")
     place = np.empty_like(order)

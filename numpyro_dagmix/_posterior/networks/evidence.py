@@ -9,17 +9,18 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
-from scipy.sparse import csr_array
 
 from numpyro_dagmix._errors import warn
 from numpyro_dagmix._posterior.networks import elimination
-from numpyro_dagmix._posterior.networks.arithmetic import (
+from numpyro_dagmix._posterior.networks.batches import (
     NUM_PARTICLES,
+    Networks,
     next_stream,
     simulate_network,
+    with_ancestors,
 )
-from numpyro_dagmix._posterior.networks.batches import Networks, with_ancestors
 from numpyro_dagmix._posterior.networks.elimination import Circuit
 from numpyro_dagmix._xla.arrays import chunks, distinct_rows
 
@@ -29,7 +30,7 @@ PLAN_COST, RUN_COST = 100, 16
 
 
 def log_sum_exp(values: np.ndarray, axis: int) -> np.ndarray:
-    """For finite maxima; several times faster than SciPy's, which dominated prediction."""
+    """log(sum(exp(values))) along an axis with a finite maximum. SciPy's is much slower."""
     top = values.max(axis, keepdims=True)
     return np.log(np.exp(values - top).sum(axis)) + top.squeeze(axis)
 
@@ -41,6 +42,7 @@ def gap_patterns(codes: Int[np.ndarray, "row column"]) -> list[Int[np.ndarray, "
 
 
 def warn_of_simulation(errors: list[float]) -> None:
+    """Warn if any sums were simulated. `errors` has the relative error of each."""
     if errors:
         warn(
             f"Some unknown cells could not be summed out exactly: {len(errors):,} sums over a "
@@ -75,61 +77,52 @@ class Evidence:
         family: Int[np.ndarray, " table"],
         rows: Int[np.ndarray, " row"],
     ) -> Int[np.ndarray, "table row state"]:
-        """Where rows read other families' `cells`. Leave-one-out scoring overrides both."""
+        """The cells that rows read in place of these, which leave-one-out scoring changes."""
         return cells
 
     def log_prob(self) -> Float[np.ndarray, "network row"]:
+        """The log probability of each row's known cells in each network."""
         networks = self.networks
         result = np.zeros((len(networks), len(self.codes)))
         for rows in filter(len, gap_patterns(self.codes)):
             unknown = self.codes[rows[0]] < 0
-            touched = (networks.strides @ unknown > 0).reshape(networks.sizes.shape)
-            for span in chunks(len(rows), BLOCK_VALUES / touched.size):
-                result[:, rows[span]] = self._known_families(rows[span], touched)
+            incomplete = (networks.strides @ unknown > 0).reshape(networks.sizes.shape)
+            for span in chunks(len(rows), BLOCK_VALUES / incomplete.size):
+                values = self.log_tables.take(self.known_cells(rows[span]))
+                values[incomplete] = 0
+                result[:, rows[span]] = np.einsum("ncr->nr", values)
             if unknown.any():
                 states = math.prod(networks.levels[unknown].tolist())
                 few = states <= RUN_COST + PLAN_COST / len(rows)
                 summed = self._list_states if few else self._eliminate
-                result[:, rows] += summed(rows, unknown, touched)
+                result[:, rows] += summed(rows, unknown, incomplete)
         return result
 
-    def _read(self, family: np.ndarray, rows: np.ndarray) -> Int[np.ndarray, "table row"]:
-        """`Networks.cells` for some families, which are numbered through all networks."""
-        known = np.maximum(self.codes[rows], 0).T.astype(np.intp, order="C")
-        return self.networks.strides[family] @ known + self.networks.offsets.take(family)[:, None]
-
-    def _known_families(
-        self, rows: np.ndarray, touched: Bool[np.ndarray, "network child"]
-    ) -> Float[np.ndarray, "network row"]:
-        values = self.log_tables.take(self.known_cells(rows))
-        values[touched] = 0
-        return np.einsum("ncr->nr", values)
-
     def _list_states(
-        self, rows: np.ndarray, unknown: np.ndarray, touched: Bool[np.ndarray, "network child"]
+        self, rows: np.ndarray, unknown: np.ndarray, incomplete: Bool[np.ndarray, "network child"]
     ) -> Float[np.ndarray, "network row"]:
         """Sum over every way to fill the unknown cells, in the families that mention them."""
-        levels = self.networks.levels[unknown]
-        states = np.zeros((len(unknown), math.prod(levels)), np.intp)
-        states[unknown] = np.transpose(list(itertools.product(*map(range, levels))))
-        family = np.flatnonzero(touched)
+        levels = np.where(unknown, self.networks.levels, 1)
+        states = np.transpose(list(itertools.product(*map(range, levels))))
+        family = np.flatnonzero(incomplete)
         shifts = self.networks.strides[family] @ states
-        bounds = np.append(0, np.cumsum(touched.sum(1)))
-        by_network = csr_array((np.ones(len(family)), np.arange(len(family)), bounds))
+        bounds = np.append(0, np.cumsum(incomplete.sum(1)))
+        by_network = scipy.sparse.csr_array((np.ones(len(family)), np.arange(len(family)), bounds))
         parts = []
         for span in chunks(len(rows), BLOCK_VALUES / shifts.size):
-            cells = self._read(family, rows[span])[:, :, None] + shifts[:, None]
+            cells = self.networks.cells(self.codes[rows[span]], family)[..., None] + shifts[:, None]
             values = self.log_tables.take(self.redirect(cells, family, rows[span]))
             joint = (by_network @ values.reshape(len(family), -1)).reshape(-1, *cells.shape[1:])
             parts.append(log_sum_exp(np.ascontiguousarray(joint.transpose(2, 0, 1)), 0))
         return np.concatenate(parts, axis=1)
 
     def _eliminate(
-        self, rows: np.ndarray, unknown: np.ndarray, touched: Bool[np.ndarray, "network child"]
+        self, rows: np.ndarray, unknown: np.ndarray, incomplete: Bool[np.ndarray, "network child"]
     ) -> Float[np.ndarray, "network row"]:
+        """Sum out the unknown cells by variable elimination, or by simulation if too large."""
         networks = self.networks
         # An unknown column with no known descendant sums to one.
-        families = touched & with_ancestors(networks.parents, ~unknown)
+        families = incomplete & with_ancestors(networks.parents, ~unknown)
         circuits, large = elimination.plan(networks, families, unknown)
         result = np.zeros((len(networks), len(rows)))
         for circuit in circuits:
@@ -140,8 +133,9 @@ class Evidence:
         return result
 
     def _run(self, circuit: Circuit, rows: np.ndarray) -> Float[np.ndarray, "network row"]:
+        """Each network's log answer to the circuit, for each of these rows."""
         family = circuit.network * self.codes.shape[1] + circuit.child
-        base = self._read(family, rows)
+        base = self.networks.cells(self.codes[rows], family)
         memory = np.ones((circuit.outputs[-1], len(rows)))
         log_scale = np.zeros(base.shape)
         for stage in range(len(circuit.stage_terms) - 1):
@@ -152,7 +146,10 @@ class Evidence:
             cells = self.redirect(cells[:, :, None], family[step], rows)[:, :, 0]
             values = np.exp(self.log_tables.take(cells)) * memory.take(circuit.source[terms], 0)
             target = circuit.target[terms] - outputs[0]
-            sums = csr_array((np.ones(len(step)), (target, np.arange(len(step))))) @ values
+            sums = (
+                scipy.sparse.csr_array((np.ones(len(step)), (target, np.arange(len(step)))))
+                @ values
+            )
             if stage % 8 == 7:  # long products would underflow
                 scale = np.maximum.reduceat(sums, outputs[:-1] - outputs[0])
                 sums /= np.repeat(scale, np.diff(outputs), axis=0)
@@ -160,9 +157,10 @@ class Evidence:
             memory[outputs[0] : outputs[-1]] = sums
         log_scale[circuit.final] += np.log(memory[circuit.outputs[:-1][circuit.final]])
         steps = np.ones(len(base)), (circuit.network, np.arange(len(base)))
-        return csr_array(steps, (len(self.networks), len(base))) @ log_scale
+        return scipy.sparse.csr_array(steps, (len(self.networks), len(base))) @ log_scale
 
     def _simulate(self, which: int, families: np.ndarray, rows: np.ndarray) -> Iterator[float]:
+        """Each row's log probability in one network's marked families, by likelihood weighting."""
         networks = self.networks
         draw, slot = networks.clusters.take(which)
         stream = next_stream(np.random.default_rng([self.seed, int(draw), int(slot)]))

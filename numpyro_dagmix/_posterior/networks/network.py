@@ -1,100 +1,22 @@
-"""One categorical DAG with its conditional tables."""
+"""`dm.Network`: one categorical DAG with its tables, its exact effects and its file formats."""
 
-import math
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
-import networkx as nx
 import numpy as np
-from jaxtyping import Float, Int
+import opt_einsum
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from numpyro_dagmix._errors import column_position, suggestion, warn
+from numpyro_dagmix._model.graphs import find_cycle
 
+if TYPE_CHECKING:
+    import networkx as nx
 
-def _quoted(text: str) -> str:
-    escaped = text.replace("\\", "\\\\").replace('"', '\\"')
-    return '"' + escaped.replace("\n", "\\n").replace("\r", "\\r").replace("\0", "\\0") + '"'
-
-
-def dot(parents: Mapping[str, Sequence[str]]) -> str:
-    lines = ["digraph network {"]
-    # Graphviz reads HTML entities in labels, quoted or not.
-    lines += [
-        f"  {_quoted(name)} [label={_quoted(name.replace('&', '&amp;'))}];" for name in parents
-    ]
-    lines += [f"  {_quoted(p)} -> {_quoted(child)};" for child in parents for p in parents[child]]
-    return "\n".join([*lines, "}", ""])
-
-
-def _bif_name(name: str) -> str:
-    word = re.sub(r"[^\w.-]", "_", name)
-    # pgmpy takes these keywords for the start of a table wherever a number could follow.
-    return re.sub(r"(table|default)(?=[\deE.-])", r"\1_", word)
-
-
-def _bif_level(level: str, alone: bool) -> str:
-    word = re.sub(r'[,;{}()|"\\]|/(?=[/*])|[^\S ]|[\x00-\x1f]|^ | $', "_", level)
-    # With no comma in the list, spaces separate levels.
-    return word.replace(" ", "_") if alone else word
-
-
-def _distinct(originals: Sequence[str], words: Sequence[str], fold_case: bool) -> list[str]:
-    """Number the words that clash. Those that were not changed have the first claim."""
-    taken, result = set(), list(words)
-    for i in sorted(range(len(words)), key=lambda i: words[i] != originals[i]):
-        copy = 1
-        while not result[i] or (key := result[i].lower() if fold_case else result[i]) in taken:
-            copy += 1
-            result[i] = f"{words[i]}_{copy}"
-        taken.add(key)
-    return result
-
-
-def bif(
-    levels: Mapping[str, Sequence[Any]],
-    parents: Mapping[str, Sequence[str]],
-    tables: Mapping[str, np.ndarray],
-) -> str:
-    words = _distinct(list(levels), [_bif_name(name) for name in levels], fold_case=True)
-    names, states = dict(zip(levels, words, strict=True)), {}
-    lines, changes = ["network dagmix {", "}"], []
-    for name, values in levels.items():
-        texts = [str(value) for value in values]
-        safe = [_bif_level(text, alone=len(texts) == 1) for text in texts]
-        states[name] = _distinct(texts, safe, fold_case=False)
-        lines += [
-            f"variable {names[name]} {{",
-            f"  type discrete [ {len(texts)} ] {{ {', '.join(states[name])} }};",
-        ]
-        keys = ["name", *(f"level_{i}" for i in range(len(texts)))]
-        for key, old, new in zip(keys, [name, *texts], [names[name], *states[name]], strict=True):
-            if old != new:
-                lines.append(f"  property {key} = {quote(old, safe='')};")
-                changes.append(f"{old!r} as {new!r}")
-        lines.append("}")
-    for name, table in tables.items():
-        given = ", ".join(names[parent] for parent in parents[name])
-        lines.append(f"probability ( {names[name]}{' | ' if given else ''}{given} ) {{")
-        for setting in np.ndindex(table.shape[:-1]):
-            row = ", ".join(states[p][i] for p, i in zip(parents[name], setting, strict=True))
-            numbers = ", ".join(map(repr, table[setting].tolist()))
-            lines.append(f"  ({row}) {numbers};" if given else f"  table {numbers};")
-        lines.append("}")
-    if changes:
-        warn(
-            f"BIF cannot hold some names, so it writes {', '.join(changes[:5])}"
-            f"{' and more' if len(changes) > 5 else ''}. Each variable's properties keep the "
-            "originals, percent-encoded."
-        )
-    return "\n".join([*lines, ""])
-
-
-# The largest intermediate table of an exact effect.
-MOST_FACTOR_CELLS = 2**26
-Factor = tuple[tuple[str, ...], np.ndarray]
+MOST_FACTOR_CELLS = 2**26  # the largest intermediate table of an exact effect
 
 
 class Network:
@@ -109,8 +31,8 @@ class Network:
 
     def __init__(
         self,
-        levels: Mapping[str, Sequence[Any]],
-        parents: Mapping[str, Sequence[str]],
+        levels: Mapping[str, Iterable[Hashable]],
+        parents: Mapping[str, Iterable[str]],
         tables: Mapping[str, ArrayLike],
     ) -> None:
         self.levels = {str(name): tuple(values) for name, values in levels.items()}
@@ -126,23 +48,24 @@ class Network:
             if len(set(family)) < len(family):
                 raise ValueError(f"parents: a column appears twice in the family of {name!r}.")
             self.parents[family[0]] = tuple(family[1:])
-        for cycle in nx.simple_cycles(self._graph()):
-            path = " -> ".join(map(repr, [*cycle, cycle[0]]))
-            raise ValueError(f"parents: the edges form the cycle {path}. Remove one of them.")
+        if cycle := find_cycle(self.parents):
+            raise ValueError(f"parents: the edges form the cycle {cycle}. Remove one of them.")
         named = {self._column(name, "tables"): table for name, table in tables.items()}
         self.tables = {name: self._checked_table(name, named.get(name)) for name in self.levels}
 
     def __repr__(self) -> str:
-        return f"<Network: {len(self.levels)} columns, {self._graph().number_of_edges()} edges>"
+        return (
+            f"<Network: {len(self.levels)} columns, {sum(map(len, self.parents.values()))} edges>"
+        )
 
     def effect(
         self,
         treatment: str,
         outcome: str,
         *,
-        treated: Any = None,
-        control: Any = None,
-        outcome_level: Any = None,
+        treated: Hashable = None,
+        control: Hashable = None,
+        outcome_level: Hashable = None,
     ) -> float:
         """The exact change in the probability of an outcome level when the treatment is set.
 
@@ -159,47 +82,62 @@ class Network:
         high, low, level = effect_levels(
             self.levels, treatment, outcome, treated, control, outcome_level
         )
-        graph = self._graph()
-        graph.remove_edges_from(list(graph.in_edges(treatment)))
-        causes = nx.ancestors(graph, outcome)
+        causes: set[str] = set()
+        waiting = {outcome}
+        while waiting:  # the outcome's ancestors, once the edges into the treatment are cut
+            causes |= waiting
+            waiting = {p for name in waiting - {treatment} for p in self.parents[name]} - causes
         if treatment not in causes:
             return 0.0
-        hidden = [name for name in self.levels if name in causes - {treatment}]
-        factors = [((*self.parents[name], name), self.tables[name]) for name in [*hidden, outcome]]
-        response = self._sum_out(factors, hidden, (treatment, outcome))
+        # The truncated factorisation: the product of the tables of all causes but the treatment.
+        symbol = {name: opt_einsum.get_symbol(place) for place, name in enumerate(self.levels)}
+        factors = [name for name in self.levels if name in causes - {treatment}]
+        families = ("".join(symbol[c] for c in (*self.parents[name], name)) for name in factors)
+        formula = f"{','.join(families)}->{symbol[treatment]}{symbol[outcome]}"
+        tables = [self.tables[name] for name in factors]
+        path, cost = opt_einsum.contract_path(formula, *tables, optimize="greedy")
+        if cost.largest_intermediate > MOST_FACTOR_CELLS:
+            raise ValueError(
+                f"The exact effect needs a table of over {MOST_FACTOR_CELLS:,} cells. "
+                "Use a sparser network."
+            )
+        response = opt_einsum.contract(formula, *tables, optimize=path)
         return float(response[high, level] - response[low, level])
 
-    def to_networkx(self) -> nx.DiGraph:
+    def to_networkx(self) -> "nx.DiGraph":
         """The graph. Each node has the attributes ``levels``, ``parents`` and ``table``."""
-        graph = self._graph()
-        for name, node in graph.nodes.items():
-            node.update(
-                levels=self.levels[name], parents=self.parents[name], table=self.tables[name].copy()
-            )
+        import networkx as nx
+
+        graph = nx.DiGraph()
+        for name, levels in self.levels.items():
+            table = self.tables[name].copy()
+            graph.add_node(name, levels=levels, parents=self.parents[name], table=table)
+        graph.add_edges_from((p, child) for child in self.parents for p in self.parents[child])
         return graph
 
     def to_dot(self) -> str:
         """The graph as text in Graphviz's DOT language."""
-        return dot(self.parents)
+        lines = ["digraph network {"]
+        for name in self.levels:  # Graphviz reads HTML entities in labels, quoted or not
+            lines.append(f"  {_quoted(name)} [label={_quoted(name.replace('&', '&amp;'))}];")
+        for child, parents in self.parents.items():
+            lines += [f"  {_quoted(parent)} -> {_quoted(child)};" for parent in parents]
+        return "\n".join([*lines, "}", ""])
 
     def to_bif(self) -> str:
         """The graph and tables as text in the Bayesian Interchange Format.
 
         BIF cannot quote, so names and levels that it cannot hold are changed, with a warning.
         """
-        return bif(self.levels, self.parents, self.tables)
+        return _bif(self)
 
     def _column(self, name: object, argument: str) -> str:
         names = list(self.levels)
         return names[column_position(name, names, argument)]
 
-    def _graph(self) -> nx.DiGraph:
-        graph = nx.DiGraph()
-        graph.add_nodes_from(self.levels)
-        graph.add_edges_from((p, child) for child in self.parents for p in self.parents[child])
-        return graph
-
-    def _checked_table(self, name: str, given: Any) -> Float[np.ndarray, "*parent level"]:
+    def _checked_table(
+        self, name: str, given: ArrayLike | None
+    ) -> Float[np.ndarray, "*parent level"]:
         shape = tuple(len(self.levels[member]) for member in (*self.parents[name], name))
         try:
             table = np.array(given, float)
@@ -219,55 +157,9 @@ class Network:
             )
         return table / totals
 
-    def _sum_out(
-        self, factors: list[Factor], hidden: list[str], kept: tuple[str, ...]
-    ) -> np.ndarray:
-        """Variable elimination, taking first the column that leaves the smallest table."""
-
-        def scope(name: str) -> tuple[str, ...]:
-            joined = (other for axes, _ in factors if name in axes for other in axes)
-            return tuple(dict.fromkeys(other for other in joined if other != name))
-
-        def cells(name: str) -> int:
-            return math.prod(len(self.levels[other]) for other in scope(name))
-
-        while hidden:
-            name = min(hidden, key=cells)
-            if cells(name) > MOST_FACTOR_CELLS:
-                raise ValueError(
-                    f"The exact effect needs a table of over {MOST_FACTOR_CELLS:,} cells. "
-                    "Use a sparser network."
-                )
-            joined = scope(name), _product([f for f in factors if name in f[0]], scope(name))
-            factors = [*(f for f in factors if name not in f[0]), joined]
-            hidden = [other for other in hidden if other != name]
-        return _product(factors, kept)
-
-    def _sample(
-        self, num_rows: int, rng: np.random.Generator
-    ) -> dict[str, Int[np.ndarray, " row"]]:
-        codes: dict[str, np.ndarray] = {}
-        for name in nx.topological_sort(self._graph()):
-            table, noise = self.tables[name], rng.random(num_rows)
-            given = tuple(codes[parent] for parent in self.parents[name])
-            setting = np.ravel_multi_index(given, table.shape[:-1]) if given else 0
-            codes[name] = np.zeros(num_rows, np.min_scalar_type(-table.shape[-1]))
-            for bound in table.reshape(-1, table.shape[-1]).cumsum(1).T[:-1]:
-                codes[name] += noise >= bound[setting]
-        return codes
-
-
-def _product(factors: list[Factor], kept: tuple[str, ...]) -> np.ndarray:
-    """Multiply factors, and sum over the axes that are not kept."""
-    names = list(dict.fromkeys(name for axes, _ in factors for name in axes))
-    operands: list[Any] = []
-    for axes, values in factors:
-        operands += [values, [names.index(name) for name in axes]]
-    return np.einsum(*operands, [names.index(name) for name in kept], optimize="greedy")
-
 
 def arms(num_levels: int, treated: int | None, control: int | None) -> tuple[int, int]:
-    """The last level against the first. A default steps aside if the other arm has its level."""
+    """The treated and the control level: by default the last and the first, unless taken."""
     last = num_levels - 1
     return (
         treated if treated is not None else 0 if control == last else last,
@@ -276,16 +168,16 @@ def arms(num_levels: int, treated: int | None, control: int | None) -> tuple[int
 
 
 def effect_levels(
-    levels: Mapping[str, Sequence[Any]],
+    levels: Mapping[str, Sequence[Hashable]],
     treatment: str,
     outcome: str,
-    treated: Any,
-    control: Any,
-    outcome_level: Any,
+    treated: Hashable,
+    control: Hashable,
+    outcome_level: Hashable,
 ) -> tuple[int, int, int]:
-    """Positions of the three levels that define an effect."""
+    """The positions of the treated level, the control level and the outcome level."""
 
-    def position(name: str, value: Any, argument: str) -> int | None:
+    def position(name: str, value: Hashable, argument: str) -> int | None:
         if value is None:
             return None
         if value not in levels[name]:
@@ -332,3 +224,72 @@ def as_network(source: Any, argument: str) -> Network:
         {name: cpd.variables[1:] for name, cpd in cpds.items()},
         {name: np.moveaxis(np.asarray(cpd.values), 0, -1) for name, cpd in cpds.items()},
     )
+
+
+def _quoted(text: str) -> str:
+    """The text as a string of the DOT language."""
+    escaped = text.replace("\\", "\\\\").replace('"', '\\"')
+    return '"' + escaped.replace("\n", "\\n").replace("\r", "\\r").replace("\0", "\\0") + '"'
+
+
+def _bif_name(name: str) -> str:
+    """A column's name with the characters that BIF cannot hold replaced."""
+    word = re.sub(r"[^\w.-]", "_", name)
+    # pgmpy takes these keywords for the start of a table wherever a number could follow.
+    return re.sub(r"(table|default)(?=[\deE.-])", r"\1_", word)
+
+
+def _bif_level(level: str, alone: bool) -> str:
+    """A level with the characters that BIF cannot hold replaced. `alone`: its column's only."""
+    word = re.sub(r'[,;{}()|"\\]|/(?=[/*])|[^\S ]|[\x00-\x1f]|^ | $', "_", level)
+    # With no comma in the list, spaces separate levels.
+    return word.replace(" ", "_") if alone else word
+
+
+def _distinct(originals: Sequence[str], words: Sequence[str], fold_case: bool) -> list[str]:
+    """Number the words that clash. Those that were not changed have the first claim."""
+    taken, result = set(), list(words)
+    for i in sorted(range(len(words)), key=lambda i: words[i] != originals[i]):
+        copy = 1
+        while not result[i] or (key := result[i].lower() if fold_case else result[i]) in taken:
+            copy += 1
+            result[i] = f"{words[i]}_{copy}"
+        taken.add(key)
+    return result
+
+
+def _bif(network: Network) -> str:
+    """The network in the Bayesian Interchange Format."""
+    levels, parents, tables = network.levels, network.parents, network.tables
+    words = _distinct(list(levels), [_bif_name(name) for name in levels], fold_case=True)
+    names, states = dict(zip(levels, words, strict=True)), {}
+    lines, changes = ["network dagmix {", "}"], []
+    for name, values in levels.items():
+        texts = [str(value) for value in values]
+        safe = [_bif_level(text, alone=len(texts) == 1) for text in texts]
+        states[name] = _distinct(texts, safe, fold_case=False)
+        lines += [
+            f"variable {names[name]} {{",
+            f"  type discrete [ {len(texts)} ] {{ {', '.join(states[name])} }};",
+        ]
+        keys = ["name", *(f"level_{i}" for i in range(len(texts)))]
+        for key, old, new in zip(keys, [name, *texts], [names[name], *states[name]], strict=True):
+            if old != new:
+                lines.append(f"  property {key} = {quote(old, safe='')};")
+                changes.append(f"{old!r} as {new!r}")
+        lines.append("}")
+    for name, table in tables.items():
+        given = ", ".join(names[parent] for parent in parents[name])
+        lines.append(f"probability ( {names[name]}{' | ' if given else ''}{given} ) {{")
+        for setting in np.ndindex(table.shape[:-1]):
+            row = ", ".join(states[p][i] for p, i in zip(parents[name], setting, strict=True))
+            numbers = ", ".join(map(repr, table[setting].tolist()))
+            lines.append(f"  ({row}) {numbers};" if given else f"  table {numbers};")
+        lines.append("}")
+    if changes:
+        warn(
+            f"BIF cannot hold some names, so it writes {', '.join(changes[:5])}"
+            f"{' and more' if len(changes) > 5 else ''}. Each variable's properties keep the "
+            "originals, percent-encoded."
+        )
+    return "\n".join([*lines, ""])

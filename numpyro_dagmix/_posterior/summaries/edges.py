@@ -3,39 +3,37 @@
 import math
 from collections.abc import Sequence
 from itertools import combinations
+from typing import Literal
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int, Real, UInt32
-from scipy.sparse import csr_array
 
 from numpyro_dagmix._errors import warn
-from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS, EdgeRules
+from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS, EdgeRules, list_edges
 from numpyro_dagmix._posterior.summaries.partition import (
+    Labels,
     cluster_overlap,
     cross_counts,
+    indicators,
     pooled_labels,
     read_only,
 )
-from numpyro_dagmix._posterior.summaries.partition_search import Labels
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._xla.arrays import blocks, flat
 
 Parents = UInt32[np.ndarray, "draw slot child word"]
+Graph = Bool[np.ndarray, "parent child"]
+Graphs = Bool[np.ndarray, "graph parent child"]
+Rule = Literal["direction", "adjacency"]
 
 
-def _edge_lists(parents: UInt32[np.ndarray, "graph child word"]) -> csr_array:
+def _edge_lists(parents: UInt32[np.ndarray, "graph child word"]) -> "scipy.sparse.csr_array":
     """A sparse (graph, parent * child) matrix, which costs the edges and not the pairs."""
     num_graphs, width, _ = parents.shape
-    places = np.flatnonzero(parents)
-    words, found = parents.ravel()[places], [(places[:0], places[:0])]
-    while len(words):
-        rest = words & (words - 1)
-        found.append((places, np.bitwise_count((words ^ rest) - 1)))  # the lowest bit that is set
-        places, words = places[rest > 0], rest[rest > 0]
-    places, bits = map(np.concatenate, zip(*found, strict=True))
-    graph, child, word = np.unravel_index(places, parents.shape)
-    pairs = (32 * word + bits) * width + child
-    return csr_array((np.ones(len(pairs)), (graph, pairs)), (num_graphs, width * width))
+    family, parent = list_edges(parents)
+    where = family // width, parent * width + family % width
+    return scipy.sparse.csr_array((np.ones(len(parent)), where), (num_graphs, width * width))
 
 
 def edge_totals(
@@ -50,28 +48,19 @@ def edge_totals(
     return totals.T.reshape(-1, width, width)
 
 
-def weighted_edges(
-    parents: Parents, weights: Int[np.ndarray, "draw slot group"]
-) -> Float[np.ndarray, "group parent child"]:
-    """The mean of the graphs under each group's weights."""
-    return edge_totals(parents, weights) / weights.sum((0, 1))[:, None, None]
-
-
 def average_edges(labels: Labels, parents: Parents) -> Float[np.ndarray, "parent child"]:
+    """The probability of each edge in a subject's graph, averaged over the subjects."""
     sizes = cross_counts(labels, np.zeros(labels.shape[1], int), parents.shape[1])
-    return weighted_edges(parents, sizes)[0]
-
-
-def edges_on_average(posterior: Posterior) -> Float[np.ndarray, "parent child"]:
-    return average_edges(pooled_labels(posterior), flat(posterior.draws.parents))
+    return edge_totals(parents, sizes)[0] / labels.size
 
 
 def edges_by_cluster(posterior: Posterior) -> Float[np.ndarray, "cluster parent child"]:
-    """The mean of its subjects' edge probabilities, for each point cluster."""
+    """The mean of its subjects' edge probabilities, for each cluster of the point partition."""
 
     def compute() -> np.ndarray:
         overlap = flat(cluster_overlap(posterior))
-        return read_only(weighted_edges(flat(posterior.draws.parents), overlap))
+        totals = edge_totals(flat(posterior.draws.parents), overlap)
+        return read_only(totals / overlap.sum((0, 1))[:, None, None])
 
     return posterior.remember("edges_by_cluster", compute)
 
@@ -79,6 +68,7 @@ def edges_by_cluster(posterior: Posterior) -> Float[np.ndarray, "cluster parent 
 def edges_by_subject(
     posterior: Posterior, rows: Int[np.ndarray, " subject"]
 ) -> Float[np.ndarray, "subject parent child"]:
+    """The share of the draws in which the graph of each of these rows has each edge."""
     labels, parents = pooled_labels(posterior), flat(posterior.draws.parents)
     _, num_slots, width, _ = parents.shape
     totals = np.zeros((len(rows), width * width))
@@ -86,17 +76,10 @@ def edges_by_subject(
         graphs = _edge_lists(flat(parents[draws]))
         starts = np.arange(0, graphs.shape[0], num_slots)
         for block in blocks(len(rows), max(len(starts), width * width)):
-            chosen = np.ascontiguousarray(labels[draws][:, rows[block]].T) + starts
-            ends = np.arange(len(chosen) + 1) * len(starts)
-            entries = np.ones(chosen.size), chosen.ravel(), ends
-            totals[block] += (csr_array(entries, (len(chosen), graphs.shape[0])) @ graphs).toarray()
+            inside = indicators(labels[draws][:, rows[block]], starts, graphs.shape[0])
+            totals[block] += (inside @ graphs).toarray()
     totals /= len(labels)
     return totals.reshape(-1, width, width)
-
-
-Graph = Bool[np.ndarray, "parent child"]
-Graphs = Bool[np.ndarray, "graph parent child"]
-RULES = ("direction", "adjacency")
 
 
 def estimate_graphs(
@@ -106,7 +89,7 @@ def estimate_graphs(
     rule: str,
 ) -> Graphs:
     """Threshold the probabilities, and mend the graphs that the model would not allow."""
-    if rule not in RULES:
+    if rule not in ("direction", "adjacency"):
         raise ValueError(f'rule must be "direction" or "adjacency"; got {rule!r}.')
     rules, levels = posterior.rules, posterior.table.num_levels
     if rule == "direction":
@@ -136,6 +119,7 @@ def estimate_graphs(
 def _not_allowed(
     graphs: Graphs, rules: EdgeRules, levels: Sequence[int]
 ) -> Bool[np.ndarray, " graph"]:
+    """Whether each graph has a cycle, or a column with too many parents or too large a table."""
     # Peeling off the columns with no parent left leaves something only if there is a cycle.
     left = np.ones(graphs.shape[:2], bool)
     while ((still := (graphs & left[:, :, None]).max(1)) != left).any():

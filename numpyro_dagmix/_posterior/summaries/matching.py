@@ -5,15 +5,12 @@ to subgroups by the Hungarian method, the probabilities are averaged again, and 
 alternate. As in Hennig (2007), a draw holds a subgroup only if their Jaccard index is high enough.
 """
 
-from typing import NamedTuple
-
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy.optimize import linear_sum_assignment
 
 from numpyro_dagmix._posterior.summaries.counting import cluster_sizes
-from numpyro_dagmix._posterior.summaries.partition import pooled_labels, read_only
-from numpyro_dagmix._posterior.summaries.partition_search import Labels
+from numpyro_dagmix._posterior.summaries.partition import Labels, pooled_labels, read_only
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._xla.arrays import chunks
 
@@ -33,32 +30,24 @@ LEAST_STABILITY, LEAST_STABILITY_OF_TWO = 0.7, 0.4
 Memberships = Float[np.ndarray, "subgroup row"]
 
 
-class Matching(NamedTuple):
-    """The subgroup of each cluster of each draw. Subgroup 0 is the largest."""
-
-    subgroup_of: Int[np.ndarray, "draw slot"]  # or NO_SUBGROUP
-    num_subgroups: int
-
-
 def least_rows(num_rows: int) -> float:
     """The fewest subjects that a subgroup must be the likeliest for. A tiny table needs fewer."""
     return max(min(LEAST_ROWS, num_rows / 5), LEAST_SHARE * num_rows, 2)
 
 
-def match_clusters(posterior: Posterior) -> Matching:
-    """The subgroup of each cluster of each of the posterior's draws, read-only."""
+def match_clusters(posterior: Posterior) -> Int[np.ndarray, "draw slot"]:
+    """The subgroup of each cluster of each draw, or NO_SUBGROUP. Subgroup 0 is the largest."""
     labels, sizes = pooled_labels(posterior), cluster_sizes(posterior)
     if posterior.run.known_groups:
-        return _largest_first(_given_groups(labels, sizes.shape[1]), sizes)
-    return _largest_first(_found_groups(labels, sizes, len(posterior.draws.labels)), sizes)
-
-
-def _given_groups(labels: Labels, num_slots: int) -> Int[np.ndarray, "draw slot"]:
-    """Every group counts, however small. Groups of equal size can swap numbers between draws."""
-    groups, first_rows = np.unique(labels[0], return_index=True)
-    subgroup_of = np.full((len(labels), num_slots), NO_SUBGROUP)
-    np.put_along_axis(subgroup_of, labels[:, first_rows], groups, 1)
-    return subgroup_of
+        # Every group counts, however small. Groups of equal size can swap slots between draws.
+        groups, first_rows = np.unique(labels[0], return_index=True)
+        subgroup_of = np.full(sizes.shape, NO_SUBGROUP)
+        np.put_along_axis(subgroup_of, labels[:, first_rows], groups, 1)
+    else:
+        subgroup_of = _found_groups(labels, sizes, len(posterior.draws.labels))
+    held = subgroup_of != NO_SUBGROUP
+    ranks = np.argsort(np.argsort(-np.bincount(subgroup_of[held], sizes[held]), kind="stable"))
+    return read_only(np.where(held, ranks[subgroup_of], NO_SUBGROUP).astype(np.int16))
 
 
 def _found_groups(
@@ -72,7 +61,7 @@ def _found_groups(
         rows = np.random.default_rng(0).choice(num_rows, SAMPLED_ROWS, replace=False)
         labels = labels[:, np.sort(rows)]
     sampled = _evenly(np.arange(num_draws), SAMPLED_DRAWS)
-    clusters = _Clusters(labels[sampled], large[sampled].sum(1))
+    clusters = _LargeClusters(labels[sampled], large[sampled].sum(1))
     candidates = []
     for chain in _evenly(np.arange(num_draws).reshape(num_chains, -1), STARTS):
         own = _evenly(chain, SAMPLED_DRAWS // STARTS)
@@ -83,7 +72,7 @@ def _found_groups(
         return np.where(large, 0, NO_SUBGROUP)
     subgroup_of = np.full(sizes.shape, NO_SUBGROUP)
     for span in chunks(num_draws, SAMPLED_DRAWS):
-        block = _Clusters(labels[span], large[span].sum(1))
+        block = _LargeClusters(labels[span], large[span].sum(1))
         subgroup_of[span][block.draw, block.slot] = block.with_pieces(memberships)
     return subgroup_of
 
@@ -100,7 +89,7 @@ def _inside_and_outside(memberships: Memberships) -> Float[np.ndarray, "2 subgro
     return (weights * memberships).sum(2) / np.maximum(weights.sum(2), 1e-6)
 
 
-class _Clusters:
+class _LargeClusters:
     """The large clusters of some draws, which are each draw's first slots."""
 
     def __init__(self, labels: Labels, num_large: Int[np.ndarray, " draw"]) -> None:
@@ -129,14 +118,16 @@ class _Clusters:
         jaccard = self.jaccard(memberships)
         gains, subgroups = np.where(jaccard > least, jaccard, 0), np.full(len(jaccard), NO_SUBGROUP)
         for start, stop in zip(self.bounds[:-1], self.bounds[1:], strict=True):
-            clusters, chosen = linear_sum_assignment(gains[start:stop], maximize=True)
+            clusters, chosen = scipy.optimize.linear_sum_assignment(
+                gains[start:stop], maximize=True
+            )
             subgroups[start + clusters] = chosen
         return np.where(gains[np.arange(len(gains)), subgroups] > 0, subgroups, NO_SUBGROUP)
 
     def with_pieces(self, memberships: Memberships) -> Int[np.ndarray, " cluster"]:
-        """As `matched`, and a cluster left over joins the subgroup of which it is a piece.
+        """Each cluster's subgroup: its match, or else the subgroup of which it is a piece.
 
-        Its purity must be nearer to 1 than to the subgroup's share, which is that of random rows.
+        A piece's purity is nearer to 1 than to the subgroup's share, which is that of random rows.
         """
         subgroups, purity = self.matched(memberships, LEAST_JACCARD), self.purity(memberships)
         margins = purity - (1 + memberships.mean(1)) / 2
@@ -165,7 +156,7 @@ def _of_one_chain(labels: Labels, num_large: Int[np.ndarray, " draw"]) -> Member
 
     They start from a draw with more clusters than most, since those in excess are dropped later.
     """
-    clusters = _Clusters(labels, num_large)
+    clusters = _LargeClusters(labels, num_large)
     start = np.argsort(num_large, kind="stable")[3 * len(num_large) // 4]
     memberships = clusters.members[clusters.draw == start]
     for _ in range(ROUNDS):
@@ -173,18 +164,18 @@ def _of_one_chain(labels: Labels, num_large: Int[np.ndarray, " draw"]) -> Member
     return memberships
 
 
-def _refined(clusters: _Clusters, memberships: Memberships) -> Memberships:
-    """Average over all chains, and drop the subgroups that are too faint, until none is."""
+def _refined(clusters: _LargeClusters, memberships: Memberships) -> Memberships:
+    """Average over all chains, and drop the subgroups that are small or unstable, until none is."""
     while len(memberships) > 1:
         for _ in range(ROUNDS):
             memberships, stability = clusters.averaged(memberships, LEAST_JACCARD)
-        if not len(faint := _too_faint(memberships, stability)):
+        if not len(dropped := _to_drop(memberships, stability)):
             break
-        memberships = np.delete(memberships, faint[: len(memberships) - 1], 0)
+        memberships = np.delete(memberships, dropped[: len(memberships) - 1], 0)
     return memberships
 
 
-def _too_faint(
+def _to_drop(
     memberships: Memberships, stability: Float[np.ndarray, " subgroup"]
 ) -> Int[np.ndarray, " dropped"]:
     """The subgroups to drop next. Most go singly, since the loss of one can steady another."""
@@ -197,14 +188,3 @@ def _too_faint(
         return np.lexsort((chances.sum(1), likeliest))[:1]
     least = LEAST_STABILITY if len(memberships) > 2 else LEAST_STABILITY_OF_TWO
     return np.argsort(stability)[: int(stability.min() < least)]
-
-
-def _largest_first(
-    subgroup_of: Int[np.ndarray, "draw slot"], sizes: Int[np.ndarray, "draw slot"]
-) -> Matching:
-    """The same matches, with the subgroups numbered by their rows over all draws."""
-    held = subgroup_of != NO_SUBGROUP
-    totals = np.bincount(subgroup_of[held], sizes[held])
-    ranks = np.argsort(np.argsort(-totals, kind="stable"))
-    numbered = np.where(held, ranks[subgroup_of], NO_SUBGROUP).astype(np.int16)
-    return Matching(read_only(numbered), int(np.count_nonzero(totals)))

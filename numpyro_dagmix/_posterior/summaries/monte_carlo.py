@@ -1,11 +1,6 @@
-"""Monte Carlo errors, effective sample sizes and R-hat (Vehtari et al. 2021).
+"""R-hat and effective sample sizes of traces, and the Monte Carlo errors of posterior means.
 
-R-hat and effective sample sizes of one trace (Vehtari et al. 2021).
-
-The tests hold them to ArviZ's, whose import alone would take a fifth of a short fit's time.
-
-The Monte Carlo error of posterior means, and whether groups of chains agree on them.
-
+The statistics of a trace are those of Vehtari et al. (2021), as in ArviZ, which is slow to import.
 Short chains say little about their own autocorrelation, but they are independent, so the spread of
 their means gives the error directly. Chains that started alike form a group, and nested R-hat
 (Margossian et al. 2024) compares the groups.
@@ -17,20 +12,21 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from numpyro.diagnostics import autocovariance, gelman_rubin
 from scipy.special import ndtri
 
 Trace = Float[np.ndarray, "chain draw"]
 STATISTICS = ["r_hat", "ess_bulk", "ess_tail"]
+NUM_GROUPS = 4  # chain c is in group c % 4, which sets the number of clusters that it starts from
+LEAST_BATCHES = 16  # fewer chains than this are cut into consecutive batches of draws
 
 
 def is_constant(trace: Float[np.ndarray, "*shape"]) -> bool:
-    """Equal but for the rounding of float32."""
+    """Whether all values are finite and equal, but for the rounding of float32."""
     return bool(np.isfinite(trace).all() and np.ptp(trace) <= 2e-7 * np.abs(trace).max())
 
 
 def comparable(array: np.ndarray) -> np.ndarray:
-    """The chains, or the two halves of a single one."""
+    """Chains to compare, from an array by (chain, draw): all, or the halves of a single one."""
     if len(array) > 1:
         return array
     half = array.shape[1] // 2
@@ -48,10 +44,12 @@ def _normal_scores(trace: Trace) -> Trace:
 
 
 def _effective_draws(trace: Trace) -> float:
-    """By Geyer's initial monotone sequence. NumPyro's own ends the sum in another way."""
+    """The effective sample size, by Geyer's initial monotone sequence."""
     if not np.ptp(trace):
         return trace.size
-    length, covariances = trace.shape[1], autocovariance(trace, 1).mean(0)
+    length = trace.shape[1]
+    power = np.abs(np.fft.rfft(trace - trace.mean(1, keepdims=True), 2 * length)) ** 2
+    covariances = np.fft.irfft(power.mean(0))[:length] / length
     within = covariances[0] * length / (length - 1)
     lagged = 1 - (within - covariances) / (covariances[0] + trace.mean(1).var(ddof=1))
     lagged[0] = 1
@@ -63,7 +61,7 @@ def _effective_draws(trace: Trace) -> float:
 
 
 def trace_statistics(trace: Trace) -> list[float]:
-    """The STATISTICS, rank-normalised."""
+    """The rank-normalised split R-hat, and the bulk and tail effective sample sizes."""
     if not np.isfinite(trace).all():
         return [math.nan] * 3
     chains = comparable(trace)
@@ -72,15 +70,12 @@ def trace_statistics(trace: Trace) -> list[float]:
     split = _halves(chains)
     with np.errstate(divide="ignore", invalid="ignore"):
         # A trace with two values can fold to a constant, whose R-hat is NaN.
-        scores = _normal_scores(split), _normal_scores(np.abs(split - np.median(split)))
-        r_hat = np.fmax(*map(gelman_rubin, scores))
+        scores = np.array([_normal_scores(split), _normal_scores(np.abs(split - np.median(split)))])
+        ratios = scores.mean(2).var(1, ddof=1) / scores.var(2, ddof=1).mean(1)
+        r_hat = np.sqrt(np.fmax(*ratios) + 1 - 1 / split.shape[1])
         bulk = _effective_draws(_normal_scores(_halves(trace)))
         tails = [_halves(1.0 * (trace <= edge)) for edge in np.quantile(trace, (0.05, 0.95))]
         return [float(r_hat), float(bulk), float(min(map(_effective_draws, tails)))]
-
-
-NUM_GROUPS = 4  # chain c is in group c % 4, which sets the number of clusters that it starts from
-LEAST_BATCHES = 16  # fewer chains than this are cut into consecutive batches of draws
 
 
 def chain_groups(num_chains: int) -> Int[np.ndarray, " chain"]:
@@ -114,8 +109,11 @@ class Averages(NamedTuple):
         """From each quantity's mean and variance given a draw, in the draws that `held` marks."""
         starts = batch_starts(*means.shape[:2])[0]
         counts = np.broadcast_to(held, means.shape)
-        parts = counts, np.where(counts, means, 0), np.where(counts, means**2 + variances, 0)
-        return cls._make(np.add.reduceat(part, starts, 1, float) for part in parts)
+        return cls(
+            counts=np.add.reduceat(counts, starts, 1, float),
+            sums=np.add.reduceat(np.where(counts, means, 0), starts, 1, float),
+            squares=np.add.reduceat(np.where(counts, means**2 + variances, 0), starts, 1, float),
+        )
 
     @property
     def mean(self) -> Float[np.ndarray, "*item"]:
@@ -162,7 +160,7 @@ def _by_group(sums: Float[np.ndarray, "chain batch *item"]) -> Float[np.ndarray,
 
 
 def _variance_of_sum(residuals: Float[np.ndarray, "unit *item"]) -> Float[np.ndarray, "*item"]:
-    """The units are independent, and their residuals add up to 0. One unit alone gives NaN."""
+    """The variance of a sum of independent units, from their residuals. NaN for one unit."""
     return _ratio(len(residuals) * (residuals**2).sum(0), np.array(len(residuals) - 1))
 
 

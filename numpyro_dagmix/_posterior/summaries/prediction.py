@@ -1,29 +1,49 @@
-"""The posterior predictive distribution of one new row."""
+"""The posterior predictive distribution of a new row, and of a fitted row that is left out."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
+from scipy.special import softmax
 
 from numpyro_dagmix._errors import whole_number
-from numpyro_dagmix._posterior.networks.arithmetic import draw_log_tables
-from numpyro_dagmix._posterior.networks.batches import Clusters, Networks
+from numpyro_dagmix._model.equations import prior_count
+from numpyro_dagmix._model.target import select
+from numpyro_dagmix._posterior.networks.batches import Clusters, Networks, draw_log_tables
 from numpyro_dagmix._posterior.networks.evidence import (
     Evidence,
     gap_patterns,
     log_sum_exp,
     warn_of_simulation,
 )
-from numpyro_dagmix._posterior.summaries.counting import cluster_sizes, network_blocks, occupied
+from numpyro_dagmix._posterior.summaries.counting import (
+    cells_in_tiles,
+    cluster_sizes,
+    completed_rows,
+    network_blocks,
+    occupied,
+)
 from numpyro_dagmix._run.posterior import Posterior
-from numpyro_dagmix._xla.arrays import chunks, distinct_rows, flat, require_memory
+from numpyro_dagmix._xla.arrays import blocks, chunks, distinct_rows, flat, require_memory
 
-BLOCK_SCORES = 2**22
+if TYPE_CHECKING:
+    from numpyro_dagmix._numpyro.row_terms import ComposedModel, Terms
+
+BLOCK_SCORES = 2**22  # the log probabilities that are held at once
 CACHE_BYTES = 2**27
+# The state's entry for each cluster's slot, by (chain, draw, cluster); -1 past the last cluster.
+SLOT_NUMBERS = "slot_numbers"
+LEAST_LOG_TERM = -1e10  # a sum with such a term still resolves the others in float64
 
 
 def new_cluster_weights(posterior: Posterior) -> Float[np.ndarray, " draw"]:
-    """Alpha, or 0 where the groups were given."""
+    """Each draw's weight of a new cluster: the concentration, or 0 where the groups were given."""
     alpha = flat(posterior.draws.stats["concentration"]).astype(float)
     return np.zeros_like(alpha) if posterior.run.known_groups else alpha
 
@@ -31,12 +51,12 @@ def new_cluster_weights(posterior: Posterior) -> Float[np.ndarray, " draw"]:
 def log_prob_in_new_cluster(
     posterior: Posterior, codes: Int[np.ndarray, "row column"]
 ) -> Float[np.ndarray, " row"]:
-    """Under BDeu the prior mean of every table is uniform, whatever the DAG."""
+    """The log probability of each row's known cells under BDeu, whose mean tables are uniform."""
     return -np.einsum("rc,c->r", codes >= 0, np.log(posterior.table.num_levels))
 
 
 class Predictive:
-    """A mixture whose components are all clusters of all draws, and one new cluster."""
+    """A new row's distribution: a mixture of the clusters of up to `max_draws`, and a new one."""
 
     def __init__(self, posterior: Posterior, max_draws: int | None, seed: int) -> None:
         self.posterior, self.seed = posterior, whole_number(seed, "seed", 0)
@@ -53,7 +73,7 @@ class Predictive:
         self.errors: list[float] = []
 
     def blocks(self) -> Iterator[tuple[slice, Networks]]:
-        """Counting a long table is slow, so the last query's networks are kept if small."""
+        """The components as blocks of networks. Counting is slow, so the last are kept if small."""
         cache = self.posterior.remember("predictive networks", dict[int, list])
         key = len(self.weights)
         if key in cache:
@@ -82,16 +102,18 @@ class Predictive:
                 yield place, order[span], scores + np.log(self.weights[place, None])
 
     def log_joint_new(self, codes: Int[np.ndarray, "row column"]) -> Float[np.ndarray, " row"]:
+        """log p(a new cluster, row) for each row."""
         log_weight = np.log(self.new_weight) if self.new_weight else -np.inf
         return log_weight + log_prob_in_new_cluster(self.posterior, codes)
 
     def log_prob(self, codes: Int[np.ndarray, "row column"]) -> Float[np.ndarray, " row"]:
-        example, kind = distinct_rows(codes)
+        """The log probability of each row's known cells."""
+        example, pattern = distinct_rows(codes)
         total = self.log_joint_new(codes[example])
         for _, rows, joint in self.log_joints(codes[example]):
             total[rows] = np.logaddexp(total[rows], log_sum_exp(joint, 0))
         warn_of_simulation(self.errors)
-        return total[kind]
+        return total[pattern]
 
     def membership(
         self, codes: Int[np.ndarray, "row column"], overlap: Shaped[np.ndarray, "draw slot group"]
@@ -100,7 +122,7 @@ class Predictive:
 
         A component counts towards the groups in proportion to its `overlap` with them.
         """
-        example, kind = distinct_rows(codes)
+        example, pattern = distinct_rows(codes)
         shared = overlap[self.clusters]
         shares = np.pad(shared / shared.sum(1, keepdims=True), [(0, 0), (0, 1)])
         scale = self.log_joint_new(codes[example])
@@ -112,14 +134,14 @@ class Predictive:
             mass[rows] += np.exp(joint - top).T @ shares[place]
             scale[rows] = top
         warn_of_simulation(self.errors)
-        return (mass / mass.sum(1, keepdims=True))[kind]
+        return (mass / mass.sum(1, keepdims=True))[pattern]
 
     def conditional(
         self, codes: Int[np.ndarray, "row column"], column: int
     ) -> Float[np.ndarray, "row level"]:
         """The distribution of one column given each row's other known cells."""
         levels = self.posterior.table.num_levels[column]
-        example, kind = distinct_rows(np.delete(codes, column, axis=1))
+        example, pattern = distinct_rows(np.delete(codes, column, axis=1))
         require_memory(
             levels * (len(example) * codes.shape[1] + 8 * len(codes)),
             f"predictions for {len(codes):,} rows",
@@ -128,7 +150,7 @@ class Predictive:
         filled = np.repeat(codes[example], levels, axis=0)
         filled[:, column] = np.tile(np.arange(levels), len(example))
         joint = self.log_prob(filled).reshape(-1, levels)
-        return np.exp(joint - log_sum_exp(joint, 1)[:, None])[kind]
+        return np.exp(joint - log_sum_exp(joint, 1)[:, None])[pattern]
 
     def simulate(self, num_rows: int) -> Int[np.ndarray, "row column"]:
         """Independent rows: each picks its own component, so the mean tables are exact."""
@@ -175,3 +197,213 @@ def empty_slots(posterior: Posterior, most: int) -> Clusters:
     draws = np.flatnonzero(empty.any(1))
     draws = draws[:: max(1, -(-len(draws) // most))]
     return Clusters(draws, empty[draws].argmax(1))
+
+
+def pointwise_log_likelihood(posterior: Posterior) -> Float[np.ndarray, "chain draw row"]:
+    """log p(a row's observed cells | the other rows, their labels, the DAGs, alpha and a).
+
+    The tables, the row's own label and its own missing cells are summed out, so the reciprocal
+    is the importance weight that removes the row. Where the groups were given, the row's group
+    is part of the data and stays fixed.
+    """
+    labels, codes = flat(posterior.draws.labels), posterior.table.codes
+    require_memory(
+        8 * labels.size,
+        "the pointwise log likelihood",
+        "Compare models by fit.log_prob(rows) on held-out rows instead.",
+    )
+    alpha = new_cluster_weights(posterior)
+    with np.errstate(divide="ignore"):
+        total = np.log(alpha)[:, None] + log_prob_in_new_cluster(posterior, codes)
+    errors: list[float] = []
+    for clusters, rows, scores in _held_out_scores(posterior, errors):
+        draws, first = np.unique(clusters.draw, return_index=True)
+        place = np.ix_(draws, rows)
+        total[place] = np.logaddexp(total[place], np.logaddexp.reduceat(scores, first))
+    warn_of_simulation(errors)
+    if not posterior.run.known_groups:
+        total -= np.log(len(codes) - 1 + alpha)[:, None]
+    return total.reshape(posterior.draws.labels.shape)
+
+
+def _held_out_scores(
+    posterior: Posterior, errors: list[float]
+) -> Iterator[tuple[Clusters, Int[np.ndarray, " row"], Float[np.ndarray, "network row"]]]:
+    """Blocks of log(a cluster's size times a row's probability in it), both without that row.
+
+    `errors` collects those of any simulated sums.
+    """
+    known_groups, sizes = posterior.run.known_groups, cluster_sizes(posterior)
+    order = np.concatenate(gap_patterns(posterior.table.codes))
+    for _, networks in network_blocks(posterior, occupied(posterior)):
+        tables = _tables_less_one(posterior, networks)
+        for span in chunks(len(order), 2 * BLOCK_SCORES / networks.sizes.size):
+            evidence = _HeldOut(posterior, networks, tables, order[span])
+            scores = evidence.log_prob()
+            errors += evidence.errors
+            others = sizes[networks.clusters][:, None] - evidence.member
+            with np.errstate(divide="ignore"):
+                scores += np.log(evidence.member if known_groups else others, dtype=float)
+            yield networks.clusters, order[span], scores
+
+
+def _tables_less_one(posterior: Posterior, networks: Networks) -> Float[np.ndarray, " 3*cell"]:
+    """Three sets of log mean tables, end to end, for `_HeldOut` to choose from.
+
+    They are of all rows; without a row of the cell's distribution; and without one of the cell.
+    """
+    strength = flat(posterior.draws.stats["strength"])[networks.clusters.draw].astype(float)
+    sizes = networks.sizes.ravel()
+    prior = np.repeat(prior_count(strength[:, None], networks.sizes).ravel(), sizes)
+    run_prior = prior * np.repeat(np.tile(networks.levels, len(networks)), sizes)
+    # The floors hold off rounding, and give a finite value to cells with no row to remove.
+    totals = np.maximum(networks.run_totals() - 1, run_prior)
+    less_one = np.log([networks.shapes, np.maximum(networks.shapes - 1, prior)]) - np.log(totals)
+    return np.concatenate([networks.log_means, *less_one])
+
+
+class _HeldOut(Evidence):
+    """Scores rows of the fitted table, each with its own counts taken out of its cluster."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        networks: Networks,
+        tables: Float[np.ndarray, " 3*cell"],
+        rows: Int[np.ndarray, " row"],
+    ) -> None:
+        super().__init__(networks, posterior.table.codes[rows], 0, tables)
+        self.posterior, self.rows = posterior, rows
+        draw, slot = networks.clusters
+        labels = flat(posterior.draws.labels)[np.ix_(draw, rows)]
+        self.member: Bool[np.ndarray, "network row"] = labels == slot[:, None]
+
+    @cached_property
+    def own_cells(self) -> Int[np.ndarray, "family row"]:
+        """The cells in which rows are counted, imputed values included, if they are members."""
+        networks, width = self.networks, self.codes.shape[1]
+        draws, place = np.unique(networks.clusters.draw, return_inverse=True)
+        pairs = np.repeat(draws, len(self.rows)), np.tile(self.rows, len(draws))
+        filled = completed_rows(self.posterior, *pairs, np.arange(width))
+        tiles = filled.reshape(len(draws), -1, width)
+        cells = cells_in_tiles(networks.strides, place.repeat(width), tiles)
+        cells += networks.offsets.reshape(-1, 1)
+        return cells
+
+    def known_cells(self, rows: Int[np.ndarray, " row"]) -> Int[np.ndarray, "network child row"]:
+        cells = super().known_cells(rows)
+        cells += 2 * len(self.networks.shapes) * self.member[:, None, rows]
+        return cells
+
+    def redirect(
+        self,
+        cells: Int[np.ndarray, "table row state"],
+        family: Int[np.ndarray, " table"],
+        rows: Int[np.ndarray, " row"],
+    ) -> Int[np.ndarray, "table row state"]:
+        networks, width = self.networks, self.codes.shape[1]
+        table, row = np.nonzero(self.member[:, rows].take(family // width, axis=0))
+        family, read = family[table], cells[table, row]
+        own = self.own_cells[family, rows[row]][:, None]
+        levels = networks.levels[family % width, None]
+        run = own - (own - networks.offsets.take(family)[:, None]) % levels
+        variant = ((read >= run) & (read < run + levels)).astype(int) + (read == own)
+        cells = cells.copy()
+        cells[table, row] = read + variant * len(networks.shapes)
+        return cells
+
+
+@dataclass(frozen=True, eq=False)
+class ComposedPosterior(Posterior):
+    """A posterior with the user's model, which is code, so no file or pickle keeps it."""
+
+    model: ComposedModel | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"model": None}
+
+
+def own_labels(posterior: Posterior) -> Int[np.ndarray, "chain draw row"]:
+    """The MCMC's labels for a composed fit, and otherwise the clusters' ranks by size."""
+    labels, slots = posterior.draws.labels, posterior.state.get(SLOT_NUMBERS)
+    return labels if slots is None else np.take_along_axis(slots, labels, -1)
+
+
+def slot_probabilities(
+    posterior: Posterior, codes: Int[np.ndarray, "row column"], seed: int
+) -> Float[np.ndarray, "chain draw row slot"]:
+    """The probability of each of a composed model's slots for new rows, in each draw."""
+    if SLOT_NUMBERS not in posterior.state:
+        raise ValueError(
+            "slot_probabilities needs the slots of a model with dm.DAGMixtureBlock, which "
+            "dm.Fit.from_mcmc records, and this fit has none. Use fit.membership(rows)."
+        )
+    slots, predictive = flat(posterior.state[SLOT_NUMBERS]), Predictive(posterior, None, seed)
+    shape = len(slots), len(codes), posterior.state["parents"].shape[1]
+    require_memory(
+        8 * math.prod(shape),
+        f"the slot probabilities of {len(codes):,} rows",
+        "Pass fewer rows at a time.",
+    )
+    scores = np.full(shape, -np.inf)
+    log_sizes = np.log(cluster_sizes(posterior)[predictive.clusters])
+    for place, rows, joint in predictive.log_joints(codes):
+        draw, cluster = predictive.clusters.take(place)
+        rescale = log_sizes[place] - np.log(predictive.weights[place])
+        scores[draw[:, None], rows, slots[draw, cluster, None]] = joint + rescale[:, None]
+    warn_of_simulation(predictive.errors)
+    chances = softmax(_with_empty_slots(posterior, codes, scores), -1)
+    return chances.reshape(*posterior.draws.labels.shape[:2], *shape[1:])
+
+
+def _with_empty_slots(
+    posterior: Posterior,
+    codes: Int[np.ndarray, "row column"],
+    scores: Float[np.ndarray, "draw row slot"],
+) -> Float[np.ndarray, "draw row slot"]:
+    """The scores, with the weight of a new cluster shared by the empty slots, which have -inf."""
+    empty = np.isneginf(scores)
+    share = new_cluster_weights(posterior)[:, None] / np.maximum(empty.sum(-1), 1)
+    new = np.log(share) + log_prob_in_new_cluster(posterior, codes)
+    return np.where(empty, new[..., None], scores)
+
+
+def site_log_likelihoods(
+    posterior: Posterior, model: ComposedModel
+) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
+    """log p(an observation | all other data, the other rows' labels, the parameters).
+
+    Its row's label is summed out, given the row's cells and its other observations. So the
+    reciprocal is the importance weight that removes this observation alone.
+    """
+    chains, draws, num_rows = posterior.draws.labels.shape
+    sizes = [math.prod(shape) for shape in model.term_shapes.values()]
+    result = np.empty((chains, draws, sum(sizes)))
+    errors: list[float] = []
+    for span in blocks(draws, chains * num_rows * model.num_slots):
+        part = replace(posterior, draws=select(posterior.draws, span))
+        slots = flat(posterior.state[SLOT_NUMBERS][:, span])
+        scores = np.full((len(slots), num_rows, model.num_slots), -np.inf)
+        for (draw, cluster), rows, found in _held_out_scores(part, errors):
+            scores[draw[:, None], rows, slots[draw, cluster, None]] = found
+        scores = _with_empty_slots(part, posterior.table.codes, scores)
+        places = ((chain, draw) for chain in range(chains) for draw in range(draws)[span])
+        for place, weights in zip(places, scores, strict=True):
+            result[place] = _label_summed_out(weights, model.terms(*place))[: sum(sizes)]
+    warn_of_simulation(errors)
+    parts = np.split(result, np.cumsum(sizes)[:-1], -1)
+    return {
+        name: values.reshape(chains, draws, *shape)
+        for (name, shape), values in zip(model.term_shapes.items(), parts, strict=True)
+    }
+
+
+def _label_summed_out(
+    log_weights: Float[np.ndarray, "row slot"], terms: Terms
+) -> Float[np.ndarray, " term"]:
+    """Each observation's log likelihood, mixed over its row's slots given everything else."""
+    by_slot = np.asarray(terms.by_slot, float)
+    best = by_slot.max(0)
+    own = np.maximum(by_slot - best, LEAST_LOG_TERM)
+    joint = log_weights.T + [np.bincount(terms.rows, slot, len(log_weights)) for slot in own]
+    return best + log_sum_exp(joint, 0)[terms.rows] - log_sum_exp(joint[:, terms.rows] - own, 0)

@@ -1,11 +1,12 @@
-"""A subgroup's share, members, profile and edges, from its matched clusters in each draw."""
+"""Each subgroup's share, members, profile and edges from the draws, in numbers and in words."""
 
 import math
 from functools import cached_property
+from typing import SupportsIndex
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
-from scipy.sparse import csr_array
 
 from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._model.equations import prior_count
@@ -20,6 +21,9 @@ from numpyro_dagmix._xla.arrays import blocks, flat, starts
 
 PROFILE_VALUES = 2**23  # with more levels and draws, profiles use evenly spaced draws of each chain
 LEAST_POINTS = 4000  # behind an interval. Fewer draws are each used several times.
+MOST_LISTED, MOST_MARKS = 12, 3
+LEAST_LEVEL_GAP, LEAST_LINK_GAP = 0.1, 0.5  # in probability, from the other subgroups
+NOTABLE = 0.1  # of the draws or of the subjects, for a doubt to be mentioned
 
 
 def subgroup_draws(posterior: Posterior) -> "SubgroupDraws":
@@ -32,7 +36,8 @@ class SubgroupDraws:
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior = posterior
-        self.subgroup_of, self.count = match_clusters(posterior)
+        self.subgroup_of = match_clusters(posterior)
+        self.count = int(self.subgroup_of.max()) + 1
         self.num_chains, self.num_draws, num_rows = posterior.draws.labels.shape
         # How many of each draw's clusters belong to each subgroup.
         pieces = self._by_subgroup(np.ones(self.subgroup_of.shape))
@@ -47,17 +52,14 @@ class SubgroupDraws:
         self, values: Float[np.ndarray, "draw slot"]
     ) -> Float[np.ndarray, "draw subgroup"]:
         """The sum of `values` over each subgroup's clusters."""
-        draw, slot = np.nonzero(self.subgroup_of != NO_SUBGROUP)
-        totals = np.zeros((len(values), self.count))
-        np.add.at(totals, (draw, self.subgroup_of[draw, slot]), values[draw, slot])
-        return totals
+        return np.stack([values.sum(1, where=self.subgroup_of == k) for k in range(self.count)], 1)
 
     def by_chain(self, values: np.ndarray) -> np.ndarray:
         """Split a first axis of all draws into (chain, draw)."""
         return values.reshape(self.num_chains, -1, *values.shape[1:])
 
-    def check_number(self, subgroup: int) -> int:
-        """A subgroup's number as a user gave it."""
+    def check_number(self, subgroup: SupportsIndex) -> int:
+        """A subgroup's number as a user gave it, if there is such a subgroup."""
         if whole_number(subgroup, "subgroup", 0) >= self.count:
             raise ValueError(
                 f"subgroup: there is no subgroup {subgroup}. The fit has {self.count}, numbered "
@@ -120,8 +122,8 @@ class SubgroupDraws:
         strength = flat(self.posterior.draws.stats["strength"])[draws, None, None].astype(float)
         counts = self._level_counts(draws) + prior_count(strength, np.repeat(levels, levels))
         totals = np.repeat(np.add.reduceat(counts, starts(levels), 2), levels, 2)
-        held = self.held[draws, :, None]
-        return Proportions(*map(self.by_chain, (counts, totals - counts, held)))
+        held = self.by_chain(self.held[draws, :, None])
+        return Proportions(self.by_chain(counts), self.by_chain(totals - counts), held)
 
     @cached_property
     def overall_profile(self) -> Float[np.ndarray, " level"]:
@@ -135,10 +137,10 @@ class SubgroupDraws:
     def _level_counts(self, draws: np.ndarray) -> Float[np.ndarray, "draw subgroup level"]:
         """Weighted counts of the members' levels, with missing cells as each draw imputed them."""
         codes, levels = self.posterior.table.codes, np.array(self.posterior.table.num_levels)
-        first, width = starts(levels), levels.sum()
+        first, width, imputed = starts(levels), levels.sum(), flat(self.posterior.draws.imputed)
         row, column = np.nonzero(codes >= 0)
         places = first[column] + codes[row, column], row
-        indicators = csr_array((self.row_weights[row], places), (width, len(codes)))
+        indicators = scipy.sparse.csr_array((self.row_weights[row], places), (width, len(codes)))
         gap_row, gap_column = np.nonzero(codes < 0)
         counts = np.empty((len(draws), self.count, width))
         for span in blocks(len(draws), len(codes) + len(gap_row)):
@@ -147,12 +149,10 @@ class SubgroupDraws:
             for subgroup in range(self.count):
                 counts[span, subgroup] = (indicators @ (by_row == subgroup).astype(float)).T
             draw, gap = np.nonzero(labels[:, gap_row] != NO_SUBGROUP)
-            level = (
-                first[gap_column[gap]] + flat(self.posterior.draws.imputed)[draws[span][draw], gap]
-            )
+            level = first[gap_column[gap]] + imputed[draws[span][draw], gap]
             cells = (draw * self.count + labels[draw, gap_row[gap]]) * width + level
-            imputed = np.bincount(cells, self.row_weights[gap_row[gap]], counts[span].size)
-            counts[span] += imputed.reshape(counts[span].shape)
+            filled = np.bincount(cells, self.row_weights[gap_row[gap]], counts[span].size)
+            counts[span] += filled.reshape(counts[span].shape)
         return counts
 
     @cached_property
@@ -203,11 +203,6 @@ class Proportions:
         # A rare event can put a mean outside its central interval, which would read as a mistake.
         mean = self.averages.mean
         return np.array([np.minimum(ends[0], mean), np.maximum(ends[1], mean)])
-
-
-MOST_LISTED, MOST_MARKS = 12, 3
-LEAST_LEVEL_GAP, LEAST_LINK_GAP = 0.1, 0.5  # in probability, from the other subgroups
-NOTABLE = 0.1  # of the draws or of the subjects, for a doubt to be mentioned
 
 
 def count(subgroups: SubgroupDraws) -> str:
