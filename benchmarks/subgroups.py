@@ -22,7 +22,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._model.target import select
-from numpyro_dagmix._posterior.summaries.likelihood import pointwise_log_likelihood
+from numpyro_dagmix._posterior.summaries.prediction import pointwise_log_likelihood
 from numpyro_dagmix._posterior.verdict import answers_of
 from numpyro_dagmix._run import mode_search
 

@@ -15,18 +15,17 @@ from numpyro_dagmix import __version__
 from numpyro_dagmix._errors import warn, whole_number
 from numpyro_dagmix._model.outcome_prior import GLOBAL_SCALES
 from numpyro_dagmix._model.target import TRACES
-from numpyro_dagmix._posterior.effects.regression import average_traces, cluster_draws, fitted_draws
 from numpyro_dagmix._posterior.effects.effect import Effect, draws_of
-from numpyro_dagmix._posterior.effects.regression import cluster_draws, fitted_draws
+from numpyro_dagmix._posterior.effects.regression import average_traces, cluster_draws, fitted_draws
 from numpyro_dagmix._posterior.effects.summaries import cluster_shares, table_shares
-from numpyro_dagmix._posterior.summaries.likelihood import (
-    ComposedPosterior,
-    pointwise_log_likelihood,
-    site_log_likelihoods,
-)
 from numpyro_dagmix._posterior.summaries.monte_carlo import chain_groups
 from numpyro_dagmix._posterior.summaries.partition import pooled_labels
-from numpyro_dagmix._posterior.summaries.prediction import replicate_table
+from numpyro_dagmix._posterior.summaries.prediction import (
+    ComposedPosterior,
+    pointwise_log_likelihood,
+    replicate_table,
+    site_log_likelihoods,
+)
 from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import Posterior, StudyPosterior
 from numpyro_dagmix._xla.arrays import flat, require_memory

@@ -16,13 +16,13 @@ from numpyro_dagmix._posterior.structure import StructureQueries
 from numpyro_dagmix._posterior.subgroups import Subgroups
 from numpyro_dagmix._posterior.summaries import subgroups
 from numpyro_dagmix._posterior.summaries.diagnostics import Diagnostics
-from numpyro_dagmix._posterior.summaries.likelihood import own_labels
 from numpyro_dagmix._posterior.summaries.partition import read_only
-from numpyro_dagmix._posterior.summaries.profiles import labelled
+from numpyro_dagmix._posterior.summaries.prediction import own_labels
 from numpyro_dagmix._posterior.verdict import judge
 from numpyro_dagmix._run.posterior import Posterior, Result
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted, facts_as_html, facts_as_text, first_few
+from numpyro_dagmix._xla.arrays import labelled
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -12,7 +12,7 @@ from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._numpyro.block import BlockState, DAGMixtureBlock, require_separable, unpack
 from numpyro_dagmix._numpyro.kernel import DAGMixtureGibbs, DAGMixtureState, EffectGibbs
 from numpyro_dagmix._numpyro.row_terms import ComposedModel, ModelTerm
-from numpyro_dagmix._posterior.summaries.likelihood import SLOT_NUMBERS, ComposedPosterior
+from numpyro_dagmix._posterior.summaries.prediction import SLOT_NUMBERS, ComposedPosterior
 from numpyro_dagmix._posterior.verdict import warn_of, with_caps
 from numpyro_dagmix._run.chains import Chains
 from numpyro_dagmix._run.mode_search import may_jump

@@ -11,16 +11,18 @@ from numpyro_dagmix._posterior.effects import identification, interventions, que
 from numpyro_dagmix._posterior.effects.effect import Effect
 from numpyro_dagmix._posterior.effects.questions import Levels
 from numpyro_dagmix._posterior.effects.summaries import on_grid, pool, table_shares
-from numpyro_dagmix._posterior.networks.arithmetic import draw_log_tables
+from numpyro_dagmix._posterior.networks.batches import draw_log_tables
 from numpyro_dagmix._posterior.summaries.counting import network_blocks, occupied
-from numpyro_dagmix._posterior.summaries.likelihood import SLOT_NUMBERS, slot_probabilities
 from numpyro_dagmix._posterior.summaries.partition import cluster_overlap, pooled_labels
-from numpyro_dagmix._posterior.summaries.prediction import Predictive
-from numpyro_dagmix._posterior.summaries.profiles import labelled
+from numpyro_dagmix._posterior.summaries.prediction import (
+    SLOT_NUMBERS,
+    Predictive,
+    slot_probabilities,
+)
 from numpyro_dagmix._run.posterior import Result
 from numpyro_dagmix._table.encode import encode_rows
 from numpyro_dagmix._table.table import Level
-from numpyro_dagmix._xla.arrays import blocks, flat, ramp, require_memory, starts
+from numpyro_dagmix._xla.arrays import blocks, flat, labelled, ramp, require_memory, starts
 
 if TYPE_CHECKING:
     import xarray as xr

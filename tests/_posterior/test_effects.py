@@ -13,7 +13,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._model.graphs import descendants, edge_rules
 from numpyro_dagmix._posterior.effects.effect import draws_of
 from numpyro_dagmix._posterior.effects.summaries import cluster_shares, table_shares
-from numpyro_dagmix._posterior.networks import arithmetic, elimination
+from numpyro_dagmix._posterior.networks import batches, elimination
 from numpyro_dagmix._posterior.summaries import counting
 from numpyro_dagmix._posterior.summaries.partition import point_partition
 from numpyro_dagmix._xla import arrays
@@ -161,7 +161,7 @@ def test_intervals_match_independent_dirichlet_draws():
 def test_dirichlet_draws_have_beta_margins():
     shapes = np.tile([0.05, 1.5, 40.0, 3e5, 7e5], 4000).astype(np.float32)
     run = np.repeat(np.arange(8000), np.tile([3, 2], 4000))
-    drawn = arithmetic.log_dirichlet(np.array([1, 2], np.uint32), shapes, run)
+    drawn = batches.log_dirichlet(np.array([1, 2], np.uint32), shapes, run)
     drawn = np.exp(drawn, dtype=float).reshape(-1, 5)
     for column, a, b in [(0, 0.05, 41.5), (1, 1.5, 40.05), (3, 3e5, 7e5)]:
         assert stats.kstest(drawn[:, column], stats.beta(a, b).cdf).pvalue > 0.001
@@ -435,13 +435,13 @@ def test_x64_gives_the_same_means(monkeypatch):
 
 
 def test_the_kernels_lower_for_cuda():
-    key, size = np.zeros(2, np.uint32), arithmetic.bucket(1)
+    key, size = np.zeros(2, np.uint32), batches.bucket(1)
     real, whole = np.ones(size, np.float32), np.zeros(size, np.int32)
     pair, network = np.stack([whole] * 2), (whole[:3], np.eye(3, dtype=np.int32), *[whole[:3]] * 2)
     for kernel, arguments in [
-        (arithmetic.log_dirichlet, (key, real, whole)),
-        (arithmetic.truncated_factorisation, (np.stack([real] * 3), pair, whole, whole, pair, 1)),
-        (arithmetic.weighted_simulation, (key, real, pair[:, :3], network, 3, 2)),
+        (batches.log_dirichlet, (key, real, whole)),
+        (elimination.truncated_factorisation, (np.stack([real] * 3), pair, whole, whole, pair, 1)),
+        (batches.weighted_simulation, (key, real, pair[:, :3], network, 3, 2)),
     ]:
         exported = jax.export.export(kernel, platforms=["cuda"])(*arguments)
         assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()

@@ -15,7 +15,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._model.target import RATES, TRACES
 from numpyro_dagmix._posterior import arviz
 from numpyro_dagmix._posterior.arviz import import_arviz
-from numpyro_dagmix._posterior.summaries.likelihood import pointwise_log_likelihood
+from numpyro_dagmix._posterior.summaries.prediction import pointwise_log_likelihood
 from numpyro_dagmix._run.posterior import no_draws
 from numpyro_dagmix._table.table import Column
 from numpyro_dagmix._xla import arrays

@@ -19,11 +19,10 @@ from numpyro_dagmix._posterior.effects.summaries import (
 from numpyro_dagmix._posterior.summaries.counting import occupied
 from numpyro_dagmix._posterior.summaries.partition import check_cluster
 from numpyro_dagmix._posterior.summaries.prediction import Predictive, empty_slots
-from numpyro_dagmix._posterior.summaries.profiles import labelled
 from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import Result, posterior_of
 from numpyro_dagmix._table.encode import encode_rows
-from numpyro_dagmix._xla.arrays import flat, require_memory
+from numpyro_dagmix._xla.arrays import flat, labelled, require_memory
 
 if TYPE_CHECKING:
     import xarray as xr

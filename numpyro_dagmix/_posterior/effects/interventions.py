@@ -12,14 +12,16 @@ from numpyro_dagmix._posterior.effects import summaries
 from numpyro_dagmix._posterior.effects.questions import Question
 from numpyro_dagmix._posterior.effects.summaries import Contrasts, Summary, contrast, on_grid, pool
 from numpyro_dagmix._posterior.networks import elimination
-from numpyro_dagmix._posterior.networks.arithmetic import (
+from numpyro_dagmix._posterior.networks.batches import (
     NUM_PARTICLES,
+    Clusters,
+    Networks,
     draw_log_tables,
     next_stream,
-    run_circuit,
     simulate_network,
+    with_ancestors,
 )
-from numpyro_dagmix._posterior.networks.batches import Clusters, Networks, with_ancestors
+from numpyro_dagmix._posterior.networks.elimination import run_circuit
 from numpyro_dagmix._posterior.networks.evidence import Evidence, warn_of_simulation
 from numpyro_dagmix._posterior.summaries.counting import cluster_sizes, network_blocks, parent_sets
 from numpyro_dagmix._posterior.summaries.matching import NO_SUBGROUP

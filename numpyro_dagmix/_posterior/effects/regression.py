@@ -14,8 +14,7 @@ from numpyro_dagmix._model.outcome import Products, by_arm, shared_means
 from numpyro_dagmix._model.outcome_prior import PADDING_STEP
 from numpyro_dagmix._posterior.effects.interventions import LOG_FLOOR
 from numpyro_dagmix._posterior.effects.summaries import interval
-from numpyro_dagmix._posterior.networks.arithmetic import draw_log_tables
-from numpyro_dagmix._posterior.networks.batches import Clusters
+from numpyro_dagmix._posterior.networks.batches import Clusters, draw_log_tables
 from numpyro_dagmix._posterior.networks.evidence import Evidence, warn_of_simulation
 from numpyro_dagmix._posterior.summaries.counting import cluster_sizes, network_blocks
 from numpyro_dagmix._posterior.summaries.partition import point_partition, pooled_labels
