@@ -1,4 +1,4 @@
-"""Warnings, and the wording of errors that many modules share."""
+"""Warnings and notices, and the checks of arguments that many modules share."""
 
 import difflib
 import math
@@ -7,7 +7,31 @@ import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Literal, Self, TypeGuard
+
+NoticeKind = Literal[
+    "file",  # the encoding, sheet or member of an archive that was chosen
+    "layout",  # lines that were left out, and names that were joined or numbered
+    "doubtful line",  # a line that was kept, but may be no subject
+    "levels",  # labels that were merged, or that may be slips
+    "missing",  # what was, or may have to be, read as a gap
+    "cuts",  # given cut points that leave an interval empty
+    "thirds",  # numbers that were cut at quantiles
+    "constant",  # columns, or a whole table, that do not vary
+    "subjects",  # rows that may not be one subject each, of equal weight
+    "other",
+]
+
+
+class Notice(str):
+    """A warning's text, with a `kind` by which code tells it from others without reading it."""
+
+    kind: NoticeKind
+
+    def __new__(cls, text: str, kind: NoticeKind = "other") -> Self:
+        notice = super().__new__(cls, text)
+        notice.kind = kind
+        return notice
 
 
 class DagmixWarning(UserWarning):
@@ -26,14 +50,18 @@ def warn(message: str, category: type[Warning] = DagmixWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def suggestion(name: object, choices: Iterable[object]) -> str:
-    """A sentence that offers the nearest choice, or lists them."""
+def did_you_mean(name: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the choice nearest to a name, or "" if none is near."""
     folded = {str(choice).casefold(): choice for choice in choices}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-    if near:
-        return f"Did you mean {folded[near[0]]!r}?"
-    listed = [repr(choice) for choice in folded.values()]
-    return f"Choose from {', '.join(listed[:20])}{', ...' if len(listed) > 20 else ''}."
+    return f"Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def suggestion(name: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the choice nearest to a name, or else lists the choices."""
+    distinct = list({str(choice).casefold(): choice for choice in choices}.values())
+    shown = ", ".join(map(repr, distinct[:20])) + (", ..." if len(distinct) > 20 else "")
+    return did_you_mean(name, distinct) or f"Choose from {shown}."
 
 
 def column_position(name: object, names: Sequence[str], argument: str) -> int:
@@ -43,23 +71,24 @@ def column_position(name: object, names: Sequence[str], argument: str) -> int:
     return names.index(str(name))
 
 
-def whole_number(value: Any, argument: str, least: int) -> int:
+def whole_number(value: object, argument: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{argument} must be a whole number, {least} or more; got {value!r}.")
     return int(value)
 
 
-def positive_number(value: Any, argument: str) -> float:
+def positive_number(value: object, argument: str) -> float:
     if not is_number(value) or not 0 < float(value) < math.inf:
         raise ValueError(f"{argument} must be a positive, finite number; got {value!r}.")
     return float(value)
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
+    """Whether an argument is a real number, which text and booleans are not."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def probability_threshold(threshold: Any) -> float:
+def probability_threshold(threshold: object) -> float:
     if not is_number(threshold) or not 0 <= threshold < 1:
         raise ValueError(f"threshold must be at least 0 and under 1; got {threshold!r}.")
     return float(threshold)

@@ -18,7 +18,7 @@ class MissingFileError(FileNotFoundError, ValueError):
     """A file or its folder is not there. Callers may expect either kind of error."""
 
 
-def file_path(path: Any, example: str) -> Path:
+def file_path(path: object, example: str) -> Path:
     """The path, with ~ expanded. `example` is a file name for the messages."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f'path must be a file name such as "{example}"; got {path!r}.')
@@ -29,7 +29,7 @@ def file_path(path: Any, example: str) -> Path:
 
 
 def check_target(path: Path, overwrite: bool) -> Path:
-    """The file to write, past any link."""
+    """The file that `path` names, past any link, if it may be written."""
     target = Path(os.path.realpath(path))
     if target.exists() and not overwrite:
         raise _exists(target)

@@ -20,8 +20,18 @@ def listed(items: Sequence[str], most: int) -> str:
     return f"{', '.join(items[:-1])} and {items[-1]}"
 
 
+def quoted(values: Iterable[object], most: int = 10) -> str:
+    """The first `most` of the user's values, as in "'a', 'b', 3 and 4 more"."""
+    return first_few(map(brief, values), most)
+
+
+def brief(value: object) -> str:
+    """A value's repr, with long text cut short."""
+    return repr(value[:77] + "..." if isinstance(value, str) and len(value) > 80 else value)
+
+
 def printable(text: object) -> str:
-    """One line, with no control character."""
+    """Text as one line, with a space for each control character."""
     return "".join(letter if letter.isprintable() else " " for letter in str(text))
 
 

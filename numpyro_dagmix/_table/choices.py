@@ -1,29 +1,56 @@
-"""The user's options, checked against the columns that a source has."""
+"""The user's options for reading, and what they ask of a source's columns."""
 
+import itertools
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from numpyro_dagmix._errors import column_position, whole_number
-from numpyro_dagmix._table.columns import Request
-from numpyro_dagmix._table.levels import checked_cuts
-from numpyro_dagmix._table.source import HeaderOption, Source, check_size
-from numpyro_dagmix._table.values import listed, plain, tidy
+from numpyro_dagmix._errors import column_position, suggestion, whole_number
+from numpyro_dagmix._table.source import MAX_LEVELS, Source, check_size
+from numpyro_dagmix._table.values import plain, tidy
+from numpyro_dagmix._words import quoted
+
+# "auto", None, the line of names, or exactly the lines that the header takes.
+HeaderOption = str | int | tuple[int, ...] | None
 
 
 @dataclass(frozen=True)
-class Selection:
-    columns: list[Any] | None
-    exclude: list[Any]
-    index: list[Any]
-    counts: Any = None
-    weights: Any = None
-    set_aside: Sequence[Any] = ()
+class Request:
+    """What the user asks of one column."""
 
-    def check(self, names: Sequence[str], num_rows: int) -> None:
+    cuts: tuple[float, ...] | None = None
+    categorical: bool = False
+    levels: tuple[object, ...] | None = None
+    missing: tuple[str, ...] = ()
+    # Only a mark that the user named. The source's may have been inferred.
+    decimal: str | None = None
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read_table`. Those typed `object` are checked once the names are known."""
+
+    columns: tuple[object, ...] | None = None
+    exclude: tuple[object, ...] = ()
+    index: tuple[object, ...] = ()
+    set_aside: tuple[object, ...] = ()
+    counts: object = None
+    weights: object = None
+    cuts: object = None
+    categorical: object = None
+    missing: object = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | int | None = None
+    header: HeaderOption = "auto"
+    # For a text file that is not Unicode, where `encoding` is not given.
+    likely_encoding: str | None = None
+
+    def check_size(self, num_rows: int, num_columns: int) -> None:
         """Refuse a table that is too large, whichever of its columns the names turn out to mean."""
-        kept = len(names) if self.columns is None else len(self.columns)
+        kept = num_columns if self.columns is None else len(self.columns)
         amounts = [name for name in (self.counts, self.weights) if name is not None]
         check_size(num_rows, kept - len([*self.exclude, *self.index, *self.set_aside, *amounts]))
 
@@ -49,10 +76,10 @@ class Selection:
         dropped |= {find(name, known, "after") for name in self.set_aside}
         dropped |= {copy for copy, name in source.repeated.items() if name in dropped}
         amounts = list(self.amounts(names).values())
-        dropped |= set(amounts)
         if self.columns is not None:
             names = [find(name, names, "columns= (--columns)") for name in self.columns]
-        kept = [name for name in dict.fromkeys(names) if name not in dropped and name not in index]
+        dropped |= {*index, *amounts}
+        kept = [name for name in dict.fromkeys(names) if name not in dropped]
         refuse_duplicates(source.names, [*kept, *index, *amounts])
         if not kept:
             raise ValueError(
@@ -62,8 +89,63 @@ class Selection:
         check_size(len(source.index), len(kept))
         return kept, index
 
+    def requests(self, names: Sequence[str]) -> dict[str, Request]:
+        """What `cuts`, `categorical` and `missing` ask of each column, by name."""
+        cuts, categorical, missing = self.cuts, self.categorical, self.missing
+        if cuts is not None and not isinstance(cuts, Mapping):
+            raise ValueError(
+                "cuts= (--cut COLUMN=a,b) must map column names to cut points, as in "
+                f"{{'age': [40, 65]}}; got {cuts!r}."
+            )
+        if not isinstance(categorical, Mapping):
+            categorical = dict.fromkeys(as_list(categorical))
+        if not isinstance(missing, Mapping):
+            missing = dict.fromkeys(as_list(names), as_list(missing))
 
-def checked_header(header: Any) -> HeaderOption:
+        def by_column(given: Mapping[object, object], argument: str) -> dict[str, list[object]]:
+            return {find(name, names, argument): as_list(value) for name, value in given.items()}
+
+        points = by_column(cuts or {}, "cuts= (--cut)")
+        levels = by_column(categorical, "categorical= (--categorical)")
+        markers = by_column(missing, "missing= (--missing)")
+        if both := quoted(name for name in points if name in levels):
+            raise ValueError(
+                f"cuts= (--cut) and categorical= (--categorical) both name {both}. Keep one."
+            )
+        return {
+            name: Request(
+                cuts=_checked_cuts(name, points[name]) if name in points else None,
+                categorical=name in levels,
+                levels=tuple(levels.get(name, ())) or None,
+                missing=tuple(str(plain(m)) for m in markers.get(name, ()) if m is not None),
+                decimal=self.decimal,
+            )
+            for name in names
+        }
+
+    def chosen_part(self, names: Sequence[str], noun: str) -> str:
+        """The one of a file's several tables that `sheet` gives, by name or by position."""
+        sheet = self.sheet
+        if sheet in names:
+            return str(sheet)
+        if str(sheet).isdecimal() and int(str(sheet)) < len(names):
+            return names[int(str(sheet))]
+        advice = suggestion(sheet, names)
+        raise ValueError(f"sheet= (--sheet): there is no {noun} {sheet!r}. {advice}")
+
+
+def checked_options(**given: object) -> Options:
+    """`Options` from the keyword arguments of `read_table`, where one name stands for a list."""
+    given = {name: value for name, value in given.items() if value is not None or name == "header"}
+    for name in given.keys() & {"columns", "exclude", "index", "set_aside"}:
+        given[name] = tuple(as_list(given[name]))
+    given["header"] = _checked_header(given.get("header", "auto"))
+    if given.get("decimal", ".") not in (".", ","):
+        raise ValueError(f"decimal= (--decimal) must be '.' or ','; got {given['decimal']!r}.")
+    return Options(**given)  # type: ignore[arg-type]
+
+
+def _checked_header(header: object) -> HeaderOption:
     if header is None or (isinstance(header, str) and header == "auto"):
         return header
     try:
@@ -78,67 +160,44 @@ def checked_header(header: Any) -> HeaderOption:
     return tuple(lines) if isinstance(header, Iterable) else lines[0]
 
 
-def as_list(value: Any) -> list[Any]:
-    """One value stands for a list of one."""
-    single = isinstance(value, str | bytes) or not isinstance(value, Iterable)
-    return [] if value is None else [value] if single else list(value)
+def _checked_cuts(name: str, points: list[object]) -> tuple[float, ...]:
+    try:
+        cuts = tuple(float(plain(point)) for point in points)
+    except ValueError:
+        cuts = ()
+    rising = all(low < high for low, high in itertools.pairwise(cuts))
+    if not (0 < len(cuts) < MAX_LEVELS and rising and all(map(math.isfinite, cuts))):
+        raise ValueError(
+            f"cuts= (--cut): column {name!r} needs 1 to {MAX_LEVELS - 1} finite numbers in "
+            f"increasing order, such as [40, 65]; got {points!r}. The lowest and highest "
+            "intervals are open-ended, so give inner points only."
+        )
+    return cuts
 
 
-def closest(name: Any, names: Sequence[str]) -> str:
+def as_list(value: object) -> list[object]:
+    """An argument's items: none for None, and one for a string or any other single value."""
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        return list(value)
+    return [] if value is None else [value]
+
+
+def closest(name: object, names: Sequence[str]) -> str:
     """The column that a name means but for stray spaces, or else the name as text."""
     if str(name) in names:
         return str(name)
     return next((other for other in names if tidy(other) == tidy(str(name))), str(name))
 
 
-def find(name: Any, names: Sequence[str], argument: str) -> str:
+def find(name: object, names: Sequence[str], argument: str) -> str:
+    """The column that a name means. If there is none, the error blames `argument`."""
     return names[column_position(closest(name, names), names, argument)]
 
 
 def refuse_duplicates(names: Sequence[str], used: Iterable[str]) -> None:
     counts = Counter(names)
-    twice = [name for name in dict.fromkeys(used) if counts[name] > 1]
-    if twice:
+    if twice := [name for name in dict.fromkeys(used) if counts[name] > 1]:
         raise ValueError(
-            f"Duplicate column names: {listed(twice)}. Give each column a name of its own, or "
+            f"Duplicate column names: {quoted(twice)}. Give each column a name of its own, or "
             "leave them out with exclude= (--exclude)."
         )
-
-
-def requests(
-    source: Source, cuts: Any, categorical: Any, missing: Any, decimal: str | None
-) -> dict[str, Request]:
-    """What is asked of each column. All share the source's list of notices."""
-    if cuts is not None and not isinstance(cuts, Mapping):
-        raise ValueError(
-            "cuts= (--cut COLUMN=a,b) must map column names to cut points, as in "
-            f"{{'age': [40, 65]}}; got {cuts!r}."
-        )
-    if not isinstance(categorical, Mapping):
-        categorical = dict.fromkeys(as_list(categorical))
-    if not isinstance(missing, Mapping):
-        missing = dict.fromkeys(source.names, as_list(missing))
-    points = _by_column(cuts or {}, source.names, "cuts= (--cut)")
-    levels = _by_column(categorical, source.names, "categorical= (--categorical)")
-    markers = _by_column(missing, source.names, "missing= (--missing)")
-    if both := [name for name in points if name in levels]:
-        raise ValueError(
-            f"cuts= (--cut) and categorical= (--categorical) both name {listed(both)}. Keep one."
-        )
-    return {
-        name: Request(
-            cuts=checked_cuts(name, points[name]) if name in points else None,
-            categorical=name in levels,
-            levels=tuple(levels.get(name, ())) or None,
-            missing=tuple(str(plain(mark)) for mark in markers.get(name, ()) if mark is not None),
-            decimal=source.decimal,
-            stated=decimal is not None,
-            from_file=source.from_file,
-            notices=source.notices,
-        )
-        for name in source.names
-    }
-
-
-def _by_column(given: Mapping[Any, Any], names: list[str], argument: str) -> dict[str, list[Any]]:
-    return {find(name, names, argument): as_list(value) for name, value in given.items()}

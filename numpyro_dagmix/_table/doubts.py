@@ -1,21 +1,23 @@
-"""Signs that a column is not what it seems: slips, identifiers, free text and dates."""
+"""Signs that a column is not what it seems: slips, identifiers, free text and dates.
+
+What is said of one column comes without its name, as the predicate of a sentence.
+"""
 
 import datetime
 import itertools
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int8, Real
+from jaxtyping import Real
 
 from numpyro_dagmix._table.source import MAX_LEVELS, MAX_NUMERIC_LEVELS
-from numpyro_dagmix._table.table import Level
-from numpyro_dagmix._table.values import MISSING, brief, is_number, listed, plain, tidy
-from numpyro_dagmix._words import first_few
+from numpyro_dagmix._table.table import Level, Table
+from numpyro_dagmix._table.values import MISSING, plain, spells_number, tidy
+from numpyro_dagmix._words import brief, first_few, quoted
 
 # These are sometimes an answer and sometimes a gap, and only the user knows which.
 _DOUBTFUL = frozenset(
@@ -33,49 +35,65 @@ _HIGH_CODES = frozenset(
 _LOW_CODES = frozenset({-code for code in (*range(1, 10), *_HIGH_CODES)})
 _TOTAL = re.compile(r"(?:sub-?|grand )?total")
 _LETTERED = re.compile(r"\.[A-Za-z]")
-MOSTLY_MISSING = 0.9
+_MOSTLY_MISSING = 0.9
+_ID_NAME = re.compile(
+    r"(?i:(?:^|[\W_])(?:id|uid|uuid|identifier|mrn|seqn|ssn)(?:$|[\W_]))|[a-z](?:Id|ID)$"
+    r"|(?i:^(?:patient|subject|subj|participant|respondent|record|case|person|row)"
+    r"[\W_]?(?:id|no|nr|num|number|code)?\.?$|^(?:name|index|unnamed: \d+)$)"
+)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m|z|utc|[-+]\d\d:?\d\d)?"
+_DATE = re.compile(
+    r"(?:[a-z]{3,9},? )?(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
+    r"|\d\d[-.]\d\d[-.]\d\d"
+    rf"|\d\d?(?:st|nd|rd|th)?[-. ]*{_MONTH}[-, ]*\d{{2,4}}"
+    rf"|{_MONTH} \d\d?(?:st|nd|rd|th)?,? \d{{4}})"
+    rf"(?:,?[ T]{_CLOCK})?",
+    re.IGNORECASE,
+)
+_WITH_UNIT = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+(?: ?[%$€£¥]| [A-Za-z/]{1,6})")
+_TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 
 
-def about_levels(name: str, levels: Sequence[Level]) -> Iterator[str]:
-    words = [level for level in levels if not is_number(level)]
-    gaps = [
-        word
-        for word in words
-        if str(word).casefold() in _DOUBTFUL or _LETTERED.fullmatch(str(word))
-    ]
+class NotAVariable(ValueError):
+    """A column cannot be modelled as it is. The message says what it looks like."""
+
+
+def if_gaps(markers: Iterable[Level]) -> str:
+    return f"If that marks a gap, give missing={list(markers)!r} (--missing)."
+
+
+def about_levels(levels: Sequence[Level]) -> Iterator[str]:
+    """Notices of levels that may be gaps, typing slips, totals or two names for one answer."""
+    words = [str(level) for level in levels if not spells_number(level)]
+    gaps = [word for word in words if word.casefold() in _DOUBTFUL or _LETTERED.fullmatch(word)]
     # A minus beside a plus is a test result.
     if gaps and not (gaps == ["-"] and "+" in levels):
+        yield f"has {quoted(gaps)} as a level. {if_gaps(gaps)}"
+    elif 0 < 2 * len(words) < len(levels) and not all(map(str.isdigit, words)):
         yield (
-            f"Column {name!r} has {listed(gaps)} as a level. If that marks a gap, give "
-            f"missing={gaps!r} (--missing)."
+            f"holds numbers, but also {quoted(words)}, so its levels are text. Correct such cells, "
+            "or name them in missing= (--missing). If they are meant, name the column in "
+            "categorical= (--categorical)."
         )
-    elif 0 < 2 * len(words) < len(levels) and not all(str(word).isdigit() for word in words):
+    keys = {word: tidy(word).casefold().rstrip(".,;") for word in words}
+    counts = Counter(keys.values())
+    if alike := quoted(word for word in words if counts[keys[word]] > 1):
         yield (
-            f"Column {name!r} holds numbers, but also {listed(words)}, so its levels are text. "
-            "Correct such cells, or name them in missing= (--missing). If they are meant, name "
-            "the column in categorical= (--categorical)."
+            "has levels that differ only in case, spacing or a final stop, and they are kept "
+            f"apart: {alike}. Merge them if they mean the same."
         )
-    keys = [tidy(str(word)).casefold().rstrip(".,;") for word in words]
-    counts = Counter(keys)
-    if alike := [word for word, key in zip(words, keys, strict=True) if counts[key] > 1]:
-        yield (
-            f"Column {name!r} has levels that differ only in case, spacing or a final stop, and "
-            f"they are kept apart: {listed(alike)}. Merge them if they mean the same."
-        )
-    totals = [word for word, key in zip(words, keys, strict=True) if _TOTAL.fullmatch(key)]
+    totals = quoted(word for word in words if _TOTAL.fullmatch(keys[word]))
     # A gastrectomy is total, subtotal or partial.
-    if totals and "partial" not in keys:
+    if totals and "partial" not in counts:
         yield (
-            f"Column {name!r} has {listed(totals)} as a level. If those rows sum up others, delete "
-            "them. If not, name the column in categorical= (--categorical)."
+            f"has {totals} as a level. If those rows sum up others, delete them. If not, name the "
+            "column in categorical= (--categorical)."
         )
     for pair in _SYNONYMS:
-        if pair <= set(keys):
-            both = [word for word, key in zip(words, keys, strict=True) if key in pair]
-            yield (
-                f"Column {name!r} has {listed(both)} as separate levels. Merge them if they mean "
-                "the same."
-            )
+        if pair <= set(counts):
+            both = quoted(word for word in words if keys[word] in pair)
+            yield f"has {both} as separate levels. Merge them if they mean the same."
 
 
 def gap_codes(values: Real[np.ndarray, " value"]) -> list[Level]:
@@ -118,16 +136,8 @@ def _stand_below(
     )
 
 
-def about_numbers(name: str, values: Real[np.ndarray, " value"]) -> Iterator[str]:
-    if marks := gap_codes(values):
-        yield (
-            f"Column {name!r} has {listed(marks)}, far from its other numbers. If that marks a "
-            f"gap, give missing={marks!r} (--missing)."
-        )
-
-
-def about_spellings(name: str, texts: Sequence[Level], numbers: Sequence[float]) -> Iterator[str]:
-    """Codes such as the diagnoses 250.0 and 250.00 differ, though their numbers do not."""
+def about_spellings(texts: Sequence[Level], numbers: Sequence[float]) -> Iterator[str]:
+    """A notice of texts that spell one number, as the different diagnoses 250.0 and 250.00 do."""
     first: dict[float, Level] = {}
     pairs = [
         f"{brief(first[value])} and {brief(text)}"
@@ -136,58 +146,61 @@ def about_spellings(name: str, texts: Sequence[Level], numbers: Sequence[float])
     ]
     if pairs:
         yield (
-            f"Column {name!r} spells one number in several ways, which were merged: "
-            f"{first_few(pairs, 3)}. If they are different codes, name the column in "
-            "categorical= (--categorical)."
+            f"spells one number in several ways, which were merged: {first_few(pairs, 3)}. If they "
+            "are different codes, name the column in categorical= (--categorical)."
         )
 
 
 def about_markers(unused: dict[str, list[str]]) -> Iterator[str]:
-    """`unused` holds the markers by where they were looked for."""
+    """Notices of markers that no cell holds, given by where they were looked for."""
     for place, markers in unused.items():
         if markers:
             yield (
-                f"missing= (--missing) names {listed(markers)}, but no cell of {place} holds "
+                f"missing= (--missing) names {quoted(markers)}, but no cell of {place} holds "
                 "that. Check its spelling."
             )
 
 
-def about_gaps(names: Sequence[str], codes: Int8[np.ndarray, "row column"]) -> Iterator[str]:
-    gaps = np.count_nonzero(codes < 0, axis=0)
+def about_gaps(table: Table) -> Iterator[str]:
+    """One notice for all the columns whose cells are nearly all missing."""
+    gaps, size = np.count_nonzero(table.codes < 0, axis=0), len(table.codes)
     # A column with no value at all gets here only if its levels were declared on purpose.
-    mostly = (gaps > MOSTLY_MISSING * len(codes)) & (gaps < len(codes))
-    if sparse := [names[c] for c in np.flatnonzero(mostly).tolist()]:
+    if sparse := list(
+        itertools.compress(table.names, (gaps > _MOSTLY_MISSING * size) & (gaps < size))
+    ):
         yield (
-            f"Over {MOSTLY_MISSING:.0%} of the cells are missing in {listed(sparse)}. Leave out "
+            f"Over {_MOSTLY_MISSING:.0%} of the cells are missing in {quoted(sparse)}. Leave out "
             "any that holds only notes with exclude= (--exclude). If an empty cell means no, "
             "fill it in."
         )
 
 
-_ID_NAME = re.compile(
-    r"(?i:(?:^|[\W_])(?:id|uid|uuid|identifier|mrn|seqn|ssn)(?:$|[\W_]))|[a-z](?:Id|ID)$"
-    r"|(?i:^(?:patient|subject|subj|participant|respondent|record|case|person|row)"
-    r"[\W_]?(?:id|no|nr|num|number|code)?\.?$|^(?:name|index|unnamed: \d+)$)"
-)
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m|z|utc|[-+]\d\d:?\d\d)?"
-_DATE = re.compile(
-    r"(?:[a-z]{3,9},? )?(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
-    r"|\d\d[-.]\d\d[-.]\d\d"
-    rf"|\d\d?(?:st|nd|rd|th)?[-. ]*{_MONTH}[-, ]*\d{{2,4}}"
-    rf"|{_MONTH} \d\d?(?:st|nd|rd|th)?,? \d{{4}})"
-    rf"(?:,?[ T]{_CLOCK})?",
-    re.IGNORECASE,
-)
-_WITH_UNIT = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+(?: ?[%$€£¥]| [A-Za-z/]{1,6})")
-_TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
+def about_thirds(table: Table) -> Iterator[str]:
+    """One notice for all the columns that were cut at quantiles."""
+    if cut := "; ".join(
+        f"{column.name!r} at {' and '.join(str(plain(point)) for point in column.cuts)}"
+        for column in table.columns
+        if column.cuts and not column.has_given_cuts
+    ):
+        yield (
+            f"Numeric columns were cut into thirds, at quantiles: {cut}. Choose the points with "
+            "cuts= (--cut COLUMN=a,b), or keep the values as levels with categorical= "
+            "(--categorical)."
+        )
 
 
-class NotAVariable(ValueError):
-    """A column cannot be modelled as it is. The message says what it looks like."""
+def about_constants(table: Table) -> Iterator[str]:
+    """One notice for all the columns that have a single level."""
+    if len(table.codes) == 1:
+        yield "The table has a single row, so a fit says little more than the prior."
+    elif constant := [column.name for column in table.columns if len(column.levels) == 1]:
+        yield (
+            f"Constant columns are kept, but get no edges: {quoted(constant, 30)}. Leave them out "
+            "with exclude= (--exclude)."
+        )
 
 
-def is_date(value: Any) -> bool:
+def is_date(value: object) -> bool:
     return isinstance(value, _TIMES) or bool(_DATE.fullmatch(str(plain(value))))
 
 
@@ -195,14 +208,14 @@ def is_identifier_name(name: str) -> bool:
     return bool(_ID_NAME.search(name))
 
 
-def refuse_dates(values: Sequence[Any] | np.ndarray) -> None:
+def refuse_dates(values: Sequence[object] | np.ndarray) -> None:
     sample = values[:200]
     dates = list(filter(is_date, sample))
     if 2 * len(dates) > len(sample):
         raise NotAVariable(f"holds dates or times, such as {brief(plain(dates[0]))}")
 
 
-def refuse_text(name: str, labels: Sequence[Any] | np.ndarray, num_cells: int) -> None:
+def refuse_text(name: str, labels: Sequence[object] | np.ndarray, num_cells: int) -> None:
     """Refuse text with too many labels to be categories."""
     count, sample = len(labels), [str(plain(label)) for label in labels[:200]]
     prose = sum(label.count(" ") >= 3 for label in sample) > len(sample) / 2
@@ -232,8 +245,8 @@ def refuse_serial_numbers(name: str, values: np.ndarray, num_cells: int) -> None
         )
 
 
-def may_be_identifier(name: str, labels: Sequence[Any], num_cells: int) -> bool:
-    """For a table too short to be sure."""
+def may_be_identifier(name: str, labels: Sequence[object], num_cells: int) -> bool:
+    """Whether every row has a label of its own, in a table too short to be sure."""
     text = any(isinstance(label, str) for label in labels)
     return len(labels) == num_cells > 4 and (text or bool(_ID_NAME.search(name)))
 

@@ -2,25 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int8
 
 from numpyro_dagmix._errors import suggestion, warn
-from numpyro_dagmix._table.choices import closest, refuse_duplicates
+from numpyro_dagmix._table.choices import Options, Request, closest, refuse_duplicates
 from numpyro_dagmix._table.columns import distinct_cells, labelled_cells
-from numpyro_dagmix._table.formats.statistical import is_column
+from numpyro_dagmix._table.frames import is_column
 from numpyro_dagmix._table.levels import code_cells, uncut_numbers
-from numpyro_dagmix._table.read import open_source, row_index
-from numpyro_dagmix._table.source import FileOptions, Source, check_size
+from numpyro_dagmix._table.read import open_source
+from numpyro_dagmix._table.source import Source
+from numpyro_dagmix._table.subjects import row_index
 from numpyro_dagmix._table.table import Column, Table
 
 _Encoded = tuple[Int8[np.ndarray, "row column"], pd.Index, dict[str, Float[np.ndarray, " row"]]]
 
 
-def encode_rows(table: Table, rows: Any) -> tuple[Int8[np.ndarray, "row column"], pd.Index]:
+def encode_rows(table: Table, rows: object) -> tuple[Int8[np.ndarray, "row column"], pd.Index]:
     """The codes of new rows, with -1 for an unknown cell, and the rows' labels.
 
     Columns match by name, and an absent one is unknown throughout. An array has no names, so it
@@ -29,7 +29,7 @@ def encode_rows(table: Table, rows: Any) -> tuple[Int8[np.ndarray, "row column"]
     return _encode(table, table.columns, rows)[:2]
 
 
-def encode_with_numbers(table: Table, rows: Any) -> _Encoded:
+def encode_with_numbers(table: Table, rows: object) -> _Encoded:
     """As `encode_rows`, and the values of each numeric column, with NaN where none was given.
 
     A number that the fitted table lacks keeps its value, and takes the code of the nearest level.
@@ -39,7 +39,7 @@ def encode_with_numbers(table: Table, rows: Any) -> _Encoded:
 
 
 def _as_intervals(column: Column) -> Column:
-    """Three or more rising numbers, as a column that is cut halfway between them."""
+    """A column of three or more rising numbers as one that is cut halfway between them."""
     if column.cuts is not None or any(isinstance(level, str | bool) for level in column.levels):
         return column
     values = np.array(column.levels, float)
@@ -48,7 +48,7 @@ def _as_intervals(column: Column) -> Column:
     return replace(column, cuts=tuple(((values[1:] + values[:-1]) / 2).tolist()))
 
 
-def _encode(table: Table, columns: Sequence[Column], rows: Any) -> _Encoded:
+def _encode(table: Table, columns: Sequence[Column], rows: object) -> _Encoded:
     data = _open_rows(table, rows)
     ignored = {*table.left_out, *(str(name) for name in table.index.names if name is not None)}
     ignored |= {copy for copy, name in data.repeated.items() if name in ignored}
@@ -65,18 +65,19 @@ def _encode(table: Table, columns: Sequence[Column], rows: Any) -> _Encoded:
             + " Rename or remove such columns in the new rows."
         )
     refuse_duplicates(data.names, table.names)
-    if set(table._index_columns) <= set(data.names):
-        data.index = row_index(data, table._index_columns)
+    if set(table.index_columns) <= set(data.names):
+        data.index = row_index(data, table.index_columns)
     codes = np.full((len(data.index), len(table.columns)), -1, dtype=np.int8)
     uncut = {c.name: np.full(len(codes), np.nan) for c in columns if c.cuts is not None}
-    decimal = data.decimal or table._decimal
+    data.decimal = data.decimal or table.decimal
     for place, column in enumerate(columns):
         if column.name in data.names:
             levels = () if table.columns[place].cuts else column.levels
-            cells = labelled_cells(distinct_cells(column.name, data), column.missing, levels, [])
-            codes[:, place] = code_cells(column, cells, decimal)
+            cells = distinct_cells(column.name, data, Request(missing=column.missing))
+            cells = labelled_cells(cells, levels)
+            codes[:, place] = code_cells(column, cells)
             if column.cuts is not None:
-                uncut[column.name] = uncut_numbers(column, cells, decimal)
+                uncut[column.name] = uncut_numbers(column, cells)
     if isinstance(rows, Table):
         uncut |= {name: values for name, values in rows.numbers.items() if name in uncut}
     for notice in data.notices:
@@ -84,7 +85,9 @@ def _encode(table: Table, columns: Sequence[Column], rows: Any) -> _Encoded:
     return codes, data.index, uncut
 
 
-def _open_rows(table: Table, rows: Any) -> Source:
+def _open_rows(table: Table, rows: object) -> Source:
+    """New rows as a source. Columns that have no names take those of the fitted table."""
+    positional = False
     if isinstance(rows, Table):
         _check_cuts(table, rows)
         rows = rows.to_frame()
@@ -92,15 +95,20 @@ def _open_rows(table: Table, rows: Any) -> Source:
         label = 0 if rows.name is None else rows.name
         rows = pd.DataFrame([rows.tolist()], columns=rows.index, index=[label], dtype=object)
     elif isinstance(rows, Mapping):
-        rows = _broadcast(rows)
-    positional = _is_positional(rows)
-    if positional and len(rows) and not is_column(rows[0]):
-        rows = [rows] if isinstance(rows, list | tuple) else rows[None]
-    data = open_source(
-        rows,
-        FileOptions(likely_encoding=table._encoding),
-        lambda _, num_rows: check_size(num_rows, len(table.columns)),
-    )
+        # Single values are one row, or stand for every row beside a list.
+        lengths = [len(value) for value in rows.values() if is_column(value)]
+        rows = (
+            {k: v if is_column(v) else [v] * lengths[0] for k, v in rows.items()}
+            if lengths
+            else [rows]
+        )
+    elif isinstance(rows, list | tuple) and rows and not isinstance(rows[0], Mapping):
+        positional, rows = True, rows if is_column(rows[0]) else [rows]
+    elif hasattr(rows, "__array_namespace__") and is_column(rows):
+        array = np.asanyarray(rows)
+        if positional := not array.dtype.names:
+            rows = array[None] if len(array) and not is_column(array[0]) else array
+    data = open_source(rows, Options(columns=table.names, likely_encoding=table.encoding))
     if positional:
         if len(data.names) != len(table.columns):
             raise ValueError(
@@ -109,21 +117,6 @@ def _open_rows(table: Table, rows: Any) -> Source:
             )
         data.names = list(table.names)
     return data
-
-
-def _is_positional(rows: Any) -> bool:
-    if isinstance(rows, list | tuple):
-        return bool(rows) and not isinstance(rows[0], Mapping)
-    array = hasattr(rows, "__array_namespace__") and np.ndim(rows) > 0
-    return array and not rows.dtype.names
-
-
-def _broadcast(cells: Mapping[Any, Any]) -> Any:
-    """Single values are one row, or stand for every row beside a list."""
-    lengths = [len(value) for value in cells.values() if is_column(value)]
-    if not lengths:
-        return [cells]
-    return {name: v if is_column(v) else [v] * lengths[0] for name, v in cells.items()}
 
 
 def _check_cuts(table: Table, rows: Table) -> None:

@@ -1,4 +1,4 @@
-"""From lines of cells to named columns: the header, the body, and what follows it."""
+"""The body of a grid: its lines as columns, checked for totals and notes among the subjects."""
 
 import bisect
 import itertools
@@ -6,87 +6,41 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._table.doubts import is_identifier_name
 from numpyro_dagmix._table.header import (
     SAMPLE_ROWS,
+    Grid,
     Header,
     Line,
-    Merged,
     Row,
     Sample,
     Verdict,
-    as_number,
     extent,
     filled,
-    find_header,
     is_answer,
     is_blank,
     samples,
 )
-from numpyro_dagmix._table.source import HeaderOption, SizeCheck, Source
+from numpyro_dagmix._table.source import Source
 from numpyro_dagmix._table.table import Level
 from numpyro_dagmix._table.values import (
     MISSING,
     are_lists,
-    is_number,
-    listed,
+    as_number,
     number,
     plain,
     row_labels,
+    spells_number,
 )
+from numpyro_dagmix._words import quoted
 
 _BLOCK_CELLS = 200_000
-
-
-def gather(
-    lines: Iterable[Line], names: list[str], ragged: bool, notices: list[str]
-) -> tuple[list[np.ndarray], list[int]]:
-    """The columns, and the line number of each row."""
-    width, least = len(names), 0 if ragged else extent(names)
-    blocks, kept, empty = [], [], []
-    block: list[Any] = []
-    for place, cells in lines:
-        if is_blank(cells):
-            if ragged or len(cells) == width or width == 1:
-                empty.append(place)
-            continue
-        if len(cells) != width:
-            if len(cells) < least or not is_blank(cells[width:]):
-                raise ValueError(
-                    f"line {place} has {len(cells)} cells ({listed(cells, 3)}), but the header "
-                    f"has {width}. Correct or delete the line, put quotes around a cell that "
-                    "holds the separator, or check separator= (--separator)."
-                )
-            cells = [*cells[:width], *[""] * (width - len(cells))]
-        kept.append(place)
-        block.extend(cells)
-        if len(block) >= _BLOCK_CELLS:
-            blocks.append(_shared(block))
-            block = []
-    inner = [place for place in empty if kept and place < kept[-1]]
-    if inner:
-        notices.append(
-            f"Rows with every cell empty were left out: line {listed(inner)}. To keep such a "
-            "row, write NA in one of its cells."
-        )
-    return list(np.concatenate([*blocks, _shared(block)]).reshape(-1, width).T), kept
-
-
-def _shared(cells: list[Any]) -> np.ndarray:
-    """Cells as an array in which equal text is stored once."""
-    array = np.fromiter(cells, dtype=object, count=len(cells))
-    if pd.api.types.infer_dtype(array) != "string":
-        return array
-    positions, values = pd.factorize(array)
-    return values[positions]
-
-
 _LAST_ROWS, _ROWS_ABOVE = 10, 100
 _TOTAL = re.compile(r"(?i)(?:grand )?(?:totals?|sum):?")
 # These can be names or levels too, so alone they prove nothing.
@@ -96,51 +50,113 @@ _STATISTIC = re.compile(
 )
 
 
-def refuse_repeated_header(names: list[str], columns: list[np.ndarray], places: list[int]) -> None:
-    if len(places) < 3 or filled(names) < 2 or all(is_number(name) for name in names if name):
+def read_body(grid: Grid, header: Header) -> Source:
+    """The columns that lie below a grid's header."""
+    lines = itertools.chain(header.below, grid.lines)
+    source = gather(lines, header.names, ragged=grid.separator is None)
+    source.notices[:0] = [Notice(text, "layout") for text in header.notices]
+    source.note("doubtful line", *header.doubts)
+    if len(source.lines) >= 3 and filled(source.names) >= 2:
+        _refuse_repeated_header(source)
+        source.note("doubtful line", *_about_first_row(source), *_about_last_rows(source)[:1])
+    # Merged cells are filled only now, or a title or a note would have spanned the table.
+    for (top, left), (bottom, right) in grid.merged:
+        rows = slice(bisect.bisect(source.lines, top), bisect.bisect(source.lines, bottom + 1))
+        for cells in source.columns[left + 1 : right + 1]:
+            cells[rows] = source.columns[left][rows]
+    _read_tick_boxes(source, header)
+    source.separator, source.decimal = grid.separator, _decimal(source.columns, grid.separator)
+    _settle_unnamed(source)
+    _number_repeated(source)
+    return source
+
+
+def gather(lines: Iterable[Line], names: list[str], ragged: bool) -> Source:
+    """Lines as columns, but for the blank ones. A line may be short only if they are `ragged`."""
+    width, least = len(names), 0 if ragged else extent(names)
+    blocks, kept, empty = [], [], []
+    block: list[object] = []
+    for place, cells in lines:
+        if is_blank(cells):
+            if ragged or len(cells) == width or width == 1:
+                empty.append(place)
+            continue
+        if len(cells) != width:
+            if len(cells) < least or not is_blank(cells[width:]):
+                raise ValueError(
+                    f"line {place} has {len(cells)} cells ({quoted(cells, 3)}), but the header "
+                    f"has {width}. Correct or delete the line, put quotes around a cell that "
+                    "holds the separator, or check separator= (--separator)."
+                )
+            cells = [*cells[:width], *[""] * (width - len(cells))]
+        kept.append(place)
+        block.extend(cells)
+        if len(block) >= _BLOCK_CELLS:
+            blocks.append(_shared(block))
+            block = []
+    columns = np.concatenate([*blocks, _shared(block)]).reshape(-1, width).T
+    source = Source(names, list(columns), pd.RangeIndex(len(kept)), kept)
+    if inner := quoted(place for place in empty if kept and place < kept[-1]):
+        source.note(
+            "layout",
+            f"Rows with every cell empty were left out: line {inner}. To keep such a row, write "
+            "NA in one of its cells.",
+        )
+    return source
+
+
+def _shared(cells: list[object]) -> np.ndarray:
+    """Cells as an array in which equal text is stored once."""
+    array = np.fromiter(cells, dtype=object, count=len(cells))
+    if pd.api.types.infer_dtype(array) != "string":
+        return array
+    positions, values = pd.factorize(array)
+    return values[positions]
+
+
+def _refuse_repeated_header(source: Source) -> None:
+    names, columns = source.names, source.columns
+    if all(spells_number(name) for name in names if name):
         return
     repeats = np.flatnonzero(columns[0] == names[0])
     pairs = zip(names, columns, strict=True)
     if len(repeats) and all(np.array_equal(np.flatnonzero(c == n), repeats) for n, c in pairs):
         raise ValueError(
-            f"line {places[repeats[0]]} repeats the header. Delete it, or if the table has no "
-            "header, give header=None (--header none)."
+            f"line {source.lines[repeats[0]]} repeats the header. Delete it, or if the table has "
+            "no header, give header=None (--header none)."
         )
 
 
-def check_first_row(names: list[str], columns: list[np.ndarray], places: list[int]) -> list[str]:
-    """Statistical offices put the total first."""
-    if len(places) < 4 or filled(names) < 2:
-        return []
-    row, *rest = (
-        [plain(cells[at]) for cells in columns] for at in range(len(places[:_ROWS_ABOVE]))
-    )
-    below = samples(rest, len(names))
+def _about_first_row(source: Source) -> Iterator[str]:
+    """A notice if the first row holds the sums of the others, as statistical offices put them."""
+    row, *rest = _plain_rows(source, slice(_ROWS_ABOVE))
+    below = samples(rest, len(row))
     values = {c: v for c, cell in enumerate(row) if (v := as_number(cell)) and below[c].numbers}
     odd = [c for c, value in values.items() if _stands_out(row[c], value, below[c])]
-    summed = (np.isclose(np.nansum(_numbers(columns[c])[1:]), values[c]) for c in odd)
-    if not odd or 2 * len(odd) < len(values) or not all(summed):
-        return []
-    return [
-        f"Line {places[0]} ({listed(filter(None, row), 4)}) holds the sums of the lines below it, "
-        "and was kept as a subject. If it is a total, delete it."
-    ]
+    summed = (np.isclose(np.nansum(_numbers(source.columns[c])[1:]), values[c]) for c in odd)
+    if len(rest) > 2 and odd and 2 * len(odd) >= len(values) and all(summed):
+        yield (
+            f"Line {source.lines[0]} ({quoted(filter(None, row), 4)}) holds the sums of the lines "
+            "below it, and was kept as a subject. If it is a total, delete it."
+        )
+
+
+def _plain_rows(source: Source, rows: slice) -> list[Row]:
+    return [list(map(plain, row)) for row in zip(*(c[rows] for c in source.columns), strict=True)]
 
 
 def _numbers(column: np.ndarray) -> Float[np.ndarray, " row"]:
-    """NaN for a gap, and infinity for text."""
+    """A column's numbers, with NaN for a gap and infinity for text."""
     positions, cells = pd.factorize(column)
     found = [np.nan if (v := plain(cell)) in MISSING else as_number(v) for cell in cells]
     return np.array([np.inf if value is None else value for value in found], float)[positions]
 
 
-def check_last_rows(names: list[str], columns: list[np.ndarray], places: list[int]) -> list[str]:
-    """Refuse a row that is surely a summary or a note. Keep one in doubt, with a notice."""
-    if len(places) < 3 or filled(names) < 2:
-        return []
+def _about_last_rows(source: Source) -> list[str]:
+    """Refuse a row that is surely a summary or a note. Give a notice for each one in doubt."""
+    names, columns, places = source.names, source.columns, source.lines
     start = max(0, len(places) - _LAST_ROWS - _ROWS_ABOVE)
-    rows = [[plain(cells[at]) for cells in columns] for at in range(start, len(places))]
-
+    rows = _plain_rows(source, slice(start, None))
     numbers = cache(lambda c: _numbers(columns[c]))
     notices, step = [], float(np.median(np.diff(places[start:])))
     for at in range(max(start + 2, len(places) - _LAST_ROWS), len(places)):
@@ -148,9 +164,9 @@ def check_last_rows(names: list[str], columns: list[np.ndarray], places: list[in
         sure = _summarises(names, row, above, lambda c: numbers(c)[:at])  # noqa: B023
         if sure is False:
             sure = _annotates(row, above, apart=places[at] - places[at - 1] > step)
-        if at == len(places) - 1 and _is_total_or_note(row, columns, places):
+        if at == len(places) - 1 and _is_total_or_note(row, source):
             sure = True
-        shown = listed((cell for cell in row if cell != ""), 4)
+        shown = quoted((cell for cell in row if cell != ""), 4)
         if sure:
             raise ValueError(
                 f"line {places[at]} looks like a total or a note ({shown}), not like a subject. "
@@ -161,18 +177,19 @@ def check_last_rows(names: list[str], columns: list[np.ndarray], places: list[in
                 f"Line {places[at]} ({shown}) is unlike the lines above it, and was kept as a "
                 "subject. If it is a total or a note, delete it."
             )
-    return notices[:1]
+    return notices
 
 
-def _is_total_or_note(row: Row, columns: list[np.ndarray], places: list[int]) -> bool:
-    last = [(cells, cell) for cells, cell in zip(columns, row, strict=True) if cell != ""]
-    if not last or is_number(last[0][1]) or last[0][1] in MISSING:
+def _is_total_or_note(row: Row, source: Source) -> bool:
+    """Whether the last row is named a total, or is one cell of text unlike those above it."""
+    last = [(cells, cell) for cells, cell in zip(source.columns, row, strict=True) if cell != ""]
+    if not last or spells_number(last[0][1]) or last[0][1] in MISSING:
         return False
     cells, text = last[0]
     first = plain(cells[0])
     wordier = str(text).count(" ") > str(first).count(" ")
-    apart = places[-1] > places[-2] + 1 or wordier or is_number(first)
-    total = _TOTAL.fullmatch(str(text)) and all(is_number(value) for _, value in last[1:])
+    apart = source.lines[-1] > source.lines[-2] + 1 or wordier or spells_number(first)
+    total = _TOTAL.fullmatch(str(text)) and all(spells_number(value) for _, value in last[1:])
     return bool(total or (len(last) == 1 and apart)) and not np.any(cells[:-1] == cells[-1])
 
 
@@ -262,7 +279,7 @@ def _stands_out(cell: Level, value: float, column: Sample) -> bool:
         return column.judge(cell) is Verdict.NEW
     whole = all(float(other).is_integer() for other in column.numbers)
     large = abs(value) > 1.5 * max(map(abs, column.numbers)) + 1
-    return large or not is_number(cell) or (whole and not float(value).is_integer())
+    return large or not spells_number(cell) or (whole and not float(value).is_integer())
 
 
 def _decimals(cell: Level) -> int:
@@ -293,64 +310,9 @@ def _rounds_to(cell: Level, value: float, statistic: float) -> bool:
     return abs(value - statistic) <= 0.5 * 10.0 ** -_decimals(cell) + 1e-9 * abs(value)
 
 
-_SAMPLE_CELLS = 100_000
-
-
-def from_grid(
-    lines: Iterator[Line],
-    option: HeaderOption,
-    check: SizeCheck,
-    separator: str | None,
-    merged: Sequence[Merged] = (),
-) -> Source:
-    """Read the table in a grid. A worksheet has no `separator`."""
-    head, ragged = _head(lines, option), separator is None
-    header = find_header(head, option, ragged)
-    check([name for name in header.names if name], 0)
-    rest = [line for line in head if line[0] > header.last_line]
-    notices = header.notices
-    columns, places = gather(itertools.chain(rest, lines), header.names, ragged, notices)
-    refuse_repeated_header(header.names, columns, places)
-    doubts = header.doubts + check_first_row(header.names, columns, places)
-    doubts += check_last_rows(header.names, columns, places)
-    notices += doubts
-    _fill_across(columns, places, merged)
-    notices += _read_tick_boxes(header, columns)
-    index = pd.RangeIndex(len(places))
-    decimal = _decimal(columns, separator)
-    source = Source(header.names, columns, index, True, decimal, notices, doubts, places, separator)
-    _settle_unnamed(source)
-    _number_repeated(source)
-    return source
-
-
-def _head(lines: Iterator[Line], option: HeaderOption) -> list[Line]:
-    """The first lines, from the one given as the header or else the first with any text."""
-    first = option[0] if isinstance(option, tuple) else option if isinstance(option, int) else 0
-    head: list[Line] = []
-    size = 0
-    for line in itertools.dropwhile(lambda line: line[0] < first or is_blank(line[1]), lines):
-        head.append(line)
-        size += len(line[1])
-        if len(head) == SAMPLE_ROWS or (size > _SAMPLE_CELLS and len(head) > 12):
-            break
-    if not head and first > 1:
-        raise ValueError(f"header= (--header): the table is empty from line {first} on.")
-    if not head:
-        raise ValueError("the table is empty. It needs a header and at least one row.")
-    return head
-
-
-def _fill_across(columns: list[np.ndarray], places: list[int], merged: Sequence[Merged]) -> None:
-    """This waits for the body, since a title or a note that was filled would span the table."""
-    for (top, left), (bottom, right) in merged:
-        rows = slice(bisect.bisect_left(places, top + 1), bisect.bisect_right(places, bottom + 1))
-        for cells in columns[left + 1 : right + 1]:
-            cells[rows] = columns[left][rows]
-
-
-def _read_tick_boxes(header: Header, columns: list[np.ndarray]) -> list[str]:
-    """Each option of a question has a column that holds its label, its number or nothing."""
+def _read_tick_boxes(source: Source, header: Header) -> None:
+    """Make yes or no of each column under a question that holds its option's label or number."""
+    columns = source.columns
     ticked, unused = [], []
     for c, (label, place) in header.parts.items():
         values = {str(plain(cell)) for cell in pd.unique(columns[c])}
@@ -363,11 +325,11 @@ def _read_tick_boxes(header: Header, columns: list[np.ndarray]) -> list[str]:
     for c in boxes:
         positions, cells = pd.factorize(columns[c])
         columns[c] = np.array(["no" if is_blank([v]) else "yes" for v in cells], object)[positions]
-    names = listed(header.names[c] for c in boxes)
-    return [f"Tick boxes were read as yes, or as no where empty: {names}."] if boxes else []
+    if names := quoted(header.names[c] for c in boxes):
+        source.note("layout", f"Tick boxes were read as yes, or as no where empty: {names}.")
 
 
-def _decimal(columns: list[np.ndarray], separator: str | None) -> str | None:
+def _decimal(columns: Sequence[np.ndarray], separator: str | None) -> str | None:
     """The decimal mark, where some cells allow one mark and none demands the other."""
     texts: set[str] = set()
     for cells in columns:
@@ -402,5 +364,5 @@ def _number_repeated(source: Source) -> None:
         copies = [new for new in source.names if new not in taken]
         taken.update(copies)
         source.repeated |= dict.fromkeys(copies, name)
-        notice = f"Several columns are named {name!r}, so they were numbered: {listed(copies)}."
-        source.column_notices |= dict.fromkeys(copies, notice)
+        notice = f"Several columns are named {name!r}, so they were numbered: {quoted(copies)}."
+        source.column_notices |= dict.fromkeys(copies, Notice(notice, "layout"))

@@ -4,25 +4,26 @@ import itertools
 import re
 import statistics
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
+from numpyro_dagmix._table.choices import HeaderOption
 from numpyro_dagmix._table.doubts import is_date, is_identifier_name
-from numpyro_dagmix._table.source import HeaderOption
 from numpyro_dagmix._table.table import Level
-from numpyro_dagmix._table.values import MISSING, brief, is_number, listed, number, plain
+from numpyro_dagmix._table.values import MISSING, as_number, number, plain, spells_number
+from numpyro_dagmix._words import brief, quoted
 
 # A row's line number in the file, and its cells. An empty cell is "".
-Line = tuple[int, Sequence[Any]]
+Line = tuple[int, Sequence[object]]
 # Cells in their plain form.
 Row = list[Level]
 # The first and last (row, column) of a worksheet's merged cells, from 0.
 Merged = tuple[tuple[int, int], tuple[int, int]]
 
-SAMPLE_ROWS = 200
+SAMPLE_ROWS, _SAMPLE_CELLS = 200, 100_000
 # What a subject may have in place of a number or a usual level.
 _ANSWER = re.compile(
     r"(?i)(?:other|unknown|unsure|refused|declined|missing|pending|prefer|none|not|non|no|ex|don.t"
@@ -30,9 +31,28 @@ _ANSWER = re.compile(
     r"|\.[a-z]|#[\w/]+[!?]|<? ?(?:blq|bdl|l?lo[dq])|k\. ?a\.|nsp|ns/nc|不明"
     r"|(?:unbekannt|keine?|wei(?:ß|ss) nicht|inconnue?|aucune?|ne sait|refus|desconocid[oa])\b.*"
 )
+_MOST_NOTES, _MOST_EXTRA_LINES = 40, 4
+# Units, questions, markup and types.
+_HEADING = re.compile(
+    r"(?i)\{.*\}|[(\[][^\d(-].*[)\]]|.+[?:]|%|°[cf]|[mµμnk]?[gml]|[cm]m|mm ?hg|bpm|lbs?|usd|eur"
+    r"|[$€£]|(?:year|yr|month|week|day|hour|minute|second|point|unit)s?|[\w^µμ]+/(?:[mdµμ]?l|m\S?2)"
+    r"|<\w+>|#[a-z][\w+ ]+|string|character|integer|int|float|numeric|factor|boolean|logical"
+    r"|categorical|nominal|ordinal|continuous|discrete"
+)
+_RULE = re.compile(r":?(?:-+|=+|_+):?")
+
+
+class Grid(NamedTuple):
+    """Lines of cells, which can be taken once. A worksheet has no `separator`."""
+
+    lines: Iterator[Line]
+    separator: str | None = None
+    merged: Sequence[Merged] = ()
 
 
 class Verdict(Enum):
+    """How a cell compares with the other cells of its column."""
+
     FITS = auto()
     NEW = auto()  # a label that no other row has, or a number far from the others
     WRONG_TYPE = auto()  # a word among numbers or dates
@@ -40,7 +60,7 @@ class Verdict(Enum):
 
 
 class Sample:
-    """Some cells of a column."""
+    """Some cells of a column, against which to judge another."""
 
     def __init__(self, cells: Iterable[Level]) -> None:
         self.counts = Counter(cells)
@@ -83,17 +103,8 @@ def verdicts(row: Row, others: Sequence[Row]) -> list[Verdict]:
     return list(map(Sample.judge, samples(others, len(row)), row))
 
 
-@lru_cache(maxsize=2**16)
-def as_number(cell: Level) -> float | None:
-    """A cell's number under either decimal mark. Here 007 is one too."""
-    if isinstance(cell, str) and cell.isdecimal():
-        return float(cell)
-    value = number(cell)
-    return number(cell, ",") if value is None else value
-
-
 def _pattern(cell: Level) -> str:
-    """P7 and P12 have one pattern, as have 5 mg and 10 mg."""
+    """A cell with 0 for each run of digits: P7 and P12 have one pattern."""
     return re.sub(r"\d+", "0", str(cell))
 
 
@@ -101,7 +112,7 @@ def is_answer(cell: Level) -> bool:
     return bool(_ANSWER.fullmatch(str(cell)))
 
 
-def is_blank(cells: Iterable[Any]) -> bool:
+def is_blank(cells: Iterable[object]) -> bool:
     for cell in cells:  # noqa: SIM110 (this runs for every line, and a generator is slower)
         if not isinstance(cell, str) or cell.strip():
             return False
@@ -109,6 +120,7 @@ def is_blank(cells: Iterable[Any]) -> bool:
 
 
 def extent(row: Sequence[Level]) -> int:
+    """How many cells a row has, up to its last that is not empty."""
     return max((place + 1 for place, cell in enumerate(row) if cell != ""), default=0)
 
 
@@ -116,24 +128,16 @@ def filled(row: Sequence[Level]) -> int:
     return len(row) - row.count("")
 
 
-_MOST_NOTES, _MOST_EXTRA_LINES = 40, 4
-# Units, questions, markup and types.
-_HEADING = re.compile(
-    r"(?i)\{.*\}|[(\[][^\d(-].*[)\]]|.+[?:]|%|°[cf]|[mµμnk]?[gml]|[cm]m|mm ?hg|bpm|lbs?|usd|eur"
-    r"|[$€£]|(?:year|yr|month|week|day|hour|minute|second|point|unit)s?|[\w^µμ]+/(?:[mdµμ]?l|m\S?2)"
-    r"|<\w+>|#[a-z][\w+ ]+|string|character|integer|int|float|numeric|factor|boolean|logical"
-    r"|categorical|nominal|ordinal|continuous|discrete"
-)
-_RULE = re.compile(r":?(?:-+|=+|_+):?")
-
-
 @dataclass
 class Header:
-    names: list[str]
-    last_line: int
-    notices: list[str] = field(default_factory=list)
+    """A grid's column names, and the lines below them that were taken in finding them."""
+
+    names: list[str] = field(default_factory=list)
+    below: list[Line] = field(default_factory=list)
     # For each column under a name that spans several: its own label, and its place among them.
     parts: dict[int, tuple[str, int]] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+    # Notices of lines that may be no subjects.
     doubts: list[str] = field(default_factory=list)
 
 
@@ -154,66 +158,76 @@ class _Signs(NamedTuple):
         return odd >= 2 and 2 * odd >= self.new and bool(explained)
 
 
-def find_header(head: list[Line], option: HeaderOption, ragged: bool) -> Header:
-    """The header among a grid's first lines. A worksheet is `ragged`: any row may be short."""
+def find_header(grid: Grid, option: HeaderOption) -> Header:
+    """The header among a grid's first lines, as `option` gives it or as their cells show it."""
+    head, header = _head(grid.lines, option), Header()
     kept = [at for at, (_, cells) in enumerate(head) if not is_blank(cells)]
     places = [head[at][0] for at in kept]
     rows = [[plain(cell) for cell in head[at][1]] for at in kept]
     if option is None:
-        return _numbered(rows, places)
-    notices: list[str] = []
-    doubts: list[str] = []
+        top, header.names = _numbered(rows)
+        if top:
+            text = brief(rows[0][0])
+            header.notices.append(f"The text above line {places[top]} was left out: {text}.")
+        header.below = head[kept[top] :]
+        return header
+    top = 0
     if option == "auto":
         top = _names_line(rows, kept)
-        _check_is_header(rows, top, places[top], doubts)
+        _check_is_header(rows[top], rows[top + 1 :], places[top], header)
         if top and kept[top - 1] == kept[top] - 1 and _completes(rows[top - 1], rows[top:]):
             top -= 1
-    else:
-        top = _given_line(rows, places, option, notices)
-    if top and option == "auto":
-        notices.insert(0, _title_notice(rows[0], places[top]))
-    rows = _aligned(rows[top:], ragged)
-    places = places[top:]
+        if top:
+            text = brief(" ".join(str(cell) for cell in rows[0] if cell != ""))
+            header.notices.append(
+                f"Line {places[top]} was read as the header, and the text above it was left out: "
+                f"{text}. Choose another line with header= (--header)."
+            )
+    elif (
+        option == places[0]
+        and len(rows) > 2
+        and filled(rows[0]) == 1
+        and _is_names(rows[1], rows[2:])
+    ):
+        top = 1
+        header.notices.append(
+            f"header= (--header) counts lines from 1, and line {places[0]} has one cell "
+            f"({quoted(filter(None, rows[0]))}), so line {places[1]} was read as the header."
+        )
+    rows, places = _aligned(rows[top:], ragged=grid.separator is None), places[top:]
     if isinstance(option, tuple):
         depth = max(1, sum(place <= option[-1] for place in places))
     else:
-        depth = _depth(rows, places, notices, doubts)
-    names, parts = _joined(rows[:depth])
-    return Header(names, places[depth - 1], notices, parts, doubts)
+        depth = _depth(rows, places, header)
+    header.names, header.parts = _joined(rows[:depth])
+    header.below = head[kept[top + depth - 1] + 1 :]
+    return header
 
 
-def _title_notice(title: Row, line: int) -> str:
-    text = " ".join(str(cell) for cell in title if cell != "")
-    return (
-        f"Line {line} was read as the header, and the text above it was left out: {brief(text)}. "
-        "Choose another line with header= (--header)."
-    )
+def _head(lines: Iterator[Line], option: HeaderOption) -> list[Line]:
+    """The first lines, from the one given as the header or else the first with any text."""
+    first = option[0] if isinstance(option, tuple) else option if isinstance(option, int) else 0
+    head, size = [], 0
+    for line in itertools.dropwhile(lambda line: line[0] < first or is_blank(line[1]), lines):
+        head.append(line)
+        size += len(line[1])
+        if len(head) == SAMPLE_ROWS or (size > _SAMPLE_CELLS and len(head) > 12):
+            break
+    if not head and first > 1:
+        raise ValueError(f"header= (--header): the table is empty from line {first} on.")
+    if not head:
+        raise ValueError("the table is empty. It needs a header and at least one row.")
+    return head
 
 
-def _numbered(rows: list[Row], places: list[int]) -> Header:
-    """With no header, columns are named as an array's are."""
+def _numbered(rows: list[Row]) -> tuple[int, list[str]]:
+    """Where a table with no header starts, and names for its columns like those of an array."""
     width = statistics.median_high(map(len, rows))
     top = next(at for at, row in enumerate(rows) if len(row) > 1 or width == 1)
-    notices = [f"The text above line {places[top]} was left out: {brief(rows[0][0])}."] * (top > 0)
     used = [any(c < len(row) and row[c] != "" for row in rows[top:]) for c in range(width)]
     # Margins get no name, and so are dropped if they stay empty.
     first, last = used.index(True), width - used[::-1].index(True)
-    names = [str(c - first) if first <= c < last else "" for c in range(width)]
-    return Header(names, places[top] - 1, notices)
-
-
-def _given_line(
-    rows: list[Row], places: list[int], option: HeaderOption, notices: list[str]
-) -> int:
-    """The grid starts at the given line. One who counts from 0 lands a line too high."""
-    lone = option == places[0] and len(rows) > 2 and filled(rows[0]) == 1
-    if not lone or not _is_names(rows[1], rows[2:]):
-        return 0
-    notices.append(
-        f"header= (--header) counts lines from 1, and line {places[0]} has one cell "
-        f"({listed(filter(None, rows[0]))}), so line {places[1]} was read as the header."
-    )
-    return 1
+    return top, [str(c - first) if first <= c < last else "" for c in range(width)]
 
 
 def _names_line(rows: list[Row], positions: list[int]) -> int:
@@ -255,7 +269,7 @@ def _has_key(row: Row) -> bool:
 
 
 def _is_note(row: Row) -> bool:
-    """As in "Site:, Leeds" or "Exported, 2024-03-01"."""
+    """Whether a row is a key and its value, as in "Site:, Leeds" or "Exported, 2024-03-01"."""
     return _has_key(row) or (filled(row) > 1 and sum(map(is_date, row)) == 1)
 
 
@@ -266,7 +280,7 @@ def _is_names(row: Row, rest: list[Row]) -> bool:
         return False
     found = list(map(Sample.judge, columns, row))
     odd = found.count(Verdict.WRONG_TYPE) + found.count(Verdict.NEW)
-    words = Verdict.FITS not in found and not any(map(is_number, row))
+    words = Verdict.FITS not in found and not any(map(spells_number, row))
     answers = sum(is_answer(cell) for cell in row)
     return words and filled(row) > 1 and 2 * (odd - answers) > filled(row)
 
@@ -283,8 +297,8 @@ def _looks_like_data(row: Row, rest: list[Row]) -> bool:
     )
 
 
-def _check_is_header(rows: list[Row], top: int, line: int, doubts: list[str]) -> None:
-    row, rest = rows[top], rows[top + 1 :]
+def _check_is_header(row: Row, rest: list[Row], line: int, header: Header) -> None:
+    """Refuse a line of names that is surely data, and note one that may be."""
     if not _looks_like_data(row, rest):
         return
     cells = [cell for cell in row if cell != ""]
@@ -297,18 +311,18 @@ def _check_is_header(rows: list[Row], top: int, line: int, doubts: list[str]) ->
         sure = all(recur) and values[0] == 1
     else:
         # Words can be both names and levels, as a column "smoker" that holds "smoker" is.
-        odd = any(map(is_number, cells)) or len(set(cells)) < len(cells)
+        odd = any(map(spells_number, cells)) or len(set(cells)) < len(cells)
         found = verdicts(row, rest)
         sure = odd and (
             found.count(Verdict.FITS) > 2 * found.count(Verdict.NEW) or None not in values
         )
     doubt = (
-        f"here seems to be no header: line {line} looks like data ({listed(row, 5)}). If so, give "
+        f"here seems to be no header: line {line} looks like data ({quoted(row, 5)}). If so, give "
         f"header=None (--header none). If it holds the names, give header={line} (--header {line})."
     )
     if sure:
         raise ValueError(f"t{doubt}")
-    doubts.append(f"T{doubt}")
+    header.doubts.append(f"T{doubt}")
 
 
 def _completes(upper: Row, rows: list[Row]) -> bool:
@@ -324,7 +338,7 @@ def _completes(upper: Row, rows: list[Row]) -> bool:
 
 
 def _aligned(rows: list[Row], ragged: bool) -> list[Row]:
-    """The same rows, with a cell in the first above each column."""
+    """The rows, with the first one padded so that it has a cell above each column."""
     names, rest = rows[0], rows[1:]
     if ragged:
         return [names + [""] * (max(map(len, rows)) - len(names)), *rest]
@@ -335,7 +349,7 @@ def _aligned(rows: list[Row], ragged: bool) -> list[Row]:
     return rows
 
 
-def _depth(rows: list[Row], places: list[int], notices: list[str], doubts: list[str]) -> int:
+def _depth(rows: list[Row], places: list[int], header: Header) -> int:
     """How many lines the header takes. A line in doubt stays a subject, with a notice."""
     names, depth, doubtful = rows[0], 1, None
     last = min(_MOST_EXTRA_LINES, len(rows) - 2) if len(names) > 1 else 0
@@ -357,15 +371,15 @@ def _depth(rows: list[Row], places: list[int], notices: list[str], doubts: list[
             doubtful = at
     if depth > 1:
         below = "; ".join(
-            f"line {places[at]} ({listed(filter(None, rows[at]), 3)})" for at in range(1, depth)
+            f"line {places[at]} ({quoted(filter(None, rows[at]), 3)})" for at in range(1, depth)
         )
-        notices.append(
+        header.notices.append(
             f"The header has {depth} lines. Line {places[0]} gives the names, and these are not "
             f"subjects: {below}. If they are, give {_exactly(places[0], places[0])}."
         )
     if doubtful is not None:
-        doubts.append(
-            f"Line {places[doubtful]} ({listed(filter(None, rows[doubtful]), 3)}) is unlike the "
+        header.doubts.append(
+            f"Line {places[doubtful]} ({quoted(filter(None, rows[doubtful]), 3)}) is unlike the "
             "lines below it, and was kept as a subject. If it belongs to the header, give "
             f"{_exactly(places[0], places[doubtful])}, or header={places[doubtful]} if it holds "
             "the names."
@@ -384,7 +398,7 @@ def _dashes(row: Row) -> int:
 
 
 def _signs(names: Row, row: Row, columns: list[Sample]) -> _Signs | None:
-    """None for a line that fits the columns."""
+    """What a row's cells say against its being a subject, or None if it fits the columns."""
     shared, words = Counter(names), set()
     headings = wrong = new = unjudged = fits = 0
     for c, (name, cell, column) in enumerate(zip(names, row, columns, strict=False)):
@@ -395,9 +409,9 @@ def _signs(names: Row, row: Row, columns: list[Sample]) -> _Signs | None:
         spanned = (c > 0 and name == "") or names[c + 1 : c + 2] == [""] or shared[name] > 1
         # A tick box holds its own label or nothing.
         ticks = spanned and column.has_gaps and set(column.counts) <= {cell}
-        if ticks and not is_number(cell):
+        if ticks and not spells_number(cell):
             headings += 1
-        elif verdict is Verdict.FITS or (column.numbers and is_number(cell)):
+        elif verdict is Verdict.FITS or (column.numbers and spells_number(cell)):
             fits += cell != name
         elif spanned and not (c and name == "" and not column.size) and verdict != Verdict.UNKNOWN:
             headings += 1

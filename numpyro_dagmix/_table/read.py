@@ -1,48 +1,64 @@
-"""One reader for every kind of table.
+"""One reader for every kind of table, as a line of stages.
 
-A file goes from bytes to rows of cells (`formats`), to a header and a body (`layout`), to typed
-columns (`columns`), and to levels and codes (`levels`).
+A file goes from bytes (`content`) to a grid of cells (`text`, `workbooks`), and on to a header
+(`header`) and a body (`grid`). Data whose columns have names and types skips those (`frames`).
+Then each column is typed (`columns`), and given levels and codes (`levels`).
 """
 
+import io
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Int
 
 from numpyro_dagmix._errors import warn
-from numpyro_dagmix._table import doubts, subjects
-from numpyro_dagmix._table.choices import Selection, as_list, checked_header, find, requests
-from numpyro_dagmix._table.columns import (
-    Request,
-    distinct_cells,
-    held_markers,
-    subjects_of,
-    typed_column,
-)
-from numpyro_dagmix._table.doubts import NotAVariable, refusal
-from numpyro_dagmix._table.formats.files import from_file, is_file
-from numpyro_dagmix._table.formats.statistical import from_memory
+from numpyro_dagmix._table import doubts, frames, subjects, text, workbooks
+from numpyro_dagmix._table.choices import Options, checked_options, find
+from numpyro_dagmix._table.columns import distinct_cells, typed_column
+from numpyro_dagmix._table.content import File, open_file
+from numpyro_dagmix._table.grid import read_body
+from numpyro_dagmix._table.header import find_header
 from numpyro_dagmix._table.levels import Coded, code_column
-from numpyro_dagmix._table.source import FileOptions, SizeCheck, Source
-from numpyro_dagmix._table.table import Column, Level, Table, subtable
-from numpyro_dagmix._table.values import listed, plain, row_labels
+from numpyro_dagmix._table.source import Source
+from numpyro_dagmix._table.table import Level, Table, subtable
 
-Names = str | int | Iterable[str | int]
-_THIRDS = "Numeric columns were cut into thirds"
+
+class _ArrayLike(Protocol):
+    def __array__(self) -> object: ...
+
+
+class _LazyFrame(Protocol):
+    def collect_schema(self) -> object: ...
+
+
+# What `read_table` takes. Strings, open files, frames, dicts and lists are all iterable.
+TableLike: TypeAlias = Table | os.PathLike[str] | Iterable[object] | _ArrayLike | _LazyFrame
+Names: TypeAlias = str | int | Iterable[str | int]
+_Value = TypeVar("_Value")
+# Keys are names or positions. Their type is invariant, so a union would refuse a dict[str, ...].
+ByColumn: TypeAlias = Mapping[Any, _Value]
+
+_GRID_FORMATS = {"text": text.text_grid, "workbook": workbooks.sheet_grid}
+_NAMED_FORMATS = {
+    "ARFF": text.from_arff,
+    "Parquet": frames.from_parquet,
+    "Stata": frames.from_stata,
+    "R": frames.from_r,
+    **dict.fromkeys(("SPSS", "SAS", "SAS transport"), frames.from_readstat),
+}
 
 
 def read_table(
-    source: Any,
+    source: TableLike,
     *,
     columns: Names | None = None,
     exclude: Names | None = None,
     index: Names | None = None,
-    cuts: Mapping[Any, float | Sequence[float]] | None = None,
-    categorical: Names | Mapping[Any, Sequence[Level] | None] | None = None,
-    missing: Level | Iterable[Level] | Mapping[Any, Level | Iterable[Level]] | None = None,
+    cuts: ByColumn[float | Sequence[float]] | None = None,
+    categorical: Names | ByColumn[Sequence[Level] | None] | None = None,
+    missing: Level | Iterable[Level] | ByColumn[Level | Iterable[Level]] | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -83,189 +99,148 @@ def read_table(
         ValueError: The table is empty, ambiguous or too large, or holds identifiers, free text
             or dates. The message names the cause and the option that settles it.
     """
-    table = _read(
-        source,
-        Selection(_optional_list(columns), as_list(exclude), as_list(index), counts, weights),
-        FileOptions(encoding, separator, decimal, sheet, checked_header(header)),
-        cuts,
-        categorical,
-        missing,
+    options = checked_options(
+        columns=columns,
+        exclude=exclude,
+        index=index,
+        cuts=cuts,
+        categorical=categorical,
+        missing=missing,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        sheet=sheet,
+        header=header,
+        counts=counts,
+        weights=weights,
     )
+    table = _read(source, options)
     for notice in table.notices if table is not source else ():
         warn(notice)
     return table
 
 
-def read_quietly(
-    source: Any,
-    *,
-    set_aside: Names = (),
-    columns: Names | None = None,
-    exclude: Names | None = None,
-    index: Names | None = None,
-    counts: str | int | None = None,
-    weights: str | int | None = None,
-    cuts: Any = None,
-    categorical: Any = None,
-    missing: Any = None,
-    header: Any = "auto",
-    **options: Any,
-) -> Table:
+def read_quietly(source: TableLike, **options: object) -> Table:
     """As `read_table`, for a caller that uses the uncut numbers and gives the notices itself.
 
-    The columns in `set_aside` are not coded, so they may hold anything.
+    One more option, `set_aside`, names columns that are not coded, and so may hold anything.
     """
-    chosen = _optional_list(columns), as_list(exclude), as_list(index)
-    selection = Selection(*chosen, counts, weights, as_list(set_aside))
-    file_options = FileOptions(header=checked_header(header), **options)
-    table = _read(source, selection, file_options, cuts, categorical, missing)
-    return replace(table, notices=tuple(n for n in table.notices if not n.startswith(_THIRDS)))
+    table = _read(source, checked_options(**options))
+    kept = (notice for notice in table.notices if getattr(notice, "kind", None) != "thirds")
+    return replace(table, notices=tuple(kept))
 
 
-def _optional_list(names: Names | None) -> list[Any] | None:
-    return None if names is None else as_list(names)
-
-
-def _read(
-    source: Any,
-    selection: Selection,
-    options: FileOptions,
-    cuts: Any,
-    categorical: Any,
-    missing: Any,
-) -> Table:
+def _read(source: TableLike, options: Options) -> Table:
     if isinstance(source, Table):
-        given = any(value is not None for value in (cuts, categorical, missing))
-        return _already_coded(source, selection, given or options != FileOptions())
-    data = open_source(source, options, selection.check)
+        return _already_coded(source, options)
+    data = open_source(source, options)
     if not data.names or not len(data.index):
         raise ValueError(
             f"The table is empty: it has {len(data.index)} rows and {len(data.names)} columns. "
             "It needs at least one of each."
         )
     try:
-        return _code_table(data, selection, options, cuts, categorical, missing)
+        return _coded_table(data, options)
     except ValueError as error:
-        if not data.doubts:
-            raise
-        raise ValueError("\n".join([*data.doubts, str(error)])) from None
+        # A line that is no subject may be the cause.
+        if lines := [notice for notice in data.notices if notice.kind == "doubtful line"]:
+            raise ValueError("\n".join([*lines, str(error)])) from None
+        raise
 
 
-def _code_table(
-    data: Source,
-    selection: Selection,
-    options: FileOptions,
-    cuts: Any,
-    categorical: Any,
-    missing: Any,
-) -> Table:
-    kept, labels = selection.split(data)
-    data.index = row_index(data, labels)
+def open_source(source: object, options: Options) -> Source:
+    """The named columns of a file or of data in memory, with their cells as they are."""
+    if isinstance(source, str | os.PathLike | io.IOBase):
+        with open_file(source, options) as file:
+            data = _from_file(file)
+        data.notices[:0] = file.notices
+    else:
+        for name in ("encoding", "separator", "sheet", "header"):
+            if getattr(options, name) != getattr(Options(), name):
+                raise ValueError(f"{name}= (--{name}) applies to files only.")
+        data = frames.from_memory(source, options)
+    return replace(data, decimal=options.decimal or data.decimal)
+
+
+def _from_file(file: File) -> Source:
+    kind, options = file.kind, file.options
+    if kind not in (*_GRID_FORMATS, *_NAMED_FORMATS) or (kind == "text" and not text.is_text(file)):
+        what = (
+            " is unknown, and it is not a text table"
+            if kind == "text"
+            else f", {kind}, is not supported"
+        )
+        raise ValueError(
+            f"its format{what}. Give CSV or other delimited text, or an Excel, OpenDocument, "
+            "Parquet, Stata, SPSS, SAS, R or ARFF file, as it is or packed by gzip, zip, bz2 or xz."
+        )
+    if options.sheet is not None and kind not in ("workbook", "R"):
+        raise ValueError("sheet= (--sheet) applies to workbooks, R files and zip archives only.")
+    if kind in _NAMED_FORMATS:
+        if options.header != "auto":
+            raise ValueError(f"header= (--header) does not apply: {kind} files name their columns.")
+        return _NAMED_FORMATS[kind](file)
+    grid = _GRID_FORMATS[kind](file)
+    header = find_header(grid, options.header)
+    options.check_size(0, sum(map(bool, header.names)))
+    file.content.check_length()
+    return read_body(grid, header)
+
+
+def _coded_table(data: Source, options: Options) -> Table:
+    kept, labels = options.split(data)
     data.notices += dict.fromkeys(data.column_notices[n] for n in kept if n in data.column_notices)
-    rows, index, weights = subjects_of(data, selection.amounts(data.names), len(kept))
-    asked = requests(data, cuts, categorical, missing, options.decimal)
-    coded = _code_columns(data, {name: asked[name] for name in kept}, rows, missing)
+    data.index = subjects.row_index(data, labels)
+    rows, index, weights = subjects.expand(data, options.amounts(data.names), len(kept))
+    coded = _coded_columns(data, options, kept, rows)
     table = Table(
-        np.ascontiguousarray(np.array([part.codes for part in coded]).T),
-        tuple(replace(c, note="constant") if len(c.levels) == 1 else c for c, *_ in coded),
-        index,
-        weights=weights,
+        codes=np.column_stack([part.codes for part in coded]),
+        columns=tuple(replace(c, note="constant") if len(c.levels) == 1 else c for c, *_ in coded),
+        index=index,
         left_out=tuple(name for name in dict.fromkeys(data.names) if name not in kept),
-        _index_columns=tuple(labels),
-        _encoding=options.encoding,
-        _decimal=data.decimal,
+        index_columns=tuple(labels),
+        encoding=options.encoding,
+        decimal=data.decimal,
+        weights=weights,
         numbers={part.column.name: part.numbers for part in coded if part.numbers is not None},
         ordered=tuple(part.column.name for part in coded if part.ordered),
     )
-    notices = [*data.notices, *doubts.about_gaps(kept, table.codes)]
-    if rows is None:
-        notices += subjects.about_labels(index) if labels else ()
-        notices += [*subjects.about_repeats(data, labels), *subjects.about_counts(table)]
-    else:
-        notices += subjects.about_margins(table)
-    if weights is None:
-        notices += subjects.about_weights(table)
-    return replace(table, notices=(*notices, *_summary(table.columns, asked, len(index))))
+    data.note("missing", *doubts.about_gaps(table))
+    data.note("subjects", *subjects.about_rows(table, data, counted=rows is not None))
+    data.note("thirds", *doubts.about_thirds(table))
+    data.note("constant", *doubts.about_constants(table))
+    return replace(table, notices=tuple(data.notices))
 
 
-def _already_coded(table: Table, selection: Selection, has_options: bool) -> Table:
-    if has_options or replace(selection, set_aside=()) != Selection(None, [], []):
+def _coded_columns(
+    data: Source, options: Options, names: list[str], rows: subjects.Rows
+) -> list[Coded]:
+    """Type and code each column. One error names all the columns that cannot be modelled."""
+    requests, coded, refused = options.requests(data.names), [], {}
+    unused: dict[str, list[str]] = {}  # the markers that no cell holds, by where they apply
+    for name in names:
+        cells = distinct_cells(name, data, requests[name])
+        place = repr(name) if isinstance(options.missing, Mapping) else "the modelled columns"
+        markers = unused.get(place, requests[name].missing)
+        unused[place] = [marker for marker in markers if not cells.holding([marker]).any()]
+        try:
+            coded.append(code_column(typed_column(cells if rows is None else cells.repeated(rows))))
+        except doubts.NotAVariable as reason:
+            refused[name] = str(reason)
+    if refused:
+        raise ValueError(doubts.refusal(refused))
+    data.note("missing", *doubts.about_markers(unused))
+    return coded
+
+
+def _already_coded(table: Table, options: Options) -> Table:
+    # Identity, since comparing an array of markers or names would not give one truth.
+    given = any(value is not None for value in (options.categorical, options.missing))
+    if given or replace(options, set_aside=()) != Options():
         raise ValueError(
             "This Table is already coded, so no option applies. Give the options when "
             "reading the original data, or read table.to_frame()."
         )
-    aside = {find(name, (*table.names, *table.left_out), "after") for name in selection.set_aside}
+    aside = {find(name, (*table.names, *table.left_out), "after") for name in options.set_aside}
     names = [name for name in table.names if name not in aside]
     return subtable(table, np.arange(len(table.codes)), names) if aside else table
-
-
-def open_source(source: Any, options: FileOptions, check: SizeCheck) -> Source:
-    if options.decimal not in (None, ".", ","):
-        raise ValueError(f"decimal= (--decimal) must be '.' or ','; got {options.decimal!r}.")
-    if is_file(source):
-        data = from_file(source, options, check)
-    else:
-        for name in ("encoding", "separator", "sheet", "header"):
-            if getattr(options, name) != getattr(FileOptions(), name):
-                raise ValueError(f"{name}= (--{name}) applies to files only.")
-        data = from_memory(source, check)
-    data.decimal = options.decimal or data.decimal
-    return data
-
-
-def row_index(data: Source, labels: Sequence[str]) -> pd.Index:
-    """The rows' labels: the named columns, or else the source's own index."""
-    parts = []
-    for name in labels:
-        cells = data.columns[data.names.index(name)]
-        part = row_labels(cells) if data.from_file else pd.Index(cells, copy=True).infer_objects()
-        parts.append(part.rename(name))
-    if len(parts) > 1:
-        return pd.MultiIndex.from_arrays(parts)
-    return parts[0] if parts else data.index
-
-
-def _code_columns(
-    data: Source, asked: dict[str, Request], rows: Int[np.ndarray, " subject"] | None, missing: Any
-) -> list[Coded]:
-    coded, refused = [], {}
-    unused: dict[str, list[str]] = {}
-    for name, request in asked.items():
-        cells = distinct_cells(name, data)
-        place = repr(name) if isinstance(missing, Mapping) else "the modelled columns"
-        held = held_markers(cells, unused.setdefault(place, list(request.missing)))
-        unused[place] = [marker for marker in unused[place] if marker not in held]
-        try:
-            typed = typed_column(cells if rows is None else cells.repeated(rows), request)
-            coded.append(code_column(typed))
-        except NotAVariable as reason:
-            refused[name] = str(reason)
-    if refused:
-        raise ValueError(refusal(refused))
-    data.notices.extend(doubts.about_markers(unused))
-    return coded
-
-
-def _summary(columns: Sequence[Column], asked: dict[str, Request], num_rows: int) -> list[str]:
-    """One notice for all the columns that were cut, and one for all the constant ones."""
-    notices = []
-    cut = [
-        f"{column.name!r} at {' and '.join(str(plain(point)) for point in column.cuts)}"
-        for column in columns
-        if column.cuts and asked[column.name].cuts is None
-    ]
-    if cut:
-        notices.append(
-            f"{_THIRDS}, at quantiles: {'; '.join(cut)}. Choose the "
-            "points with cuts= (--cut COLUMN=a,b), or keep the values as levels with "
-            "categorical= (--categorical)."
-        )
-    constant = [column.name for column in columns if len(column.levels) == 1]
-    if num_rows == 1:
-        notices.append("The table has a single row, so a fit says little more than the prior.")
-    elif constant:
-        notices.append(
-            f"Constant columns are kept, but get no edges: {listed(constant, 30)}. Leave them out "
-            "with exclude= (--exclude)."
-        )
-    return notices

@@ -1,12 +1,13 @@
-"""What every kind of input is turned into before it is coded."""
+"""`Source`, the named columns that every input becomes, and the limits on its size."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from numpyro_dagmix._errors import suggestion
+from numpyro_dagmix._errors import Notice, NoticeKind
 
 MAX_COLUMNS = 256
 MAX_LEVELS = 100  # Codes are int8.
@@ -17,6 +18,31 @@ MAX_BYTES = 2_000_000_000
 MAX_SHEET_CELLS = 100_000_000
 # A column of numbers with more distinct values than this is a measurement.
 MAX_NUMERIC_LEVELS = 20
+
+# A column's cells as they came. They may be a view of the user's data.
+RawColumn: TypeAlias = np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray
+
+
+@dataclass
+class Source:
+    """A table's columns before they are typed, and the notices of its reading so far."""
+
+    names: list[str]
+    columns: list[RawColumn]
+    index: pd.Index
+    # Each row's line in a text file or worksheet. There "1" is a number, and elsewhere text.
+    lines: Sequence[int] = ()
+    separator: str | None = None
+    decimal: str | None = None
+    notices: list[Notice] = field(default_factory=list)
+    # By column: the label of each code, and a notice that matters only if it is modelled.
+    value_labels: dict[str, dict[object, str]] = field(default_factory=dict)
+    column_notices: dict[str, Notice] = field(default_factory=dict)
+    # The name in the file of each column that was numbered because it shares it.
+    repeated: dict[str, str] = field(default_factory=dict)
+
+    def note(self, kind: NoticeKind, *texts: str) -> None:
+        self.notices += [Notice(text, kind) for text in texts]
 
 
 def check_size(num_rows: int, num_columns: int) -> None:
@@ -39,50 +65,3 @@ def check_bytes(size: int) -> None:
             f"it is over the limit of {MAX_BYTES:,} bytes of text or unpacked data. Save it as "
             "Parquet, or pass a data frame."
         )
-
-
-# Given the names and the row count, this refuses a table before its cells are read.
-SizeCheck = Callable[[Sequence[str], int], None]
-# "auto", None, the line of names, or exactly the lines that the header takes.
-HeaderOption = str | int | tuple[int, ...] | None
-
-
-@dataclass
-class Source:
-    names: list[str]
-    # One NumPy array or pandas array-like a column. They may be views of the user's data.
-    columns: list[Any]
-    index: pd.Index
-    from_file: bool = False
-    decimal: str | None = None
-    notices: list[str] = field(default_factory=list)
-    # Notices of lines that may be no subjects. They also go with a refusal that they may explain.
-    doubts: list[str] = field(default_factory=list)
-    # Each row's line in a text file or worksheet.
-    lines: Sequence[int] = ()
-    separator: str | None = None
-    # By column: the label of each code, and a notice that matters only if it is modelled.
-    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
-    column_notices: dict[str, str] = field(default_factory=dict)
-    # The name in the file of each column that was numbered because it shares it.
-    repeated: dict[str, str] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class FileOptions:
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    sheet: str | int | None = None
-    header: HeaderOption = "auto"
-    # For a text file that is not Unicode, where `encoding` is not given.
-    likely_encoding: str | None = None
-
-
-def chosen_part(names: Sequence[str], sheet: str | int, noun: str) -> str:
-    """The one of a file's several tables that `sheet=` gives, by name or by position."""
-    if sheet in names:
-        return str(sheet)
-    if str(sheet).isdecimal() and int(sheet) < len(names):
-        return names[int(sheet)]
-    raise ValueError(f"sheet= (--sheet): there is no {noun} {sheet!r}. {suggestion(sheet, names)}")

@@ -1,16 +1,22 @@
-"""Signs that a table's rows are not one subject each, or not of equal weight."""
+"""A table's rows as subjects: their labels, counts and weights, and signs that these are amiss."""
 
 import math
 import re
 from collections.abc import Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
-from numpyro_dagmix._table.columns import distinct_cells
-from numpyro_dagmix._table.source import Source
+from numpyro_dagmix._table.columns import Cells, distinct_cells
+from numpyro_dagmix._table.source import Source, check_size
 from numpyro_dagmix._table.table import Column, Table
-from numpyro_dagmix._table.values import listed
+from numpyro_dagmix._table.values import numbers, row_labels
+from numpyro_dagmix._words import brief, quoted
+
+# Each subject's row in a frequency table, and None for any other table.
+Rows: TypeAlias = Int[np.ndarray, " subject"] | None
 
 _WHO = r"record|patient|pat|pt|subject|subj|participant|respondent|person|study|child|student|case"
 _SUBJECT = re.compile(
@@ -33,20 +39,77 @@ _SURELY_WEIGHTS = re.compile(
 _WEIGHTS = re.compile(r"(?i)(?:w|wt|wgt|weight|gewicht|poid|peso)s?")
 
 
-def about_labels(index: pd.Index) -> Iterator[str]:
-    if not index.is_unique:
-        yield (
-            f"Some rows share a label in index= (--index): "
-            f"{listed(index[index.duplicated()].unique().tolist(), 5)}. Each row is modelled as "
-            "a separate subject, so if subjects have several rows, keep one for each."
+def row_index(source: Source, labels: Sequence[str]) -> pd.Index:
+    """The rows' labels: the named columns, or else the source's own index."""
+    parts = []
+    for name in labels:
+        cells = source.columns[source.names.index(name)]
+        part = row_labels(cells) if source.lines else pd.Index(cells, copy=True).infer_objects()
+        parts.append(part.rename(name))
+    if len(parts) > 1:
+        return pd.MultiIndex.from_arrays(parts)
+    return parts[0] if parts else source.index
+
+
+def expand(
+    source: Source, columns: dict[str, str], width: int
+) -> tuple[Rows, pd.Index, Float[np.ndarray, " subject"] | None]:
+    """Each subject's row, label and weight, from the `columns` of any "counts" and "weights"."""
+    found = {kind: _amounts(distinct_cells(name, source), kind) for kind, name in columns.items()}
+    index, weights = source.index, found.get("weights")
+    if "counts" not in found:
+        return None, index, weights
+    check_size(int(found["counts"].sum()), width)
+    rows = np.repeat(np.arange(len(index)), found["counts"].astype(np.intp))
+    index = pd.RangeIndex(len(rows)) if isinstance(index, pd.RangeIndex) else index[rows]
+    if weights is not None and not weights[rows].any():
+        raise ValueError("weights= (--weights): every row with a count has a weight of 0.")
+    return rows, index, None if weights is None else weights[rows]
+
+
+def _amounts(cells: Cells, kind: str) -> Float[np.ndarray, " row"]:
+    whole, decimal = kind == "counts", cells.source.decimal
+    cells = cells.without(cells.marked(()) | (cells.counts() == 0))
+    where = f"{kind}= (--{kind}): column {cells.name!r}"
+    wanted = f"Each row needs a {'whole' if whole else 'finite'} number, 0 or more"
+    if (cells.positions < 0).any():
+        raise ValueError(f"{where} has no value in {cells.where(-1)}. {wanted}.")
+    parsed = cells.values if cells.numeric else numbers(cells.plain_values, decimal, cells.name)
+    values = np.array(parsed, dtype=float)
+    bad = ~np.isfinite(values) | (values < 0) | (whole & (values != np.round(values)))
+    if bad.any():
+        first = int(bad.argmax())
+        other = "; survey weights go in weights= (--weights)" if whole else ""
+        raise ValueError(
+            f"{where} holds {brief(cells.plain_values[first])} in {cells.where(first)}. "
+            f"{wanted}{other}."
         )
+    if not values.any():
+        raise ValueError(f"{where} is 0 in every row. At least one row must count.")
+    return values[cells.positions]
 
 
-def about_repeats(source: Source, labels: Sequence[str]) -> Iterator[str]:
-    """A subject's identifier that recurs, as in a file with a row for each visit."""
-    for name in filter(_SUBJECT.fullmatch, source.names):
-        if name in labels:
-            continue
+def about_rows(table: Table, source: Source, counted: bool) -> Iterator[str]:
+    """Notices that the rows may not be one subject each, or not of equal weight."""
+    if counted:
+        yield from _about_margins(table)
+    else:
+        if table.index_columns and not table.index.is_unique:
+            shared = table.index[table.index.duplicated()].unique().tolist()
+            yield (
+                f"Some rows share a label in index= (--index): {quoted(shared, 5)}. Each row is "
+                "modelled as a separate subject, so if subjects have several rows, keep one for "
+                "each."
+            )
+        yield from _about_repeats(source, table.index_columns)
+        yield from _about_counts(table)
+    if table.weights is None:
+        yield from _about_weights(table)
+
+
+def _about_repeats(source: Source, labels: Sequence[str]) -> Iterator[str]:
+    """A notice for each identifier that recurs, as in a file with a row for each visit."""
+    for name in [name for name in source.names if _SUBJECT.fullmatch(name) and name not in labels]:
         try:
             cells = distinct_cells(name, source)
         except ValueError:  # nested values, in a column that was left out
@@ -65,8 +128,8 @@ def about_repeats(source: Source, labels: Sequence[str]) -> Iterator[str]:
             )
 
 
-def about_counts(table: Table) -> Iterator[str]:
-    """Whole numbers beside columns in which no combination of levels recurs."""
+def _about_counts(table: Table) -> Iterator[str]:
+    """Notices of whole numbers beside columns in which no combination of levels recurs."""
     for place, column in enumerate(table.columns):
         others = [c for c in range(len(table.columns)) if c != place]
         size = math.prod(table.num_levels[c] for c in others)
@@ -85,7 +148,7 @@ def about_counts(table: Table) -> Iterator[str]:
         if values.max() < 2 or (not named and values.mean() < 5):
             continue
         distinct = not pd.DataFrame(table.codes[:, others]).duplicated().any()
-        if distinct or (sure and table.left_out and not table._index_columns):
+        if distinct or (sure and table.left_out and not table.index_columns):
             yield (
                 f"Column {column.name!r} looks like counts, but each row was read as one subject. "
                 f"If the {len(values):,} rows stand for {int(values.sum()):,} subjects, name it in "
@@ -93,8 +156,8 @@ def about_counts(table: Table) -> Iterator[str]:
             )
 
 
-def about_margins(table: Table) -> Iterator[str]:
-    """What a frequency table may hold beside its cells: their sums, and their shares."""
+def _about_margins(table: Table) -> Iterator[str]:
+    """Notices of sums and shares, which a frequency table may hold beside its cells."""
     for place, column in enumerate(table.columns):
         codes = table.codes[:, place]
         if _SHARES.fullmatch(column.name):
@@ -114,7 +177,7 @@ def about_margins(table: Table) -> Iterator[str]:
             )
 
 
-def about_weights(table: Table) -> Iterator[str]:
+def _about_weights(table: Table) -> Iterator[str]:
     for column in table.columns:
         sure = _SURELY_WEIGHTS.fullmatch(column.name)
         if sure or _WEIGHTS.fullmatch(column.name):

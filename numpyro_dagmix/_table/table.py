@@ -1,14 +1,18 @@
 """A table of integer codes, with what it takes to decode them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int8, Integer
 
+from numpyro_dagmix._errors import Notice
+from numpyro_dagmix._files import Json
+
 Level = str | int | float | bool
+# Saved files record given cut points by this note alone, so its words must never change.
+GIVEN_CUTS = "cut at the given points"
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,11 @@ class Column:
     note: str = ""
     missing: tuple[str, ...] = ()
 
+    @property
+    def has_given_cuts(self) -> bool:
+        """Whether the column was cut at points that the user gave, and not at quantiles."""
+        return self.note == GIVEN_CUTS
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
@@ -35,23 +44,26 @@ class Table:
         columns: The name, levels and cut points of each column.
         index: The rows' labels.
         notices: What reading warned of.
+        left_out: The source's columns that are not modelled. New rows may hold them.
+        index_columns: The source's columns that label the rows, and so label new rows.
+        encoding: The encoding that was given, which is assumed for new rows that are not Unicode.
+        decimal: The source's decimal mark, which is assumed for new rows that leave it open.
         weights: Each row's survey weight, if a column was named for it.
+        numbers: The values of each cut column before it was cut, by name, with NaN for a missing
+            cell. A saved fit does not keep them.
+        ordered: The columns whose levels rise in a meaningful order, not just by the alphabet.
     """
 
     codes: Int8[np.ndarray, "row column"]
     columns: tuple[Column, ...]
     index: pd.Index
-    notices: tuple[str, ...] = ()
-    # What new rows need: the columns that were left out or label the rows, and the encoding
-    # and decimal mark to assume where their file leaves them open.
+    notices: tuple[Notice, ...] = ()
     left_out: tuple[str, ...] = ()
-    _index_columns: tuple[str, ...] = ()
-    _encoding: str | None = None
-    _decimal: str | None = None
+    index_columns: tuple[str, ...] = ()
+    encoding: str | None = None
+    decimal: str | None = None
     weights: Float[np.ndarray, " row"] | None = None
-    # The values of the cut columns, with NaN for a gap. A saved fit does not keep them.
     numbers: dict[str, Float[np.ndarray, " row"]] = field(default_factory=dict)
-    # The columns whose levels rise in a meaningful order, and not just by the alphabet.
     ordered: tuple[str, ...] = ()
 
     @property
@@ -113,46 +125,39 @@ def subtable(table: Table, rows: Integer[np.ndarray, " taken"], names: Sequence[
     )
 
 
-def describe_coding(table: Table) -> dict[str, Any]:
-    """Everything but the arrays by row. JSON keeps 1, 1.0, true and "1" apart."""
-    columns = [
-        {
-            "name": column.name,
-            "levels": list(column.levels),
-            "cuts": None if column.cuts is None else list(column.cuts),
-            "note": column.note,
-            "missing": list(column.missing),
-        }
-        for column in table.columns
-    ]
+def describe_coding(table: Table) -> Json:
+    """All of a table but its arrays by row, for JSON, which keeps 1, 1.0, true and "1" apart."""
     return {
-        "columns": columns,
-        "notices": list(table.notices),
-        "left_out": list(table.left_out),
-        "index_columns": list(table._index_columns),
-        "encoding": table._encoding,
-        "decimal": table._decimal,
-        "ordered": list(table.ordered),
+        "columns": [asdict(column) for column in table.columns],
+        "notices": table.notices,
+        "notice_kinds": [getattr(notice, "kind", "other") for notice in table.notices],
+        "left_out": table.left_out,
+        "index_columns": table.index_columns,
+        "encoding": table.encoding,
+        "decimal": table.decimal,
+        "ordered": table.ordered,
     }
 
 
 def restore_table(
     codes: Integer[np.ndarray, "row column"],
     index: pd.Index,
-    description: dict[str, Any],
+    description: Json,
     weights: Float[np.ndarray, " row"] | None = None,
 ) -> Table:
-    """The inverse of `describe_coding`."""
+    """A table from its arrays by row, and from what `describe_coding` gave for the rest."""
     columns = tuple(
         Column(
-            name=column["name"],
-            levels=tuple(column["levels"]),
-            cuts=None if column["cuts"] is None else tuple(column["cuts"]),
-            note=column["note"],
-            missing=tuple(column["missing"]),
+            c["name"],
+            tuple(c["levels"]),
+            c["cuts"] and tuple(c["cuts"]),
+            c["note"],
+            tuple(c["missing"]),
         )
-        for column in description["columns"]
+        for c in description["columns"]
     )
+    # Older files do not record the kinds.
+    kinds = description.get("notice_kinds", ["other"] * len(description["notices"]))
     codes = np.asarray(codes)
     if codes.shape != (len(index), len(columns)):
         raise ValueError(
@@ -166,11 +171,11 @@ def restore_table(
         codes.astype(np.int8),
         columns,
         index,
-        notices=tuple(description["notices"]),
+        notices=tuple(map(Notice, description["notices"], kinds)),
         left_out=tuple(description["left_out"]),
-        _index_columns=tuple(description["index_columns"]),
-        _encoding=description["encoding"],
-        _decimal=description["decimal"],
+        index_columns=tuple(description["index_columns"]),
+        encoding=description["encoding"],
+        decimal=description["decimal"],
         weights=weights,
         ordered=tuple(description.get("ordered", ())),
     )

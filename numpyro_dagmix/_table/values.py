@@ -6,13 +6,13 @@ import string
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from decimal import Decimal
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from numpyro_dagmix._table.table import Level
-from numpyro_dagmix._words import first_few
+from numpyro_dagmix._words import quoted
 
 # The last four are how NumPy, pandas and Excel write their own nulls.
 MISSING = frozenset({"", "NA", "?", "NaN", "nan", "<NA>", "#N/A"})
@@ -44,7 +44,7 @@ def tidy(text: str) -> str:
     return " ".join(text.split())
 
 
-def plain(value: Any) -> Level:
+def plain(value: object) -> Level:
     """A cell as a Python str, int, float or bool. Whole floats become ints."""
     if isinstance(value, str):
         return tidy(value)
@@ -65,7 +65,7 @@ def plain(value: Any) -> Level:
     return tidy(str(value))
 
 
-def is_null(value: Any) -> bool:
+def is_null(value: object) -> bool:
     return value is None or (pd.api.types.is_scalar(value) and bool(pd.isna(value)))
 
 
@@ -82,8 +82,18 @@ def number(value: Level, decimal: str = ".") -> int | float | None:
     return int(parsed) if parsed.is_integer() and abs(parsed) < 2**53 else parsed
 
 
-def is_number(value: Level) -> bool:
+def spells_number(value: Level) -> bool:
+    """Whether a cell is a number under either decimal mark."""
     return number(value) is not None or number(value, ",") is not None
+
+
+@lru_cache(maxsize=2**16)
+def as_number(cell: Level) -> float | None:
+    """A cell's number under either decimal mark, where even 007 counts as one."""
+    if isinstance(cell, str) and cell.isdecimal():
+        return float(cell)
+    value = number(cell)
+    return number(cell, ",") if value is None else value
 
 
 def numbers(values: Sequence[Level], decimal: str | None, name: str) -> list[int | float | None]:
@@ -131,7 +141,7 @@ def are_lists(texts: Collection[Level], separator: str | None) -> bool:
 
 
 def match_key(value: Level) -> Level:
-    """Equal for spellings of one value: 1, 1.0, "1" and True, or "Yes" and "yes"."""
+    """A key that is equal for spellings of one value: 1, 1.0, "1" and True, or "Yes" and "yes"."""
     if not isinstance(value, str):
         return value
     folded = value.casefold()
@@ -139,27 +149,26 @@ def match_key(value: Level) -> Level:
     return TRUTH.get(folded, folded) if parsed is None else parsed
 
 
-def is_marked(value: Level, markers: frozenset[Level]) -> bool:
-    """Whether a cell is one of the user's missing markers, given by `marker_keys`."""
-    return bool(markers) and (match_key(value) in markers or number(value, ",") in markers)
+def is_marked(value: Level, markers: Sequence[str]) -> bool:
+    """Whether a cell is one of the user's missing markers, in any spelling."""
+    if not markers:
+        return False
+    return not _match_keys(*markers).isdisjoint((match_key(value), number(value, ",")))
 
 
-def marker_keys(markers: Iterable[str]) -> frozenset[Level]:
+@lru_cache
+def _match_keys(*markers: str) -> frozenset[Level]:
     return frozenset(map(match_key, markers))
 
 
-def listed(values: Iterable[Any], most: int = 10) -> str:
-    return first_few(map(brief, values), most)
-
-
-def brief(value: Any) -> str:
-    return repr(value[:77] + "..." if isinstance(value, str) and len(value) > 80 else value)
-
-
-def row_labels(cells: Any) -> pd.Index:
+def row_labels(cells: Iterable[object]) -> pd.Index:
     """A file's column as an index: whole numbers if all are, so that 007 keeps its zeros."""
     labels = [plain(cell) if isinstance(cell, str) else cell for cell in cells]
     whole = [number(label) if isinstance(label, str) else label for label in labels]
     pairs = zip(whole, labels, strict=True)
     exact = all(isinstance(n, int) and str(n) == str(text).removesuffix(".0") for n, text in pairs)
     return pd.Index(whole if exact else labels)
+
+
+# The names by which other packages import these.
+is_number, listed = spells_number, quoted

@@ -218,7 +218,7 @@ def test_coding_survives_json_and_pickle():
         )
     description = json.loads(json.dumps(describe_coding(table), allow_nan=False))
     restored = restore_table(table.codes, table.index, description)
-    assert repr(vars(restored)) == repr(vars(table) | {"_numbers": {}})
+    assert repr(vars(restored)) == repr(vars(table) | {"numbers": {}})
     assert repr(vars(pickle.loads(pickle.dumps(table)))) == repr(vars(table))
     assert "'<=5', '>5'" in repr(table)
     with pytest.raises(ValueError, match="outside its levels"):

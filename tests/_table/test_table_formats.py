@@ -21,8 +21,7 @@ from sheets import write_sheet
 from test_table_files import CLEAN, FRAME, assert_clean
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._table import source
-from numpyro_dagmix._table.formats import content
+from numpyro_dagmix._table import content, source
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
 

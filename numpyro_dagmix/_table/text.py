@@ -1,4 +1,4 @@
-"""From the bytes of delimited text or ARFF to rows of cells."""
+"""From the bytes of delimited text to a grid of cells, and from those of ARFF to columns."""
 
 import codecs
 import csv
@@ -6,17 +6,19 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from numpyro_dagmix._table.formats.content import CHUNK_BYTES, Content
-from numpyro_dagmix._table.grid import from_grid, gather
-from numpyro_dagmix._table.header import SAMPLE_ROWS, Line
-from numpyro_dagmix._table.source import FileOptions, SizeCheck, Source
-from numpyro_dagmix._table.values import brief, is_number, listed
+from numpyro_dagmix._table.content import CHUNK_BYTES, File
+from numpyro_dagmix._table.grid import gather
+from numpyro_dagmix._table.header import SAMPLE_ROWS, Grid, Line
+from numpyro_dagmix._table.source import RawColumn, Source, check_bytes
+from numpyro_dagmix._table.values import spells_number
+from numpyro_dagmix._words import brief, quoted
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -28,60 +30,61 @@ _MARKS = (
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b]")
 _LONGEST_LINE = 2**25
+# In order of preference: commas also turn up inside cells, as decimal marks.
+_SEPARATORS = "\t;|,"
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+# How R's write.table begins.
+_QUOTED_NAMES = re.compile(r'"[^"\n]*"(?:\n"[^"\n]*" \S| ")')
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_ATTRIBUTE = re.compile(rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)")
+_VALUE = re.compile(rf"\s*((?:\d+\s+)?(?:{_QUOTED})|[^,\t]*)\s*[,\t]")
+_BEFORE_COMMENT = re.compile(rf"""((?:{_QUOTED}|[^'"])+?)(?<=\s)%""")
+_WEIGHT = re.compile(r",\s*\{[\d.\s]+\}$")
+# A column's name, and its levels if it declares them.
+Attributes = list[tuple[str, list[str] | None]]
 
 
-class _Undecodable(ValueError):
-    def __init__(self, line: int, error: UnicodeDecodeError) -> None:
-        super().__init__(
-            f"line {line} is not valid {error.encoding} text. Name the file's encoding with "
-            "encoding= (--encoding), or save it as UTF-8."
-        )
-        self.chunk = bytes(error.object)
-
-
-def is_text(head: bytes, encoding: str | None) -> bool:
+def is_text(file: File) -> bool:
     """Whether a file may be text: in the given encoding, or in the one that it shows."""
-    names = {_checked(encoding), _marked(head) or _wide_encoding(head) or "latin-1"} - {None}
-    texts = (head[:100_000].decode(str(name), "replace") for name in names)
+    head = file.content.head
+    shown = _marked(head) or _wide_encoding(head) or "latin-1"
+    texts = (head[:100_000].decode(name, "replace") for name in (_given(file) or shown, shown))
     # A few control characters are damage to a text, which is reported by its line.
     return any(len(_CONTROL.findall(text)) <= text.count("\n") // 4 for text in texts)
 
 
-def parse_lines(
-    content: Content, options: FileOptions, parse: Callable[[Iterator[str]], Source]
-) -> Source:
-    """Parse the text as UTF-8 unless more is known, and start again if that proves wrong."""
-    head, marked = content.head, _marked(content.head)
-    known = "utf-8" if marked == "utf-8" else options.encoding or marked or _wide_encoding(head)
-    if known and not marked and codecs.lookup(known).name in ("utf-16", "utf-32"):
-        known = _wide_encoding(head) or f"{codecs.lookup(known).name}-le"
-
-    def attempt(encoding: str) -> Source:
-        with closing(_blocks(content, encoding)) as blocks:
-            return parse(itertools.chain.from_iterable(map(io.StringIO, blocks)))
-
-    try:
-        return attempt(known or "utf-8")
-    except _Undecodable as error:
-        # UTF-8 with a few stray bytes is damaged, and no other encoding would read it right.
-        text = (head + error.chunk).decode("utf-8", "replace")
-        if known or len(re.findall(r"[^\x00-\x7f]", text)) > 4 * text.count("\ufffd"):
-            raise ValueError(str(error)) from None
-        sample = error.chunk
-    notices: list[str] = []
-    source = attempt(options.likely_encoding or _guess_encoding(sample, notices))
-    source.notices[:0] = notices
-    return source
+def _lines(file: File) -> Iterator[str]:
+    """The lines of a file's text, which is decoded only as far as they are taken."""
+    check_bytes(file.content.path.stat().st_size if file.content.path else 0)
+    blocks = file.cleanup.enter_context(closing(_blocks(file)))
+    return itertools.chain.from_iterable(map(io.StringIO, blocks))
 
 
-def _blocks(content: Content, encoding: str) -> Generator[str, None, None]:
-    """The text in blocks of whole lines, with every line end made a line feed."""
-    decoder, rest, line = codecs.getincrementaldecoder(encoding)(), "", 1
-    for chunk in itertools.chain(content.chunks(), [b""]):
+def _blocks(file: File) -> Generator[str, None, None]:
+    """A file's text in blocks of whole lines, with every line end made a line feed.
+
+    Unless the encoding is known, the first chunk that is not ASCII decides it.
+    """
+    known = _known_encoding(file)
+    encoding, rest, line = known or "utf-8", "", 1
+    decoder = codecs.getincrementaldecoder(encoding)()
+    for chunk in itertools.chain(file.content.chunks(), [b""]):
         try:
-            text = rest + decoder.decode(chunk, final=not chunk)
+            try:
+                text = rest + decoder.decode(chunk, final=not chunk)
+            except UnicodeDecodeError as error:
+                if known:
+                    raise
+                known = encoding = _guess_encoding(error.object, file)
+                decoder = codecs.getincrementaldecoder(encoding)()
+                text = rest + decoder.decode(error.object, final=not chunk)
         except UnicodeDecodeError as error:
-            raise _Undecodable(line + error.object.count(b"\n", 0, error.start), error) from None
+            line += error.object.count(b"\n", 0, error.start)
+            raise ValueError(
+                f"line {line} is not valid {error.encoding} text. Name the file's encoding with "
+                "encoding= (--encoding), or save it as UTF-8."
+            ) from None
+        known = known if text.isascii() else encoding
         found = _CONTROL.search(text, 0, 100_000) if line == 1 else None
         if (at := found.start() if found else text.find("\0")) >= 0:
             line += text.count("\n", 0, at)
@@ -92,7 +95,8 @@ def _blocks(content: Content, encoding: str) -> Generator[str, None, None]:
             )
         # A carriage return at the end of a chunk may belong with a line feed in the next.
         body = text.rstrip("\r") if chunk else text.rstrip("\x1a")
-        block = _with_line_feeds(body)
+        block = re.sub(r"(?<!\r)\r++\n", "\n", body) if "\r\r\n" in body else body
+        block = block.replace("\r\n", "\n").replace("\r", "\n")
         end = block.rfind("\n") + 1 if chunk else len(block)
         block, rest = block[:end], block[end:] + text[len(body) :]
         if len(rest) > _LONGEST_LINE:
@@ -101,13 +105,17 @@ def _blocks(content: Content, encoding: str) -> Generator[str, None, None]:
         line += block.count("\n")
 
 
-def _with_line_feeds(text: str) -> str:
-    if "\r\r\n" in text:
-        text = re.sub(r"(?<!\r)\r++\n", "\n", text)
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+def _known_encoding(file: File) -> str | None:
+    """The encoding that the user gives or that the first bytes show, if any."""
+    head, marked = file.content.head, _marked(file.content.head)
+    known = "utf-8" if marked == "utf-8" else _given(file) or marked or _wide_encoding(head)
+    if known and not marked and codecs.lookup(known).name in ("utf-16", "utf-32"):
+        return _wide_encoding(head) or f"{codecs.lookup(known).name}-le"
+    return known
 
 
-def _checked(encoding: str | None) -> str | None:
+def _given(file: File) -> str | None:
+    encoding = file.options.encoding
     try:
         "a".encode("utf-8" if encoding is None else encoding)
     except (LookupError, TypeError):
@@ -122,7 +130,7 @@ def _marked(head: bytes) -> str | None:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32 with no mark shows in the zero bytes beside a line end or separator."""
+    """UTF-16 or UTF-32 with no mark, which shows in zero bytes beside line ends, or None."""
     if b"\0" not in data[:4096]:
         return None
     names = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
@@ -134,7 +142,14 @@ def _wide_encoding(data: bytes) -> str | None:
     return max(found, key=lambda name: sum(map(str.isascii, texts[name])), default="latin-1")
 
 
-def _guess_encoding(data: bytes, notices: list[str]) -> str:
+def _guess_encoding(data: bytes, file: File) -> str:
+    """UTF-8 if the bytes mostly fit it, or else a legacy encoding, with a notice of any guess."""
+    text = data.decode("utf-8", "replace")
+    # UTF-8 with a few stray bytes is damaged, and no other encoding would read it right.
+    if len(re.findall(r"[^\x00-\x7f]", text)) > 4 * text.count("\ufffd"):
+        return "utf-8"
+    if file.options.likely_encoding:
+        return file.options.likely_encoding
     from charset_normalizer import from_bytes
 
     lines = (line for line in data.splitlines() if not line.isascii())
@@ -148,46 +163,29 @@ def _guess_encoding(data: bytes, notices: list[str]) -> str:
     encoding = best.encoding if best else "cp1252"
     cells = re.split(r'[\t;|,\n"]', sample.decode(encoding, "replace"))
     words = list(dict.fromkeys(cell for cell in cells if not cell.isascii()))
-    notices.append(
-        f"The file is not UTF-8, and was read as {encoding}, which gives {listed(words[:3])}. If "
+    file.note(
+        f"The file is not UTF-8, and was read as {encoding}, which gives {quoted(words[:3])}. If "
         "that looks wrong, name the encoding with encoding= (--encoding)."
     )
     return encoding
 
 
-# In order of preference: commas also turn up inside cells, as decimal marks.
-_SEPARATORS = "\t;|,"
-_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-# How R's write.table begins.
-_QUOTED_NAMES = re.compile(r'"[^"\n]*"(?:\n"[^"\n]*" \S| ")')
-
-
-def from_text(content: Content, options: FileOptions, check: SizeCheck) -> Source:
-    def check_all(names: Sequence[str], num_rows: int) -> None:
-        check(names, num_rows)
-        content.check_length()
-
-    def parse(lines: Iterator[str]) -> Source:
-        head, separator = _head(lines), _checked_separator(options.separator)
-        # Excel's own way to name the separator.
-        if declared := re.match(r'(?i)"?sep=(.)"?[\t;|,]*\n', "".join(head[:1])):
-            separator, head[0] = separator or declared[1], "\n"
-        sample, lines = "".join(head), itertools.chain(head, lines)
-        separator = separator or _find_separator(sample)
-        if separator == " " and _QUOTED_NAMES.match(sample):
-            lines = (line.replace('\\"', '""') for line in lines)
-        return from_grid(_rows(lines, separator), options.header, check_all, separator)
-
-    return parse_lines(content, options, parse)
-
-
-def _head(lines: Iterator[str]) -> list[str]:
-    head, size = [], 0
+def text_grid(file: File) -> Grid:
+    """The lines of delimited text, each split into cells."""
+    lines, head, size = _lines(file), [], 0
     for line in lines:
         head.append(line)
         if (size := size + len(line)) > CHUNK_BYTES:
             break
-    return head
+    separator = _checked_separator(file.options.separator)
+    # Excel's own way to name the separator.
+    if declared := re.match(r'(?i)"?sep=(.)"?[\t;|,]*\n', "".join(head[:1])):
+        separator, head[0] = separator or declared[1], "\n"
+    sample, lines = "".join(head), itertools.chain(head, lines)
+    separator = separator or _find_separator(sample)
+    if separator == " " and _QUOTED_NAMES.match(sample):
+        lines = (line.replace('\\"', '""') for line in lines)
+    return Grid(_rows(lines, separator), separator)
 
 
 def _checked_separator(separator: str | None) -> str | None:
@@ -255,28 +253,18 @@ def _swallows_rows(cells: list[str], separator: str) -> bool:
     return len(cells) > 2 and any(line.count(separator) == len(cells) - 1 for line in inner)
 
 
-_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_ATTRIBUTE = re.compile(rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)")
-_VALUE = re.compile(rf"\s*((?:\d+\s+)?(?:{_QUOTED})|[^,\t]*)\s*[,\t]")
-_BEFORE_COMMENT = re.compile(rf"""((?:{_QUOTED}|[^'"])+?)(?<=\s)%""")
-_WEIGHT = re.compile(r",\s*\{[\d.\s]+\}$")
-# A column's name, and its levels if it declares them.
-Attributes = list[tuple[str, list[str] | None]]
-
-
-def from_arff(content: Content, options: FileOptions, check: SizeCheck) -> Source:
-    def parse(text: Iterator[str]) -> Source:
-        stripped = enumerate(map(str.strip, text), 1)
-        lines = ((place, line) for place, line in stripped if line and line[0] != "%")
-        attributes = _attributes(lines)
-        names = [name for name, _ in attributes]
-        check(names, 0)
-        content.check_length()
-        columns, places = gather(_arff_rows(lines, attributes), names, False, [])
-        typed = [_typed(*pair, places) for pair in zip(attributes, columns, strict=True)]
-        return Source(names, typed, pd.RangeIndex(len(places)), True, ".", lines=places)
-
-    return parse_lines(content, options, parse)
+def from_arff(file: File) -> Source:
+    """The columns of an ARFF file, dense or sparse, with the levels that it declares."""
+    stripped = enumerate(map(str.strip, _lines(file)), 1)
+    lines = ((place, line) for place, line in stripped if line and line[0] != "%")
+    attributes = _attributes(lines)
+    file.options.check_size(0, len(attributes))
+    file.content.check_length()
+    source = gather(_arff_rows(lines, attributes), [name for name, _ in attributes], ragged=False)
+    for place, (name, levels) in enumerate(attributes):
+        if levels is not None:
+            source.columns[place] = _nominal(name, levels, source.columns[place], source.lines)
+    return replace(source, decimal=".", notices=[])
 
 
 def _attributes(lines: Iterator[tuple[int, str]]) -> Attributes:
@@ -326,12 +314,8 @@ def _arff_rows(lines: Iterator[tuple[int, str]], attributes: Attributes) -> Iter
         yield place, cells
 
 
-def _typed(
-    attribute: tuple[str, list[str] | None], cells: np.ndarray, places: list[int]
-) -> np.ndarray | pd.Categorical:
-    name, levels = attribute
-    if levels is None:
-        return cells
+def _nominal(name: str, levels: list[str], cells: RawColumn, places: Sequence[int]) -> RawColumn:
+    """An attribute's cells as a categorical of its declared levels."""
     declared = pd.Index([level for level in dict.fromkeys(levels) if level != "?"], dtype=object)
     codes = declared.get_indexer(cells)
     for row in np.flatnonzero((codes < 0) & (cells != "?"))[:1]:
@@ -339,6 +323,6 @@ def _typed(
             f"line {places[row]} has {brief(cells[row])}, which {name!r} does not declare. "
             "Correct the cell, or add it to the attribute's levels."
         )
-    if all(level.isdecimal() and is_number(level) for level in declared):
+    if all(level.isdecimal() and spells_number(level) for level in declared):
         declared = declared.astype(int)
     return pd.Categorical.from_codes(codes, declared)

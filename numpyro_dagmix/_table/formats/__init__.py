@@ -1,1 +1,0 @@
-"""From each kind of input to a `Source`: names, and a column of raw cells for each."""

@@ -1,0 +1,183 @@
+"""From a sheet of an Excel or OpenDocument workbook to a grid of cells."""
+
+import datetime
+import itertools
+import re
+import statistics
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+
+from numpyro_dagmix._table.content import (
+    CHUNK_BYTES,
+    Content,
+    File,
+    optional,
+    parsing,
+    zip_member,
+    zip_sizes,
+)
+from numpyro_dagmix._table.header import Grid, Merged
+from numpyro_dagmix._table.source import MAX_SHEET_CELLS, check_bytes
+from numpyro_dagmix._words import quoted
+
+_VALUE = re.compile(rb"<(?:\w+:)?(?:v|is)>[^<]|<(?:\w+:)?is><")
+_FILLED = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
+_ERROR = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>]*>(?:<f[^>]*>(?:[^<]*</f>)?)?<v>([^<]*)')
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+
+
+def sheet_grid(file: File) -> Grid:
+    """The rows of the chosen sheet, or else of the first visible one that holds a table."""
+    calamine, path, options = optional("python_calamine", "excel"), file.path(), file.options
+    members = zip_sizes(path) if zipfile.is_zipfile(path) else {}
+    check_bytes(max(members.values(), default=0))
+    ods = zip_member(path, "content.xml") if "content.xml" in members else None
+    options.check_size(0, _ods_width(ods) if ods else 0)
+    with parsing("a workbook without a password"), path.open("rb") as stream:
+        book = calamine.CalamineWorkbook.from_filelike(stream)
+        xlsx = _xlsx_sheets(path) if "xl/workbook.xml" in members else {}
+    sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
+    if not sheets:
+        raise ValueError("the workbook has no worksheet.")
+
+    def is_used(title: str) -> bool:
+        if title in xlsx:
+            return _xlsx_width(xlsx[title]) > 0
+        with parsing("a workbook"):
+            return book.get_sheet_by_name(title).height > 0
+
+    if options.sheet is None:
+        visible = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible]
+        titles = list(filter(is_used, visible)) or [sheets[0].name]
+    else:
+        titles = [options.chosen_part([sheet.name for sheet in sheets], "sheet")]
+    for title in [*titles, titles[0]]:
+        if xml := xlsx.get(title):
+            options.check_size(0, _xlsx_width(xml))
+            _check_extent(xml)
+        with parsing("a workbook"):
+            sheet = book.get_sheet_by_name(title)
+            rows = [list(map(_cell, row)) for row in sheet.to_python(skip_empty_area=False)]
+            for r, c, error in _xlsx_errors(xml) if xml else ():
+                rows[r][c] = error
+            merged = (ods and _ods_merged(ods, title)) or sheet.merged_cell_ranges or []
+        # A cover sheet has one column.
+        if len(titles) == 1 or any(len(row) - row.count("") > 1 for row in rows):
+            break
+    if len(titles) > 1:
+        file.note(
+            f"The workbook has the sheets {quoted(titles)}, and {title!r} was read. Choose another "
+            "with sheet= (--sheet)."
+        )
+    for (top, left), (bottom, _) in merged:
+        for row in rows[top + 1 : bottom + 1]:
+            row[left : left + 1] = rows[top][left : left + 1]
+    return Grid(enumerate(rows, 1), merged=merged)
+
+
+def _cell(value: object) -> object:
+    """A cell with a whole float as an int, and a date as a time at midnight."""
+    if type(value) is float and value.is_integer() and abs(value) < 2**53:
+        return int(value)
+    if type(value) is datetime.date:
+        return datetime.datetime.combine(value, datetime.time())
+    return value
+
+
+def _xlsx_sheets(path: Path) -> dict[str, Content]:
+    """The XML of each sheet, by title."""
+
+    def elements(name: str) -> Iterator[ElementTree.Element]:
+        return ElementTree.fromstring(b"".join(zip_member(path, name).chunks())).iter()
+
+    links = {e.get("Id"): e.get("Target", "") for e in elements("xl/_rels/workbook.xml.rels")}
+    return {
+        sheet.attrib["name"]: zip_member(path, "xl/" + re.sub("^/?xl/", "", links[link]))
+        for sheet in elements("xl/workbook.xml")
+        for key, link in sheet.attrib.items()
+        if sheet.tag.endswith("}sheet") and key.endswith("}id")
+    }
+
+
+def _xlsx_width(sheet: Content) -> int:
+    """How many cells most of a sheet's first rows fill."""
+    for block in _blocks(sheet):
+        if counts := [n for row in block.split(b"row>") if (n := len(_VALUE.findall(row)))]:
+            return statistics.median_low(counts)
+    return 0
+
+
+def _ods_width(content: Content) -> int:
+    """How many cells most rows fill in a first sheet that is slow to load; otherwise 0."""
+    if len(content.head) < CHUNK_BYTES or b"</table:table>" in content.head:
+        return 0
+    rows = content.head.split(b"</table:table-row>")
+    return statistics.median_low(row.count(b"office:value-type=") for row in rows)
+
+
+def _check_extent(sheet: Content) -> None:
+    """Refuse a vast sheet: calamine holds every cell up to the last, and aborts if it cannot."""
+    declared = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', sheet.head)
+    if not declared or _column(declared[1]) * int(declared[2]) <= MAX_SHEET_CELLS:
+        return
+    # Formats alone may stretch the declared size.
+    height, letters = 0, set()
+    for block in _blocks(sheet):
+        for column, row in _FILLED.findall(block):
+            height = int(row)
+            letters.add(column)
+    last = max(letters, key=_column, default=b"A")
+    if height * _column(last) > MAX_SHEET_CELLS:
+        raise ValueError(
+            f"the sheet has values as far as row {height} and column {last.decode()}, and the "
+            f"limit is {MAX_SHEET_CELLS:,} cells. Delete any stray ones, or save it as CSV."
+        )
+
+
+def _xlsx_errors(sheet: Content) -> Iterator[tuple[int, int, str]]:
+    """The row, column and text of each error, such as #DIV/0!, which calamine leaves empty."""
+    for block in _blocks(sheet):
+        for column, row, text in _ERROR.findall(block) if b't="e"' in block else ():
+            yield int(row) - 1, _column(column) - 1, text.decode()
+
+
+def _ods_merged(content: Content, title: str) -> list[Merged]:
+    if not any(b"-spanned" in block for block in _blocks(content)):
+        return []
+
+    def count(element: ElementTree.Element, what: str) -> int:
+        return int(element.get(f"{_TABLE}number-{what}", 1))
+
+    merged: list[Merged] = []
+    row = 0
+    with content.open() as stream:
+        for _, element in ElementTree.iterparse(stream):
+            if element.tag == f"{_TABLE}table":
+                if element.get(f"{_TABLE}name") == title:
+                    return merged
+                merged, row = [], 0
+            elif element.tag == f"{_TABLE}table-row":
+                column = 0
+                for cell in element:
+                    down, across = count(cell, "rows-spanned"), count(cell, "columns-spanned")
+                    if down * across > 1:
+                        merged.append(((row, column), (row + down - 1, column + across - 1)))
+                    column += count(cell, "columns-repeated")
+                row += count(element, "rows-repeated")
+                element.clear()
+    return []
+
+
+def _blocks(content: Content) -> Iterator[bytes]:
+    """The XML in pieces that end with a row."""
+    rest = b""
+    for chunk in itertools.chain(content.chunks(), [b"row>"]):
+        block, end, rest = (rest[-16 * CHUNK_BYTES :] + chunk).rpartition(b"row>")
+        yield block + end
+
+
+def _column(letters: bytes) -> int:
+    """The number of a column from its letters: A is 1, and AA is 27."""
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
