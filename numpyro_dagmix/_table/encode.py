@@ -97,11 +97,10 @@ def _open_rows(table: Table, rows: object) -> Source:
     elif isinstance(rows, Mapping):
         # Single values are one row, or stand for every row beside a list.
         lengths = [len(value) for value in rows.values() if is_column(value)]
-        rows = (
-            {k: v if is_column(v) else [v] * lengths[0] for k, v in rows.items()}
-            if lengths
-            else [rows]
-        )
+        if lengths:
+            rows = {name: v if is_column(v) else [v] * lengths[0] for name, v in rows.items()}
+        else:
+            rows = [rows]
     elif isinstance(rows, list | tuple) and rows and not isinstance(rows[0], Mapping):
         positional, rows = True, rows if is_column(rows[0]) else [rows]
     elif hasattr(rows, "__array_namespace__") and is_column(rows):

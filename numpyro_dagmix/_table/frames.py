@@ -249,7 +249,7 @@ def _r_classes(usual: Mapping[str, _Constructor]) -> dict[str, _Constructor]:
         return lambda values, _: pd.to_datetime(_floats(values), unit=unit, errors="coerce").array
 
     def labelled(codes: np.ndarray, attributes: _Attributes) -> _Labelled:
-        labels = attributes.get("labels", ())
+        labels = attributes.get("labels", np.empty(0))
         names = labels.to_series().index if hasattr(labels, "to_series") else ()
         pairs = zip(np.ravel(labels).tolist(), map(str, names), strict=False)
         if codes.dtype.kind in "if":

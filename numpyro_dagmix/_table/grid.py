@@ -40,8 +40,11 @@ from numpyro_dagmix._table.values import (
 )
 from numpyro_dagmix._words import quoted
 
+_Numbers = Callable[[int], np.ndarray]  # from a column's position to its numbers
+
 _BLOCK_CELLS = 200_000
 _LAST_ROWS, _ROWS_ABOVE = 10, 100
+_QUANTILES = {"minimum": 0, "median": 0.5, "maximum": 1}
 _TOTAL = re.compile(r"(?i)(?:grand )?(?:totals?|sum):?")
 # These can be names or levels too, so alone they prove nothing.
 _STATISTIC = re.compile(
@@ -193,59 +196,60 @@ def _is_total_or_note(row: Row, source: Source) -> bool:
     return bool(total or (len(last) == 1 and apart)) and not np.any(cells[:-1] == cells[-1])
 
 
-def _summarises(
-    names: list[str],
-    row: Row,
-    above: list[Sample],
-    numbers: Callable[[int], Float[np.ndarray, " row"]],
-) -> bool | None:
+def _summarises(names: list[str], row: Row, above: list[Sample], numbers: _Numbers) -> bool | None:
     """Whether a row's numbers are statistics of the rows above it, or None if in doubt."""
     found = list(map(Sample.judge, above, row))
     values = {c: value for c, cell in enumerate(row) if (value := _figure(cell)) is not None}
     words = [c for c, cell in enumerate(row) if c not in values and cell not in MISSING]
     if not values or any(found[c] is Verdict.FITS for c in words):
         return False
-    # A label, or a gap where every subject has an identifier or a level.
-    gaps = [
-        c for c, cell in enumerate(row) if cell == "" and above[c].size and not above[c].has_gaps
-    ]
-    gaps = [c for c in gaps if not above[c].numbers or is_identifier_name(names[c]) or not names[c]]
+
+    def matched(c: int) -> set[str]:
+        return _statistics_like(row[c], values[c], numbers(c))
+
+    # A summary has a label, or a gap where every subject has an identifier or a level.
+    keys = {c for c, name in enumerate(names) if is_identifier_name(name)}
+    full = [c for c, column in enumerate(above) if column.size and not column.has_gaps]
+    gaps = {c for c in full if row[c] == "" and (c in keys or not (above[c].numbers and names[c]))}
     labelled = bool(words or gaps)
+    named = len(words) == 1 and bool(_STATISTIC.fullmatch(str(row[words[0]])))
+    strange = {c for c in words if found[c] is not Verdict.UNKNOWN}
+    unidentified = bool(keys & (gaps | strange))
     odd = [c for c, value in values.items() if _stands_out(row[c], value, above[c])]
     if (labelled or len(odd) > 1) and above[min(values)].size >= 3:
         # Columns of few values are quick to sum, and seldom match by chance.
         order = sorted(values, key=lambda c: (c not in odd, len(above[c].counts)))
-        precise = [c for c in values if found[c] is Verdict.FITS and _is_precise(row[c], above[c])]
-        if (odd or precise) and all(_is_statistic(row[c], values[c], numbers(c)) for c in order):
-            return True if odd or len(precise) > 1 or _is_named(row, words) else None
-    nameless = any(is_identifier_name(names[c]) for c in gaps)
-    foreign = any(found[c] is not Verdict.UNKNOWN and is_identifier_name(names[c]) for c in words)
+        fresh = [c for c in values if found[c] is Verdict.FITS and row[c] not in above[c].counts]
+        precise = sum(_decimals(row[c]) > 0 for c in fresh)
+        if (odd or precise) and all(matched(c) - _QUANTILES.keys() for c in order):
+            return True if odd or precise > 1 or named else None
     # Totals that were typed, or that cover hidden rows, need not add up.
-    if (nameless or foreign or _is_named(row, words)) and len(odd) == len(values) > 1:
+    if (unidentified or named) and len(odd) == len(values) > 1:
         return True
-    if (
-        _is_named(row, words)
-        or (labelled and len(odd) > max(1, len(values) / 2))
-        or (odd and (nameless or foreign))
-    ):
+    if named or (labelled and len(odd) > max(1, len(values) / 2)) or (odd and unidentified):
         return None
     # Numbers in columns of words may tally one of their levels.
     tallies = [c for c in odd if not above[c].numbers and len(above[c].counts) < above[c].size / 3]
     if len(tallies) == len(values) and len(values) + labelled > 1:
         return None
     # A median or an extreme is also some subject's value, so it proves little.
-    strange = nameless or any(found[c] is not Verdict.UNKNOWN for c in words)
-    if strange and len(values) > 1 and any(len(above[c].numbers) > 5 and values[c] for c in values):
-        quantiles = [_quantiles(row[c], value, numbers(c)) for c, value in values.items()]
-        return None if set.intersection(*quantiles) else False
+    varied = len(values) > 1 and any(len(above[c].numbers) > 5 and values[c] for c in values)
+    if (unidentified or strange) and varied and set(_QUANTILES).intersection(*map(matched, values)):
+        return None
     return False
 
 
-def _quantiles(cell: Level, value: float, column: Float[np.ndarray, " row"]) -> set[int]:
-    """Which of a column's minimum, median and maximum a number is, as rounded."""
+def _statistics_like(cell: Level, value: float, column: Float[np.ndarray, " row"]) -> set[str]:
+    """The names of the statistics of a column that round to a cell's number."""
     known = column[np.isfinite(column)]
-    points = np.quantile(known, [0, 0.5, 1]) if len(known) else known
-    return {at for at, point in enumerate(points) if _rounds_to(cell, value, point)}
+    found: dict[str, float] = {"rows": len(column), "count": np.sum(~np.isnan(column))}
+    if len(known):
+        found |= {name: np.quantile(known, share) for name, share in _QUANTILES.items()}
+    if len(known) > 1:
+        found |= {"sum": known.sum(), "mean": known.mean(), "percentage": 100 * known.mean()}
+        found |= {"population sd": known.std(), "sample sd": known.std(ddof=1)}
+    rounding = 0.5 * 10.0 ** -_decimals(cell) + 1e-9 * abs(value)
+    return {name for name, statistic in found.items() if abs(value - statistic) <= rounding}
 
 
 def _annotates(row: Row, above: list[Sample], apart: bool) -> bool | None:
@@ -259,10 +263,6 @@ def _annotates(row: Row, above: list[Sample], apart: bool) -> bool | None:
     if str(cells[0]).endswith(":") or (apart and prose):
         return True
     return None if apart or prose else False
-
-
-def _is_named(row: Row, words: list[int]) -> bool:
-    return len(words) == 1 and bool(_STATISTIC.fullmatch(str(row[words[0]])))
 
 
 def _figure(cell: Level) -> float | None:
@@ -285,29 +285,6 @@ def _stands_out(cell: Level, value: float, column: Sample) -> bool:
 def _decimals(cell: Level) -> int:
     found = re.search(r"\d[.,](\d+)", str(cell))
     return len(found[1]) if found else 0
-
-
-def _is_precise(cell: Level, column: Sample) -> bool:
-    return cell not in column.counts and _decimals(cell) > 0
-
-
-def _is_statistic(cell: Level, value: float, column: Float[np.ndarray, " row"]) -> bool:
-    """Whether a number is, as rounded, a column's count, sum, mean, percentage or spread."""
-    known, count = column[np.isfinite(column)], np.count_nonzero(~np.isnan(column))
-    statistics: list[float] = [int(count), len(column)]
-    if len(known) > 1:
-        statistics += [
-            known.sum(),
-            known.mean(),
-            100 * known.mean(),
-            known.std(),
-            known.std(ddof=1),
-        ]
-    return any(_rounds_to(cell, value, statistic) for statistic in statistics)
-
-
-def _rounds_to(cell: Level, value: float, statistic: float) -> bool:
-    return abs(value - statistic) <= 0.5 * 10.0 ** -_decimals(cell) + 1e-9 * abs(value)
 
 
 def _read_tick_boxes(source: Source, header: Header) -> None:
@@ -357,6 +334,7 @@ def _settle_unnamed(source: Source) -> None:
 
 
 def _number_repeated(source: Source) -> None:
+    """Tell apart the columns that share a name, as "pain (1)" and "pain (2)"."""
     taken = set(source.names)
     for name in [name for name, count in Counter(source.names).items() if count > 1]:
         free = (new for n in itertools.count(1) if (new := f"{name} ({n})") not in taken)

@@ -165,11 +165,8 @@ def open_source(source: object, options: Options) -> Source:
 def _from_file(file: File) -> Source:
     kind, options = file.kind, file.options
     if kind not in (*_GRID_FORMATS, *_NAMED_FORMATS) or (kind == "text" and not text.is_text(file)):
-        what = (
-            " is unknown, and it is not a text table"
-            if kind == "text"
-            else f", {kind}, is not supported"
-        )
+        unknown = " is unknown, and it is not a text table"
+        what = unknown if kind == "text" else f", {kind}, is not supported"
         raise ValueError(
             f"its format{what}. Give CSV or other delimited text, or an Excel, OpenDocument, "
             "Parquet, Stata, SPSS, SAS, R or ARFF file, as it is or packed by gzip, zip, bz2 or xz."
@@ -234,9 +231,9 @@ def _coded_columns(
 
 
 def _already_coded(table: Table, options: Options) -> Table:
-    # Identity, since comparing an array of markers or names would not give one truth.
-    given = any(value is not None for value in (options.categorical, options.missing))
-    if given or replace(options, set_aside=()) != Options():
+    # By identity, since an array of markers or names does not compare as one truth.
+    given = (options.cuts, options.categorical, options.missing)
+    if any(value is not None for value in given) or replace(options, set_aside=()) != Options():
         raise ValueError(
             "This Table is already coded, so no option applies. Give the options when "
             "reading the original data, or read table.to_frame()."

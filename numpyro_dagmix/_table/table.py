@@ -148,13 +148,13 @@ def restore_table(
     """A table from its arrays by row, and from what `describe_coding` gave for the rest."""
     columns = tuple(
         Column(
-            c["name"],
-            tuple(c["levels"]),
-            c["cuts"] and tuple(c["cuts"]),
-            c["note"],
-            tuple(c["missing"]),
+            name=column["name"],
+            levels=tuple(column["levels"]),
+            cuts=None if column["cuts"] is None else tuple(column["cuts"]),
+            note=column["note"],
+            missing=tuple(column["missing"]),
         )
-        for c in description["columns"]
+        for column in description["columns"]
     )
     # Older files do not record the kinds.
     kinds = description.get("notice_kinds", ["other"] * len(description["notices"]))

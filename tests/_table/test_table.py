@@ -1,5 +1,6 @@
 """Levels, cuts and refusals, for tables in memory."""
 
+import copy
 import datetime
 import json
 import pickle
@@ -14,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._table.read import read_quietly
 from numpyro_dagmix._table.table import describe_coding, restore_table
 
 pytestmark = pytest.mark.filterwarnings("error::numpyro_dagmix.DagmixWarning")
@@ -223,6 +225,22 @@ def test_coding_survives_json_and_pickle():
     assert "'<=5', '>5'" in repr(table)
     with pytest.raises(ValueError, match="outside its levels"):
         restore_table(table.codes + 1, table.index, description)
+
+
+def test_notices_and_given_cuts_are_known_in_copies_and_saved_files():
+    data = {"given": np.arange(30) / 7, "free": np.arange(30) / 3, "same": [1] * 30}
+    with pytest.warns(dm.DagmixWarning):
+        table = dm.read_table(data, cuts={"given": 2})
+    saved = json.loads(json.dumps(describe_coding(table)))
+    restored = restore_table(table.codes, table.index, saved)
+    for other in (table, copy.deepcopy(table), pickle.loads(pickle.dumps(table)), restored):
+        assert [notice.kind for notice in other.notices] == ["thirds", "constant"]
+        assert [column.has_given_cuts for column in other.columns] == [True, False, False]
+        assert read_quietly(other).notices == table.notices[1:]
+    del saved["notice_kinds"]
+    assert saved["columns"][0]["note"] == "cut at the given points"
+    older = restore_table(table.codes, table.index, saved)
+    assert (older.columns, older.notices) == (table.columns, table.notices)
 
 
 def test_reading_does_not_import_jax():

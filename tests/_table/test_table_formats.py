@@ -237,3 +237,12 @@ def test_a_stray_control_character_is_named_by_its_line(tmp_path):
     (path := tmp_path / "t.csv").write_bytes(b"a,b\n" + b"x,y\n" * 9 + b"x\0,y\n")
     with pytest.raises(ValueError, match="line 11 holds control characters"):
         dm.read_table(path)
+
+
+def test_the_first_chunk_that_is_not_ascii_decides_the_encoding(monkeypatch):
+    monkeypatch.setattr(content, "CHUNK_BYTES", 64)
+    body = b"x,y\nz,w\n" * 40 + "caf\u00e9,y\n".encode("cp1252")
+    with pytest.warns(dm.DagmixWarning, match="read as cp1252"):
+        assert "caf\u00e9" in dm.read_table(io.BytesIO(b"a,b\n" + body)).columns[0].levels
+    with pytest.raises(ValueError, match="line 83 is not valid utf-8"):
+        dm.read_table(io.BytesIO("a,b\ncaf\u00e9,w\n".encode() + body))
