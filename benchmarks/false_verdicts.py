@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import harness
@@ -12,16 +13,17 @@ from scipy.stats import binomtest
 
 from numpyro_dagmix._posterior.summaries.diagnostics import (
     FAR_APART_R_HAT,
-    tail_shortfall,
-    trace_shortfall,
+    check_traces,
+    length_for_tails,
 )
 from numpyro_dagmix._posterior.summaries.monte_carlo import STATISTICS, trace_statistics
 from numpyro_dagmix._run.schedule import (
     MOST_DRAWS,
+    Continuation,
     Schedule,
-    Stretch,
+    after_check,
+    lengthened,
     make_schedule,
-    next_stretch,
     with_pilot,
 )
 
@@ -56,26 +58,25 @@ ONE_MODE = [Target(0, 1, memory) for memory in (0.5, 0.95, 0.98)]
 Judge = Callable[[slice], pd.DataFrame]
 
 
-def first_pass(schedule: Schedule, judge: Judge, adapted: bool) -> Stretch | slice:
+def first_pass(schedule: Schedule, judge: Judge, adapted: bool) -> Continuation | slice:
     """For comparison: grow by 40%, and stop as soon as all the draws pass, or their later half."""
     count = (schedule.sweeps - schedule.num_warmup) // schedule.thinning
     for kept in slice(None), slice(count // 2, None):
-        if trace_shortfall(judge(kept)) <= 1:
+        if check_traces(judge(kept)).length_needed <= 1:
             return kept
     # The first 15% of a long run counts as warm-up.
     goal = min(int(1.4 * schedule.sweeps) + 2 * schedule.thinning, CAP)
     latest = schedule.num_warmup + count // 2 * schedule.thinning
     warmup = int(np.clip(0.15 * goal, schedule.num_warmup, latest))
-    further = schedule.lengthen(goal, warmup, MOST_DRAWS)
-    return slice(None) if further is None else Stretch(schedule, further)
+    return lengthened(schedule, goal, warmup, MOST_DRAWS) or slice(None)
 
 
-def confirmed(schedule: Schedule, judge: Judge, adapted: bool) -> Stretch | slice:
+def confirmed(schedule: Schedule, judge: Judge, adapted: bool) -> Continuation | slice:
     """As in `dm.fit`, chains that are far apart get new moves once. Here those do not help."""
     table = judge(slice(None))
     asks = not adapted and table.r_hat.max() > FAR_APART_R_HAT
-    needed = max(trace_shortfall(table), tail_shortfall(table))
-    return next_stretch(schedule, needed, MOST_DRAWS, asks) or slice(None)
+    needed = max(check_traces(table).length_needed, length_for_tails(table))
+    return after_check(schedule, needed, MOST_DRAWS, asks) or slice(None)
 
 
 RULES = {"First pass": first_pass, "Confirmed": confirmed}
@@ -97,12 +98,12 @@ def outcome(rule: str, target: Target, trace: np.ndarray, modes: np.ndarray) -> 
         return tables[chosen]
 
     while True:
-        schedule.sweeps = schedule.goal
+        schedule = replace(schedule, sweeps=schedule.goal)
         result = RULES[rule](schedule, judge, adapted)
         if isinstance(result, slice):
             break
         schedule, adapted = result.schedule, adapted or result.adapts
-    passed = trace_shortfall(judge(result)) <= 1
+    passed = check_traces(judge(result)).length_needed <= 1
     # At the 400 effective draws that a pass claims, this is over three standard errors.
     wrong = abs(modes[:, np.array(sweeps(result))].mean() - target.weight) > target.weight / 2
     return {"passed": passed, "false": passed and wrong, "sweeps": schedule.sweeps}

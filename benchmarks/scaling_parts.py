@@ -15,6 +15,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._mcmc.start import make_sampler
+from numpyro_dagmix._mcmc.transition import Sampler
 from numpyro_dagmix._posterior.arviz import import_arviz
 from numpyro_dagmix._run import sharding
 from numpyro_dagmix._run.chains import draws_a_call, run_chains, start_chains
@@ -88,15 +90,15 @@ def after_sampling(fit):
 def settled(codes, groups):
     """Two chains at the simulated groups, with graphs fitted to them."""
     known = Problem(dm.read_table(codes), choose(None, None, "parallel", groups))
-    inputs = jax.device_put((known.target, known.plan(0)))
-    state = run_chains(*inputs, start_chains(known, 0, 2), 1, 10)[0]
-    return replace(known.target, learn_labels=np.bool_(True)), known.plan(0), state
+    sampler = jax.device_put(make_sampler(known, 0))
+    chains, _ = run_chains(sampler, start_chains(known, sampler, 0, 2), 1, 10)
+    return replace(known.target, learn_labels=np.bool_(True)), known.plan(0), chains
 
 
 def sweep_ms(inputs, state, chains, sweeps):
-    state = {name: value[:chains] for name, value in state.items()}
-    run_chains(*inputs, state, 1, 1)
-    return 1e3 * timed(run_chains, *inputs, state, 1, sweeps)[1] / sweeps / chains
+    state = jax.tree.map(lambda leaf: leaf[:chains], state)
+    run_chains(Sampler(*inputs), state, 1, 1)
+    return 1e3 * timed(run_chains, Sampler(*inputs), state, 1, sweeps)[1] / sweeps / chains
 
 
 def growth(rows, shapes):
@@ -139,9 +141,9 @@ def exchange(rows):
 
         return call
 
-    state = {name: value[:1] for name, value in state.items()}
+    state = jax.tree.map(lambda leaf: leaf[:1], state)
     with mock.patch.multiple(jax.lax, psum=counted(jax.lax.psum), pmin=counted(jax.lax.pmin)):
-        run_chains(*sharding.shard_inputs(mesh, target, plan), state, 1, count, mesh)
+        run_chains(sharding.sharded(mesh, Sampler(target, plan)), state, 1, count, mesh)
     jax.effects_barrier()
     return {
         "rows": rows,
@@ -157,11 +159,11 @@ def race(rows, budget):
     for sampler in ("parallel", "collapsed"):
         problem = Problem(dm.read_table(codes), choose(None, None, sampler))
         inputs = jax.device_put((problem.target, problem.plan(45)))
-        run_chains(*inputs, start_chains(problem, 1, 1), 0, 1)
-        state, start = timed(start_chains, problem, 1, 1)
+        run_chains(Sampler(*inputs), start_chains(problem, Sampler(*inputs), 1, 1), 0, 1)
+        state, start = timed(start_chains, problem, Sampler(*inputs), 1, 1)
         clock, stable, trace, step = start, None, [], min(5, draws_a_call(rows))
         while clock < start + budget:
-            (state, draws), seconds = timed(run_chains, *inputs, state, step, 1)
+            (state, draws), seconds = timed(run_chains, Sampler(*inputs), state, step, 1)
             clock += seconds
             trace += list(draws.stats["log_joint"][0])
             index = adjusted_rand_score(groups[:20_000], draws.labels[0, -1, :20_000])

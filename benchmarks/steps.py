@@ -15,7 +15,7 @@ import numpy as np
 import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc.parallel.sweep import advance
 from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._mcmc.transition import start_chain
+from numpyro_dagmix._mcmc.start import make_sampler, start
 
 STREAM, MOST_STEPS = np.uint32([1, 2]), 550
 
@@ -25,7 +25,8 @@ def count_steps(rows, sweeps):
     rng = np.random.default_rng(0)
     groups = rng.integers(2, size=rows)
     table = dm.read_table(groups[:, None] ^ (rng.random((rows, 6)) < 0.15))
-    chain = start_chain(Problem(table, choose(None, None, "parallel", groups)), STREAM, np.int32(0))
+    known = Problem(table, choose(None, None, "parallel", groups))
+    chain = start(known, make_sampler(known, 0), STREAM, np.int32(0)).mixture
     problem = Problem(table, choose(None, None, "parallel"))
     counter, while_loop = jax.new_ref(jnp.int32(0)), jax.lax.while_loop
 

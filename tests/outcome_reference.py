@@ -14,12 +14,12 @@ MULTIPLIERS = np.array([[1, 1], [-0.5, 0.5], [1, 0], [0, 1]])
 def draw_prior(rng, size, regression, num_products):
     owner, width, degrees = map(np.asarray, regression.scales)
     scales = width * np.abs(rng.standard_t(degrees, (size, *width.shape)))
-    sd = np.tile(regression.base_sd, (size, 1, 1))
+    sd = np.tile(regression.base_sd.astype(float), (size, 1, 1))
     for layer, part, term in np.argwhere(owner < width.shape[1]):
         sd[:, part, term] *= scales[:, layer, owner[layer, part, term]]
     prior, shape = regression.products, (size, num_products)
     in_use = rng.random(shape) < rng.beta(1, prior.odds, (size, 1))
-    steps = np.asarray(regression.threshold_steps)
+    steps = regression.response.threshold_steps[np.isfinite(regression.response.first_thresholds)]
     thresholds, spread = np.zeros((size, len(steps))), np.abs(rng.normal(0, 3, (size, len(steps))))
     if len(steps):
         held = steps.argmin()
@@ -54,7 +54,8 @@ def edges(draws):
 def likelihoods(draws, mean, treated, outcome):
     """(draw, row)."""
     if draws.thresholds.size:
-        return ndtr(edges(draws)[:, outcome + 1] - mean) - ndtr(edges(draws)[:, outcome] - mean)
+        level = outcome.astype(int)
+        return ndtr(edges(draws)[:, level + 1] - mean) - ndtr(edges(draws)[:, level] - mean)
     sd = draws.noise[:, treated]
     return np.exp(-(((outcome - mean) / sd) ** 2) / 2) / sd
 

@@ -40,7 +40,11 @@ def test_code_runs(page, tmp_path, monkeypatch):
     names = {}
     for block in CODE.findall(page.read_text()):
         exec(compile(block, page.name, "exec"), names)
-    assert "dm" in names
+    made = [value for value in names.values() if type(value).__module__.startswith(dm.__name__)]
+    assert made, "The page's code makes nothing with the library."
+    for result in made:  # a reader who copies a default run must get one that can be trusted
+        if isinstance(result, dm.Study):
+            assert result.diagnostics().converged
 
 
 def anchors(page):

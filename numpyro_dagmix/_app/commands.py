@@ -14,13 +14,16 @@ import numpy as np
 from numpyro_dagmix._app.arguments import OPTIONS, Options, reword
 from numpyro_dagmix._app.findings import EffectFindings, Findings, StudyFindings, points, shorten
 from numpyro_dagmix._app.output import CHECKPOINT, ONE_GROUP_CHECKPOINT, Folder, say
+from numpyro_dagmix._design.comparison import Contrast
+from numpyro_dagmix._design.design import design_study
 from numpyro_dagmix._files import write_text
+from numpyro_dagmix._mcmc.problem import choose
 from numpyro_dagmix._model.graphs import Constraints, edge_rules
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._posterior import files, fitting
 from numpyro_dagmix._posterior.effects.questions import contrast_question
+from numpyro_dagmix._posterior.estimating import sample_study
 from numpyro_dagmix._posterior.fit import Fit
-from numpyro_dagmix._posterior.study import Study, begin_study, finish_study
 from numpyro_dagmix._run.checkpoints import CheckpointMismatch
 from numpyro_dagmix._run.driver import interrupts_deferred
 from numpyro_dagmix._run.posterior import Posterior
@@ -41,14 +44,13 @@ def effect_command(options: Options, folder: Folder) -> bool:
     """Run `dagmix effect`, and return whether the effects converged."""
     after, levels = options.study.get("after", ()), _declared_levels(options)
     table = read_quietly(options.table, set_aside=after, categorical=levels, **options.reading)
-    rules, prior = Constraints(**options.constraints), _prior(options)
-    begun = begin_study(
-        table, constraints=rules, prior=prior, **options.question, **options.study, **options.chains
-    )
+    choices = choose(_prior(options), Constraints(**options.constraints))
+    design = design_study(table, Contrast(**options.question, **options.study), choices.constraints)
     if not options.quiet:
-        notices = map(reword, [*table.notices, *begun.notices])
-        say("\n".join([_size(table), Study(begun).description, *notices]), sys.stderr)
-    study = _sample(folder, CHECKPOINT, lambda path: finish_study(begun, not options.quiet, path))
+        notices = map(reword, [*table.notices, *design.notices])
+        say("\n".join([_size(table), design.comparison.description, *notices]), sys.stderr)
+    run = partial(sample_study, design, choices, progress_bar=not options.quiet, **options.chains)
+    study = _sample(folder, CHECKPOINT, lambda path: run(checkpoint=path))
     return _report(StudyFindings(study), options, folder)
 
 
@@ -199,7 +201,7 @@ def _sample(folder: Folder, name: str, run: Callable[[Path], T]) -> T:
     if not (path := folder.path / name).exists():
         return run(path)
     try:
-        files.load_either(path)
+        files.load(path)
     except ValueError as error:  # the file is damaged
         reason = str(error)
     else:

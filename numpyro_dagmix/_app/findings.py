@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from numpyro_dagmix._errors import DagmixWarning
+from numpyro_dagmix._posterior.answers import ALLOWED_ERRORS
 from numpyro_dagmix._posterior.effects import identification
 from numpyro_dagmix._posterior.effects.effect import Effect, draws_of
-from numpyro_dagmix._posterior.effects.regression import MATERIAL
+from numpyro_dagmix._posterior.effects.regression import MATERIAL, average_traces
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.study import Study
 from numpyro_dagmix._posterior.summaries import subgroups
-from numpyro_dagmix._posterior.verdict import ALLOWED_ERRORS, average_traces
-from numpyro_dagmix._run.posterior import posterior_of
+from numpyro_dagmix._run.posterior import StudyPosterior, posterior_of
 from numpyro_dagmix._words import counted, first_few, printable
 
 SHOWN_MODIFIERS, SHOWN_LEVELS, LIKELY = 3, 12, 0.9
@@ -195,7 +195,8 @@ class StudyFindings(Findings):
 
     def __init__(self, study: Study) -> None:
         super().__init__(study.mixture, study=study)
-        internals = study._posterior
+        internals = posterior_of(study)
+        assert isinstance(internals, StudyPosterior)
         self.asked, self.trace = internals.comparison, average_traces(internals)["average"]
         self.effect, self.modifiers, average = study, study.modifiers(), study.average().iloc[0]
         with warnings.catch_warnings(action="ignore", category=DagmixWarning):

@@ -19,6 +19,7 @@ from numpyro_dagmix._files import check_target, file_path, write_text
 from numpyro_dagmix._posterior.effects.effect import Effect, comparison
 from numpyro_dagmix._posterior.effects.identification import subgroup_overlap
 from numpyro_dagmix._posterior.fit import Fit
+from numpyro_dagmix._posterior.structure import certainties
 from numpyro_dagmix._posterior.study import Study
 from numpyro_dagmix._posterior.summaries import partition, subgroups
 from numpyro_dagmix._run.posterior import posterior_of
@@ -159,7 +160,7 @@ def subjects_csv(findings: Findings) -> str:
     """A line for each subject: its label, its cluster, any effect, and its subgroups."""
     posterior, membership = findings.posterior, findings.subgroups.membership
     clusters, index = partition.point_partition(posterior), posterior.table.index
-    results = pd.DataFrame({"cluster": clusters, "certainty": partition.certainty(posterior)})
+    results = pd.DataFrame({"cluster": clusters, "certainty": certainties(posterior)})
     if findings.effect is not None:
         effects = findings.effect.by_subject().reset_index(drop=True).astype(float)
         results = results.join(effects.rename(columns=EFFECT_NAMES))

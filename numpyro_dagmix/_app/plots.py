@@ -27,7 +27,7 @@ from numpyro_dagmix._posterior.subgroups import Subgroups
 from numpyro_dagmix._posterior.summaries import partition
 from numpyro_dagmix._posterior.summaries.monte_carlo import chain_groups
 from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
-from numpyro_dagmix._run.posterior import Result, posterior_of
+from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._words import printable
 from numpyro_dagmix._xla.arrays import require_memory
 
@@ -105,7 +105,7 @@ def fit_of(result: Fit | Subgroups) -> Fit:
         raise ValueError(
             f"fit must come from dm.fit, dm.load or fit.subgroups(); got {type(result).__name__}."
         )
-    return result if isinstance(result, Fit) else Fit(posterior_of(cast(Result, result)))
+    return result if isinstance(result, Fit) else Fit(posterior_of(result))
 
 
 @contextmanager

@@ -13,8 +13,8 @@ from numpyro_dagmix._model.graphs import Constraints, descendants, edge_rules, t
 from numpyro_dagmix._table.choices import as_list, closest, find
 from numpyro_dagmix._table.levels import level_position
 from numpyro_dagmix._table.table import Column, Level, Table, subtable
-from numpyro_dagmix._table.values import is_number, listed
-from numpyro_dagmix._words import counted, first_few
+from numpyro_dagmix._table.values import spells_number
+from numpyro_dagmix._words import counted, first_few, quoted
 
 OUTCOME_TYPES = ("auto", "binary", "ordinal", "numeric")
 MOST_AUTO_LEVELS = 11  # a scale from 0 to 10 is ordinal; more numbers are numeric
@@ -130,10 +130,10 @@ def _arms(
 
 
 def _outcome_type(table: Table, column: Column, asked: str, has_level: bool, distinct: int) -> str:
-    numeric = column.cuts is not None or all(map(is_number, column.levels))
-    name, shown = column.name, listed(column.levels)
+    numeric = column.cuts is not None or all(map(spells_number, column.levels))
+    name, shown = column.name, quoted(column.levels)
     if asked == "auto":
-        uncut = column.cuts is not None and "given points" not in column.note
+        uncut = column.cuts is not None and not column.has_given_cuts
         many = uncut or (numeric and distinct > MOST_AUTO_LEVELS)
         asked = "binary" if has_level or distinct == 2 else "numeric" if many else "ordinal"
     if asked == "numeric" and has_level:
@@ -151,7 +151,7 @@ def _outcome_type(table: Table, column: Column, asked: str, has_level: bool, dis
         raise ValueError(
             f"The outcome {name!r} has levels in no known order: {shown}. Name the one whose "
             "probability is compared with outcome_level= (--outcome-level), or give their order "
-            "to dm.read_table with categorical= (--levels)."
+            "with read_table(..., categorical=...) (--levels)."
         )
     if asked == "ordinal" and distinct > MOST_ORDINAL_LEVELS:
         raise ValueError(
@@ -168,7 +168,7 @@ def _response(
     column, codes = table.columns[place := table.names.index(name)], table.codes[:, place]
     codes = np.where(in_arms, codes, -1)
     numbers = np.where(codes < 0, np.nan, values_of(column, codes, table.numbers.get(name)))
-    by_level = column.cuts is None or "given points" in column.note or outcome_level is not None
+    by_level = column.cuts is None or column.has_given_cuts or outcome_level is not None
     seen = np.unique((codes if by_level and outcome_type != "numeric" else numbers)[codes >= 0])
     kind = _outcome_type(table, column, outcome_type, outcome_level is not None, len(seen))
     level = (
@@ -329,6 +329,6 @@ def split_baseline(
         baseline = replace(baseline, codes=codes, columns=(column,))
     notice = (
         f"By the constraints, these columns come after the treatment or cause nothing, so they are "
-        f"set aside and not adjusted for: {listed(late, 30)}."
+        f"set aside and not adjusted for: {quoted(late, 30)}."
     )
     return baseline, _without(constraints, dropped), [notice] * bool(late)

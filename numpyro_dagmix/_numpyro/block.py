@@ -27,7 +27,7 @@ from numpyro_dagmix._model.target import RATES, TRACES
 from numpyro_dagmix._numpyro.distributions import Partition
 from numpyro_dagmix._numpyro.guards import Origin, is_traced, placed
 from numpyro_dagmix._numpyro.row_terms import ModelTerm
-from numpyro_dagmix._table.read import read_table
+from numpyro_dagmix._table.read import TableLike, read_table
 from numpyro_dagmix._xla.loops import integer, real
 from numpyro_dagmix._xla.noise import new_stream
 

@@ -162,7 +162,8 @@ def _verdict(posterior: Posterior, answers: list[Answers], table: pd.DataFrame) 
         f"The chains agree, with a Monte Carlo error of at most {errors}." if errors else "",
         f"They differ on {'; and on '.join(each.disagreement() for each in failing)}.",
         "The results weigh all chains alike, whatever the probability of each one's mode.",
-        "Fit again with a larger max_sweeps or num_chains or, in Python, draw more with fit.extend().",
+        "Fit again with a larger max_sweeps or num_chains or, in Python, draw more with "
+        "fit.extend().",
     ]
     return " ".join(filter(None, sentences))
 

@@ -16,6 +16,7 @@ from numpyro_dagmix._errors import warn, whole_number
 from numpyro_dagmix._model.outcome_prior import GLOBAL_SCALES
 from numpyro_dagmix._model.target import TRACES
 from numpyro_dagmix._posterior.effects.effect import Effect, draws_of
+from numpyro_dagmix._posterior.effects.questions import each_effect, is_pair
 from numpyro_dagmix._posterior.effects.regression import average_traces, cluster_draws, fitted_draws
 from numpyro_dagmix._posterior.effects.summaries import cluster_shares, table_shares
 from numpyro_dagmix._posterior.summaries.monte_carlo import chain_groups
@@ -66,9 +67,9 @@ def _mixture_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
 
 def to_arviz(
     posterior: Posterior,
-    effects: Any,
+    effects: object,
     log_likelihood: bool | None,
-    causal_effect: Callable[[str, str], Any],
+    causal_effect: Callable[..., Effect],
     posterior_predictive: bool = False,
     seed: int = 0,
 ) -> Any:
@@ -212,14 +213,9 @@ def storable(index: pd.Index) -> np.ndarray:
     return np.array([str(label) for label in index.tolist()], object)
 
 
-def _is_pair(value: Any) -> bool:
-    named = isinstance(value, tuple | list) and all(isinstance(v, str | int) for v in value)
-    return named and len(value) == 2
-
-
-def _named_effects(effects: Any, causal_effect: Callable[[str, str], Any]) -> dict[str, Any]:
-    def resolved(effect: Any) -> Any:
-        if _is_pair(effect):
+def _named_effects(effects: object, causal_effect: Callable[..., Effect]) -> dict[str, Effect]:
+    def resolved(effect: object) -> Effect:
+        if is_pair(effect):
             return causal_effect(*effect)
         if not isinstance(effect, Effect):
             raise ValueError(
@@ -236,11 +232,9 @@ def _named_effects(effects: Any, causal_effect: Callable[[str, str], Any]) -> di
             if name in (*TRACES, *SAMPLE, "cluster") or "/" in name or names.count(name) > 1:
                 raise ValueError(f"effects: the name {name!r} is taken or has a slash. Change it.")
         return {str(name): resolved(effect) for name, effect in effects.items()}
-    if not isinstance(effects, tuple | list) or _is_pair(effects):
-        effects = [effects]
-    if len(effects) == 1:
-        return {"effect": resolved(effects[0])}
-    return {f"effect_{i}": resolved(effect) for i, effect in enumerate(effects)}
+    found = list(map(resolved, each_effect(effects)))
+    names = ["effect"] if len(found) == 1 else [f"effect_{i}" for i in range(len(found))]
+    return dict(zip(names, found, strict=True))
 
 
 def _effect_arrays(name: str, effect: Effect, posterior: Posterior) -> dict[str, xr.DataArray]:

@@ -12,7 +12,7 @@ from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._posterior.sampling import Checkpoint, begin, sample
 from numpyro_dagmix._posterior.study import Study
-from numpyro_dagmix._run.schedule import FORMER_STUDY_WORK, study_schedule
+from numpyro_dagmix._run.schedule import FORMER_STUDY_WORK, make_schedule, study_schedule
 from numpyro_dagmix._table.read import TableLike
 from numpyro_dagmix._table.table import Level
 
@@ -71,6 +71,7 @@ def estimate_effect(
             table on an accelerator.
     """
     choices = choose(prior, constraints, sampler)
+    make_schedule((1, 1), num_warmup, num_samples, thinning, max_sweeps)  # an error comes early
     contrast = Contrast(treatment, outcome, treated, control, outcome_level, after, outcome_type)
     return sample_study(
         design_with_warnings(table, contrast, choices.constraints),

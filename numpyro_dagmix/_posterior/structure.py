@@ -94,7 +94,7 @@ class StructureQueries:
         Each draw's clusters are matched one to one with the partition's, for the largest overlap.
         """
         posterior = self._posterior
-        values = posterior.remember("certainty", lambda: _certainty(posterior))
+        values = certainties(posterior)
         return labelled(values.copy(), "certainty", subject=posterior.table.index)
 
     def credible_ball(self, probability: float = 0.95) -> xr.Dataset:
@@ -302,7 +302,7 @@ def _loss(name: str, split_cost: float) -> partition.Loss:
     return partition.Loss(LOSSES[name], float(split_cost))
 
 
-def _certainty(posterior: Posterior) -> Float[np.ndarray, " row"]:
+def certainties(posterior: Posterior) -> Float[np.ndarray, " row"]:
     """The share of draws that put a row in its point cluster, after matching one to one."""
     labels, clusters = pooled_labels(posterior), point_partition(posterior)
     agreed = np.zeros(len(clusters), np.int32)

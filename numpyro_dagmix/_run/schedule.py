@@ -220,11 +220,11 @@ def after_check(
     growth = np.clip(needed, LEAST_GROWTH, MOST_GROWTH_OF_PILOT if schedule.pilot else MOST_GROWTH)
     goal = warmup + int(growth * length)
     longer = replace(schedule, pilot=False, decided_at=now if within_reach else None)
-    found = _lengthened(longer, min(goal, schedule.max_sweeps), warmup, most_draws)
+    found = lengthened(longer, min(goal, schedule.max_sweeps), warmup, most_draws)
     return None if found is None else found._replace(adapts=adapts)
 
 
-def _lengthened(schedule: Schedule, goal: int, warmup: int, most_draws: int) -> Continuation | None:
+def lengthened(schedule: Schedule, goal: int, warmup: int, most_draws: int) -> Continuation | None:
     """The run with a later goal and end of warm-up, or None if that adds no draw."""
     thinning = schedule.thinning
     count = (schedule.sweeps - schedule.num_warmup) // thinning

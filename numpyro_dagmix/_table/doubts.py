@@ -241,7 +241,7 @@ def refuse_serial_numbers(name: str, values: np.ndarray, num_cells: int) -> None
     if _ID_NAME.search(name) or (len(values) == num_cells and (rising or dense)):
         raise NotAVariable(
             f"looks like an identifier ({len(values):,} different whole numbers; if it is a "
-            f"measurement, give cuts={{{name!r}: [a, b]}} or --cut {shlex.quote(name)}=a,b)"
+            f"measurement, give cuts={{{name!r}: [a, b]}} (--cut {shlex.quote(name)}=a,b))"
         )
 
 

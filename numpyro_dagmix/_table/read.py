@@ -49,8 +49,6 @@ _NAMED_FORMATS = {
     **dict.fromkeys(("SPSS", "SAS", "SAS transport"), frames.from_readstat),
 }
 
-TableLike = Any
-
 
 def read_table(
     source: TableLike,

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from numpyro_dagmix._table.table import Level
-from numpyro_dagmix._words import quoted
 
 # The last four are how NumPy, pandas and Excel write their own nulls.
 MISSING = frozenset({"", "NA", "?", "NaN", "nan", "<NA>", "#N/A"})
@@ -168,7 +167,3 @@ def row_labels(cells: Iterable[object]) -> pd.Index:
     pairs = zip(whole, labels, strict=True)
     exact = all(isinstance(n, int) and str(n) == str(text).removesuffix(".0") for n, text in pairs)
     return pd.Index(whole if exact else labels)
-
-
-# The names by which other packages import these.
-is_number, listed = spells_number, quoted

@@ -93,8 +93,8 @@ def _lowered(function: Callable[..., T], arguments: tuple[object, ...]) -> tuple
     (given, tree), structures = jax.tree.flatten(arguments), []
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
-        results, structure = jax.tree.flatten(function(*tree.unflatten(leaves)))
-        structures.append(structure.unflatten(range(len(results))))
+        results, structure = jax.tree.flatten(function(*jax.tree.unflatten(tree, leaves)))
+        structures.append(jax.tree.unflatten(structure, range(len(results))))
         return results
 
     exported = jax.export.export(jax.jit(flat), platforms=["cpu"])(*map(jax.typeof, given))

@@ -138,7 +138,7 @@ def begun(home, monkeypatch):
         return caught.value.args[0]
 
     monkeypatch.chdir(home)
-    monkeypatch.setattr(fitting, "complete", stop)
+    monkeypatch.setattr(fitting, "sample", stop)
     return run
 
 

@@ -9,10 +9,10 @@ from hypothesis.extra.numpy import arrays
 from study_cases import ROWS, trial
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._design.comparison import compare, split_baseline
+from numpyro_dagmix._design.comparison import Contrast, compare, split_baseline
 from numpyro_dagmix._design.covariates import copy_warnings, judge_noise, make_covariates
 from numpyro_dagmix._model.basis import FEATURE_BUDGET, LINEAR, STEP, make_basis
-from numpyro_dagmix._posterior.old_study import study_schedule
+from numpyro_dagmix._run.schedule import study_schedule
 from numpyro_dagmix._table.read import read_quietly
 
 TABLE = trial()[0]
@@ -20,7 +20,7 @@ GRADES = np.resize(["mild", "none", "severe"], ROWS)
 
 
 def asked(table=TABLE, **options):
-    return compare(read_quietly(table), "drug", "cured", **options)[0]
+    return compare(read_quietly(table), Contrast("drug", "cured", **options))[0]
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def asked(table=TABLE, **options):
     ],
 )
 def test_bad_input_is_refused_before_sampling(changes, options, words, monkeypatch):
-    monkeypatch.delattr("numpyro_dagmix._posterior.old_study.begin")
+    monkeypatch.delattr("numpyro_dagmix._posterior.estimating.begin")
     with pytest.raises(ValueError, match=words):
         dm.estimate_effect(TABLE.assign(**changes), "drug", "cured", **options)
 

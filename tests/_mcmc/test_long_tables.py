@@ -8,6 +8,8 @@ import pytest
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._mcmc.start import make_sampler
+from numpyro_dagmix._mcmc.transition import Sampler
 from numpyro_dagmix._run.chains import run_chains, start_chains
 
 pytestmark = pytest.mark.slow
@@ -25,13 +27,13 @@ def problem():
 
 @pytest.fixture(scope="module")
 def start(problem):
-    return start_chains(problem, 0, 2)
+    return start_chains(problem, make_sampler(problem, WARMUP), 0, 2)
 
 
 def recovered(problem, plan, state):
     """For each chain, the rows of the worst group that end in that group's own main cluster."""
     found = []
-    for labels in run_chains(problem.target, plan, state, 1, WARMUP)[0]["labels"]:
+    for labels in run_chains(Sampler(problem.target, plan), state, 1, WARMUP)[1].labels[:, 0]:
         counts = pd.crosstab(GROUPS, labels)
         assert labels.min() >= 0 and counts.idxmax(axis=1).is_unique
         found.append(counts.max(axis=1).min() / (ROWS / 3))

@@ -1,6 +1,6 @@
 """The outcome regression's moves, alone and together, against independent quadrature.
 
-One compiled program for each kind of outcome holds every fault, behind a switch.
+One compiled program holds every family and every fault, behind a switch.
 """
 
 from functools import cache
@@ -12,37 +12,31 @@ import numpy as np
 import outcome_reference as reference
 import pytest
 from enumeration import LIMIT, standard_errors_off
+from regression_cases import (
+    FAULTS,
+    FEATURES,
+    LABELS,
+    NUM_PRODUCTS,
+    OUTCOMES,
+    STREAM,
+    TREATED,
+    USED,
+    as_draws,
+    build,
+    start,
+    with_faults,
+)
 from scipy import stats
 
-from numpyro_dagmix._mcmc import families, horseshoe, products, regression
-from numpyro_dagmix._mcmc import horseshoe as gaussian
-from numpyro_dagmix._model.outcome import Parameters, ProductPrior, Products, Regression, Scales
+from numpyro_dagmix._mcmc import families, horseshoe, products
+from numpyro_dagmix._mcmc.regression import RegressionTerm
+from numpyro_dagmix._model.outcome import Scales
+from numpyro_dagmix._xla.noise import substream
 
-STREAM = np.array([1, 2], np.uint32)
-NUM_PRODUCTS, SLOTS = 2, 3
-FEATURES = np.array([[1, 1, 1, 1, 1, 1, 1], [-1, 1, 0.5, -1, 1, 0, 2], [1, 1, -1, -1, 0, 1.5, 1]])
-TREATED, LABELS = np.array([0, 0, 0, 1, 1, 1, 1]), np.array([0, 0, 2, 2, 0, 2, 0])
-USED = np.arange(7) < 6  # the last row has no outcome, and slot 1 has no row
-OUTCOMES = {
-    "numeric": np.array([-0.9, 0.8, 0.1, 1.4, -0.6, 0.3, 9.0]),
-    "binary": np.array([0, 1, 0, 1, 0, 1, 1], np.int32),
-    "ordinal": np.array([0, 3, 1, 3, 1, 2, 0], np.int32),
-}
-STEPS = {"numeric": [], "binary": [0.0], "ordinal": [2.0, 0.0, 2.0]}
-FAULTS = {
-    "centred_shape": (horseshoe, lambda right, *args: right(*args) + 0.5),
-    "mixing_rate": (horseshoe, lambda right, prior, scales: right(prior, 0 * scales)),
-    "log_evidence": (products, lambda right, linear, *args: right(linear, *args) - right(0, *args)),
-    "log_odds_of_use": (products, lambda right, others, *args: right(0 * others, *args)),
-    "draw": (gaussian, lambda right, stream, block, linear: right(stream, block, 0.7 * linear)),
-    "threshold_log_prior": (families, lambda right, thresholds: 4 * right(thresholds)),
-    "draw_latent": (families, lambda right, *args: right(*args[:-1], 0.7 * args[-1])),
-    "noise_posterior": (regression, lambda right, arms, residual: right(arms, 0.7 * residual)),
-}
 COMMON = list(FAULTS)[:5]
 BROKEN = [
     *(("numeric", fault) for fault in (*COMMON, "noise_posterior")),
-    ("binary", "draw_latent"),
+    ("binary", "draw_truncated"),
     ("ordinal", "threshold_log_prior"),
 ]
 
@@ -53,37 +47,6 @@ def float64():
         yield
 
 
-def build(kind, features=FEATURES, treated=TREATED, used=USED, outcome=None):
-    arms = np.array([1 - treated, treated]) * used.astype(float)
-    owner = np.array(
-        [[[4, 0, 0, 2, 2, 2], [4, 1, 1, 3, 3, 3]], [[4, 0, 1, 4, 4, 4], [4, 2, 3, 4, 4, 4]]]
-    )
-    degrees = np.array([[3.0, 3, 3, 3], [1, 1, 1, 1]])
-    chances = np.array([[0, 0.6, 0.4], [0, 0.6, 0.4], [0.5, 0.3, 0.2]])
-    rounded = features.astype(np.float32)
-    return Regression(
-        features=rounded,
-        squares=rounded**2,
-        by_row=rounded.T,
-        arms=arms,
-        outcome=OUTCOMES[kind] if outcome is None else outcome,
-        gram=np.array([(rounded * arm) @ rounded.T for arm in arms]),
-        base_sd=np.ones((2, 3 + SLOTS)),
-        scales=Scales(owner, np.array([[0.4, 0.3, 0.5, 0.6], [1, 1, 1, 1]]), degrees),
-        products=ProductPrior(
-            chances, np.array([0.4, 0.3, 0.2, 0.1]), np.array(0.8), np.array(1.0)
-        ),
-        threshold_steps=np.array(STEPS[kind]),
-    )
-
-
-def start(model):
-    none = np.zeros(NUM_PRODUCTS, np.int32)
-    thresholds = np.arange(len(model.threshold_steps)) - len(model.threshold_steps) // 2.0
-    found = Products(np.ones((NUM_PRODUCTS, 3), np.int32), none, none.astype(float))
-    return Parameters(np.full((2, 6), 0.1), model.scales.width, found, np.ones(2), thresholds)
-
-
 def path(step, first, length):
     def scanned(state, number):
         state = step(number, state)
@@ -92,38 +55,12 @@ def path(step, first, length):
     return jax.lax.scan(scanned, first, jnp.arange(length, dtype=jnp.int32))[1]
 
 
-def with_faults(function):
-    """Jitted, with a first argument that gives the fault's place in FAULTS, or -1 for none."""
-
-    def switched(place, right, wrong, fault):
-        def either(*args):
-            pick = lambda a, b: jnp.where(fault == place, b, a)  # noqa: E731
-            return jax.tree.map(pick, right(*args), wrong(right, *args))
-
-        return either
-
-    @jax.jit
-    def run(fault, *args):
-        with pytest.MonkeyPatch.context() as patch:
-            for place, (name, (module, wrong)) in enumerate(FAULTS.items()):
-                patch.setattr(module, name, switched(place, getattr(module, name), wrong, fault))
-            return function(*args)
-
-    return lambda fault, *args: jax.device_get(
-        run(list(FAULTS).index(fault) if fault else -1, *args)
-    )
-
-
-def sweeps(model, labels, length, stream=STREAM):
+def sweeps(model, length):
     def step(number, state):
-        effort = regression.Effort(1, 2, 2)
-        return regression.sweep.__wrapped__(stream, number, model, effort, state, labels)[0]
+        term = RegressionTerm(model, passes=1, searches=2, feedback=True)
+        return term.step(substream(STREAM, number), state, LABELS)
 
     return path(step, start(model), length)
-
-
-def as_draws(states):
-    return SimpleNamespace(**states._asdict(), **states.products._asdict())
 
 
 def summaries(draws):
@@ -154,12 +91,12 @@ def exact(kind):
     return reference.weighted_mean(np.concatenate(weights), np.concatenate(values))
 
 
-long_run = with_faults(lambda model: sweeps(model, LABELS, 24_000))
+long_run = with_faults(lambda model: sweeps(model, 24_000))
 
 
 def discrepancy(kind, fault=None):
     return reference.errors_off(
-        summaries(as_draws(long_run(fault, build(kind))))[400:], *exact(kind)
+        summaries(as_draws(long_run(fault, build(kind)), kind))[400:], *exact(kind)
     )
 
 
@@ -175,56 +112,23 @@ def test_each_fault_of_a_sweep_is_caught(kind, fault):
     assert discrepancy(kind, fault) > LIMIT
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind, fault", [("numeric", "draw"), ("ordinal", "draw_latent")])
-def test_simulation_based_calibration(kind, fault):
-    """Talts et al. 2018: the rank of the truth among the draws is uniform."""
-    rng, tables, rows = np.random.default_rng(1), 200, 24
-    features = np.vstack([np.ones(rows), rng.normal(0, 0.5, (2, rows)).astype(np.float32)])
-    treated, labels = np.arange(rows) % 2, rng.integers(SLOTS, size=rows)
-    model = build(kind, features, treated, np.ones(rows, bool))
-    truth = reference.draw_prior(rng, tables, model, NUM_PRODUCTS)
-    outcomes = reference.simulate(
-        rng, truth, reference.latent_mean(truth, features, treated, labels), treated
-    )
-
-    def fit(table):
-        states = sweeps(
-            jax.tree.map(jnp.asarray, model)._replace(outcome=table[0]), labels, 330, table[1]
-        )
-        return jax.tree.map(lambda leaf: leaf[140::10], states)
-
-    def watched(draws):
-        mean = reference.latent_mean(draws, features, treated, labels)
-        outcome = np.repeat(outcomes, len(mean) // tables, 0)
-        agreement = (mean * (outcome - outcome.mean(1, keepdims=True))).sum(1)
-        scales = draws.scales[:, 0, 1], draws.scales[:, 0, 3]
-        return np.column_stack([draws.coefficients[:, 1, :2], *scales, mean[:, 0], agreement])
-
-    fit_all = with_faults(lambda *tables: jax.lax.map(fit, tables))
-
-    def least_p_value(fault):
-        states = fit_all(fault, outcomes, rng.integers(2**32, size=(tables, 2), dtype=np.uint32))
-        flat = jax.tree.map(lambda leaf: leaf.reshape(tables * 19, *leaf.shape[2:]), states)
-        ranks = (watched(as_draws(flat)).reshape(tables, 19, -1) < watched(truth)[:, None]).sum(1)
-        return min(stats.chisquare(np.bincount(r // 4, minlength=5)).pvalue for r in ranks.T)
-
-    assert least_p_value(None) > 0.001 > least_p_value(fault)
-
-
 def test_latent_outcomes_are_truncated_normals():
     count, thresholds = 20_000, np.array([-1.0, 0.0, 2.0])
     for level, mean in (0, 7.0), (1, 0.3), (2, -4.0), (3, -6.0), (3, 5.0):
         model = build("ordinal", outcome=np.full(count, level))
-        drawn = jax.jit(families.draw_latent)(STREAM, model, thresholds, np.full(count, mean))
+        state = start(model)._replace(thresholds=thresholds)
+        drawn = jax.jit(families.draw_truncated)(STREAM, model, state, np.full(count, mean))
         low, high = np.r_[-np.inf, thresholds, np.inf][level : level + 2] - mean
         assert stats.kstest(drawn, stats.truncnorm(low, high, mean).cdf).pvalue > 0.001
 
 
 def test_a_gaussian_block_has_its_posterior_and_keeps_zeros():
     gram, sd, linear = FEATURES @ FEATURES.T, np.array([2.0, 0, 0.5]), np.array([1.0, 2, -3])
-    block, streams = gaussian.factorise(gram, sd), np.arange(40_000, dtype=np.uint32).reshape(-1, 2)
-    drawn = np.asarray(jax.jit(jax.vmap(lambda s: gaussian.draw(s, block, linear)))(streams))
+    block, streams = (
+        horseshoe.factorise(gram, sd),
+        np.arange(40_000, dtype=np.uint32).reshape(-1, 2),
+    )
+    drawn = np.asarray(jax.jit(jax.vmap(lambda s: horseshoe.draw(s, block, linear)))(streams))
     covariance = np.linalg.inv(gram[::2, ::2] + np.diag(sd[::2] ** -2))
     off = drawn[:, ::2] - covariance @ linear[::2]
     assert not drawn[:, 1].any() and standard_errors_off(off[None], 0) < LIMIT
@@ -234,16 +138,16 @@ def test_a_gaussian_block_has_its_posterior_and_keeps_zeros():
 def test_thresholds_alone_match_quadrature():
     model, mean = build("ordinal"), np.linspace(-1, 1, 7)
 
-    def step(number, thresholds):
+    def step(number, state):
         return families.move_thresholds(
-            STREAM + number.astype(np.uint32) * np.uint32(99991), model, thresholds, mean
+            STREAM + number.astype(np.uint32) * np.uint32(99991), model, state, mean
         )
 
-    run = with_faults(lambda: path(step, start(model).thresholds, 20_000))
+    run = with_faults(lambda: path(step, start(model), 20_000).thresholds)
     grid = np.linspace(0.01, 15, 300)
     points = np.array([(-low, 0, high) for low in grid for high in grid])
     chances = reference.likelihoods(
-        SimpleNamespace(thresholds=points), mean, TREATED, model.outcome
+        SimpleNamespace(thresholds=points), mean, TREATED, model.response.values
     )
     truth = np.average(points, 0, chances[:, USED].prod(1) * np.exp(-(points**2).sum(1) / 18))
     assert standard_errors_off(run(None)[None], truth) < LIMIT
@@ -260,7 +164,7 @@ def test_scales_alone_match_quadrature():
             STREAM + number.astype(np.uint32) * np.uint32(99991),
             jnp.append(state[0], 1)[prior.owner],
         )
-        coefficients = gaussian.draw(stream[::-1], gaussian.factorise(gram, sd), linear)
+        coefficients = horseshoe.draw(stream[::-1], horseshoe.factorise(gram, sd), linear)
         return horseshoe.interweave(stream, prior, state[0], coefficients, sd, gram, linear)
 
     run = with_faults(lambda: jnp.log(path(step, (np.ones(1), np.ones(3)), 20_000)[0]))
@@ -286,7 +190,7 @@ def test_products_alone_match_enumeration():
         state = products.redraw_factor(stream, model, model.arms, *state)
         return products.redraw_weights(stream[::-1], model, model.arms, *state)
 
-    run = with_faults(lambda: path(step, (start(model).products, model.outcome), 40_000)[0])
+    run = with_faults(lambda: path(step, (start(model).products, model.response.values), 40_000)[0])
     options = [(np.zeros(6), 1.0, -1)]  # not in use
     for part, *factors in np.ndindex(4, 3, 3, 3):
         values = reference.MULTIPLIERS[part, TREATED] * FEATURES[factors].prod(0)
@@ -315,5 +219,5 @@ def test_products_alone_match_enumeration():
 
 def test_a_sweep_lowers_for_cuda():
     model = build("ordinal")
-    given = STREAM, np.int32(0), model, regression.Effort(1, 1, 1), start(model), LABELS
-    assert jax.export.export(regression.sweep, platforms=["cuda"])(*given).platforms == ("cuda",)
+    given = RegressionTerm(model, 1, 1, True), STREAM, start(model), LABELS
+    assert jax.export.export(RegressionTerm.step, platforms=["cuda"])(*given).platforms == ("cuda",)

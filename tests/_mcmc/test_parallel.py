@@ -28,7 +28,8 @@ from numpyro_dagmix._mcmc.parallel import (
 )
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.scores import Score
-from numpyro_dagmix._mcmc.transition import record, start_chain, transition
+from numpyro_dagmix._mcmc.start import start
+from numpyro_dagmix._mcmc.transition import Sampler, _advance, record
 from numpyro_dagmix._run import chains
 
 EDGES, GROUPS = (1.0, 2.0), [0, 0, 1, 1, 1, 0]
@@ -144,7 +145,7 @@ def errors(run, model=None, fault=None, outcome=False, **changes):
     problem = tiny_problem(**model or {})
     plan, changes = problem.plan(0), {"proposals": 4, **changes}
     plan = replace(plan, **{k: type(getattr(plan, k))(value) for k, value in changes.items()})
-    chain, parts = start_chain(problem, STREAM, np.int32(2)), []
+    chain, parts = start(problem, Sampler(problem.target, plan), STREAM, np.int32(2)).mixture, []
     for _ in range(24 if outcome else 7):
         chain, part = run(problem.target, plan, chain, fault=fault)
         parts.append(part)
@@ -282,14 +283,14 @@ def test_a_step_lowers_for_cuda_with_no_call_to_the_host(sampler):
     """The parallel sampler's as an accelerator runs it: a batch of chains, in a larger model."""
     problem = tiny_problem()
     problem = replace(problem, choices=replace(problem.choices, sampler=sampler))
-    state = chains.start_chains(problem, 0, 2)
-    stream, chain, move, extra = state["stream"][0], chains.chain_of(state, 0), transition, None
-    if sampler == "parallel":
-        stream, chain = jax.tree.map(lambda leaf: np.stack([leaf] * 2), (stream, chain))
-        move, extra = jax.vmap(move, (0, None, None, 0, None, 0)), np.zeros((2, 6, 8), np.float32)
-    leaves, tree = jax.tree.flatten(
-        (stream, problem.target, problem.plan(10), chain, np.int32(2), extra)
-    )
+    shared = Sampler(problem.target, problem.plan(10))
+    streams, state = chains.start_chains(problem, shared, 0, 2)
+    move = jax.vmap(_advance, (0, None, None, 0, None, 0))
+    stream, chain, terms = streams, state.mixture, np.zeros((2, 6, 8), np.float32)
+    if sampler == "collapsed":
+        stream, chain = jax.tree.map(lambda leaf: leaf[0], (stream, chain))
+        move, terms = _advance, None
+    leaves, tree = jax.tree.flatten((stream, shared.target, shared.plan, chain, np.int32(2), terms))
     lower = jax.export.export(
         jax.jit(lambda *flat: jax.tree.leaves(move(*tree.unflatten(flat)))), platforms=["cuda"]
     )

@@ -23,7 +23,6 @@ from scipy.stats import multivariate_normal, norm
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc.transition import record
-from numpyro_dagmix._numpyro import guards
 from numpyro_dagmix._posterior.arviz import import_arviz
 
 pytestmark = pytest.mark.slow
@@ -191,7 +190,7 @@ def test_its_reciprocal_leaves_one_observation_out(data):
 def test_the_log_likelihood_given_the_labels_warns(mcmc):
     samples = {name: draws[:2] for name, draws in mcmc.get_samples().items()}
     with pytest.warns(dm.DagmixWarning, match="az.from_numpyro.*overrate"):
-        log_likelihood(model, samples, X, Y, WHO)
+        log_likelihood(mcmc.sampler.model, samples, X, Y, WHO)  # as ArviZ does
 
 
 def test_arviz_gets_divergences_and_replicates(mcmc, data):
@@ -292,20 +291,35 @@ def test_models_that_the_block_cannot_sample_are_refused(wrong, message):
 def no_sweeps(monkeypatch):
     """The guards need no sampler, whose compilation is most of a short run."""
 
-    def stay(stream, target, plan, chain, sweeps, extra):
-        return chain, record(target, chain, jnp.bincount(chain.position.labels, length=SLOTS))
+    def stay(stream, sampler, state, sweeps):
+        sizes = jnp.bincount(state.mixture.position.labels, length=SLOTS)
+        return state, record(sampler.target, state.mixture, sizes)
 
-    monkeypatch.setattr(guards, "transition", stay)
+    monkeypatch.setattr("numpyro_dagmix._numpyro.block.transition", stay)
+
+
+def coupled_past_five(prior_mean):
+    def late(x, y):
+        labels = numpyro.sample("labels", dm.Partition(1.0, len(y), SLOTS))
+        shift = numpyro.sample("shift", dist.Normal(prior_mean, 1))
+        numpyro.sample("measured", dist.Normal(shift, 0.1), obs=10.0)
+        numpyro.sample("y", dist.Normal(labels + (shift > 5) * jnp.roll(labels, 1), 9), obs=y)
+
+    return composed(late, {"sampler": "paper"}, num_warmup=100)
 
 
 def test_a_coupling_that_the_start_cannot_see_is_refused(no_sweeps):
-    def late(x, y):
-        labels = numpyro.sample("labels", dm.Partition(1.0, len(y), SLOTS))
-        shift = numpyro.sample("shift", dist.Normal(10, 0.1))
-        numpyro.sample("y", dist.Normal(labels + (shift > 5) * jnp.roll(labels, 1), 9), obs=y)
+    with pytest.raises(ValueError, match="'y'.*other rows' labels"):
+        coupled_past_five(10).run(jax.random.key(0), X, Y)
 
-    with pytest.raises(ValueError, match="some site.*other rows' labels"):
-        composed(late, {"sampler": "paper"}, num_warmup=100).run(jax.random.key(0), X, Y)
+
+def test_a_coupling_that_only_the_posterior_reaches_withholds_the_labels(no_sweeps):
+    run = coupled_past_five(0)
+    run.run(jax.random.key(0), X, Y)
+    assert (run.get_samples()["labels"] == -1).all()
+    for read in dm.Fit.from_mcmc, lambda run: run.sampler.get_diagnostics_str(run.last_state):
+        with pytest.raises(ValueError, match="some site.*other rows' labels"):
+            read(run)
 
 
 def test_a_run_under_the_users_jit_is_checked_too(no_sweeps):

@@ -117,8 +117,8 @@ def test_progress_bar_full_slots_and_an_edited_array(monkeypatch, capsys):
         dm.Fit.from_mcmc(run)
     before = run.get_samples()["log_joint"]
     table[0, 0] = 1
-    with pytest.raises(ValueError, match="not the one"):
-        dm.Fit.from_mcmc(run)
+    with pytest.warns(dm.DagmixWarning):
+        np.testing.assert_array_equal(dm.Fit.from_mcmc(run).table.codes, TINY)  # as it was run
     run.run(jax.random.key(0), table)
     assert not np.array_equal(before, run.get_samples()["log_joint"])
 
@@ -148,7 +148,7 @@ def test_misuse_is_named():
         dm.Fit.from_mcmc(paper_mcmc())
     with pytest.raises(ValueError, match="one table"):
         paper_mcmc().run(jax.random.key(0))
-    with pytest.raises(ValueError, match="got DataFrame.*to_numpy"):
+    with pytest.raises(TypeError, match="DataFrame"):
         paper_mcmc(jit_model_args=True).run(jax.random.key(0), pd.DataFrame(TINY))
     with pytest.raises(ValueError, match="being traced"):
         jax.jit(paper_mcmc().run)(jax.random.key(0), TINY)

@@ -6,11 +6,16 @@ from built_posteriors import build, noisy_labels
 
 from numpyro_dagmix._model.target import TRACES
 from numpyro_dagmix._posterior.arviz import import_arviz
-from numpyro_dagmix._posterior.summaries.diagnostics import Diagnostics, diagnose
+from numpyro_dagmix._posterior.summaries.diagnostics import Diagnostics, judge_traces
+from numpyro_dagmix._run.settings import Run
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 TRUTH, SHAPE = np.repeat([0, 1], 5), (4, 300)
 LABELS = noisy_labels(TRUTH, SHAPE)
+
+
+def diagnose(posterior):
+    return judge_traces(posterior).diagnostics
 
 
 def test_independent_draws_converge_with_arvizs_figures():
@@ -27,11 +32,11 @@ def test_a_brief_visit_to_a_far_mode_passes_but_does_not_stop_a_run():
     trace = np.random.default_rng(0).normal(size=SHAPE)
     trace[0, 140:160] += 6
     stats = {name: np.ones(SHAPE) for name in TRACES} | {"entropy": trace}
-    found = diagnose(build(LABELS, stats=stats))
+    found, needed = judge_traces(build(LABELS, stats=stats))
     assert found.converged and all(found.settled.values())
-    assert found._shortfalls["graphs"] < 1 < found._shortfalls["subgroups"]
-    assert found._shortfalls["predictions"] < 1
-    assert found._shortfalls["all"] == 400 / found.table.ess_tail["entropy"]
+    assert needed["graphs"] < 1 < needed["subgroups"]
+    assert needed["predictions"] < 1
+    assert needed["all"] == 400 / found.table.ess_tail["entropy"]
 
 
 def test_constant_traces_are_no_failure():
@@ -73,7 +78,7 @@ def test_a_bad_trace_is_named(trace, words):
     ],
 )
 def test_the_advice_suits_the_kind_of_run(settings, trace, words, present):
-    found = diagnose(build(LABELS, stats={"entropy": trace}, settings=settings))
+    found = diagnose(build(LABELS, stats={"entropy": trace}, run=Run.from_json(settings)))
     assert not found.converged and (words in found.verdict) is present
 
 
@@ -105,7 +110,7 @@ def test_chains_can_differ_on_the_direction_of_an_edge():
 )
 def test_each_question_has_its_own_verdict(trace, known_groups, unsettled):
     stats = {trace: NOISE + [[0], [0], [0], [1]]}
-    found = diagnose(build(LABELS, stats=stats, settings={"known_groups": known_groups}))
+    found = diagnose(build(LABELS, stats=stats, run=Run(known_groups=known_groups)))
     assert [name for name, settled in found.settled.items() if not settled] == [unsettled]
     assert not found.converged and f"Not settled: {unsettled}." in repr(found)
 
@@ -137,8 +142,8 @@ def test_other_traces_print_without_gaps_or_questions():
 
 
 def test_one_chain_cannot_confirm_convergence():
-    found = diagnose(build(noisy_labels(TRUTH, (1, 1201))))
-    assert found._settled and not found.converged and not any(found.settled.values())
+    found, needed = judge_traces(build(noisy_labels(TRUTH, (1, 1201))))
+    assert needed["all"] <= 1 and not found.converged and not any(found.settled.values())
     assert "num_chains=4" in found.verdict and found.table.notna().all(axis=None)
 
 

@@ -16,6 +16,7 @@ from numpyro_dagmix._posterior.effects.summaries import cluster_shares, table_sh
 from numpyro_dagmix._posterior.networks import batches, elimination
 from numpyro_dagmix._posterior.summaries import counting
 from numpyro_dagmix._posterior.summaries.partition import point_partition
+from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._xla import arrays
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
@@ -283,7 +284,7 @@ def test_new_subjects_mix_the_clusters_by_their_covariates():
 
 
 def test_a_new_subjects_interval_includes_doubt_about_the_cluster():
-    fit = two_groups(2000, settings={"known_groups": True})
+    fit = two_groups(2000, run=Run(known_groups=True))
     codes = fit._posterior.table.codes
     groups = codes[:300], codes[300:]
     weights = np.array([len(g) * (g[:, 0].sum() + 0.5) / (len(g) + 1) for g in groups])
@@ -298,7 +299,7 @@ def test_a_new_subjects_interval_includes_doubt_about_the_cluster():
 
 @pytest.mark.parametrize("scale", ["difference", "ratio"])
 def test_conditional_effects_match_independent_dirichlet_draws(scale):
-    fit, rng = two_groups(2000, settings={"known_groups": True}), np.random.default_rng(0)
+    fit, rng = two_groups(2000, run=Run(known_groups=True)), np.random.default_rng(0)
     groups = np.split(fit._posterior.table.codes, [300])
 
     def beta(values, prior):

@@ -4,6 +4,7 @@ import re
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -25,7 +26,8 @@ from enumeration import (
 from scipy.special import logsumexp
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._posterior import fitting, old_mixture
+from numpyro_dagmix._posterior import fitting
+from numpyro_dagmix._run import driver, posterior
 from numpyro_dagmix._run.schedule import sweep_work
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
@@ -146,7 +148,7 @@ def test_the_default_s_short_chains_match_enumeration():
 
 
 def test_short_chains_that_stay_in_different_modes_stop_at_the_bound(monkeypatch):
-    to_draws = old_mixture.to_draws
+    to_draws = posterior.to_draws
 
     def parted(records, table):
         draws = to_draws(records, table)
@@ -154,7 +156,7 @@ def test_short_chains_that_stay_in_different_modes_stop_at_the_bound(monkeypatch
         draws.parents[::3, :, :, 1] = 1
         return draws
 
-    monkeypatch.setattr(old_mixture, "to_draws", parted)
+    monkeypatch.setattr(posterior, "to_draws", parted)
     with pytest.warns(dm.ConvergenceWarning, match="differ on .*'0' → '1'"):
         result = fit(sampler="paper", max_sweeps=900)
     assert 890 < result.settings["sweeps"] <= 900 and result.assignments[..., 0].size <= 4000
@@ -171,7 +173,7 @@ def test_arviz_gets_each_short_chain_and_its_group(tmp_path):
 
 
 def test_a_run_of_short_chains_resumes_saves_and_extends(tmp_path, monkeypatch):
-    options, step = {"sampler": "paper", "effects": ("0", "2")}, old_mixture._Run.step
+    options, step = {"sampler": "paper", "effects": ("0", "2")}, driver.Sampling.step
 
     def interrupted(run):
         if run.schedule.sweeps > 350:
@@ -181,7 +183,7 @@ def test_a_run_of_short_chains_resumes_saves_and_extends(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("numpyro_dagmix._run.driver.CHECKPOINT_SECONDS", 0)
         patch.setattr("numpyro_dagmix._run.driver.WORK_PER_SAVE", 0)
-        patch.setattr(old_mixture._Run, "step", interrupted)
+        patch.setattr(driver.Sampling, "step", interrupted)
         fit(checkpoint=tmp_path / "run.nc", **options)
     assert dm.load(tmp_path / "run.nc").settings["sweeps"] > 350
     with pytest.raises(ValueError, match="differs in effects"):
@@ -208,7 +210,7 @@ def interruptible():
 def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, stop_at):
     options, step, calls = (
         {"sampler": "paper", "num_chains": 2, "max_sweeps": 5000, "until": "all"},
-        old_mixture._Run.step,
+        driver.Sampling.step,
         [],
     )
 
@@ -218,7 +220,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, sto
             signal.raise_signal(signal.SIGINT)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(old_mixture._Run, "step", interrupted)
+        patch.setattr(driver.Sampling, "step", interrupted)
         fit(checkpoint=tmp_path / "run.nc", **options)
     assert 0 < dm.load(tmp_path / "run.nc").settings["sweeps"] < 2000
     with pytest.raises(ValueError, match="differs in seed"):
@@ -236,7 +238,8 @@ def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, sto
 def test_a_checkpoint_with_the_former_default_cap_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(fitting, "FORMER_WORK", 300 * sweep_work(TINY.shape))  # so that it binds
     earlier = fit(max_sweeps=300, until="all")._posterior
-    del earlier.settings["until"], earlier.settings["call"]["until"]  # it was the default then
+    del earlier.run.call["until"]  # it was the default then
+    earlier = replace(earlier, run=replace(earlier.run, until=None))
     dm.Fit(earlier).save(tmp_path / "run.nc")
     assert fit(checkpoint=tmp_path / "run.nc").settings["sweeps"] == 300
     with pytest.raises(ValueError, match="differs in num_warmup, max_sweeps"):
@@ -245,7 +248,7 @@ def test_a_checkpoint_with_the_former_default_cap_resumes(tmp_path, monkeypatch)
 
 def spoil(monkeypatch, stretch, trace="log_joint"):
     """In one stretch of draws, the first chain seems to be in another mode."""
-    to_draws, calls = old_mixture.to_draws, []
+    to_draws, calls = posterior.to_draws, []
 
     def spoiled(records, table):
         calls.append(to_draws(records, table))
@@ -253,7 +256,7 @@ def spoil(monkeypatch, stretch, trace="log_joint"):
             calls[-1].stats[trace][0] -= 100
         return calls[-1]
 
-    monkeypatch.setattr(old_mixture, "to_draws", spoiled)
+    monkeypatch.setattr(posterior, "to_draws", spoiled)
 
 
 def test_an_easy_run_keeps_the_draws_of_a_fixed_one():
@@ -270,14 +273,14 @@ def test_a_visit_to_another_mode_is_not_discarded(monkeypatch):
 
 
 def test_chains_that_stay_far_apart_stop_early_and_say_so(monkeypatch, tmp_path):
-    to_draws = old_mixture.to_draws
+    to_draws = posterior.to_draws
 
     def parted(records, table):
         draws = to_draws(records, table)
         draws.stats["log_joint"] = draws.stats["log_joint"] + 100 * np.arange(4)[:, None]
         return draws
 
-    monkeypatch.setattr(old_mixture, "to_draws", parted)
+    monkeypatch.setattr(posterior, "to_draws", parted)
     options = {"sampler": "paper", "max_sweeps": 20_000, "checkpoint": tmp_path / "run.nc"}
     options["until"] = "all"
     with pytest.warns(dm.ConvergenceWarning, match="stopped early.*by 20,000 sweeps"):

@@ -17,6 +17,7 @@ from numpyro_dagmix._posterior import arviz
 from numpyro_dagmix._posterior.arviz import import_arviz
 from numpyro_dagmix._posterior.summaries.prediction import pointwise_log_likelihood
 from numpyro_dagmix._run.posterior import no_draws
+from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._table.table import Column
 from numpyro_dagmix._xla import arrays
 
@@ -32,7 +33,7 @@ def fit():
             noisy_labels(TRUTH, (2, 60)),
             columns=[Column(name, (0, 1)) for name in ("<b>x</b>", "t", "y")],
             index=pd.MultiIndex.from_product([["a", "b"], range(6)]),
-            settings={"nested": {"seed": 0}},
+            run=Run(call={"seed": 0}),
             warnings=("<i>A cap bound.</i>",),
         )
     )
@@ -46,10 +47,10 @@ def test_a_fit_describes_itself(fit):
 
 
 def test_answers_cannot_change_the_fit(fit):
-    fit.settings["nested"]["seed"] = 1
+    fit.settings["call"]["seed"] = 1
     fit.diagnostics().table.iloc[:] = 0
     fit.edge_probabilities("cluster").values[:] = 2
-    assert fit.settings == {"nested": {"seed": 0}}
+    assert fit.settings["call"] == {"seed": 0}
     assert fit.diagnostics().table.r_hat.min() > 0
     assert fit.edge_probabilities("cluster").max() <= 1
     with pytest.raises(ValueError, match="view|read-only"):
@@ -67,7 +68,7 @@ def test_a_loaded_fit_gives_the_same_answers(fit, tmp_path):
 @pytest.mark.skipif(az.__version__ >= "1", reason="only ArviZ 0.23 records the day")
 def test_arviz_imports_though_another_process_records_the_day_first(tmp_path):
     program = (
-        "import pathlib; from numpyro_dagmix._io.fit_arviz import import_arviz;"
+        "import pathlib; from numpyro_dagmix._posterior.arviz import import_arviz;"
         "move = pathlib.Path.replace;"
         "pathlib.Path.replace = lambda *paths: (move(*paths), move(*paths));"
         "import_arviz().from_dict"

@@ -12,6 +12,7 @@ from numpyro_dagmix._posterior.networks import elimination, evidence
 from numpyro_dagmix._posterior.summaries import counting, prediction
 from numpyro_dagmix._posterior.summaries.partition import point_partition
 from numpyro_dagmix._posterior.summaries.prediction import pointwise_log_likelihood
+from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._xla import arrays
 from numpyro_dagmix._xla.arrays import distinct_rows
 
@@ -23,7 +24,7 @@ def components(fit):
     """Weight, joint table and member rows of each cluster of each draw; None for a new one."""
     levels, every = fit._posterior.table.num_levels, list(states(fit))
     for codes, labels, graphs, alpha, strength in every:
-        alpha = 0 if fit._posterior.settings.get("known_groups") else alpha
+        alpha = 0 if fit._posterior.run.known_groups else alpha
         total = (len(codes) + alpha) * len(every)
         for slot in np.unique(labels):
             members = labels == slot
@@ -65,7 +66,7 @@ def method(request, monkeypatch):
 @pytest.mark.parametrize("known_groups", [False, True])
 def test_log_prob_matches_enumeration(method, known_groups):
     fit, rows = (
-        random_fit(0, LEVELS, settings={"known_groups": known_groups}),
+        random_fit(0, LEVELS, run=Run(known_groups=known_groups)),
         rows_with_gaps(LEVELS),
     )
     table = predictive(fit)
@@ -141,7 +142,7 @@ def test_impute_gives_each_missing_cell_its_shares():
 
 
 def leave_one_out(fit):
-    table, known = fit._posterior.table, fit._posterior.settings.get("known_groups")
+    table, known = fit._posterior.table, fit._posterior.run.known_groups
     for codes, labels, graphs, alpha, strength in states(fit):
         for row, seen in enumerate(table.codes):
             rest, total = np.arange(len(codes)) != row, 0
@@ -155,7 +156,7 @@ def leave_one_out(fit):
 
 @pytest.mark.parametrize("known_groups", [False, True])
 def test_pointwise_log_likelihood_leaves_the_row_out(method, known_groups):
-    fit = random_fit(6, LEVELS, 14, (2, 2), 0.3, settings={"known_groups": known_groups})
+    fit = random_fit(6, LEVELS, 14, (2, 2), 0.3, run=Run(known_groups=known_groups))
     fit._posterior.draws.labels[0, 1, 3] = 2  # a row that is alone in its cluster
     expected = np.reshape(list(leave_one_out(fit)), (2, 2, 14))
     np.testing.assert_allclose(pointwise_log_likelihood(fit._posterior), expected, atol=1e-10)
@@ -183,7 +184,7 @@ def test_a_wide_table_neither_underflows_nor_simulates():
     levels = [2, 100] * (width // 2)
     codes[:, ::2] %= 2
     edges = [(c, c + step) for c in range(0, width, 2) for step in (1, 2) if c + step < width]
-    fit = repeated(codes, levels, np.zeros(6), [edges], settings={"known_groups": True})
+    fit = repeated(codes, levels, np.zeros(6), [edges], run=Run(known_groups=True))
     row = np.where(np.arange(width) % 2, rng.integers(100, size=width), -1)
 
     def table(parent, child):
@@ -202,7 +203,7 @@ def test_a_wide_table_neither_underflows_nor_simulates():
 def test_many_identical_rows_count_in_full():
     codes = np.repeat([[0, 0], [0, 1], [1, 1]], [600_000, 100_000, 300_000], axis=0)
     graphs = np.array([[[[[0, 1], [0, 0]]]]], bool)
-    fit = build(codes, (2, 2), np.zeros((1, 1, 10**6)), graphs, settings={"known_groups": True})
+    fit = build(codes, (2, 2), np.zeros((1, 1, 10**6)), graphs, run=Run(known_groups=True))
     expected = (np.array([0, 600_000]) + 0.25) / (10**6 + 1)
     np.testing.assert_allclose(np.exp(fit.log_prob(frame([[1, 0], [0, 0]]))), expected)
 

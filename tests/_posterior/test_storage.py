@@ -14,6 +14,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._model.target import Draws
 from numpyro_dagmix._posterior import files
 from numpyro_dagmix._posterior.arviz import import_arviz
+from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._table.table import Column
 
 
@@ -26,7 +27,7 @@ def posterior():
         stats={"odd/name": np.ones((2, 300), bool), "draw": np.ones((2, 300), np.float16)},
         prior=dm.Prior(strength=2, edges=(1, 3)),
         constraints=dm.Constraints(tiers=[["a/b"], [""]], forbidden=[("", "a/b")], max_parents=1),
-        settings={"seed": 2**70, "nested": {"list": [1.5, None, True, "\0"]}},
+        run=Run(seed=2**70, call={"list": [1.5, None, True, "\0"]}),
         state={
             "rng/key": np.arange(4, dtype=np.uint32).reshape(2, 2).T,
             "flag": np.array(True),
@@ -47,7 +48,7 @@ def arrays(posterior):
 def assert_same(first, second):
     assert arrays(first) == arrays(second)
     assert first.table.columns == second.table.columns
-    for name in "prior", "constraints", "settings", "warnings":
+    for name in "prior", "constraints", "run", "warnings":
         assert getattr(first, name) == getattr(second, name)
     pd.testing.assert_index_equal(first.table.index, second.table.index, exact=True)
 

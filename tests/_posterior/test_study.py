@@ -3,20 +3,27 @@
 import html
 import warnings
 from dataclasses import replace
+from typing import NamedTuple
+from unittest import mock
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT
+from numpyro.infer import MCMC
 from scipy.special import ndtr
 from study_cases import ROWS, SHORT, trial
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._posterior import old_study as runs
-from numpyro_dagmix._posterior import verdict
+from numpyro_dagmix._mcmc import transition
+from numpyro_dagmix._mcmc.start import make_sampler
+from numpyro_dagmix._posterior import estimating, verdict
 from numpyro_dagmix._posterior.arviz import import_arviz
 from numpyro_dagmix._posterior.effects import checks
-from numpyro_dagmix._posterior.effects import checks as cautions
+from numpyro_dagmix._run import chains
+from numpyro_dagmix._run.driver import Sampling
 from numpyro_dagmix._run.schedule import sweep_work
 
 TABLE, TRUTH = trial()
@@ -24,14 +31,16 @@ COLUMNS = ["mean", "sd", "lower", "upper", "p_positive"]
 quiet = pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
 
 
-def near(summary, truth):
-    return bool((np.abs(summary["mean"] - truth) < 3 * summary["sd"]).all())
+def near(summary, truth, outcome=TABLE.cured, rows=ROWS):
+    """Whether the intervals cover the truth, and are about as tight as a plain trial's or more."""
+    plain_error = 2 * outcome.std() / np.sqrt(rows)
+    covers = np.abs(summary["mean"] - truth) < 3 * summary["sd"]
+    return bool((covers & summary["sd"].between(plain_error / 3, 1.25 * plain_error)).all())
 
 
 def changed(study, **fields):
     """With none of the answers that `study` has kept."""
-    posterior = study._posterior
-    return dm.Study(replace(posterior, **{"mixture": replace(posterior.mixture)} | fields))
+    return dm.Study(replace(study._posterior, **fields))
 
 
 @pytest.fixture(scope="module")
@@ -43,12 +52,19 @@ def study():
 def test_the_defaults_converge_on_the_right_average(study):
     found = study.diagnostics()
     assert found.converged and found.settled["effects"] and found.settled["subjects"]
-    # A run does not wait for the subgroups, and this table has no clear ones.
-    assert found.settled["subgroups"] == (found.similarity_gap <= 0.05)
     assert "setting drug to active rather than placebo" in study.description
     assert list(study.average()) == COLUMNS and near(study.average(), TRUTH.mean())
     assert study.checks().estimates.lower["unadjusted"] > TRUTH.mean()  # age does confound
     assert "Converged" in repr(study) and "Converged" in study._repr_html_()
+
+
+def test_the_subgroups_count_as_settled_only_where_the_chains_share_a_partition(study):
+    draws = study._posterior.draws
+    for shifts, settled in ([0, 0, 0, 0], True), ([0, 0, 0, ROWS // 6], False):
+        halves = np.array([np.roll(np.arange(ROWS) % 300 < 150, shift) for shift in shifts])
+        labels = np.broadcast_to(halves[:, None], draws.labels.shape).astype(np.int8)
+        found = changed(study, draws=replace(draws, labels=labels)).diagnostics()
+        assert found.settled["subgroups"] == settled == ("can be read" in found.verdict)
 
 
 @pytest.mark.slow
@@ -75,11 +91,15 @@ def test_every_average_is_one_of_the_subjects(study):
 
 
 def test_it_finds_who_benefits(study):
-    assert near(study.by("marker"), pd.Series(TRUTH, TABLE.index).groupby(TABLE.marker).mean())
+    assert near(
+        study.by("marker"),
+        pd.Series(TRUTH, TABLE.index).groupby(TABLE.marker).mean(),
+        rows=ROWS / 2,
+    )
     modifiers = study.modifiers()
     assert modifiers.index[0] == "marker" and modifiers.probability["marker"] > 0.99
     assert modifiers.probability["site"] < 0.9
-    assert near(modifiers[:1], TRUTH[TABLE.marker == "high"].mean())
+    assert near(modifiers[:1], TRUTH[TABLE.marker == "high"].mean(), rows=ROWS / 4)
     assert np.sqrt(np.mean((study.by_subject()["mean"] - TRUTH) ** 2)) < TRUTH.std() / 2
 
 
@@ -106,7 +126,7 @@ def test_the_effect_is_averaged_over_cells_that_are_not_given(study):
 
 def test_effects_follow_the_model_s_formula(study):
     """With one term for all clusters, a draw's effect is that of the plain regression."""
-    draws = study._posterior.draws
+    draws = study._posterior.outcome_draws
     simple = draws._replace(
         clusters=np.ones_like(draws.clusters) * np.float32([[0.2], [-0.4]]),
         weights=0 * draws.weights,
@@ -115,22 +135,22 @@ def test_effects_follow_the_model_s_formula(study):
     main, effect = np.moveaxis(draws.coefficients @ features.T + [[0.2], [-0.4]], 2, 0)
     expected = (ndtr(main + effect / 2) - ndtr(main - effect / 2)).mean((0, 1))
     np.testing.assert_allclose(
-        changed(study, draws=simple).by_subject()["mean"], expected, atol=1e-5
+        changed(study, outcome_draws=simple).by_subject()["mean"], expected, atol=1e-5
     )
 
 
 def test_a_subgroup_s_effect_is_that_of_its_own_cluster(study):
     """The two clusters cannot be told apart by their columns, so subjects' effects blur them."""
-    posterior, draws = study._posterior, study._posterior.draws
-    labels = np.zeros_like(posterior.mixture.draws.labels)
+    posterior, draws = study._posterior, study._posterior.outcome_draws
+    labels = np.zeros_like(posterior.draws.labels)
     labels[..., ::3] = 1
     clusters = np.zeros_like(draws.clusters)
     clusters[:, :, 1, :2] = 1, -2
     simple = draws._replace(
         clusters=clusters, coefficients=0 * draws.coefficients, weights=0 * draws.weights
     )
-    mixture = replace(posterior.mixture, draws=replace(posterior.mixture.draws, labels=labels))
-    subgroups = changed(study, mixture=mixture, draws=simple).subgroups()
+    mixture = replace(posterior.draws, labels=labels)
+    subgroups = changed(study, draws=mixture, outcome_draws=simple).subgroups()
     expected = ndtr([0.5, -1]) - ndtr([-0.5, 1])
     np.testing.assert_allclose(subgroups.effect()["mean"], expected, atol=1e-5)
     np.testing.assert_allclose(subgroups.summary()["effect"], expected, atol=1e-5)
@@ -142,11 +162,14 @@ def test_a_subgroup_s_effect_is_that_of_its_own_cluster(study):
 
 def test_survey_weights_weigh_the_averages(study):
     weights = np.where(TABLE.marker == "high", 9.0, 1.0)
-    mixture = replace(study._posterior.mixture, table=replace(study.mixture.table, weights=weights))
-    weighted = changed(study, mixture=mixture)
+    weighted = changed(study, table=replace(study.mixture.table, weights=weights))
     expected = np.average(study.by_subject()["mean"], weights=weights)
     assert weighted.average()["mean"].item() == pytest.approx(expected, abs=1e-5)
-    assert near(weighted.checks().estimates[:2], np.average(TRUTH, weights=weights))
+    assert near(
+        weighted.checks().estimates[:2],
+        np.average(TRUTH, weights=weights),
+        rows=weights.sum() ** 2 / (weights**2).sum(),
+    )
 
 
 def test_checks_agree_with_plain_arithmetic(study):
@@ -168,9 +191,10 @@ def test_checks_agree_with_plain_arithmetic(study):
 
 
 def test_a_wrong_model_parts_from_the_doubly_robust_estimate(study):
-    draws = study._posterior.draws
+    draws = study._posterior.outcome_draws
     wrong = changed(
-        study, draws=draws._replace(coefficients=draws.coefficients * np.float32([[1], [0.2]]))
+        study,
+        outcome_draws=draws._replace(coefficients=draws.coefficients * np.float32([[1], [0.2]])),
     )
     with pytest.warns(dm.DagmixWarning, match="parts from the doubly robust"):
         wrong.checks()
@@ -180,8 +204,10 @@ def test_poor_overlap_and_crowded_products_are_named(study):
     posterior = study._posterior
     sure = replace(posterior.covariates, held_out=np.where(posterior.comparison.arm, 0.99, 0.01))
     assert any("overlap poorly" in text for text in changed(study, covariates=sure).warnings)
-    crowded = posterior.draws._replace(weights=np.ones_like(posterior.draws.weights))
-    assert "48 of the 48 products" in cautions.product_warnings(crowded)[0]
+    crowded = posterior.outcome_draws._replace(
+        weights=np.ones_like(posterior.outcome_draws.weights)
+    )
+    assert "48 of the 48 products" in checks.product_warnings(crowded)[0]
 
 
 def test_chains_that_differ_on_subjects_alone_say_so(study):
@@ -189,9 +215,11 @@ def test_chains_that_differ_on_subjects_alone_say_so(study):
     site = 3 + np.flatnonzero(posterior.covariates.basis.column == 2)[0]
 
     def shifted(shift):
-        coefficients = posterior.draws.coefficients.copy()
+        coefficients = posterior.outcome_draws.coefficients.copy()
         coefficients[0, :, 1, site] += shift
-        return changed(study, draws=posterior.draws._replace(coefficients=coefficients))
+        return changed(
+            study, outcome_draws=posterior.outcome_draws._replace(coefficients=coefficients)
+        )
 
     far, near_by = shifted(2).diagnostics(), shifted(0.4)
     assert not far.converged and "single subjects' effects" in far.verdict
@@ -246,7 +274,7 @@ def test_format_1_opens():
     assert study.average()["mean"].item() == pytest.approx(0.4325, abs=1e-3)
     assert study.by_subject().index[-1] == "p59" and study.checks().arms.rows.sum() == 60
     assert study._posterior.comparison.levels == (0, 1, 2, 3)
-    assert study._posterior.state.thresholds.shape == (2, 3)
+    assert study._posterior.outcome_state.thresholds.shape == (2, 3)
 
 
 @quiet
@@ -254,7 +282,7 @@ def test_a_stopped_study_resumes_with_the_same_draws(tmp_path, monkeypatch):
     def run(table=TABLE, **options):
         return dm.estimate_effect(table, "drug", "cured", thinning=2, **SHORT, **options)
 
-    step, path = runs._Run.step, tmp_path / "checkpoint.nc"
+    step, path = Sampling.step, tmp_path / "checkpoint.nc"
 
     def stop_after_warm_up(self):
         if self.schedule.sweeps:
@@ -263,7 +291,7 @@ def test_a_stopped_study_resumes_with_the_same_draws(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("numpyro_dagmix._run.driver.CHECKPOINT_SECONDS", 0)
-        patch.setattr(runs._Run, "step", stop_after_warm_up)
+        patch.setattr(Sampling, "step", stop_after_warm_up)
         run(checkpoint=path)
     assert "none yet" in repr(dm.load(path)) and dm.load(path).mixture.settings["sweeps"] == 20
     with pytest.raises(ValueError, match="differs in question"):
@@ -274,14 +302,13 @@ def test_a_stopped_study_resumes_with_the_same_draws(tmp_path, monkeypatch):
 
 
 def test_a_checkpoint_with_the_former_default_cap_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(runs, "complete", lambda study, *_: study)  # no sweep is needed
+    monkeypatch.setattr(estimating, "sample", lambda study, *_: study)  # no sweep is needed
 
     def cap(**options):
         found = dm.estimate_effect(TABLE, "drug", "cured", checkpoint=tmp_path / "s.nc", **options)
         return found.mixture.settings["max_sweeps"]
 
-    monkeypatch.setattr(dm.Study, "_with_warnings", lambda study: study)
-    monkeypatch.setattr(runs, "FORMER_CAP_WORK", 700 * sweep_work((ROWS, 3)))  # so that it binds
+    monkeypatch.setattr(estimating, "FORMER_STUDY_WORK", 700 * sweep_work((ROWS, 3)))  # it binds
     assert cap(max_sweeps=700) == cap() == 700
     with pytest.raises(ValueError, match="differs in max_sweeps"):
         cap(max_sweeps=800)
@@ -307,9 +334,9 @@ def test_the_report_leads_with_the_answer_and_keeps_names_as_text(study, tmp_pat
     name = "</td><script>$a^$"
     table = study.mixture.table
     columns = (table.columns[0], replace(table.columns[1], name=name), table.columns[2])
-    mixture = replace(study._posterior.mixture, table=replace(table, columns=columns))
+    table = replace(table, columns=columns)
     asked = replace(study._posterior.comparison, treated="<b>x</b>")
-    dm.write_report(changed(study, mixture=mixture, comparison=asked), tmp_path / "report.html")
+    dm.write_report(changed(study, table=table, comparison=asked), tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
     opening = page.split("<nav>")[0]
     assert f"a change of {100 * study.average()['mean'].item():+.1f} percentage points" in opening
@@ -321,23 +348,28 @@ def test_the_report_leads_with_the_answer_and_keeps_names_as_text(study, tmp_pat
     assert "Dark, sharp squares" not in page
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["numeric", "ordinal"])
 def test_other_outcomes_are_in_their_own_units(kind):
     table, truth = trial(kind)
     study = dm.estimate_effect(table, "drug", "cured", progress_bar=False)
     assert study._posterior.comparison.outcome_type == kind and study.diagnostics().converged
-    assert near(study.average(), truth.mean()) and not study.warnings
-    assert near(study.by("marker"), pd.Series(truth, table.index).groupby(table.marker).mean())
+    assert near(study.average(), truth.mean(), table.cured) and not study.warnings
+    assert near(
+        study.by("marker"),
+        pd.Series(truth, table.index).groupby(table.marker).mean(),
+        table.cured,
+        ROWS / 2,
+    )
     assert np.sqrt(np.mean((study.by_subject()["mean"] - truth) ** 2)) < truth.std() / 2
 
 
-@pytest.mark.slow
 def test_an_outcome_that_is_mostly_zero_keeps_its_mean_effect():
     cost = TABLE.cured * np.random.default_rng(1).lognormal(0, 0.5, ROWS)
     with pytest.warns(dm.DagmixWarning, match="piled up at one value"):
         study = dm.estimate_effect(TABLE.assign(cured=cost), "drug", "cured", progress_bar=False)
-    assert study.diagnostics().converged and near(study.average(), TRUTH.mean() * np.exp(0.125))
+    assert study.diagnostics().converged and near(
+        study.average(), TRUTH.mean() * np.exp(0.125), cost
+    )
 
 
 @pytest.mark.slow
@@ -366,3 +398,70 @@ def test_the_colon_trial(shared):
     average = study.average().iloc[0]
     assert abs(average["mean"] + 0.122) < 0.6 * 0.039 and 0.8 < average["sd"] / 0.039 < 1.25
     assert study.diagnostics().converged and not study.warnings
+
+
+@quiet
+def test_other_questions_on_the_table_compile_no_sweep(study):
+    """Another family, a column fewer, and no gap left: all run the fixture's program."""
+    traced = chains._collect._cache_size()
+    dm.estimate_effect(TABLE, "drug", "age", **SHORT)
+    dm.estimate_effect(TABLE.drop(columns="age"), "drug", "cured", **SHORT)
+    dm.estimate_effect(TABLE.drop(columns="site")[:-9], "drug", "marker", **SHORT)
+    assert chains._collect._cache_size() == traced
+
+
+def test_a_draw_s_coefficients_belong_to_its_labels_when_the_outcome_has_no_say(study):
+    """Each step is handed labels that the record must show too, so the step writes them down."""
+
+    class Witness(NamedTuple):
+        def row_log_likelihood(self, state, num_rows):
+            return jnp.zeros((num_rows, 32))
+
+        def step(self, stream, state, labels):
+            return labels
+
+    def relabel(stream, target, plan, chain, sweeps, row_terms):
+        position = chain.position._replace(labels=(chain.position.labels + 1) % 32)
+        return chain._replace(position=position), jnp.ones(32, jnp.int32)
+
+    posterior = study._posterior
+    state = posterior.chains().state_of(0)
+    state = state._replace(term=state.mixture.position.labels)
+    with mock.patch.object(transition, "_advance", relabel):
+        sampler = make_sampler(posterior.problem(), 0, Witness())
+        _, draw = transition.transition(np.uint32([1, 2]), sampler, state, 3)
+    np.testing.assert_array_equal(draw.term, draw.labels)
+    np.testing.assert_array_equal(draw.labels, (state.term + 3) % 32)
+
+
+@pytest.mark.slow
+@quiet
+def test_the_kernel_agrees_with_estimate_effect(study, tmp_path, capsys):
+    mcmc = MCMC(
+        dm.EffectGibbs("drug", "cured"),
+        num_warmup=200,
+        num_samples=400,
+        num_chains=2,
+        chain_method="vectorized",
+        progress_bar=False,
+    )
+    mcmc.run(jax.random.key(0), TABLE)
+    ours, theirs = dm.Study.from_mcmc(mcmc), study.average().iloc[0]
+    # Each mean rests on some 400 effective draws or more, so this is about four errors.
+    assert ours.average()["mean"].item() == pytest.approx(theirs["mean"], abs=theirs["sd"] / 4)
+    trace = mcmc.get_samples()["average_effect"]
+    assert trace.mean() == pytest.approx(theirs["mean"], abs=theirs["sd"] / 4)
+    assert trace.std() == pytest.approx(theirs["sd"], rel=0.2)
+    assert ours.modifiers().index[0] == "marker" and ours.description == study.description
+    mcmc.print_summary()
+    assert "average_effect" in capsys.readouterr().out
+    assert import_arviz().from_numpyro(mcmc).posterior["average_effect"].shape == (2, 400)
+    ours.save(tmp_path / "study.nc")
+    longer = dm.load(tmp_path / "study.nc").extend(20, progress_bar=False)
+    assert longer.mixture.assignments.shape == (2, 420, ROWS)
+
+    with pytest.raises(ValueError, match="dm.Study.from_mcmc"):
+        dm.Fit.from_mcmc(mcmc)
+    mcmc.post_warmup_state = mcmc.last_state
+    with pytest.raises(ValueError, match="differs in question"):
+        mcmc.run(jax.random.key(1), TABLE.assign(cured=1 - TABLE.cured))

@@ -9,8 +9,8 @@ import pytest
 from enumeration import LIMIT, TINY, exact_posterior, partitions
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._design.covariates import Handling
 from numpyro_dagmix._model import outcome_prior
-from numpyro_dagmix._posterior import old_study_chains
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")]
 TREATED, OUTCOME = np.array([0, 1, 0, 1, 0, 1]), np.array([0, 1, 1, 0, 1, 0])
@@ -36,7 +36,7 @@ def run(num_samples):
 
 def exact(study):
     """Co-clustering, then each row's own cluster's terms, then the effect for all."""
-    model = old_study_chains.regression_of(study.comparison, study.covariates, 6)
+    model = study.term(6).regression
     draws = reference.draw_prior(
         np.random.default_rng(0), 60_000, model, outcome_prior.NUM_PRODUCTS
     )
@@ -56,7 +56,9 @@ def exact(study):
 
 
 def discrepancy(study, truth):
-    draws = SimpleNamespace(**{k: np.concatenate(v) for k, v in study.draws._asdict().items()})
+    draws = SimpleNamespace(
+        **{k: np.concatenate(v) for k, v in study.outcome_draws._asdict().items()}
+    )
     labels = np.concatenate(study.mixture.draws.labels).astype(int)
     own = np.take_along_axis(draws.clusters, labels[:, None], 2).reshape(-1, 12)
     together = labels[:, PAIRS[0]] == labels[:, PAIRS[1]]
@@ -68,12 +70,6 @@ def test_the_mixture_and_the_regression_together(monkeypatch):
     study = run(4000)
     truth = exact(study)
     assert discrepancy(study, truth) < LIMIT
-    sweep = old_study_chains.sweep
-
-    def halved(*given):
-        state, terms = sweep(*given)
-        return state, terms / 2
-
-    halved.lower = sweep.lower
-    monkeypatch.setattr(old_study_chains, "sweep", halved)
+    no_feedback = Handling(feedback=False, products=True, notices=[])
+    monkeypatch.setattr("numpyro_dagmix._design.design.judge_noise", lambda *_: no_feedback)
     assert discrepancy(run(1000), truth) > LIMIT

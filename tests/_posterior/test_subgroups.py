@@ -16,6 +16,7 @@ from scipy.stats import beta
 import numpyro_dagmix as dm
 from numpyro_dagmix._posterior.summaries import matching
 from numpyro_dagmix._posterior.summaries import subgroups as subgroup_draws
+from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._xla import arrays
 
 pytestmark = [
@@ -128,7 +129,7 @@ def test_the_modes_of_different_chains_are_not_blended():
 
 def test_given_groups_all_count_however_small_or_equal():
     truth = np.repeat([0, 1, 2], [30, 30, 1])
-    posterior = build(np.broadcast_to(truth, (*SHAPE, 61)), settings={"known_groups": True})
+    posterior = build(np.broadcast_to(truth, (*SHAPE, 61)), run=Run(known_groups=True))
     posterior.draws.labels[:, ::2] = np.array([1, 0, 2])[truth]
     membership = dm.Fit(posterior).subgroups().membership().to_numpy()
     np.testing.assert_array_equal(membership @ membership.T, truth[:, None] == truth)

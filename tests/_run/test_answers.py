@@ -7,9 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._posterior.answers import length_for_answers
 from numpyro_dagmix._posterior.effects.questions import effect_questions
-from numpyro_dagmix._posterior.verdict import length_needed
 from numpyro_dagmix._run.schedule import make_schedule, short_chains
+from numpyro_dagmix._run.settings import Run
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SHAPE, TRUTH = (16, 20), np.repeat([0, 1, 2], [100, 60, 40])
@@ -19,9 +20,9 @@ SETTINGS = {"until": "answers", "sweeps": 400}
 
 
 def judged(labels=LABELS, graphs=NO_EDGES, settings=SETTINGS, **fields):
-    posterior = build(labels, graphs, settings=settings, **fields)
+    posterior = build(labels, graphs, run=Run.from_json(settings), **fields)
     found = dm.Fit(posterior).diagnostics()
-    assert found.converged == (length_needed(posterior) <= 1 and len(labels) > 1)
+    assert found.converged == (length_for_answers(posterior) <= 1 and len(labels) > 1)
     return found
 
 
@@ -83,7 +84,9 @@ def test_one_chain_is_never_called_converged():
 
 
 def test_a_pilot_is_never_called_converged():
-    found = dm.Fit(build(LABELS, NO_EDGES, settings=SETTINGS | {"pilot": True})).diagnostics()
+    found = dm.Fit(
+        build(LABELS, NO_EDGES, run=Run.from_json(SETTINGS | {"pilot": True}))
+    ).diagnostics()
     assert not found.converged and "during its warm-up" in found.verdict
 
 

@@ -17,7 +17,6 @@ import numpy as np
 import pytest
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._posterior import old_mixture
 from numpyro_dagmix._run import driver, schedule
 
 WARMUP, SAMPLES = 4, 8
@@ -56,14 +55,14 @@ def worker(path, port, process, mode):
         shutdown_timeout_seconds=30,
     )
     driver.CHECKPOINT_SECONDS = driver.WORK_PER_SAVE = 0
-    step = old_mixture._Run.step
+    step = driver.Sampling.step
 
     def step_or_die(run):
         if mode == "die" and process == "1" and run.schedule.sweeps > WARMUP:
             os.kill(os.getpid(), signal.SIGKILL)
         step(run)
 
-    old_mixture._Run.step = step_or_die
+    driver.Sampling.step = step_or_die
     if mode == "resume":
         with pytest.raises(ValueError, match="processes differ in their state"):
             fit(seed=int(process), devices="all")

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from numpyro_dagmix._run.schedule import make_schedule, next_stretch, with_pilot
+from numpyro_dagmix._run.schedule import after_check, make_schedule, with_pilot
 
 SHAPE = (50, 5)
 
@@ -21,16 +21,15 @@ def drive(judge, warmup=None, thinning=None, cap=100_000, adapts_at=lambda sweep
             count, sweeps = schedule.segment(SHAPE, 256)
             if schedule.sweeps >= schedule.num_warmup:
                 kept += [schedule.sweeps + sweeps * (k + 1) for k in range(count)]
-            schedule.sweeps += count * sweeps
-        step, before = schedule.thinning, replace(schedule)
+            schedule = replace(schedule, sweeps=schedule.sweeps + count * sweeps)
+        step = schedule.thinning
         assert kept == list(range(schedule.num_warmup + step, schedule.sweeps + 1, step))
-        stretch = next_stretch(schedule, judge(kept), 2000, adapts_at(schedule.sweeps))
-        assert schedule == before
-        if stretch is None:
+        following = after_check(schedule, judge(kept), 2000, adapts_at(schedule.sweeps))
+        if following is None:
             assert not schedule.pilot
             return kept, changes
-        changes += [schedule.sweeps] * stretch.adapts
-        schedule, kept = stretch.schedule, kept[stretch.kept]
+        changes += [schedule.sweeps] * following.adapts
+        schedule, kept = following.schedule, kept[following.kept]
 
 
 def test_an_easy_run_decides_in_warm_up():
@@ -57,7 +56,7 @@ def test_a_failure_early_in_the_kept_draws_is_never_dropped():
 
 
 @pytest.mark.parametrize(
-    ("shortfall", "cap", "end"),
+    ("needed", "cap", "end"),
     [
         (200, 45_000, 16_000),
         (200, 100_000, 46_000),
@@ -65,8 +64,8 @@ def test_a_failure_early_in_the_kept_draws_is_never_dropped():
         (200, 9000, 9000),
     ],
 )
-def test_a_long_run_that_cannot_pass_stops_early(shortfall, cap, end):
-    kept, _ = drive(lambda sweeps: shortfall, cap=cap)
+def test_a_long_run_that_cannot_pass_stops_early(needed, cap, end):
+    kept, _ = drive(lambda sweeps: needed, cap=cap)
     assert kept[-1] == pytest.approx(end, abs=40)
 
 
@@ -87,9 +86,9 @@ def test_a_run_of_fixed_length_changes_its_moves_as_warm_up_ends(thinning):
     assert with_pilot(asked) == asked
     pilot = with_pilot(asked, may_adapt=True)
     assert pilot.pilot and pilot.num_warmup < pilot.goal == asked.num_warmup
-    stretch = next_stretch(replace(pilot, sweeps=pilot.goal), 50, 2000, adapt=True)
-    assert stretch == (replace(asked, sweeps=asked.num_warmup), slice(0), True)
-    assert next_stretch(replace(asked, sweeps=asked.goal), 50, 2000, adapt=True) is None
+    following = after_check(replace(pilot, sweeps=pilot.goal), 50, 2000, adapt=True)
+    assert following == (replace(asked, sweeps=asked.num_warmup), slice(0), True)
+    assert after_check(replace(asked, sweeps=asked.goal), 50, 2000, adapt=True) is None
 
 
 @settings(derandomize=True, deadline=None, max_examples=150)

@@ -1,5 +1,6 @@
 """The cache of compiled programs. It is a global setting, so it gets processes of its own."""
 
+import json
 import os
 import subprocess
 import sys
@@ -11,25 +12,37 @@ from numpyro_dagmix._xla import compilation as compilation_cache
 from numpyro_dagmix._xla.compilation import cache_compilation
 
 PROGRAM = """
-import jax
-from numpyro_dagmix._xla import compilation as module
+import json, sys, jax, numpy as np, numpyro_dagmix as dm
+from numpyro_dagmix._run import chains
 
-assert jax.config.jax_compilation_cache_dir is None
-jax.jit(lambda x: x + 1)(1)
-module.LEAST_SECONDS, events = 0, []
+jax.jit(lambda x: x + 1)(1)  # JAX finds that it has no cache, before it is given one
+dm.cache_compilation()
+events, traced, transition = [], [], chains.transition
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-module.cache_compilation()
-jax.jit(lambda x: x * 2)(1)
-print("/jax/compilation_cache/cache_hits" in events)
+chains.transition = lambda *given: traced.append(1) or transition(*given)
+table = np.arange(3 * int(sys.argv[1])).reshape(-1, 3) % 2
+fit = dm.fit(table, sampler="paper", num_warmup=2, num_samples=2, progress_bar=False)
+print(json.dumps([bool(traced), "/jax/compilation_cache/cache_hits" in events]))
 """
 
 
-def test_a_second_process_compiles_nothing(tmp_path):
+@pytest.mark.slow
+def test_a_second_process_neither_traces_nor_compiles_the_sampler(tmp_path):
     clean = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    options = {"env": clean | {"XDG_CACHE_HOME": str(tmp_path)}, "text": True}
-    hits = [subprocess.check_output([sys.executable, "-c", PROGRAM], **options) for _ in range(2)]
-    assert hits == ["False\n", "True\n"]
-    assert list((tmp_path / "numpyro_dagmix").glob("*-cache"))
+    settings = clean | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONWARNINGS": "ignore"}
+
+    def traces_and_hits(rows):
+        command = [sys.executable, "-c", PROGRAM, str(rows)]
+        return json.loads(subprocess.check_output(command, env=settings))
+
+    def samplers(pattern):
+        return list((tmp_path / "numpyro_dagmix").glob(pattern))
+
+    assert traces_and_hits(10) == [True, False]
+    assert traces_and_hits(20) == [False, True] and len(samplers("jit_collect*-cache")) == 1
+    (lowered,) = samplers("*.lowered")
+    lowered.write_bytes(lowered.read_bytes()[:1000])
+    assert traces_and_hits(10) == [True, True] and lowered.stat().st_size > 1000
 
 
 @pytest.fixture

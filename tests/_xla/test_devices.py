@@ -20,14 +20,13 @@ from numpyro.infer import MCMC, NUTS
 from numpyro.infer.gibbs import Gibbs
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc import plan as defaults
-from numpyro_dagmix._mcmc import transition
+from numpyro_dagmix._mcmc import plan, transition
 from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._mcmc.start import make_sampler
 from numpyro_dagmix._run import chains
-from numpyro_dagmix._run import chains as states
 from numpyro_dagmix._xla import devices, noise
 
-TABLE = dm.read_table(np.arange(3 * (defaults.SUBSAMPLE + 1)).reshape(-1, 3) % 2)
+TABLE = dm.read_table(np.arange(3 * (plan.SUBSAMPLE + 1)).reshape(-1, 3) % 2)
 
 
 def quick_sweep(stream, target, plan, chain, sweeps, extra):
@@ -45,7 +44,7 @@ def model():
 
 
 def survey():
-    transition.advance = transition.parallel.advance = quick_sweep
+    transition.collapsed.advance = transition.parallel.advance = quick_sweep
     found, calls = {}, set()
 
     def watch(module, name):
@@ -58,17 +57,14 @@ def survey():
         function = getattr(module, name)
         setattr(module, name, watched)
 
-    watch(states, "start_chain")
-    for name in ("_collect", "_collect_batch"):
+    for name in ("start", "_collect", "_collect_batch"):
         watch(chains, name)
 
     def fit(sampler):
         calls.clear()
         problem = Problem(TABLE, choose(None, None, sampler))
-        state = states.start_chains(problem, 0, 2)
-        state, draws = chains.run_chains(
-            *jax.device_put((problem.target, problem.plan(0))), state, 3, 2
-        )
+        shared = make_sampler(problem, 0)
+        _, draws = chains.run_chains(shared, chains.start_chains(problem, shared, 0, 2), 3, 2)
         return {"calls": sorted(calls), "draws": draws.labels[..., :20].tolist()}
 
     def run(kernel, *args):
@@ -104,16 +100,16 @@ pytestmark = pytest.mark.slow
 
 
 def test_threads_keep_the_chosen_device(found):
-    assert found["cpu"]["calls"] == ["_collect on 1", "start_chain on 1"]
+    assert found["cpu"]["calls"] == ["_collect on 1", "start on 1"]
 
 
 def test_scalar_sweeps_run_on_the_host(found):
-    assert found["auto"]["calls"] == ["_collect on 0", "start_chain on 0"]
+    assert found["auto"]["calls"] == ["_collect on 0", "start on 0"]
     assert found["kernels"][0] == found["block"] == [0]
 
 
 def test_parallel_chains_start_on_the_host_and_run_as_a_batch_on_the_accelerator(found):
-    assert found["parallel"]["calls"] == ["_collect_batch on 1", "start_chain on 0"]
+    assert found["parallel"]["calls"] == ["_collect_batch on 1", "start on 0"]
     assert found["parallel"]["draws"] == found["cpu"]["draws"]
     assert found["kernels"][1] == [1]
 

@@ -15,7 +15,7 @@ from numpyro_dagmix._model.basis import GAP, LEVEL, LINEAR, Values
 from numpyro_dagmix._model.outcome_prior import relative_sd
 from numpyro_dagmix._posterior.effects.regression import fitted_draws, group_draws, summarise
 from numpyro_dagmix._run.posterior import OutcomeDraws, StudyPosterior
-from numpyro_dagmix._table.values import listed
+from numpyro_dagmix._words import quoted
 
 CROWDED = 0.75  # of the products in use; the prior resists more well before all are
 FAR_OUT = 0.1  # of a column's range, beyond it
@@ -38,7 +38,7 @@ def range_warnings(names: tuple[str, ...], covariates: Covariates, values: Value
     far = (np.abs(values - np.clip(values, low, high)) > FAR_OUT * (high - low)).any(0)
     if not far.any():
         return []
-    columns = listed(np.array(names)[far].tolist())
+    columns = quoted(np.array(names)[far].tolist())
     return [
         f"Some new subjects lie outside the fitted values of {columns}. Nothing is extrapolated: "
         "the regression reads the nearest value that was seen."
