@@ -15,18 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Int8, UInt32
 from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._xla import bitsets
-from numpyro_dagmix._xla.loops import (
-    at,
-    bump,
-    chunks,
-    integer,
-    loop,
-    put,
-    real,
-    take,
-    unrolled,
-    window,
-)
+from numpyro_dagmix._xla.loops import at, bump, chunks, fold, integer, loop, put, real, take, window
 
 BLOCK = 80  # rows addressed at once; an odd number of cache lines
 ENTRY_BITS = 17  # a table and its totals
@@ -70,15 +59,12 @@ def pad_rows(codes: Int8[Array, "column row"]) -> Int8[Array, "column padded"]:
 
 
 def empty_counts(target: Target, slots: int) -> tuple[Counts, Layout]:
-    """Room for each row to enter two clusters in a sweep, with two entries a column in each."""
+    """Counts of no rows, and a layout that has yet to be addressed."""
     width, rows = target.codes.shape
-    bits = max((4 * rows * width).bit_length(), 4)
-    buckets = 1 << bits
-    counts = Counts(
-        jnp.zeros(slots * width * target.region + buckets, jnp.float32),
-        jnp.zeros(buckets, jnp.uint32),
-    )
-    return counts, Layout(
+    # In a sweep each row can enter two clusters, with two entries a column in each.
+    buckets = 1 << max((4 * rows * width).bit_length(), 4)
+    values = jnp.zeros(slots * width * target.region + buckets, jnp.float32)
+    return Counts(values, jnp.zeros(buckets, jnp.uint32)), Layout(
         jnp.zeros((slots, width, BLOCK), jnp.int32),
         # In a padded column, which has no counts, any value over 1 gives `predictive` a factor 1.
         jnp.full((slots, width), 2, jnp.float32),
@@ -89,7 +75,7 @@ def empty_counts(target: Target, slots: int) -> tuple[Counts, Layout]:
 def address(
     layout: Layout, target: Target, clusters: Clusters, block: Array, slot: Array
 ) -> Layout:
-    """Work out one slot's offsets for a block of rows."""
+    """The layout with one slot's offsets worked out for a block of rows."""
     levels = target.graphs.levels
 
     def family(child: Array, layout: Layout) -> Layout:
@@ -101,19 +87,24 @@ def address(
         entries = at(levels, child) + 1
         start = (jnp.zeros(BLOCK, jnp.int32), entries)
         offsets, size = bitsets.for_each(at(clusters.parents, slot, child), add_parent, start)
+        pseudo = prior_count(clusters.strength, real(size) / real(entries))
         return Layout(
-            offsets=put(layout.offsets, offsets, slot, child),
-            pseudo=put(
-                layout.pseudo,
-                prior_count(clusters.strength, real(size) / real(entries)),
-                slot,
-                child,
-            ),
-            hashed=put(layout.hashed, at(layout.hashed, slot) | (size > target.region), slot),
+            put(layout.offsets, offsets, slot, child),
+            put(layout.pseudo, pseudo, slot, child),
+            put(layout.hashed, at(layout.hashed, slot) | (size > target.region), slot),
         )
 
     layout = layout._replace(hashed=put(layout.hashed, False, slot))
     return loop(target.num_columns, family, layout)
+
+
+def address_slots(layout: Layout, target: Target, clusters: Clusters, block: Array) -> Layout:
+    """The layout with the offsets of every slot in use worked out for a block of rows."""
+
+    def one(index: Array, layout: Layout) -> Layout:
+        return address(layout, target, clusters, block, at(clusters.order, index))
+
+    return loop(clusters.used, one, layout)
 
 
 def row_codes(codes: Int8[Array, "column padded"], row: Array) -> Int[Array, " column"]:
@@ -136,13 +127,12 @@ def _probe(counts: Counts, family: Array, entry: Array) -> tuple[Array, Array]:
 
 
 def add_row(counts: Counts, layout: Layout, target: Target, row: Row, weight: Array) -> Counts:
-    width = target.num_columns
-    hashed = at(layout.hashed, row.slot)
+    """The counts with `weight` added to the row's cell, and its total, in each family."""
+    width, hashed = target.num_columns, at(layout.hashed, row.slot)
 
     def add_in_region(column: Array, values: Array) -> Array:
         total = (row.slot * len(row.codes) + column) * target.region + at(row.offsets, column)
-        amount = jnp.where(column < width, weight, 0)
-        return bump(bump(values, amount, total), amount, total + 1 + at(row.codes, column))
+        return bump(bump(values, weight, total), weight, total + 1 + at(row.codes, column))
 
     def add_hashed(step: Array, counts: Counts) -> Counts:
         column = step >> 1
@@ -151,9 +141,7 @@ def add_row(counts: Counts, layout: Layout, target: Target, row: Row, weight: Ar
         place = len(counts.values) - len(counts.keys) + bucket
         return Counts(bump(counts.values, weight, place), put(counts.keys, key, bucket))
 
-    counts = counts._replace(
-        values=unrolled(width * integer(~hashed), add_in_region, counts.values)
-    )
+    counts = counts._replace(values=loop(width * integer(~hashed), add_in_region, counts.values))
     return loop(2 * width * integer(hashed), add_hashed, counts)
 
 
@@ -194,27 +182,20 @@ def predictive(
     return lax.cond(at(layout.hashed, row.slot), from_hash_table, from_regions)
 
 
-def address_slots(layout: Layout, target: Target, clusters: Clusters, block: Array) -> Layout:
-    def one(index: Array, layout: Layout) -> Layout:
-        return address(layout, target, clusters, block, at(clusters.order, index))
-
-    return loop(clusters.used, one, layout)
-
-
 def add_rows(
     counts: Counts, layout: Layout, target: Target, clusters: Clusters
 ) -> tuple[Counts, Layout]:
-    """Enter every row under its label."""
+    """The counts with every row entered under its label."""
     num_rows = target.num_rows
 
-    def add_block(block: Array, state: tuple[Counts, Layout]) -> tuple[Counts, Layout]:
-        layout = address_slots(state[1], target, clusters, block)
+    def add_block(block: Array, counts: Counts, layout: Layout) -> tuple[Counts, Layout]:
+        layout = address_slots(layout, target, clusters, block)
 
         def add(in_block: Array, counts: Counts) -> Counts:
             row = block * BLOCK + in_block
             seen = view(layout, at(clusters.labels, row), row_codes(clusters.codes, row), in_block)
             return add_row(counts, layout, target, seen, real(1))
 
-        return loop(jnp.minimum(BLOCK, num_rows - block * BLOCK), add, state[0]), layout
+        return loop(jnp.minimum(BLOCK, num_rows - block * BLOCK), add, counts), layout
 
-    return loop(chunks(num_rows, BLOCK), add_block, (counts, layout))
+    return fold(chunks(num_rows, BLOCK), add_block, counts, layout)

@@ -1,8 +1,7 @@
 """Metropolis-Hastings updates of one cluster's DAG by Equation 18, on cached family scores.
 
-Proposals that change one or two parent sets of a DAG, with their exact ratios.
-
-Inserting, deleting and reversing an edge are the moves of Giudici and Castelo (2003).
+A proposal changes one or two parent sets. Inserting, deleting and reversing an edge are the moves
+of Giudici and Castelo (2003).
 """
 
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from numpyro_dagmix._mcmc.scores import Members, Score, family_score, log_prob_a
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
 from numpyro_dagmix._model.target import GraphPrior, Target
 from numpyro_dagmix._xla import bitsets
-from numpyro_dagmix._xla.loops import at, integer, loop, put, real, when
+from numpyro_dagmix._xla.loops import at, fold, integer, loop, put, real, when
 from numpyro_dagmix._xla.noise import Stream, below, substream, uniform
 
 # Insert and delete undo each other, so a mix must give them equal shares. The rest undo themselves.
@@ -25,13 +24,16 @@ from numpyro_dagmix._xla.noise import Stream, below, substream, uniform
 #   trade:   reverse, and u and v exchange their other parents.
 #   rewire:  reverse, and a third column's edges into u and v are drawn afresh.
 KINDS = ("insert", "delete", "reverse", "replace", "trade", "rewire")
+Parents = UInt32[Array, "child word"]
 
 
 class Proposal(NamedTuple):
+    """New parent sets for a child and one other column."""
+
     columns: Int[Array, " 2"]
     parents: UInt32[Array, "2 word"]  # the columns' new parent sets
     changed: Bool[Array, " 2"]
-    edges: Int[Array, ""]
+    edges: Int[Array, ""]  # in the new DAG
     valid: Bool[Array, ""]
     capped: Bool[Array, ""]  # invalid only because a table would be too large
     log_ratio: Float[Array, ""]  # of the prior and the proposal
@@ -56,20 +58,15 @@ def hastings_ratio(forward_choices: Array, backward_choices: Array) -> Array:
 
 
 def propose(
-    stream: Stream,
-    prior: GraphPrior,
-    parents: UInt32[Array, "child word"],
-    edges: Int[Array, ""],
-    mix: Float[Array, " kind"],
+    stream: Stream, prior: GraphPrior, parents: Parents, edges: Array, mix: Float[Array, " kind"]
 ) -> Proposal:
-    """`mix` is cumulative over KINDS."""
+    """A checked proposal for a DAG that has so many `edges`. `mix` is cumulative over KINDS."""
     move = draft(stream, prior, parents, edges, mix)
     (v, u), (new_v, new_u) = move.columns, move.parents
 
     def check(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        given = parents, move.columns, move.parents
         cells = jnp.maximum(table_cells(prior, v, new_v), table_cells(prior, u, new_u))
-        return ~_on_cycle(*given, v) & ~_on_cycle(*given, u), cells <= MAX_TABLE_CELLS
+        return ~_on_cycle(parents, move, v) & ~_on_cycle(parents, move, u), cells <= MAX_TABLE_CELLS
 
     adds = move.changed[1] | (move.edges >= edges)  # a deletion needs no check
     return move.checked(*when(move.valid & adds, check, (move.valid, jnp.bool_(True))))
@@ -78,7 +75,7 @@ def propose(
 def draft(
     stream: Stream,
     prior: GraphPrior,
-    parents: UInt32[Array, "child word"],
+    parents: Parents,
     edges: Int[Array, ""],
     mix: Float[Array, " kind"],
     nth: Callable[[bitsets.Set, Array], Array] = bitsets.nth,
@@ -129,17 +126,17 @@ def _obeys(prior: GraphPrior, child: Array, parents: bitsets.Set) -> Array:
 
 
 def table_cells(prior: GraphPrior, child: Array, parents: bitsets.Set) -> Array:
-    # Floats cannot wrap round.
+    """The size of a family's table, as a float, which cannot wrap round."""
     levels = real(at(prior.levels, child))
     return bitsets.for_each(parents, lambda p, cells: cells * real(at(prior.levels, p)), levels)
 
 
-def _on_cycle(parents: Array, columns: Array, sets: Array, start: Array) -> Array:
-    """Whether `start` is its own ancestor once `columns` have the parent sets `sets`."""
+def _on_cycle(parents: Array, move: Proposal, start: Array) -> Array:
+    """Whether `start` is its own ancestor after the move."""
 
     def parents_of(column: Array) -> bitsets.Set:
-        unchanged = jnp.where(column == columns[1], sets[1], at(parents, column))
-        return jnp.where(column == columns[0], sets[0], unchanged)
+        unchanged = jnp.where(column == move.columns[1], move.parents[1], at(parents, column))
+        return jnp.where(column == move.columns[0], move.parents[0], unchanged)
 
     def climb(state: tuple[Array, Array]) -> tuple[Array, Array]:
         seen, waiting = state
@@ -152,28 +149,18 @@ def _on_cycle(parents: Array, columns: Array, sets: Array, start: Array) -> Arra
 
 
 class Graph(NamedTuple):
-    parents: UInt32[Array, "child word"]
-    scores: Score  # by child
+    """A cluster's DAG with its scores, and what happened to the proposals that led to it."""
+
+    parents: Parents
+    scores: Score  # by child; all 0 with one row or none, whose score no DAG or strength changes
     edges: Int[Array, ""]
     accepted: Int[Array, ""]
     capped: Int[Array, ""]
-
-
-def score_families(
-    members: Members, target: Target, parents: UInt32[Array, "child word"], strength: Array
-) -> tuple[Members, Score]:
-    """Each column's score. With one row or none, no DAG or strength changes it: it is left at 0."""
-
-    def one(child: Array, state: tuple[Members, Score]) -> tuple[Members, Score]:
-        members, score = family_score(state[0], target, child, at(parents, child), strength)
-        return members, state[1].put(score, child)
-
-    count = target.num_columns * integer(members.size > 1)
-    return loop(count, one, (members, zero_score(len(parents))))
+    gain: Float[Array, ""]  # in the total score, at another strength
 
 
 def lone_row_score(target: Target, size: Array) -> Float[Array, ""]:
-    """What `score_families` leaves out of a cluster's evidence."""
+    """What `Graph.scores` leaves out of the evidence of a cluster of this size."""
     return jnp.where(size == 1, log_prob_alone(target), 0)
 
 
@@ -181,44 +168,59 @@ def update_graph(
     stream: Stream,
     members: Members,
     target: Target,
-    parents: UInt32[Array, "child word"],
+    parents: Parents,
     strength: Array,
     mix: Float[Array, " kind"],
     proposals: Array,
     power: ArrayLike = 1.0,
+    other_strength: Array | None = None,
 ) -> tuple[Members, Graph]:
-    """Make `proposals` proposals, rescoring only the families that each one changes.
+    """The members' DAG after so many proposals, with the likelihood raised to `power`.
 
-    The likelihood is raised to `power`.
+    A proposal rescores only the families that it changes. A turn before the proposals scores all
+    the families, and a turn after them does so at `other_strength`. They share one loop because
+    XLA compiles `family_score` anew at each place that calls it.
     """
+    other = strength if other_strength is None else other_strength
 
-    def step(index: Array, state: tuple[Members, Graph]) -> tuple[Members, Graph]:
-        members, graph = state
-        move = propose(substream(stream, index), target.graphs, graph.parents, graph.edges, mix)
+    def turn(
+        index: Array, members: Members, graph: Graph, trial: Score
+    ) -> tuple[Members, Graph, Score]:
+        move = propose(substream(stream, index - 1), target.graphs, graph.parents, graph.edges, mix)
+        first, last = index == 0, index > proposals
+        whole, used_strength = first | last, jnp.where(last, other, strength)
+        families = jnp.where(whole, target.num_columns, move.num_changed)
 
-        def rescore(which: Array, state: tuple[Members, Score, Score]) -> tuple:
-            child, family = at(move.columns, which), at(move.parents, which)
-            members, score = family_score(state[0], target, child, family, strength)
-            gain = state[2].plus(score.minus(graph.scores.at(child)))
-            return members, state[1].put(score, which), gain
+        def child_of(which: Array) -> Array:
+            return jnp.where(whole, which, at(move.columns, which))
 
-        start = (members, zero_score(2), zero_score())
-        members, scores, gain = loop(move.num_changed * integer(members.size > 1), rescore, start)
-        accept = move.accepted(power * gain.value())
+        def rescore(
+            which: Array, members: Members, trial: Score, gain: Score
+        ) -> tuple[Members, Score, Score]:
+            child = child_of(which)
+            family = jnp.where(whole, at(graph.parents, child), at(move.parents, which))
+            members, score = family_score(members, target, child, family, used_strength)
+            return members, trial.put(score, child), gain.plus(score.minus(graph.scores.at(child)))
 
-        def adopt(which: Array, graph: Graph) -> Graph:
-            child = at(move.columns, which)
-            return graph._replace(
-                parents=put(graph.parents, at(move.parents, which), child),
-                scores=graph.scores.put(scores.at(which), child),
-                edges=move.edges,
-            )
+        def adopt_score(which: Array, scores: Score) -> Score:
+            return scores.put(trial.at(child_of(which)), child_of(which))
 
-        graph = loop(move.num_changed * integer(accept), adopt, graph)
-        return members, graph._replace(
-            accepted=graph.accepted + integer(accept), capped=graph.capped + integer(move.capped)
+        def adopt_parents(which: Array, parents: Parents) -> Parents:
+            return put(parents, at(move.parents, which), at(move.columns, which))
+
+        count = families * integer(members.size > 1)
+        members, trial, gain = fold(count, rescore, members, trial, zero_score())
+        accept = ~whole & move.accepted(power * gain.value())
+        moved = Graph(
+            parents=loop(families * integer(accept), adopt_parents, graph.parents),
+            scores=loop(families * integer(accept | first), adopt_score, graph.scores),
+            edges=jnp.where(accept, move.edges, graph.edges),
+            accepted=graph.accepted + integer(accept),
+            capped=graph.capped + integer(move.capped & ~whole),
+            gain=jnp.where(last, gain.value(), 0),
         )
+        return members, moved, trial
 
-    members, scores = score_families(members, target, parents, strength)
-    edges = bitsets.size(parents).sum(dtype=jnp.int32)
-    return loop(proposals, step, (members, Graph(parents, scores, edges, integer(0), integer(0))))
+    zeros, edges = zero_score(len(parents)), bitsets.size(parents).sum(dtype=jnp.int32)
+    start = Graph(parents, zeros, edges, integer(0), integer(0), real(0))
+    return fold(1 + proposals + integer(other != strength), turn, members, start, zeros)[:2]

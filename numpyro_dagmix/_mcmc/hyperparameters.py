@@ -1,7 +1,7 @@
 """Updates of the concentration alpha and the strength a."""
 
 import jax.numpy as jnp
-import optax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from numpyro_dagmix._mcmc.plan import ParallelPlan, Plan
@@ -15,6 +15,7 @@ SMALLEST_CONCENTRATION = 1e-30  # float32 would round a smaller draw to zero
 # The marginal likelihood can rise for ever in a, as it does when all rows are alike or all noise.
 TUNED_RANGE = (1e-2, 1e3)
 _WALK_SCALE, _DIFFERENCE = 0.35, 0.02  # on log a
+_DECAYS = np.array([0.9, 0.99], np.float32)  # of Adam's two moments
 
 
 def escobar_west_odds(shape: Array, rate: Array, rows: Array) -> Array:
@@ -63,7 +64,7 @@ def update_strength(
     other: Array,
     gain: Array,
 ) -> Chain:
-    """A Metropolis step to `other`, or during warm-up an ascent step for a tuned strength.
+    """A Metropolis step to `other`, or during warm-up a step of Adam for a tuned strength.
 
     `gain` is the log marginal likelihood at `other` less that at the chain's, given the labels and
     DAGs. By Fisher's identity its slope, averaged over them, is that of the evidence.
@@ -73,15 +74,15 @@ def update_strength(
     accept = target.learn_strength & (jnp.log(uniform(stream, 1)) < log_ratio)
 
     slope = jnp.where(tuning, gain / jnp.log(other / current), 0)
-    direction, moments = optax.scale_by_adam(b2=0.99).update(
-        slope, optax.ScaleByAdamState(step, chain.tuner[0], chain.tuner[1])
-    )
+    moments = _DECAYS * chain.tuner + (1 - _DECAYS) * jnp.stack([slope, slope**2])
+    mean, square = moments / (1 - _DECAYS ** real(step + 1))
+    direction = mean / (jnp.sqrt(square) + 1e-8)
     pace = 0.1 * (1 - real(step) / real(jnp.maximum(plan.warmup, 1))) ** 3
     tuned = jnp.clip(current * jnp.exp(pace * real(direction)), *TUNED_RANGE)
     strength = jnp.where(tuning, tuned, jnp.where(accept, other, current))
     return chain._replace(
         position=chain.position._replace(strength=strength),
-        tuner=real(jnp.stack([moments.mu, moments.nu])),
+        tuner=real(moments),
         tally=chain.tally.record("accept_strength", accept, target.learn_strength),
         log_evidence=chain.log_evidence + jnp.where(accept, gain, 0),
     )

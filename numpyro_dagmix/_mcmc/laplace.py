@@ -1,45 +1,52 @@
 """A proposal for a mixture's weights and tables, from the curvature at their mode.
 
-The density of a mixture's weights and tables, with its DAGs fixed and the labels summed out.
-
-Every probability vector is a stick broken level by level, and a point is the breaks' log odds.
+The mixture's DAGs are fixed and its labels summed out. Every probability vector is a stick broken
+level by level, and a point is the breaks' log odds.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import sparse
-from scipy.integrate import cumulative_trapezoid
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.special import betaln, expit, gammaln, log_expit, ndtr
 
 from numpyro_dagmix._model.equations import prior_count
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 Dag = tuple[int, ...]  # a bit mask of parents for each column
 Cells = Int[np.ndarray, "cluster family pattern"]  # the weights count as one more family
+Odds = Float[np.ndarray, " break"]
+Points = Float[np.ndarray, "break point"]
+Rows = Float[np.ndarray, " pattern"]  # how many the table has of each pattern
+KNOTS, SPACING = np.linspace(-4, 4, 17), 0.5  # where the t law is bent
+FREEDOM = 40  # of the t law
+MOST_STEPS = 60  # of Newton's method
 
 
 def _by_pattern(
     cells: Cells, values: Float[np.ndarray, "cell point"]
 ) -> Float[np.ndarray, "cluster pattern point"]:
-    """Sum over the families."""
+    """The values of each pattern's cells, summed over the families."""
+    from scipy.sparse import csr_array
+
     count, families, patterns = cells.shape
-    lists = (
-        np.ones(cells.size),
-        cells.swapaxes(1, 2).ravel(),
-        np.arange(0, cells.size + 1, families),
-    )
-    sums = sparse.csr_array(lists, (count * patterns, len(values))) @ values
+    columns, starts = cells.swapaxes(1, 2).ravel(), np.arange(0, cells.size + 1, families)
+    shape = count * patterns, len(values)
+    sums = csr_array((np.ones(cells.size), columns, starts), shape) @ values
     return sums.reshape(count, patterns, -1)
 
 
 class Mixture(NamedTuple):
+    """Clusters with given DAGs: where a row falls in their tables, and the tables' breaks."""
+
     strides: Int[np.ndarray, "cluster family column"]
     offsets: Int[np.ndarray, "cluster family"]
     # A cell's log probability sums the breaks that it takes and, in the second half, passes.
-    breaks: sparse.csr_array  # (cell, 2 * break)
+    breaks: "csr_array"  # (cell, 2 * break)
     pseudo: Float[np.ndarray, "2 break"]  # BDeu's counts at strength 1, and 0 for the weights
 
     def cells(self, patterns: Int[np.ndarray, "column pattern"]) -> Cells:
@@ -54,11 +61,7 @@ class Mixture(NamedTuple):
         return (by_cell @ self.breaks).reshape(2, -1) + strength * self.pseudo
 
     def density(
-        self,
-        cells: Cells,
-        rows: Float[np.ndarray, " pattern"],
-        strength: float,
-        odds: Float[np.ndarray, "break point"],
+        self, cells: Cells, rows: Rows, strength: float, odds: Points
     ) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, "cluster pattern point"]]:
         """Log prior plus log likelihood, and each pattern's chances of the clusters.
 
@@ -74,11 +77,7 @@ class Mixture(NamedTuple):
         return prior + rows @ (top + np.log(total)), chances / total
 
     def derivatives(
-        self,
-        cells: Cells,
-        rows: Float[np.ndarray, " pattern"],
-        strength: float,
-        odds: Float[np.ndarray, " break"],
+        self, cells: Cells, rows: Rows, strength: float, odds: Odds
     ) -> tuple[Float[np.ndarray, " break"], Float[np.ndarray, "break break"], np.ndarray]:
         """The gradient, the negative Hessian, and the diagonal it would have with known labels."""
         chances = self.density(cells, rows, strength, odds[:, None])[1][..., 0]
@@ -92,6 +91,8 @@ class Mixture(NamedTuple):
 
 
 def make_mixture(graphs: Sequence[Dag], levels: Int[np.ndarray, " column"]) -> Mixture:
+    from scipy.sparse import csr_array
+
     count, width = len(graphs), len(levels)
     strides = np.zeros((count, width + 1, width), np.int64)
     offsets = np.repeat(np.arange(count)[:, None], width + 1, 1)
@@ -107,20 +108,14 @@ def make_mixture(graphs: Sequence[Dag], levels: Int[np.ndarray, " column"]) -> M
     owners = np.flatnonzero(stick[:-1] == stick[1:])
     later = np.arange(len(stick))[:, None] - owners
     passes = (later > 0) & (stick[:, None] == stick[owners])
-    breaks = sparse.csr_array(np.concatenate([later == 0, passes], 1), dtype=float)
+    breaks = csr_array(np.concatenate([later == 0, passes], 1), dtype=float)
     return Mixture(strides, offsets, breaks, (np.array(shares) @ breaks).reshape(2, -1))
 
 
-Odds = Float[np.ndarray, " break"]
-KNOTS, SPACING = np.linspace(-4, 4, 17), 0.5
-FREEDOM = 40  # of the t law
-MOST_STEPS = 60
-
-
 def find_mode(
-    mixture: Mixture, cells: Cells, rows: np.ndarray, strength: float, odds: Odds
+    mixture: Mixture, cells: Cells, rows: Rows, strength: float, odds: Odds
 ) -> Odds | None:
-    """Newton's method, damped towards EM's short steps. None if it finds no peak."""
+    """The peak near `odds`, if Newton's method, damped towards EM's short steps, finds one."""
 
     def height(odds: Odds) -> float:
         return mixture.density(cells, rows, strength, odds[:, None])[0][0]
@@ -154,7 +149,7 @@ class Copula(NamedTuple):
     starts: Float[np.ndarray, "break piece"]
     slopes: Float[np.ndarray, "break piece"]
 
-    def draw(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "break point"]:
+    def draw(self, rng: np.random.Generator, count: int) -> Points:
         # Unlike `@`, einsum starts no BLAS threads to compete with the chains.
         straight = np.einsum("ab,bp->ap", self.root, rng.standard_normal((len(self.root), count)))
         straight /= np.sqrt(rng.chisquare(FREEDOM, count) / FREEDOM)
@@ -162,7 +157,7 @@ class Copula(NamedTuple):
         start, slope = (np.take_along_axis(part, piece, 1) for part in (self.starts, self.slopes))
         return start + slope * (straight - KNOTS[piece])
 
-    def log_density(self, odds: Float[np.ndarray, "break point"]) -> Float[np.ndarray, " point"]:
+    def log_density(self, odds: Points) -> Float[np.ndarray, " point"]:
         piece = (odds[:, None] > self.starts[:, 1:, None]).sum(1)
         start, slope = (np.take_along_axis(part, piece, 1) for part in (self.starts, self.slopes))
         white = np.einsum("ab,bp->ap", self.whitener, KNOTS[piece] + (odds - start) / slope)
@@ -175,7 +170,7 @@ class Copula(NamedTuple):
 def _quantiles(
     mode: float, spread: float, pseudo: Float[np.ndarray, " 2"], known: float
 ) -> Float[np.ndarray, " knot"]:
-    """Of one break's log odds, from its prior and a likelihood that fits the mode and spread.
+    """Quantiles of a break's log odds, under its prior and a likelihood of that mode and spread.
 
     The likelihood is that of a share `known` of the rows mixed with others, so it stays above
     zero where another cluster could take the rows over. That leaves the prior's long tail.
@@ -186,14 +181,15 @@ def _quantiles(
     mixed = np.log(known * np.exp(logs) + (1 - known) * peak[:, None])
     height = pseudo @ logs - (pseudo / peak) @ np.exp(logs)
     height += information / (known**2 * peak.prod()) * (peak @ mixed)
-    mass = cumulative_trapezoid(np.exp(height - height.max()), grid, initial=0)
+    density = np.exp(height - height.max())
+    mass = np.r_[0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1]) / 2)]
     return np.interp(ndtr(KNOTS), mass / mass[-1], grid)
 
 
 def make_copula(
-    mixture: Mixture, cells: Cells, rows: np.ndarray, strength: float, mode: Odds
+    mixture: Mixture, cells: Cells, rows: Rows, strength: float, mode: Odds
 ) -> Copula | None:
-    """None unless the curvature is that of a peak."""
+    """The proposal round a mode, or None if the curvature there is not that of a peak."""
     _, curvature, complete = mixture.derivatives(cells, rows, strength, mode)
     try:
         covariance = cho_solve(cho_factor(curvature), np.eye(len(mode)))

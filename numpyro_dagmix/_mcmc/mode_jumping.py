@@ -1,12 +1,8 @@
-"""The jump: replace every large cluster at once by those of another mode.
+"""Mode jumping: replace every large cluster at once by those of another mode.
 
-It is a multiple-try Metropolis step (Liu, Liang and Wong 2000) on the weights and tables, with the
-labels of the large clusters' rows summed out. Small clusters keep their rows.
-
-The modes between which a chain can jump.
-
-A mode is a set of large clusters, each with a class of equivalent DAGs, and a proposal for
-their weights and tables.
+A mode is a set of large clusters, each with a class of equivalent DAGs, and a proposal for their
+weights and tables. A jump is a multiple-try Metropolis step (Liu, Liang and Wong 2000) on those,
+with the labels of the large clusters' rows summed out. Small clusters keep their rows.
 """
 
 import math
@@ -19,19 +15,17 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
-from numpyro_dagmix._mcmc.laplace import (
-    Copula,
-    Dag,
-    Mixture,
-    Odds,
-    find_mode,
-    make_copula,
-    make_mixture,
-)
+from numpyro_dagmix._mcmc import laplace
+from numpyro_dagmix._mcmc.laplace import Copula, Dag, Mixture, Odds, make_mixture
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS, descendants, pack, unpack
-from numpyro_dagmix._model.target import GraphPrior, Position, Target
+from numpyro_dagmix._model.target import GraphPrior, Position, Target, on_host
 
-MOST_EQUIVALENTS = 1000
+PatternCounts = Int[np.ndarray, "cluster pattern"]
+MOST_EQUIVALENTS = 1000  # DAGs in a class
+WIDEST = 32  # columns, so that a parent set is one word
+PROBES = 128  # points that estimate a mode's mass
+ATTEMPTS, TRIES = 4, 48  # before a sweep, and points in each
+LEVEL_SHARE = 0.25  # of attempts that keep the number of clusters are made: sweeps do much of that
 
 
 def num_edges(graph: Dag) -> int:
@@ -70,7 +64,7 @@ class Spares:
         self.most = min(len(self.optional), len(self.required))
 
     def draw(self, rng: np.random.Generator) -> Dag | None:
-        """None where the edges make a graph that the prior rules out."""
+        """A DAG, or None if the edges drawn make a graph that the prior rules out."""
         edges = self.required.copy()
         chosen = rng.permutation(self.optional)[: rng.integers(self.most + 1)]
         edges[chosen[:, 0], chosen[:, 1]] = True
@@ -95,10 +89,6 @@ class Spares:
         return float(self.prior.edge_weights[edges]) + math.log(ways)
 
 
-WIDEST = 32  # columns, so that a parent set is one word
-PROBES = 128  # points that estimate a mode's mass
-
-
 class Mode(NamedTuple):
     graphs: tuple[Dag, ...]  # the first of each class, in sorted order
     strength: float
@@ -111,14 +101,12 @@ class Mode(NamedTuple):
 
 
 class Modes:
-    """`target` is on the host. A cluster is large from `least` rows."""
+    """The known modes of a target that is on the host. A cluster is large from `least` rows."""
 
     def __init__(self, target: Target, least: int) -> None:
         self.target, self.least, self.spares = target, least, Spares(target.graphs)
-        self.levels, self.pattern_of = (
-            np.asarray(target.graphs.levels),
-            np.asarray(target.pattern_of),
-        )
+        self.levels = np.asarray(target.graphs.levels)
+        self.pattern_of = np.asarray(target.pattern_of)
         examples = np.asarray(target.examples)[: int(target.num_patterns)]
         self.patterns = np.asarray(target.codes, np.int64)[:, examples]
         # Proposals are shaped on the complete rows, so that they do not depend on a chain.
@@ -130,16 +118,11 @@ class Modes:
 
     def pattern_counts(
         self, labels: Int[np.ndarray, " row"], slots: Sequence[int] | np.ndarray
-    ) -> Int[np.ndarray, "cluster pattern"]:
+    ) -> PatternCounts:
         count = self.patterns.shape[1]
         return np.stack([np.bincount(self.pattern_of[labels == k], minlength=count) for k in slots])
 
-    def add(
-        self,
-        graphs: Sequence[Dag],
-        pattern_counts: Int[np.ndarray, "cluster pattern"],
-        strength: float,
-    ) -> None:
+    def add(self, graphs: Sequence[Dag], pattern_counts: PatternCounts, strength: float) -> None:
         """Make a mode of the peak nearest to these clusters, if it is new and there is one."""
         if not all(map(self.classify, graphs)):
             return
@@ -150,15 +133,14 @@ class Modes:
         mixture = make_mixture(key, self.levels)
         cells = mixture.cells(self.patterns[:, self.complete])
         taken, passed = mixture.counts(cells, pattern_counts[order][:, self.complete], strength)
-        peak = find_mode(
-            mixture, cells, self.rows, strength, np.log((taken + 0.1) / (passed + 0.1))
-        )
+        start = np.log((taken + 0.1) / (passed + 0.1))
+        peak = laplace.find_mode(mixture, cells, self.rows, strength, start)
         if peak is not None:
             self.place(key, mixture, strength, peak)
 
     def place(self, key: tuple[Dag, ...], mixture: Mixture, strength: float, peak: Odds) -> None:
         cells = mixture.cells(self.patterns[:, self.complete])
-        proposal = make_copula(mixture, cells, self.rows, strength, peak)
+        proposal = laplace.make_copula(mixture, cells, self.rows, strength, peak)
         if proposal is None:
             return
         odds = proposal.draw(np.random.default_rng(0), PROBES)
@@ -181,13 +163,14 @@ class Modes:
         return classes - sum(math.lgamma(copies + 1) for copies in Counter(key).values())
 
     def classify(self, graph: Dag) -> bool:
+        """Record the graph's equivalence class. False if it has too many members."""
         if graph not in self.classes:
             found = equivalents(graph, self.target.graphs) or []
             self.classes |= dict.fromkeys(found, found)
         return graph in self.classes
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """The names are part of the file format."""
+        """The modes as arrays for a checkpoint, whose names are part of the file format."""
         found = self.by_graphs.values()
         return {
             "landmark_least": np.array(self.least),
@@ -212,10 +195,6 @@ class Modes:
             peak, peaks = np.split(peaks, [mixture.pseudo.shape[1]])
             modes.place(key, mixture, strength, peak)
         return modes
-
-
-ATTEMPTS, TRIES = 4, 48  # before a sweep, and points in each
-LEVEL_SHARE = 0.25  # of attempts that keep the number of clusters are made: sweeps do much of that
 
 
 def log_cluster_ratio(added: int, concentration: float) -> float:
@@ -248,7 +227,7 @@ def _locate(
 
 
 def _patterns(modes: Modes, imputed: np.ndarray) -> np.ndarray:
-    """With missing cells as they stand. A row that has one is a pattern of its own."""
+    """The patterns with their missing cells filled in. A row that has one is its own pattern."""
     count = np.count_nonzero(modes.patterns < 0)
     rows, columns = np.asarray(modes.target.missing_cells)[:count].T
     patterns = modes.patterns.copy()
@@ -257,7 +236,7 @@ def _patterns(modes: Modes, imputed: np.ndarray) -> np.ndarray:
 
 
 def jump(rng: np.random.Generator, modes: Modes, position: Position) -> Position:
-    """`position` is on the host, and comes back itself unless a jump is accepted."""
+    """The position after some attempts to jump, on the host: the same object if all fail."""
     for _ in range(ATTEMPTS):
         here, slots = _locate(rng, modes, position)
         if here is None:
@@ -314,4 +293,4 @@ def _attempt(
     labels, parents = labels.copy(), parents.copy()
     labels[moving] = places[clusters]
     parents[places, :, 0] = [each[rng.integers(len(each))] for each in classes] + spares
-    return Position._make([labels, parents, *position[2:]])
+    return position._replace(labels=on_host(labels), parents=on_host(parents, np.uint32))

@@ -7,26 +7,23 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Array, Int
+from numpy.typing import ArrayLike
 
 from numpyro_dagmix._errors import suggestion, whole_number
+from numpyro_dagmix._mcmc import plan as plans
 from numpyro_dagmix._mcmc.counts import MAX_FAMILIES
-from numpyro_dagmix._mcmc.plan import (
-    SUBSAMPLE,
-    ParallelPlan,
-    Plan,
-    automatic_sampler,
-    make_plan,
-    parallel_plan,
-)
 from numpyro_dagmix._model.graphs import Constraints, EdgeRules, edge_rules
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._model.target import REGIONS, GraphPrior, Position, Target, make_target
+from numpyro_dagmix._model.target import REGIONS, Position, Target, make_target, on_host
 from numpyro_dagmix._table.table import Table
 
-LEAST_SIZE = 256
+SAMPLERS = ("auto", "paper", "collapsed", "parallel")
+DEFAULT_SLOTS, MOST_SLOTS = 32, 1024
+LEAST_SIZE = 256  # of a padded array of rows or missing cells
 COLUMN_STEP = 16  # a padded width is a multiple of this
-T = TypeVar("T", bound=Any)
+Groups = ArrayLike | None  # "one", or a label for each row
+T = TypeVar("T", bound=Any)  # a named tuple with a position's labels, parents and imputed
 
 
 def padded_size(count: int) -> int:
@@ -34,11 +31,11 @@ def padded_size(count: int) -> int:
     return max(1 << (count - 1).bit_length(), LEAST_SIZE)
 
 
-def _pad(array: Any, *shape: int, value: int = 0) -> np.ndarray:
+def _pad(array: Array, *shape: int, value: int = 0) -> Array:
     """The array with its last axes lengthened to `shape`."""
     full = (*array.shape[: array.ndim - len(shape)], *shape)
     widths = [(0, new - old) for new, old in zip(full, array.shape, strict=True)]
-    return np.pad(np.asarray(array), widths, constant_values=value)
+    return on_host(np.pad(np.asarray(array), widths, constant_values=value), array.dtype)
 
 
 def pad_target(target: Target, columns: bool = False) -> Target:
@@ -50,38 +47,36 @@ def pad_target(target: Target, columns: bool = False) -> Target:
     (width, rows), graphs, region = target.codes.shape, target.graphs, target.region
     rows, missing = padded_size(rows), len(target.missing_cells)
     if columns:
-        real_columns, width = np.int32(width), width + -width % COLUMN_STEP
-        words = -(-width // 32)
-        graphs = GraphPrior._make(
-            [
-                _pad(graphs.levels, width, value=1),
-                _pad(graphs.allowed, width, words),
-                _pad(graphs.required, width, words),
-                graphs.max_parents,
-                _pad(graphs.edge_weights, width * (width - 1) // 2 + 1),
-                real_columns,
-            ]
+        width += -width % COLUMN_STEP
+        graphs = graphs._replace(
+            levels=_pad(graphs.levels, width, value=1),
+            allowed=_pad(graphs.allowed, width, -(-width // 32)),
+            required=_pad(graphs.required, width, -(-width // 32)),
+            edge_weights=_pad(graphs.edge_weights, width * (width - 1) // 2 + 1),
+            real_columns=on_host(target.num_columns),
         )
         # One column can hold the most levels, or most of the missing cells.
         region, missing = max(region, REGIONS[1]), missing and max(missing, rows)
-    arrays: dict[str, Any] = {
-        "codes": _pad(target.codes, width, rows),
-        "pattern_of": _pad(target.pattern_of, rows),
-        "examples": _pad(target.examples, rows),
-        "missing_cells": np.resize(target.missing_cells, (missing and padded_size(missing), 2)),
-        "log_gamma": jax.tree.map(lambda table: _pad(table, rows + 1), target.log_gamma),
-    }
-    return replace(target, **arrays, graphs=graphs, region=region)
+    room = missing and padded_size(missing)
+    return replace(
+        target,
+        codes=_pad(target.codes, width, rows),
+        missing_cells=on_host(np.resize(target.missing_cells, (room, 2))),
+        pattern_of=_pad(target.pattern_of, rows),
+        examples=_pad(target.examples, rows),
+        graphs=graphs,
+        log_gamma=jax.tree.map(lambda table: _pad(table, rows + 1), target.log_gamma),
+        region=region,
+    )
 
 
 def pad_position(position: Position, target: Target) -> Position:
     """The position in the sizes of `target`. Imputed values repeat as its missing cells do."""
-    arrays: dict[str, Any] = {
-        "labels": _pad(position.labels, len(target.pattern_of), value=-1),
-        "parents": _pad(position.parents, *target.graphs.required.shape),
-        "imputed": np.resize(position.imputed, len(target.missing_cells)),
-    }
-    return position._replace(**arrays)
+    return position._replace(
+        labels=_pad(position.labels, len(target.pattern_of), value=-1),
+        parents=_pad(position.parents, *target.graphs.required.shape),
+        imputed=on_host(np.resize(position.imputed, len(target.missing_cells))),
+    )
 
 
 def unpadded(found: T, rows: int, missing_cells: int, columns: int) -> T:
@@ -93,10 +88,6 @@ def unpadded(found: T, rows: int, missing_cells: int, columns: int) -> T:
     )
 
 
-SAMPLERS = ("auto", "paper", "collapsed", "parallel")
-DEFAULT_SLOTS, MOST_SLOTS = 32, 1024
-
-
 @dataclass(frozen=True, eq=False)
 class Choices:
     """The arguments that `dm.fit` and the kernels share."""
@@ -104,7 +95,7 @@ class Choices:
     prior: Prior
     constraints: Constraints
     sampler: str
-    groups: Any
+    groups: Groups
     num_slots: int | None
     dag_proposals: int | None
 
@@ -113,10 +104,11 @@ def choose(
     prior: Prior | None,
     constraints: Constraints | None,
     sampler: str = "auto",
-    groups: Any = None,
+    groups: Groups = None,
     num_slots: int | None = None,
     dag_proposals: int | None = None,
 ) -> Choices:
+    """The user's arguments, checked, with defaults in place of None."""
     for name, value, kind in (("prior", prior, Prior), ("constraints", constraints, Constraints)):
         if value is not None and not isinstance(value, kind):
             raise ValueError(f"{name} must be a dm.{kind.__name__}(...); got {value!r}.")
@@ -139,6 +131,8 @@ def choose(
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A table with the choices for fitting it, and the target and plan that follow from them."""
+
     table: Table
     choices: Choices
     sampler: str = field(init=False)
@@ -146,7 +140,7 @@ class Problem:
     def __post_init__(self) -> None:
         # "auto" goes by the chosen device, which other threads do not see.
         asked = self.choices.sampler
-        sampler = automatic_sampler(len(self.table.codes)) if asked == "auto" else asked
+        sampler = plans.automatic_sampler(len(self.table.codes)) if asked == "auto" else asked
         object.__setattr__(self, "sampler", sampler)
 
     @cached_property
@@ -160,7 +154,7 @@ class Problem:
     @property
     def grows(self) -> bool:
         """Whether chains start on a subsample, and take in the other rows during warm-up."""
-        long = len(self.table.codes) > SUBSAMPLE
+        long = len(self.table.codes) > plans.SUBSAMPLE
         return long and self.sampler == "parallel" and self.groups is None
 
     @cached_property
@@ -170,7 +164,7 @@ class Problem:
 
     @cached_property
     def padded_target(self) -> Target:
-        """The parallel sampler's cost follows the arrays' length, so its table stays as it is."""
+        """The target with padded rows, unless the sampler is parallel and would pay for them."""
         return self.target if self.sampler == "parallel" else pad_target(self.target)
 
     @property
@@ -179,7 +173,7 @@ class Problem:
 
     @cached_property
     def num_slots(self) -> int:
-        """How many a chain starts with."""
+        """How many slots a chain starts with."""
         known = 0 if self.groups is None else int(self.groups.max()) + 1
         slots = max(self.choices.num_slots or DEFAULT_SLOTS, known)
         if slots > self.most_slots:
@@ -190,19 +184,19 @@ class Problem:
             )
         return slots
 
-    def plan(self, warmup: int) -> Plan | ParallelPlan:
+    def plan(self, warmup: int) -> plans.Plan | plans.ParallelPlan:
         tunes = self.choices.prior.strength == "tuned"
         if tunes and warmup == 0:
             raise ValueError('strength="tuned" is found during warm-up: set num_warmup above 0.')
         rows, patterns = len(self.table.codes), int(self.target.num_patterns)
         proposals = self.choices.dag_proposals
-        plan = make_plan(self.sampler, self.rules, proposals, warmup, tunes, rows, patterns)
+        plan = plans.make_plan(self.sampler, self.rules, proposals, warmup, tunes, rows, patterns)
         if self.sampler != "parallel":
             return plan
-        return parallel_plan(plan, rows, self.table.num_levels, proposals, self.grows)
+        return plans.parallel_plan(plan, rows, self.table.num_levels, proposals, self.grows)
 
 
-def _known_labels(groups: Any, table: Table) -> Int[np.ndarray, " row"] | None:
+def _known_labels(groups: Groups, table: Table) -> Int[np.ndarray, " row"] | None:
     num_rows = len(table.codes)
     if groups is None:
         return None

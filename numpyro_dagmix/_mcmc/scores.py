@@ -1,9 +1,7 @@
 """The BDeu marginal likelihood of a column given its parents, counted over distinct rows.
 
-The labels as counts: how many rows of each pattern each slot holds.
-
-Identical rows are exchangeable, so moves can work on these counts, at a cost that follows the
-distinct rows. Labels are dealt out again afterwards.
+Equal rows are exchangeable, so moves can work on how many rows of each pattern a slot holds, at a
+cost that follows the distinct rows. Labels are dealt out again afterwards.
 """
 
 from collections.abc import Callable
@@ -19,29 +17,21 @@ from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
 from numpyro_dagmix._model.target import LogGamma, Target
 from numpyro_dagmix._xla import bitsets
-from numpyro_dagmix._xla.loops import (
-    UNROLL,
-    at,
-    bump,
-    chunks,
-    integer,
-    loop,
-    put,
-    real,
-    take,
-    window,
-)
+from numpyro_dagmix._xla.loops import at, bump, chunks, fold, integer, loop, put, real, take, window
 from numpyro_dagmix._xla.noise import Stream, below
 
 # Patterns in one vector operation. LLVM unrolls a shorter loop, and then fails to vectorise it.
 CHUNK = 96
+UNROLL = 8  # members counted in one turn of a loop, which costs more than a load and a store
+CELLS_AT_ONCE = 16  # whose log Gamma terms are worked out together
 # For each byte, the places of its set bits, and then of the others.
 _BITS = np.arange(8, dtype=np.int32)
 _SET_BITS = np.argsort(~np.arange(256)[:, None] >> _BITS & 1, kind="stable").astype(np.int32)
+PatternCounts = Int[Array, "slot pattern"]
 
 
 class Members(NamedTuple):
-    """A pattern is a distinct row of the table, and a member is a pattern in this cluster."""
+    """One cluster's members: the patterns, or distinct rows, of which it holds some rows."""
 
     patterns: Int8[Array, "column pattern"]
     width: Int[Array, ""]  # the columns that are not padding
@@ -60,13 +50,11 @@ def padded_length(num_rows: int) -> int:
     return CHUNK * -(-(num_rows + UNROLL) // CHUNK)
 
 
-def _columns_at(
-    width: ArrayLike,
-    into: Int8[Array, "column chosen"],
-    codes: Int8[Array, "column row"],
-    rows: Array,
-    count: Array,
+def _copy_rows(
+    into: Array, codes: Array, width: ArrayLike, rows: Array, count: Array
 ) -> Int8[Array, "column chosen"]:
+    """`into` with `codes[:width, rows[:count]]` at its start."""
+
     def copy_chunk(chunk: Array, into: Array) -> Array:
         chosen = window(rows, (CHUNK,), chunk * CHUNK)
 
@@ -80,13 +68,13 @@ def _columns_at(
 
 
 def empty_members(target: Target, codes: Int8[Array, "column row"]) -> Members:
-    """`codes` is the table with its missing cells filled in."""
+    """A cluster of no rows, for a table whose missing cells are filled in as in `codes`."""
     width, rows = target.codes.shape
     length = padded_length(rows)
     blank = jnp.zeros((width, length), jnp.int8)
     examples = jnp.pad(target.examples, (0, length - rows))
     return Members(
-        patterns=_columns_at(target.num_columns, blank, codes, examples, target.num_patterns),
+        patterns=_copy_rows(blank, codes, target.num_columns, examples, target.num_patterns),
         width=integer(target.num_columns),
         codes=blank,
         weights=jnp.zeros(length, jnp.int32),
@@ -99,39 +87,32 @@ def empty_members(target: Target, codes: Int8[Array, "column row"]) -> Members:
     )
 
 
-def list_members(
-    members: Members, weights: Int[Array, "choice pattern"], choice: Array, num_patterns: Array
-) -> Members:
-    """Collect those of the first patterns that have some weight."""
-    members = name_members(members, weights, choice, num_patterns)
-    codes = _columns_at(
-        members.width, members.codes, members.patterns, members.cells, members.length
-    )
-    return members._replace(codes=codes)
+def list_members(members: Members, counts: PatternCounts, slot: Array, patterns: Array) -> Members:
+    """The slot's members among the first so many `patterns`, with their weights and codes."""
+    found = find_members(members, counts, slot, patterns)
+    codes = _copy_rows(found.codes, found.patterns, found.width, found.cells, found.length)
+    return found._replace(codes=codes)
 
 
-def name_members(
-    members: Members, weights: Int[Array, "choice pattern"], choice: Array, num_patterns: Array
-) -> Members:
-    """`list_members` without the codes. The members' patterns are left in `cells`."""
+def find_members(members: Members, counts: PatternCounts, slot: Array, patterns: Array) -> Members:
+    """The slot's members with their weights, and their patterns in `cells`, but no codes."""
 
-    def keep(chunk: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (chosen, count), start = state, chunk * len(_BITS)
-        present = window(weights, (1, len(_BITS)), choice, start)[0] > 0
-        byte = (integer(present & (start + _BITS < num_patterns)) << _BITS).sum(dtype=jnp.int32)
+    def keep(chunk: Array, chosen: Array, count: Array) -> tuple[Array, Array]:
+        start = chunk * len(_BITS)
+        present = window(counts, (1, len(_BITS)), slot, start)[0] > 0
+        byte = (integer(present & (start + _BITS < patterns)) << _BITS).sum(dtype=jnp.int32)
         chosen = put(chosen, start + at(jnp.asarray(_SET_BITS), byte), count)
         return chosen, count + lax.population_count(byte)
 
-    chosen, count = loop(chunks(num_patterns, len(_BITS)), keep, (members.cells, integer(0)))
-
-    def weigh(chunk: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def weigh(chunk: Array, weights: Array, size: Array) -> tuple[Array, Array]:
         start = chunk * CHUNK
-        found = take(weights.ravel(), choice * weights.shape[1] + window(chosen, (CHUNK,), start))
+        found = take(counts.ravel(), slot * counts.shape[1] + window(chosen, (CHUNK,), start))
         found = jnp.where(start + np.arange(CHUNK, dtype=np.int32) < count, found, 0)
-        return put(state[0], found, start), state[1] + found.sum(dtype=jnp.int32)
+        return put(weights, found, start), size + found.sum(dtype=jnp.int32)
 
-    kept, size = loop(chunks(count, CHUNK), weigh, (members.weights, integer(0)))
-    return members._replace(weights=kept, length=count, size=size, cells=chosen)
+    chosen, count = fold(chunks(patterns, len(_BITS)), keep, members.cells, integer(0))
+    weights, size = fold(chunks(count, CHUNK), weigh, members.weights, integer(0))
+    return members._replace(weights=weights, length=count, size=size, cells=chosen)
 
 
 def locate(
@@ -166,16 +147,6 @@ def locate(
     return bitsets.for_each(parents, add_parent, start)
 
 
-def count_family(
-    members: Members, target: Target, child: Array, parents: bitsets.Set
-) -> tuple[Members, Int[Array, ""]]:
-    """Fill `table` with the family's counts, and give its size. The caller must zero it again."""
-    levels = target.graphs.levels
-    cells, size = locate(members.cells, members.codes, members.length, levels, child, parents)
-    table = tabulate(members.table, members, partial(window, cells, (UNROLL,)))
-    return members._replace(cells=cells, table=table), size
-
-
 def tabulate(
     table: Int[Array, " cell"], members: Members, cells_from: Callable[[Array], Array]
 ) -> Int[Array, " cell"]:
@@ -192,10 +163,9 @@ def tabulate(
     return loop(chunks(members.length, UNROLL), add, table)
 
 
-PatternCounts = Int[Array, "slot pattern"]
-
-
 def count_patterns(target: Target, labels: Int[Array, " row"], slots: int) -> PatternCounts:
+    """How many rows of each pattern have each label."""
+
     def add(row: Array, pattern_counts: Array) -> Array:
         return bump(pattern_counts, 1, at(labels, row), at(target.pattern_of, row))
 
@@ -207,34 +177,29 @@ def deal_labels(
 ) -> tuple[Int[Array, " row"], PatternCounts]:
     """Labels with these counts, each arrangement equally likely. This uses the counts up."""
     pattern_of, rows = target.pattern_of, target.num_rows
-    totals = loop(
-        rows, lambda row, sums: bump(sums, 1, at(pattern_of, row)), jnp.zeros_like(pattern_of)
-    )
 
-    def deal(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        labels, pattern_counts, left = state
+    def count(row: Array, totals: Array) -> Array:
+        return bump(totals, 1, at(pattern_of, row))
+
+    def deal(row: Array, labels: Array, counts: Array, left: Array) -> tuple[Array, Array, Array]:
         pattern = at(pattern_of, row)
 
+        def unfinished(search: tuple[Array, Array]) -> Array:
+            index, rank = search
+            return (rank >= 0) & (index < len(order))
+
         def look_further(search: tuple[Array, Array]) -> tuple[Array, Array]:
-            index = search[0] + 1
-            return index, search[1] - at(pattern_counts, at(order, index), pattern)
+            index, rank = search
+            return index + 1, rank - at(counts, at(order, index + 1), pattern)
 
         start = integer(-1), below(stream, row, at(left, pattern))
-        index, _ = lax.while_loop(
-            lambda search: (search[1] >= 0) & (search[0] < len(order)), look_further, start
-        )
+        index, _ = lax.while_loop(unfinished, look_further, start)
         slot = at(order, index)
         taken = -integer(index >= 0)  # waits for the search, so that nothing is copied
-        return (
-            put(labels, slot, row),
-            bump(pattern_counts, -1, slot, pattern),
-            bump(left, taken, pattern),
-        )
+        return put(labels, slot, row), bump(counts, -1, slot, pattern), bump(left, taken, pattern)
 
-    return loop(rows, deal, (jnp.full_like(pattern_of, -1), pattern_counts, totals))[:2]
-
-
-CELLS_AT_ONCE = 16
+    totals = loop(rows, count, jnp.zeros_like(pattern_of))
+    return fold(rows, deal, jnp.full_like(pattern_of, -1), pattern_counts, totals)[:2]
 
 
 class Score(NamedTuple):
@@ -271,12 +236,12 @@ def zero_score(*shape: int) -> Score:
 
 
 def log_prob_alone(target: Target) -> Float[Array, ""]:
-    """Equation 17: of a row in a cluster of its own."""
+    """Equation 17: the log probability of a row in a cluster of its own."""
     return -jnp.log(real(target.graphs.levels)).sum()
 
 
 def log_beta(target: Target, left: Array, right: Array) -> Score:
-    """Of two counts."""
+    """The log of the Beta function at two counts."""
     table = Score(*target.log_gamma)
     return table.at(left).plus(table.at(right)).minus(table.at(left + right))
 
@@ -316,29 +281,31 @@ def family_score(
 ) -> tuple[Members, Score]:
     """log m(X_child | X_parents). The cost follows the members, not the size of the table."""
     levels = at(target.graphs.levels, child)
-    members, num_cells = count_family(members, target, child, parents)
+    cells, num_cells = locate(
+        members.cells, members.codes, members.length, target.graphs.levels, child, parents
+    )
+    table = tabulate(members.table, members, partial(window, cells, (UNROLL,)))
     # Move the counts to a list, which leaves the tables at zero. Visit the cells or the members,
     # whichever are fewer; a cell that is visited twice gives a harmless zero.
     by_cell = num_cells <= members.length
     listed_cells = jnp.minimum(num_cells, members.length)
     listed_totals = jnp.where(by_cell, lax.div(num_cells, levels), members.length)
 
-    def list_cell(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        listed, table, totals = state
-        cell = jnp.where(by_cell, index, at(members.cells, index))
+    def list_cell(
+        index: Array, listed: Array, table: Array, totals: Array
+    ) -> tuple[Array, Array, Array]:
+        cell = jnp.where(by_cell, index, at(cells, index))
         listed = put(listed, at(table, cell), index)
         count = at(listed, index)
         return listed, bump(table, -count, cell), bump(totals, count, lax.div(cell, levels))
 
-    def list_total(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        listed, totals = state
-        row = jnp.where(by_cell, index, lax.div(at(members.cells, index), levels))
+    def list_total(index: Array, listed: Array, totals: Array) -> tuple[Array, Array]:
+        row = jnp.where(by_cell, index, lax.div(at(cells, index), levels))
         listed = put(listed, at(totals, row), listed_cells + index)
         return listed, bump(totals, -at(listed, listed_cells + index), row)
 
-    state = (members.listed, members.table, members.totals)
-    listed, table, totals = loop(listed_cells, list_cell, state)
-    listed, totals = loop(listed_totals, list_total, (listed, totals))
+    listed, table, totals = fold(listed_cells, list_cell, members.listed, table, members.totals)
+    listed, totals = fold(listed_totals, list_total, listed, totals)
     pseudo, used = prior_count(strength, real(num_cells)), listed_cells + listed_totals
 
     def add_terms(chunk: Array, sums: Score) -> Score:
@@ -349,4 +316,4 @@ def family_score(
         return sums.plus(Score(*(jnp.where(is_cell, part, -part) for part in terms)))
 
     sums = loop(chunks(used, CELLS_AT_ONCE), add_terms, zero_score(CELLS_AT_ONCE))
-    return members._replace(listed=listed, table=table, totals=totals), sums.total()
+    return members._replace(cells=cells, listed=listed, table=table, totals=totals), sums.total()

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from numpyro_dagmix._mcmc.scores import log_rising
+from numpyro_dagmix._mcmc.scores import Score, log_rising
 from numpyro_dagmix._model.prior import log_strength_prior
-from numpyro_dagmix._model.target import RATES, Position, Target
+from numpyro_dagmix._model.target import RATES, Position, Target, on_host
 from numpyro_dagmix._xla import bitsets
-from numpyro_dagmix._xla.loops import real
+from numpyro_dagmix._xla.loops import real, take
 
 
 class Tally(NamedTuple):
@@ -22,19 +22,20 @@ class Tally(NamedTuple):
 
     def record(self, rate: str, successes: ArrayLike, trials: ArrayLike) -> "Tally":
         chosen = (np.array(RATES) == rate)[:, None].astype(np.float32)
-        return self._replace(
-            events=self.events + chosen * jnp.stack([real(successes), real(trials)])
-        )
+        added = chosen * jnp.stack([real(successes), real(trials)])
+        return self._replace(events=self.events + added)
 
     def saw_clusters(self, count: Array) -> "Tally":
         return self._replace(most_clusters=jnp.maximum(self.most_clusters, count))
 
 
 def empty_tally() -> Tally:
-    return Tally._make([np.zeros((len(RATES), 2), np.float32), np.int32(0)])
+    return Tally(on_host(np.zeros((len(RATES), 2)), np.float32), on_host(0))
 
 
 class Chain(NamedTuple):
+    """The state of one chain between sweeps."""
+
     position: Position
     step: Int[Array, ""]  # sweeps made
     ready: Bool[Array, ""]  # if not, the next sweep only settles every slot's DAG
@@ -47,14 +48,14 @@ class Chain(NamedTuple):
 
 
 def summarise(target: Target, chain: Chain, sizes: Int[Array, " slot"]) -> dict[str, Array]:
-    """The TRACES and RATES of a draw, and "most_clusters"."""
+    """A draw's TRACES and RATES, and the "most_clusters" at any moment since the last draw."""
     _, parents, concentration, strength, _ = chain.position
     occupied, num_rows = sizes > 0, sizes.sum(dtype=jnp.int32)
     shares = real(sizes) / real(num_rows)
     edges = bitsets.size(parents).sum(-1)
     count = occupied.sum(dtype=jnp.int32)
-    by_cluster = gammaln(real(jnp.maximum(sizes, 1))) + jnp.log(concentration)
-    partition = jnp.where(occupied, by_cluster, 0).sum()
+    log_gammas = Score(*(take(part, sizes) for part in target.log_gamma))  # 0 for an empty slot
+    partition = log_gammas.total().value() + real(count) * jnp.log(concentration)
     partition -= log_rising(num_rows, concentration, target.log_gamma).value()
     shape, rate = target.gamma_prior
     hyperprior = (shape - 1) * jnp.log(concentration) - rate * concentration

@@ -2,24 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Int8, Shaped, UInt32
+from numpy.typing import ArrayLike, DTypeLike
 from scipy.special import gammaln
 
 from numpyro_dagmix._model.graphs import EdgeRules, pack
 from numpyro_dagmix._model.prior import Prior, edge_count_weights
 
-# More equal rows than these make several patterns, so that 0.5 ** twins is in float32's range.
+# A pattern is a set of equal, complete rows. This limit keeps 0.5 ** rows in float32's range.
 MOST_EQUAL_ROWS = 100
 # `Target.region` for columns of up to 3 levels, up to 8, and more. Odd multiples of a cache line
 # keep the families' counts in different cache sets.
 REGIONS = (112, 400, 1040)
 
 
+def on_host(value: ArrayLike, dtype: DTypeLike = np.int32) -> Array:
+    """A NumPy value for a field that compiled code sees as a JAX array. It takes no device."""
+    return cast(Array, np.asarray(value, dtype)[()])
+
+
 class GraphPrior(NamedTuple):
+    """Which DAGs are allowed, and their prior weights."""
+
     levels: Int[Array, " column"]
     allowed: UInt32[Array, "child word"]
     required: UInt32[Array, "child word"]
@@ -44,13 +52,11 @@ class LogGamma(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Target:
-    """Everything but `wide` and `region` is traced, so tables of one shape share their code."""
+    """A table and its prior. All but `wide` and `region` is traced, so like tables share code."""
 
     codes: Int8[Array, "column row"]  # -1 is a missing cell
-    missing_cells: Int[Array, "hole 2"]  # (row, column); repeated up to a power of two
-    pattern_of: Int[
-        Array, " row"
-    ]  # its pattern: equal only for rows that are the same and complete
+    missing_cells: Int[Array, "missing 2"]  # (row, column); repeated up to a power of two
+    pattern_of: Int[Array, " row"]  # numbered from the commonest
     examples: Int[Array, " row"]  # a row for each value of `pattern_of`, then padding
     num_patterns: Int[Array, ""]
     num_rows: Int[Array, ""]  # any beyond these are padding, and have the label -1
@@ -77,7 +83,7 @@ class Position(NamedTuple):
     parents: UInt32[Array, "slot child word"]
     concentration: Float[Array, ""]
     strength: Float[Array, ""]
-    imputed: Int[Array, " hole"]  # missing cells, row by row
+    imputed: Int[Array, " missing"]  # missing cells, row by row
 
 
 def make_target(
@@ -87,6 +93,7 @@ def make_target(
     rules: EdgeRules,
     learn_labels: bool = True,
 ) -> Target:
+    """The target for a table's codes, in NumPy arrays and without padding."""
     rows, width = codes.shape
     by_pattern = np.lexsort(codes.T)
     ordered = codes[by_pattern]
@@ -98,35 +105,27 @@ def make_target(
     pattern_of = np.empty(rows, np.int32)
     pattern_of[by_pattern] = np.argsort(commonest)[np.cumsum(fresh) - 1]
     fraction, whole = np.modf(gammaln(np.maximum(np.arange(rows + 1), 1)))
-    missing_cells = np.argwhere(codes < 0).astype(np.int32)
-    learned = isinstance(prior.concentration, tuple)
-    arrays: Any = {
-        "codes": np.ascontiguousarray(codes.T),
-        "missing_cells": np.resize(
-            missing_cells, (len(missing_cells) and 1 << (len(missing_cells) - 1).bit_length(), 2)
-        ),
-        "pattern_of": pattern_of,
-        "examples": np.resize(by_pattern[fresh][commonest], rows).astype(np.int32),
-        "num_patterns": np.int32(fresh.sum()),
-        "num_rows": np.int32(rows),
-        "graphs": GraphPrior._make(
-            [
-                np.array(levels, np.int32),
-                pack(rules.allowed),
-                pack(rules.required),
-                np.int32(rules.max_parents),
-                edge_count_weights(prior, width).astype(np.float32),
-                None,
-            ]
-        ),
-        "log_gamma": LogGamma._make([whole.astype(np.int32), fraction.astype(np.float32)]),
-        "gamma_prior": np.array(prior.concentration if learned else (1, 1), np.float32),
-        "learn_concentration": np.bool_(learned),
-        "learn_strength": np.bool_(prior.strength == "learned"),
-        "learn_labels": np.bool_(learn_labels),
-    }
-    region = REGIONS[(max(levels) > 3) + (max(levels) > 8)]
-    return Target(**arrays, wide=bool(np.log2(levels).sum() > 64), region=region)
+    missing = np.argwhere(codes < 0)
+    room = len(missing) and 1 << (len(missing) - 1).bit_length()
+    gamma_prior = prior.concentration if isinstance(prior.concentration, tuple) else None
+    allowed, required = (on_host(pack(e), np.uint32) for e in (rules.allowed, rules.required))
+    weights = on_host(edge_count_weights(prior, width), np.float32)
+    return Target(
+        codes=on_host(np.ascontiguousarray(codes.T), np.int8),
+        missing_cells=on_host(np.resize(missing, (room, 2))),
+        pattern_of=on_host(pattern_of),
+        examples=on_host(np.resize(by_pattern[fresh][commonest], rows)),
+        num_patterns=on_host(fresh.sum()),
+        num_rows=on_host(rows),
+        graphs=GraphPrior(on_host(levels), allowed, required, on_host(rules.max_parents), weights),
+        log_gamma=LogGamma(on_host(whole), on_host(fraction, np.float32)),
+        gamma_prior=on_host(gamma_prior or (1, 1), np.float32),
+        learn_concentration=on_host(gamma_prior is not None, bool),
+        learn_strength=on_host(prior.strength == "learned", bool),
+        learn_labels=on_host(learn_labels, bool),
+        wide=bool(np.log2(levels).sum() > 64),
+        region=REGIONS[0 if max(levels) <= 3 else 1 if max(levels) <= 8 else 2],
+    )
 
 
 # Label-invariant summaries of a draw.
@@ -152,7 +151,7 @@ JUMP_RATE = "accept_jump"  # only in a run that has begun to jump
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Within a draw, clusters are numbered from the largest down.
+    """The kept draws of a run. Within a draw, clusters are numbered from the largest down.
 
     Slots past `num_clusters` are empty and hold DAGs from the prior, such as a new cluster would
     get. At least one is kept, unless the clusters filled every slot of the sampler.
@@ -160,7 +159,7 @@ class Draws:
 
     labels: Int[np.ndarray, "chain draw row"]  # int8, or int16 past 127 slots
     parents: UInt32[np.ndarray, "chain draw slot child word"]  # see graphs.unpack
-    imputed: Int[np.ndarray, "chain draw hole"]  # int8, in the order of np.nonzero(codes < 0)
+    imputed: Int[np.ndarray, "chain draw missing"]  # int8, in the order of np.nonzero(codes < 0)
     stats: dict[str, Shaped[np.ndarray, "chain draw"]]  # TRACES, RATES and any JUMP_RATE
 
 
@@ -184,5 +183,6 @@ def join(parts: Sequence[Draws]) -> Draws:
 
 
 def select(draws: Draws, kept: slice) -> Draws:
+    """The same slice of every chain's draws."""
     stats = {name: values[:, kept] for name, values in draws.stats.items()}
     return Draws(draws.labels[:, kept], draws.parents[:, kept], draws.imputed[:, kept], stats)

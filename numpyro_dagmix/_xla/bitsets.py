@@ -1,16 +1,14 @@
 """Sets of columns as bit masks, in JAX. The layout is that of `graphs.pack`."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, UInt32
 
-from numpyro_dagmix._xla.loops import at, integer, loop
+from numpyro_dagmix._xla.loops import T, at, integer, loop
 
-T = TypeVar("T")
 Set = UInt32[Array, " word"]
 
 

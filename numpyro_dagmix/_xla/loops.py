@@ -7,7 +7,7 @@ these helpers in place of indexing and `lax.cond`: scatter and sort cannot be em
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar, TypeVarTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,10 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, ArrayLike
 
 T = TypeVar("T")
-UNROLL = 8
+Ts = TypeVarTuple("Ts")
 
 
-def fused(function: Callable[..., T], *args: Any) -> T:
+def fused(function: Callable[..., T], *args: object) -> T:
     """`function(*args)` as one CPU kernel. This is a hint: the result does not depend on it."""
     leaves, tree = jax.tree.flatten(args)
 
@@ -33,7 +33,9 @@ def fused(function: Callable[..., T], *args: Any) -> T:
             for leaf, array in zip(leaves, arrays, strict=True)
         ]
         witness = real(sum(real(_corner(array)) for array in arrays if array is not None))
-        never = after(witness, integer(0))
+        impossible = (witness < -jnp.finfo(jnp.float32).max / 2) & (witness > 0)
+        # Through a loop, or XLA would work the witness out again for each result.
+        never = when(impossible, lambda zero: 2 * zero + 1, integer(0))
 
         def wait(result: Array) -> Array:
             if not result.size:
@@ -85,15 +87,17 @@ def put(array: Array, value: ArrayLike, *index: ArrayLike) -> Array:
 
 
 def bump(array: Array, amount: ArrayLike, *index: ArrayLike) -> Array:
+    """`array` with `amount` added at `index`."""
     return put(array, at(array, *index) + amount, *index)
 
 
 def take(array: Array, index: Array) -> Array:
+    """`array[index]`, for an array of indices in bounds."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def loop(count: ArrayLike, body: Callable[[Array, T], T], carry: T) -> T:
-    """`carry = body(i, carry)` for i below `count`."""
+    """`carry = body(i, carry)` for i below `count`. A boolean counts as 0 or 1."""
     stop = integer(count)
     return lax.while_loop(
         lambda state: state[0] < stop,
@@ -102,18 +106,9 @@ def loop(count: ArrayLike, body: Callable[[Array, T], T], carry: T) -> T:
     )[1]
 
 
-def unrolled(count: ArrayLike, body: Callable[[Array, T], T], carry: T) -> T:
-    """`loop` for a tiny body, with `count` rounded up to a multiple of UNROLL.
-
-    XLA's loops cost a few nanoseconds a turn, which is several times a load and a store.
-    """
-
-    def several(chunk: Array, state: T) -> T:
-        for offset in range(UNROLL):
-            state = body(chunk * UNROLL + offset, state)
-        return state
-
-    return loop(chunks(count, UNROLL), several, carry)
+def fold(count: ArrayLike, body: Callable[[Array, *Ts], tuple[*Ts]], *carries: *Ts) -> tuple[*Ts]:
+    """`loop` with several carries, which `body` takes as separate arguments."""
+    return loop(count, lambda index, state: body(index, *state), carries)
 
 
 def when(condition: ArrayLike, body: Callable[[T], T], carry: T) -> T:
@@ -122,12 +117,13 @@ def when(condition: ArrayLike, body: Callable[[T], T], carry: T) -> T:
 
 
 def chunks(count: ArrayLike, size: int) -> Array:
+    """How many chunks of this size hold `count` items."""
     return lax.div(integer(count) + (size - 1), integer(size))
 
 
-def after(first: Array, value: Array) -> Array:
-    """The integer `value`, made to wait for the float `first`.
-
-    XLA copies an array unless the data flow puts every read of it before an update.
-    """
-    return value + integer(first < -jnp.finfo(jnp.float32).max / 2) * integer(first > 0)
+def long_sum(values: Array) -> Array:
+    """`values.sum(0)` as a loop. XLA may hand a long sum to a library, which cannot be fused."""
+    lanes = jnp.zeros((32, *values.shape[1:]), values.dtype)
+    padded = jnp.pad(values, [(0, -len(values) % 32)] + [(0, 0)] * (values.ndim - 1))
+    groups = padded.reshape(-1, *lanes.shape)
+    return loop(len(groups), lambda index, sums: sums + at(groups, index), lanes).sum(0)

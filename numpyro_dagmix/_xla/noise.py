@@ -1,7 +1,7 @@
 """Random numbers for scalar loops.
 
 A call of `jax.random` costs as much as a whole row's update. A stream is keyed by `jax.random`
-once a sweep, and hashes a counter from there on.
+once, and hashes a counter from there on. `jax.jit` here saves tracing a function at every use.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from numpyro_dagmix._xla.loops import integer, real
 
@@ -20,6 +20,7 @@ def new_stream(key: Array) -> Stream:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
+@jax.jit
 def _hash(stream: Stream, counter: ArrayLike) -> UInt32[Array, "*batch"]:
     # Three rounds of xor-shift and multiply, with the constants of Wellons's "triple32".
     x = jnp.asarray(counter).astype(jnp.uint32) + stream[0]
@@ -29,16 +30,19 @@ def _hash(stream: Stream, counter: ArrayLike) -> UInt32[Array, "*batch"]:
     return x ^ (x >> 14)
 
 
+@jax.jit
 def substream(stream: Stream, name: ArrayLike) -> Stream:
     """A stream of its own for each `name`. Draw numbers or substreams from a stream, not both."""
     return _hash(stream, 2 * integer(name) + np.arange(2, dtype=np.int32))
 
 
+@jax.jit
 def uniform(stream: Stream, counter: ArrayLike) -> Float[Array, "*batch"]:
     """Uniform on the open unit interval."""
     return (real(integer(_hash(stream, counter) >> 9)) + 0.5) * 2.0**-23
 
 
+@jax.jit
 def below(stream: Stream, counter: ArrayLike, count: ArrayLike) -> Int[Array, "*batch"]:
     """A uniform integer under `count`, or 0 if `count` is 0."""
     bound = jnp.maximum(integer(count), 1).astype(jnp.uint32)
@@ -81,16 +85,14 @@ class Reservoir(NamedTuple):
 
     def offer(self, option: Array, weight: Array, noise: Array, logs: bool) -> "Reservoir":
         """With `logs`, weights and the total are logarithms."""
-        taken: Bool[Array, ""]
         if logs:
             total = jnp.logaddexp(self.total, weight)
             taken = noise < jnp.exp(weight - total)
         else:
             total = self.total + weight
             taken = noise * total < weight
-        return Reservoir(
-            jnp.where(taken, option, self.choice), jnp.where(taken, weight, self.weight), total
-        )
+        choice = jnp.where(taken, option, self.choice)
+        return Reservoir(choice, jnp.where(taken, weight, self.weight), total)
 
 
 def empty_reservoir(default: ArrayLike, logs: bool) -> Reservoir:

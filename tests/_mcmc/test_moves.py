@@ -11,12 +11,7 @@ import pytest
 from enumeration import HOLED, LEVELS, LIMIT, discrepancies, exact_posterior, standard_errors_off
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc import dags, hyperparameters, overrelaxation, split_merge
-from numpyro_dagmix._mcmc import dags as edges
-from numpyro_dagmix._mcmc import labels as missing
-from numpyro_dagmix._mcmc import labels as rows
-from numpyro_dagmix._mcmc import overrelaxation as parameters
-from numpyro_dagmix._mcmc import split_merge as annealing
+from numpyro_dagmix._mcmc import dags, hyperparameters, labels, overrelaxation, split_merge
 from numpyro_dagmix._mcmc.plan import FULL_MIX, blocked_draws, cumulative_mix, split_merge_moves
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.sweep import advance
@@ -96,13 +91,13 @@ def errors(
     choices = choose(prior, RULES[rules][0], "collapsed", groups, num_slots=12)
     problem = Problem(dm.read_table(pd.DataFrame(codes).where(codes >= 0)), choices)
     plan = problem.plan(0)._replace(**{"split_merge": NO_SPLITS, "blocks": NO_BLOCKS, **changes})
-    # The table with holes also covers the hash table, and weights kept as logs.
+    # The table with missing cells also covers the hash table, and weights kept as logs.
     target = replace(problem.target, region=9, wide=True) if holed else problem.target
     stream = np.uint32([7, 11])
     chain = start_chain(problem, stream, np.int32(2))
     if clusters:
-        labels = np.arange(8, dtype=np.int32) % clusters
-        chain = chain._replace(position=chain.position._replace(labels=labels))
+        start = np.arange(8, dtype=np.int32) % clusters
+        chain = chain._replace(position=chain.position._replace(labels=start))
     draws = jax.tree.map(lambda x: np.asarray(x)[None, 100:], runner(stream, target, plan, chain))
     exact = truth(holed, rules, strength, concentration, known, clusters)
     found = discrepancies(exact, draws.labels, draws.parents, draws.stats, draws.imputed)
@@ -118,6 +113,7 @@ def only(**shares):
 NONE = np.int32(0)
 ALONE = {
     "rows": {"rules": "no edges"},
+    "rows, by plain Gibbs": {"rules": "no edges", "metropolised": np.False_},
     "insert and delete": {"known": True, "mix": only()},
     "reverse": {"known": True, "mix": only(reverse=12)},
     "replace": {"known": True, "mix": only(replace=12)},
@@ -160,7 +156,7 @@ def test_moves_keep_the_posterior(sound, case):
     assert errors(sound, **(ALONE | COMBINED)[case]) < LIMIT
 
 
-def test_leniency_ends_with_warm_up(sound):
+def test_the_bonus_of_splits_and_merges_ends_with_warm_up(sound):
     case = ALONE["split and merge"]
     assert errors(sound, **case, warmup=np.int32(200)) < LIMIT
     assert errors(sound, **case, warmup=np.int32(10**6)) > LIMIT
@@ -175,19 +171,19 @@ def favour_a_direction(propose, stream, prior, parents, count, mix):
 
 # A function, its wrong form (given the right one and the arguments), and the cases it must spoil.
 FAULTS = [
-    (rows, "new_cluster_weight", lambda _, alpha: 1.2 * alpha, ["rows"]),
-    (rows, "leaving_ratio", lambda *_: 1.0, ["rows"]),
-    (edges, "hastings_ratio", lambda *_: 0.0, ["insert and delete"]),
+    (labels, "new_cluster_weight", lambda _, alpha: 1.2 * alpha, ["rows"]),
+    (labels, "leaving_ratio", lambda *_: 1.0, ["rows"]),
+    (dags, "hastings_ratio", lambda *_: 0.0, ["insert and delete"]),
     (dags, "propose", favour_a_direction, ["reverse", "replace", "trade", "rewire"]),
     (hyperparameters, "log_strength_prior", lambda _, a: -(jnp.log(a) ** 2) / 4.5, ["strength"]),
     (split_merge, "log_prior_ratio", lambda f, *x: f(*x) + 0.3, ["split and merge"]),
     (split_merge, "log_choice_ratio", lambda *_: 0.0, ["split and merge"]),
     (split_merge, "log_proposal", lambda f, *x: 0.5 * f(*x), ["split and merge"]),
-    (annealing, "lone_row_score", lambda *_: 0.0, ["split and merge"]),
-    (parameters, "weight_shape", lambda _, sizes: np.float32(20) + sizes, ["blocked"]),
+    (split_merge, "lone_row_score", lambda *_: 0.0, ["split and merge"]),
+    (overrelaxation, "weight_shape", lambda _, sizes: np.float32(20) + sizes, ["blocked"]),
     (overrelaxation, "opposite_quantile", lambda f, *x: f(*x[:2], 0.5), ["blocked"]),
     (overrelaxation, "log_mirror_ratio", lambda f, *x: f(*x) - 6 * x[0] * x[1], ["blocked"]),
-    (missing, "predictive", lambda f, *x: 0.5 * f(*x), ["missing cells"]),
+    (labels, "predictive", lambda f, *x: 0.5 * f(*x), ["missing cells"]),
 ]
 
 

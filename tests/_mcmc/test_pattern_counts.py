@@ -11,8 +11,8 @@ from hypothesis.extra.numpy import arrays
 from scipy.special import digamma, polygamma, softmax
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc.blocked_gibbs import redraw_counts
-from numpyro_dagmix._mcmc.overrelaxation import enter_cluster, nothing_drawn
+from numpyro_dagmix._mcmc.blocked_gibbs import Allocation, redraw_counts
+from numpyro_dagmix._mcmc.overrelaxation import enter_cluster, no_parameters
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.scores import count_patterns, deal_labels, empty_members
 from numpyro_dagmix._model.target import MOST_EQUAL_ROWS
@@ -52,7 +52,7 @@ def test_dealing_keeps_the_counts(labels, order):
 
 def test_blocked_steps_keep_each_patterns_chances():
     rng, entered, patterns = np.random.default_rng(2), [3, 0, 4], PATTERN_OF.max() + 1
-    drawn = nothing_drawn(TARGET, SLOTS)
+    drawn = no_parameters(TARGET, SLOTS)
     fits, weights = rng.normal(size=drawn.fits.shape) / 2, rng.normal(size=SLOTS) / 2
     drawn = drawn._replace(
         slots=np.int32([*entered, 0, 0]),
@@ -69,8 +69,8 @@ def test_blocked_steps_keep_each_patterns_chances():
 
     def redraw(given):
         stream, labels, sizes = given
-        state = count_patterns(TARGET, labels, SLOTS), sizes, None
-        return redraw_counts(stream, jax.device_put(drawn), TARGET, *state)[1:]
+        rows = Allocation(count_patterns(TARGET, labels, SLOTS), sizes, jax.device_put(drawn), None)
+        return redraw_counts(stream, TARGET, None, rows)[:2]
 
     after, sizes = map(np.asarray, jax.lax.map(redraw, (STREAMS, labels, np.int32(before.sum(2)))))
     np.testing.assert_array_equal(after.sum(2), sizes)
@@ -112,7 +112,7 @@ def test_a_clusters_tables_keep_their_dirichlet_laws():
             return drawn, drawn.fits[0, target.pattern_of]
 
         # Reflections keep their distance from the mode, so each run starts from a fresh draw.
-        return jax.lax.map(partial(jax.lax.scan, step, nothing_drawn(target, 2)), streams)[1][:, -1]
+        return jax.lax.map(partial(jax.lax.scan, step, no_parameters(target, 2)), streams)[1][:, -1]
 
     fits = np.float64(run(rng.integers(2**32, size=(2000, 4, 2), dtype=np.uint32), target))
     mean, variance = 0, 0

@@ -15,7 +15,7 @@ from scipy.special import gammaln, softmax
 from scipy.stats import kstest
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc.dags import score_families, update_graph
+from numpyro_dagmix._mcmc.dags import update_graph
 from numpyro_dagmix._mcmc.plan import FULL_MIX, cumulative_mix
 from numpyro_dagmix._mcmc.scores import count_patterns, empty_members, list_members, log_rising
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS, edge_rules, pack, unpack
@@ -106,8 +106,9 @@ def scores_of(target, labels, parents, strength):
     members = empty_members(target, target.codes)
     counts = count_patterns(target, labels, 2)
     members = list_members(members, counts, np.int32(1), target.num_patterns)
-    members, scores = score_families(members, target, parents, strength)
-    return scores.value(), members.table.any() | members.totals.any()
+    stream, mix = np.uint32([0, 0]), cumulative_mix(FULL_MIX)
+    members, graph = update_graph(stream, members, target, parents, strength, mix, 0)
+    return graph.scores.value(), members.table.any() | members.totals.any()
 
 
 @QUICK

@@ -2,8 +2,9 @@
 
 import jax
 import numpy as np
+import pytest
 
-from numpyro_dagmix._xla.loops import at, bump, fused, loop
+from numpyro_dagmix._xla.loops import at, bump, fused, long_sum, loop
 
 
 def test_fused_makes_one_kernel_of_a_loop(tmp_path):
@@ -25,3 +26,10 @@ def test_fused_makes_one_kernel_of_a_loop(tmp_path):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", before)
     assert together == 1 < apart
     np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(5,), (100_003, 2)])
+def test_a_long_sum_can_be_fused(shape):
+    values = np.random.default_rng(0).random(shape, np.float32)
+    found = jax.jit(lambda values: fused(long_sum, values))(values)
+    np.testing.assert_allclose(found, values.sum(0, float), rtol=1e-6)
