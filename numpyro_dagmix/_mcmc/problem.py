@@ -56,12 +56,15 @@ def pad_target(target: Target, columns: bool = False) -> Target:
             real_columns=on_host(target.num_columns),
         )
         # One column can hold the most levels, or most of the missing cells.
-        region, missing = max(region, REGIONS[1]), missing and max(missing, rows)
-    room = missing and padded_size(missing)
+        region, missing = max(region, REGIONS[1]), max(missing, rows)
+    codes, cells = _pad(target.codes, width, rows), np.asarray(target.missing_cells)
+    if not len(cells):  # a cell that holds 0 stands in: it is never redrawn, and is filled with 0
+        cells = np.argwhere(codes.T == 0)[:1]
+    room = missing and padded_size(missing) * bool(len(cells))
     return replace(
         target,
-        codes=_pad(target.codes, width, rows),
-        missing_cells=on_host(np.resize(target.missing_cells, (room, 2))),
+        codes=codes,
+        missing_cells=on_host(np.resize(cells, (room, 2))),
         pattern_of=_pad(target.pattern_of, rows),
         examples=_pad(target.examples, rows),
         graphs=graphs,
@@ -161,11 +164,6 @@ class Problem:
     def target(self) -> Target:
         codes, levels = self.table.codes, self.table.num_levels
         return make_target(codes, levels, self.choices.prior, self.rules, self.groups is None)
-
-    @cached_property
-    def padded_target(self) -> Target:
-        """The target with padded rows, unless the sampler is parallel and would pay for them."""
-        return self.target if self.sampler == "parallel" else pad_target(self.target)
 
     @property
     def most_slots(self) -> int:

@@ -205,7 +205,8 @@ def _one_pass(
     precision = state.noise**-2
     weights = precision[:, None] * regression.arms
     mixed = PARTS[:2, None] * PARTS[:2] * precision  # (part, part, arm)
-    gram = jnp.block([[m[0] * grams[0] + m[1] * grams[1] for m in row] for row in mixed])
+    gram = sum(mixed[:, None, :, None, arm] * grams[arm][:, None] for arm in range(2))
+    gram = jnp.reshape(gram, (state.coefficients.size, -1))  # (part, term) by (part, term)
     factorised = horseshoe.factorise(gram, prior_sd(regression, state.scales).ravel())
 
     def augment(turn: Array, last: _Augmented) -> _Augmented:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +24,6 @@ from numpyro_dagmix._xla.noise import Stream, substream
 # Spare clusters do an effect little harm, so chains with a term start with more.
 STARTING_CLUSTERS, CLUSTERS_WITH_A_TERM = (2, 8, 3, 5), (4, 8, 3, 6)
 _START, _SUBSAMPLE = -1, -3  # substreams; sweeps take those from 0 up
-# Blocked rounds serve the slow drift of large clusters, which a study's effects hardly follow.
-STUDY_ROUNDS = 3
 
 
 def study_problem(design: Design, choices: Choices) -> Problem:
@@ -42,9 +39,9 @@ def study_problem(design: Design, choices: Choices) -> Problem:
 def make_sampler(problem: Problem, warmup: int, study: Term | None = None) -> Sampler:
     """The sampler of the mixture alone, or of the mixture with a study's regression."""
     plan = problem.plan(warmup)
-    if study is not None and isinstance(plan, Plan) and plan.blocks is not None:
-        rounds = np.minimum(plan.blocks.rounds, np.int32(STUDY_ROUNDS))
-        plan = plan._replace(blocks=plan.blocks._replace(rounds=rounds))
+    if study is not None and isinstance(plan, Plan):
+        # Blocked rounds serve the slow drift of large clusters, which the effects hardly follow.
+        plan = plan._replace(blocks=None)
     return Sampler(problem.target, plan, study)
 
 
@@ -106,16 +103,18 @@ def _subsample(
     cells = np.arange(codes.size, dtype=np.int32).reshape(codes.shape)
     donors = noise.below(substream(stream, 1), cells, (codes >= 0).sum(1, keepdims=True))
     borrowed = jnp.take_along_axis(jnp.sort(codes, 1, descending=True), donors, 1)
-    arrays: dict[str, Any] = {
-        "codes": jnp.where(codes < 0, jnp.maximum(borrowed, 0), codes),
-        "missing_cells": target.missing_cells[:0],
-        "num_rows": integer(SUBSAMPLE),
-        "num_patterns": integer(SUBSAMPLE),
-        "log_gamma": jax.tree.map(lambda table: table[: SUBSAMPLE + 1], target.log_gamma),
-    }
-    arrays |= dict.fromkeys(("pattern_of", "examples"), each)
+    small = replace(
+        target,
+        codes=jnp.where(codes < 0, jnp.maximum(borrowed, 0), codes),
+        missing_cells=target.missing_cells[:0],
+        pattern_of=integer(each),
+        examples=integer(each),
+        num_rows=integer(SUBSAMPLE),
+        num_patterns=integer(SUBSAMPLE),
+        log_gamma=jax.tree.map(lambda table: table[: SUBSAMPLE + 1], target.log_gamma),
+    )
     position = position._replace(labels=position.labels[rows], imputed=position.imputed[:0])
-    return integer(rows), replace(target, **arrays), position
+    return integer(rows), small, position
 
 
 @partial(jax.jit, static_argnames="slots")

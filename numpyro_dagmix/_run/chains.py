@@ -24,7 +24,7 @@ from numpyro_dagmix._mcmc.transition import (
     transition,
 )
 from numpyro_dagmix._model.outcome import Leaf
-from numpyro_dagmix._model.target import JUMP_RATE, RATES, Position
+from numpyro_dagmix._model.target import JUMP_RATE, RATES, Position, on_host
 from numpyro_dagmix._run.sharding import over_rows, place, reporting_losses
 from numpyro_dagmix._xla import devices
 from numpyro_dagmix._xla.compilation import stored_program
@@ -51,7 +51,7 @@ class Chains(NamedTuple):
             ready=arrays["ready"],
             tuner=arrays["tuner"],
             tally=stack([empty_tally()] * count),
-            log_evidence=np.zeros(count, np.float32),
+            log_evidence=on_host(np.zeros(count), np.float32),
         )
         return cls(arrays["stream"], State(mixture, term))
 
@@ -104,11 +104,11 @@ def with_more_slots(problem: Problem, term: Term | None, chains: Chains) -> Chai
 
     def grown(stream: Stream, state: State) -> State:
         mixture, own = state
-        parents = np.concatenate([mixture.position.parents, [required] * added])
+        parents = on_host([*mixture.position.parents, *[required] * added], np.uint32)
         mixture = mixture._replace(position=mixture.position._replace(parents=parents))
         if term is not None:
             own = term.grow(substream(term_stream(stream), -1 - slots), own, added)
-        return State(mixture._replace(ready=np.bool_(False)), own)
+        return State(mixture._replace(ready=on_host(False, bool)), own)
 
     states = [grown(stream, chains.state_of(k)) for k, stream in enumerate(chains.streams)]
     return chains._replace(state=stack(states))
@@ -117,7 +117,7 @@ def with_more_slots(problem: Problem, term: Term | None, chains: Chains) -> Chai
 def with_pooled_strength(chains: Chains) -> Chains:
     """The chains at the geometric mean of their tuned strengths, so that they share a posterior."""
     position = chains.state.mixture.position
-    pooled = np.full_like(position.strength, np.exp(np.log(position.strength).mean()))
+    pooled = on_host([np.exp(np.log(position.strength).mean())] * len(chains.streams), np.float32)
     return chains._replace(state=_with_position(chains.state, position._replace(strength=pooled)))
 
 

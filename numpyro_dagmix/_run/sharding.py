@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from numpyro_dagmix._mcmc.plan import ParallelPlan
 from numpyro_dagmix._mcmc.transition import Sampler
+from numpyro_dagmix._model.target import on_host
 from numpyro_dagmix._xla.noise import Stream
 
 T = TypeVar("T")
@@ -65,7 +66,9 @@ def sharded(mesh: Mesh, sampler: Sampler) -> Sampler:
     """The parallel sampler with the table's rows divided among the devices."""
     target, plan = sampler.target, sampler.plan
     assert isinstance(plan, ParallelPlan)
-    codes = np.pad(target.codes, [(0, 0), (0, -len(target.pattern_of) % mesh.size)])
+    codes = on_host(
+        np.pad(target.codes, [(0, 0), (0, -len(target.pattern_of) % mesh.size)]), np.int8
+    )
     whole = place(mesh, replace(target, codes=target.codes[:, :0]))
     block = min(plan.block, -(-codes.shape[1] // (8 * mesh.size)) * 8)
     return Sampler(

@@ -28,11 +28,11 @@ from numpyro_dagmix._mcmc import mode_jumping
 from numpyro_dagmix._mcmc.laplace import KNOTS, Copula, find_mode, make_copula, make_mixture
 from numpyro_dagmix._mcmc.mode_jumping import Mode, Modes, Spares, equivalents, num_edges
 from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._mcmc.start import make_sampler
 from numpyro_dagmix._model.graphs import pack
 from numpyro_dagmix._model.target import Position
-from numpyro_dagmix._posterior import old_mixture as runs
+from numpyro_dagmix._posterior import verdict
 from numpyro_dagmix._run import chains, driver, mode_search
-from numpyro_dagmix._run import chains as states
 
 EDGES, STRENGTH, CONCENTRATION = (1.0, 2.0), 6.0, 4.0
 PRIOR = dm.Prior(strength=STRENGTH, edges=EDGES, concentration=CONCENTRATION)
@@ -123,8 +123,8 @@ def test_jumps_among_sweeps_keep_the_posterior(monkeypatch):
     monkeypatch.setattr(chains, "jump", recorded)
     monkeypatch.setattr(mode_jumping, "ATTEMPTS", 10)
     monkeypatch.setattr(mode_jumping, "LEVEL_SHARE", 1)
-    state, given = states.start_chains(problem, 0, 1), (problem.target, problem.plan(0))
-    chains.run_chains(*jax.device_put(given), state, 750, 2, modes=modes)
+    sampler = jax.device_put(make_sampler(problem, 0))
+    chains.run_chains(sampler, chains.start_chains(problem, sampler, 0, 1), 750, 2, modes=modes)
     assert worst(path, exact_posterior(HOLED, strength=None, edges=EDGES)) < LIMIT
     assert np.mean(accepted) > 0.2
 
@@ -145,9 +145,9 @@ def test_a_run_that_jumps_resumes_to_the_same_draws(tmp_path, monkeypatch, lengt
     monkeypatch.setattr("numpyro_dagmix._run.schedule.DEFAULT_WARMUP", 100)  # for a pilot
     monkeypatch.setattr(driver, "CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr(driver, "WORK_PER_SAVE", 0)
-    monkeypatch.setattr(runs, "FAR_APART_R_HAT", 1)
-    monkeypatch.setattr(runs, "FIRST_DRAWS", 50)
-    cohort, step = dm.simulate_cohort(1000, seed=1), runs._Run.step
+    monkeypatch.setattr(verdict, "FAR_APART_R_HAT", 1)
+    monkeypatch.setattr(verdict, "FIRST_DRAWS", 50)
+    cohort, step = dm.simulate_cohort(1000, seed=1), driver.Sampling.step
     jumps, changes, seen = [], [], set()
     options = {"num_chains": 2, "num_warmup": 150, "progress_bar": False, **length}
     fit = partial(dm.fit, cohort.table, constraints=cohort.constraints, **options)
@@ -164,24 +164,24 @@ def test_a_run_that_jumps_resumes_to_the_same_draws(tmp_path, monkeypatch, lengt
         step(run)
 
     def stopping(run):
-        if run.state.get("scouts") == 2:
+        if run.so_far.state.get("scouts") == 2:
             raise KeyboardInterrupt
         step(run)
 
     monkeypatch.setattr(chains, "jump", counted)
-    monkeypatch.setattr(runs._Run, "step", watched)
+    monkeypatch.setattr(driver.Sampling, "step", watched)
     whole = fit()
     assert any(jumps) and (whole.settings["num_warmup"], whole.settings["sweeps"]) == (150, 300)
     assert whole._posterior.draws.stats["accept_jump"].sum() == sum(jumps)
     assert set(changes) == {150}  # of the modes
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(runs._Run, "step", stopping)
+        patch.setattr(driver.Sampling, "step", stopping)
         fit(checkpoint=tmp_path / "run.nc")
     np.testing.assert_array_equal(
         fit(checkpoint=tmp_path / "run.nc").assignments, whole.assignments
     )
 
-    draws, problem = whole._posterior.draws, runs._problem_of(whole._posterior)
+    draws, problem = whole._posterior.draws, whole._posterior.problem()
     assert mode_search.worthwhile(problem, draws)
     noise = np.random.default_rng(0).integers(2**20, size=draws.parents.shape, dtype=np.uint32)
     noise[0] = draws.parents[0]  # the other chain's graphs never recur

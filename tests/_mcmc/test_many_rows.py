@@ -15,10 +15,12 @@ from numpyro_dagmix._mcmc.counts import BLOCK
 from numpyro_dagmix._mcmc.mode_jumping import Modes
 from numpyro_dagmix._mcmc.plan import split_merge_moves
 from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._mcmc.start import make_sampler, padded
+from numpyro_dagmix._mcmc.transition import Sampler
 from numpyro_dagmix._model.graphs import unpack
 from numpyro_dagmix._model.target import join
 from numpyro_dagmix._run import chains, mode_search
-from numpyro_dagmix._run.chains import run_chains, start_chains
+from numpyro_dagmix._run.chains import Chains, run_chains, start_chains
 from numpyro_dagmix._run.posterior import to_draws
 
 pytestmark = pytest.mark.slow
@@ -32,9 +34,9 @@ ONE_PARENT = dm.Constraints(exogenous=["0", "1"], max_parents=1)
 
 
 def sample(problem, plan, state, count, thinning=1, modes=None):
-    given, parts = jax.device_put((problem.padded_target, plan)), []
+    given, parts = jax.device_put(padded(Sampler(problem.target, plan))), []
     for _ in range(count // 200):
-        state, records = run_chains(*given, state, 200, thinning, modes=modes)
+        state, records = run_chains(given, state, 200, thinning, modes=modes)
         assert not records.stats["slots_full"].any()
         parts.append(to_draws(records, problem.table))
     return join(parts)
@@ -94,7 +96,7 @@ def test_the_posterior_is_exact_across_blocks_of_rows(exact, moves):
             blocks=plan.blocks._replace(rounds=np.int32(0)),
             split_merge=split_merge_moves((chance, chance), least=1, steps=3),
         )
-    draws = sample(problem, plan, start_chains(problem, 0, 1), 4200, 2)
+    draws = sample(problem, plan, start_chains(problem, make_sampler(problem, 0), 0, 1), 4200, 2)
     # The first and last rows of each pattern in each block.
     group = 3 * (np.arange(len(kind)) // BLOCK) + kind
     rows = np.unique([np.flatnonzero(group == g)[[0, -1]] for g in np.unique(group)])
@@ -113,8 +115,8 @@ def in_first_mode(draws):
 def test_jumps_join_two_modes_that_sweeps_do_not(monkeypatch):
     monkeypatch.setattr(chains, "ALWAYS_JUMPS", 1)
     problem = Problem(dm.read_table(SUMS), choose(PRIOR, ONE_PARENT, "collapsed"))
-    plan, state = problem.plan(0), start_chains(problem, 0, 2)
-    state["labels"] = SUMS.T[[1, 0]].astype(np.int32)
+    plan, state = problem.plan(0), start_chains(problem, make_sampler(problem, 0), 0, 2)
+    state = Chains.from_arrays(state.to_arrays() | {"labels": SUMS.T[[1, 0]].astype(np.int32)})
     apart = sample(problem, plan, state, 400)
     assert in_first_mode(apart).mean(1) == pytest.approx([1, 0], abs=0.01)
     modes = Modes(problem.target, math.ceil(0.1 * len(SUMS)))

@@ -14,8 +14,9 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc import dags, hyperparameters, labels, overrelaxation, split_merge
 from numpyro_dagmix._mcmc.plan import FULL_MIX, blocked_draws, cumulative_mix, split_merge_moves
 from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._mcmc.start import make_sampler, start
 from numpyro_dagmix._mcmc.sweep import advance
-from numpyro_dagmix._mcmc.transition import record, start_chain
+from numpyro_dagmix._mcmc.transition import record
 
 CODES = np.array(
     [
@@ -94,10 +95,10 @@ def errors(
     # The table with missing cells also covers the hash table, and weights kept as logs.
     target = replace(problem.target, region=9, wide=True) if holed else problem.target
     stream = np.uint32([7, 11])
-    chain = start_chain(problem, stream, np.int32(2))
+    chain = start(problem, make_sampler(problem, 0), stream, np.int32(2)).mixture
     if clusters:
-        start = np.arange(8, dtype=np.int32) % clusters
-        chain = chain._replace(position=chain.position._replace(labels=start))
+        first = np.arange(8, dtype=np.int32) % clusters
+        chain = chain._replace(position=chain.position._replace(labels=first))
     draws = jax.tree.map(lambda x: np.asarray(x)[None, 100:], runner(stream, target, plan, chain))
     exact = truth(holed, rules, strength, concentration, known, clusters)
     found = discrepancies(exact, draws.labels, draws.parents, draws.stats, draws.imputed)

@@ -9,6 +9,8 @@ import pytest
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc.problem import Problem, choose, pad_position, pad_target, unpadded
+from numpyro_dagmix._mcmc.start import make_sampler
+from numpyro_dagmix._mcmc.transition import Sampler
 from numpyro_dagmix._model.graphs import pack, unpack
 from numpyro_dagmix._model.target import Position
 from numpyro_dagmix._run.chains import run_chains, start_chains
@@ -30,9 +32,11 @@ def test_the_draws_are_those_of_the_table_as_it_is(columns):
     larger = replace(pad_target(problem.target, columns), region=problem.target.region)
     assert larger.codes.shape == (16 if columns else 5, 256)
     plan = problem.plan(400)
-    start = run_chains(problem.target, plan, start_chains(problem, 0, 1), 1, 1)[0]
+    start = run_chains(
+        Sampler(problem.target, plan), start_chains(problem, make_sampler(problem, 0), 0, 1), 1, 1
+    )[0]
     plain, padded = (
-        run_chains(target, plan, start, 200, 1)[1] for target in (problem.target, larger)
+        run_chains(Sampler(target, plan), start, 200, 1)[1] for target in (problem.target, larger)
     )
     assert np.nansum(plain.stats["accept_split_merge"]) > 0
     for name in "labels", "parents", "imputed":

@@ -26,8 +26,8 @@ from numpyro_dagmix._mcmc.plan import split_merge_moves
 from numpyro_dagmix._mcmc.problem import Problem, choose, pad_position, pad_target
 from numpyro_dagmix._mcmc.scores import count_patterns, empty_members, list_members
 from numpyro_dagmix._mcmc.split_merge import anneal, split_merge
+from numpyro_dagmix._mcmc.start import make_sampler, start
 from numpyro_dagmix._mcmc.sweep import advance
-from numpyro_dagmix._mcmc.transition import start_chain
 from numpyro_dagmix._model.graphs import pack
 from numpyro_dagmix._xla.loops import fused
 
@@ -121,7 +121,10 @@ def test_a_sweep_without_blocked_rounds_keeps_a_user_s_terms():
     graphs, edges = all_dags(3), (1.0, 2.0)
     prior = dm.Prior(strength=3.0, concentration=1.0, edges=edges)
     problem = Problem(dm.read_table(TINY), choose(prior, None, "collapsed", num_slots=SLOTS))
-    target, chain = pad_target(problem.target, columns=True), start_chain(problem, STREAMS[0], 0)
+    target, chain = (
+        pad_target(problem.target, columns=True),
+        start(problem, make_sampler(problem, 0), STREAMS[0], 0).mixture,
+    )
     plan = problem.plan(0)._replace(blocks=None, split_merge=split_merge_moves((0.2, 0.2), 1, 2))
     chain = chain._replace(position=pad_position(chain.position, target))
     assert plan.metropolised

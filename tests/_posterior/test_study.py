@@ -415,14 +415,14 @@ def test_a_draw_s_coefficients_belong_to_its_labels_when_the_outcome_has_no_say(
 
     class Witness(NamedTuple):
         def row_log_likelihood(self, state, num_rows):
-            return jnp.zeros((num_rows, 32))
+            return jnp.zeros((num_rows, 1))
 
         def step(self, stream, state, labels):
             return labels
 
     def relabel(stream, target, plan, chain, sweeps, row_terms):
         position = chain.position._replace(labels=(chain.position.labels + 1) % 32)
-        return chain._replace(position=position), jnp.ones(32, jnp.int32)
+        return chain._replace(position=position), jnp.ones(len(position.parents), jnp.int32)
 
     posterior = study._posterior
     state = posterior.chains().state_of(0)
