@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int8
 
 from numpyro_dagmix._errors import suggestion
+from numpyro_dagmix._files import Json
 from numpyro_dagmix._model.graphs import Constraints, descendants, edge_rules, tier_ranks
 from numpyro_dagmix._table.choices import as_list, closest, find
 from numpyro_dagmix._table.levels import level_position
@@ -163,7 +163,7 @@ def _outcome_type(table: Table, column: Column, asked: str, has_level: bool, dis
 
 def _response(
     table: Table, name: str, in_arms: np.ndarray, outcome_type: str, outcome_level: Level | None
-) -> dict[str, Any]:
+) -> Json:
     """The fields of a `Comparison` that concern the outcome."""
     column, codes = table.columns[place := table.names.index(name)], table.codes[:, place]
     codes = np.where(in_arms, codes, -1)
@@ -181,11 +181,11 @@ def _response(
             "Choose an outcome that varies."
         )
     levels: list[Level]
-    scores: Any
+    scores: Iterable[float]
     if kind == "numeric":
         if column.cuts is None:  # its levels may be numbers written as text
             numbers = np.append(np.array(column.levels, float), np.nan)[codes]
-        centre, sd = np.nanmean(numbers), np.nanstd(numbers)
+        centre, sd = float(np.nanmean(numbers)), float(np.nanstd(numbers))
         response, levels, scores = numbers, [], [centre, centre + sd]
     elif kind == "binary":
         level = int(codes.max()) if level is None else level

@@ -69,8 +69,10 @@ def make_covariates(table: Table, comparison: Comparison) -> Covariates:
     used, sd = comparison.used.any(0), relative_sd(basis)
     features, treated = basis.evaluate(values[used]) * sd, comparison.arm[used] == 1
     slopes, intercept, held_out = ridge_propensity(features, treated)
-    given = features, values[used], treated, comparison.observed[used]
-    means = np.array([arm_mean(*given, arm) for arm in (False, True)])
+    outcome = comparison.observed[used]
+    means = np.array(
+        [arm_mean(features, values[used], treated, outcome, arm) for arm in (False, True)]
+    )
     return Covariates(values, basis, np.append(slopes * sd, intercept), held_out, means)
 
 

@@ -23,6 +23,7 @@ from numpyro.ops.provenance import eval_provenance
 from numpyro_dagmix._xla.noise import Stream
 
 IMPOSSIBLE = -1e30  # finite, so that differences of impossible weights are not NaN
+Site = dict[str, Any]  # an entry of a NumPyro trace
 ROUNDING = 1e-4  # in nats, and as a share of the term
 
 
@@ -76,7 +77,7 @@ class ModelTerm:
             self.model, self.site, self.args, self.kwargs | {GIBBS_SITES_KWARG: others}
         )
 
-    def trace(self, labels: Int[Array, " row"]) -> dict[str, Any]:
+    def trace(self, labels: Int[Array, " row"]) -> dict[str, Site]:
         """The model's trace at these labels."""
         model = handlers.substitute(handlers.seed(self.model, 0), {self.site: labels})
         return handlers.trace(model).get_trace(*self.args, **self.kwargs)
@@ -159,18 +160,18 @@ class ComposedModel:
     num_slots: int
     lost_divergences: tuple[str, ...]  # the extra fields that would have held them
 
-    def _values(self, chain: int, draw: int) -> dict[str, Any]:
-        return {name: self.samples[name][chain, draw] for name in self.latent}
+    def _values(self, chain: int, draw: int) -> dict[str, Array]:
+        return {name: jnp.asarray(self.samples[name][chain, draw]) for name in self.latent}
 
     @cached_property
     def _first(self) -> dict[str, Array]:
-        return jax.tree.map(jnp.asarray, self._values(0, 0))
+        return self._values(0, 0)
 
-    def _trace(self, values: dict[str, Any]) -> dict[str, Any]:
+    def _trace(self, values: dict[str, Array]) -> dict[str, Site]:
         return self.model.given(values).trace(values[self.model.site])
 
     @cached_property
-    def _observed_sites(self) -> dict[str, dict[str, Any]]:
+    def _observed_sites(self) -> dict[str, Site]:
         sites = self._trace(self._first).items()
         return {n: site for n, site in sites if site["type"] == "sample" and n not in self.latent}
 
@@ -188,8 +189,8 @@ class ComposedModel:
         return {name: shapes[name].shape for name in self._observed_sites}
 
     @cached_property
-    def _terms(self) -> Callable[[dict[str, Any]], Terms]:
-        def terms(values: dict[str, Any]) -> Terms:
+    def _terms(self) -> Callable[[dict[str, Array]], Terms]:
+        def terms(values: dict[str, Array]) -> Terms:
             model, labels = self.model.given(values), values[self.model.site]
             names = list(dict.fromkeys([*shapes, *model.dependents(labels)]))
             return model.terms(jax.random.key(0), labels, self.num_slots, names)
@@ -205,18 +206,20 @@ class ComposedModel:
         """New values of the observed sites, given each draw's labels and parameters."""
         names, model = list(self.observations), self.model
 
-        def one(given: tuple[Array, dict[str, Any]]) -> dict[str, Array]:
-            def redraw(site: dict[str, Any]) -> Array | None:
+        def one(draw: tuple[Array, dict[str, Array]]) -> dict[str, Array]:
+            noise, values = draw
+
+            def redraw(site: Site) -> Array | None:
                 if site["name"] not in names:
                     return None
                 # Without a plate, the observations can have more axes than their distribution.
                 law, shape = site["fn"], np.shape(site["value"])
                 batch = np.broadcast_shapes(law.batch_shape, shape[: len(shape) - law.event_dim])
-                key = jax.random.fold_in(given[0], names.index(site["name"]))
+                key = jax.random.fold_in(noise, names.index(site["name"]))
                 return law.expand(batch).sample(key)
 
             free = replace(model, model=handlers.substitute(model.model, substitute_fn=redraw))
-            trace = free.given(given[1]).trace(given[1][model.site])
+            trace = free.given(values).trace(values[model.site])
             return {name: trace[name]["value"] for name in names}
 
         shape = self.samples[model.site].shape[:2]
@@ -229,7 +232,7 @@ class ComposedModel:
     def concentration_prior(self) -> float | tuple[float, float] | None:
         """The model's prior on alpha: a fixed number, a Gamma's (shape, rate), or else None."""
 
-        def parameters(**values: Any) -> list[Any]:
+        def parameters(**values: Array) -> list[Array]:
             trace = self._trace(values)
             alpha = trace[self.model.site]["fn"].concentration
             for site in trace.values():

@@ -168,8 +168,8 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
     def _facts(self) -> list[tuple[str, str]]:
         num_chains, num_draws, num_rows = self._posterior.draws.labels.shape
         shape = f"{counted(num_rows, 'row')}, {counted(len(self.table.names), 'column')}"
-        if holes := int((self.table.codes < 0).sum()):
-            shape += f", {counted(holes, 'missing cell')}"
+        if missing := int((self.table.codes < 0).sum()):
+            shape += f", {counted(missing, 'missing cell')}"
         facts = [
             ("Table", shape),
             ("Columns", first_few(self.table.names, SHOWN_ITEMS)),

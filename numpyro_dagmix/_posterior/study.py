@@ -220,6 +220,9 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Args:
         path: A file from `Fit.save` or `Study.save`, or a checkpoint.
+
+    Returns:
+        Whichever the file holds, so a type checker takes it for either.
     """
     posterior = files.load(path)
     return Study(posterior) if isinstance(posterior, StudyPosterior) else Fit(posterior)

@@ -177,7 +177,7 @@ class Continuation(NamedTuple):
 
 
 def with_pilot(schedule: Schedule, may_adapt: bool = False) -> Schedule:
-    """Check the end of warm-up too, so that an easy run needs no second stretch.
+    """Check the end of warm-up too, so that an easy run needs only one more check.
 
     A run of fixed length does so only after a full warm-up, and if its moves may then change.
     """

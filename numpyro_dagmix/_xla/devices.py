@@ -7,7 +7,7 @@ small steps a sweep belong on the host itself.
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -16,8 +16,8 @@ from numpyro_dagmix._errors import warn
 T = TypeVar("T")
 
 
-def chosen_device() -> Any:
-    """That of `jax.default_device`, which holds in the calling thread only."""
+def chosen_device() -> jax.Device:
+    """The device of `jax.default_device`, which holds in the calling thread only."""
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
@@ -28,7 +28,7 @@ def on_accelerator() -> bool:
     return chosen_device().platform != "cpu"
 
 
-def scalar_device() -> Any:
+def scalar_device() -> jax.Device:
     """The chosen device if it is a CPU, and otherwise the host's."""
     if not on_accelerator():
         return chosen_device()
@@ -43,7 +43,7 @@ def scalar_device() -> Any:
 
 
 def map_on(
-    device: Any, function: Callable[[int], T], items: Iterable[int], threads: int
+    device: jax.Device, function: Callable[[int], T], items: Iterable[int], threads: int
 ) -> list[T]:
     """`function` of each item, in threads whose default device is `device`."""
 

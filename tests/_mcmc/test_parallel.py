@@ -54,7 +54,7 @@ FAULTS = {
 FURTHER_FAULTS = {
     "free slots": (labels, "log_mean_in_free_slots", lambda right: 0 * right),
     "lone rows": (labels, "log_chance_apart", lambda right: 0 * right),
-    "split terms": (split_merge, "log_extra_ratio", lambda right: 0 * right),
+    "split terms": (split_merge, "log_term_ratio", lambda right: 0 * right),
     "batched scores": (batched, "family_scores", lambda right: Score(*(-p for p in right))),
     "batched tables": (batched, "log_likelihoods", lambda right: 2 * right),
 }

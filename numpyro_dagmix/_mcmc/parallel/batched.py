@@ -124,7 +124,7 @@ def families_of(
 def _entries(
     families: Families, codes: Int8[Array, "column row"], counted: Bool[Array, " row"] | bool = True
 ) -> Entries:
-    """Of every row in every family."""
+    """The cell of every row in every family."""
     cells = jnp.where(counted, families.strides @ integer(codes), -1)
     return Entries(jnp.arange(len(cells))[:, None], cells)
 
@@ -186,7 +186,7 @@ def graph_scores(
     span: Span,
     strengths: Float[Array, " strength"],
 ) -> Score:
-    """By (child, strength)."""
+    """The log marginal likelihood of each family of a DAG, by (child, strength)."""
     return family_scores(plan, target, *_of_graph(target, parents, span), strengths)
 
 

@@ -22,7 +22,7 @@ from numpyro_dagmix._mcmc.scores import Score, log_prob_alone, zero_score
 from numpyro_dagmix._mcmc.state import Tally
 from numpyro_dagmix._model.target import GraphPrior, Target
 from numpyro_dagmix._xla import bitsets
-from numpyro_dagmix._xla.loops import at, fused, integer, loop, put, real
+from numpyro_dagmix._xla.loops import at, fold, fused, integer, loop, put, real
 from numpyro_dagmix._xla.noise import Stream, substream
 
 Dag = UInt32[Array, "child word"]
@@ -89,11 +89,17 @@ def _walk_prior_at_once(
 def update_spare_graphs(
     stream: Stream, plan: ParallelPlan, target: Target, parents: Array, sizes: Array, ready: Array
 ) -> Array:
-    """No DAG changes the probability of one row or none, so such slots follow the prior."""
+    """Move the DAGs of slots with one row or none. No DAG changes their fit, so the prior rules."""
     proposals = jnp.where(ready, plan.spare_proposals, plan.first_proposals) * integer(sizes < 2)
-    given = (stream, target.graphs, plan.mix, parents, proposals)
+    in_turn = partial(fused, _walk_prior)
     return lax.platform_dependent(
-        *given, cpu=partial(fused, _walk_prior), default=_walk_prior_at_once
+        stream,
+        target.graphs,
+        plan.mix,
+        parents,
+        proposals,
+        cpu=in_turn,
+        default=_walk_prior_at_once,
     )
 
 
@@ -107,14 +113,15 @@ def _walk(
 ) -> _Walk:
     move = fused(_propose, stream, walk.turn, target.graphs, walk.parents, plan.mix)
 
-    def rescore(which: Array, state: tuple[Array, Dag, Score]) -> tuple[Array, Dag, Score]:
+    def rescore(which: Array, counts: Array, graph: Dag, scores: Score) -> tuple[Array, Dag, Score]:
         child, parents = at(move.columns, which), at(move.parents, which)
         family = family_of(target, child, parents)
-        counts, score = family_score(plan, target, family, span, strengths, state[0])
-        return counts, put(state[1], parents, child), state[2].put(score, child)
+        counts, score = family_score(plan, target, family, span, strengths, counts)
+        return counts, put(graph, parents, child), scores.put(score, child)
 
-    start = (walk.counts, walk.parents, walk.scores)
-    counts, parents, scores = loop(move.num_changed, rescore, start)
+    counts, parents, scores = fold(
+        move.num_changed, rescore, walk.counts, walk.parents, walk.scores
+    )
     gain = Score(*(part[:, 0] for part in scores.minus(walk.scores))).total().value()
     accept = move.accepted(gain)
     return _Walk(
@@ -188,7 +195,7 @@ def update_graphs(
     tally: Tally,
     counts: Array,
 ) -> Graphs:
-    """The DAGs of clusters with two rows or more, at the first of the strengths."""
+    """Move the DAGs of clusters with two rows or more, at the first of the strengths."""
     order, count = listed(grouped.sizes > 1)
     tries = jnp.minimum(proposals, plan.proposals_a_row * jnp.minimum(grouped.sizes, proposals))
     tries *= integer(grouped.sizes > 1)

@@ -37,7 +37,7 @@ from numpyro_dagmix._mcmc.parallel.tables import Scratch, log_likelihoods
 from numpyro_dagmix._mcmc.plan import ParallelPlan
 from numpyro_dagmix._mcmc.scores import log_prob_alone
 from numpyro_dagmix._model.target import Position, Target
-from numpyro_dagmix._xla.loops import at, integer, loop, real, take, when
+from numpyro_dagmix._xla.loops import at, fold, integer, loop, real, take, when
 from numpyro_dagmix._xla.noise import Stream, below, log_gamma, substream, uniform
 
 ALONE = -2
@@ -71,7 +71,7 @@ def log_mean_in_free_slots(row_terms: Array, held: Array) -> Float[Array, " loca
 
 
 def log_chance_apart(lone: Array, held: Array) -> Float[Array, ""]:
-    """That so many rows, each choosing a free slot uniformly, all choose different ones."""
+    """The log chance that so many rows, each choosing a free slot uniformly, all differ."""
     before = np.arange(len(held), dtype=np.float32)
     return jnp.where(before < lone, jnp.log1p(-before / real((~held).sum())), 0).sum()
 
@@ -148,21 +148,30 @@ def draw_labels(
     order = integer(jnp.argsort(-grouped.sizes))
     order = order.at[on_trial].set(order[count - 1]).at[count - 1].set(order[on_trial])
 
-    def offer(turn: Array, state: tuple[Scratch, _Urns]) -> tuple[Scratch, _Urns]:
+    def offer(turn: Array, scratch: Scratch, urns: _Urns) -> tuple[Scratch, _Urns]:
         slot = at(order, turn)
         noise, parents = substream(substream(stream, 3), slot), at(position.parents, slot)
-        given = parents, grouped.span(slot), position.strength, codes, state[0]
-        scratch, fits = log_likelihoods(substream(noise, 0), plan, target, *given)
+        scratch, fits = log_likelihoods(
+            substream(noise, 0),
+            plan,
+            target,
+            parents,
+            grouped.span(slot),
+            position.strength,
+            codes,
+            scratch,
+        )
         fits = fits.reshape(len(versions), -1) + at(weights, slot)
         if row_terms is not None:
             fits += at(row_terms, slot)
         tried = growing & (turn == count - 1) & (turn > 0)
-        judged = (plan, shares, slot, rows, state[1], fits)
-        kept = when(tried, lambda _: _earns_its_place(*judged), jnp.bool_(True))
+        kept = when(
+            tried, lambda _: _earns_its_place(plan, shares, slot, rows, urns, fits), jnp.bool_(True)
+        )
         joins = may_join(rank, at(anchors, slot)) | ~placed
         allowed = kept & jnp.where(stays, rows.labels == slot, joins)
         fits = jnp.where(allowed, fits, _NEVER)
-        return scratch, _offer(substream(noise, 1), rows.index, state[1], slot, fits)
+        return scratch, _offer(substream(noise, 1), rows.index, urns, slot, fits)
 
     alone = log_weight_alone(target, position.concentration) + real(np.log(len(versions)))
     if row_terms is not None:
@@ -172,7 +181,7 @@ def draw_labels(
         uniform(substream(stream, 4), rows.index) < 0.5,
         jnp.where(births & ~stays, alone, _NEVER),
     )
-    scratch, urns = loop(count, offer, (scratch, urns))
+    scratch, urns = fold(count, offer, scratch, urns)
     labels = jnp.where(rows.index < 0, NOWHERE, urns.labels)
     labels, wanted = _house(substream(stream, 5), plan, labels, rows.index, held, row_terms)
     # Refusing a draw that needs too many slots is a Metropolis step for the truncated prior.

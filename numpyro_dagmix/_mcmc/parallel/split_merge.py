@@ -27,7 +27,7 @@ from numpyro_dagmix._mcmc.parallel.tables import Scratch, graph_scores, log_like
 from numpyro_dagmix._mcmc.plan import ParallelPlan
 from numpyro_dagmix._mcmc.scores import Score, log_beta, zero_score
 from numpyro_dagmix._model.target import Position, Target
-from numpyro_dagmix._xla.loops import at, integer, loop, put, real, when
+from numpyro_dagmix._xla.loops import at, fold, integer, loop, put, real, when
 from numpyro_dagmix._xla.noise import Stream, below, substream, uniform
 
 
@@ -72,11 +72,12 @@ class _Pair(NamedTuple):
 
 
 def log_allocation(plan: ParallelPlan, pair: _Pair, sides: Array, log_odds: Array) -> Score:
+    """The log probability that the free rows are allocated to these sides."""
     surprise = softplus(jnp.where(sides == 1, -log_odds, log_odds))
     return zero_score().minus(exact_total(plan, jnp.where(pair.free, surprise, 0)))
 
 
-def log_extra_ratio(pair: _Pair, sides: Array) -> Float[Array, ""]:
+def log_term_ratio(pair: _Pair, sides: Array) -> Float[Array, ""]:
     """A larger model's likelihood of the split against that of the union, in side 0's slot."""
     return real(jnp.where(sides == 1, pair.leaning, 0).sum())
 
@@ -94,30 +95,30 @@ def _refine(
     codes = pair.rows.codes
     grouped = group(plan, codes, sides, 2)
 
-    def add(side: Array, state: tuple[Scratch, Array]) -> tuple[Scratch, Array]:
+    def add(side: Array, scratch: Scratch, other_side: Array) -> tuple[Scratch, Array]:
         noise, parents, span = substream(stream, side), at(pair.parents, side), grouped.span(side)
         scratch, fits = log_likelihoods(
-            noise, plan, target, parents, span, strength, codes, state[0]
+            noise, plan, target, parents, span, strength, codes, scratch
         )
-        return scratch, fits + jnp.log(real(at(grouped.sizes, side))) - state[1]
+        return scratch, fits + jnp.log(real(at(grouped.sizes, side))) - other_side
 
-    scratch, log_odds = loop(2, add, (scratch, jnp.zeros(len(sides), jnp.float32)))
+    scratch, log_odds = fold(2, add, scratch, jnp.zeros(len(sides), jnp.float32))
     return scratch, jnp.clip(log_odds + pair.leaning, -_SUREST, _SUREST)
 
 
 def _evidence_ratio(
     plan: ParallelPlan, target: Target, pair: _Pair, strength: Array, sides: Array, counts: Array
 ) -> tuple[Array, Score, Int[Array, " 2"]]:
-    """Of the two sides against their union, which has side 0's DAG. Also gives their sizes."""
+    """The evidence of the two sides over their union's, under side 0's DAG; and their sizes."""
     grouped = group(plan, pair.rows.codes, sides, 2)
 
-    def add(part: Array, state: tuple[Array, Score]) -> tuple[Array, Score]:
+    def add(part: Array, counts: Array, ratio: Score) -> tuple[Array, Score]:
         side, sign = part & 1, integer(jnp.where(part < 2, 1, -1))
         span, parents = grouped.span(side, 1 + (part >> 1)), at(pair.parents, side)
-        counts, scores = graph_scores(plan, target, parents, span, strength[None], state[0])
-        return counts, state[1].plus(Score(sign * scores.whole, sign * scores.rest).total())
+        counts, scores = graph_scores(plan, target, parents, span, strength[None], counts)
+        return counts, ratio.plus(Score(sign * scores.whole, sign * scores.rest).total())
 
-    return *loop(3, add, (counts, zero_score())), grouped.sizes
+    return *fold(3, add, counts, zero_score()), grouped.sizes
 
 
 def split_merge(
@@ -165,16 +166,16 @@ def split_merge(
         values, seeds = at(rows.codes, column), at(facts, column + 1)
         return nearer + real(values == seeds[1]) - real(values == seeds[0])
 
-    def launch(turn: Array, state: tuple[Scratch, Array]) -> tuple[Scratch, Array]:
+    def launch(turn: Array, scratch: Scratch, log_odds: Array) -> tuple[Scratch, Array]:
         noise = substream(substream(stream, 1), turn)
-        drawn = jnp.where(greedy, sides, pair.allocate(substream(noise, 0), state[1]))
-        return _refine(substream(noise, 1), plan, target, pair, position.strength, drawn, state[0])
+        drawn = jnp.where(greedy, sides, pair.allocate(substream(noise, 0), log_odds))
+        return _refine(substream(noise, 1), plan, target, pair, position.strength, drawn, scratch)
 
     share = uniform(design, 4)
     nearer = loop(len(rows.codes), compare, jnp.zeros(len(sides), jnp.float32))
     start = jnp.where(guided, jnp.clip(nearer, -_SUREST, _SUREST), jnp.log(share / (1 - share)))
     passes = jnp.where(greedy, 1, plan.passes) * integer(guided & possible)
-    scratch, log_odds = loop(passes, launch, (scratch, start))
+    scratch, log_odds = fold(passes, launch, scratch, start)
     sides = jnp.where(splits, pair.allocate(substream(stream, 2), log_odds), sides)
 
     counts, evidence, halves = _evidence_ratio(
@@ -184,7 +185,7 @@ def split_merge(
     odds = log_beta(target, *halves).minus(log_allocation(plan, pair, sides, log_odds))
     odds = Score(*(jnp.where(guided, part, 0) for part in odds))
     log_ratio = evidence.plus(odds).value() + jnp.log(position.concentration)
-    log_ratio += log_extra_ratio(pair, sides)
+    log_ratio += log_term_ratio(pair, sides)
     accept = possible & (jnp.log(uniform(design, 5)) < jnp.where(splits, log_ratio, -log_ratio))
     labels = jnp.where(accept & (sides == 1), jnp.where(splits, other, kept), rows.labels)
     parents = jnp.where(accept, put(position.parents, graphs[1], other), position.parents)

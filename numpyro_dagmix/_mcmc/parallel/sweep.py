@@ -1,6 +1,6 @@
 """One sweep of the parallel sampler: labels, a split or merge, DAGs, alpha and the strength."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -21,7 +21,7 @@ from numpyro_dagmix._xla.noise import Stream, substream, uniform
 
 MOST_EFFORT = 8  # times the usual DAG proposals, while few rows count and they are cheap
 GROWING_SPLIT_CHANCE = 0.75
-_LEAST_EXTRA = -1e20  # above the weight that marks a slot as closed to a row
+_LEAST_TERM = -1e20  # above the weight that marks a slot as closed to a row
 
 
 class _State(NamedTuple):
@@ -44,12 +44,12 @@ def advance(
     if row_terms is not None:
         assert plan.axis is None
         padding = [(0, 0), (0, len(rows.index) - len(row_terms))]
-        row_terms = jnp.pad(jnp.maximum(row_terms.T, _LEAST_EXTRA), padding)
+        row_terms = jnp.pad(jnp.maximum(row_terms.T, _LEAST_TERM), padding)
     slots = len(chain.position.parents)
     luck = uniform(substream(stream, -2), rows.index)
 
     def regroup(rows: Rows, step: Array) -> Grouped:
-        """As of the end of sweep `step`."""
+        """The rows that count at the end of sweep `step`, in the order of their labels."""
         counts = (luck < _share(plan, step)) | (step < 0)
         return group(plan, rows.codes, jnp.where(counts, rows.labels, NOWHERE), slots)
 
@@ -87,7 +87,7 @@ def advance(
 
 
 def _share(plan: ParallelPlan, step: Array) -> Array:
-    """Of the rows that count. Graphs settle while it rises, before the posterior is sharp."""
+    """The share of rows that count. Graphs settle as it rises, before the posterior is sharp."""
     left = real(plan.growth - 1 - step) / real(jnp.maximum(plan.growth, 1))
     return jnp.where(left > 0, plan.first_share**left, 1)
 
@@ -96,8 +96,8 @@ def _first_row(plan: ParallelPlan, target: Target) -> Array:
     return integer(0 if plan.axis is None else lax.axis_index(plan.axis) * target.codes.shape[1])
 
 
-def _local_holes(plan: ParallelPlan, target: Target) -> tuple[Array, Array]:
-    """(column, row) on this device. Another device's hole is out of bounds."""
+def _local_missing(plan: ParallelPlan, target: Target) -> tuple[Array, Array]:
+    """The (column, row) of each missing cell. Another device's cell is out of bounds."""
     rows = target.missing_cells[:, 0] - _first_row(plan, target)
     here = (rows >= 0) & (rows < target.codes.shape[1])
     return jnp.where(here, target.missing_cells[:, 1], len(target.codes)), jnp.where(here, rows, 0)
@@ -113,15 +113,15 @@ def _local_rows(
         (local < length) & (first + local < len(target.pattern_of)), first + local, -1
     )
     labels = jnp.where(index < 0, NOWHERE, integer(position.labels)[index])
-    # The list of holes repeats itself, and `set` would not say which entry wins.
+    # The list of missing cells repeats itself, and `set` would not say which entry wins.
     values = position.imputed.astype(jnp.int8)
-    codes = given.at[_local_holes(plan, target)].max(values, mode="drop")
+    codes = given.at[_local_missing(plan, target)].max(values, mode="drop")
     return Rows(codes, labels, index), given < 0
 
 
 def _whole_position(plan: ParallelPlan, target: Target, position: Position, rows: Rows) -> Position:
     labels = window(rows.labels, (target.codes.shape[1],), 0)
-    imputed = rows.codes.at[_local_holes(plan, target)].get(mode="fill", fill_value=0)
+    imputed = rows.codes.at[_local_missing(plan, target)].get(mode="fill", fill_value=0)
     if plan.axis is not None:
         labels = lax.all_gather(labels.astype(jnp.int16), plan.axis, tiled=True)
         imputed = total(plan, imputed) if len(imputed) else imputed
@@ -130,15 +130,15 @@ def _whole_position(plan: ParallelPlan, target: Target, position: Position, rows
     )
 
 
-def _with(state: _State, **changes: Any) -> _State:
-    position = state.chain.position._replace(**changes)
+def _with_parents(state: _State, parents: Array) -> _State:
+    position = state.chain.position._replace(parents=parents)
     return state._replace(chain=state.chain._replace(position=position))
 
 
 def _move_spare_graphs(stream: Stream, target: Target, plan: ParallelPlan, state: _State) -> _State:
     parents, ready = state.chain.position.parents, state.chain.ready
     sizes = state.grouped.sizes
-    return _with(state, parents=update_spare_graphs(stream, plan, target, parents, sizes, ready))
+    return _with_parents(state, update_spare_graphs(stream, plan, target, parents, sizes, ready))
 
 
 def _move_rows(
@@ -172,11 +172,11 @@ def _move_clusters(
         stream, plan, target, chain.position, rows, total(plan, sizes), row_terms, growing, scratch
     )
     chain = chain._replace(tally=chain.tally.record("accept_split_merge", accepted, 1))
-    return _with(_State(chain, rows, grouped, scratch), parents=parents)
+    return _with_parents(_State(chain, rows, grouped, scratch), parents)
 
 
 def _move_graphs(stream: Stream, target: Target, plan: ParallelPlan, state: _State) -> _State:
-    """The DAGs, and then the hyperparameters, which need the DAGs' scores."""
+    """Move the DAGs, and then the hyperparameters, which need the DAGs' scores."""
     chain, rows, grouped, scratch = state
     position, walk = chain.position, substream(stream, 0)
     other = hyperparameters.propose_strength(walk, target, plan, chain)

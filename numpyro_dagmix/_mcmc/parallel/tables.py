@@ -22,7 +22,7 @@ from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._xla import bitsets
-from numpyro_dagmix._xla.loops import at, chunks, integer, loop, put, real, take, window
+from numpyro_dagmix._xla.loops import at, chunks, fold, integer, loop, put, real, take, window
 from numpyro_dagmix._xla.noise import Stream, log_gamma, substream
 
 T = TypeVar("T")
@@ -153,15 +153,15 @@ def graph_scores(
     strengths: Float[Array, " strength"],
     counts: Array,
 ) -> tuple[Array, Score]:
-    """By (child, strength)."""
+    """The log marginal likelihood of each family of a DAG, by (child, strength)."""
 
-    def one(child: Array, state: tuple[Array, Score]) -> tuple[Array, Score]:
+    def one(child: Array, counts: Array, scores: Score) -> tuple[Array, Score]:
         family = family_of(target, child, at(parents, child))
-        counts, score = family_score(plan, target, family, span, strengths, state[0])
-        return counts, state[1].put(score, child)
+        counts, score = family_score(plan, target, family, span, strengths, counts)
+        return counts, scores.put(score, child)
 
     return lax.platform_dependent(
-        cpu=lambda: loop(len(parents), one, (counts, zero_score(len(parents), len(strengths)))),
+        cpu=lambda: fold(len(parents), one, counts, zero_score(len(parents), len(strengths))),
         default=lambda: (counts, batched.graph_scores(plan, target, parents, span, strengths)),
     )
 
@@ -178,7 +178,7 @@ def log_likelihoods(
 ) -> tuple[Scratch, Float[Array, " local"]]:
     """Draw a cluster's tables given its span, and give the log probability of each of `codes`."""
 
-    def one(child: Array, state: tuple[Scratch, Array]) -> tuple[Scratch, Array]:
+    def one(child: Array, scratch: Scratch, sums: Array) -> tuple[Scratch, Array]:
         family = family_of(target, child, at(parents, child))
 
         def draw(piece: Piece, logs: Array) -> Array:
@@ -187,17 +187,21 @@ def log_likelihoods(
             gammas = log_gamma(noise, shapes.ravel()).reshape(shapes.shape)
             return logs.at[piece.cells].set(log_softmax(jnp.where(piece.used, gammas, -1e30)))
 
-        counts, logs = _over_counts(plan, family, span, state[0].counts, draw, state[0].logs)
+        counts, logs = _over_counts(plan, family, span, scratch.counts, draw, scratch.logs)
 
         def look_up(turn: Array, sums: Array) -> Array:
             start = turn * plan.block
             terms = take(logs, _cells(family, codes, start, plan.block))
             return put(sums, window(sums, (plan.block,), start) + terms, start)
 
-        return Scratch(counts, logs), loop(codes.shape[1] // plan.block, look_up, state[1])
+        return Scratch(counts, logs), loop(codes.shape[1] // plan.block, look_up, sums)
 
-    given = (stream, plan, target, parents, span, strength, codes)
+    def batched_form() -> tuple[Scratch, Array]:
+        return scratch, batched.log_likelihoods(
+            stream, plan, target, parents, span, strength, codes
+        )
+
+    nothing = jnp.zeros(codes.shape[1], jnp.float32)
     return lax.platform_dependent(
-        cpu=lambda: loop(len(parents), one, (scratch, jnp.zeros(codes.shape[1], jnp.float32))),
-        default=lambda: (scratch, batched.log_likelihoods(*given)),
+        cpu=lambda: fold(len(parents), one, scratch, nothing), default=batched_form
     )
