@@ -1,8 +1,12 @@
-"""The time to converged effects beside one chain of BCF, and how time and memory grow with rows."""
+"""The time to converged effects: beside BCF, by the number of rows, and through the command."""
 
 import argparse
 import os
+import subprocess
+import sys
+import tempfile
 import warnings
+from pathlib import Path
 from typing import Any
 
 import effect_peers
@@ -14,6 +18,11 @@ import numpyro_dagmix as dm
 
 CASES = {"colon": None, "hillstrom": 6000, "welfare": 6000}
 FEW_ROWS = 4000
+QUESTIONS = {
+    "First question": ["--outcome", "death"],
+    "Another outcome": ["--outcome", "node4"],
+    "A column fewer": ["--outcome", "death", "--exclude", "differ"],
+}
 
 
 def ours(data: Data, quick: bool) -> dict[str, Any]:
@@ -66,9 +75,38 @@ def by_rows(options: argparse.Namespace) -> None:
     harness.print_table("Time and memory by rows, on hillstrom", table)
 
 
+def command_seconds(options: argparse.Namespace, checkout: Path, cache: str, *flags: str) -> float:
+    """`dagmix effect` on colon, from its start to its report, with this folder of programs."""
+    table = harness.shared_file(options, "trials/colon.csv").resolve()
+    command = [sys.executable, "-m", "numpyro_dagmix", "effect", str(table), "--treatment", "rx"]
+    command += ["--out", f"{cache}/out", "--overwrite", *flags]
+    settings = os.environ | {"XDG_CACHE_HOME": cache}
+    return harness.timed(
+        subprocess.run, command, cwd=checkout, env=settings, capture_output=True, check=True
+    )[1]
+
+
+def through_the_command(options: argparse.Namespace) -> None:
+    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
+        seconds = {
+            name: command_seconds(options, harness.ROOT, ours, *flags)
+            for name, flags in QUESTIONS.items()
+        }
+        if options.baseline:
+            first = QUESTIONS["First question"]
+            seconds["Baseline"] = command_seconds(options, options.baseline, theirs, *first)
+    unit = seconds.get("Baseline", seconds["First question"])
+    table = [
+        {"Run": k, "Seconds": f"{s:.1f}", "Ratio": f"{s / unit:.2f}"} for k, s in seconds.items()
+    ]
+    harness.print_table("The command on colon; the cache is empty at first", table)
+
+
 def main() -> None:
-    parts, parser = {"bcf": beside_bcf, "rows": by_rows}, harness.parser(__doc__)
-    parser.add_argument("--only", choices=parts, help="default: both parts")
+    parts = {"bcf": beside_bcf, "rows": by_rows, "command": through_the_command}
+    parser = harness.parser(__doc__)
+    parser.add_argument("--only", choices=parts, help="default: all parts")
+    parser.add_argument("--baseline", type=Path, help="an earlier checkout, for the command")
     options = parser.parse_args()
     if not options.quick:
         os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # the fresh processes must compile

@@ -1,5 +1,6 @@
 """The `dagmix` command. Nothing heavy is imported until the arguments are known to be sound."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,6 +16,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or the program's own, and return its exit code."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if argv is None:  # imports and tracing make many objects, and few that are garbage
+        gc.set_threshold(100_000)
     folder = None
     try:
         options = parse(sys.argv[1:] if argv is None else argv)

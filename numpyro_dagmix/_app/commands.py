@@ -1,6 +1,7 @@
 """The commands `fit`, `effect` and `demo`: from a table to the files in the output folder."""
 
 import shlex
+import shutil
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -234,8 +235,8 @@ def _report(
     for name in folder.names:
         if name in texts:
             write_text(folder.staged(name), texts[name], overwrite=True)
-        else:
-            findings.result.save(folder.staged(name), overwrite=True)
+        else:  # a finished run's checkpoint is its saved result
+            shutil.copyfile(folder.path / CHECKPOINT, folder.staged(name))
     with interrupts_deferred():
         folder.publish()
     say(findings.summary())

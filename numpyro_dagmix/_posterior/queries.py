@@ -66,7 +66,9 @@ class CausalQueries(Result):
         question = questions.contrast_question(
             self._posterior.table, treatment, outcome, treated, control, outcome_level
         )
-        return Effect(self, question, scale == "ratio", whole_number(seed, "seed", 0))
+        return Effect(
+            self, self.one_group, question, scale == "ratio", whole_number(seed, "seed", 0)
+        )
 
     def interventional_distribution(
         self, outcome: str, do: Mapping[str, Level], *, by_cluster: bool = False, seed: int = 0

@@ -136,7 +136,7 @@ def test_predictions_tell_different_laws_from_different_graphs():
 
 def test_other_traces_print_without_gaps_or_questions():
     table = diagnose(build(LABELS)).table[:1].set_axis(["effect"])
-    found = Diagnostics(table, np.nan, np.nan, True, "Converged.", True)
+    found = Diagnostics(table, np.nan, np.nan, True, "Converged.")
     assert repr(found).splitlines()[-1].startswith("effect")
     assert "nan" not in repr(found) + found._repr_html_()
 

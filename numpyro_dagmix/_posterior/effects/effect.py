@@ -1,5 +1,6 @@
 """The posterior of one causal contrast."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
@@ -26,8 +27,6 @@ from numpyro_dagmix._xla.arrays import flat, labelled, require_memory
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from numpyro_dagmix._posterior.queries import CausalQueries
 
 # How many prior draws stand for the effect in a cluster that has no rows yet.
 PRIOR_DRAWS = 500
@@ -58,10 +57,16 @@ class Effect(Result):
     """
 
     def __init__(
-        self, fit: "CausalQueries", question: Question, ratio: bool, seed: int, _preface: str = ""
+        self,
+        fit: Result,
+        one_group: Callable[[], Result],
+        question: Question,
+        ratio: bool,
+        seed: int,
+        _preface: str = "",
     ) -> None:
         posterior = posterior_of(fit)
-        self._fit, self._posterior = fit, posterior
+        self._one_group, self._posterior = one_group, posterior
         self._draws = draws = EffectDraws(posterior, occupied(posterior), question, ratio, seed)
         prior_share = identification.prior_shares(posterior, question, draws.risks)
         self._overlap = identification.overlap(posterior, question, prior_share)
@@ -182,7 +187,9 @@ class Effect(Result):
     def one_group(self) -> "Effect":
         """The same effect if everyone shared one network. The first call fits that model."""
         draws, preface = self._draws, "In the one-group model: "
-        return Effect(self._fit.one_group(), draws.question, draws.ratio, draws.seed, preface)
+        return Effect(
+            self._one_group(), self._one_group, draws.question, draws.ratio, draws.seed, preface
+        )
 
     def draws(self) -> "xr.DataArray":
         """Every subject's effect in every draw, with dimensions (chain, draw, subject)."""
