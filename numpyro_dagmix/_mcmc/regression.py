@@ -30,6 +30,7 @@ from numpyro_dagmix._model.outcome import (
     shared_means,
 )
 from numpyro_dagmix._model.outcome_prior import NUM_PRODUCTS, make_regression
+from numpyro_dagmix._xla.devices import in_double_precision
 from numpyro_dagmix._xla.loops import loop, real
 from numpyro_dagmix._xla.noise import Stream, normal, substream
 
@@ -64,16 +65,7 @@ class RegressionTerm(NamedTuple):
     @jax.jit
     def step(self, stream: Stream, state: Parameters, labels: Int[Array, " row"]) -> Parameters:
         """One sweep of the regression's parameters, given the labels."""
-        with jax.enable_x64(), jax.default_matmul_precision("highest"):
-            regression = _in_float64(self.regression)
-            design = _Design(regression, _with_rows(labels, len(regression.by_row)))
-            grams = design.grams()
-
-            def one_pass(number: Array, state: Parameters) -> Parameters:
-                return _one_pass(substream(stream, number), design, grams, self.searches, state)
-
-            moved = loop(self.passes, one_pass, jax.tree.map(_widened, state))
-            return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, state)
+        return in_double_precision(_sweep)(self, stream, state, labels)
 
     def row_log_likelihood(self, state: Parameters, num_rows: int) -> Float[Array, "row slot"]:
         """The log likelihood of each row's outcome in each slot, up to a constant of the row's."""
@@ -191,6 +183,19 @@ class _Augmented(NamedTuple):
     coefficients: Float[Array, "2 term"]
     latent: Float[Array, " row"]
     linear: Float[Array, " coefficient"]  # the terms' inner products with what they explain
+
+
+def _sweep(term: RegressionTerm, stream: Stream, state: Parameters, labels: Array) -> Parameters:
+    """The term's passes in float64, with the result in the precision of `state`."""
+    regression = _in_float64(term.regression)
+    design = _Design(regression, _with_rows(labels, len(regression.by_row)))
+    grams = design.grams()
+
+    def one_pass(number: Array, state: Parameters) -> Parameters:
+        return _one_pass(substream(stream, number), design, grams, term.searches, state)
+
+    moved = loop(term.passes, one_pass, jax.tree.map(_widened, state))
+    return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, state)
 
 
 def _one_pass(

@@ -10,7 +10,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.start import make_sampler
 from numpyro_dagmix._mcmc.transition import Sampler
-from numpyro_dagmix._run.chains import run_chains, start_chains
+from numpyro_dagmix._run.chains import Chains, run_chains, start_chains
 
 pytestmark = pytest.mark.slow
 ROWS, WARMUP = 6000, 60
@@ -41,14 +41,17 @@ def recovered(problem, plan, state):
 
 
 def test_chains_grow_from_their_own_subsamples_to_the_groups(problem, start):
-    placed = start["labels"] >= 0
+    placed = start.state.mixture.position.labels >= 0
     assert placed.sum(1).tolist() == [3000, 3000] and (placed[0] != placed[1]).any()
     assert recovered(problem, problem.plan(WARMUP), start).min() > 0.95
 
 
 def test_growth_removes_duplicate_clusters(problem, start):
     thirds = np.int32(np.arange(ROWS) % 9)  # every group, cut in three at random
-    state = start | {"labels": np.stack([thirds] * 2), "parents": 0 * start["parents"]}
+    arrays = start.to_arrays()
+    state = Chains.from_arrays(
+        arrays | {"labels": np.stack([thirds] * 2), "parents": 0 * arrays["parents"]}
+    )
     plan = problem.plan(WARMUP)
     assert recovered(problem, plan, state).min() > 0.95
     assert recovered(problem, replace(plan, growth=np.int32(0)), state).max() < 0.95
