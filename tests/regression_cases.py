@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from numpyro_dagmix._mcmc import families, horseshoe, products
+from numpyro_dagmix._mcmc import families, horseshoe, products, regression
 from numpyro_dagmix._mcmc.regression import RegressionTerm
 from numpyro_dagmix._model.outcome import (
     Parameters,
@@ -98,7 +98,8 @@ def with_faults(function):
         with pytest.MonkeyPatch.context() as patch:
             for place, (name, (module, wrong)) in enumerate(FAULTS.items()):
                 patch.setattr(module, name, switched(place, getattr(module, name), wrong, fault))
-            patch.setattr(RegressionTerm, "step", RegressionTerm.step.__wrapped__)
+            # The switch is traced, so the step cannot be compiled or lowered on its own.
+            patch.setattr(RegressionTerm, "step", regression._sweep)
             for kind in "binary", "ordinal":
                 family = replace(families.FAMILIES[kind], draw_latent=families.draw_truncated)
                 patch.setitem(families.FAMILIES, kind, family)

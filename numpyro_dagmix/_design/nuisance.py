@@ -56,7 +56,9 @@ def ridge_propensity(features: Features, treated: Treated) -> Propensity:
     from sklearn.linear_model import LogisticRegression
 
     def fitted(variance: float, rows: np.ndarray | slice) -> LogisticRegression:
-        model = LogisticRegression(C=variance, solver="newton-cholesky", tol=1e-3)
+        model = LogisticRegression(solver="newton-cholesky", tol=1e-3)
+        # scikit-learn 1.10 replaces C by its reciprocal.
+        model.set_params(**{"alpha": 1 / variance} if hasattr(model, "alpha") else {"C": variance})
         return model.fit(features[rows], treated[rows])
 
     def held_out(variance: float) -> Vector:

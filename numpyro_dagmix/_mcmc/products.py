@@ -99,7 +99,7 @@ def _values(regression: Regression, products: Products, which: Array) -> Float[A
 def _over_those_in_use(products: Products, body: Callable[[Array, T], T], start: T) -> T:
     """Fold `body` over the products in use. They are few, so a loop beats a product of matrices."""
     in_use = products.weight != 0
-    (order,) = jnp.nonzero(in_use, size=len(in_use))
+    order = jnp.argsort(~in_use)
     return jax.lax.fori_loop(0, in_use.sum(), lambda k, so_far: body(order[k], so_far), start)
 
 

@@ -30,7 +30,7 @@ from numpyro_dagmix._model.outcome import (
     shared_means,
 )
 from numpyro_dagmix._model.outcome_prior import NUM_PRODUCTS, make_regression
-from numpyro_dagmix._xla.devices import in_double_precision
+from numpyro_dagmix._xla.compilation import in_double_precision
 from numpyro_dagmix._xla.loops import loop, real
 from numpyro_dagmix._xla.noise import Stream, normal, substream
 

@@ -1,4 +1,4 @@
-"""Keeping compiled programs between processes."""
+"""Programs that are lowered ahead of time: to keep them between processes, or to hold float64."""
 
 import atexit
 import hashlib
@@ -77,7 +77,8 @@ def stored_program(function: Callable[..., T]) -> Callable[..., T]:
         try:
             structure, serialised = pickle.loads(path.read_bytes())
         except (OSError, EOFError, pickle.UnpicklingError):  # absent, or cut short
-            structure, serialised = _lowered(function, arguments)
+            structure, exported = _lowered(function, arguments, ["cpu"])
+            serialised = exported.serialize()
             with suppress(OSError, ValueError), written_whole(path, overwrite=True) as temporary:
                 temporary.write_bytes(pickle.dumps((structure, serialised)))
         # JAX loads LAPACK when it lowers a call of it, which a stored program never has it do.
@@ -88,8 +89,32 @@ def stored_program(function: Callable[..., T]) -> Callable[..., T]:
     return jax.jit(program)
 
 
-def _lowered(function: Callable[..., T], arguments: tuple[object, ...]) -> tuple[T, bytearray]:
-    """The function's result with each array replaced by its place, and the function serialised."""
+def in_double_precision(function: Callable[..., T]) -> Callable[..., T]:
+    """A function of float32 arrays that may use float64 inside, whatever its caller's precision.
+
+    JAX reads that setting again when it batches or lowers, so both are done here, under it.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def precise(*arguments: object) -> T:
+        platforms = sorted({"cpu", jax.export.default_export_platform()})
+        with jax.enable_x64(), jax.default_matmul_precision("highest"):
+            structure, exported = _lowered(function, arguments, platforms)
+        return jax.tree.map(exported.call(*jax.tree.leaves(arguments)).__getitem__, structure)
+
+    @precise.def_vmap
+    def batched(_: int, in_batched: list[object], *arguments: object) -> tuple[T, T]:
+        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(in_batched))
+        result = in_double_precision(jax.vmap(function, axes))(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return precise
+
+
+def _lowered(
+    function: Callable[..., T], arguments: tuple[object, ...], platforms: list[str]
+) -> tuple[T, jax.export.Exported]:
+    """The function's result with each array replaced by its place, and its form on flat arrays."""
     (given, tree), structures = jax.tree.flatten(arguments), []
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
@@ -97,8 +122,9 @@ def _lowered(function: Callable[..., T], arguments: tuple[object, ...]) -> tuple
         structures.append(jax.tree.unflatten(structure, range(len(results))))
         return results
 
-    exported = jax.export.export(jax.jit(flat), platforms=["cpu"])(*map(jax.typeof, given))
-    return structures[0], exported.serialize()
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in given]
+    exported = jax.export.export(jax.jit(flat), platforms=platforms)(*shapes)
+    return structures[0], exported
 
 
 @cache

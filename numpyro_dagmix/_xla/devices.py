@@ -55,23 +55,5 @@ def map_on(
         return list(pool.map(placed, items))
 
 
-def in_double_precision(function: Callable[..., T]) -> Callable[..., T]:
-    """The function with float64 allowed inside it, and with matrix products at full precision."""
-
-    @jax.custom_batching.custom_vmap
-    def precise(*arguments: object) -> T:
-        with jax.enable_x64(), jax.default_matmul_precision("highest"):
-            return function(*arguments)
-
-    # JAX would batch the traced function outside that setting, and round some steps to float32.
-    @precise.def_vmap
-    def batched(_: int, in_batched: list[object], *arguments: object) -> tuple[T, T]:
-        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(in_batched))
-        result = in_double_precision(jax.vmap(function, axes))(*arguments)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return precise
-
-
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

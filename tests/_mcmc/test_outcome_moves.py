@@ -28,7 +28,7 @@ from regression_cases import (
 )
 from scipy import stats
 
-from numpyro_dagmix._mcmc import families, horseshoe, products
+from numpyro_dagmix._mcmc import families, horseshoe, products, regression
 from numpyro_dagmix._mcmc.regression import RegressionTerm
 from numpyro_dagmix._model.outcome import Scales
 from numpyro_dagmix._xla.noise import substream
@@ -220,4 +220,6 @@ def test_products_alone_match_enumeration():
 def test_a_sweep_lowers_for_cuda():
     model = build("ordinal")
     given = RegressionTerm(model, 1, 1, True), STREAM, start(model), LABELS
-    assert jax.export.export(RegressionTerm.step, platforms=["cuda"])(*given).platforms == ("cuda",)
+    assert jax.export.export(jax.jit(regression._sweep), platforms=["cuda"])(*given).platforms == (
+        "cuda",
+    )

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cache
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import outcome_reference as reference
 import pytest
@@ -133,7 +134,9 @@ def standard_errors_moved(kind, fault=None):
     plan = plan._replace(split_merge=split_merge_moves((0.2, 0.2), least=2, steps=3))
     streams = rng.integers(2**32, size=(TABLES, 2), dtype=np.uint32)
     tables = streams, codes, outcome.astype(float), position, parameters
-    moved, after = swept(fault, target, plan, model, tables)
+    model, tables = jax.tree.map(jnp.asarray, (model, tables))  # in 32 bits, as in a study
+    with jax.enable_x64():
+        moved, after = swept(fault, target, plan, model, tables)
     assert (moved.labels != position.labels).mean() > 0.2
     after = as_draws(after, kind)
     change = statistics(moved, after, codes, outcome) - statistics(position, before, codes, outcome)
