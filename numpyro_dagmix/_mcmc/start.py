@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from numpyro_dagmix._design.design import Design
 from numpyro_dagmix._mcmc.parallel.shards import NOWHERE
-from numpyro_dagmix._mcmc.plan import SUBSAMPLE, SUBSAMPLE_SWEEPS, Plan, make_plan
+from numpyro_dagmix._mcmc.plan import CPU_CROSSOVER, SUBSAMPLE, SUBSAMPLE_SWEEPS, Plan, make_plan
 from numpyro_dagmix._mcmc.problem import Choices, Problem, pad_target
 from numpyro_dagmix._mcmc.state import Chain, empty_tally
 from numpyro_dagmix._mcmc.transition import Sampler, State, Term, term_stream, transition
@@ -27,10 +27,13 @@ _START, _SUBSAMPLE = -1, -3  # substreams; sweeps take those from 0 up
 
 
 def study_problem(design: Design, choices: Choices) -> Problem:
-    """The mixture of a study's baseline columns. On a CPU, "auto" is always collapsed."""
-    sampler = choices.sampler
-    if sampler == "auto" and not devices.on_accelerator():
-        sampler = "collapsed"
+    """The mixture of a study's baseline columns.
+
+    "auto" is the collapsed sampler, which mixes better, unless an accelerator has a long table.
+    """
+    sampler, long = choices.sampler, len(design.baseline.codes) >= CPU_CROSSOVER
+    if sampler == "auto":
+        sampler = "parallel" if long and devices.on_accelerator() else "collapsed"
     return Problem(
         design.baseline, replace(choices, constraints=design.constraints, sampler=sampler)
     )

@@ -67,8 +67,8 @@ def estimate_effect(
         seed: The same seed gives the same draws.
         progress_bar: Whether to show one.
         checkpoint: A file where the run saves itself as it goes, and from which it goes on.
-        sampler: Of the mixture: "collapsed" or "parallel". "auto" takes the second for a long
-            table on an accelerator.
+        sampler: Of the mixture: "collapsed" or "parallel". "auto" takes the second only on an
+            accelerator, from 50,000 rows.
     """
     choices = choose(prior, constraints, sampler)
     make_schedule((1, 1), num_warmup, num_samples, thinning, max_sweeps)  # an error comes early
