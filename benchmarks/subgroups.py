@@ -22,8 +22,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._model.target import select
+from numpyro_dagmix._posterior.answers import answers_of
 from numpyro_dagmix._posterior.summaries.prediction import pointwise_log_likelihood
-from numpyro_dagmix._posterior.verdict import answers_of
 from numpyro_dagmix._run import mode_search
 
 NULL_ROWS, TABLES = (300, 1000, 3000), 20
