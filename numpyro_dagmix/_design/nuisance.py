@@ -31,15 +31,19 @@ class Propensity(NamedTuple):
     held_out: Vector
 
 
-def _folds(treated: Treated) -> Int[np.ndarray, " row"]:
-    """Each arm is spread evenly, so two rows in each leave one to learn from."""
-    order = np.lexsort((np.random.default_rng(0).random(len(treated)), treated))
-    return np.argsort(order) % FOLDS
+def make_folds(
+    treated: Treated, unit: Int[np.ndarray, " row"], seed: int = 0
+) -> Int[np.ndarray, " row"]:
+    """Each row's fold. A unit stays whole, and each arm's units are spread evenly."""
+    unit = np.unique(unit, return_inverse=True)[1]
+    shares = np.bincount(unit, treated) / np.bincount(unit)
+    order = np.lexsort((np.random.default_rng(seed).random(len(shares)), shares))
+    return np.argsort(order)[unit] % FOLDS
 
 
 def _cross_fit(treated: Treated, predict: Callable[[np.ndarray, np.ndarray], Vector]) -> Vector:
     """`predict` takes the masks of the rows to learn from, and of those to answer for."""
-    folds, found = _folds(treated), np.empty(len(treated))
+    folds, found = make_folds(treated, np.arange(len(treated))), np.empty(len(treated))
     # On a busy machine the trees' threads wait for each other, and take a hundred times as long.
     with threadpool_limits(1):
         for fold in np.unique(folds):

@@ -125,6 +125,11 @@ class StudyPosterior(Posterior):
         return Posterior(*own, self.warnings).with_answers_of(self)
 
     @property
+    def baseline(self) -> Table:
+        """Every row and every baseline column."""
+        return self.table
+
+    @property
     def _sizes(self) -> Sizes:
         return _sizes(self.comparison, self.covariates)
 

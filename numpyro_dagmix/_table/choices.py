@@ -35,6 +35,7 @@ class Options:
     exclude: tuple[object, ...] = ()
     index: tuple[object, ...] = ()
     set_aside: tuple[object, ...] = ()
+    units: object = None  # a column that is not coded, and says which rows belong together
     counts: object = None
     weights: object = None
     cuts: object = None
@@ -51,7 +52,7 @@ class Options:
     def check_size(self, num_rows: int, num_columns: int) -> None:
         """Refuse a table that is too large, whichever of its columns the names turn out to mean."""
         kept = num_columns if self.columns is None else len(self.columns)
-        amounts = [name for name in (self.counts, self.weights) if name is not None]
+        amounts = [name for name in (self.counts, self.weights, self.units) if name is not None]
         check_size(num_rows, kept - len([*self.exclude, *self.index, *self.set_aside, *amounts]))
 
     def amounts(self, names: Sequence[str]) -> dict[str, str]:
@@ -65,6 +66,13 @@ class Options:
             )
         return found
 
+    def unit_column(self, source: Source) -> list[str]:
+        """The column of `units` in a list, which is empty unless the source has it as a column."""
+        in_index = self.units in source.index.names and str(self.units) not in source.names
+        if self.units is None or in_index:
+            return []
+        return [find(self.units, source.names, "units= (--units)")]
+
     def split(self, source: Source) -> tuple[list[str], list[str]]:
         """The names of the modelled columns, and of those that label the rows."""
         names = source.names
@@ -75,7 +83,7 @@ class Options:
         dropped = {find(name, known, "exclude= (--exclude)") for name in self.exclude}
         dropped |= {find(name, known, "after") for name in self.set_aside}
         dropped |= {copy for copy, name in source.repeated.items() if name in dropped}
-        amounts = list(self.amounts(names).values())
+        amounts = [*self.amounts(names).values(), *self.unit_column(source)]
         if self.columns is not None:
             names = [find(name, names, "columns= (--columns)") for name in self.columns]
         dropped |= {*index, *amounts}

@@ -123,7 +123,8 @@ def read_table(
 def read_quietly(source: TableLike, **options: object) -> Table:
     """As `read_table`, for a caller that uses the uncut numbers and gives the notices itself.
 
-    One more option, `set_aside`, names columns that are not coded, and so may hold anything.
+    Two more options name columns that are not coded, and so may hold anything: `set_aside`, and
+    `units`, whose distinct values are numbered in `Table.numbers`.
     """
     table = _read(source, checked_options(**options))
     kept = (notice for notice in table.notices if getattr(notice, "kind", None) != "thirds")
@@ -190,6 +191,8 @@ def _coded_table(data: Source, options: Options) -> Table:
     data.index = subjects.row_index(data, labels)
     rows, index, weights = subjects.expand(data, options.amounts(data.names), len(kept))
     coded = _coded_columns(data, options, kept, rows)
+    numbers = {part.column.name: part.numbers for part in coded if part.numbers is not None}
+    numbers |= {name: subjects.unit_numbers(name, data, rows) for name in options.unit_column(data)}
     table = Table(
         codes=np.column_stack([part.codes for part in coded]),
         columns=tuple(replace(c, note="constant") if len(c.levels) == 1 else c for c, *_ in coded),
@@ -199,11 +202,12 @@ def _coded_table(data: Source, options: Options) -> Table:
         encoding=options.encoding,
         decimal=data.decimal,
         weights=weights,
-        numbers={part.column.name: part.numbers for part in coded if part.numbers is not None},
+        numbers=numbers,
         ordered=tuple(part.column.name for part in coded if part.ordered),
     )
     data.note("missing", *doubts.about_gaps(table))
-    data.note("subjects", *subjects.about_rows(table, data, counted=rows is not None))
+    counted, in_units = rows is not None, options.units is not None
+    data.note("subjects", *subjects.about_rows(table, data, counted, in_units))
     data.note("thirds", *doubts.about_thirds(table))
     data.note("constant", *doubts.about_constants(table))
     return replace(table, notices=tuple(data.notices))
@@ -233,7 +237,8 @@ def _coded_columns(
 def _already_coded(table: Table, options: Options) -> Table:
     # By identity, since an array of markers or names does not compare as one truth.
     given = (options.cuts, options.categorical, options.missing)
-    if any(value is not None for value in given) or replace(options, set_aside=()) != Options():
+    others = replace(options, set_aside=(), units=None)
+    if any(value is not None for value in given) or others != Options():
         raise ValueError(
             "This Table is already coded, so no option applies. Give the options when "
             "reading the original data, or read table.to_frame()."

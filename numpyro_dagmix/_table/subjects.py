@@ -89,17 +89,24 @@ def _amounts(cells: Cells, kind: str) -> Float[np.ndarray, " row"]:
     return values[cells.positions]
 
 
-def about_rows(table: Table, source: Source, counted: bool) -> Iterator[str]:
+def unit_numbers(name: str, source: Source, rows: Rows) -> Float[np.ndarray, " subject"]:
+    """A number for each distinct label in a column of units, with NaN where there is none."""
+    cells = distinct_cells(name, source)
+    positions = cells.without(cells.marked(())).positions[slice(None) if rows is None else rows]
+    return np.where(positions < 0, np.nan, positions)
+
+
+def about_rows(table: Table, source: Source, counted: bool, in_units: bool) -> Iterator[str]:
     """Notices that the rows may not be one subject each, or not of equal weight."""
     if counted:
         yield from _about_margins(table)
-    else:
+    elif not in_units:
         if table.index_columns and not table.index.is_unique:
             shared = table.index[table.index.duplicated()].unique().tolist()
             yield (
                 f"Some rows share a label in index= (--index): {quoted(shared, 5)}. Each row is "
-                "modelled as a separate subject, so if subjects have several rows, keep one for "
-                "each."
+                "modelled as a separate subject. If subjects have several rows, name their column "
+                "in units= (--units) for a study, and keep one row for each in a fit."
             )
         yield from _about_repeats(source, table.index_columns)
         yield from _about_counts(table)
@@ -123,7 +130,8 @@ def _about_repeats(source: Source, labels: Sequence[str]) -> Iterator[str]:
         if counts.max() > 1:
             yield (
                 f"Subjects seem to have several rows: {name!r} has {len(counts):,} values in "
-                f"{counts.sum():,} rows. Each row is modelled as a separate subject, so reshape "
+                f"{counts.sum():,} rows. Each row is modelled as a separate subject, so intervals "
+                f"are too narrow. For a study, give units={name!r} (--units). For a fit, reshape "
                 f"the table to one row each, and give {name!r} as index= (--index)."
             )
 

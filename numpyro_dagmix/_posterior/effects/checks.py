@@ -9,11 +9,11 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import logit, ndtr
 
-from numpyro_dagmix._design import nuisance
 from numpyro_dagmix._design.covariates import Covariates
 from numpyro_dagmix._model.basis import GAP, LEVEL, LINEAR, Values
 from numpyro_dagmix._model.outcome_prior import relative_sd
 from numpyro_dagmix._posterior.effects.regression import fitted_draws, group_draws, summarise
+from numpyro_dagmix._posterior.effects.robust import PROPENSITY_BOUND, robust_scores
 from numpyro_dagmix._run.posterior import OutcomeDraws, StudyPosterior
 from numpyro_dagmix._words import quoted
 
@@ -48,7 +48,6 @@ def range_warnings(names: tuple[str, ...], covariates: Covariates, values: Value
 Z_95 = 1.959964
 # A row lacks overlap where its odds of treatment are so many times the table's, or so few.
 EXTREME_ODDS, NOTABLE_EXTREME = 20, 0.1
-PROPENSITY_BOUND = 0.02  # of each arm's share; see `Checks.overlap`
 
 Vector = Float[np.ndarray, " row"]
 
@@ -182,24 +181,11 @@ def run_checks(study: StudyPosterior) -> Checks:
 
 
 def _checks(study: StudyPosterior) -> Checks:
-    comparison, covariates, table = study.comparison, study.covariates, study.table
-    used = comparison.used.any(0)
-    arms, outcome, values = (
-        comparison.used[:, used],
-        comparison.observed[used],
-        covariates.values[used],
-    )
-    weights = np.ones(len(outcome)) if table.weights is None else table.weights[used]
-    features, treated = covariates.basis.evaluate(values), arms[1]
-
-    # Augmented inverse probability weighting (Robins, Rotnitzky and Zhao 1994).
-    propensity = nuisance.best_propensity(values, treated, covariates.held_out)
-    means, chance = covariates.means, np.where(treated, propensity, 1 - propensity)
-    least = PROPENSITY_BOUND * (arms.mean(1) @ arms)
-    inverse = 1 / np.maximum(chance, least)
-    scores = (
-        means[1] - means[0] + np.where(treated, outcome - means[1], means[0] - outcome) * inverse
-    )
+    comparison, robust = study.comparison, robust_scores(study)
+    used, outcome, weights, treated = robust.used, robust.outcome, robust.weights, robust.treated
+    arms, features = comparison.used[:, used], study.covariates.basis.evaluate(robust.values)
+    propensity, chance, least = robust.propensity, robust.chance, robust.least_chance
+    scores, inverse = robust.effect, 1 / np.maximum(chance, least)
 
     (control, error_0), (active, error_1) = (
         mean_with_error(outcome, weights * arm) for arm in arms
