@@ -19,6 +19,7 @@ NoticeKind = Literal[
     "thirds",  # numbers that were cut at quantiles
     "constant",  # columns, or a whole table, that do not vary
     "subjects",  # rows that may not be one subject each, of equal weight
+    "answer",  # a doubt about a study that would change its answer
     "other",
 ]
 

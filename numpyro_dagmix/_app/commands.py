@@ -44,7 +44,13 @@ FORMER_SEED = 1  # whose checkpoint still resumes
 def effect_command(options: Options, folder: Folder) -> bool:
     """Run `dagmix effect`, and return whether the effects converged."""
     after, levels = options.study.get("after", ()), _declared_levels(options)
-    table = read_quietly(options.table, set_aside=after, categorical=levels, **options.reading)
+    table = read_quietly(
+        options.table,
+        set_aside=after,
+        units=options.study.get("units"),
+        categorical=levels,
+        **options.reading,
+    )
     choices = choose(_prior(options), Constraints(**options.constraints))
     design = design_study(table, Contrast(**options.question, **options.study), choices.constraints)
     if not options.quiet:

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int8
 from scipy.special import expit
 
+from numpyro_dagmix._design import nuisance
+from numpyro_dagmix._design.censoring import pseudo_outcomes
 from numpyro_dagmix._design.comparison import Comparison, values_of
-from numpyro_dagmix._design.nuisance import arm_mean, ridge_propensity
 from numpyro_dagmix._model.basis import MOST_STEPS, Basis, Values, make_basis
 from numpyro_dagmix._model.outcome_prior import relative_sd
 from numpyro_dagmix._table.table import Table
@@ -66,14 +67,33 @@ def make_covariates(table: Table, comparison: Comparison) -> Covariates:
             f"rare levels, or leave out columns; {first_few(widest, 5)} make the most."
         )
     require_memory(8 * len(values) * count, "the regression's terms", "Use a sample of the rows.")
-    used, sd = comparison.used.any(0), relative_sd(basis)
-    features, treated = basis.evaluate(values[used]) * sd, comparison.arm[used] == 1
-    slopes, intercept, held_out = ridge_propensity(features, treated)
-    outcome = comparison.observed[used]
-    means = np.array(
-        [arm_mean(features, values[used], treated, outcome, arm) for arm in (False, True)]
-    )
-    return Covariates(values, basis, np.append(slopes * sd, intercept), held_out, means)
+    rows = learning_rows(comparison, basis, values)
+    slopes, intercept, held_out = nuisance.ridge_propensity(rows)
+    means = nuisance.arm_means(rows, robust_outcome(comparison, rows))
+    propensity = np.append(slopes * relative_sd(basis), intercept)
+    return Covariates(values, basis, propensity, held_out, means)
+
+
+def learning_rows(comparison: Comparison, basis: Basis, values: Values) -> nuisance.Rows:
+    """The rows that have an arm and an outcome, as the cross-fitted learners take them."""
+    used = comparison.used.any(0)
+    features = basis.evaluate(values[used]) * relative_sd(basis)
+    treated, unit = comparison.arm[used] == 1, comparison.unit_of_rows[used]
+    return nuisance.Rows(features, values[used], treated, unit)
+
+
+def robust_outcome(
+    comparison: Comparison, rows: nuisance.Rows, restricted_mean: bool = False
+) -> Float[np.ndarray, " used"]:
+    """The outcome of these rows. For a censored one, a pseudo-outcome given their baseline."""
+    if comparison.time is None:
+        return comparison.observed[comparison.used.any(0)]
+    times, horizon = comparison.times, comparison.horizon
+    early, until = times.follow_up <= horizon, np.minimum(times.follow_up, horizon)
+    ends = early & times.event, (times.follow_up < horizon) & ~times.event
+    relative = np.array([nuisance.relative_hazards(rows, until, ended) for ended in ends])
+    found = pseudo_outcomes(times, horizon, relative)
+    return found.restricted_mean if restricted_mean else found.risk
 
 
 MOST_SKEW, KURTOSIS_RANGE, MOST_TIES = 1.0, (2.0, 12.0), 0.2
@@ -124,23 +144,9 @@ def judge_noise(comparison: Comparison, means: Float[np.ndarray, "2 used"]) -> H
         f"{'' if products else ', and no products of columns are fitted'}. The effect is still on "
         "its mean, but single subjects' intervals are rough."
     )
+    if np.all((outcome >= 0) & (outcome % 1 == 0)):
+        notice += ' If it is a count, outcome_type="count" (--outcome-type) fits it better.'
     return Handling(False, bool(products), [notice])
-
-
-# Shares of the variance that one column explains. A binary copy with a tenth of its cells wrong
-# explains 0.64. A number's own earlier measurement can explain as much, and is welcome.
-COPY, NUMERIC_COPY = 0.6, 0.85
-
-
-def _explained(
-    features: Float[np.ndarray, "row feature"], target: Float[np.ndarray, " row"]
-) -> float:
-    """The adjusted R squared, or 0 if the rows are too few to tell."""
-    design = np.column_stack([np.ones(len(target)), features])
-    slopes, _, rank, _ = np.linalg.lstsq(design, target)
-    if (free := len(target) - rank) < 10:
-        return 0.0
-    return 1 - np.sum((target - design @ slopes) ** 2) / free / target.var(ddof=1)
 
 
 def step_notices(covariates: Covariates) -> list[str]:
@@ -152,32 +158,4 @@ def step_notices(covariates: Covariates) -> list[str]:
         f"The table is wide, so each numeric column has a line and at most {basis.most_steps} "
         f"steps in the regression, in place of {MOST_STEPS}. Leave out columns that the question "
         "does not need for a finer fit."
-    ]
-
-
-def copy_warnings(
-    names: tuple[str, ...], comparison: Comparison, covariates: Covariates
-) -> list[str]:
-    """A sentence for each column that nearly copies the treatment or the outcome."""
-    used, basis = comparison.used.any(0), covariates.basis
-    features, numeric = (
-        basis.evaluate(covariates.values[used]),
-        comparison.outcome_type == "numeric",
-    )
-    targets = [
-        ("treatment", comparison.treatment, comparison.arm[used], COPY),
-        (
-            "outcome",
-            comparison.outcome,
-            comparison.observed[used],
-            NUMERIC_COPY if numeric else COPY,
-        ),
-    ]
-    return [
-        f"Column {name!r} nearly copies the {role} {copied!r}: it explains {share:.0%} of its "
-        "variance. It was probably measured afterwards, and adjusting for it then hides the "
-        f"effect. If so, set it aside with after=[{name!r}] (--after)."
-        for column, name in enumerate(names)
-        for role, copied, target, least in targets
-        if (share := _explained(features[:, basis.column == column], target)) >= least
     ]

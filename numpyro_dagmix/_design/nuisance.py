@@ -1,4 +1,4 @@
-"""Cross-fitted estimates of the propensity and of each arm's mean, made without the sampler.
+"""Cross-fitted estimates of the propensity, the arms' means and hazards, without the sampler.
 
 Where learners compete, the one with the least cross-validated loss is taken, as in the discrete
 super learner (van der Laan, Polley and Hubbard 2007). scikit-learn is imported where it is used,
@@ -6,6 +6,7 @@ since that takes a second.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +15,30 @@ from scipy.special import expit, xlogy
 from threadpoolctl import threadpool_limits
 
 FOLDS = 5
-PRIOR_VARIANCES = (0.003, 0.03, 0.3, 3.0)  # of the propensity's ridge coefficients
-# A propensity that gains fewer nats than this on held-out rows is taken to be constant.
+PRIOR_VARIANCES = (0.003, 0.03, 0.3, 3.0)  # of a ridge's coefficients
+# A propensity or a hazard that gains fewer nats than this on held-out rows is taken to be constant.
 LEAST_GAIN = 3.0
 BOOSTING = {"max_iter": 60, "learning_rate": 0.15, "max_leaf_nodes": 8, "early_stopping": False}
 LEAST_BOOSTED = 200  # rows
+LEAST_ENDINGS = 20  # for a hazard that depends on the baseline
 
 Features = Float[np.ndarray, "row feature"]
 Vector = Float[np.ndarray, " row"]
 Treated = Bool[np.ndarray, " row"]
+
+
+class Rows(NamedTuple):
+    """What the learners know of the rows that have an arm and an outcome."""
+
+    features: Features  # for ridge regression, scaled by their prior
+    values: Float[np.ndarray, "row column"]  # for trees
+    treated: Treated
+    unit: Int[np.ndarray, " row"]
+
+    @property
+    def rows_an_assignment(self) -> float:
+        """How many rows share one assignment of treatment, and so count as one for it."""
+        return len(self.unit) / len(np.unique(2 * self.unit + self.treated))
 
 
 class Propensity(NamedTuple):
@@ -41,9 +57,9 @@ def make_folds(
     return np.argsort(order)[unit] % FOLDS
 
 
-def _cross_fit(treated: Treated, predict: Callable[[np.ndarray, np.ndarray], Vector]) -> Vector:
+def _cross_fit(rows: Rows, predict: Callable[[np.ndarray, np.ndarray], Vector]) -> Vector:
     """`predict` takes the masks of the rows to learn from, and of those to answer for."""
-    folds, found = make_folds(treated, np.arange(len(treated))), np.empty(len(treated))
+    folds, found = make_folds(rows.treated, rows.unit), np.empty(len(rows.unit))
     # On a busy machine the trees' threads wait for each other, and take a hundred times as long.
     with threadpool_limits(1):
         for fold in np.unique(folds):
@@ -51,69 +67,120 @@ def _cross_fit(treated: Treated, predict: Callable[[np.ndarray, np.ndarray], Vec
     return found
 
 
-def _log_likelihood(treated: Treated, chance: Vector) -> float:
-    return float((xlogy(treated, chance) + xlogy(~treated, 1 - chance)).sum())
+def _eased(
+    held_out: Callable[[float], Vector], constant: Vector, score: Callable[[Vector], float]
+) -> tuple[float | None, Vector]:
+    """A ridge's prior variance, raised for as long as held-out rows gain, and their predictions.
+
+    The variance is None if the gain over `constant` is too small to tell from chance.
+    """
+    chosen, best = None, constant
+    for variance in PRIOR_VARIANCES:
+        if score(found := held_out(variance)) <= score(best):
+            break
+        chosen, best = variance, found
+    return (chosen, best) if score(best) >= score(constant) + LEAST_GAIN else (None, constant)
 
 
-def ridge_propensity(features: Features, treated: Treated) -> Propensity:
-    """Logistic ridge regression, with the penalty eased for as long as held-out rows gain."""
+def _log_likelihood(rows: Rows, chance: Vector) -> float:
+    terms = xlogy(rows.treated, chance) + xlogy(~rows.treated, 1 - chance)
+    return float(terms.sum()) / rows.rows_an_assignment
+
+
+def ridge_propensity(rows: Rows) -> Propensity:
+    """Logistic ridge regression of the treatment on the features."""
     from sklearn.linear_model import LogisticRegression
 
-    def fitted(variance: float, rows: np.ndarray | slice) -> LogisticRegression:
+    features, treated = rows.features, rows.treated
+    constant = np.full(len(treated), treated.mean())
+
+    def fitted(variance: float, seen: np.ndarray | slice) -> LogisticRegression:
         model = LogisticRegression(solver="newton-cholesky", tol=1e-3)
+        variance /= rows.rows_an_assignment
         # scikit-learn 1.10 replaces C by its reciprocal.
         model.set_params(**{"alpha": 1 / variance} if hasattr(model, "alpha") else {"C": variance})
-        return model.fit(features[rows], treated[rows])
+        return model.fit(features[seen], treated[seen])
 
     def held_out(variance: float) -> Vector:
         return _cross_fit(
-            treated,
-            lambda seen, new: expit(fitted(variance, seen).decision_function(features[new])),
+            rows, lambda seen, new: expit(fitted(variance, seen).decision_function(features[new]))
         )
 
-    constant = best = np.full(len(treated), treated.mean())
-    for variance in PRIOR_VARIANCES:
-        if _log_likelihood(treated, found := held_out(variance)) <= _log_likelihood(treated, best):
-            break
-        best, chosen = found, variance
-    if _log_likelihood(treated, best) < _log_likelihood(treated, constant) + LEAST_GAIN:
-        return Propensity(np.zeros(features.shape[1]), 0.0, constant)
-    model = fitted(chosen, slice(None))
-    return Propensity(model.coef_[0], float(model.intercept_[0]), best)
+    if features.any():
+        variance, best = _eased(held_out, constant, partial(_log_likelihood, rows))
+        if variance is not None:
+            model = fitted(variance, slice(None))
+            return Propensity(model.coef_[0], float(model.intercept_[0]), best)
+    return Propensity(np.zeros(features.shape[1]), 0.0, constant)
 
 
-def best_propensity(values: Features, treated: Treated, ridge: Vector) -> Vector:
+def best_propensity(rows: Rows, ridge: Vector) -> Vector:
     """The held-out propensity `ridge`, or that of boosted trees on the columns if it is better."""
-    if len(treated) < LEAST_BOOSTED:
+    if len(ridge) < LEAST_BOOSTED * rows.rows_an_assignment:
         return ridge
     from sklearn.ensemble import HistGradientBoostingClassifier
 
     def predict(seen: np.ndarray, new: np.ndarray) -> Vector:
         model = HistGradientBoostingClassifier(**BOOSTING, random_state=0)
-        return model.fit(values[seen], treated[seen]).predict_proba(values[new])[:, 1]
+        model.fit(rows.values[seen], rows.treated[seen])
+        return model.predict_proba(rows.values[new])[:, 1]
 
-    return max(ridge, _cross_fit(treated, predict), key=lambda p: _log_likelihood(treated, p))
+    return max(ridge, _cross_fit(rows, predict), key=partial(_log_likelihood, rows))
 
 
-def arm_mean(
-    features: Features, values: Features, treated: Treated, outcome: Vector, arm: bool
-) -> Vector:
-    """One arm's mean for every row, by ridge regression or by boosted trees."""
+def arm_means(rows: Rows, outcome: Vector) -> Float[np.ndarray, "2 row"]:
+    """Each arm's mean for every row, control first, by ridge regression or by boosted trees."""
+    return np.array([_arm_mean(rows, outcome, rows.treated == arm) for arm in (False, True)])
+
+
+def _arm_mean(rows: Rows, outcome: Vector, own: Bool[np.ndarray, " row"]) -> Vector:
     from sklearn.ensemble import HistGradientBoostingRegressor
     from sklearn.linear_model import RidgeCV
+    from sklearn.model_selection import GroupKFold
 
-    own = treated == arm
+    features, values = rows.features, rows.values
 
     def ridge(seen: np.ndarray, new: np.ndarray) -> Vector:
-        if (rows := seen & own).sum() < FOLDS:
-            return outcome[rows].mean()
-        model = RidgeCV(np.logspace(-1, 5, 7)).fit(features[rows], outcome[rows])
-        return model.predict(features[new])
+        unit = rows.unit[taken := seen & own]
+        if (count := len(np.unique(unit))) < FOLDS or not features[taken].std(0).any():
+            return outcome[taken].mean()
+        # Leaving one row out would leave the rest of its unit in.
+        splits = None if count == len(unit) else list(GroupKFold(3).split(unit, groups=unit))
+        model = RidgeCV(np.logspace(-1, 5, 7), cv=splits, scoring="neg_mean_squared_error")
+        return model.fit(features[taken], outcome[taken]).predict(features[new])
 
     def boosted(seen: np.ndarray, new: np.ndarray) -> Vector:
         model = HistGradientBoostingRegressor(**BOOSTING, random_state=0)
         return model.fit(values[seen & own], outcome[seen & own]).predict(values[new])
 
     learners = [ridge, boosted] if own.sum() >= LEAST_BOOSTED else [ridge]
-    found = [_cross_fit(treated, learner) for learner in learners]
+    found = [_cross_fit(rows, learner) for learner in learners]
     return min(found, key=lambda mean: float(np.sum((mean - outcome)[own] ** 2)))
+
+
+def relative_hazards(rows: Rows, time: Vector, ended: Bool[np.ndarray, " row"]) -> Vector:
+    """Each row's held-out hazard of ending, beside its arm's, under proportional hazards.
+
+    It is a Poisson ridge regression whose exposure is the arm's Nelson-Aalen estimate.
+    """
+    from sklearn.linear_model import PoissonRegressor
+
+    exposure, constant = np.zeros(len(time)), np.ones(len(time))
+    for arm in rows.treated, ~rows.treated:
+        place = np.unique(time[arm], return_inverse=True)[1]
+        at_risk = np.cumsum(np.bincount(place)[::-1])[::-1]
+        exposure[arm] = np.cumsum(np.bincount(place, ended[arm]) / at_risk)[place]
+
+    def predict(variance: float, seen: np.ndarray, new: np.ndarray) -> Vector:
+        seen = seen & (exposure > 0)
+        penalty = 1 / (variance * exposure[seen].sum())
+        model = PoissonRegressor(alpha=penalty, solver="newton-cholesky", tol=1e-3)
+        model.fit(rows.features[seen], ended[seen] / exposure[seen], exposure[seen])
+        return model.predict(rows.features[new])
+
+    def score(relative: Vector) -> float:
+        return float(np.sum(xlogy(ended, relative) - exposure * relative))
+
+    if len(np.unique(rows.unit[ended])) < LEAST_ENDINGS or not rows.features.any():
+        return constant
+    return _eased(lambda variance: _cross_fit(rows, partial(predict, variance)), constant, score)[1]

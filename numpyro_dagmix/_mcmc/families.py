@@ -7,17 +7,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
-from jax.scipy.special import erfc, ndtri
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
-from numpyro_dagmix._model.outcome import Parameters, Regression, Response
-from numpyro_dagmix._xla.loops import integer, real
-from numpyro_dagmix._xla.noise import Stream, gamma, normal, substream, uniform
+from numpyro_dagmix._design.censoring import kaplan_meier
+from numpyro_dagmix._design.comparison import Comparison
+from numpyro_dagmix._mcmc.thresholds import (
+    draw_truncated,
+    floored_log,
+    gaps_prior,
+    log_interval,
+    move_thresholds,
+    normal_cdf,
+    row_bounds,
+    threshold_response,
+)
+from numpyro_dagmix._model.outcome import NO_BOUND, Parameters, Regression, Response
+from numpyro_dagmix._xla.loops import real
+from numpyro_dagmix._xla.noise import Stream, gamma
 
-THRESHOLD_SD = 3.0
 NOISE_PRIOR = (0.5, 0.05)  # inverse gamma, for the variance of a standardised outcome
-MOST_AUGMENTATIONS = 30
 
 ByRow = Float[Array, " row"]
 BySlot = Float[Array, "row slot"]
@@ -28,28 +36,35 @@ class Family:
     """All that the sampler and the effects need to know about one kind of outcome.
 
     Attributes:
-        read: From the rows' outcomes, the rows in use and the comparison's scores, a `Response`.
+        read: The comparison's outcome as a `Response`.
         update: A draw of the family's own parameters, given each row's latent mean.
         draw_latent: A draw of each row's latent outcome, given its latent mean.
         log_likelihood: Each row's, up to a constant, given its latent mean in each slot.
-        expectation: The outcome's mean, given a latent mean, the thresholds and the scores.
+        expectation: The outcome's mean in each arm. It takes the latent mean and the thresholds,
+            both by arm, the levels' scores, and the latent outcome's standard deviation.
     """
 
-    read: Callable[[np.ndarray, np.ndarray, tuple[float, ...]], Response]
+    read: Callable[[Comparison], Response]
     update: Callable[[Stream, Regression, Parameters, ByRow], Parameters]
     draw_latent: Callable[[Stream, Regression, Parameters, ByRow], ByRow]
     log_likelihood: Callable[[Regression, Parameters, BySlot], BySlot]
-    expectation: Callable[[Array, Array, Array], Array]
+    expectation: Callable[[Array, Array, Array, Array], Array]
 
 
 # Gaussian: the outcome, standardised, is the latent one. Its scores are its values at 0 and 1.
 
 
-def _read_numbers(
-    outcome: Float[np.ndarray, " row"], used: Bool[np.ndarray, " row"], scores: tuple[float, ...]
-) -> Response:
-    values = np.where(used, (outcome - scores[0]) / (scores[1] - scores[0]), 0)
-    return Response(np.array(0), values, np.array(0.0), np.zeros(0), np.zeros(0), np.array(1))
+def _read_numbers(comparison: Comparison) -> Response:
+    outcome, (zero, one) = comparison.response, comparison.scores
+    return Response(
+        family=np.array(0),
+        values=np.nan_to_num((outcome - zero) / (one - zero)),
+        bounds=np.full((2, len(outcome)), NO_BOUND),
+        first_intercept=np.array(0.0),
+        first_thresholds=np.zeros(0),
+        gaps=gaps_prior(0, 0, 1),
+        augmentations=np.array(1),
+    )
 
 
 def noise_posterior(arms: Float[Array, "2 row"], residual: ByRow) -> tuple[Array, Array]:
@@ -75,98 +90,57 @@ def _gaussian_log_likelihood(
     return -precision[:, None] * (regression.response.values[:, None] - mean) ** 2 / 2
 
 
-def _rescaled(mean: Array, thresholds: Array, scores: Array) -> Array:
+def _rescaled(mean: Array, thresholds: Array, scores: Array, sd: Array) -> Array:
     return scores[0] + (scores[1] - scores[0]) * mean
 
 
 # Probit: the outcome says between which thresholds the latent one lies (Albert and Chib 1993).
 
 
-def _read_levels(
-    outcome: Float[np.ndarray, " row"], used: Bool[np.ndarray, " row"], scores: tuple[float, ...]
-) -> Response:
-    counts = np.bincount(outcome[used].astype(int))
-    cuts = scipy.special.ndtri(np.cumsum(counts)[:-1] / counts.sum())
-    held = np.abs(cuts).argmin()
-    # A step is 2.4 conditional standard deviations, as they would be with no covariate.
-    density = counts.sum() * np.exp(-(cuts**2) / 2) / np.sqrt(2 * np.pi)
-    steps = 2.4 / density / np.sqrt(1 / counts[:-1] + 1 / counts[1:])
-    # A rare level leaves its latent outcomes loose, and each augmentation then moves less.
-    augmentations = round(min((1 - counts.max() / counts.sum()) ** -0.7, MOST_AUGMENTATIONS))
-    return Response(
-        family=np.array(0),
-        values=np.where(used, outcome, 0),
-        first_intercept=np.array(-cuts[held]),
-        first_thresholds=cuts - cuts[held],
-        threshold_steps=np.where(np.arange(len(cuts)) == held, 0, steps),
-        augmentations=np.array(augmentations),
-    )
+def _levels(
+    lowest: np.ndarray, highest: np.ndarray, comparison: Comparison
+) -> Int[np.ndarray, "2 row"]:
+    """The levels between which each row lies. One whose outcome is not used may be at any."""
+    any_level = [[0], [len(comparison.scores) - 1]]
+    return np.where(comparison.used.any(0), [lowest, highest], any_level).astype(int)
 
 
-def _normal_cdf(x: Array) -> Array:
-    return erfc(-x * 0.5**0.5) / 2
+def _read_levels(comparison: Comparison) -> Response:
+    levels = _levels(comparison.response, comparison.response, comparison)
+    return threshold_response(levels, _shares(levels, comparison))
 
 
-def _log(mass: Array) -> Array:
-    return jnp.log(jnp.maximum(mass, jnp.finfo(mass.dtype).tiny))
+def _read_counts(comparison: Comparison) -> Response:
+    """A count is a rounded transformation of the latent outcome (Kowal and Canale 2020)."""
+    level = np.searchsorted(comparison.cuts, comparison.response)
+    levels = _levels(level, level, comparison)
+    return threshold_response(levels, _shares(levels, comparison), comparison.arm == 1)
 
 
-def _bounds(regression: Regression, thresholds: Array) -> tuple[ByRow, ByRow]:
-    """The thresholds below and above each row's level."""
-    level = integer(regression.response.values)
-    edges = jnp.pad(thresholds, 1, constant_values=(-jnp.inf, jnp.inf))
-    return edges[level], edges[level + 1]
+def _shares(levels: Int[np.ndarray, "2 row"], comparison: Comparison) -> np.ndarray:
+    counts = np.bincount(levels[0, comparison.used.any(0)])
+    return counts / counts.sum()
 
 
-def _log_interval(low: Array, high: Array) -> Array:
-    """log P(low < Z < high) for a standard normal, from the tail that keeps its digits."""
-    flip = low + high > 0
-    low, high = jnp.where(flip, -high, low), jnp.where(flip, -low, high)
-    return _log(_normal_cdf(high) - _normal_cdf(low))
+def _read_times(comparison: Comparison) -> Response:
+    """An event is at the level of its time, and a censored time at any later one.
 
-
-def draw_truncated(
-    stream: Stream, regression: Regression, parameters: Parameters, mean: ByRow
-) -> ByRow:
-    """Normals truncated to each row's level, by inversion in the tail that keeps its digits."""
-    low, high = (real(bound - mean) for bound in _bounds(regression, parameters.thresholds))
-    flip = low + high > 0
-    low, high = jnp.where(flip, -high, low), jnp.where(flip, -low, high)
-    below, share = _normal_cdf(low), uniform(stream, jnp.arange(len(mean)))
-    chance = jnp.clip(below + share * (_normal_cdf(high) - below), 1e-37, 1 - 2**-24)
-    noise = jnp.clip(ndtri(chance), low, high)
-    return mean + jnp.where(flip, -noise, noise)
-
-
-def threshold_log_prior(thresholds: Float[Array, " threshold"]) -> Float[Array, " threshold"]:
-    """Each threshold's log prior density, up to a constant."""
-    return -((thresholds / THRESHOLD_SD) ** 2) / 2
-
-
-def move_thresholds(
-    stream: Stream, regression: Regression, parameters: Parameters, mean: ByRow
-) -> Parameters:
-    """Random-walk Metropolis with the latent outcomes summed out (Cowles 1996).
-
-    A threshold concerns the two levels beside it, so every other one moves at once.
+    As in the actuarial life table, censoring is rounded to a cut: to the next one, if most of
+    that level's events had come by then.
     """
-    response, count = regression.response, len(parameters.thresholds)
-
-    def log_density(thresholds: Array) -> Float[Array, " threshold"]:
-        low, high = _bounds(regression, thresholds)
-        terms = regression.arms.sum(0) * _log_interval(low - mean, high - mean)
-        by_level = jax.ops.segment_sum(terms, integer(response.values), count + 1)
-        return by_level[:-1] + by_level[1:] + threshold_log_prior(thresholds)
-
-    def move(parity: Array, current: Array) -> Array:
-        noise, each = substream(stream, parity), jnp.arange(count)
-        proposed = current + response.threshold_steps * (each % 2 == parity) * normal(noise, each)
-        edges = jnp.pad(current, 1, constant_values=(-jnp.inf, jnp.inf))
-        proposed = jnp.where((edges[:-2] < proposed) & (proposed < edges[2:]), proposed, current)
-        after, before = jax.vmap(log_density)(jnp.stack([proposed, current]))
-        return jnp.where(jnp.log(uniform(noise, count + each)) < after - before, proposed, current)
-
-    return parameters._replace(thresholds=jax.lax.fori_loop(0, 2, move, parameters.thresholds))
+    time, cuts, times = (
+        np.asarray(comparison.follow_up),
+        np.array(comparison.cuts),
+        comparison.times,
+    )
+    curve, event = kaplan_meier(times.follow_up, times.event), comparison.response == 1
+    edges = np.append(1, curve.at(cuts))
+    outlived = np.searchsorted(-(edges[:-1] + edges[1:]) / 2, -curve.at(time))
+    level = np.searchsorted(cuts, time)
+    levels = _levels(
+        np.where(event, level, outlived), np.where(event, level, len(cuts)), comparison
+    )
+    return threshold_response(levels, -np.diff(edges, append=0), comparison.arm == 1)
 
 
 def _unchanged(
@@ -177,17 +151,26 @@ def _unchanged(
 
 def _binary_log_likelihood(regression: Regression, parameters: Parameters, mean: BySlot) -> BySlot:
     sign = 1 - 2 * regression.response.values[:, None]
-    return _log(_normal_cdf(sign * (parameters.thresholds[0] - mean)))
+    return floored_log(normal_cdf(sign * (parameters.thresholds[0] - mean)))
 
 
 def _ordinal_log_likelihood(regression: Regression, parameters: Parameters, mean: BySlot) -> BySlot:
-    low, high = _bounds(regression, parameters.thresholds)
-    return _log_interval(low[:, None] - mean, high[:, None] - mean)
+    low, high = row_bounds(regression, parameters.thresholds)
+    return log_interval(low[:, None] - mean, high[:, None] - mean)
 
 
-def _expected_score(mean: Array, thresholds: Array, scores: Array) -> Array:
-    rises = jnp.diff(scores)
-    return scores[0] + sum(rises[k] * _normal_cdf(mean - cut) for k, cut in enumerate(thresholds))
+def _expected_score(
+    mean: Float[Array, "2 slot row"],
+    thresholds: Float[Array, "2 threshold"],
+    scores: Float[Array, " level"],
+    sd: Float[Array, ""],
+) -> Float[Array, "2 slot row"]:
+    steps = zip(jnp.diff(scores), thresholds.T[..., None, None], strict=True)
+    return scores[0] + sum(rise * normal_cdf((mean - cut) / sd) for rise, cut in steps)
+
+
+def _with_thresholds(read: Callable[[Comparison], Response]) -> Family:
+    return Family(read, move_thresholds, draw_truncated, _ordinal_log_likelihood, _expected_score)
 
 
 # By `Comparison.outcome_type`.
@@ -196,9 +179,9 @@ FAMILIES = {
     "binary": Family(
         _read_levels, _unchanged, draw_truncated, _binary_log_likelihood, _expected_score
     ),
-    "ordinal": Family(
-        _read_levels, move_thresholds, draw_truncated, _ordinal_log_likelihood, _expected_score
-    ),
+    "ordinal": _with_thresholds(_read_levels),
+    "count": _with_thresholds(_read_counts),
+    "survival": _with_thresholds(_read_times),
 }
 
 

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from numpyro_dagmix._design.baseline import mixture_rows
 from numpyro_dagmix._design.comparison import Comparison
 from numpyro_dagmix._design.design import Design
-from numpyro_dagmix._mcmc import horseshoe, products
+from numpyro_dagmix._mcmc import horseshoe, products, random_effects
 from numpyro_dagmix._mcmc.families import FAMILIES, of_family
 from numpyro_dagmix._mcmc.products import combinations, inner_products
+from numpyro_dagmix._mcmc.random_effects import Conditional
 from numpyro_dagmix._model.outcome import (
     EFFECT,
     MAIN,
@@ -25,11 +27,14 @@ from numpyro_dagmix._model.outcome import (
     Products,
     Regression,
     Response,
+    Units,
     by_arm,
+    latent_sd,
     prior_sd,
     shared_means,
+    thresholds_by_arm,
 )
-from numpyro_dagmix._model.outcome_prior import NUM_PRODUCTS, make_regression
+from numpyro_dagmix._model.outcome_prior import NUM_PRODUCTS, UNIT_WIDTHS, make_regression
 from numpyro_dagmix._xla.compilation import in_double_precision
 from numpyro_dagmix._xla.loops import loop, real
 from numpyro_dagmix._xla.noise import Stream, normal, substream
@@ -54,12 +59,15 @@ class RegressionTerm(NamedTuple):
         coefficients = coefficients.at[MAIN, 0].set(response.first_intercept)
         coefficients = coefficients.at[EFFECT, 0].set(0.5 * _normals(stream, 1, ()))
         widths, unused = regression.scales.width, jnp.zeros(NUM_PRODUCTS, jnp.int32)
+        units, spread = regression.units, jnp.exp(_normals(stream, 3, (2,))) / 2
         return Parameters(
             coefficients=coefficients,
             scales=widths * jnp.exp(_normals(stream, 2, widths.shape)),
             products=Products(jnp.zeros((NUM_PRODUCTS, 3), jnp.int32), unused, real(unused)),
             noise=jnp.ones(2, jnp.float32),
             thresholds=response.first_thresholds,
+            unit_effects=units and jnp.zeros_like(units.sizes),
+            unit_sd=units and units.widths * spread,
         )
 
     @jax.jit
@@ -74,9 +82,13 @@ class RegressionTerm(NamedTuple):
             shared, own = jnp.split(by_arm(state.coefficients), [len(regression.features)], 1)
             mean = (arms * combinations(shared, regression.features)).sum(0)
             mean += products.total(regression, state.products)
+            mean += random_effects.row_means(regression, state.unit_effects)
             mean = mean[:, None] + jnp.where(arms[1, :, None] > 0, own[1], own[0])
             found = of_family(regression, "log_likelihood")(regression, state, mean)
-        return _with_rows(jnp.where(self.feedback & arms.any(0)[:, None], found, 0), num_rows)
+        found = jnp.where(self.feedback & arms.any(0)[:, None], found, 0)
+        if regression.units is None:
+            return _with_rows(found, num_rows)
+        return jax.ops.segment_sum(found, regression.units.mixture_row, num_rows)
 
     def grow(self, stream: Stream, state: Parameters, added: int) -> Parameters:
         """The state with so many more slots, whose coefficients are drawn from their prior."""
@@ -87,24 +99,31 @@ class RegressionTerm(NamedTuple):
         self, state: Parameters, labels: Int[Array, " row"], comparison: Comparison
     ) -> Float[Array, " row"]:
         """The effect of treatment on each row's expected outcome, in the slot that it has."""
-        features = self.regression.features[:, : len(labels)]
+        features, labels = self.regression.features, _row_labels(self.regression, labels)
         with jax.default_matmul_precision("highest"):
             own = by_arm(state.coefficients)[:, len(features) :]
             latent = shared_means(features, state.coefficients, state.products) + own[:, labels]
         # Less the first, so that float32 keeps the effect on an outcome that is far from 0.
         scores = real(np.subtract(comparison.scores, comparison.scores[0]))
+        count = len(outcome_response(comparison).first_thresholds)
+        thresholds = thresholds_by_arm(state.thresholds[:count], len(scores))
         expectation = FAMILIES[comparison.outcome_type].expectation
-        control, treated = expectation(latent, state.thresholds[: len(scores) - 1], scores)
-        return treated - control
+        means = expectation(latent[:, None], thresholds, scores, latent_sd(state.unit_sd))
+        return (means[1] - means[0])[0, : len(comparison.arm)]
 
 
 def outcome_response(comparison: Comparison) -> Response:
     """The comparison's outcome, as its family reads it."""
     kind = comparison.outcome_type
-    response = FAMILIES[kind].read(
-        comparison.response, np.isfinite(comparison.response), comparison.scores
-    )
-    return response._replace(family=np.array(list(FAMILIES).index(kind)))
+    return FAMILIES[kind].read(comparison)._replace(family=np.array(list(FAMILIES).index(kind)))
+
+
+def _units(design: Design) -> Units | None:
+    if (unit := design.comparison.unit) is None:
+        return None
+    sizes = np.array([np.bincount(unit, arm) for arm in design.comparison.used])
+    widths = np.array(UNIT_WIDTHS) * [1, int(sizes.all(0).any())]
+    return Units(unit, sizes, widths, mixture_rows(design.mixture, design.comparison))
 
 
 def make_term(design: Design, slots: int) -> RegressionTerm:
@@ -112,10 +131,9 @@ def make_term(design: Design, slots: int) -> RegressionTerm:
     comparison, covariates = design.comparison, design.covariates
     features = covariates.features(covariates.values)
     searches = max(covariates.values.shape[1] // COLUMNS_A_SEARCH, LEAST_SEARCHES)
+    response, units = outcome_response(comparison), _units(design)
     return RegressionTerm(
-        make_regression(
-            covariates.basis, features, comparison.used, outcome_response(comparison), slots
-        ),
+        make_regression(covariates.basis, features, comparison.used, response, slots, units),
         passes=np.int32(PASSES),
         searches=np.int32(searches if design.products else 0),
         feedback=np.bool_(design.feedback),
@@ -129,6 +147,13 @@ def _normals(stream: Stream, name: int, shape: tuple[int, ...]) -> Array:
 def _with_rows(array: Array, count: int) -> Array:
     """The array cut or padded to so many rows. The mixture and the regression pad differently."""
     return jnp.pad(array[:count], [(0, max(count - len(array), 0))] + [(0, 0)] * (array.ndim - 1))
+
+
+def _row_labels(regression: Regression, labels: Array) -> Int[Array, " row"]:
+    """The slot of each of the regression's rows, from the mixture's labels."""
+    if regression.units is None:
+        return _with_rows(labels, len(regression.by_row))
+    return labels[regression.units.mixture_row]
 
 
 def _widened(array: Array) -> Array:
@@ -163,6 +188,13 @@ class _Design(NamedTuple):
         sizes = sums[..., :1] * jnp.eye(slots)
         return jnp.block([[self.regression.gram, sums.mT], [sums, sizes]])
 
+    def unit_sums(self, units: Units) -> Float[Array, "2 unit term"]:
+        """The sum of each term over each unit's rows in each arm."""
+        arms, count = self.regression.arms, units.sizes.shape[1]
+        cell = jnp.where(arms.any(0), units.unit + count * (arms[1] > 0), 2 * count)
+        terms = jnp.hstack([self.regression.by_row, jax.nn.one_hot(self.labels, self.slots)])
+        return jax.ops.segment_sum(_widened(terms), cell, 2 * count).reshape(2, count, -1)
+
     def mean(self, coefficients: Float[Array, "2 term"]) -> Float[Array, " row"]:
         """Each row's latent mean in its own arm, without the products."""
         features = self.regression.features
@@ -180,7 +212,7 @@ class _Design(NamedTuple):
 class _Augmented(NamedTuple):
     """The result of a draw of the latent outcomes and then of the coefficients."""
 
-    coefficients: Float[Array, "2 term"]
+    state: Parameters
     latent: Float[Array, " row"]
     linear: Float[Array, " coefficient"]  # the terms' inner products with what they explain
 
@@ -188,49 +220,78 @@ class _Augmented(NamedTuple):
 def _sweep(term: RegressionTerm, stream: Stream, state: Parameters, labels: Array) -> Parameters:
     """The term's passes in float64, with the result in the precision of `state`."""
     regression = _in_float64(term.regression)
-    design = _Design(regression, _with_rows(labels, len(regression.by_row)))
-    grams = design.grams()
+    design = _Design(regression, _row_labels(regression, labels))
+    grams, unit_sums = design.grams(), regression.units and design.unit_sums(regression.units)
 
     def one_pass(number: Array, state: Parameters) -> Parameters:
-        return _one_pass(substream(stream, number), design, grams, term.searches, state)
+        return _one_pass(substream(stream, number), design, grams, unit_sums, term.searches, state)
 
     moved = loop(term.passes, one_pass, jax.tree.map(_widened, state))
     return jax.tree.map(lambda new, old: new.astype(old.dtype), moved, state)
 
 
 def _one_pass(
-    stream: Stream, design: _Design, grams: Array, searches: Array, state: Parameters
+    stream: Stream,
+    design: _Design,
+    grams: Float[Array, "2 term term"],
+    unit_sums: Float[Array, "2 unit term"] | None,
+    searches: Array,
+    state: Parameters,
 ) -> Parameters:
-    """Draw the family's parameters, the coefficients, their scales and the products, in turn."""
+    """Draw the family's parameters, the coefficients, their scales, the units and the products."""
     regression = design.regression
     offset = products.total(regression, state.products)
-    mean = offset + design.mean(state.coefficients)
-    state = of_family(regression, "update")(substream(stream, 0), regression, state, mean)
+
+    def mean(state: Parameters) -> Float[Array, " row"]:
+        units = random_effects.row_means(regression, state.unit_effects)
+        return offset + design.mean(state.coefficients) + units
+
+    state = of_family(regression, "update")(substream(stream, 0), regression, state, mean(state))
 
     precision = state.noise**-2
     weights = precision[:, None] * regression.arms
     mixed = PARTS[:2, None] * PARTS[:2] * precision  # (part, part, arm)
     gram = sum(mixed[:, None, :, None, arm] * grams[arm][:, None] for arm in range(2))
     gram = jnp.reshape(gram, (state.coefficients.size, -1))  # (part, term) by (part, term)
+    if unit_sums is not None:  # the units' effects are summed out
+        law = Conditional.of(regression, precision, state.unit_sd)
+        crossed = jnp.einsum("pqa,aut->puqt", mixed, unit_sums).reshape(2, -1, len(gram))
+        shared = law.whitened(crossed).reshape(-1, len(gram))
+        gram -= shared.T @ shared
     factorised = horseshoe.factorise(gram, prior_sd(regression, state.scales).ravel())
 
     def augment(turn: Array, last: _Augmented) -> _Augmented:
-        noise, mean = substream(substream(stream, 1), turn), offset + design.mean(last.coefficients)
-        latent = of_family(regression, "draw_latent")(substream(noise, 0), regression, state, mean)
+        noise, state = substream(substream(stream, 1), turn), last.state
+        draw_latent = of_family(regression, "draw_latent")
+        latent = draw_latent(substream(noise, 0), regression, state, mean(state))
         linear = design.inner_products(weights * (latent - offset))
+        if unit_sums is not None:
+            totals = law.totals(latent - offset)
+            linear -= law.whitened(totals).ravel() @ shared
         coefficients = horseshoe.draw(substream(noise, 1), factorised, linear)
-        return _Augmented(coefficients.reshape(2, -1), latent, linear)
+        if unit_sums is not None:
+            effects = law.draw(substream(noise, 2), totals - crossed @ coefficients)
+            state = state._replace(unit_effects=effects)
+        return _Augmented(state._replace(coefficients=coefficients.reshape(2, -1)), latent, linear)
 
-    start = _Augmented(state.coefficients, offset, jnp.zeros(len(gram)))
-    drawn = loop(regression.response.augmentations, augment, start)
-    state = state._replace(coefficients=drawn.coefficients)
-    state = _draw_scales(substream(stream, 2), regression, state, gram, drawn.linear)
+    start = _Augmented(state, offset, jnp.zeros(len(gram)))
+    state, latent, linear = loop(regression.response.augmentations, augment, start)
+    state = _draw_scales(substream(stream, 2), regression, state, gram, linear)
+    if (
+        state.unit_sd is not None
+    ):  # the scales moved with the units summed out, so they are drawn anew
+        totals = law.totals(latent - offset - design.mean(state.coefficients))
+        sd = random_effects.draw_sd(
+            substream(stream, 5), regression, precision, state.unit_sd, totals
+        )
+        effects = Conditional.of(regression, precision, sd).draw(substream(stream, 6), totals)
+        state = state._replace(unit_effects=effects, unit_sd=sd)
 
     def search(turn: Array, so_far: tuple[Products, Array]) -> tuple[Products, Array]:
         noise = substream(substream(stream, 4), turn)
         return products.redraw_factor(noise, regression, weights, *so_far)
 
-    residual = drawn.latent - offset - design.mean(state.coefficients)
+    residual = latent - mean(state)
     reweighted = products.redraw_weights(
         substream(stream, 3), regression, weights, state.products, residual
     )

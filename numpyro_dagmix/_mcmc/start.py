@@ -31,11 +31,11 @@ def study_problem(design: Design, choices: Choices) -> Problem:
 
     "auto" is the collapsed sampler, which mixes better, unless an accelerator has a long table.
     """
-    sampler, long = choices.sampler, len(design.baseline.codes) >= CPU_CROSSOVER
+    sampler, long = choices.sampler, len(design.mixture.codes) >= CPU_CROSSOVER
     if sampler == "auto":
         sampler = "parallel" if long and devices.on_accelerator() else "collapsed"
     return Problem(
-        design.baseline, replace(choices, constraints=design.constraints, sampler=sampler)
+        design.mixture, replace(choices, constraints=design.constraints, sampler=sampler)
     )
 
 

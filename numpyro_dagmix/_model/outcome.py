@@ -1,10 +1,10 @@
 """The outcome regression beside the mixture. For a row in cluster k, with treatment t:
 
-    latent = mu + a[k] + B(x) beta + (t - 1/2) (tau + d[k] + B(x) gamma) + products + noise
+    latent = mu + a[k] + B(x) beta + (t - 1/2) (tau + d[k] + B(x) gamma) + products + unit + noise
 
 The clusters enter as in profile regression (Molitor et al. 2010), and the effect has a prior of
-its own (Hahn, Murray and Carvalho 2020). A numeric outcome is the latent one. A binary or ordinal
-outcome says between which thresholds it lies (Albert and Chib 1993).
+its own (Hahn, Murray and Carvalho 2020). A numeric outcome is the latent one. Any other says
+between which thresholds it lies (Albert and Chib 1993). Rows of one unit share its random effects.
 """
 
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int
 # first two parts, and a product has any one.
 PARTS = np.array([[1, 1], [-0.5, 0.5], [1, 0], [0, 1]])
 MAIN, EFFECT = 0, 1
+NO_BOUND = -1
 Leaf = Any  # a NumPy array on the host, and a JAX one in compiled code: no one type covers both
 
 
@@ -38,16 +39,42 @@ class ProductPrior(NamedTuple):
     odds: Float[Leaf, ""]  # b of the Beta(1, b) prior on the share of products in use
 
 
+class Gaps(NamedTuple):
+    """The thresholds' prior and proposals, in terms of the logs of the gaps between them.
+
+    One threshold of each set is held at 0, and every other has a gap to its neighbour on that side.
+    The log prior of the log gaps u and the thresholds c is
+    linear' u - u' precision u / 2 - threshold_precision c' c / 2.
+    """
+
+    neighbour: Int[Leaf, " threshold"]  # how far away it is listed; 0 for one that does not move
+    sums: Float[Leaf, "threshold gap"]  # from the gaps to the thresholds
+    linear: Float[Leaf, " gap"]
+    precision: Float[Leaf, "gap gap"]
+    threshold_precision: Float[Leaf, ""]
+    root: Float[Leaf, "gap gap"]  # a square root of a rough posterior covariance
+
+
 class Response(NamedTuple):
     """The outcome as its family reads it."""
 
     family: Int[Leaf, ""]  # a place in `families.FAMILIES`
     values: Float[Leaf, " row"]  # standardised numbers, or the positions of levels
+    bounds: Int[Leaf, "2 row"]  # the thresholds below and above the latent outcome, or NO_BOUND
     first_intercept: Float[Leaf, ""]  # with `first_thresholds`, it fits the outcome's margin
     first_thresholds: Float[Leaf, " threshold"]
-    # The spread of each threshold's proposals. One is 0, which holds that threshold at 0.
-    threshold_steps: Float[Leaf, " threshold"]
+    gaps: Gaps
     augmentations: Int[Leaf, ""]  # in a pass: draws of the latent outcome and the coefficients
+
+
+class Units(NamedTuple):
+    """Rows that belong together. Each unit has a random intercept and a random effect."""
+
+    unit: Int[Leaf, " row"]
+    sizes: Float[Leaf, "2 unit"]  # the rows in each arm
+    # Of the half-t priors of the two standard deviations. The second is 0 if no unit has both arms.
+    widths: Float[Leaf, " 2"]
+    mixture_row: Int[Leaf, " row"]  # each row's place in the mixture's table
 
 
 class Regression(NamedTuple):
@@ -66,6 +93,7 @@ class Regression(NamedTuple):
     scales: Scales
     products: ProductPrior
     response: Response
+    units: Units | None = None
 
 
 class Products(NamedTuple):
@@ -83,7 +111,10 @@ class Parameters(NamedTuple):
     scales: Float[Leaf, "layer scale"]
     products: Products
     noise: Float[Leaf, " 2"]  # its standard deviation in each arm
+    # Where each arm has its own, the control's and the treated arm's alternate.
     thresholds: Float[Leaf, " threshold"]
+    unit_effects: Float[Leaf, "2 unit"] | None = None  # the main part, and the effect's
+    unit_sd: Float[Leaf, " 2"] | None = None
 
 
 def prior_sd(regression: Regression, scales: Float[Array, "layer scale"]) -> Float[Array, "2 term"]:
@@ -111,3 +142,17 @@ def shared_means(
     weights = jnp.asarray(PARTS, features.dtype)[products.part].T * products.weight
     linear = by_arm(coefficients)[:, : len(features)] @ features
     return linear + weights @ product_values(features, products.factors)
+
+
+def thresholds_by_arm(
+    thresholds: Float[Leaf, "*draw listed"], num_levels: int
+) -> Float[Leaf, "*draw 2 threshold"]:
+    """Each arm's thresholds, from a list without padding of one set, of two or of none."""
+    sets = max(thresholds.shape[-1] // (num_levels - 1), 1)
+    places = np.arange(0, thresholds.shape[-1], sets)
+    return thresholds[..., np.array([places, places + sets - 1])]
+
+
+def latent_sd(unit_sd: Float[Array, " 2"] | None) -> Float[Array, ""]:
+    """The standard deviation of a probit's noise, with that of a unit drawn at random."""
+    return jnp.sqrt(1.0 if unit_sd is None else 1 + unit_sd[0] ** 2 + unit_sd[1] ** 2 / 4)

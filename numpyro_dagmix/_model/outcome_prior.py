@@ -15,11 +15,13 @@ from numpyro_dagmix._model.basis import GAP, LEVEL, LINEAR, STEP, Basis
 from numpyro_dagmix._model.outcome import (
     EFFECT,
     MAIN,
+    NO_BOUND,
     Parameters,
     ProductPrior,
     Regression,
     Response,
     Scales,
+    Units,
 )
 
 # The features are the constant, then the propensity's logit and value, then the basis.
@@ -30,26 +32,29 @@ GLOBAL_SCALES = {"beta": (0.4, 1), "gamma": (0.2, 1), "a": (0.3, 3), "d": (0.2, 
 STEP_SD, LEVEL_SD = 0.25, 0.5**0.5  # beside a line's or a lone indicator's 1
 NUM_PRODUCTS, PRODUCT_SD, PAIR_SHARE = 48, 0.5, 0.7
 PART_SHARES = (0.5, 0.2, 0.15, 0.15)
-# Features and scales are padded to a multiple of the first, and thresholds to the second.
+UNIT_WIDTHS, UNIT_DEGREES = (1.0, 0.5), 3  # half-t, for the sd of units' intercepts and effects
+# Features, scales and units are padded to a multiple of the first, and thresholds to the second.
 PADDING_STEP, MOST_THRESHOLDS = 64, 32
 
 
 class Sizes(NamedTuple):
-    """The numbers of a regression's features, scales in each layer, and thresholds."""
+    """The numbers of a regression's features, scales in each layer, thresholds and units."""
 
     features: int
     scales: int
     thresholds: int
+    units: int
 
     @classmethod
-    def of(cls, basis: Basis, num_thresholds: int) -> "Sizes":
+    def of(cls, basis: Basis, num_thresholds: int, num_units: int) -> "Sizes":
         scales = max(2 * int(_groups(basis).max() + 1), len(GLOBAL_SCALES))
-        return cls(UNSHRUNK + len(basis.column), scales, num_thresholds)
+        return cls(UNSHRUNK + len(basis.column), scales, num_thresholds, num_units)
 
     def padded(self) -> "Sizes":
         """Sizes that other questions on the same table share, and so their compiled sweep."""
-        features, scales = (n + -n % PADDING_STEP for n in (self.features, self.scales))
-        return Sizes(features, scales, MOST_THRESHOLDS)
+        counts = self.features, self.scales, self.units
+        features, scales, units = (n + -n % PADDING_STEP for n in counts)
+        return Sizes(features, scales, MOST_THRESHOLDS, units)
 
 
 def _groups(basis: Basis) -> Int[np.ndarray, " feature"]:
@@ -105,19 +110,26 @@ def make_regression(
     arms: Bool[np.ndarray, "2 row"],
     response: Response,
     slots: int,
+    units: Units | None = None,
 ) -> Regression:
     """The regression of `response` on the features and on so many slots, in padded arrays.
 
     Padding leaves the posterior as it is: an added row is in neither arm, an added feature has a
-    prior at 0, an added scale owns nothing, and an added threshold is infinite.
+    prior at 0, an added scale owns nothing, an added threshold is infinite, and an added unit has
+    no row.
     """
-    sizes = Sizes.of(basis, len(response.threshold_steps)).padded()
+    num_units = 0 if units is None else units.sizes.shape[1]
+    sizes = Sizes.of(basis, len(response.first_thresholds), num_units).padded()
     # A sweep pays for the added rows, so they are a quarter more at most.
     rows = len(features) + -len(features) % max(2 ** (len(features).bit_length() - 3), 1)
     by_row = _resized(features.astype(np.float32), rows, sizes.features)
     arms = _resized(arms, rows)
     gram = np.array([own.T @ own for own in (by_row[arm].astype(float) for arm in arms)])
     base_sd = np.array([[WIDE_SD, 1, 1, *relative_sd(basis)], [WIDE_SD, 0, 0, *relative_sd(basis)]])
+
+    def by_threshold(array: np.ndarray) -> np.ndarray:
+        return np.pad(array, (0, sizes.thresholds - len(array))) if array.ndim else array
+
     regression = Regression(
         features=by_row.T,
         squares=by_row.T**2,
@@ -131,7 +143,14 @@ def make_regression(
         response=response._replace(
             values=_resized(response.values, rows),
             first_thresholds=_resized(response.first_thresholds, sizes.thresholds, fill=np.inf),
-            threshold_steps=_resized(response.threshold_steps, sizes.thresholds),
+            bounds=_resized(response.bounds, rows, fill=NO_BOUND),
+            gaps=jax.tree.map(by_threshold, response.gaps),
+        ),
+        units=units
+        and units._replace(
+            unit=_resized(units.unit, rows),
+            sizes=_resized(units.sizes, sizes.units),
+            mixture_row=_resized(units.mixture_row, rows),
         ),
     )
     return jax.tree.map(_in_32_bits, regression)
@@ -145,4 +164,6 @@ def resize_parameters(parameters: Parameters, old: Sizes, new: Sizes) -> Paramet
         scales=_resized(parameters.scales, new.scales, fill=1),
         thresholds=_resized(parameters.thresholds, new.thresholds, fill=np.inf),
     )
+    if parameters.unit_effects is not None:
+        resized = resized._replace(unit_effects=_resized(parameters.unit_effects, new.units))
     return jax.tree.map(_in_32_bits, resized)

@@ -56,7 +56,7 @@ def _kernel_state(
     traces = {name: draw.stats[name] for name in TRACES}
     if origin.design is not None and isinstance(sampler.term, RegressionTerm):
         effects = sampler.term.row_effects(chain.term, draw.labels, origin.design.comparison)
-        traces["average_effect"] = jnp.average(effects, weights=origin.problem.table.weights)
+        traces["average_effect"] = jnp.average(effects, weights=origin.design.baseline.weights)
     return DAGMixtureState(
         z=traces,
         labels=draw.labels,
@@ -195,7 +195,10 @@ class EffectGibbs(_TableKernel):
             or else the first.
         outcome_level: The level whose probability is compared, in place of the outcome's mean.
         after: Columns measured after treatment. They are set aside, and never adjusted for.
-        outcome_type: "binary", "ordinal", "numeric" or "auto".
+        outcome_type: "binary", "ordinal", "numeric", "count" or "auto".
+        time: The column of follow-up times. The outcome then says whether the event was seen.
+        horizon: The time by which risks are compared. By default, one is chosen and stated.
+        units: The column that says which rows belong together.
         constraints: What is known about the graphs of the baseline columns.
         prior: Of the mixture; by default, `Prior()`.
         sampler: Of the mixture: "collapsed", "parallel" or "auto".
@@ -215,6 +218,9 @@ class EffectGibbs(_TableKernel):
         outcome_level: Level | None = None,
         after: str | Iterable[str] = (),
         outcome_type: str = "auto",
+        time: str | None = None,
+        horizon: float | None = None,
+        units: str | None = None,
         constraints: Constraints | None = None,
         prior: Prior | None = None,
         sampler: str = "auto",
@@ -222,7 +228,16 @@ class EffectGibbs(_TableKernel):
     ) -> None:
         self._choices = choose(prior, constraints, sampler, num_slots=num_slots)
         self._contrast = Contrast(
-            treatment, outcome, treated, control, outcome_level, after, outcome_type
+            treatment,
+            outcome,
+            treated,
+            control,
+            outcome_level,
+            after,
+            outcome_type,
+            time,
+            horizon,
+            units,
         )
 
     def _origin(self, table: TableLike) -> Origin:

@@ -27,6 +27,9 @@ def estimate_effect(
     outcome_level: Level | None = None,
     after: str | Iterable[str] = (),
     outcome_type: str = "auto",
+    time: str | None = None,
+    horizon: float | None = None,
+    units: str | None = None,
     constraints: Constraints | None = None,
     prior: Prior | None = None,
     num_warmup: int | None = None,
@@ -45,7 +48,7 @@ def estimate_effect(
     until the effects have converged, and warns of whatever `Study.checks` finds.
 
     Args:
-        table: TableLikething that `dm.fit` takes.
+        table: Anything that `dm.fit` takes.
         treatment: The column that is set.
         outcome: The column that may change.
         treated: The treatment's level of interest. By default, the last that is not the control.
@@ -54,8 +57,14 @@ def estimate_effect(
         outcome_level: The level whose probability is compared. By default, a binary outcome's
             last; for any other outcome, means are compared.
         after: Columns measured after treatment. They are set aside, and never adjusted for.
-        outcome_type: "binary", "ordinal" or "numeric". "auto" takes up to 11 numbers, or any
-            levels in a declared order, as ordinal.
+        outcome_type: "binary", "ordinal", "numeric" or "count". "auto" takes up to 11 numbers, or
+            any levels in a declared order, as ordinal, and more numbers as numeric.
+        time: The column of follow-up times, to the event or to censoring. The outcome then says
+            whether the event was seen, and `outcome_level` is the event's level.
+        horizon: The time by which risks are compared, in the units of `time`. By default, the
+            last at which a fifth of each arm was still followed.
+        units: The column that says which rows belong together, such as a patient's visits or a
+            village's people. The treatment may vary within a unit or not.
         constraints: As for `dm.fit`; they shape the graphs of the baseline columns. A response,
             or a column in a later tier than the treatment or the outcome, is set aside.
         prior: Of the mixture, as for `dm.fit`.
@@ -72,7 +81,18 @@ def estimate_effect(
     """
     choices = choose(prior, constraints, sampler)
     make_schedule((1, 1), num_warmup, num_samples, thinning, max_sweeps)  # an error comes early
-    contrast = Contrast(treatment, outcome, treated, control, outcome_level, after, outcome_type)
+    contrast = Contrast(
+        treatment,
+        outcome,
+        treated,
+        control,
+        outcome_level,
+        after,
+        outcome_type,
+        time,
+        horizon,
+        units,
+    )
     return sample_study(
         design_with_warnings(table, contrast, choices.constraints),
         choices,

@@ -4,7 +4,8 @@ import hashlib
 import json
 import os
 import re
-from dataclasses import asdict, fields
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from numpyro_dagmix import __version__
 from numpyro_dagmix._design.comparison import Comparison
 from numpyro_dagmix._design.covariates import Covariates
+from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._files import Json, MissingFileError, file_path, written_whole
 from numpyro_dagmix._model.basis import Basis
 from numpyro_dagmix._model.graphs import Constraints
@@ -21,10 +23,10 @@ from numpyro_dagmix._model.target import TRACES, Draws
 from numpyro_dagmix._posterior.index_coding import describe_index, restore_index
 from numpyro_dagmix._run.posterior import OutcomeDraws, Posterior, StudyPosterior
 from numpyro_dagmix._run.settings import Run
-from numpyro_dagmix._table.table import describe_coding, restore_table
+from numpyro_dagmix._table.table import Table, describe_coding, restore_table
 
-FORMAT, FORMAT_VERSION = "numpyro_dagmix.fit", 2
-STUDY_FORMAT, STUDY_FORMAT_VERSION = "numpyro_dagmix.study", 1
+FORMAT, FORMAT_VERSION = "numpyro_dagmix.fit", 3
+STUDY_FORMAT, STUDY_FORMAT_VERSION = "numpyro_dagmix.study", 2
 VERSIONS = {FORMAT: FORMAT_VERSION, STUDY_FORMAT: STUDY_FORMAT_VERSION}
 HEADER = "dagmix/header"
 # Smaller arrays gain nothing from compression, and larger ones would slow a checkpoint.
@@ -79,7 +81,7 @@ def _json_value(value: object) -> object:
 def _study_arrays(study: StudyPosterior) -> dict[str, np.ndarray]:
     """What a study has besides its mixture, under names of the form "section_field"."""
     sections = {
-        "comparison": vars(study.comparison),
+        "comparison": study.comparison.to_fields(),
         "covariates": vars(study.covariates),
         "basis": study.covariates.basis._asdict(),
         "draws": study.outcome_draws._asdict(),
@@ -94,19 +96,48 @@ def _study_arrays(study: StudyPosterior) -> dict[str, np.ndarray]:
     }
 
 
+def _add_table(variables: _Variables, table: Table, group: str, private: str) -> Json:
+    """Add a table's arrays to two groups, and return its part of the header."""
+    add, index_arrays = variables.add, list[np.ndarray]()
+    header = {
+        "coding": describe_coding(table),
+        "index": describe_index(table.index, index_arrays),
+        "index_arrays": [add(f"{private}/index_{i}", a) for i, a in enumerate(index_arrays)],
+        "codes": add(f"{group}/codes", table.codes, "subject", "column"),
+        "numbers": {
+            name: add(f"{private}/numbers_{i}", values)
+            for i, (name, values) in enumerate(table.numbers.items())
+        },
+    }
+    if table.weights is not None:
+        header["weights"] = add(f"{group}/weights", table.weights, "subject")
+    return header
+
+
+def _table(header: Json, get: Callable[[Json], np.ndarray]) -> Table:
+    """The table that a part of the header describes."""
+    index = restore_index(header["index"], [get(entry) for entry in header["index_arrays"]])
+    weights = get(header["weights"]) if "weights" in header else None
+    table = restore_table(get(header["codes"]), index, header["coding"], weights)
+    numbers = header.get("numbers", {})  # older files lack them
+    return replace(table, numbers={name: get(entry) for name, entry in numbers.items()})
+
+
+def _table_entries(header: Json) -> Iterator[Json]:
+    """The entries of a table's arrays, from its part of the header."""
+    yield from (header["codes"], *header["index_arrays"], *header.get("numbers", {}).values())
+    yield from [header["weights"]] if "weights" in header else []
+
+
 def _variables(posterior: Posterior) -> _Variables:
-    variables, draws, table = _Variables(), posterior.draws, posterior.table
+    variables, draws = _Variables(), posterior.draws
     add, sample = variables.add, ("chain", "draw")
-    index_arrays: list[np.ndarray] = []
     header: Json = {
         "prior": asdict(posterior.prior),
         "constraints": asdict(posterior.constraints),
         "settings": posterior.run.to_json(),
         "warnings": posterior.warnings,
-        "coding": describe_coding(table),
-        "index": describe_index(table.index, index_arrays),
-        "index_arrays": [add(f"dagmix/index_{i}", a) for i, a in enumerate(index_arrays)],
-        "codes": add("observed_data/codes", table.codes, "subject", "column"),
+        **_add_table(variables, posterior.table, "observed_data", "dagmix"),
         "labels": add("dagmix/labels", draws.labels, *sample, "subject"),
         "parents": add("dagmix/parents", draws.parents, *sample, "slot", "child", "word"),
         "imputed": add("dagmix/imputed", draws.imputed, *sample, "hole"),
@@ -119,12 +150,13 @@ def _variables(posterior: Posterior) -> _Variables:
             for i, (name, array) in enumerate(posterior.state.items())
         },
     }
-    if table.weights is not None:
-        header["weights"] = add("observed_data/weights", table.weights, "subject")
     if isinstance(posterior, StudyPosterior):
-        question = vars(posterior.comparison).items()
+        question = posterior.comparison.to_fields().items()
         plain = {name: value for name, value in question if not isinstance(value, np.ndarray)}
-        header["study"] = {"comparison": plain, "notices": posterior.notices}
+        kinds = [notice.kind for notice in posterior.notices]
+        header["study"] = {"comparison": plain, "notices": posterior.notices, "notice_kinds": kinds}
+        if posterior.all_rows is not None:
+            header["baseline"] = _add_table(variables, posterior.all_rows, "baseline", "baseline")
         arrays = _study_arrays(posterior).items()
         header["study_arrays"] = {name: add(f"study/{name}", array) for name, array in arrays}
     add(HEADER, np.frombuffer(json.dumps(header, default=_json_value).encode(), np.uint8))
@@ -177,9 +209,9 @@ def _read(path: Path) -> tuple[Json, dict[str, np.ndarray]]:
             return attrs, {}
         arrays = {HEADER: file[HEADER][...]}
         header = json.loads(arrays[HEADER].tobytes())
-        entries = [header[key] for key in ("codes", "labels", "parents", "imputed")]
-        entries += [header["weights"]] if "weights" in header else []
-        entries += [*header["index_arrays"], *header["stats"].values(), *header["state"].values()]
+        entries = [header[key] for key in ("labels", "parents", "imputed")]
+        entries += [*_table_entries(header), *header["stats"].values(), *header["state"].values()]
+        entries += _table_entries(header["baseline"]) if "baseline" in header else []
         entries += header.get("study_arrays", {}).values()
         arrays |= {e["path"]: file[e["path"]][...] for e in entries if all(e["shape"])}
     if _checksum(arrays) != attrs["checksum"]:
@@ -196,11 +228,9 @@ def _contents(arrays: dict[str, np.ndarray]) -> Posterior:
         return _bytes(arrays[entry["path"]]).view(entry["dtype"]).reshape(entry["shape"])
 
     header = json.loads(arrays[HEADER].tobytes())
-    index = restore_index(header["index"], [get(entry) for entry in header["index_arrays"]])
     stats = {name: get(entry) for name, entry in header["stats"].items()}
-    weights = get(header["weights"]) if "weights" in header else None
     posterior = Posterior(
-        table=restore_table(get(header["codes"]), index, header["coding"], weights),
+        table=_table(header, get),
         draws=Draws(get(header["labels"]), get(header["parents"]), get(header["imputed"]), stats),
         prior=Prior(**header["prior"]),
         constraints=Constraints(**header["constraints"]),
@@ -219,11 +249,14 @@ def _contents(arrays: dict[str, np.ndarray]) -> Posterior:
         name: tuple(value) if isinstance(value, list) else value
         for name, value in header["study"]["comparison"].items()
     }
+    notices = header["study"]["notices"]
+    kinds = header["study"].get("notice_kinds", ["other"] * len(notices))
     return StudyPosterior(
         **{each.name: getattr(posterior, each.name) for each in fields(posterior) if each.init},
         comparison=Comparison(**question, **section("comparison")),
         covariates=Covariates(basis=Basis(**section("basis")), **section("covariates")),
-        notices=tuple(header["study"]["notices"]),
+        notices=tuple(map(Notice, notices, kinds)),
+        all_rows=_table(header["baseline"], get) if "baseline" in header else None,
         outcome_draws=OutcomeDraws(**section("draws")),
         outcome_state=Parameters(products=Products(**section("products")), **section("state")),
     )

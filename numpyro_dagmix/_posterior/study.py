@@ -9,28 +9,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from numpyro_dagmix._design.covariates import copy_warnings, table_values
+from numpyro_dagmix._design.comparison import cells_of
+from numpyro_dagmix._design.doubts import copy_warnings
 from numpyro_dagmix._errors import suggestion, warn
 from numpyro_dagmix._posterior import files
-from numpyro_dagmix._posterior.effects import checks, regression
-from numpyro_dagmix._posterior.effects.checks import Checks, run_checks
+from numpyro_dagmix._posterior.effects import arms, regression
+from numpyro_dagmix._posterior.effects.checks import Checks, restricted_means, run_checks
+from numpyro_dagmix._posterior.effects.measures import Measure, check_measure
+from numpyro_dagmix._posterior.effects.new_subjects import new_summaries
 from numpyro_dagmix._posterior.effects.regression import (
     AMONG,
+    Members,
     average_traces,
     cluster_draws,
     fitted_draws,
     group_draws,
-    new_summaries,
     summarise,
 )
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.sampling import extend
-from numpyro_dagmix._posterior.subgroups import StudySubgroups, Subgroups
+from numpyro_dagmix._posterior.subgroups import StudySubgroups
 from numpyro_dagmix._posterior.summaries.diagnostics import Diagnostics
 from numpyro_dagmix._posterior.verdict import study_diagnostics, study_warnings
 from numpyro_dagmix._run.posterior import Posterior, Result, StudyPosterior
 from numpyro_dagmix._table.choices import find
-from numpyro_dagmix._table.encode import encode_with_numbers
 from numpyro_dagmix._table.read import TableLike
 from numpyro_dagmix._words import facts_as_html, facts_as_text
 
@@ -46,6 +48,9 @@ class Study(Result):
     Summaries are data frames with ``mean``, ``sd``, ``lower`` and ``upper`` (the central 95%) and
     ``p_positive``. An effect is a difference of probabilities, or of means in the outcome's units.
     Averages use the table's survey weights, if it has any.
+
+    ``measure`` is "difference", "ratio", "odds_ratio" or, for a time to an event, the difference in
+    the "restricted_mean". For a ratio, ``p_positive`` is the probability that it passes 1.
     """
 
     _posterior: StudyPosterior
@@ -70,7 +75,11 @@ class Study(Result):
 
     @cached_property
     def mixture(self) -> Fit:
-        """The subgroups and graphs of the baseline columns."""
+        """The subgroups and graphs of the baseline columns.
+
+        With ``units``, it has a row for each unit and the columns that are constant within units.
+        If most columns are not, it has every row and those that vary.
+        """
         return Fit(self._posterior.mixture)
 
     @property
@@ -84,18 +93,19 @@ class Study(Result):
         study = self._posterior
         return (*study.table.notices, *study.notices, *study.warnings, *study_warnings(study))
 
-    def average(self, among: str = "all") -> pd.DataFrame:
+    def average(self, among: str = "all", *, measure: Measure = "difference") -> pd.DataFrame:
         """The average effect, as one row.
 
         Args:
             among: Whom to average over: "all" subjects, the "treated" or the "control" arm.
+            measure: How the arms' means are compared.
         """
         if not isinstance(among, str) or among not in AMONG:
             raise ValueError(f"among={among!r} is unknown. {suggestion(among, AMONG)}")
-        draws = average_traces(self._posterior)[AMONG[among]]
-        return summarise(draws.reshape(1, -1), pd.Index([AMONG[among]]))
+        draws = average_traces(self._posterior, self._checked(measure))[AMONG[among]]
+        return self._summary(draws.reshape(1, -1), pd.Index([AMONG[among]]), measure)
 
-    def by(self, column: str) -> pd.DataFrame:
+    def by(self, column: str, *, measure: Measure = "difference") -> pd.DataFrame:
         """The effect averaged over the subjects at each level of a baseline column.
 
         A numeric column's levels are its intervals: thirds, or those of ``read_table(cuts=...)``.
@@ -103,41 +113,108 @@ class Study(Result):
 
         Args:
             column: The name of a baseline column.
+            measure: How the arms' means are compared.
         """
-        table = self.mixture.table
-        if str(column) in table.left_out:
-            raise ValueError(f"column: {column!r} is not baseline. {suggestion('', table.names)}")
-        place = table.names.index(find(column, table.names, "column"))
-        codes, levels = table.codes[:, place], table.columns[place].levels
-        seen = np.unique(codes[codes >= 0])
-        index = pd.Index([levels[k] for k in seen], name=table.names[place])
-        return summarise(group_draws(self._posterior, codes == seen[:, None]), index)
+        index, members = self._levels(column, "column")
+        draws = group_draws(self._posterior, members, self._checked(measure))
+        return self._summary(draws, index, measure)
 
-    def by_subject(self) -> pd.DataFrame:
-        """The effect for each row of the table, given its baseline columns alone."""
-        return summarise(fitted_draws(self._posterior).effects, self.mixture.table.index.copy())
+    def by_subject(self, *, measure: Measure = "difference") -> pd.DataFrame:
+        """The effect for each row of the table, given its baseline columns alone.
 
-    def for_new_subjects(self, rows: TableLike) -> pd.DataFrame:
+        Args:
+            measure: How the row's two expected outcomes are compared.
+        """
+        draws = fitted_draws(self._posterior, self._checked(measure)).effects
+        return self._summary(draws, self._posterior.baseline.index.copy(), measure)
+
+    def for_new_subjects(self, rows: TableLike, *, measure: Measure = "difference") -> pd.DataFrame:
         """The effect for each new row, given its baseline columns.
 
         Args:
             rows: A frame, a path, or a dict for one subject. Columns match by name. The effect is
                 averaged over a cell that is not given, unless its column had gaps in the fitted
                 table: then it is that of subjects with such a gap.
+            measure: How the row's two expected outcomes are compared.
         """
-        table = self.mixture.table
-        codes, index, numbers = encode_with_numbers(table, rows)
-        values = table_values(table, codes, numbers)
-        for sentence in checks.range_warnings(table.names, self._posterior.covariates, values):
-            warn(sentence)
-        return new_summaries(self._posterior, codes, values, index)
+        found = new_summaries(self._posterior, rows, self._checked(measure))
+        return found.rename_axis(columns=self._posterior.comparison.label)
 
-    def by_cluster(self) -> pd.DataFrame:
-        """The effect averaged over the subjects of each cluster of ``mixture.partition()``."""
-        draws = cluster_draws(self._posterior)
-        return summarise(draws, pd.RangeIndex(len(draws), name="cluster"))
+    def by_cluster(self, *, measure: Measure = "difference") -> pd.DataFrame:
+        """The effect averaged over the subjects of each cluster of ``mixture.partition()``.
 
-    def subgroups(self) -> Subgroups:
+        Args:
+            measure: How the arms' means are compared.
+        """
+        draws = cluster_draws(self._posterior, self._checked(measure))
+        return self._summary(draws, pd.RangeIndex(len(draws), name="cluster"), measure)
+
+    def arms(self, by: str | None = None, *, measure: Measure = "difference") -> pd.DataFrame:
+        """A row for each arm: the risk or mean if everyone had that treatment, beside the raw one.
+
+        The summary's columns are joined by the arm's ``level``, its ``raw`` mean (Kaplan-Meier's,
+        for a time to an event), and its numbers of ``rows`` and of any ``events`` and ``units``.
+
+        Args:
+            by: A baseline column, for two rows at each of its levels.
+            measure: "restricted_mean" gives that in place of the risk.
+        """
+        groups = None if by is None else self._levels(by, "by")
+        return arms.arm_summaries(self._posterior, self._checked(measure), groups)
+
+    def number_needed_to_treat(self, among: str = "all") -> pd.DataFrame:
+        """How many must be treated for one event more or fewer, as one row.
+
+        The row has the ``estimate``, whether it is ``for_one`` "more" or "fewer", and the 95%
+        interval from ``lower`` to ``upper``. If the effect may be 0, ``upper`` is infinite, and the
+        interval goes on down to ``opposite``, a number for the opposite result (Altman 1998).
+
+        Args:
+            among: Whom to average over: "all" subjects, the "treated" or the "control" arm.
+        """
+        comparison = self._posterior.comparison
+        if comparison.outcome_level is None:
+            raise ValueError(
+                "A number needed to treat needs an outcome that is a probability. Give "
+                "outcome_level= (--outcome-level) to estimate_effect."
+            )
+        average = self.average(among)
+        found = pd.DataFrame([arms.number_needed(average.iloc[0])], average.index)
+        return found.rename_axis(columns=comparison.label)
+
+    def baseline_table(self) -> pd.DataFrame:
+        """The baseline columns by arm, as in the first table of a paper.
+
+        A numeric column has a row for its ``mean`` and its ``sd``. Any other has one for the share
+        at each level, and either may have one for the share that is ``missing``. The columns are
+        ``control`` and ``treated``, and the counts ``control_rows`` and ``treated_rows``.
+        """
+        return arms.baseline_table(self._posterior)
+
+    def survival(self, by: str | None = None, *, rows: TableLike | None = None) -> pd.DataFrame:
+        """Each arm's chance of being free of the event, from the start to the horizon.
+
+        There is a row for each ``arm`` and ``time``, with the arm's ``level``, the model's
+        ``mean``, ``sd``, ``lower`` and ``upper``, the ``kaplan_meier`` estimate and the number
+        ``at_risk``. The band is pointwise.
+
+        Args:
+            by: A baseline column or "subgroup", for two curves in each of its levels.
+            rows: Subjects as for `for_new_subjects`, for the two curves of each.
+        """
+        study = self._posterior
+        if rows is not None and by is not None:
+            raise ValueError("Give by= or rows=, and not both.")
+        if rows is not None:
+            return arms.subject_curves(study, rows)
+        if by == "subgroup" and by not in study.baseline.names:
+            return arms.subgroup_curves(study)
+        if by is not None:
+            return arms.group_curves(study, *self._levels(by, "by"))
+        everyone = np.ones((1, len(study.comparison.arm)), bool)
+        return arms.group_curves(study, pd.Index([0]), everyone).reset_index(drop=True)
+
+    def subgroups(self) -> StudySubgroups:
         """The subgroups of the baseline columns, whose ``effect()`` is the study's in each."""
         return StudySubgroups(self._posterior, self.mixture.causal_effect)
 
@@ -149,7 +226,7 @@ class Study(Result):
         ``probability`` is that the spread passes a twentieth of the outcome's standard deviation.
         """
         spreads = self._posterior.remember("spreads", lambda: regression.spreads(self._posterior))
-        found = summarise(spreads, pd.Index(self.mixture.table.names, name="column"))
+        found = summarise(spreads, pd.Index(self._posterior.baseline.names, name="column"))
         material = regression.MATERIAL * self._posterior.comparison.spread
         found.insert(0, "probability", (spreads > material).mean(1))
         return found.drop(columns="p_positive").sort_values(
@@ -159,10 +236,11 @@ class Study(Result):
     def checks(self) -> Checks:
         """The doubly robust estimate beside the model's, overlap, balance and the E-value."""
         study, found = self._posterior, run_checks(self._posterior)
-        copies = copy_warnings(study.table.names, study.comparison, study.covariates)
+        copies = copy_warnings(study.baseline.names, study.comparison, study.covariates)
         for sentence in *copies, *found.warnings:
             warn(sentence)
-        return replace(deepcopy(found), warnings=(*copies, *found.warnings))
+        means = restricted_means(study)
+        return replace(deepcopy(found), warnings=(*copies, *found.warnings), restricted_means=means)
 
     def diagnostics(self) -> Diagnostics:
         """Whether the effects have converged; ``settled`` also judges subjects and subgroups."""
@@ -196,6 +274,24 @@ class Study(Result):
             overwrite: Whether to replace a file that exists.
         """
         files.save(self._posterior, path, overwrite=overwrite)
+
+    def _checked(self, measure: str) -> str:
+        check_measure(self._posterior.comparison, measure)
+        return measure
+
+    def _summary(self, draws: np.ndarray, index: pd.Index, measure: str) -> pd.DataFrame:
+        """The summary of effects by (item, draw), headed by the contrast."""
+        label = self._posterior.comparison.label
+        return summarise(draws, index, measure).rename_axis(columns=label)
+
+    def _levels(self, name: str, argument: str) -> tuple[pd.Index, Members]:
+        """The levels of a baseline column that some row has, and the rows at each."""
+        table = self._posterior.baseline
+        if str(name) in table.left_out:
+            raise ValueError(f"{argument}: {name!r} is not baseline. {suggestion('', table.names)}")
+        column, codes = cells_of(table, find(name, table.names, argument))
+        seen = np.unique(codes[codes >= 0])
+        return pd.Index([column.levels[k] for k in seen], name=column.name), codes == seen[:, None]
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Question", self.description)]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from numpyro_dagmix._errors import probability_threshold
 from numpyro_dagmix._posterior.effects.effect import Effect
+from numpyro_dagmix._posterior.effects.measures import Measure, check_measure
 from numpyro_dagmix._posterior.effects.regression import effect_draws, summarise
 from numpyro_dagmix._posterior.networks.network import Network
 from numpyro_dagmix._posterior.summaries import subgroups
@@ -190,20 +191,33 @@ class StudySubgroups(Subgroups):
         self,
         treatment: str | Sequence[str] | None = None,
         outcome: str | None = None,
+        *,
+        measure: Measure = "difference",
         **options: Unpack[EffectOptions],
     ) -> pd.DataFrame:
-        """The study's effect in each subgroup, or the effect of one baseline column on another."""
+        """The study's effect in each subgroup, or the effect of one baseline column on another.
+
+        Args:
+            treatment: By default the study's. Any other is as for `Subgroups.effect`.
+            outcome: By default the study's.
+            measure: Of the study's effect, as for `Study.average`.
+            **options: Those of `Subgroups.effect`, for another treatment and outcome.
+        """
         asked = self._study.comparison
         if treatment not in (None, asked.treatment) or outcome not in (None, asked.outcome):
+            if measure != "difference":
+                raise ValueError("measure= is for the study's own effect. For another, use scale=.")
             return super().effect(treatment, outcome, **options)
         if options:
             raise ValueError(
                 f"A study's question is set when it is fitted, so leave {', '.join(options)} out."
             )
-        draws, effects = self._draws, effect_draws(self._study)
+        check_measure(asked, measure)
+        draws, effects = self._draws, effect_draws(self._study, measure)
         rows = [
-            summarise(values[None, held], pd.Index([number], name="subgroup"))
+            summarise(values[None, held], pd.Index([number], name="subgroup"), measure)
             for number, (values, held) in enumerate(zip(effects.T, draws.held.T, strict=True))
         ]
         averages = Averages.of_draws(draws.by_chain(effects), held=draws.by_chain(draws.held))
-        return pd.concat(rows).assign(mc_error=np.asarray(averages.error))
+        found = pd.concat(rows).assign(mc_error=np.asarray(averages.error))
+        return found.rename_axis(columns=asked.label)

@@ -45,7 +45,7 @@ def _agreement(saved: Posterior, asked: Posterior) -> dict[str, bool]:
         and (not new.known_groups or _equal(saved.state["labels"][0], asked.state["labels"][0])),
     }
     if isinstance(saved, StudyPosterior) and isinstance(asked, StudyPosterior):
-        questions = (vars(study.comparison).values() for study in (saved, asked))
+        questions = (study.comparison.to_fields().values() for study in (saved, asked))
         same["question"] = all(map(_equal, *questions))
         same["numbers"] = _equal(saved.covariates.values, asked.covariates.values)
     return same

@@ -9,9 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from numpyro_dagmix._design.baseline import mixture_rows
 from numpyro_dagmix._design.comparison import Comparison
 from numpyro_dagmix._design.covariates import Covariates
 from numpyro_dagmix._design.design import Design
+from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.regression import make_term, outcome_response
 from numpyro_dagmix._mcmc.transition import Record, Term
@@ -106,6 +108,7 @@ class OutcomeDraws(NamedTuple):
     weights: Float[Leaf, "chain draw product"]
     noise: Float[Leaf, "chain draw 2"]
     thresholds: Float[Leaf, "chain draw threshold"]
+    unit_sd: Float[Leaf, "chain draw 2"] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -114,9 +117,10 @@ class StudyPosterior(Posterior):
 
     comparison: Comparison
     covariates: Covariates
-    notices: tuple[str, ...]  # of the table and the question, known before sampling
+    notices: tuple[Notice, ...]  # of the table and the question, known before sampling
     outcome_draws: OutcomeDraws
     outcome_state: Parameters  # the last of each chain, with no padding
+    all_rows: Table | None = None  # the baseline, where rows belong to units
 
     @cached_property
     def mixture(self) -> Posterior:
@@ -126,15 +130,21 @@ class StudyPosterior(Posterior):
 
     @property
     def baseline(self) -> Table:
-        """Every row and every baseline column."""
-        return self.table
+        """Every row and every baseline column. The mixture's `table` may have fewer of either."""
+        return self.table if self.all_rows is None else self.all_rows
 
     @property
+    def mixture_rows(self) -> Int[np.ndarray, " row"]:
+        """Each baseline row's place in the mixture's table."""
+        return mixture_rows(self.table, self.comparison)
+
+    @cached_property
     def _sizes(self) -> Sizes:
         return _sizes(self.comparison, self.covariates)
 
     def term(self, slots: int) -> Term:
         design = Design(
+            self.baseline,
             self.table,
             self.constraints,
             self.comparison,
@@ -206,11 +216,13 @@ def new_posterior(
         notices=design.notices,
         outcome_draws=_to_outcome_draws(none, draws, sizes),
         outcome_state=chains.state.term,
+        all_rows=None if design.comparison.unit is None else design.baseline,
     ).with_chains(chains)
 
 
 def _sizes(comparison: Comparison, covariates: Covariates) -> Sizes:
-    return Sizes.of(covariates.basis, len(outcome_response(comparison).threshold_steps))
+    units = 0 if comparison.unit is None else int(comparison.unit.max()) + 1
+    return Sizes.of(covariates.basis, len(outcome_response(comparison).first_thresholds), units)
 
 
 def _to_outcome_draws(records: Record, draws: Draws, sizes: Sizes) -> OutcomeDraws:
@@ -232,6 +244,7 @@ def _to_outcome_draws(records: Record, draws: Draws, sizes: Sizes) -> OutcomeDra
         weights=parameters.products.weight,
         noise=parameters.noise,
         thresholds=parameters.thresholds,
+        unit_sd=parameters.unit_sd,
     )
 
 

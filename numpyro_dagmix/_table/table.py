@@ -50,7 +50,7 @@ class Table:
         decimal: The source's decimal mark, which is assumed for new rows that leave it open.
         weights: Each row's survey weight, if a column was named for it.
         numbers: The values of each cut column before it was cut, by name, with NaN for a missing
-            cell. A saved fit does not keep them.
+            cell. A fit that an earlier release saved lacks them.
         ordered: The columns whose levels rise in a meaningful order, not just by the alphabet.
     """
 

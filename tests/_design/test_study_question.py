@@ -9,8 +9,11 @@ from hypothesis.extra.numpy import arrays
 from study_cases import ROWS, trial
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._design.comparison import Contrast, compare, split_baseline
-from numpyro_dagmix._design.covariates import copy_warnings, judge_noise, make_covariates
+from numpyro_dagmix._design.baseline import split_baseline
+from numpyro_dagmix._design.comparison import Contrast
+from numpyro_dagmix._design.covariates import judge_noise, make_covariates
+from numpyro_dagmix._design.doubts import copy_warnings
+from numpyro_dagmix._design.question import compare
 from numpyro_dagmix._model.basis import FEATURE_BUDGET, LINEAR, STEP, make_basis
 from numpyro_dagmix._run.schedule import study_schedule
 from numpyro_dagmix._table.read import read_quietly

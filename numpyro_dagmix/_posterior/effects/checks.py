@@ -2,23 +2,30 @@
 
 import html
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from scipy.special import logit, ndtr
+from scipy.special import logit
 
-from numpyro_dagmix._design.covariates import Covariates
-from numpyro_dagmix._model.basis import GAP, LEVEL, LINEAR, Values
+from numpyro_dagmix._design.censoring import pseudo_outcomes
+from numpyro_dagmix._design.doubts import FEW, event_rows
+from numpyro_dagmix._errors import Notice
+from numpyro_dagmix._model.basis import GAP, LEVEL, LINEAR
 from numpyro_dagmix._model.outcome_prior import relative_sd
-from numpyro_dagmix._posterior.effects.regression import fitted_draws, group_draws, summarise
-from numpyro_dagmix._posterior.effects.robust import PROPENSITY_BOUND, robust_scores
+from numpyro_dagmix._posterior.effects import robust
+from numpyro_dagmix._posterior.effects.arms import ARMS, arm_summaries
+from numpyro_dagmix._posterior.effects.regression import (
+    AMONG,
+    among,
+    average_traces,
+    group_draws,
+    summarise,
+)
+from numpyro_dagmix._posterior.effects.robust import PROPENSITY_BOUND, Scores, robust_scores
 from numpyro_dagmix._run.posterior import OutcomeDraws, StudyPosterior
-from numpyro_dagmix._words import quoted
 
 CROWDED = 0.75  # of the products in use; the prior resists more well before all are
-FAR_OUT = 0.1  # of a column's range, beyond it
 
 
 def product_warnings(draws: OutcomeDraws) -> list[str]:
@@ -32,24 +39,8 @@ def product_warnings(draws: OutcomeDraws) -> list[str]:
     ]
 
 
-def range_warnings(names: tuple[str, ...], covariates: Covariates, values: Values) -> list[str]:
-    """A sentence if new rows lie well outside the fitted range of some columns."""
-    low, high = covariates.basis.bounds
-    far = (np.abs(values - np.clip(values, low, high)) > FAR_OUT * (high - low)).any(0)
-    if not far.any():
-        return []
-    columns = quoted(np.array(names)[far].tolist())
-    return [
-        f"Some new subjects lie outside the fitted values of {columns}. Nothing is extrapolated: "
-        "the regression reads the nearest value that was seen."
-    ]
-
-
-Z_95 = 1.959964
 # A row lacks overlap where its odds of treatment are so many times the table's, or so few.
 EXTREME_ODDS, NOTABLE_EXTREME = 20, 0.1
-
-Vector = Float[np.ndarray, " row"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,10 +58,15 @@ class Checks:
             ``bounded``, at 50 times their arm's usual one.
         balance: For each baseline column, the standardised difference between the arms, ``raw``
             and ``weighted`` by the inverse propensity. Of several levels, the largest counts.
+            Both use any survey weights.
         e_value: How strongly, as a risk ratio, a hidden confounder would have to be tied to both
             treatment and outcome to explain the ``estimate`` away, or to move the ``interval``
             to no effect (VanderWeele and Ding 2017).
+            It is NaN where the events are too few for a ratio.
         warnings: Reasons for care, in sentences.
+        averages: The ``model``'s and the ``doubly_robust`` estimate, among ``all`` subjects, the
+            ``treated`` and the ``control`` arm.
+        restricted_means: As `estimates`, for the restricted mean of a time to an event, or None.
     """
 
     estimates: pd.DataFrame
@@ -79,10 +75,15 @@ class Checks:
     balance: pd.DataFrame
     e_value: pd.Series
     warnings: tuple[str, ...]
+    averages: pd.DataFrame = field(default_factory=pd.DataFrame)
+    restricted_means: pd.DataFrame | None = None
 
     def _tables(self) -> dict[str, pd.DataFrame]:
+        means = self.restricted_means
         return {
             "Average effect": self.estimates,
+            **({} if means is None else {"Restricted mean": means}),
+            "Among all, the treated and the controls": self.averages,
             "Arms": self.arms,
             "Overlap": self.overlap,
             "Balance": self.balance,
@@ -102,20 +103,6 @@ class Checks:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def mean_with_error(values: Vector, weights: Vector) -> tuple[float, float]:
-    """A weighted mean and its standard error."""
-    if not weights.any():
-        return math.nan, math.nan
-    shares, count = weights / weights.sum(), max(int(np.count_nonzero(weights)), 2)
-    mean = float(shares @ values)
-    return mean, math.sqrt(np.sum((shares * (values - mean)) ** 2) * count / (count - 1))
-
-
-def _normal_row(mean: float, error: float) -> list[float]:
-    positive = ndtr(mean / error) if error else float(mean > 0)
-    return [mean, error, mean - Z_95 * error, mean + Z_95 * error, positive]
-
-
 def e_value(ratio: float) -> float:
     """The E-value of a risk ratio (VanderWeele and Ding 2017)."""
     ratio = max(ratio, 1 / ratio)
@@ -124,26 +111,27 @@ def e_value(ratio: float) -> float:
 
 def _e_values(study: StudyPosterior) -> pd.Series:
     """A difference of d standard deviations in means stands for the risk ratio exp(0.91 d)."""
-    effect = group_draws(study, np.ones((1, len(study.comparison.arm)), bool))[0]
-    if study.comparison.outcome_level is None:
-        ratios = np.exp(0.91 * effect / study.comparison.spread)
+    comparison = study.comparison
+    if comparison.outcome_level is None:
+        ratios = np.exp(0.91 * average_traces(study)["average"] / comparison.spread)
     else:
-        control = fitted_draws(study).control
-        ratios = np.maximum(control + effect, 1e-12) / np.maximum(control, 1e-12)
+        events = event_rows(comparison).sum()
+        if min(events, comparison.used.sum() - events) < FEW:
+            return pd.Series(math.nan, ["estimate", "interval"], name="e_value")
+        ratios = average_traces(study, "ratio")["average"]
     lower, median, upper = np.quantile(ratios, [0.025, 0.5, 0.975])
     values = {"estimate": e_value(median), "interval": e_value(float(np.clip(1, lower, upper)))}
     return pd.Series(values, name="e_value")
 
 
-def _balance(
-    study: StudyPosterior, features: np.ndarray, arms: np.ndarray, weights: Vector
-) -> pd.DataFrame:
-    basis, names = study.covariates.basis, study.table.names
+def _balance(study: StudyPosterior, scores: Scores) -> pd.DataFrame:
+    basis, names = study.covariates.basis, study.baseline.names
+    features, arms = basis.evaluate(scores.values), (~scores.treated, scores.treated)
     pooled = np.sqrt(sum(features[arm].var(0) for arm in arms) / 2)
     shown = np.isin(basis.kind, (LINEAR, LEVEL, GAP)) | (relative_sd(basis) == 1)
-    found = {}
-    for name, own in ("raw", np.ones(len(weights))), ("weighted", weights):
-        control, treated = (own[arm] @ features[arm] / own[arm].sum() for arm in arms)
+    found, inverse = {}, 1 / np.maximum(scores.chance, scores.least_chance)
+    for name, own in ("raw", scores.weights), ("weighted", scores.weights * inverse):
+        control, treated = (own[arm] @ features[arm] / (own[arm].sum() or 1) for arm in arms)
         gaps = shown * (treated - control) / np.maximum(pooled, 1e-9)
         found[name] = [
             max(gaps[basis.column == c], key=abs, default=0.0) for c in range(len(names))
@@ -151,64 +139,106 @@ def _balance(
     return pd.DataFrame(found, pd.Index(names, name="column"))
 
 
-def _warnings(estimates: pd.DataFrame, extreme: float, bounded: int) -> list[str]:
-    model, robust, found = estimates.loc["model"], estimates.loc["doubly_robust"], []
+def _parts(model: pd.Series, check: pd.Series) -> bool:
+    """Whether the model's estimate is further from the doubly robust one than chance allows."""
     # If the model is right, the gap's variance is about the difference of theirs (Hausman 1978).
-    allowed = max(robust.sd, 2.5 * math.sqrt(max(robust.sd**2 - model.sd**2, 0)), model.sd)
-    if abs(model["mean"] - robust["mean"]) > allowed:
-        found.append(
+    allowed = max(check.sd, 2.5 * math.sqrt(max(check.sd**2 - model.sd**2, 0)), model.sd)
+    return abs(model["mean"] - check["mean"]) > allowed
+
+
+def supported_average(scores: Scores) -> str | None:
+    """Where overlap is poor, the arm whose own average the data can still give, if either."""
+    odds, usual = logit(scores.propensity), logit(scores.treated.mean())
+    bound = math.log(EXTREME_ODDS)
+    lacking = {
+        "treated": np.mean(odds[scores.treated] > max(usual, 0) + bound),
+        "control": np.mean(odds[~scores.treated] < min(usual, 0) - bound),
+    }
+    best = min(lacking, key=lacking.__getitem__)
+    return best if lacking[best] <= NOTABLE_EXTREME else None
+
+
+def _warnings(averages: pd.DataFrame, scores: Scores, extreme: float) -> list[Notice]:
+    found = []
+    if extreme > NOTABLE_EXTREME:
+        advice = (
+            "Keep to the subjects who could have had either, or set aside columns that were "
+            "measured after treatment."
+        )
+        if (arm := supported_average(scores)) is not None:
+            row = averages.loc[(arm, "model")]
+            advice = (
+                f"The {arm} arm does have counterparts in the other, so read the average among "
+                f'them, {row["mean"]:,.4g} ({row.lower:,.4g} to {row.upper:,.4g}): among="{arm}" '
+                "(--among)."
+            )
+        text = (
+            f"The arms overlap poorly: {extreme:.0%} of the subjects were nearly sure of the "
+            f"treatment that they got, so their effects are extrapolated. {advice}"
+        )
+        found.append(Notice(text, "answer"))
+    model, check = averages.loc[("all", "model")], averages.loc[("all", "doubly_robust")]
+    if _parts(model, check):
+        text = (
             f"The model's average effect, {model['mean']:.3g}, parts from the doubly robust "
-            f"estimate, {robust['mean']:.3g} ± {robust.sd:.2g}. One of the two misses how the "
+            f"estimate, {check['mean']:.3g} ± {check.sd:.2g}. One of the two misses how the "
             "baseline columns act, or the arms overlap too little: trust neither beyond their gap."
         )
-    if extreme > NOTABLE_EXTREME:
-        found.append(
-            f"The arms overlap poorly: {extreme:.0%} of the subjects were nearly sure of the "
-            "treatment that they got, so their effects are extrapolated. Keep to the subjects who "
-            "could have had either, or set aside columns that were measured after treatment."
-        )
-    if bounded:
-        found.append(
+        found.append(Notice(text, "answer"))
+    if bounded := int((scores.chance < scores.least_chance).sum()):
+        text = (
             f"In the doubly robust check, the weights of {bounded:,} of the rows were bounded at "
             f"{1 / PROPENSITY_BOUND:.0f} times the usual one: their treatment was so unlikely."
         )
+        found.append(Notice(text))
     return found
 
 
 def run_checks(study: StudyPosterior) -> Checks:
-    """The study's checks. They are cached, so callers copy what they hand to users."""
+    """The study's checks, but for restricted means. Callers copy what they hand to users."""
     return study.remember("checks", lambda: _checks(study))
 
 
-def _checks(study: StudyPosterior) -> Checks:
-    comparison, robust = study.comparison, robust_scores(study)
-    used, outcome, weights, treated = robust.used, robust.outcome, robust.weights, robust.treated
-    arms, features = comparison.used[:, used], study.covariates.basis.evaluate(robust.values)
-    propensity, chance, least = robust.propensity, robust.chance, robust.least_chance
-    scores, inverse = robust.effect, 1 / np.maximum(chance, least)
+def restricted_means(study: StudyPosterior) -> pd.DataFrame | None:
+    """The three estimates of the difference in restricted means, if the outcome has a time."""
+    comparison = study.comparison
+    if comparison.time is None:
+        return None
+    scores = robust_scores(study, restricted_mean=True)
+    plain = pseudo_outcomes(comparison.times, comparison.horizon).restricted_mean
+    found = summarise(group_draws(study, scores.used[None], "restricted_mean"), pd.Index(["model"]))
+    found.loc["doubly_robust"] = robust.doubly_robust(scores, "all", False)
+    found.loc["unadjusted"] = robust.unadjusted(scores, plain, False)
+    return found
 
-    (control, error_0), (active, error_1) = (
-        mean_with_error(outcome, weights * arm) for arm in arms
+
+def _checks(study: StudyPosterior) -> Checks:
+    comparison, scores = study.comparison, robust_scores(study)
+    is_probability, propensity = comparison.outcome_level is not None, scores.propensity
+    model = summarise(group_draws(study, among(study) & scores.used), pd.Index(AMONG))
+    rows = {}
+    for name in AMONG:
+        rows[name, "model"] = model.loc[name].tolist()
+        rows[name, "doubly_robust"] = robust.doubly_robust(scores, name, is_probability)
+    index = pd.MultiIndex.from_tuples(rows, names=["among", "estimator"])
+    averages = pd.DataFrame(rows.values(), index, model.columns)
+    estimates = averages.loc["all"].rename_axis(None).copy()
+    plain = comparison.observed[scores.used]
+    estimates.loc["unadjusted"] = robust.unadjusted(scores, plain, is_probability)
+
+    extreme = np.abs(logit(propensity) - logit(scores.treated.mean())) > math.log(EXTREME_ODDS)
+    bounded = scores.chance < scores.least_chance
+    overlap = [
+        [*np.quantile(propensity[arm], [0, 0.5, 1]), extreme[arm].mean(), bounded[arm].mean()]
+        for arm in (~scores.treated, scores.treated)
+    ]
+    raw = arm_summaries(study, "difference")[["level", "rows", "raw"]]
+    return Checks(
+        estimates=estimates,
+        arms=raw.rename(columns={"raw": "mean"}),
+        overlap=pd.DataFrame(overlap, ARMS, ["lowest", "median", "highest", "extreme", "bounded"]),
+        balance=_balance(study, scores),
+        e_value=_e_values(study),
+        warnings=tuple(_warnings(averages, scores, extreme.mean())),
+        averages=averages,
     )
-    estimates = summarise(group_draws(study, np.atleast_2d(used)), pd.Index(["model"]))
-    estimates.loc["doubly_robust"] = _normal_row(*mean_with_error(scores, weights))
-    estimates.loc["unadjusted"] = _normal_row(active - control, math.hypot(error_0, error_1))
-    names = pd.Index(["control", "treated"], name="arm")
-    levels = pd.array([comparison.control, comparison.treated], dtype=object)
-    raw = pd.DataFrame({"level": levels, "rows": arms.sum(1), "mean": [control, active]}, names)
-    extreme = np.abs(logit(propensity) - logit(treated.mean())) > math.log(EXTREME_ODDS)
-    overlap = pd.DataFrame(
-        [
-            [
-                *np.quantile(propensity[arm], [0, 0.5, 1]),
-                extreme[arm].mean(),
-                (chance < least)[arm].mean(),
-            ]
-            for arm in arms
-        ],
-        names,
-        ["lowest", "median", "highest", "extreme", "bounded"],
-    )
-    found = _warnings(estimates, extreme.mean(), int((chance < least).sum()))
-    balance = _balance(study, features, arms, inverse)
-    return Checks(estimates, raw, overlap, balance, _e_values(study), tuple(found))

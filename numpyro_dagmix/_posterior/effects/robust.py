@@ -1,11 +1,14 @@
-"""Estimates that do not rest on the model: doubly robust scores, and means with their errors."""
+"""Estimates that do not rest on the model: doubly robust scores, and averages of them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy.special import stdtr, stdtrit
 
 from numpyro_dagmix._design import nuisance
+from numpyro_dagmix._design.covariates import learning_rows, robust_outcome
 from numpyro_dagmix._model.basis import Values
 from numpyro_dagmix._run.posterior import StudyPosterior
 
@@ -49,22 +52,80 @@ class Scores(NamedTuple):
         return treated - control + residual / np.maximum(self.chance, self.least_chance)
 
 
-def robust_scores(study: StudyPosterior) -> Scores:
+def robust_scores(study: StudyPosterior, restricted_mean: bool = False) -> Scores:
     """The scores of a study's rows. They are cached, so callers must not change them."""
 
     def compute() -> Scores:
         comparison, covariates, weights = study.comparison, study.covariates, study.baseline.weights
-        used = comparison.used.any(0)
-        values, treated = covariates.values[used], comparison.arm[used] == 1
+        rows = learning_rows(comparison, covariates.basis, covariates.values)
+        outcome, used = robust_outcome(comparison, rows, restricted_mean), comparison.used.any(0)
+        if restricted_mean:
+            means = nuisance.arm_means(rows, outcome)
+            return robust_scores(study)._replace(outcome=outcome, means=means)
         return Scores(
-            used=used,
-            values=values,
-            treated=treated,
-            weights=np.ones(len(treated)) if weights is None else weights[used],
-            unit=np.arange(len(treated)),
-            outcome=comparison.observed[used],
+            used=np.asarray(used),
+            values=rows.values,
+            treated=rows.treated,
+            weights=np.ones(len(outcome)) if weights is None else weights[used],
+            unit=rows.unit,
+            outcome=outcome,
             means=covariates.means,
-            propensity=nuisance.best_propensity(values, treated, covariates.held_out),
+            propensity=nuisance.best_propensity(rows, covariates.held_out),
         )
 
-    return study.remember("scores", compute)
+    return study.remember(("scores", restricted_mean), compute)
+
+
+def doubly_robust(scores: Scores, among: str, is_probability: bool) -> list[float]:
+    """The summary of the average effect among "all", the "treated" or the "control" arm."""
+    treated, own = scores.treated, np.maximum(scores.chance, scores.least_chance)
+    inside = {"all": np.ones(len(own)), "treated": treated, "control": ~treated}[among]
+    chance = {"all": 1, "treated": scores.propensity, "control": 1 - scores.propensity}[among]
+    if not (total := scores.weights @ inside):
+        return [math.nan] * 5
+    # A row of the arm that is averaged over stands for itself alone.
+    factors = 1 / own if among == "all" else np.where(inside, 1, chance / own)
+    factors = np.where(treated, factors, -factors) * scores.weights / total
+    shares, fitted = scores.weights * inside / total, scores.means[1] - scores.means[0]
+    residual = scores.outcome - np.where(treated, scores.means[1], scores.means[0])
+    mean = shares @ fitted + factors @ residual
+    influence = shares * (fitted - mean) + factors * residual
+    return _summary(scores, mean, influence, factors, 0.5 if is_probability else residual.var())
+
+
+def unadjusted(scores: Scores, outcome: Vector, is_probability: bool) -> list[float]:
+    """The summary of the difference between the arms' mean outcomes."""
+    arm = scores.treated.astype(int)
+    if not (totals := np.bincount(arm, scores.weights)).all():
+        return [math.nan] * 5
+    shares = scores.weights / totals[arm]
+    residual = outcome - np.bincount(arm, shares * outcome)[arm]
+    factors = np.where(scores.treated, shares, -shares)
+    spread = 0.5 if is_probability else residual.var()
+    return _summary(scores, factors @ outcome, factors * residual, factors, spread)
+
+
+def _summary(
+    scores: Scores, mean: float, influence: Vector, factors: Vector, typical_square: float
+) -> list[float]:
+    """An estimate's mean, error, 95% interval and chance of being positive.
+
+    The error is cluster-robust, and the interval is Welch's, with the units of each arm and those
+    of both as three samples. A few rows may agree by chance, so each arm gets one more residual of
+    a typical size, much as Agresti and Caffo (2000) add a success and a failure.
+    """
+    unit = np.unique(scores.unit, return_inverse=True)[1]
+    sample = np.bincount(unit, ~scores.treated).astype(bool) + 2 * (
+        np.bincount(unit, scores.treated) > 0
+    )
+    totals, counts = np.bincount(unit, influence), np.bincount(sample, minlength=4)
+    free = np.maximum(counts - 1, 1)
+    variances = np.bincount(sample, totals**2, 4) * counts / free
+    for arm in scores.treated, ~scores.treated:
+        commonest = np.bincount(sample[unit[arm]]).argmax()
+        variances[commonest] += typical_square * np.mean(factors[arm] ** 2)
+    if not (error := math.sqrt(variances.sum())):
+        return [mean, 0.0, mean, mean, float(mean > 0)]
+    degrees = variances.sum() ** 2 / np.sum(variances**2 / free)
+    margin = stdtrit(degrees, 0.975) * error
+    return [mean, error, mean - margin, mean + margin, stdtr(degrees, mean / error)]

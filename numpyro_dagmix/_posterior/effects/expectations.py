@@ -1,0 +1,191 @@
+"""Each subject's expected outcome in each arm and draw, computed a block at a time."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, Int8
+
+from numpyro_dagmix._mcmc.families import FAMILIES, Family
+from numpyro_dagmix._model.basis import Values
+from numpyro_dagmix._model.outcome import (
+    Products,
+    by_arm,
+    latent_sd,
+    shared_means,
+    thresholds_by_arm,
+)
+from numpyro_dagmix._model.outcome_prior import PADDING_STEP
+from numpyro_dagmix._posterior.effects.interventions import LOG_FLOOR
+from numpyro_dagmix._posterior.networks.batches import Clusters, draw_log_tables
+from numpyro_dagmix._posterior.networks.evidence import Evidence, warn_of_simulation
+from numpyro_dagmix._posterior.summaries.counting import cluster_sizes, network_blocks
+from numpyro_dagmix._posterior.summaries.partition import pooled_labels
+from numpyro_dagmix._posterior.summaries.prediction import (
+    log_prob_in_new_cluster,
+    new_cluster_weights,
+)
+from numpyro_dagmix._run.posterior import OutcomeDraws, Posterior, StudyPosterior
+from numpyro_dagmix._xla.arrays import chunks, distinct_rows, flat
+from numpyro_dagmix._xla.devices import chosen_device, cores, map_on
+
+# One compiled program serves blocks of so many draws and rows, with slots in multiples of the last.
+DRAWS, ROWS, SLOTS = 50, 512, 8
+ROWS_AT_ONCE = 2**14
+
+Codes = Int8[np.ndarray, "row column"]
+Scores = Float[np.ndarray, " level"]  # the value of each level, in the quantity that is wanted
+
+
+@partial(jax.jit, static_argnames="family")
+def arm_means(
+    family: Family,
+    draws: OutcomeDraws,
+    log_weights: Float[Array, "draw slot row"],
+    features: Float[Array, "row feature"],
+    scores: Float[Array, " level"],
+) -> Float[Array, "draw 2 row"]:
+    """The expected outcome in each arm, averaged over the slots and any units.
+
+    The draws' thresholds are by arm.
+    """
+
+    def one(draw: OutcomeDraws, log_weights: Array) -> Float[Array, "2 row"]:
+        products = Products(draw.factors, draw.parts, draw.weights)
+        shared = shared_means(features.T, draw.coefficients, products)
+        latent = shared[:, None] + by_arm(draw.clusters)[..., None]
+        means = family.expectation(latent, draw.thresholds, scores, latent_sd(draw.unit_sd))
+        return (jax.nn.softmax(log_weights, 0) * means).sum(1)
+
+    with jax.default_matmul_precision("highest"):  # a GPU would keep three digits
+        return jax.vmap(one)(draws, log_weights)
+
+
+class _Membership:
+    """The weights and tables of some draws. They depend on the draws' numbers, not on the query."""
+
+    def __init__(self, posterior: Posterior, span: slice) -> None:
+        self.posterior, self.errors = posterior, list[float]()
+        rng = np.random.default_rng([posterior.run.seed or 0, span.start])
+        sizes = cluster_sizes(posterior)[span]
+        self.used = np.count_nonzero(sizes, axis=1)  # the slot after these is a new cluster
+        shapes = np.where(np.arange(sizes.shape[1]) == self.used[:, None], -1.0, sizes)
+        shapes = np.where(shapes < 0, new_cluster_weights(posterior)[span, None], shapes)
+        with np.errstate(divide="ignore"):
+            self.log_weights = np.log(rng.gamma(shapes)).astype(np.float32)
+        self.draw, self.slot = np.nonzero(sizes)
+        self.blocks = [
+            (place, networks, np.maximum(draw_log_tables(rng, networks), LOG_FLOOR, dtype=float))
+            for place, networks in network_blocks(
+                posterior, Clusters(span.start + self.draw, self.slot)
+            )
+        ]
+
+    def log_joint(self, codes: Codes) -> Float[np.ndarray, "draw slot row"]:
+        fits = np.empty((*self.log_weights.shape, len(codes)), np.float32)
+        fits[:] = log_prob_in_new_cluster(self.posterior, codes)
+        for place, networks, tables in self.blocks:
+            evidence = Evidence(networks, codes, self.posterior.run.seed or 0, tables)
+            fits[self.draw[place], self.slot[place]] = evidence.log_prob()
+            self.errors += evidence.errors
+        return fits + self.log_weights[..., None]
+
+
+def _padded(array: np.ndarray, shape: tuple[int, ...], fill: float = 0) -> np.ndarray:
+    widths = [(0, size - now) for size, now in zip(shape, array.shape, strict=False)]
+    return np.pad(array, widths + [(0, 0)] * (array.ndim - len(shape)), constant_values=fill)
+
+
+class _OwnCluster:
+    """Weights that put each fitted row in the cluster that the draw gave it."""
+
+    def __init__(self, posterior: Posterior, span: slice) -> None:
+        self.labels, self.errors = pooled_labels(posterior)[span], list[float]()
+        self.slots = np.arange(posterior.draws.parents.shape[2])
+
+    def log_joint(self, positions: Int[np.ndarray, "row 1"]) -> Float[np.ndarray, "draw slot row"]:
+        own = self.labels[:, None, positions[:, 0]] == self.slots[:, None]
+        return np.where(own, np.float32(0), np.float32(-np.inf))
+
+
+class Subjects(NamedTuple):
+    """Rows to answer for. `weighing` gives their clusters' weights from their `keys`."""
+
+    weighing: type[_Membership | _OwnCluster]
+    keys: Int[np.ndarray, "row key"]
+    values: Values
+
+    @classmethod
+    def given(cls, study: StudyPosterior, codes: Codes, values: Values) -> "Subjects":
+        """Rows whose clusters are judged from their baseline columns alone."""
+        places = [study.baseline.names.index(name) for name in study.table.names]
+        return cls(_Membership, np.ascontiguousarray(codes[:, places]), values)
+
+    @classmethod
+    def fitted(cls, study: StudyPosterior) -> "Subjects":
+        """The table's own rows, as if they were new."""
+        return cls.given(study, study.baseline.codes, study.covariates.values)
+
+    @classmethod
+    def in_own_cluster(cls, study: StudyPosterior) -> "Subjects":
+        """The table's own rows, each in the cluster that the draw gave it."""
+        return cls(_OwnCluster, study.mixture_rows[:, None], study.covariates.values)
+
+
+def num_draws(study: StudyPosterior) -> int:
+    """The draws of all chains. A study with none has no answers."""
+    if not (count := study.outcome_draws.noise.size // 2):
+        raise ValueError("This study has no draws yet. Continue it with study.extend().")
+    return count
+
+
+def for_each_block(
+    study: StudyPosterior,
+    subjects: Subjects,
+    quantities: Sequence[Scores],
+    use: Callable[[slice, slice, Float[np.ndarray, "quantity draw 2 row"]], None],
+) -> None:
+    """Call `use` with some rows, some draws and their expected outcomes, until all have been seen.
+
+    Calls for different draws may come from different threads.
+    """
+    draws, keys = jax.tree.map(flat, study.outcome_draws), subjects.keys
+    thresholds = thresholds_by_arm(draws.thresholds, len(study.comparison.scores))
+    features = study.covariates.features(subjects.values).astype(np.float32)
+    batches = [(part, *distinct_rows(keys[part])) for part in chunks(len(keys), ROWS_AT_ONCE)]
+    slots = -(-draws.clusters.shape[-1] // SLOTS) * SLOTS
+    width = -(-features.shape[1] // PADDING_STEP) * PADDING_STEP
+    family = FAMILIES[study.comparison.outcome_type]
+
+    def means(block: OutcomeDraws, joint: np.ndarray, rows: slice, scores: Scores) -> np.ndarray:
+        steps = np.flatnonzero(np.diff(scores))  # a risk needs only one of the thresholds
+        block = block._replace(thresholds=block.thresholds[..., steps[: thresholds.shape[-1]]])
+        # Less the first, so that float32 keeps the effect on an outcome that is far from 0.
+        rises = np.append(0, scores[steps + 1] - scores[0]).astype(np.float32)
+        found = arm_means(family, block, joint, _padded(features[rows], (ROWS, width)), rises)
+        return np.asarray(found, float)[..., : rows.stop - rows.start] + scores[0]
+
+    def fill(span: slice) -> list[float]:
+        membership, size = subjects.weighing(study, span), span.stop - span.start
+        block = draws._replace(thresholds=thresholds)
+        block = jax.tree.map(lambda array: _padded(array[span], (DRAWS,)), block)
+        block = block._replace(
+            coefficients=_padded(block.coefficients, (DRAWS, 2, width)),
+            clusters=_padded(block.clusters, (DRAWS, 2, slots)),
+        )
+        for batch, example, kind in batches:
+            joint = _padded(membership.log_joint(keys[batch][example]), (DRAWS, slots), -np.inf)
+            for part in chunks(len(kind), ROWS):
+                rows = slice(batch.start + part.start, batch.start + part.stop)
+                own = joint.take(np.resize(kind[part], ROWS), 2)
+                use(rows, span, np.array([means(block, own, rows, q)[:size] for q in quantities]))
+        return membership.errors
+
+    first, *others = chunks(num_draws(study), DRAWS)
+    cluster_sizes(study)  # cached before the threads ask
+    errors = fill(first)  # compiles once
+    for more in map_on(chosen_device(), lambda k: fill(others[k]), range(len(others)), cores()):
+        errors += more
+    warn_of_simulation(errors)
