@@ -8,15 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from numpyro_dagmix._mcmc import families, horseshoe, products, regression
+from numpyro_dagmix._mcmc import (
+    families,
+    horseshoe,
+    products,
+    random_effects,
+    regression,
+    thresholds,
+)
 from numpyro_dagmix._mcmc.regression import RegressionTerm
 from numpyro_dagmix._model.outcome import (
+    NO_BOUND,
     Parameters,
     ProductPrior,
     Products,
     Regression,
     Response,
     Scales,
+    Units,
 )
 
 STREAM = np.array([1, 2], np.uint32)
@@ -28,35 +37,81 @@ OUTCOMES = {
     "numeric": np.array([-0.9, 0.8, 0.1, 1.4, -0.6, 0.3, 9.0]),
     "binary": np.array([0, 1, 0, 1, 0, 1, 1], np.int32),
     "ordinal": np.array([0, 3, 1, 3, 1, 2, 0], np.int32),
+    "count": np.array([0, 3, 1, 3, 1, 2, 0], np.int32),
+    "survival": np.array([0, 2, 1, 3, 1, 2, 0], np.int32),
 }
-STEPS = {"numeric": [], "binary": [0.0], "ordinal": [2.0, 0.0, 2.0]}
+# How many thresholds each kind has in a set, and how many sets. The middle one is held at 0.
+THRESHOLDS = {
+    "numeric": (0, 1),
+    "binary": (1, 1),
+    "ordinal": (3, 1),
+    "count": (3, 2),
+    "survival": (3, 2),
+}
+ROOM = 6  # for thresholds
 FAULTS = {
     "centred_shape": (horseshoe, lambda right, *args: right(*args) + 0.5),
     "mixing_rate": (horseshoe, lambda right, prior, scales: right(prior, 0 * scales)),
     "log_evidence": (products, lambda right, linear, *args: right(linear, *args) - right(0, *args)),
     "log_odds_of_use": (products, lambda right, others, *args: right(0 * others, *args)),
     "draw": (horseshoe, lambda right, stream, block, linear: right(stream, block, 0.7 * linear)),
-    "threshold_log_prior": (families, lambda right, thresholds: 4 * right(thresholds)),
-    "draw_truncated": (families, lambda right, *args: right(*args[:-1], 0.7 * args[-1])),
+    "gaps_log_prior": (thresholds, lambda right, gaps, logs: right(gaps, logs) - logs.sum()),
+    "row_bounds": (thresholds, lambda right, model, cuts: uncensored(right, model, cuts)),
+    "sd_log_prior": (random_effects, lambda right, units, sd: right(units, 2 * sd)),
+    "_root": (random_effects, lambda right, *args: (right(*args)[0], 0.0)),
+    "draw_truncated": (thresholds, lambda right, *args: right(*args[:-1], 0.7 * args[-1])),
     "noise_posterior": (families, lambda right, arms, residual: right(arms, 0.7 * residual)),
     "row_log_likelihood": (RegressionTerm, lambda right, *args: right(*args) / 2),
 }
 
 
-def build(kind, features=FEATURES, treated=TREATED, used=USED, outcome=None, slots=SLOTS):
-    """Every family has three thresholds, some infinite, so that all share a compiled program."""
+def uncensored(right, model, cuts):
+    """The bounds if a censored row had had its event at the next level."""
+    low, high = model.response.bounds
+    high = jnp.where((high == NO_BOUND) & (low >= 0) & (low + 2 < ROOM), low + 2, high)
+    return right(model._replace(response=model.response._replace(bounds=(low, high))), cuts)
+
+
+def last_seen(kind, rows):
+    """The level at which each row's follow-up ends. One that gets so far may be at any later."""
+    return np.resize([3, 2, 1] if kind == "survival" else [3], rows)
+
+
+def bounds(kind, outcome, treated):
+    """By (..., 2, row), the places of the thresholds below and above the outcomes."""
+    (count, sets), level = THRESHOLDS[kind], np.asarray(outcome).astype(int)
+    own, open_ended = (
+        treated * (sets - 1),
+        level >= np.minimum(last_seen(kind, len(treated)), count),
+    )
+    low = np.where((level > 0) & (count > 0), sets * (level - 1) + own, NO_BOUND)
+    high = np.where(open_ended | (count == 0), NO_BOUND, sets * level + own)
+    return np.stack([low, high], -2).astype(np.int32)
+
+
+def build(
+    kind, features=FEATURES, treated=TREATED, used=USED, outcome=None, slots=SLOTS, unit=None
+):
+    """Every family has ROOM thresholds, some infinite, so that all share a compiled program."""
     arms = np.array([1 - treated, treated]) * used.astype(float)
     owner = np.array([[[4, 0, 0, 2], [4, 1, 1, 3]], [[4, 0, 1, 4], [4, 2, 3, 4]]])
     owner = np.pad(owner, [(0, 0), (0, 0), (0, slots - 1)], mode="edge")
-    count = len(STEPS[kind])
+    (count, sets), outcome = THRESHOLDS[kind], OUTCOMES[kind] if outcome is None else outcome
+    first, spare = np.repeat(np.arange(count) - count // 2, sets), ROOM - count * sets
+    gaps = thresholds.gaps_prior(count, count // 2, sets)
     response = Response(
         family=np.array(list(families.FAMILIES).index(kind), np.int32),
-        values=np.asarray(OUTCOMES[kind] if outcome is None else outcome, float),
+        values=np.asarray(outcome, float),
+        bounds=bounds(kind, outcome, np.resize(treated, len(outcome))),
         first_intercept=np.array(0.0),
-        first_thresholds=np.r_[np.arange(count) - count // 2, [np.inf] * (3 - count)].astype(float),
-        threshold_steps=np.r_[STEPS[kind], [0.0] * (3 - count)],
+        first_thresholds=np.r_[first, [np.inf] * spare].astype(float),
+        gaps=jax.tree.map(lambda array: np.pad(array, (0, spare)) if array.ndim else array, gaps),
         augmentations=np.array(2, np.int32),
     )
+    units = None
+    if unit is not None:
+        sizes = np.array([np.bincount(unit, arm) for arm in arms])
+        units = Units(unit, sizes, np.array([1.0, 0.7]), mixture_row=unit)
     degrees = np.array([[3.0, 3, 3, 3], [1, 1, 1, 1]])
     chances = np.array([[0, 0.6, 0.4], [0, 0.6, 0.4], [0.5, 0.3, 0.2]])
     rounded = features.astype(np.float32)
@@ -73,14 +128,15 @@ def build(kind, features=FEATURES, treated=TREATED, used=USED, outcome=None, slo
             chances, np.array([0.4, 0.3, 0.2, 0.1]), np.array(0.8), np.array(1.0)
         ),
         response=response,
+        units=units,
     )
 
 
 def start(model):
     none = np.zeros(NUM_PRODUCTS, np.int32)
-    thresholds = model.response.first_thresholds
+    cuts = model.response.first_thresholds
     found = Products(np.ones((NUM_PRODUCTS, 3), np.int32), none, none.astype(float))
-    return Parameters(np.full((2, 6), 0.1), model.scales.width, found, np.ones(2), thresholds)
+    return Parameters(np.full((2, 6), 0.1), model.scales.width, found, np.ones(2), cuts)
 
 
 def with_faults(function):
@@ -100,8 +156,8 @@ def with_faults(function):
                 patch.setattr(module, name, switched(place, getattr(module, name), wrong, fault))
             # The switch is traced, so the step cannot be compiled or lowered on its own.
             patch.setattr(RegressionTerm, "step", regression._sweep)
-            for kind in "binary", "ordinal":
-                family = replace(families.FAMILIES[kind], draw_latent=families.draw_truncated)
+            for kind in list(THRESHOLDS)[1:]:
+                family = replace(families.FAMILIES[kind], draw_latent=thresholds.draw_truncated)
                 patch.setitem(families.FAMILIES, kind, family)
             return function(*args)
 
@@ -112,5 +168,7 @@ def with_faults(function):
 
 def as_draws(states, kind):
     """In the reference's form, without the thresholds that are padding."""
-    states = states._replace(thresholds=states.thresholds[..., : len(STEPS[kind])])
+    count, sets = THRESHOLDS[kind]
+    listed = states.thresholds[..., : count * sets].reshape(len(states.noise), count, sets)
+    states = states._replace(thresholds=listed.swapaxes(1, 2))
     return SimpleNamespace(**states._asdict(), **states.products._asdict())

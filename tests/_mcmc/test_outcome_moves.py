@@ -3,7 +3,9 @@
 One compiled program holds every family and every fault, behind a switch.
 """
 
+import itertools
 from functools import cache
+from operator import itemgetter
 from types import SimpleNamespace
 
 import jax
@@ -19,16 +21,19 @@ from regression_cases import (
     NUM_PRODUCTS,
     OUTCOMES,
     STREAM,
+    THRESHOLDS,
     TREATED,
     USED,
     as_draws,
     build,
+    last_seen,
     start,
     with_faults,
 )
 from scipy import stats
 
-from numpyro_dagmix._mcmc import families, horseshoe, products, regression
+from numpyro_dagmix._mcmc import horseshoe, products, random_effects, regression, thresholds
+from numpyro_dagmix._mcmc.random_effects import Conditional
 from numpyro_dagmix._mcmc.regression import RegressionTerm
 from numpyro_dagmix._model.outcome import Scales
 from numpyro_dagmix._xla.noise import substream
@@ -37,7 +42,7 @@ COMMON = list(FAULTS)[:5]
 BROKEN = [
     *(("numeric", fault) for fault in (*COMMON, "noise_posterior")),
     ("binary", "draw_truncated"),
-    ("ordinal", "threshold_log_prior"),
+    ("ordinal", "gaps_log_prior"),
 ]
 
 
@@ -80,14 +85,14 @@ def exact(kind):
     """Importance sampling from the prior."""
     rng, weights, values = np.random.default_rng(0), [], []
     for _ in range(10 if kind == "numeric" else 3):
-        draws = reference.draw_prior(rng, 200_000, build(kind), NUM_PRODUCTS)
+        draws = reference.draw_prior(rng, 200_000, build(kind), NUM_PRODUCTS, THRESHOLDS[kind])
         mean = reference.latent_mean(draws, FEATURES, TREATED, LABELS)
         weight = reference.likelihoods(draws, mean, TREATED, OUTCOMES[kind])[:, USED].prod(1)
         # Light draws are thinned at random, and the survivors carry their weight.
         least = weights[0].mean() / 10 if weights else weight.mean()
         kept = rng.random(len(weight)) * least < weight
         weights.append(np.maximum(weight[kept], least))
-        values.append(summaries(SimpleNamespace(**{k: v[kept] for k, v in vars(draws).items()})))
+        values.append(summaries(SimpleNamespace(**jax.tree.map(itemgetter(kept), vars(draws)))))
     return reference.weighted_mean(np.concatenate(weights), np.concatenate(values))
 
 
@@ -101,7 +106,7 @@ def discrepancy(kind, fault=None):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", OUTCOMES)
+@pytest.mark.parametrize("kind", ["numeric", "binary", "ordinal"])
 def test_a_sweep_matches_quadrature(kind):
     assert discrepancy(kind) < LIMIT
 
@@ -113,12 +118,12 @@ def test_each_fault_of_a_sweep_is_caught(kind, fault):
 
 
 def test_latent_outcomes_are_truncated_normals():
-    count, thresholds = 20_000, np.array([-1.0, 0.0, 2.0])
+    count, cuts = 20_000, np.array([-1.0, 0.0, 2.0])
     for level, mean in (0, 7.0), (1, 0.3), (2, -4.0), (3, -6.0), (3, 5.0):
         model = build("ordinal", outcome=np.full(count, level))
-        state = start(model)._replace(thresholds=thresholds)
-        drawn = jax.jit(families.draw_truncated)(STREAM, model, state, np.full(count, mean))
-        low, high = np.r_[-np.inf, thresholds, np.inf][level : level + 2] - mean
+        state = start(model)._replace(thresholds=cuts)
+        drawn = jax.jit(thresholds.draw_truncated)(STREAM, model, state, np.full(count, mean))
+        low, high = np.r_[-np.inf, cuts, np.inf][level : level + 2] - mean
         assert stats.kstest(drawn, stats.truncnorm(low, high, mean).cdf).pvalue > 0.001
 
 
@@ -135,23 +140,59 @@ def test_a_gaussian_block_has_its_posterior_and_keeps_zeros():
     assert standard_errors_off((off[:, :, None] * off[:, None])[None], covariance) < LIMIT
 
 
-def test_thresholds_alone_match_quadrature():
-    model, mean = build("ordinal"), np.linspace(-1, 1, 7)
+@with_faults
+def thresholds_alone(model, mean):
+    def step(number, state):
+        stream = STREAM + number.astype(np.uint32) * np.uint32(99991)
+        return thresholds.move_thresholds(stream, model, state, mean)
+
+    return path(step, start(model), 20_000)
+
+
+@pytest.mark.parametrize("kind, fault", [("ordinal", "gaps_log_prior"), ("survival", "row_bounds")])
+def test_thresholds_alone_match_importance_sampling(kind, fault):
+    mean, rng = np.linspace(-1, 1, 7), np.random.default_rng(0)
+    points = SimpleNamespace(thresholds=reference.draw_thresholds(rng, 200_000, *THRESHOLDS[kind]))
+    chances = reference.likelihoods(points, mean, TREATED, OUTCOMES[kind], last_seen(kind, 7))
+    values = np.tanh(points.thresholds / 2).reshape(len(chances), -1)
+    truth = reference.weighted_mean(chances[:, USED].prod(1), values)
+
+    def off(fault):
+        drawn = as_draws(thresholds_alone(fault, build(kind), mean), kind).thresholds
+        return reference.errors_off(np.tanh(drawn / 2).reshape(len(drawn), -1), *truth)
+
+    assert off(None) < LIMIT < off(fault)
+
+
+def test_units_alone_match_quadrature():
+    """Their standard deviations, and then their effects, given a residual."""
+    unit, residual = np.array([0, 0, 1, 1, 1, 2, 2]), 2 * OUTCOMES["numeric"]
+    model, precision = build("numeric", unit=unit), np.array([1.0, 4.0])
 
     def step(number, state):
-        return families.move_thresholds(
-            STREAM + number.astype(np.uint32) * np.uint32(99991), model, state, mean
-        )
+        stream = STREAM + number.astype(np.uint32) * np.uint32(99991)
+        totals = Conditional.of(model, precision, state[0]).totals(residual)
+        sd = random_effects.draw_sd(stream, model, precision, state[0], totals)
+        return sd, Conditional.of(model, precision, sd).draw(stream[::-1], totals)
 
-    run = with_faults(lambda: path(step, start(model), 20_000).thresholds)
-    grid = np.linspace(0.01, 15, 300)
-    points = np.array([(-low, 0, high) for low in grid for high in grid])
-    chances = reference.likelihoods(
-        SimpleNamespace(thresholds=points), mean, TREATED, model.response.values
-    )
-    truth = np.average(points, 0, chances[:, USED].prod(1) * np.exp(-(points**2).sum(1) / 18))
-    assert standard_errors_off(run(None)[None], truth) < LIMIT
-    assert standard_errors_off(run("threshold_log_prior")[None], truth) > LIMIT
+    run = with_faults(lambda: path(step, (np.ones(2), np.zeros((2, 3))), 8000))
+    design = np.hstack([np.eye(3)[unit], np.eye(3)[unit] * (TREATED - 0.5)[:, None]])[USED]
+    weights, values = [], []
+    for logs in itertools.product(np.linspace(-9, 5, 40), repeat=2):
+        prior = np.diag(np.repeat(np.exp(logs) ** 2, 3))
+        covariance = design @ prior @ design.T + np.diag(1 / precision[TREATED[USED]])
+        solved = np.linalg.solve(covariance, residual[USED])
+        evidence = np.exp(-residual[USED] @ solved / 2) / np.sqrt(np.linalg.det(covariance))
+        ratios = np.exp(logs) / model.units.widths
+        weights.append(evidence * np.prod(ratios * (1 + ratios**2 / 3) ** -2))
+        values.append([*logs, *prior @ design.T @ solved])
+
+    def off(fault):
+        sd, effects = run(fault)
+        drawn = np.hstack([np.log(sd), effects.reshape(len(sd), -1)])
+        return standard_errors_off(drawn[None], np.average(values, 0, weights))
+
+    assert off(None) < LIMIT < min(off("sd_log_prior"), off("_root"))
 
 
 def test_scales_alone_match_quadrature():

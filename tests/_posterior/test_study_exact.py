@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import outcome_reference as reference
 import pandas as pd
@@ -56,9 +57,7 @@ def exact(study):
 
 
 def discrepancy(study, truth):
-    draws = SimpleNamespace(
-        **{k: np.concatenate(v) for k, v in study.outcome_draws._asdict().items()}
-    )
+    draws = SimpleNamespace(**jax.tree.map(np.concatenate, study.outcome_draws._asdict()))
     labels = np.concatenate(study.mixture.draws.labels).astype(int)
     own = np.take_along_axis(draws.clusters, labels[:, None], 2).reshape(-1, 12)
     together = labels[:, PAIRS[0]] == labels[:, PAIRS[1]]
