@@ -98,10 +98,13 @@ def check_study(options):
 
 def check_composed(options):
     outcome = np.array([-1.0, -0.6, 0.9, 1.3, 0.2, -1.1])
+    # Five or six clusters would be entered so seldom that no run of this length could show the
+    # error of their probabilities. Four slots leave them out, and the enumeration does the same.
+    slots = 4
 
     def model():
-        labels = numpyro.sample("labels", dm.Partition(1.0, len(TINY), len(TINY)))
-        means = numpyro.sample("means", dist.Normal(0, 2).expand([len(TINY)]))
+        labels = numpyro.sample("labels", dm.Partition(1.0, len(TINY), slots))
+        means = numpyro.sample("means", dist.Normal(0, 2).expand([slots]))
         numpyro.sample("y", dist.Normal(means[labels], 1), obs=outcome)
 
     def log_evidence(rows):
@@ -112,7 +115,9 @@ def check_composed(options):
     kernel = Gibbs([(block, ["labels"]), (NUTS(model), None)])
     mcmc = MCMC(kernel, chain_method=jax.vmap, **MANY_CHAINS, **QUIET)
     mcmc.run(jax.random.key(0), extra_fields=["block_states.0.mixture"])
-    exact = exact_posterior(TINY, concentration=1.0, block_log_likelihood=log_evidence)
+    exact = exact_posterior(
+        TINY, concentration=1.0, block_log_likelihood=log_evidence, num_clusters=range(slots + 1)
+    )
     report("A composed model against enumeration", errors_from(exact, dm.Fit.from_mcmc(mcmc)))
 
 
