@@ -14,6 +14,9 @@ NoticeKind = Literal[
     "layout",  # lines that were left out, and names that were joined or numbered
     "doubtful line",  # a line that was kept, but may be no subject
     "levels",  # labels that were merged, or that may be slips
+    "codes",  # whole numbers that were read as labels, or that may be labels
+    "limits",  # cells such as <5, for which a number was taken
+    "formulas",  # cells of a worksheet that have a formula and no value
     "missing",  # what was, or may have to be, read as a gap
     "cuts",  # given cut points that leave an interval empty
     "thirds",  # numbers that were cut at quantiles

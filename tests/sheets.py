@@ -47,8 +47,10 @@ def _ods(path, rows, merged):
             kind = {"valuetype": "float", "value": cell}
             if isinstance(cell, str):
                 kind = {"valuetype": "string"} if cell else {}
+            if is_formula := str(cell).startswith("="):
+                kind = {"formula": f"of:{cell}"}
             line.addElement(element := table.TableCell(**kind, **spans.get((r, c), {})))
-            if cell != "":
+            if cell != "" and not is_formula:
                 element.addElement(text.P(text=str(cell)))
     book.spreadsheet.addElement(sheet)
     book.save(str(path))

@@ -55,6 +55,16 @@ class Options:
         amounts = [name for name in (self.counts, self.weights, self.units) if name is not None]
         check_size(num_rows, kept - len([*self.exclude, *self.index, *self.set_aside, *amounts]))
 
+    def checked_encoding(self) -> str | None:
+        """The encoding that was given, if any. One that Python does not know is an error."""
+        try:
+            "a".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, TypeError):
+            raise ValueError(
+                f"encoding= (--encoding): {self.encoding!r} is not known. Try 'utf-8' or 'cp1252'."
+            ) from None
+        return self.encoding
+
     def amounts(self, names: Sequence[str]) -> dict[str, str]:
         """The columns of counts and of weights, by argument."""
         given = {"counts": self.counts, "weights": self.weights}

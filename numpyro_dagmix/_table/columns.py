@@ -1,6 +1,7 @@
 """From a source's cells to typed columns: numbers, text, or levels that were declared."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,12 +9,19 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int8, Integer, Shaped
+from jaxtyping import Bool, Float, Int8, Integer, Real, Shaped
 
 from numpyro_dagmix._errors import NoticeKind
 from numpyro_dagmix._table import doubts
 from numpyro_dagmix._table.choices import Request
+from numpyro_dagmix._table.codes import names_labels
 from numpyro_dagmix._table.doubts import NotAVariable
+from numpyro_dagmix._table.measurements import (
+    about_limits,
+    is_currency,
+    measured_values,
+    split_measurement,
+)
 from numpyro_dagmix._table.source import MAX_LEVELS, MAX_NUMERIC_LEVELS, RawColumn, Source
 from numpyro_dagmix._table.table import Level
 from numpyro_dagmix._table.values import (
@@ -33,6 +41,8 @@ _NO_ANSWER = re.compile(
     r"(?i)\W*(?:refus(?:ed|al)|declined|no answer|not (?:answered|applicable|asked|ascertained)"
     r"|inapplicable|do(?:n.?t| not) know)\b.*"
 )
+_BELOW_LIMIT = re.compile(r"(?i)[<>≤≥].*|b[dq]l|blq|bl?lo[dq]|l?lo[dq]|undetect.*|not detected")
+_WORLD_REGIONS = frozenset({"APAC", "APJ", "EMEA", "LATAM", "MENA"})
 
 
 @dataclass(frozen=True)
@@ -212,6 +222,15 @@ class Typed(NamedTuple):
     cells: Cells
     levels: Sequence[Level] = ()  # of each value; for numbers, only if they keep their text
     numbers: np.ndarray = np.empty(0)
+    unit: str = ""  # that the numbers were written with
+    note: str = ""  # how numbers were taken from cells that hold more than a number
+
+
+def are_few(values: Real[np.ndarray, " value"], counts: Integer[np.ndarray, " value"]) -> bool:
+    """Whether numbers are few enough to be levels. Fractions must also recur, as doses do."""
+    count = len(np.unique(values))
+    whole = values.dtype.kind != "f" or bool(np.all(values == np.round(values)))
+    return count <= MAX_NUMERIC_LEVELS and (whole or count <= max(3, counts.sum() / 2))
 
 
 def typed_column(cells: Cells) -> Typed:
@@ -227,15 +246,36 @@ def typed_column(cells: Cells) -> Typed:
     # A million identifiers are refused from a sample, before each is looked at.
     if free_text and len(cells.values) > 100 * MAX_LEVELS:
         sample = cells.values[:200]
-        if sum(spells_number(plain(value)) for value in sample) < len(sample) / 2:
+        if sum(bool(split_measurement(plain(value))) for value in sample) < len(sample) / 2:
             doubts.refuse_dates(sample)
             doubts.refuse_text(cells.name, cells.values, int(cells.counts().sum()))
-    cells = cells.without(cells.marked(request.missing))
+    with_gaps, cells = cells, cells.without(cells.marked(request.missing))
     if not len(cells.values):
         raise NotAVariable("has no values: every cell is missing")
     if free_text:
         doubts.refuse_dates(cells.values)
+    date_format = cells.source.date_formats.get(cells.name)
+    if date_format and request.cuts is None and not request.categorical:
+        raise NotAVariable(f"holds dates or times, by its format {date_format}")
+    if not cells.numeric and not is_marked("NA", request.missing):
+        _note_na_among_codes(with_gaps, cells.plain_values)
     return Typed("numbers", cells, numbers=cells.values) if cells.numeric else _typed_objects(cells)
+
+
+def _note_na_among_codes(cells: Cells, others: Sequence[Level]) -> None:
+    """Give a notice if NA was read as missing where it may be North America, or Namibia."""
+    if len(others) > MAX_LEVELS or "NA" not in cells.plain_values:
+        return
+    capitals = {str(label) for label in others if re.fullmatch("[A-Z]{2,5}", str(label))}
+    alike = any(len(label) == 2 or label in _WORLD_REGIONS for label in capitals)
+    if (alike or names_labels(cells.name)) and 2 * len(capitals - {"YES", "NO"}) > len(others):
+        count = cells.counts()[[value == "NA" for value in cells.plain_values]].sum()
+        cells.note(
+            "missing",
+            f"has 'NA' in {count:,} of its rows, which was read as missing, beside codes such as "
+            f"{quoted(sorted(capitals)[:3])}. If it is a code too, declare the column's levels in "
+            "categorical= (--levels). If it is a gap, give missing=['NA'] (--missing).",
+        )
 
 
 def _typed_objects(cells: Cells) -> Typed:
@@ -265,14 +305,13 @@ def _typed_objects(cells: Cells) -> Typed:
             return lists
     found = [value for value in parsed if value is not None]
     if len(found) < len(parsed):
-        many = len(set(found)) > MAX_NUMERIC_LEVELS and 2 * len(found) > len(parsed)
         padded = all(str(v).isdigit() for v, n in zip(values, parsed, strict=True) if n is None)
         if request.cuts and padded:
             found = [int(v) if n is None else n for v, n in zip(values, parsed, strict=True)]
             return Typed("numbers", cells, numbers=np.array(found, dtype=float))
-        if request.cuts or (many and not padded and not request.categorical):
-            raise _stray_text(cells, parsed.index(None))
-        return text
+        if padded or request.categorical:
+            return text
+        return _typed_measurements(cells) or text
     spelled_twice = len(set(found)) < len(set(values))
     if request.categorical and all_text and spelled_twice:
         return text
@@ -284,10 +323,56 @@ def _typed_objects(cells: Cells) -> Typed:
     return Typed("numbers", cells, values if keep_text and not spelled_twice else (), array)
 
 
+def _typed_measurements(cells: Cells) -> Typed | None:
+    """Type cells such as 65.9% and <5 as numbers, or give None if they are better kept as labels.
+
+    Other text, or another unit, is an error among numbers that are to be cut.
+    """
+    parts = {p: part for p, v in enumerate(cells.plain_values) if (part := split_measurement(v))}
+    units = Counter(part.unit for part in parts.values())
+    unit = max(units, key=units.__getitem__, default="")
+    # Beside 65%, a bare 0.65 could be either of two numbers. Beside $65 it could not.
+    parts = {
+        place: part
+        for place, part in parts.items()
+        if part.unit == unit or (not part.unit and (is_currency(unit) or str(part.digits) == "0"))
+    }
+    parsed = measured_values(list(parts.values()), cells.source.decimal, cells.name)
+    found = {place: value for place, value in zip(parts, parsed, strict=True) if value is not None}
+    exact = [value for place, value in found.items() if not parts[place].limit]
+    stray = next((place for place in range(len(cells.values)) if place not in found), None)
+    if cells.request.cuts is None:
+        few = are_few(np.array(exact), cells.counts())
+        if stray is not None:
+            few = len(set(exact)) <= MAX_NUMERIC_LEVELS
+        if few or 2 * len(exact) <= len(cells.values):
+            return None
+    if stray is not None:
+        raise _stray_text(cells, stray)
+    limits = {place: value for place, value in found.items() if parts[place].limit}
+    note_limits(cells, limits)
+    notes = [f"numbers in {unit}"] * bool(unit) + ["limits read as numbers"] * bool(limits)
+    values = np.array(list(found.values()), float)
+    return Typed("numbers", cells, numbers=values, unit=unit, note="; ".join(notes))
+
+
+def note_limits(cells: Cells, taken: dict[int, float]) -> None:
+    """Give a notice of the numbers that were taken for limits, by position among the values."""
+    if taken:
+        limits = [cells.plain_values[place] for place in taken]
+        num_rows = int(cells.counts()[list(taken)].sum())
+        cells.note("limits", about_limits(limits, list(taken.values()), num_rows))
+
+
 def _stray_text(cells: Cells, stray: int) -> ValueError:
-    shown = brief(cells.plain_values[stray])
+    value = cells.plain_values[stray]
+    shown = brief(value)
     found = f"{shown} in {cells.where(stray)}"
     advice = f"correct it, or if it marks a gap give missing=[{shown}] (--missing)"
+    if split_measurement(value):
+        advice = "write every cell with the same unit and decimal mark"
+    elif _BELOW_LIMIT.fullmatch(str(value)):
+        advice = "write the limit in its place, as in '<5'"
     if cells.request.cuts is None:
         return NotAVariable(f"holds numbers, but also {found}: {advice}")
     return ValueError(

@@ -17,17 +17,17 @@ from pathlib import Path, PurePosixPath
 from types import ModuleType
 from typing import IO, cast
 
-from numpyro_dagmix._errors import Notice, did_you_mean
+from numpyro_dagmix._errors import Notice, NoticeKind, did_you_mean
 from numpyro_dagmix._files import MissingFileError
 from numpyro_dagmix._table.choices import Options
+from numpyro_dagmix._table.lengths import bz2_length, gzip_length, xz_length
 from numpyro_dagmix._table.source import check_bytes
 from numpyro_dagmix._words import quoted
 
 CHUNK_BYTES = 2**20
-# Deflate shrinks nothing by more than this, so a larger record comes from a damaged file.
-_GZIP_RATIO = 1032
 _MOST_LAYERS = 3
 _DECOMPRESSORS = {"gzip": gzip.GzipFile, "bz2": bz2.BZ2File, "xz": lzma.LZMAFile}
+_LENGTHS = {"gzip": gzip_length, "bz2": bz2_length, "xz": xz_length}
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _DOCUMENT = re.compile(r"(?i)read.?me|licen[cs]e|\.(?:pdf|docx?|md|html?|rtf|names)$")
 _SIGNATURES = {
@@ -121,8 +121,8 @@ class File:
         """Where the content lies on disk, for readers that seek."""
         return self.content.path or self._copy_to_disk(self.content.name, self.content.chunks())
 
-    def note(self, text: str) -> None:
-        self.notices.append(Notice(text, "file"))
+    def note(self, text: str, kind: NoticeKind = "file") -> None:
+        self.notices.append(Notice(text, kind))
 
     def _copy_to_disk(self, name: str, chunks: Iterable[bytes]) -> Path:
         path = Path(self.cleanup.enter_context(tempfile.TemporaryDirectory())) / "table"
@@ -200,38 +200,19 @@ def _format(content: Content) -> str:
 
 
 def _decompressed(path: Path, name: str, kind: str) -> Content:
-    """What a gzip, bz2 or xz file holds. bz2 alone keeps no record of its length."""
-    if kind != "bz2":
-        with parsing(f"a whole {kind} file"), path.open("rb") as file:
-            size = _gzip_length(file) if kind == "gzip" else _xz_length(file)
-        try:
-            check_bytes(size)
-        except ValueError as error:
-            raise ValueError(f"by its own record, unless it was cut short, {error}") from None
+    """What a gzip, bz2 or xz file holds, unless it is plainly too long."""
+    with parsing(f"a whole {kind} file"), path.open("rb") as file:
+        size = _LENGTHS[kind](file)
+    try:
+        check_bytes(size)
+    except ValueError as error:
+        basis = "its own record, unless it was cut short"
+        if kind == "bz2":
+            basis = "an estimate from its first blocks (unpack it to be sure)"
+        raise ValueError(f"by {basis}, {error}") from None
     return Content(
         re.sub(r"(?i)\.(gz|gzip|bz2|xz)$", "", name), partial(_DECOMPRESSORS[kind], path)
     )
-
-
-def _gzip_length(file: io.BufferedReader) -> int:
-    """At most the unpacked length: gzip records that of its last member, modulo 2^32."""
-    packed = file.seek(-4, os.SEEK_END)
-    size = int.from_bytes(file.read(4), "little")
-    return size if size <= _GZIP_RATIO * packed else 0
-
-
-def _xz_length(file: io.BufferedReader) -> int:
-    """The length of the last stream, from the index that stands before its 12-byte footer."""
-    file.seek(-12, os.SEEK_END)
-    footer = file.read(12)
-    length = 4 * (int.from_bytes(footer[4:8], "little") + 1)
-    if not footer.endswith(b"YZ") or length > CHUNK_BYTES:
-        return 0
-    file.seek(-12 - length, os.SEEK_END)
-    # Seven bits a byte: a marker, the number of blocks, then two sizes for each.
-    fields = re.findall(rb"[\x80-\xff]{0,8}[\x00-\x7f]", file.read(length))
-    values = [sum((byte & 127) << 7 * at for at, byte in enumerate(field)) for field in fields]
-    return sum(values[3 : 2 + 2 * values[1] : 2])
 
 
 def zip_sizes(path: Path) -> dict[str, int]:

@@ -51,7 +51,7 @@ _DATE = re.compile(
     rf"(?:,?[ T]{_CLOCK})?",
     re.IGNORECASE,
 )
-_WITH_UNIT = re.compile(r"[$€£¥] ?-?[\d.,]+|-?[\d.,]+(?: ?[%$€£¥]| [A-Za-z/]{1,6})")
+_WITH_UNIT = re.compile(r"[$€£¥] ?-?[\d.,]+[kKmMB]?|-?[\d.,]+(?: ?[%$€£¥]| [A-Za-z/]{1,6})")
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period)
 
 
@@ -223,15 +223,24 @@ def refuse_text(name: str, labels: Sequence[object] | np.ndarray, num_cells: int
     all_differ = count == num_cells > 4 and (prose or _ID_NAME.search(name))
     if count <= MAX_LEVELS and not scattered and not all_differ:
         return
+    grouping = ""
     if all(map(_WITH_UNIT.fullmatch, sample)):
-        kind = "holds numbers with a unit, which must be removed"
+        kind = "holds numbers in several units, which must be made one"
     elif prose:
         kind = "looks like free text"
     elif 2 * count > num_cells:
-        kind = "looks like an identifier"
+        kind, grouping = "looks like an identifier", _if_groups(name, count, num_cells)
     else:
         kind = f"has more than the limit of {MAX_LEVELS} levels"
-    raise NotAVariable(f"{kind} ({count:,} different values, such as {brief(sample[0])})")
+        grouping = _if_groups(name, count, num_cells)
+    raise NotAVariable(f"{kind} ({count:,} different values, such as {brief(sample[0])}){grouping}")
+
+
+def _if_groups(name: str, num_labels: int, num_cells: int) -> str:
+    """A further sentence, without its full stop, for a refused column whose labels repeat."""
+    if num_labels == num_cells:
+        return ""
+    return f". If it says which rows belong together, give a study units={name!r} (--units)"
 
 
 def refuse_serial_numbers(name: str, values: np.ndarray, num_cells: int) -> None:
@@ -242,6 +251,7 @@ def refuse_serial_numbers(name: str, values: np.ndarray, num_cells: int) -> None
         raise NotAVariable(
             f"looks like an identifier ({len(values):,} different whole numbers; if it is a "
             f"measurement, give cuts={{{name!r}: [a, b]}} (--cut {shlex.quote(name)}=a,b))"
+            f"{_if_groups(name, len(values), num_cells)}"
         )
 
 

@@ -9,9 +9,10 @@ from jaxtyping import Float, Int8
 
 from numpyro_dagmix._errors import suggestion, warn
 from numpyro_dagmix._table.choices import Options, Request, closest, refuse_duplicates
-from numpyro_dagmix._table.columns import distinct_cells, labelled_cells
+from numpyro_dagmix._table.columns import Cells, distinct_cells, labelled_cells, note_limits
 from numpyro_dagmix._table.frames import is_column
 from numpyro_dagmix._table.levels import code_cells, uncut_numbers
+from numpyro_dagmix._table.measurements import measured_values, split_measurement
 from numpyro_dagmix._table.read import open_source
 from numpyro_dagmix._table.source import Source
 from numpyro_dagmix._table.subjects import row_index
@@ -75,6 +76,8 @@ def _encode(table: Table, columns: Sequence[Column], rows: object) -> _Encoded:
             levels = () if table.columns[place].cuts else column.levels
             cells = distinct_cells(column.name, data, Request(missing=column.missing))
             cells = labelled_cells(cells, levels)
+            if table.columns[place].cuts:
+                cells = _with_measurements(column, cells)
             codes[:, place] = code_cells(column, cells)
             if column.cuts is not None:
                 uncut[column.name] = uncut_numbers(column, cells)
@@ -83,6 +86,28 @@ def _encode(table: Table, columns: Sequence[Column], rows: object) -> _Encoded:
     for notice in data.notices:
         warn(notice)
     return codes, data.index, uncut
+
+
+def _with_measurements(column: Column, cells: Cells) -> Cells:
+    """A cut column's cells with numbers in place of limits, and of numbers in the fitted unit."""
+    if cells.numeric:
+        return cells
+    cells = cells.without(cells.marked(column.missing) | (cells.counts() == 0))
+    intervals = [split_measurement(label) for label in column.levels]
+    units = ("", intervals[0].unit if intervals[0] else "")
+    parts = {
+        place: part
+        for place, value in enumerate(cells.plain_values)
+        if (part := split_measurement(value)) and part.unit in units and part not in intervals
+    }
+    if not any(part.unit or part.limit for part in parts.values()):
+        return cells
+    parsed = measured_values(list(parts.values()), cells.source.decimal, column.name)
+    found = {place: value for place, value in zip(parts, parsed, strict=True) if value is not None}
+    note_limits(cells, {place: value for place, value in found.items() if parts[place].limit})
+    values = cells.values.copy()
+    values[list(found)] = list(found.values())
+    return replace(cells, values=values)
 
 
 def _open_rows(table: Table, rows: object) -> Source:

@@ -1,26 +1,19 @@
-"""Tables whose columns have names and types: in memory, Parquet, Stata, SPSS, SAS and R."""
+"""Tables whose columns have names and types: in memory and in Parquet files."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeGuard
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._table.choices import Options
 from numpyro_dagmix._table.content import File, optional, parsing
 from numpyro_dagmix._table.source import RawColumn, Source
-from numpyro_dagmix._words import quoted
 
 if TYPE_CHECKING:
     import polars as pl
-
-_Attributes = Mapping[str, np.ndarray]  # of an R object
-_Constructor = Callable[..., object]  # from an R object's values and attributes
 
 
 def from_memory(data: object, options: Options) -> Source:
@@ -155,125 +148,3 @@ def from_parquet(file: File) -> Source:
         if getattr(field.type, "ordered", None) is False:
             frame[field.name] = frame[field.name].astype(object)
     return from_memory(frame, file.options)
-
-
-def from_stata(file: File) -> Source:
-    reader = partial(
-        pd.read_stata, file.path(), iterator=True, convert_categoricals=False, compression=None
-    )
-    with parsing("a Stata file"), reader() as stata:
-        names = list(stata.variable_labels())
-    file.options.check_size(0, len(names))
-    with parsing("a Stata file"), reader() as stata:
-        frame, sets = stata.read(), stata.value_labels()
-        # pandas has no public way to tell which set of labels a column uses.
-        used = dict(zip(names, getattr(stata, "_lbllist", names), strict=True))
-    source = from_memory(frame, file.options)
-    source.value_labels = {name: sets[used[name]] for name in names if used[name] in sets}
-    if holed := [name for name in names if frame[name].hasnans]:
-        with parsing("a Stata file"), reader() as stata:
-            kinds = stata.read(columns=holed, convert_missing=True, convert_dates=False)
-    for name in holed:
-        gaps = set(map(str, kinds[name][frame[name].isna()]))
-        if letters := quoted(sorted(gap for gap in gaps if gap.startswith(".") and gap != ".")):
-            source.column_notices[name] = Notice(
-                f"Column {name!r} has the lettered missing values {letters}, which were all read "
-                "as missing. If one is an answer, such as 'does not apply', give it a code.",
-                "missing",
-            )
-    return source
-
-
-def from_readstat(file: File) -> Source:
-    """The columns and value labels of an SPSS, SAS or SAS transport file."""
-    readstat = optional("pyreadstat", "spss" if file.kind == "SPSS" else "sas")
-    reader, described = {
-        "SPSS": (readstat.read_sav, "an SPSS file"),
-        "SAS": (readstat.read_sas7bdat, "a SAS file"),
-        "SAS transport": (readstat.read_xport, "a SAS transport file"),
-    }[file.kind]
-    read = partial(reader, str(file.path()), encoding=file.options.encoding)
-    try:
-        with parsing(described):
-            _, about = read(metadataonly=True)
-        file.options.check_size(about.number_rows or 0, len(about.column_names))
-        with parsing(described):
-            frame, about = read()
-    except ValueError as error:
-        # This format has no record of its encoding.
-        if file.kind == "SAS transport" and isinstance(error.__cause__, UnicodeDecodeError):
-            advice = "Give encoding= (--encoding), such as 'cp1252'."
-            raise ValueError(f"its text is not UTF-8. {advice}") from None
-        raise
-    return replace(from_memory(frame, file.options), value_labels=about.variable_value_labels)
-
-
-class _Labelled(NamedTuple):
-    """A column that R's haven took from SPSS or Stata."""
-
-    codes: np.ndarray
-    labels: dict[object, str]
-
-
-def from_r(file: File) -> Source:
-    """The columns of the chosen data frame or matrix in an R file, or else of the first."""
-    rdata, path, options = optional("rdata", "r"), file.path(), file.options
-    # It warns of each R class that it has no constructor for, such as a tibble's.
-    with parsing("an R file"), warnings.catch_warnings(action="ignore"):
-        found = rdata.read_rds(
-            path,
-            constructor_dict=_r_classes(rdata.conversion.DEFAULT_CLASS_MAP),
-            default_encoding=options.encoding or "utf-8",
-            force_default_encoding=options.encoding is not None,
-        )
-    objects = found if isinstance(found, dict) else {"": found}
-    names = [str(name) for name, value in objects.items() if getattr(value, "ndim", 0) == 2]
-    names.sort(key=lambda name: not isinstance(objects[name], pd.DataFrame))
-    if not names:
-        raise ValueError("it holds no data frame. Save one with saveRDS(as.data.frame(x), ...).")
-    name = names[0] if options.sheet is None else options.chosen_part(names, "data frame")
-    source = from_memory(objects[name], options)
-    source.value_labels = getattr(objects[name], "attrs", {}).get("value_labels", {})
-    if len(names) > 1 and options.sheet is None:
-        file.note(
-            f"The file holds the tables {quoted(names)}, and {name!r} was read. Choose another "
-            "with sheet= (--sheet)."
-        )
-    return source
-
-
-def _r_classes(usual: Mapping[str, _Constructor]) -> dict[str, _Constructor]:
-    """rdata's constructors, and others so that dates and labelled columns are not mere numbers."""
-
-    def times(unit: str) -> _Constructor:
-        return lambda values, _: pd.to_datetime(_floats(values), unit=unit, errors="coerce").array
-
-    def labelled(codes: np.ndarray, attributes: _Attributes) -> _Labelled:
-        labels = attributes.get("labels", np.empty(0))
-        names = labels.to_series().index if hasattr(labels, "to_series") else ()
-        pairs = zip(np.ravel(labels).tolist(), map(str, names), strict=False)
-        if codes.dtype.kind in "if":
-            codes, (low, high) = _floats(codes), attributes.get("na_range", (1, 0))
-            marked = np.isin(codes, attributes.get("na_values", ()))
-            codes = np.where(marked | ((codes >= low) & (codes <= high)), np.nan, codes)
-        return _Labelled(codes, dict(pairs))
-
-    def factor(codes: np.ndarray, attributes: _Attributes) -> pd.Categorical:
-        # A level may be NA itself, and some writers give a gap the code 0.
-        positions, levels = pd.factorize(np.array([None, *attributes["levels"]], object))
-        ordered = "ordered" in attributes["class"]
-        return pd.Categorical.from_codes(positions[np.ma.filled(codes, 0)], levels, ordered)
-
-    def frame(columns: Mapping[str, object], attributes: _Attributes) -> pd.DataFrame:
-        coded = {str(k): v for k, v in columns.items() if isinstance(v, _Labelled)}
-        cells = {**columns, **{name: column.codes for name, column in coded.items()}}
-        result: pd.DataFrame = usual["data.frame"](cells, attributes)
-        result.attrs["value_labels"] = {name: column.labels for name, column in coded.items()}
-        return result
-
-    added = {"Date": times("D"), "POSIXct": times("s"), "haven_labelled": labelled}
-    return {**usual, **added, "factor": factor, "ordered": factor, "data.frame": frame}
-
-
-def _floats(values: np.ndarray) -> np.ndarray:
-    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)

@@ -167,7 +167,7 @@ def _about_last_rows(source: Source) -> list[str]:
         sure = _summarises(names, row, above, lambda c: numbers(c)[:at])  # noqa: B023
         if sure is False:
             sure = _annotates(row, above, apart=places[at] - places[at - 1] > step)
-        if at == len(places) - 1 and _is_total_or_note(row, source):
+        if at == len(places) - 1 and _is_total_or_note(row, source, numbers):
             sure = True
         shown = quoted((cell for cell in row if cell != ""), 4)
         if sure:
@@ -183,17 +183,28 @@ def _about_last_rows(source: Source) -> list[str]:
     return notices
 
 
-def _is_total_or_note(row: Row, source: Source) -> bool:
-    """Whether the last row is named a total, or is one cell of text unlike those above it."""
-    last = [(cells, cell) for cells, cell in zip(source.columns, row, strict=True) if cell != ""]
-    if not last or spells_number(last[0][1]) or last[0][1] in MISSING:
+def _is_total_or_note(row: Row, source: Source, numbers: _Numbers) -> bool:
+    """Whether the last row is named a total and adds up, or is one cell unlike those above it."""
+    used = [c for c, cell in enumerate(row) if cell != ""]
+    if not used or spells_number(row[used[0]]) or row[used[0]] in MISSING:
         return False
-    cells, text = last[0]
+    cells, text = source.columns[used[0]], str(row[used[0]])
+    if np.any(cells[:-1] == cells[-1]):
+        return False
     first = plain(cells[0])
-    wordier = str(text).count(" ") > str(first).count(" ")
-    apart = source.lines[-1] > source.lines[-2] + 1 or wordier or spells_number(first)
-    total = _TOTAL.fullmatch(str(text)) and all(spells_number(value) for _, value in last[1:])
-    return bool(total or (len(last) == 1 and apart)) and not np.any(cells[:-1] == cells[-1])
+    if len(used) == 1:
+        apart = source.lines[-1] > source.lines[-2] + 1 or spells_number(first)
+        return apart or text.count(" ") > str(first).count(" ") or bool(_TOTAL.fullmatch(text))
+    if not _TOTAL.fullmatch(text) or not all(spells_number(row[c]) for c in used[1:]):
+        return False
+    # "Total" is also a kind of operation, whose patient's numbers are like the others'.
+    return spells_number(first) or any(_reaches_sum(numbers(c)) for c in used[1:])
+
+
+def _reaches_sum(column: Float[np.ndarray, " row"]) -> bool:
+    """Whether a column's last number is above all the others, and about their sum or more."""
+    above = column[:-1][np.isfinite(column[:-1])]
+    return bool(column[-1] > above.max(initial=0) and column[-1] >= 0.9 * above.sum())
 
 
 def _summarises(names: list[str], row: Row, above: list[Sample], numbers: _Numbers) -> bool | None:

@@ -4,7 +4,8 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,43 +13,33 @@ from jaxtyping import Float, Int8, Integer, Real
 
 from numpyro_dagmix._errors import did_you_mean
 from numpyro_dagmix._table import doubts
-from numpyro_dagmix._table.columns import Cells, Typed, like
+from numpyro_dagmix._table.codes import (
+    about_doubtful,
+    about_labels,
+    judge_whole_numbers,
+    names_labels,
+)
+from numpyro_dagmix._table.columns import Cells, Typed, are_few, like
 from numpyro_dagmix._table.doubts import NotAVariable
-from numpyro_dagmix._table.source import MAX_LEVELS, MAX_NUMERIC_LEVELS
+from numpyro_dagmix._table.measurements import with_unit
+from numpyro_dagmix._table.order import seem_ordered, sorted_levels
+from numpyro_dagmix._table.source import MAX_LEVELS
 from numpyro_dagmix._table.table import GIVEN_CUTS, Column, Level
 from numpyro_dagmix._table.values import (
     MISSING,
     is_marked,
     is_null,
     match_key,
-    number,
     numbers,
     plain,
+    spells_number,
 )
 from numpyro_dagmix._words import brief, quoted
 
 _UNSEEN = -2  # the code of a value that is none of the levels
-_NUMBER = re.compile(
-    r"(?:(?<![\w%)\]])(?<![\d%] )[-−])?"
-    r"(?:\d{1,3}(?:[., '’]\d{3})+(?!\d)(?:[.,]\d+)?|\d+(?:[.,]\d+)?(?:e[-+]\d+)?|(?<![\w.])\.\d+"
-    r"|(?i:(?<=[-(\[ ])inf\b))"
-)
-_BELOW = (
-    r"[<≤]=?|\b(?:under|below|up to|at most|(?:less|fewer|younger|lower) than"
-    r"|bis (?:zu|unter)|unter|bis|weniger als|moins de|jusqu.à|meno[sr] de|hasta|até|meno di|fino a"
-    r"|(?:minder|jonger) dan|tot)\b"
-)
-_ABOVE = (
-    r"[>≥]=?|\b(?:over|above|at least|(?:more|greater|older|higher) than"
-    r"|über|mehr als|plus de|(?:más|mais|mayor) de|più di|oltre|(?:meer|ouder) dan)\b"
-)
-_OR_BELOW = r"\b(?:or|and) (?:less|fewer|younger|lower|under|below)\b|未満|以下|미만|이하"
-_AROUND = r"[(\[$€£¥~]|\b(?:between|from|about|zwischen|von|ab|entre|de|da|tra)\b"
-_NO_STEM = re.compile(rf"(?i){_BELOW}|{_ABOVE}|{_AROUND}")
-_DAY = 24 * 60
-_UNITS = {"µg": 1e-3, "μg": 1e-3, "mcg": 1e-3, "ug": 1e-3, "mg": 1, "g": 1e3, "kg": 1e6, "k": 1e3}
-_UNITS |= {"ml": 1, "l": 1e3, "min": 1, "minute": 1, "h": 60, "hr": 60, "hour": 60, "day": _DAY}
-_UNITS |= {"week": 7 * _DAY, "month": 365 / 12 * _DAY, "year": 365 * _DAY}
+# One letter twice for each gene, as in Aa and AaBb.
+_ALLELES = re.compile(r"(?i)(?:([a-z])/?\1[ ;]?)+")
+_LETTERS_AND_DIGITS = re.compile(r"[^\W\d]*[ #_-]?\d+")
 
 
 class Coded(NamedTuple):
@@ -64,7 +55,7 @@ def code_column(typed: Typed) -> Coded:
     if typed.kind == "declared":
         return _code_declared(cells)
     if typed.kind == "numbers":
-        return _code_numbers(cells, typed.numbers, typed.levels)
+        return _code_numbers(typed)
     if typed.kind == "truths" or (typed.kind == "text" and cells.request.categorical):
         return _code_levels(cells, typed.levels)
     labels = list(map(str, typed.levels))
@@ -93,11 +84,14 @@ def _code_declared(cells: Cells) -> Coded:
         return Coded(column, code_cells(column, cells), True)
     if not request.categorical:
         cells.note("levels", *doubts.about_levels(levels))
-    return Coded(column, cells.spread(np.arange(len(levels))), cells.ordered)
+    # A statistical package numbers its labels whether or not they have an order.
+    ordered = cells.ordered and not (cells.labels and names_labels(cells.name))
+    return Coded(column, cells.spread(np.arange(len(levels))), ordered)
 
 
-def _code_numbers(cells: Cells, values: np.ndarray, spelled: Sequence[Level]) -> Coded:
-    """Code a few numbers as levels, as `spelled` if they keep their text, and cut any others."""
+def _code_numbers(typed: Typed) -> Coded:
+    """Code numbers as levels if they are few or are labels, and cut any others."""
+    cells, values = typed.cells, typed.numbers
     request, counts = cells.request, cells.counts()
     for stray in np.flatnonzero(~np.isfinite(values))[:1]:
         raise NotAVariable(
@@ -109,24 +103,42 @@ def _code_numbers(cells: Cells, values: np.ndarray, spelled: Sequence[Level]) ->
             "missing", f"has {quoted(far)}, far from its other numbers. {doubts.if_gaps(far)}"
         )
     if request.cuts is not None:
-        return _code_intervals(cells, values, request.cuts, GIVEN_CUTS)
+        return _code_intervals(typed, request.cuts, GIVEN_CUTS)
     whole = values.dtype.kind != "f" or bool(np.all(values == np.round(values)))
-    count = len(np.unique(values))
-    # Fractions are levels only where they recur, as doses do.
-    few = count <= MAX_NUMERIC_LEVELS and (whole or count <= max(3, counts.sum() / 2))
-    if few or request.categorical:
-        _check_level_count(count)
-        levels = spelled or [plain(value) if whole else float(plain(value)) for value in values]
-        return _code_levels(cells, levels)
-    if whole:
-        doubts.refuse_serial_numbers(cells.name, values, int(counts.sum()))
-    return _code_intervals(
-        cells, values, _thirds(values, counts), "cut at the 1/3 and 2/3 quantiles"
-    )
+    distinct, merged = np.unique(values, return_inverse=True)
+    reading = "quantity"
+    if whole and not typed.note:
+        sizes = np.bincount(merged, counts).astype(int)
+        reading = judge_whole_numbers(cells.name, distinct, sizes)
+    if are_few(values, counts) or request.categorical or reading == "labels":
+        _check_level_count(len(distinct))
+        levels = [plain(value) if whole else float(plain(value)) for value in values]
+        coded = _code_levels(cells, typed.levels or levels)
+        if request.categorical and whole and len(distinct) > 2:
+            return _as_labels(coded)
+        if reading == "labels":
+            cells.note("codes", about_labels(cells.name, len(distinct)))
+            return _as_labels(coded)
+    else:
+        if whole and not typed.note:
+            doubts.refuse_serial_numbers(cells.name, values, int(counts.sum()))
+        note = "; ".join(filter(None, [typed.note, "cut at the 1/3 and 2/3 quantiles"]))
+        coded = _code_intervals(typed, _thirds(values, counts), note)
+    if reading == "doubtful":
+        cells.note("codes", about_doubtful(cells.name, len(distinct)))
+    return coded
 
 
-def _code_intervals(cells: Cells, values: np.ndarray, cuts: tuple[float, ...], note: str) -> Coded:
-    points, codes = [plain(cut) for cut in cuts], _intervals(values, cuts)
+def _as_labels(coded: Coded) -> Coded:
+    """A column of codes, whose levels are sorted by their numbers but have no order."""
+    column = replace(coded.column, note="codes, read as labels with no order")
+    return coded._replace(column=column, ordered=False)
+
+
+def _code_intervals(typed: Typed, cuts: tuple[float, ...], note: str) -> Coded:
+    """Code numbers by their interval. Its label shows their unit, which new rows may then have."""
+    cells, values = typed.cells, typed.numbers
+    points, codes = [with_unit(plain(cut), typed.unit) for cut in cuts], _intervals(values, cuts)
     inner = [f"({low}, {high}]" for low, high in itertools.pairwise(points)]
     labels = (f"<={points[0]}", *inner, f">{points[-1]}")
     if empty := quoted(labels[code] for code in np.setdiff1d(np.arange(len(labels)), codes)):
@@ -141,6 +153,8 @@ def _code_text(cells: Cells, labels: list[str]) -> Coded:
     counts: Counter[str] = Counter()
     for label, count in zip(labels, cells.counts().tolist(), strict=True):
         counts[label] += count
+    if _are_genotypes(list(counts)):
+        return _code_levels(cells, labels, "case kept, as in genotypes", quiet=True)
     usual: dict[str, str] = {}
     for label in sorted(counts, key=lambda label: (-counts[label], label)):
         usual.setdefault(label.casefold(), label)
@@ -157,12 +171,22 @@ def _code_text(cells: Cells, labels: list[str]) -> Coded:
     return _code_levels(cells, [usual[label.casefold()] for label in labels], note)
 
 
+def _are_genotypes(labels: list[str]) -> bool:
+    """Whether the labels that differ only in case are pairs of alleles, such as AA, Aa and aa."""
+    spellings = Counter(label.casefold() for label in labels)
+    alike = [label for label in labels if spellings[label.casefold()] > 1]
+    if not alike or not all(map(_ALLELES.fullmatch, alike)):
+        return False
+    # Without a mixed pair, II and ii are more likely one stage than two genotypes.
+    return len(spellings) == 1 or any(not (label.isupper() or label.islower()) for label in alike)
+
+
 def _code_levels(
     cells: Cells, values: Sequence[Level], note: str = "", quiet: bool = False
 ) -> Coded:
     """Code a column, given the level of each distinct value. Unless `quiet`, note likely slips."""
     _check_level_count(len(set(values)))
-    levels, ordered = _sorted_levels(set(values), cells.source.decimal)
+    levels, ordered = sorted_levels(set(values), cells.source.decimal)
     codes = cells.spread([levels.index(value) for value in values])
     if not (quiet or cells.request.categorical):
         cells.note("levels", *doubts.about_levels(levels))
@@ -172,13 +196,29 @@ def _code_levels(
                 "has another value in every row. If it is an identifier, give it as index= "
                 "(--index) or leave it out with exclude= (--exclude).",
             )
+        # A study asks for the order of three levels, but takes two as they come.
+        if len(levels) == 2 and not ordered and seem_ordered(levels):
+            cells.note(
+                "levels",
+                f"has {quoted(levels)}, whose numbers do not settle which is the higher. The "
+                "second was taken to be. Give their order, lowest first, in categorical= "
+                "(--levels).",
+            )
     column = Column(cells.name, tuple(levels), note=note, missing=cells.request.missing)
-    return Coded(column, codes, ordered)
+    coded = Coded(column, codes, ordered)
+    # Plain numbers are judged by their pattern too. Here are the likes of S01 and 02134.
+    numbered = all(_LETTERS_AND_DIGITS.fullmatch(str(level)) for level in levels)
+    if numbered and len(levels) > 2 and not all(map(spells_number, levels)):
+        return _as_labels(coded) if names_labels(cells.name) else coded
+    return coded
 
 
 def _check_level_count(count: int) -> None:
     if count > MAX_LEVELS:
-        raise NotAVariable(f"has {count:,} levels, and the limit is {MAX_LEVELS}")
+        raise NotAVariable(
+            f"has {count:,} levels, and the limit is {MAX_LEVELS}. If it says which rows belong "
+            "together, name it in a study's units= (--units)"
+        )
 
 
 def _thirds(
@@ -209,58 +249,6 @@ def _intervals(
     values: Real[np.ndarray, " value"], cuts: Sequence[float]
 ) -> Integer[np.ndarray, " value"]:
     return np.searchsorted(like(np.array(cuts), values), values, side="left")
-
-
-class _Key(NamedTuple):
-    # The words before the first number, and a digit in its place: other labels sort as text.
-    stem: str
-    first: float = 0
-    side: int = 0  # -1 for "under 5", and 1 for "over 5"
-    rest: tuple[float, ...] = ()
-    label: str = ""
-
-
-def _sorted_levels(values: Collection[Level], decimal: str | None) -> tuple[list[Level], bool]:
-    """The levels in order, and whether numbers alone decide that order."""
-    levels = sorted(values)  # type: ignore[type-var]
-    for mark in ".,":
-        if all(number(level, mark) is not None for level in levels):
-            return sorted(levels, key=lambda level: number(level, mark) or 0), True  # noqa: B023
-    units = {level: _unit(str(level)) for level in levels}
-    known = {unit for unit in units.values() if unit}
-    # A label with no unit has the others' one, or is a plain number beside 10k.
-    usual = known.pop() if len(known) == 1 and not re.search(r"(?i)\dk\b", str(levels)) else 1
-    keys = {level: _key(str(level), units[level] or usual, decimal) for level in levels}
-    starts = {(key.first, key.side) for key in keys.values()}
-    ordered = len({key.stem for key in keys.values()}) == 1 and len(starts) == len(levels)
-    return sorted(levels, key=keys.__getitem__), ordered
-
-
-def _unit(label: str) -> float | None:
-    found = re.search(r"\d\+? ?([^\W\d]+)", re.sub(r"\b(?:to|and|or more)\b", "", label))
-    return _UNITS.get(found[1].lower().removesuffix("s")) if found else None
-
-
-def _key(label: str, unit: float, decimal: str | None) -> _Key:
-    # In (0,5], as R writes an interval, the comma parts two numbers.
-    text = label.replace(",", ", ") if re.fullmatch(r"[(\[][^,]+,[^,]+[)\]]", label) else label
-    found = list(_NUMBER.finditer(text))
-    if not found:
-        return _Key(label)
-    first, *rest = (_value(match[0], decimal) for match in found)
-    before = text[: found[0].start()]
-    below = re.search(_BELOW, before, re.I) or re.search(_OR_BELOW, text, re.I)
-    side = -1 if below else 1 if re.search(_ABOVE, before, re.I) else 0
-    stem = " ".join(_NO_STEM.sub("", before).split())
-    return _Key(f"{stem} 0".lstrip(), round(first * unit, 9), side, tuple(rest), label)
-
-
-def _value(text: str, decimal: str | None) -> float:
-    text = re.sub(r"^([-−]?)0+(?=\d)", r"\1", text)
-    for mark in ",." if decimal == "," else ".,":
-        if (value := number(text, mark)) is not None:
-            return value
-    return float(re.sub(r"[., '’]", "", text).replace("−", "-"))
 
 
 def level_position(column: Column, value: object, argument: str) -> int:

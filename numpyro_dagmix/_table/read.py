@@ -1,8 +1,8 @@
 """One reader for every kind of table, as a line of stages.
 
 A file goes from bytes (`content`) to a grid of cells (`text`, `workbooks`), and on to a header
-(`header`) and a body (`grid`). Data whose columns have names and types skips those (`frames`).
-Then each column is typed (`columns`), and given levels and codes (`levels`).
+(`header`) and a body (`grid`). Data whose columns have names and types skips those (`frames`,
+`packages`). Then each column is typed (`columns`), and given levels and codes (`levels`).
 """
 
 import io
@@ -14,7 +14,7 @@ from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from numpyro_dagmix._errors import warn
-from numpyro_dagmix._table import doubts, frames, subjects, text, workbooks
+from numpyro_dagmix._table import doubts, frames, packages, subjects, text, workbooks
 from numpyro_dagmix._table.choices import Options, checked_options, find
 from numpyro_dagmix._table.columns import distinct_cells, typed_column
 from numpyro_dagmix._table.content import File, open_file
@@ -44,9 +44,9 @@ _GRID_FORMATS = {"text": text.text_grid, "workbook": workbooks.sheet_grid}
 _NAMED_FORMATS = {
     "ARFF": text.from_arff,
     "Parquet": frames.from_parquet,
-    "Stata": frames.from_stata,
-    "R": frames.from_r,
-    **dict.fromkeys(("SPSS", "SAS", "SAS transport"), frames.from_readstat),
+    "Stata": packages.from_stata,
+    "R": packages.from_r,
+    **dict.fromkeys(("SPSS", "SAS", "SAS transport"), packages.from_readstat),
 }
 
 
@@ -81,11 +81,11 @@ def read_table(
         index: The column, or columns, whose values label the rows.
         cuts: Cut points by column, such as `{"age": [40, 65]}`. A value equal to a point lies in
             the interval below it.
-        categorical: Columns whose values are levels as they stand, or a mapping from such
-            columns to their levels, in order.
+        categorical: Columns whose values are levels as they stand, so that whole numbers are
+            labels with no order; or a mapping from such columns to their levels, in order.
         missing: Markers of missing cells besides empty cells, `NA` and `?`: a list for all
             columns, or lists by column.
-        encoding: A text file's encoding. By default, detected.
+        encoding: The encoding of a text, Stata, SPSS, SAS or R file. By default, detected.
         separator: A text file's separator. By default, detected.
         decimal: The decimal mark, `"."` or `","`, for numbers such as 1,234 that fit both.
         sheet: A workbook's sheet, an R file's data frame or an archive's file, by name or by
@@ -135,17 +135,12 @@ def _read(source: TableLike, options: Options) -> Table:
     if isinstance(source, Table):
         return _already_coded(source, options)
     data = open_source(source, options)
-    if not data.names or not len(data.index):
-        raise ValueError(
-            f"The table is empty: it has {len(data.index)} rows and {len(data.names)} columns. "
-            "It needs at least one of each."
-        )
     try:
         return _coded_table(data, options)
     except ValueError as error:
-        # A line that is no subject may be the cause.
-        if lines := [notice for notice in data.notices if notice.kind == "doubtful line"]:
-            raise ValueError("\n".join([*lines, str(error)])) from None
+        # A line that is no subject may be the cause, and so may formulas that have no value.
+        if causes := [n for n in data.notices if n.kind in ("doubtful line", "formulas")]:
+            raise ValueError("\n".join([*causes, str(error)])) from None
         raise
 
 
@@ -186,6 +181,11 @@ def _from_file(file: File) -> Source:
 
 
 def _coded_table(data: Source, options: Options) -> Table:
+    if not data.names or not len(data.index):
+        raise ValueError(
+            f"The table is empty: it has {len(data.index)} rows and {len(data.names)} columns. "
+            "It needs at least one of each."
+        )
     kept, labels = options.split(data)
     data.notices += dict.fromkeys(data.column_notices[n] for n in kept if n in data.column_notices)
     data.index = subjects.row_index(data, labels)

@@ -38,6 +38,8 @@ class Source:
     # By column: the label of each code, and a notice that matters only if it is modelled.
     value_labels: dict[str, dict[object, str]] = field(default_factory=dict)
     column_notices: dict[str, Notice] = field(default_factory=dict)
+    # The format of each column that a statistical package shows as dates or times.
+    date_formats: dict[str, str] = field(default_factory=dict)
     # The name in the file of each column that was numbered because it shares it.
     repeated: dict[str, str] = field(default_factory=dict)
 

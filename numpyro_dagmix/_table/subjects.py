@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from numpyro_dagmix._table.codes import may_name_subjects, names_subjects
 from numpyro_dagmix._table.columns import Cells, distinct_cells
 from numpyro_dagmix._table.source import Source, check_size
 from numpyro_dagmix._table.table import Column, Table
@@ -18,11 +19,6 @@ from numpyro_dagmix._words import brief, quoted
 # Each subject's row in a frequency table, and None for any other table.
 Rows: TypeAlias = Int[np.ndarray, " subject"] | None
 
-_WHO = r"record|patient|pat|pt|subject|subj|participant|respondent|person|study|child|student|case"
-_SUBJECT = re.compile(
-    rf"(?i)(?:{_WHO})[\W_]?(?:id|no|nr|num|number|code)|id|usubjid|mrn|seqn"
-    r"|record|patient|subject|participant|respondent|person"
-)
 _SURELY_COUNTS = re.compile(r"(?i)n|counts?|freq|_freq_|fweight")
 _COUNTS = re.compile(
     r"(?i)frequency|total|num|number|cases|patients|subjects|people|persons|respondents"
@@ -116,18 +112,14 @@ def about_rows(table: Table, source: Source, counted: bool, in_units: bool) -> I
 
 def _about_repeats(source: Source, labels: Sequence[str]) -> Iterator[str]:
     """A notice for each identifier that recurs, as in a file with a row for each visit."""
-    for name in [name for name in source.names if _SUBJECT.fullmatch(name) and name not in labels]:
+    for name in [name for name in source.names if may_name_subjects(name) and name not in labels]:
         try:
             cells = distinct_cells(name, source)
         except ValueError:  # nested values, in a column that was left out
             continue
-        # A school's subjects are words, and "patient" may be yes or no.
-        if len(cells.values) < 3 or not all(re.search(r"\d", str(v)) for v in cells.values[:20]):
-            continue
-        if cells.counts().max() == 1:
-            continue
-        counts = cells.counts()[~cells.marked(())]
-        if counts.max() > 1:
+        cells = cells.without(cells.marked(()) | (cells.counts() == 0))
+        counts = cells.counts()
+        if counts.max(initial=0) > 1 and names_subjects(name, cells.values, counts):
             yield (
                 f"Subjects seem to have several rows: {name!r} has {len(counts):,} values in "
                 f"{counts.sum():,} rows. Each row is modelled as a separate subject, so intervals "

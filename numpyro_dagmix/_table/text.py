@@ -46,9 +46,9 @@ Attributes = list[tuple[str, list[str] | None]]
 
 def is_text(file: File) -> bool:
     """Whether a file may be text: in the given encoding, or in the one that it shows."""
-    head = file.content.head
+    head, given = file.content.head, file.options.checked_encoding()
     shown = _marked(head) or _wide_encoding(head) or "latin-1"
-    texts = (head[:100_000].decode(name, "replace") for name in (_given(file) or shown, shown))
+    texts = (head[:100_000].decode(name, "replace") for name in (given or shown, shown))
     # A few control characters are damage to a text, which is reported by its line.
     return any(len(_CONTROL.findall(text)) <= text.count("\n") // 4 for text in texts)
 
@@ -108,21 +108,11 @@ def _blocks(file: File) -> Generator[str, None, None]:
 def _known_encoding(file: File) -> str | None:
     """The encoding that the user gives or that the first bytes show, if any."""
     head, marked = file.content.head, _marked(file.content.head)
-    known = "utf-8" if marked == "utf-8" else _given(file) or marked or _wide_encoding(head)
+    given = file.options.checked_encoding()
+    known = "utf-8" if marked == "utf-8" else given or marked or _wide_encoding(head)
     if known and not marked and codecs.lookup(known).name in ("utf-16", "utf-32"):
         return _wide_encoding(head) or f"{codecs.lookup(known).name}-le"
     return known
-
-
-def _given(file: File) -> str | None:
-    encoding = file.options.encoding
-    try:
-        "a".encode("utf-8" if encoding is None else encoding)
-    except (LookupError, TypeError):
-        raise ValueError(
-            f"encoding= (--encoding): {encoding!r} is not known. Try 'utf-8' or 'cp1252'."
-        ) from None
-    return encoding
 
 
 def _marked(head: bytes) -> str | None:

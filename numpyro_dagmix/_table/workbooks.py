@@ -20,12 +20,19 @@ from numpyro_dagmix._table.content import (
 )
 from numpyro_dagmix._table.header import Grid, Merged
 from numpyro_dagmix._table.source import MAX_SHEET_CELLS, check_bytes
-from numpyro_dagmix._words import quoted
+from numpyro_dagmix._words import first_few, quoted
 
 _VALUE = re.compile(rb"<(?:\w+:)?(?:v|is)>[^<]|<(?:\w+:)?is><")
 _FILLED = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
 _ERROR = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>]*>(?:<f[^>]*>(?:[^<]*</f>)?)?<v>([^<]*)')
+# A formula whose saved value is empty text has the type "str", and an empty element for it.
+_UNSAVED = re.compile(
+    rb'<(?:\w+:)?c (?=[^>]*?\br="([A-Z]+\d+)")(?:[^>]*?(t="str"))?+[^>]*(?<!/)>\s*'
+    rb"<(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*</(?:\w+:)?f>)\s*"
+    rb"(?(2)|(?:<(?:\w+:)?v ?/>|<(?:\w+:)?v></(?:\w+:)?v>)?)\s*</(?:\w+:)?c>"
+)
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_VALUE_TYPE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value-type"
 
 
 def sheet_grid(file: File) -> Grid:
@@ -62,7 +69,9 @@ def sheet_grid(file: File) -> Grid:
             rows = [list(map(_cell, row)) for row in sheet.to_python(skip_empty_area=False)]
             for r, c, error in _xlsx_errors(xml) if xml else ():
                 rows[r][c] = error
-            merged = (ods and _ods_merged(ods, title)) or sheet.merged_cell_ranges or []
+            merged, unsaved = _ods_details(ods, title) if ods else ([], [])
+            merged = merged or sheet.merged_cell_ranges or []
+            unsaved += _xlsx_unsaved(xml) if xml else ()
         # A cover sheet has one column.
         if len(titles) == 1 or any(len(row) - row.count("") > 1 for row in rows):
             break
@@ -70,6 +79,12 @@ def sheet_grid(file: File) -> Grid:
         file.note(
             f"The workbook has the sheets {quoted(titles)}, and {title!r} was read. Choose another "
             "with sheet= (--sheet)."
+        )
+    if unsaved:
+        file.note(
+            f"Cells with a formula but no saved value were read as missing: {first_few(unsaved, 5)}"
+            ". Open the workbook in Excel or LibreOffice, and save it again.",
+            "formulas",
         )
     for (top, left), (bottom, _) in merged:
         for row in rows[top + 1 : bottom + 1]:
@@ -143,31 +158,42 @@ def _xlsx_errors(sheet: Content) -> Iterator[tuple[int, int, str]]:
             yield int(row) - 1, _column(column) - 1, text.decode()
 
 
-def _ods_merged(content: Content, title: str) -> list[Merged]:
-    if not any(b"-spanned" in block for block in _blocks(content)):
-        return []
+def _xlsx_unsaved(sheet: Content) -> Iterator[str]:
+    """The address of each formula that has no saved value, as when a script wrote the workbook."""
+    for block in _blocks(sheet):
+        if b"f>" in block or b"f t=" in block:
+            yield from (address.decode() for address, _ in _UNSAVED.findall(block))
+
+
+def _ods_details(content: Content, title: str) -> tuple[list[Merged], list[str]]:
+    """A sheet's merged cells, and the address of each formula that has no saved value."""
+    if not any(b"-spanned" in block or b":formula=" in block for block in _blocks(content)):
+        return [], []
 
     def count(element: ElementTree.Element, what: str) -> int:
         return int(element.get(f"{_TABLE}number-{what}", 1))
 
     merged: list[Merged] = []
+    unsaved: list[str] = []
     row = 0
     with content.open() as stream:
         for _, element in ElementTree.iterparse(stream):
             if element.tag == f"{_TABLE}table":
                 if element.get(f"{_TABLE}name") == title:
-                    return merged
-                merged, row = [], 0
+                    return merged, unsaved
+                merged, unsaved, row = [], [], 0
             elif element.tag == f"{_TABLE}table-row":
                 column = 0
                 for cell in element:
                     down, across = count(cell, "rows-spanned"), count(cell, "columns-spanned")
                     if down * across > 1:
                         merged.append(((row, column), (row + down - 1, column + across - 1)))
+                    if cell.get(f"{_TABLE}formula") and not (cell.get(_VALUE_TYPE) or len(cell)):
+                        unsaved.append(f"row {row + 1} of column {column + 1}")
                     column += count(cell, "columns-repeated")
                 row += count(element, "rows-repeated")
                 element.clear()
-    return []
+    return [], []
 
 
 def _blocks(content: Content) -> Iterator[bytes]:

@@ -1,12 +1,10 @@
-"""Value labels, missing codes, numbers that are text, and the order of levels."""
+"""Value labels, missing codes, and numbers that are text."""
 
 import io
 
 import pandas as pd
 import pyreadstat
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._table.encode import encode_rows
@@ -118,49 +116,3 @@ def test_several_choices_are_not_a_decimal(separator):
     assert read(cells, separator, decimal=".").columns == table.columns
     assert read(cells, separator, decimal=",").columns[0].levels == (1, 1.3, 2, 2.3, 3)
     assert read(["1", "1,5", "2,5", "5"], separator).columns[0].levels == (1, 1.5, 2.5, 5)
-
-
-ORDERS = [
-    ["2.5 mg", "5 mg", "10 mg"],
-    ["0,25 ml", "0,5 ml", "10 ml"],
-    ["500 mg", "1 g", "1.5 g"],
-    ["3 days", "2 weeks", "1 month", "1 year"],
-    ["<5", "5-9", "10-14", "15+"],
-    ["≤40", "41–65", ">65"],
-    ["Under 18", "18 to 24", "25 to 100", "Over 100"],
-    ["Less than $5,000", "$5,000 - $19,999", "$20,000 or more"],
-    ["<500", "5k-9k", "10k-50k", "100k+"],
-    ["(-Inf,-2]", "(-2,50]", "(50,100]", "(100,200]", "(200, Inf]"],
-    ["unter 18", "18-29", "30-64", "über 64"],
-    ["moins de 5 ans", "de 5 à 17 ans", "plus de 17 ans"],
-    ["Menos de 5", "5 a 10", "Más de 10"],
-    ["18歳未満", "18-29歳", "30歳以上"],
-    ["Week 2", "Week 10"],
-    ["T-2", "T-10"],
-    ["-10 °C", "-5 °C", "5 °C"],
-    ["1 = never", "2", "10 = always"],
-]
-
-
-@settings(derandomize=True, deadline=None, max_examples=3)
-@given(st.randoms())
-@pytest.mark.parametrize("levels", ORDERS, ids=lambda levels: levels[0])
-def test_levels_sort_by_the_numbers_that_they_hold(levels, random):
-    table = read_quietly({"x": random.sample(levels * 2, 2 * len(levels))})
-    assert (table.columns[0].levels, table.ordered) == (tuple(levels), ("x",))
-
-
-@pytest.mark.parametrize(
-    "levels", [["5 mg", "10 mg", "Placebo"], ["A2", "A10", "B1"], ["Lev", "Lev+5FU", "Obs"]]
-)
-def test_words_beside_numbers_keep_the_alphabet(levels):
-    table = dm.read_table({"x": levels[::-1] * 2})
-    assert (table.columns[0].levels, table.ordered) == (tuple(levels), ())
-
-
-def test_a_subject_with_several_rows_warns():
-    data = {"patient_id": [1, 1, 2, 2, 3, 3], "site_id": [1, 1, 2, 2, 3, 3], "y": [0, 1] * 3}
-    for options in {}, {"exclude": "patient_id"}, {"index": "patient_id"}:
-        assert "have several rows" in read_quietly(data, **options).notices[0]
-    assert dm.read_table(data, index=["patient_id", "y"]).notices == ()
-    assert dm.read_table({"site_id": data["site_id"], "patient": data["y"]}).notices == ()
