@@ -335,7 +335,7 @@ def _typed_measurements(cells: Cells) -> Typed | None:
     parts = {
         place: part
         for place, part in parts.items()
-        if part.unit == unit or (not part.unit and (is_currency(unit) or str(part.digits) == "0"))
+        if part.has_unit(unit) or (not part.unit and (is_currency(unit) or str(part.digits) == "0"))
     }
     parsed = measured_values(list(parts.values()), cells.source.decimal, cells.name)
     found = {place: value for place, value in zip(parts, parsed, strict=True) if value is not None}
@@ -344,7 +344,9 @@ def _typed_measurements(cells: Cells) -> Typed | None:
     if cells.request.cuts is None:
         few = are_few(np.array(exact), cells.counts())
         if stray is not None:
-            few = len(set(exact)) <= MAX_NUMERIC_LEVELS
+            # Labels such as "3 days" and "1 week" can be levels, if each has several rows.
+            recur = len(cells.values) <= min(MAX_LEVELS, cells.counts().sum() / 2)
+            few = len(set(exact)) <= MAX_NUMERIC_LEVELS or (bool(unit) and recur)
         if few or 2 * len(exact) <= len(cells.values):
             return None
     if stray is not None:

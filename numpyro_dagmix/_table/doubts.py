@@ -63,7 +63,7 @@ def if_gaps(markers: Iterable[Level]) -> str:
     return f"If that marks a gap, give missing={list(markers)!r} (--missing)."
 
 
-def about_levels(levels: Sequence[Level]) -> Iterator[str]:
+def about_levels(levels: Sequence[Level], case_matters: bool = False) -> Iterator[str]:
     """Notices of levels that may be gaps, typing slips, totals or two names for one answer."""
     words = [str(level) for level in levels if not spells_number(level)]
     gaps = [word for word in words if word.casefold() in _DOUBTFUL or _LETTERED.fullmatch(word)]
@@ -76,7 +76,7 @@ def about_levels(levels: Sequence[Level]) -> Iterator[str]:
             "or name them in missing= (--missing). If they are meant, name the column in "
             "categorical= (--categorical)."
         )
-    keys = {word: tidy(word).casefold().rstrip(".,;") for word in words}
+    keys = {word: tidy(word if case_matters else word.casefold()).rstrip(".,;") for word in words}
     counts = Counter(keys.values())
     if alike := quoted(word for word in words if counts[keys[word]] > 1):
         yield (

@@ -94,11 +94,13 @@ def _with_measurements(column: Column, cells: Cells) -> Cells:
         return cells
     cells = cells.without(cells.marked(column.missing) | (cells.counts() == 0))
     intervals = [split_measurement(label) for label in column.levels]
-    units = ("", intervals[0].unit if intervals[0] else "")
+    unit = intervals[0].unit if intervals[0] else ""
     parts = {
         place: part
         for place, value in enumerate(cells.plain_values)
-        if (part := split_measurement(value)) and part.unit in units and part not in intervals
+        if (part := split_measurement(value))
+        and (part.has_unit(unit) or not part.unit)
+        and part not in intervals
     }
     if not any(part.unit or part.limit for part in parts.values()):
         return cells

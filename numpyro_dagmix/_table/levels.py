@@ -39,6 +39,7 @@ from numpyro_dagmix._words import brief, quoted
 _UNSEEN = -2  # the code of a value that is none of the levels
 # One letter twice for each gene, as in Aa and AaBb.
 _ALLELES = re.compile(r"(?i)(?:([a-z])/?\1[ ;]?)+")
+_CASE_KEPT = "case kept, as in genotypes"
 _LETTERS_AND_DIGITS = re.compile(r"[^\W\d]*[ #_-]?\d+")
 
 
@@ -154,7 +155,7 @@ def _code_text(cells: Cells, labels: list[str]) -> Coded:
     for label, count in zip(labels, cells.counts().tolist(), strict=True):
         counts[label] += count
     if _are_genotypes(list(counts)):
-        return _code_levels(cells, labels, "case kept, as in genotypes", quiet=True)
+        return _code_levels(cells, labels, _CASE_KEPT)
     usual: dict[str, str] = {}
     for label in sorted(counts, key=lambda label: (-counts[label], label)):
         usual.setdefault(label.casefold(), label)
@@ -189,7 +190,7 @@ def _code_levels(
     levels, ordered = sorted_levels(set(values), cells.source.decimal)
     codes = cells.spread([levels.index(value) for value in values])
     if not (quiet or cells.request.categorical):
-        cells.note("levels", *doubts.about_levels(levels))
+        cells.note("levels", *doubts.about_levels(levels, case_matters=note == _CASE_KEPT))
         if doubts.may_be_identifier(cells.name, levels, int(np.count_nonzero(codes >= 0))):
             cells.note(
                 "levels",

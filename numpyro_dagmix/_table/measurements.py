@@ -14,7 +14,7 @@ _CURRENCY = rf"[A-Z]{{0,2}}[{CURRENCIES}]"
 _WRITTEN = re.compile(
     rf"(?P<limit>[<>]=?|[≤≥])? ?(?P<sign>[-−+]?)(?P<prefix>{_CURRENCY})? ?"
     r"(?P<digits>[-−+]?[.,]?\d(?:[\d.,'’ ]*\d)?(?:[eE][-+]?\d+)?)(?P<plus>\+)?"
-    rf"(?P<suffix> ?[%{CURRENCIES}]| [^\W\d][^\W\d]{{0,5}}(?:/\w{{1,4}})?)?"
+    rf"(?P<suffix> ?[%{CURRENCIES}]| [^\W\d]{{1,7}}(?:/\w{{1,4}})?)?"
 )
 
 
@@ -24,6 +24,11 @@ class Measurement(NamedTuple):
     digits: Level
     unit: str = ""  # a currency, a percent sign, a short word, or nothing
     limit: str = ""  # "<", "<=", ">", ">=" or nothing
+
+    def has_unit(self, unit: str) -> bool:
+        """Whether the cell is in this unit, in the singular or the plural."""
+        shorter, longer = sorted((self.unit, unit), key=len)
+        return longer == shorter or (len(shorter) > 1 and longer == f"{shorter}s")
 
 
 def split_measurement(cell: Level) -> Measurement | None:

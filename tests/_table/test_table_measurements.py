@@ -120,3 +120,13 @@ def test_genotypes_keep_their_case(levels):
 @pytest.mark.parametrize("cells", [["I", "II", "II", "ii"], ["AA", "AG", "AA", "aa", "ag"]])
 def test_other_capitals_are_still_merged(cells):
     assert len(read(cells * 3).columns[1].levels) == 2
+
+
+def test_slips_among_genotypes_still_warn():
+    assert "'aa', 'aa.'" in read(["AA", "Aa", "aa", "aa."] * 3).notices[0]
+
+
+def test_a_unit_may_be_singular_and_recurring_labels_may_mix_units():
+    days = ["1 day", *(f"{count} days" for count in range(2, 30))]
+    assert read(days).numbers["x"].tolist() == list(range(1, 30))
+    assert read([*days, "1 year"] * 2).columns[1].levels == (*days, "1 year")
