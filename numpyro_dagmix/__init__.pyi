@@ -18,6 +18,7 @@ from ._numpyro.kernel import DAGMixtureGibbs as DAGMixtureGibbs
 from ._numpyro.kernel import EffectGibbs as EffectGibbs
 from ._posterior.effects.checks import Checks as Checks
 from ._posterior.effects.effect import Effect as Effect
+from ._posterior.effects.targeting import Rule as Rule
 from ._posterior.estimating import estimate_effect as estimate_effect
 from ._posterior.fit import Fit as Fit
 from ._posterior.fitting import fit as fit

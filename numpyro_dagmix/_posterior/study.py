@@ -13,7 +13,7 @@ from numpyro_dagmix._design.comparison import cells_of
 from numpyro_dagmix._design.doubts import copy_warnings
 from numpyro_dagmix._errors import suggestion, warn
 from numpyro_dagmix._posterior import files
-from numpyro_dagmix._posterior.effects import arms, regression
+from numpyro_dagmix._posterior.effects import arms, regression, targeting
 from numpyro_dagmix._posterior.effects.checks import Checks, restricted_means, run_checks
 from numpyro_dagmix._posterior.effects.measures import Measure, check_measure
 from numpyro_dagmix._posterior.effects.new_subjects import new_summaries
@@ -232,6 +232,27 @@ class Study(Result):
         return found.drop(columns="p_positive").sort_values(
             ["probability", "mean"], ascending=False
         )
+
+    def heterogeneity(self) -> pd.DataFrame:
+        """Whether the effect differs between subjects, judged on held-out rows, as one row.
+
+        It is the rank-weighted average treatment effect with Qini's weights (Yadlowsky et al.
+        2025), in the effect's units. An interval above 0 says that the baseline columns tell
+        larger effects from smaller. It rests on doubly robust scores, and not on the model.
+        """
+        found = targeting.heterogeneity(self._posterior)
+        return found.rename_axis(columns=self._posterior.comparison.label)
+
+    def rule(self, cost: float = 0, better: str = "higher", depth: int = 2) -> targeting.Rule:
+        """A small tree of whom to treat, or "treat all" or "treat none" if no tree clearly gains.
+
+        Args:
+            cost: The least benefit that makes treating worthwhile, in the effect's units.
+            better: Whether a "higher" or a "lower" outcome is wanted. For a time to an event, the
+                outcome is the risk by the horizon, so a death or a relapse needs "lower".
+            depth: The most questions that the tree asks about a subject, from 1 to 4.
+        """
+        return targeting.rule(self._posterior, cost, better, depth)
 
     def checks(self) -> Checks:
         """The doubly robust estimate beside the model's, overlap, balance and the E-value."""

@@ -33,6 +33,8 @@ from numpyro_dagmix._words import counted, printable
 
 SIGNS = {"higher": 1, "lower": -1}
 MOST_DEPTH = 4
+# In standard errors of the total reward. Less lets noise split, and more loses real splits.
+SPLIT_PENALTY = 0.5
 LEAST_UNITS = 2 * nuisance.FOLDS
 # Scores are mostly noise and only their ranking is wanted, so both learners shrink hard.
 RIDGE_PENALTY = 100.0
@@ -182,7 +184,8 @@ class Rule:
 
         It is in the effect's units, net of the cost, and a positive value is better. It comes from
         trees that were grown without the rows that judge them. Where the rule is to treat all or
-        none, this is the evidence that was too weak for a tree.
+        none, this is the evidence that was too weak for a tree; it is exactly 0 if all those trees
+        made that same choice for everyone.
         """
         return self._value.to_frame("tree")
 
@@ -279,10 +282,10 @@ def rule(study: StudyPosterior, cost: float = 0, better: str = "higher", depth: 
     sides = policy_tree.split_sides(splits, sample.values)
 
     def grow(seen: Mask) -> Tree:
-        # A split must earn one standard error of the total reward, and more than rounding can.
         weighted = (sample.weights * reward)[seen]
         error = cluster_mean(reward[seen], sample.take(seen)).sd * sample.weights[seen].sum()
-        penalty = max(error, 1e-9 * np.abs(weighted).sum())
+        rounding = 1e-9 * np.abs(weighted).sum()
+        penalty = max(SPLIT_PENALTY * error, rounding)
         return policy_tree.search(splits, sides[seen], weighted, depth, penalty)
 
     treated = predict_in_sequence(
