@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 FOLDS = 5
 PRIOR_VARIANCES = (0.003, 0.03, 0.3, 3.0)  # of a ridge's coefficients
+PENALTIES = np.logspace(-1, 5, 7)  # of the ridge regression of an outcome
 # A propensity or a hazard that gains fewer nats than this on held-out rows is taken to be constant.
 LEAST_GAIN = 3.0
 BOOSTING = {"max_iter": 60, "learning_rate": 0.15, "max_leaf_nodes": 8, "early_stopping": False}
@@ -135,8 +136,7 @@ def arm_means(rows: Rows, outcome: Vector) -> Float[np.ndarray, "2 row"]:
 
 def _arm_mean(rows: Rows, outcome: Vector, own: Bool[np.ndarray, " row"]) -> Vector:
     from sklearn.ensemble import HistGradientBoostingRegressor
-    from sklearn.linear_model import RidgeCV
-    from sklearn.model_selection import GroupKFold
+    from sklearn.linear_model import Ridge, RidgeCV
 
     features, values = rows.features, rows.values
 
@@ -144,9 +144,10 @@ def _arm_mean(rows: Rows, outcome: Vector, own: Bool[np.ndarray, " row"]) -> Vec
         unit = rows.unit[taken := seen & own]
         if (count := len(np.unique(unit))) < FOLDS or not features[taken].std(0).any():
             return outcome[taken].mean()
-        # Leaving one row out would leave the rest of its unit in.
-        splits = None if count == len(unit) else list(GroupKFold(3).split(unit, groups=unit))
-        model = RidgeCV(np.logspace(-1, 5, 7), cv=splits, scoring="neg_mean_squared_error")
+        if count == len(unit):
+            model = RidgeCV(PENALTIES)
+        else:  # leaving one row out would leave the rest of its unit in
+            model = Ridge(_grouped_penalty(features[taken], outcome[taken], unit))
         return model.fit(features[taken], outcome[taken]).predict(features[new])
 
     def boosted(seen: np.ndarray, new: np.ndarray) -> Vector:
@@ -156,6 +157,18 @@ def _arm_mean(rows: Rows, outcome: Vector, own: Bool[np.ndarray, " row"]) -> Vec
     learners = [ridge, boosted] if own.sum() >= LEAST_BOOSTED else [ridge]
     found = [_cross_fit(rows, learner) for learner in learners]
     return min(found, key=lambda mean: float(np.sum((mean - outcome)[own] ** 2)))
+
+
+def _grouped_penalty(features: Features, outcome: Vector, unit: Int[np.ndarray, " row"]) -> float:
+    """The ridge penalty that best predicts whole units that are held out."""
+    from sklearn.linear_model import Ridge
+    from sklearn.model_selection import GroupKFold
+
+    copies, errors = np.tile(outcome[:, None], len(PENALTIES)), np.zeros(len(PENALTIES))
+    for seen, new in GroupKFold(3).split(unit, groups=unit):
+        model = Ridge(PENALTIES).fit(features[seen], copies[seen])  # a penalty for each copy
+        errors += np.sum((model.predict(features[new]) - copies[new]) ** 2, axis=0)
+    return float(PENALTIES[errors.argmin()])
 
 
 def relative_hazards(rows: Rows, time: Vector, ended: Bool[np.ndarray, " row"]) -> Vector:

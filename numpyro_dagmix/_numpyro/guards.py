@@ -52,6 +52,8 @@ class Origin:
             asked = design.comparison
             parts["table"].append(design.covariates.values)
             parts["question"] = [asked.arm, asked.response, asked.scores, asked.outcome_type]
+            parts["question"] += [asked.cuts, asked.unit_of_rows]
+            parts["question"] += [] if asked.follow_up is None else [asked.follow_up]
         return {
             name: zlib.crc32(b"".join(np.asarray(item).tobytes() for item in part))
             for name, part in parts.items()
@@ -73,7 +75,7 @@ class Origin:
         # JAX may hand back either of two equal origins, so their names must agree too.
         if not isinstance(other, Origin) or self.checksums != other.checksums:
             return False
-        first, second = self.problem.table, other.problem.table
+        first, second = (o.design.baseline if o.design else o.problem.table for o in (self, other))
         questions = {o.design and o.design.comparison.description for o in (self, other)}
         return (
             first.columns == second.columns

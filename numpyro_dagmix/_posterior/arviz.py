@@ -29,6 +29,7 @@ from numpyro_dagmix._posterior.summaries.prediction import (
 )
 from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import Posterior, StudyPosterior
+from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._xla.arrays import flat, require_memory
 
 SAMPLE = ("chain", "draw")
@@ -48,12 +49,16 @@ def import_arviz() -> ModuleType:
     return arviz
 
 
+def _observed_rows(table: Table) -> xr.Dataset:
+    cells = {"subject": storable(table.index), "column": np.array(table.names, object)}
+    return xr.Dataset({"rows": (tuple(cells), table.codes.copy())}, cells)
+
+
 def _mixture_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     """What every export has: the traces, the sampler's statistics and the table."""
     stats, table = posterior.draws.stats, posterior.table
     chains, draws = map(np.arange, posterior.draws.labels.shape[:2])
-    sample, subjects = {"chain": chains, "draw": draws}, {"subject": storable(table.index)}
-    cells = subjects | {"column": np.array(table.names, object)}
+    sample = {"chain": chains, "draw": draws}
     traces = {
         name: (SAMPLE, trace.copy() if name == "diverging" else plottable(trace))
         for name, trace in stats.items()
@@ -61,7 +66,7 @@ def _mixture_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     return {
         "posterior": xr.Dataset({name: traces.pop(name) for name in TRACES}, sample),
         "sample_stats": xr.Dataset(traces, sample),
-        "observed_data": xr.Dataset({"rows": (tuple(cells), table.codes.copy())}, cells),
+        "observed_data": _observed_rows(table),
     }
 
 
@@ -251,6 +256,7 @@ def _effect_arrays(name: str, effect: Effect, posterior: Posterior) -> dict[str,
 def study_to_arviz(study: StudyPosterior, by_subject: bool) -> Any:
     """A study for ArviZ: its effects and the regression's scales, before the mixture's traces."""
     draws, comparison, groups = study.outcome_draws, study.comparison, _mixture_groups(study)
+    groups["observed_data"] = _observed_rows(study.baseline)
 
     def by_chain(values: Float[np.ndarray, "item draw"], dim: str, labels: object) -> xr.DataArray:
         shaped = values.T.reshape(*draws.noise.shape[:2], -1).astype(float)
@@ -263,10 +269,18 @@ def study_to_arviz(study: StudyPosterior, by_subject: bool) -> Any:
     if comparison.outcome_type == "numeric":
         noise = flat(draws.noise).T * np.diff(comparison.scores)
         own["noise_sd"] = by_chain(noise, "arm", ["control", "treated"])
+    if draws.unit_sd is not None:
+        size = np.diff(comparison.scores) if comparison.outcome_type == "numeric" else 1
+        own["unit_sd"] = by_chain(flat(draws.unit_sd).T * size, "part", ["intercept", "effect"])
+    subjects = storable(study.baseline.index)
     if by_subject:
-        subjects = storable(study.table.index)
         own["effect_by_subject"] = by_chain(fitted_draws(study).effects, "subject", subjects)
     groups["posterior"] = xr.Dataset(own).merge(groups["posterior"])
     groups["observed_data"]["treated"] = "subject", comparison.arm.copy()
     groups["observed_data"]["outcome"] = "subject", comparison.observed.copy()
+    if comparison.follow_up is not None:
+        groups["observed_data"]["outcome"] = "subject", comparison.response.copy()
+        groups["observed_data"]["time"] = "subject", comparison.follow_up.copy()
+    if comparison.unit is not None:
+        groups["observed_data"]["unit"] = "subject", comparison.unit.copy()
     return from_groups(groups)

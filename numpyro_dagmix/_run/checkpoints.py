@@ -48,6 +48,7 @@ def _agreement(saved: Posterior, asked: Posterior) -> dict[str, bool]:
         questions = (study.comparison.to_fields().values() for study in (saved, asked))
         same["question"] = all(map(_equal, *questions))
         same["numbers"] = _equal(saved.covariates.values, asked.covariates.values)
+        same["weights"] &= _equal(saved.baseline.weights, asked.baseline.weights)
     return same
 
 
