@@ -12,12 +12,14 @@ from numpyro_dagmix._design.comparison import Comparison, cells_of
 from numpyro_dagmix._design.covariates import Covariates
 from numpyro_dagmix._design.outcomes import holds_numbers, numbers_of
 from numpyro_dagmix._errors import Notice
+from numpyro_dagmix._model.basis import LEVEL
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted
 
 # Shares of the variance that one column explains. A binary copy with a tenth of its cells wrong
 # explains 0.64. A number's own earlier measurement can explain as much, and is welcome.
 COPY, NUMERIC_COPY = 0.6, 0.85
+MOST_LABELS = 11  # in a copy; more labels with no order are sites or the like
 
 
 def _explained(
@@ -57,6 +59,7 @@ def copy_warnings(
             "answer",
         )
         for column, name in enumerate(names)
+        if np.sum((basis.column == column) & (basis.kind == LEVEL)) <= MOST_LABELS
         for role, copied, target, least in targets
         if (share := _explained(features[:, basis.column == column], target)) >= least
     ]

@@ -78,6 +78,16 @@ def test_a_file_of_format_2_opens_whole():
     assert old.assignments.shape == (2, 10, 6)
 
 
+def test_a_file_of_format_3_keeps_the_numbers_of_a_cut_column():
+    table = dm.load(ROOT / "tests" / "fixtures" / "fit-v3.nc").table
+    np.testing.assert_array_equal(table.numbers["dose"], 0.25 + 1.5 * np.arange(24))
+
+
+def test_a_study_refuses_a_saved_table_that_lacks_its_numbers(saved):
+    with pytest.raises(ValueError, match="levels of 'a/b' but not their numbers"):
+        dm.estimate_effect(dm.load(saved).table, "", "a/b")
+
+
 def test_a_checkpoint_needs_no_draws(posterior, saved):
     old = posterior.draws
     stats = {name: trace[:, :0] for name, trace in old.stats.items()}
