@@ -7,6 +7,7 @@ annotation holds the function that reads it, its placeholder in the help, and it
 import argparse
 import ast
 import csv
+import math
 import re
 import shlex
 import tomllib
@@ -45,6 +46,13 @@ def whole(least: int, value: object) -> int:
     if not (digits := text(value)).isdecimal() or int(digits) < least:
         raise ValueError(f"expected a whole number, {least} or more, got {value!r}")
     return int(digits)
+
+
+def amount(value: object) -> float:
+    with suppress(ValueError):
+        if 0 <= (number := float(text(value))) < math.inf:
+            return number
+    raise ValueError(f"expected a number, 0 or more, got {value!r}")
 
 
 def lines_or_none(value: object) -> int | tuple[int, ...] | None:
@@ -100,12 +108,14 @@ Cuts = Annotated[dict[str, list[float]], partial(by_column, numbers), "COLUMN=a,
 Levels = Annotated[dict[str, list[str]], partial(by_column, names), "COLUMN=a,b"]
 Whole = Annotated[int, partial(whole, 0), "N"]
 Positive = Annotated[int, partial(whole, 1), "N"]
+Amount = Annotated[float, amount, "X"]
 Switch = Annotated[bool, switch, ""]
 Lines = Annotated[int | tuple[int, ...] | None, lines_or_none, "LINE"]
 Strength = Annotated[float, partial(word_or_numbers, ("learned", "tuned")), "A"]
 EdgePrior = Annotated[tuple[float, float] | None, partial(word_or_numbers, ("paper",)), "A,B"]
 Number = Annotated[float, partial(word_or_numbers, ())]
 Until = Literal["answers", "all", "predictions", "graphs", "subgroups"]
+OutcomeType = Literal["auto", "binary", "ordinal", "numeric", "count"]
 
 
 class Question(TypedDict, total=False):
@@ -118,7 +128,17 @@ class Question(TypedDict, total=False):
 
 class StudyQuestion(TypedDict, total=False):
     after: Annotated[Names, "columns measured after treatment: set aside"]
-    outcome_type: Annotated[Literal["auto", "binary", "ordinal", "numeric"], "(default: auto)"]
+    outcome_type: Annotated[OutcomeType, "(default: auto)"]
+    time: Annotated[Column, "follow-up times; the outcome then says if the event was seen"]
+    horizon: Annotated[Amount, "the time by which risks are compared (default: chosen)"]
+    units: Annotated[Column, "rows that belong together, such as a patient's visits"]
+
+
+class Reporting(TypedDict, total=False):
+    among: Annotated[Literal["all", "treated", "control"], "whose average leads (default: all)"]
+    by: Annotated[list[str], names, "COLUMN", "subgroups named in advance; may be repeated"]
+    better: Annotated[Literal["higher", "lower"], "the outcome wanted, for a rule of whom to treat"]
+    cost: Annotated[Amount, "the least benefit worth treating for; 0.05 is five points of risk"]
 
 
 class FitQuestion(TypedDict, total=False):
@@ -196,6 +216,7 @@ class Options(argparse.Namespace):
     recipe: str  # the command as typed, with the text of its TOML file
     question: Annotated[Question, "question", "effect", "fit"]
     study: Annotated[StudyQuestion, "question", "effect"]
+    reporting: Annotated[Reporting, "report", "effect"]
     fit: Annotated[FitQuestion, "question", "fit"]
     reading: Annotated[Reading, "table", "effect", "fit"]
     categories: Annotated[Categories, "table", "effect", "fit"]
@@ -256,6 +277,8 @@ COMMANDS = {
 EXAMPLES = """examples:
   dagmix demo
   dagmix effect trial.csv --treatment drug --outcome recovered --out results
+  dagmix effect trial.csv --treatment drug --outcome died --out results \\
+      --time days --horizon 1826 --by sex --better lower
   dagmix fit patients.csv --treatment drug --outcome recovered --out results
   dagmix fit patients.xlsx --treatment drug --outcome recovered --out results \\
       --index id --cut age=40,65 --tier age,sex --tier drug
@@ -378,6 +401,10 @@ def parse(argv: Sequence[str]) -> Options:
             )
         if question["treatment"] == question["outcome"]:
             raise ValueError(f"--treatment and --outcome are both {question['outcome']!r}.")
+    if "horizon" in options.study and "time" not in options.study:
+        raise ValueError("--horizon needs --time, the column of follow-up times.")
+    if "cost" in options.reporting and "better" not in options.reporting:
+        raise ValueError("--cost is for a rule, which needs --better higher or --better lower.")
     if {"num_samples", "max_sweeps"} <= options.chains.keys():
         raise ValueError("--num-samples fixes the run's length, so leave --max-sweeps out.")
     if options.command != "demo" and not options.table.exists():

@@ -12,9 +12,12 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
+from numpyro_dagmix._app import terminal
 from numpyro_dagmix._app.arguments import OPTIONS, Options, reword
-from numpyro_dagmix._app.findings import EffectFindings, Findings, StudyFindings, points, shorten
+from numpyro_dagmix._app.findings import EffectFindings, Findings, points
 from numpyro_dagmix._app.output import CHECKPOINT, ONE_GROUP_CHECKPOINT, Folder, say
+from numpyro_dagmix._app.sheets import SHEETS
+from numpyro_dagmix._app.study_findings import Request, StudyFindings
 from numpyro_dagmix._design.comparison import Contrast
 from numpyro_dagmix._design.design import design_study
 from numpyro_dagmix._files import write_text
@@ -53,12 +56,13 @@ def effect_command(options: Options, folder: Folder) -> bool:
     )
     choices = choose(_prior(options), Constraints(**options.constraints))
     design = design_study(table, Contrast(**options.question, **options.study), choices.constraints)
+    request = Request(**options.reporting).checked(design.baseline, design.comparison)
     if not options.quiet:
         notices = map(reword, [*table.notices, *design.notices])
         say("\n".join([_size(table), design.comparison.description, *notices]), sys.stderr)
     run = partial(sample_study, design, choices, progress_bar=not options.quiet, **options.chains)
     study = _sample(folder, CHECKPOINT, lambda path: run(checkpoint=path))
-    return _report(StudyFindings(study), options, folder)
+    return _report(StudyFindings(study, request), options, folder)
 
 
 def fit_command(options: Options, folder: Folder) -> bool:
@@ -236,7 +240,7 @@ def _report(
     """
     from numpyro_dagmix._app import page  # which imports matplotlib
 
-    texts = {name: sheet(findings) for name, sheet in page.SHEETS.items() if name in folder.names}
+    texts = {name: sheet(findings) for name, sheet in SHEETS.items() if name in folder.names}
     texts["report.html"] = page.render(findings, None, options.recipe, reword)
     for name in folder.names:
         if name in texts:
@@ -245,26 +249,14 @@ def _report(
             shutil.copyfile(folder.path / CHECKPOINT, folder.staged(name))
     with interrupts_deferred():
         folder.publish()
-    say(findings.summary())
-    if findings.rows:
-        print(table or _table(findings))
+    if isinstance(findings, StudyFindings):
+        terminal.show_study(findings)
+    else:
+        terminal.show_fit(findings, table, said)
     diagnostics = findings.diagnostics
-    warnings = [f"Warning: {text}" for text in findings.warnings() if text not in said]
-    say("\n".join(["", *findings.checked(), *map(reword, [diagnostics.verdict, *warnings])]))
     others = listed([name for name in folder.names if name != "report.html"], len(folder.names))
     say(f"\nOpen {folder.path / 'report.html'}; {others} are beside it.")
     return diagnostics.settled.get(findings.posterior.run.until or "all", diagnostics.converged)
-
-
-def _table(findings: Findings) -> str:
-    """The effects, in columns for the terminal."""
-    lines = [f"{'subjects':>36}{'effect':>10}   95% interval ({shorten(findings.unit, 40)})"]
-    for row in findings.rows:
-        if row.heading:
-            lines.append(f"  {shorten(row.heading, 96)}")
-        numbers = f"{row.size:>10,}{findings.number(row.estimate):>10}   {findings.interval(row)}"
-        lines.append(f"    {shorten(row.name, 22):<22}{numbers}")
-    return "\n".join(lines)
 
 
 def _beside_the_truth(findings: Findings, cohort: "Simulation", truth: np.ndarray) -> str:

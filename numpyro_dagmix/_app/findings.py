@@ -1,26 +1,24 @@
-"""The results of a fit, an effect or a study in plain words, for the report and the terminal."""
+"""The results of a fit or of an effect in plain words, for the report and the terminal."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from numpyro_dagmix._errors import DagmixWarning
+from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._posterior.answers import ALLOWED_ERRORS
 from numpyro_dagmix._posterior.effects import identification
 from numpyro_dagmix._posterior.effects.effect import Effect, draws_of
-from numpyro_dagmix._posterior.effects.regression import MATERIAL, average_traces
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.study import Study
 from numpyro_dagmix._posterior.summaries import subgroups
-from numpyro_dagmix._run.posterior import StudyPosterior, posterior_of
-from numpyro_dagmix._words import counted, first_few, printable
+from numpyro_dagmix._run.posterior import posterior_of
+from numpyro_dagmix._words import printable
 
-SHOWN_MODIFIERS, SHOWN_LEVELS, LIKELY = 3, 12, 0.9
-ESTIMATORS = {"model": "This model", "doubly_robust": "Doubly robust", "unadjusted": "Unadjusted"}
+# Notices of these kinds would change the answer, so they stand beside the headline.
+SERIOUS_KINDS = ("answer", "subjects")
 
 
 def percent(probability: float) -> str:
@@ -33,6 +31,11 @@ def percent(probability: float) -> str:
 def points(difference: float) -> str:
     """A difference of probabilities in percentage points, with its sign."""
     return f"{100 * difference:+.1f}" if abs(difference) >= 0.0005 else "0.0"
+
+
+def serious(warning: str) -> bool:
+    """Whether a warning would change the answer."""
+    return isinstance(warning, Notice) and warning.kind in SERIOUS_KINDS
 
 
 def shorten(text: object, most: int) -> str:
@@ -49,6 +52,7 @@ class Row(NamedTuple):
     summary: pd.Series  # with the estimate first, and `lower`, `upper` and `p_positive`
     heading: str = ""  # of the rows from this one on
     subgroup: int | None = None
+    arms: tuple[str, ...] = ()  # the treated and the control arm's rows and events, as text
 
     @property
     def estimate(self) -> float:
@@ -61,8 +65,10 @@ class Findings:
     title, template = "Subgroups and their graphs", "fit.html"
     effect: Effect | Study | None = None
     rows: Sequence[Row] = ()  # the table of effects, with everyone's first
+    subgroup_rows: Sequence[Row] = ()  # the subgroups' effects, if `rows` leaves them out
     unit, ratio = "percentage points", False
     decimals = 1  # of the effects in that unit
+    noun = "subject"  # for a row of the table
 
     def __init__(self, fit: Fit, notes: Sequence[str] = (), study: Study | None = None) -> None:
         self.fit, self.notes, self.posterior = fit, notes, posterior_of(fit)
@@ -70,6 +76,8 @@ class Findings:
         self.diagnostics = self.result.diagnostics()
         self.subgroups = subgroups.subgroup_draws(self.posterior)
         self.listed = range(min(self.subgroups.count, subgroups.MOST_LISTED))
+        # A study's mixture may see units, so its rows and columns can be fewer than the table's.
+        self.table, self.mixture_rows = fit.table, np.arange(len(fit.table.codes))
 
     def answer(self) -> list[str]:
         """The sentences that open the report, with the headline first."""
@@ -81,10 +89,6 @@ class Findings:
         details = [f"  {line}" for line in facts + subgroups.doubts(self.subgroups)]
         caption = [] if self.effect is None else ["", self.effect.description]
         return "\n".join(["", *self.answer(), *details, *caption])
-
-    def checked(self) -> list[str]:
-        """What the terminal shows of any check that does not rest on the model."""
-        return []
 
     def warnings(self) -> list[str]:
         """Every reason for care but the verdict on the chains."""
@@ -100,27 +104,31 @@ class Findings:
 
     def _subgroup_rows(self, effects: pd.DataFrame, heading: str = "") -> list[Row]:
         """A row for each listed subgroup, with its expected number of subjects."""
-        sizes = self.subgroups.membership.sum(0).round().astype(int).tolist()
+        sizes = self.subgroups.membership[self.mixture_rows].sum(0).round().astype(int).tolist()
         return [
             Row(f"Subgroup {k}", sizes[k], effects.iloc[k], "" if k else heading, k)
             for k in self.listed
         ]
 
-    def _headline(self, action: str, quantity: str, shrunk: bool = False) -> str:
-        """The average effect in a sentence. `shrunk` is whether the prior pulls it to none."""
+    def _headline(self, action: str, quantity: str, shrunk: bool = False, among: str = "") -> str:
+        """The average effect in a sentence.
+
+        `shrunk` is whether the prior pulls it to none, and `among` names an arm that it is for.
+        """
+        average = f"average among {among}" if among else "average"
         row, null = self.rows[0], float(self.ratio)
         amount = "a factor of " * self.ratio + self.number(row.estimate)
         amount += f" {self.unit}" if self.unit == Findings.unit else ""
         amount += f" (95% interval {self.interval(row)})"
         if not row.summary["lower"] <= null <= row.summary["upper"]:
             verb = "raises" if row.summary["lower"] > null else "lowers"
-            return f"On average, {action} {verb} {quantity}: a change of {amount}."
+            return f"On {average}, {action} {verb} {quantity}: a change of {amount}."
         if shrunk:
             return (
                 f"This fit cannot say how much {action} changes {quantity}: its prior on graphs "
                 f"shrinks the estimate towards no effect, to {amount}."
             )
-        return f"No clear effect on average: {action} changes {quantity} by {amount}."
+        return f"No clear effect on {average}: {action} changes {quantity} by {amount}."
 
 
 class EffectFindings(Findings):
@@ -185,80 +193,3 @@ class EffectFindings(Findings):
         if not np.all(errors <= ALLOWED_ERRORS["effects"]):
             found.append("The one-group model did not converge, so that comparison is rough.")
         return list(dict.fromkeys(found))
-
-
-class StudyFindings(Findings):
-    """What is reported of a study: its effects, what changes them, and its checks."""
-
-    template = "study.html"
-    effect: Study
-
-    def __init__(self, study: Study) -> None:
-        super().__init__(study.mixture, study=study)
-        internals = posterior_of(study)
-        assert isinstance(internals, StudyPosterior)
-        self.asked, self.trace = internals.comparison, average_traces(internals)["average"]
-        self.effect, self.modifiers, average = study, study.modifiers(), study.average().iloc[0]
-        with warnings.catch_warnings(action="ignore", category=DagmixWarning):
-            self.checks = study.checks()  # whose warnings are among the study's own
-        self.title = f"The effect of {self.asked.treatment} on {self.asked.outcome}"
-        self._factor = 100
-        if self.asked.outcome_level is None:
-            self._factor, self.unit = 1, f"units of {self.asked.outcome}"
-        # Enough for two digits of the average's uncertainty.
-        self.decimals = max(1 - math.floor(math.log10(self._factor * average["sd"] or 1)), 0)
-        self.material = self.plain(MATERIAL * self.asked.spread)
-
-        self.rows = [Row("Everyone", len(self.fit.table.codes), average)]
-        if self.subgroups.count > 1:
-            doubt = "" if self.diagnostics.settled["subgroups"] else "; these have not settled"
-            self.rows += self._subgroup_rows(study.subgroups().effect(), f"By subgroup{doubt}")
-        for name in self.modifiers.index[:SHOWN_MODIFIERS]:
-            self.rows += self._level_rows(name)
-        size, estimates = self.checks.arms["rows"].sum(), self.checks.estimates
-        self.check_rows = {k: Row(name, size, estimates.loc[k]) for k, name in ESTIMATORS.items()}
-
-    def plain(self, value: float) -> str:
-        """A value in `unit`, with no plus sign."""
-        # Adding 0 turns a rounded -0.0 into 0.0.
-        return f"{round(self._factor * value, self.decimals) + 0:,.{self.decimals}f}"
-
-    def number(self, value: float) -> str:
-        return "+" * bool(round(self._factor * value, self.decimals) > 0) + self.plain(value)
-
-    def answer(self) -> list[str]:
-        sign = "%" * (self._factor == 100)
-        treated, control = (
-            f"{self.plain(arm['mean'])}{sign} among the {counted(arm['rows'], 'subject')} "
-            f"with {self.asked.treatment} = {arm['level']}"
-            for _, arm in self.checks.arms[::-1].iterrows()
-        )
-        weighted = ", with the survey weights" * (self.fit.table.weights is not None)
-        raw = f"The raw {'rate' if sign else 'mean'} was {treated}, and {control}{weighted}."
-        chances = self.modifiers["probability"].items()
-        likely = [f"{name} (probability {percent(p)})" for name, p in chances if p > LIKELY]
-        varies = "No baseline column clearly changes the effect."
-        if likely:
-            varies = f"The effect varies with {first_few(likely, 5)}."
-        return [self._headline(self.asked.setting, self.asked.quantity), f"{raw} {varies}"]
-
-    def summary(self) -> str:
-        return "\n".join([*self.answer(), ""])
-
-    def checked(self) -> list[str]:
-        row = self.check_rows["doubly_robust"]
-        estimate = f"{self.number(row.estimate)} ({self.interval(row)})"
-        return [f"Doubly robust check, made without the model: {estimate}."]
-
-    def _level_rows(self, name: str) -> list[Row]:
-        """A row for each of a baseline column's commonest levels, unless it has only one."""
-        table, found = self.fit.table, self.effect.by(name)
-        codes = table.codes[:, table.names.index(name)]
-        sizes = np.unique(codes[codes >= 0], return_counts=True)[1]
-        chance = percent(self.modifiers["probability"][name])
-        heading = f"By {name}: probability {chance} that it changes the effect"
-        if len(sizes) > SHOWN_LEVELS:
-            heading += f"; the {SHOWN_LEVELS} commonest of {len(sizes)} levels"
-        shown = np.sort(np.argsort(-sizes, kind="stable")[:SHOWN_LEVELS])
-        rows = [Row(str(found.index[k]), sizes[k], found.iloc[k]) for k in shown]
-        return [rows[0]._replace(heading=heading), *rows[1:]] if len(rows) > 1 else []

@@ -1,6 +1,5 @@
-"""The report, which is one HTML file that holds all its pictures, and the sheets beside it."""
+"""The report, which is one HTML file that holds all its pictures."""
 
-import csv
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -9,26 +8,25 @@ from importlib import metadata
 
 import jinja2
 import numpy as np
-import pandas as pd
+from matplotlib.axes import Axes
 
 from numpyro_dagmix import __version__
-from numpyro_dagmix._app import graph_plots, plots
-from numpyro_dagmix._app.findings import EffectFindings, Findings, Row, StudyFindings, percent
+from numpyro_dagmix._app import graph_plots, plots, study_plots, study_tables
+from numpyro_dagmix._app.findings import EffectFindings, Findings, Row, percent, serious
+from numpyro_dagmix._app.study_findings import Request, StudyFindings
 from numpyro_dagmix._errors import DagmixWarning
 from numpyro_dagmix._files import check_target, file_path, write_text
 from numpyro_dagmix._posterior.effects.effect import Effect, comparison
 from numpyro_dagmix._posterior.effects.identification import subgroup_overlap
+from numpyro_dagmix._posterior.effects.regression import AMONG, average_traces
 from numpyro_dagmix._posterior.fit import Fit
-from numpyro_dagmix._posterior.structure import certainties
 from numpyro_dagmix._posterior.study import Study
-from numpyro_dagmix._posterior.summaries import partition, subgroups
+from numpyro_dagmix._posterior.summaries import subgroups
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._words import counted
 
 MOST_DRAWN = 8  # subgroups that get a graph
 PLOTTED_LEVELS = 24  # the table beneath the plot has them all
-EFFECT_NAMES = {"mean": "effect", "median": "effect"}
-EFFECT_NAMES |= {name: f"effect_{name}" for name in ("sd", "lower", "upper")}
 TRACE_TITLES = plots.TITLES | {"average": "Average effect"}
 TRACE_TITLES |= {"average_treated": "Among the treated", "average_control": "Among the controls"}
 TEMPLATES = jinja2.Environment(
@@ -41,6 +39,7 @@ TEMPLATES = jinja2.Environment(
 TEMPLATES.filters |= {"percent": percent, "counted": counted, "thousands": "{:,}".format}
 TEMPLATES.globals |= {"np": np, "colour": plots.colour, "trace_titles": TRACE_TITLES}
 TEMPLATES.globals |= {"marks": subgroups.marks, "overlap_of": subgroup_overlap}
+TEMPLATES.globals |= {"baseline_lines": study_tables.baseline_lines}
 
 
 def write_report(
@@ -48,6 +47,10 @@ def write_report(
     path: str | os.PathLike[str],
     *,
     one_group: bool | Effect = True,
+    among: str = "all",
+    by: str | Sequence[str] = (),
+    better: str | None = None,
+    cost: float = 0,
     title: str | None = None,
     overwrite: bool = False,
 ) -> None:
@@ -59,6 +62,12 @@ def write_report(
         path: The file to write. It holds summaries, and no subject's label.
         one_group: Whether to compare an effect with the estimate that ignores subgroups, which
             fits that model on first use; or the `Effect` to compare with.
+        among: Whose average effect leads a study's report: that of "all" subjects, the "treated"
+            or the "control" arm.
+        by: A study's baseline columns whose levels are subgroups named in advance.
+        better: Whether a "higher" or a "lower" outcome is wanted. With it, a study's report has
+            a rule of whom to treat.
+        cost: The least benefit that makes treating worthwhile, as for `Study.rule`.
         title: By default, it names the treatment and the outcome.
         overwrite: Whether to replace a file that exists.
     """
@@ -67,10 +76,15 @@ def write_report(
             f"result must be a Study, a Fit or an Effect; got {type(result).__name__}."
         )
     target = check_target(file_path(path, "report.html"), overwrite)
-    if isinstance(result, Effect):
-        findings: Findings = EffectFindings(result, comparison(result, one_group))
+    request = Request(among, [by] if isinstance(by, str) else list(by), better, cost)
+    if isinstance(result, Study):
+        findings: Findings = StudyFindings(result, request)
+    elif request != Request(by=[]):
+        raise ValueError("among=, by=, better= and cost= are for a Study's report. Leave them out.")
+    elif isinstance(result, Effect):
+        findings = EffectFindings(result, comparison(result, one_group))
     else:
-        findings = StudyFindings(result) if isinstance(result, Study) else Findings(result)
+        findings = Findings(result)
     write_text(target, render(findings, title), overwrite)
 
 
@@ -85,36 +99,54 @@ def render(
     with warnings.catch_warnings(record=True, action="always") as caught, plots.for_a_page():
         grouping = plots.Grouping(groups)
         graphs = {k: graph_plots.links(grouping, k) for k in range(min(count, MOST_DRAWN))}
-        axes = {f"edges{k}": graph_plots.plot_edges(groups, k) for k in graphs}
-        axes |= {f"graph{k}": graph_plots.plot_graph(groups, k) for k in graphs if graphs[k]}
-        if count > 1:  # with one subgroup, those that compare them would show nothing
-            axes["profiles"] = plots.plot_profiles(groups, max_levels=PLOTTED_LEVELS)
-            axes["similarity"] = plots.plot_similarity(groups)
-        if count > 1 and isinstance(findings, EffectFindings):
-            one_group = findings.one_group or False
-            axes["effects"] = plots.plot_effects(findings.effect, one_group=one_group)
-        if isinstance(findings, StudyFindings):
-            axes["traces"] = plots.draw_trace(None, findings.trace, "Average effect")
-        else:
-            axes["traces"] = np.array(plots.plot_traces(findings.fit))[0]
+        axes = _study_axes(findings) if isinstance(findings, StudyFindings) else _fit_axes(findings)
+        if not isinstance(findings, StudyFindings) or findings.settled:
+            axes |= {f"edges{k}": graph_plots.plot_edges(groups, k) for k in graphs}
+            axes |= {f"graph{k}": graph_plots.plot_graph(groups, k) for k in graphs if graphs[k]}
+            if count > 1:  # with one subgroup, those that compare them would show nothing
+                axes["profiles"] = plots.plot_profiles(groups, max_levels=PLOTTED_LEVELS)
+                axes["similarity"] = plots.plot_similarity(groups)
         pictures = {name: plots.as_picture(each) for name, each in axes.items()}
     raised = [str(each.message) for each in caught if each.category is DagmixWarning]
+    every_warning = dict.fromkeys([*findings.warnings(), *raised])
     return TEMPLATES.get_template(findings.template).render(
         found=findings,
         title=title or findings.title,
-        table=findings.fit.table,
+        table=findings.table,
         subgroups=findings.subgroups,
         summary=groups.summary(),
         doubts=" ".join(subgroups.doubts(findings.subgroups)),
         diagnostics=findings.diagnostics,
         verdict=reword(findings.diagnostics.verdict),
-        warnings=[reword(text) for text in dict.fromkeys([*findings.warnings(), *raised])],
+        warnings=[reword(text) for text in every_warning],
+        serious=[reword(text) for text in every_warning if serious(text)],
+        reword=reword,
         graphs=graphs,
         pictures=pictures,
         bars=_bars,
         recipe=recipe,
         settings=_settings(findings.fit),
     )
+
+
+def _fit_axes(findings: Findings) -> dict[str, Axes]:
+    """The plots that only the report of a fit or of an effect has, by their names in the page."""
+    axes = {"traces": np.array(plots.plot_traces(findings.fit))[0]}
+    if findings.subgroups.count > 1 and isinstance(findings, EffectFindings):
+        axes["effects"] = plots.plot_effects(findings.effect, one_group=findings.one_group or False)
+    return axes
+
+
+def _study_axes(findings: StudyFindings) -> dict[str, Axes]:
+    """The plots that only a study's report has, by their names in the page."""
+    study, average = findings.effect, AMONG[findings.request.among]
+    trace = average_traces(findings.study)[average]
+    axes = {"traces": plots.draw_trace(None, trace, TRACE_TITLES[average])}
+    axes["overlap"] = study_plots.draw_overlap(findings.study)
+    if findings.asked.time is not None:
+        for number, by in enumerate([None, *findings.request.by]):
+            axes[f"survival{number}"] = np.array(study_plots.plot_survival(study, by)).flat[0]
+    return axes
 
 
 def _bars(rows: Sequence[Row], ratio: bool) -> list[list[float]]:
@@ -146,46 +178,3 @@ def _settings(fit: Fit) -> dict[str, str]:
         "Constraints": f"dm.Constraints({arguments(asdict(fit.constraints))})",
         "Software": ", ".join([f"numpyro-dagmix {__version__}", *versions]),
     }
-
-
-def _as_text(cell: object) -> object:
-    """The cell, with an apostrophe first if a spreadsheet would run it as a formula."""
-    risky = isinstance(cell, str) and (
-        cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(("=", "+", "-", "@"))
-    )
-    return f"'{cell}" if risky else cell
-
-
-def subjects_csv(findings: Findings) -> str:
-    """A line for each subject: its label, its cluster, any effect, and its subgroups."""
-    posterior, membership = findings.posterior, findings.subgroups.membership
-    clusters, index = partition.point_partition(posterior), posterior.table.index
-    results = pd.DataFrame({"cluster": clusters, "certainty": certainties(posterior)})
-    if findings.effect is not None:
-        effects = findings.effect.by_subject().reset_index(drop=True).astype(float)
-        results = results.join(effects.rename(columns=EFFECT_NAMES))
-    results["subgroup"] = membership.argmax(1)
-    results = results.join(pd.DataFrame(membership).add_prefix("p_subgroup_"))
-    labels = index.set_names(list(range(index.nlevels))).to_frame(index=False)
-    names = ["subject" if name is None else str(name) for name in index.names]
-    labels.columns = [_as_text(f"subject_{name}" if name in results else name) for name in names]
-    labels = labels.apply(
-        lambda cells: cells if cells.dtype.kind in "iufb" else cells.astype(object).map(_as_text)
-    )
-    # Adding 0 turns a rounded -0.0 into 0.0.
-    frame = pd.concat([labels, results.round(max(6, findings.decimals + 3)) + 0], axis=1)
-    text = frame.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
-    return text if text.isascii() else f"\ufeff{text}"
-
-
-def subgroups_csv(findings: Findings) -> str:
-    """The subgroups' summary, with their effects if the command asked a question."""
-    frame = findings.fit.subgroups().summary()
-    if isinstance(findings, EffectFindings):
-        names = EFFECT_NAMES | {"mc_error": "effect_mc_error"}
-        frame = frame.join(findings.by_subgroup.rename(columns=names))
-    return (frame.round(6) + 0).to_csv(quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-
-
-SHEETS = {"subjects.csv": subjects_csv, "subgroups.csv": subgroups_csv}

@@ -134,7 +134,7 @@ def as_picture(axes: Axes) -> tuple[str, int]:
     return f"data:image/svg+xml;base64,{encoded}", round(96 * figure.get_figwidth())
 
 
-def _new_figure(width: float, height: float) -> Figure:
+def new_figure(width: float, height: float) -> Figure:
     if _for_a_page.get():
         return Figure((width, height), layout="constrained")
     from matplotlib import pyplot
@@ -145,13 +145,13 @@ def _new_figure(width: float, height: float) -> Figure:
 def canvas(ax: Axes | None, width: float, height: float, projection: str | None = None) -> Axes:
     """The axes that the user gave, or else those of a new figure of this size in inches."""
     if ax is None:
-        return _new_figure(width, height).add_subplot(projection=projection)
+        return new_figure(width, height).add_subplot(projection=projection)
     if not isinstance(ax, Axes):
         raise ValueError(f"ax must be one matplotlib Axes; got {type(ax).__name__}.")
     return ax
 
 
-def _tidy_axes(ax: Axes) -> None:
+def tidy_axes(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(GREY)
     ax.tick_params(color=GREY, labelsize=9)
@@ -262,7 +262,7 @@ def plot_profiles(
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel(f"Share of subjects\n{note}".strip())
     axes.grid(color=FAINT, linewidth=0.6)
-    _tidy_axes(axes)
+    tidy_axes(axes)
     _legend_above(axes)
     return axes
 
@@ -422,7 +422,7 @@ def plot_effects(
     scale = "Ratio of probabilities" if draws.ratio else "Change in probability"
     axes.set_ylabel(f"{scale}\n{wrap(f'that {outcome}', 38)}", **LITERAL)
     axes.margins(x=0.01)
-    _tidy_axes(axes)
+    tidy_axes(axes)
     _legend_above(axes)
     return axes
 
@@ -455,7 +455,7 @@ def plot_traces(
             raise ValueError(f"traces: there is no trace {name!r}. {suggestion(name, TITLES)}")
     if given is None:
         across, down = min(2, len(names)), math.ceil(len(names) / 2)
-        figure = _new_figure(8.5, 0.4 + 2.1 * down)
+        figure = new_figure(8.5, 0.4 + 2.1 * down)
         given = [figure.add_subplot(down, across, i + 1) for i in range(len(names))]
     if len(given) != len(names) or not all(isinstance(axes, Axes) for axes in given):
         raise ValueError(f"ax must hold one matplotlib Axes for each of the {len(names)} traces.")
@@ -482,5 +482,5 @@ def draw_trace(ax: Axes | None, trace: Float[np.ndarray, "chain draw"], title: s
     if trace.dtype.kind == "i":
         axes.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     axes.margins(x=0)
-    _tidy_axes(axes)
+    tidy_axes(axes)
     return axes

@@ -1,0 +1,64 @@
+"""The CSV files that the command writes beside its report."""
+
+import csv
+
+import pandas as pd
+
+from numpyro_dagmix._app.findings import EffectFindings, Findings
+from numpyro_dagmix._app.study_findings import StudyFindings
+from numpyro_dagmix._posterior.structure import certainties
+from numpyro_dagmix._posterior.summaries import partition
+
+EFFECT_NAMES = {"mean": "effect", "median": "effect"}
+EFFECT_NAMES |= {name: f"effect_{name}" for name in ("sd", "lower", "upper")}
+
+
+def _as_text(cell: object) -> object:
+    """The cell, with an apostrophe first if a spreadsheet would run it as a formula."""
+    risky = isinstance(cell, str) and (
+        cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(("=", "+", "-", "@"))
+    )
+    return f"'{cell}" if risky else cell
+
+
+def subjects_csv(findings: Findings) -> str:
+    """A line for each subject: its label, its cluster, any effect, and its subgroups."""
+    posterior, rows, index = findings.posterior, findings.mixture_rows, findings.table.index
+    clusters, membership = partition.point_partition(posterior), findings.subgroups.membership[rows]
+    results = pd.DataFrame({"cluster": clusters[rows], "certainty": certainties(posterior)[rows]})
+    if findings.effect is not None:
+        effects = findings.effect.by_subject().reset_index(drop=True).astype(float)
+        results = results.join(effects.rename(columns=EFFECT_NAMES))
+    results["subgroup"] = membership.argmax(1)
+    results = results.join(pd.DataFrame(membership).add_prefix("p_subgroup_"))
+    study = findings if isinstance(findings, StudyFindings) else None
+    if study and study.asked.time is not None:
+        times = study.effect.by_subject(measure="restricted_mean").drop(columns="p_positive")
+        times = times.rename(columns=EFFECT_NAMES).add_prefix("restricted_mean_")
+        results = results.join(times.reset_index(drop=True))
+    # Adding 0 turns a rounded -0.0 into 0.0.
+    results = results.round(max(6, findings.decimals + 3)) + 0
+    if study and study.targeting.rule is not None:
+        results["treat"] = study.targeting.rule.assign().to_numpy()
+    labels = index.set_names(list(range(index.nlevels))).to_frame(index=False)
+    names = ["subject" if name is None else str(name) for name in index.names]
+    labels.columns = [_as_text(f"subject_{name}" if name in results else name) for name in names]
+    labels = labels.apply(
+        lambda cells: cells if cells.dtype.kind in "iufb" else cells.astype(object).map(_as_text)
+    )
+    frame = pd.concat([labels, results], axis=1)
+    text = frame.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
+    return text if text.isascii() else f"\ufeff{text}"
+
+
+def subgroups_csv(findings: Findings) -> str:
+    """The subgroups' summary, with their effects if the command asked a question."""
+    frame = findings.fit.subgroups().summary()
+    if isinstance(findings, EffectFindings):
+        names = EFFECT_NAMES | {"mc_error": "effect_mc_error"}
+        frame = frame.join(findings.by_subgroup.rename(columns=names))
+    return (frame.round(6) + 0).to_csv(quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+
+
+SHEETS = {"subjects.csv": subjects_csv, "subgroups.csv": subgroups_csv}

@@ -1,0 +1,183 @@
+"""Plots of a study: the arms' survival curves, and their overlap."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from numpyro_dagmix._app import plots
+from numpyro_dagmix._app.findings import shorten
+from numpyro_dagmix._app.plots import COLOURS, FAINT, GREY, LITERAL, wrap
+from numpyro_dagmix._app.study_tables import arm_names, event_name, posterior_of_study
+from numpyro_dagmix._design.censoring import kaplan_meier
+from numpyro_dagmix._design.comparison import cells_of
+from numpyro_dagmix._posterior.effects.regression import row_weights
+from numpyro_dagmix._posterior.effects.robust import robust_scores
+from numpyro_dagmix._posterior.study import Study
+from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
+from numpyro_dagmix._run.posterior import StudyPosterior
+
+ARM_COLOURS = {"treated": COLOURS[0], "control": COLOURS[1]}
+ARM_DASHES = {"treated": "-", "control": "--"}
+MOST_PANELS, BINS = 8, 40
+LINE_POINTS = 13  # the height of a line in the table of numbers at risk
+
+
+def plot_survival(
+    study: Study, by: str | None = None, ax: Axes | Sequence[Axes] | np.ndarray | None = None
+) -> Axes | np.ndarray:
+    """Each arm's adjusted curve and 95% band, beside Kaplan-Meier's and the numbers at risk.
+
+    Args:
+        study: A study of a time to an event, from ``estimate_effect(..., time=...)``.
+        by: A baseline column or "subgroup", for a panel at each of its levels. Of more than
+            eight, the largest are shown, and the axis says so.
+        ax: Axes, one for each panel. By default, a new figure.
+
+    Returns:
+        An array of the axes, or the single one.
+    """
+    posterior = posterior_of_study(study)
+    curves = study.survival(by)
+    groups = _groups(posterior, by, curves.index)
+    sizes = [-members.sum() for _, members in groups]
+    shown = np.sort(np.argsort(sizes, kind="stable")[:MOST_PANELS])
+    note = f" (the {MOST_PANELS} largest of {len(groups)} groups)" * (len(groups) > MOST_PANELS)
+    panels, length = _panels(ax, len(shown)), len(curves) // len(groups)
+    for axes, k in zip(panels, shown, strict=True):
+        title, members = groups[k]
+        _draw_curves(axes, posterior, curves.iloc[k * length : (k + 1) * length], members)
+        _draw_at_risk(axes, posterior, members, ticks=7 if len(panels) == 1 else 4)
+        axes.set_title(title, size=10, loc="left", **LITERAL)
+        axes.set_xlabel(shorten(posterior.comparison.time, 40) + note, size=9, **LITERAL)
+    lowest = min(axes.get_ylim()[0] for axes in panels)
+    for axes in panels:  # one scale, so that panels can be compared
+        axes.set_ylim(max(lowest, 0), 1 + 0.02 * (1 - lowest))
+    models = [line for line in panels[0].lines if line.get_drawstyle() == "default"]
+    handles = [*models, Line2D([], [], color=GREY, lw=0.9)]
+    names = [shorten(name, 40) for name in arm_names(posterior.comparison).values()]
+    legend = panels[0].legend(
+        handles, [*names, "Kaplan-Meier"], loc="lower left", frameon=False, fontsize=9
+    )
+    for text in legend.get_texts():
+        text.set(**LITERAL)
+    return panels[0] if len(panels) == 1 else np.array(panels)
+
+
+def _groups(
+    study: StudyPosterior, by: str | None, labels: pd.Index
+) -> list[tuple[str, Float[np.ndarray, " row"]]]:
+    """The title of each group of `Study.survival`, and each row's chance of belonging to it."""
+    if by is None:
+        return [("", np.ones(len(study.comparison.arm)))]
+    if labels.name not in study.baseline.names:
+        chances = subgroup_draws(study).membership[study.mixture_rows].T
+        return [(f"Subgroup {k}", members) for k, members in enumerate(chances)]
+    column, codes = cells_of(study.baseline, str(labels.name))
+    return [
+        (f"{shorten(column.name, 24)}: {shorten(column.levels[k], 20)}", 1.0 * (codes == k))
+        for k in np.unique(codes[codes >= 0])
+    ]
+
+
+def _panels(ax: Axes | Sequence[Axes] | np.ndarray | None, count: int) -> list[Axes]:
+    """The axes that the user gave, or else those of a new figure."""
+    if ax is None:
+        across, down = min(2, count), math.ceil(count / 2)
+        figure = plots.new_figure(8.5, 4.8 if count == 1 else 3.8 * down)
+        return [figure.add_subplot(down, across, k + 1) for k in range(count)]
+    given = np.array(ax, object).ravel().tolist()
+    if len(given) != count or not all(isinstance(axes, Axes) for axes in given):
+        raise ValueError(f"ax must hold one matplotlib Axes for each panel, and there are {count}.")
+    return given
+
+
+def _arm_rows(study: StudyPosterior, arm: str, members: Float[np.ndarray, " row"]) -> np.ndarray:
+    """The positions of a group's rows in one arm that have an outcome."""
+    return np.flatnonzero(study.comparison.used[int(arm == "treated")] & (members > 0))
+
+
+def _draw_curves(
+    axes: Axes, study: StudyPosterior, curves: pd.DataFrame, members: Float[np.ndarray, " row"]
+) -> None:
+    """Draw one group's rows of `Study.survival`, and Kaplan-Meier's curves at every event."""
+    asked, weights = study.comparison, members * row_weights(study)
+    for arm, ink in ARM_COLOURS.items():
+        own = curves[curves["arm"] == arm]
+        axes.fill_between(own["time"], own["lower"], own["upper"], color=ink, alpha=0.15, lw=0)
+        axes.plot(own["time"], own["mean"], ARM_DASHES[arm], color=ink, lw=2.2)
+        if len(rows := _arm_rows(study, arm, members)):
+            follow_up = np.asarray(asked.follow_up)[rows]
+            curve = kaplan_meier(follow_up, asked.response[rows] == 1, weights[rows])
+            end = min(asked.horizon, follow_up.max())
+            times = np.array([0, *curve.drops(end)[0], end])
+            axes.step(times, [1, *curve.at(times[1:])], where="post", color=ink, lw=0.9)
+    axes.set_xlim(0, asked.horizon)
+    axes.set_ylabel(wrap(f"Free of {shorten(event_name(asked), 60)}", 36), size=9, **LITERAL)
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.grid(color=FAINT, linewidth=0.6)
+    plots.tidy_axes(axes)
+
+
+def _draw_at_risk(
+    axes: Axes, study: StudyPosterior, members: Float[np.ndarray, " row"], ticks: int
+) -> None:
+    """Write under each tick how many of a group's rows were still followed in each arm."""
+    asked = study.comparison
+    times = np.array(MaxNLocator(ticks, steps=[1, 2, 3, 5, 10]).tick_values(0, asked.horizon))
+    # The last tick is the horizon, and one just before it would collide with it.
+    times = np.append(times[times < asked.horizon - times[1] / 2], asked.horizon)
+    axes.set_xticks(times, [f"{time:,.6g}" for time in times])
+
+    def write(text: str, time: float, line: int, ink: str, is_name: bool = False) -> None:
+        offset = (-22 * is_name, -LINE_POINTS * (line + 3))
+        axes.annotate(
+            text,
+            (time, 0),
+            offset,
+            xycoords=("data", "axes fraction"),
+            textcoords="offset points",
+            ha="right" if is_name else "center",
+            color=ink,
+            size=9,
+            annotation_clip=False,
+            **LITERAL,
+        )
+
+    write("At risk", 0, 0, GREY, is_name=True)
+    for line, (arm, level) in enumerate(
+        [("treated", asked.treated), ("control", asked.control)], 1
+    ):
+        rows = _arm_rows(study, arm, members)
+        counts = (np.asarray(asked.follow_up)[rows] >= times[:, None]) @ members[rows]
+        write(shorten(level, 14), 0, line, ARM_COLOURS[arm], is_name=True)
+        for time, count in zip(times, counts, strict=True):
+            write(f"{count:,.0f}", time, line, ARM_COLOURS[arm])
+
+
+def draw_overlap(study: StudyPosterior) -> Axes:
+    """Draw each arm's histogram of the chance of treatment, with the controls' upside down."""
+    scores, edges = robust_scores(study), np.linspace(0, 1, BINS + 1)
+    axes = plots.canvas(None, 8.5, 3)
+    for arm, name in arm_names(study.comparison).items():
+        own, sign = (scores.treated, 1) if arm == "treated" else (~scores.treated, -1)
+        shares = np.histogram(scores.propensity[own], edges)[0] / own.sum()
+        axes.stairs(sign * shares, edges, fill=True, color=ARM_COLOURS[arm], alpha=0.8)
+        place = (0.99, 0.5 + sign * 0.42)
+        label = shorten(name, 40)
+        axes.text(*place, label, transform=axes.transAxes, ha="right", va="center", **LITERAL)
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    height = 1.2 * max(map(abs, axes.get_ylim()))
+    axes.set_yticks([y for y in MaxNLocator(6).tick_values(-height, height) if abs(y) < 1.001])
+    axes.set(xlim=(0, 1), ylim=(-height, height), ylabel="Share of the arm")
+    axes.set_xlabel("Chance of treatment, given the baseline columns")
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(lambda share, _: f"{abs(share):.0%}")
+    plots.tidy_axes(axes)
+    return axes
