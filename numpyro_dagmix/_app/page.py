@@ -139,13 +139,14 @@ def _fit_axes(findings: Findings) -> dict[str, Axes]:
 
 def _study_axes(findings: StudyFindings) -> dict[str, Axes]:
     """The plots that only a study's report has, by their names in the page."""
-    study, average = findings.effect, AMONG[findings.request.among]
+    average = AMONG[findings.request.among]
     trace = average_traces(findings.study)[average]
     axes = {"traces": plots.draw_trace(None, trace, TRACE_TITLES[average])}
-    axes["overlap"] = study_plots.draw_overlap(findings.study)
+    if findings.chances_vary:  # or else both arms would be one bar, whatever their balance
+        axes["overlap"] = study_plots.draw_overlap(findings.study)
     if findings.asked.time is not None:
-        for number, by in enumerate([None, *findings.request.by]):
-            axes[f"survival{number}"] = np.array(study_plots.plot_survival(study, by)).flat[0]
+        figures = study_plots.survival_figures(findings.study, findings.request.by)
+        axes |= {f"survival{number}": each for number, each in enumerate(figures)}
     return axes
 
 

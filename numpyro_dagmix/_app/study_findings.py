@@ -24,6 +24,7 @@ from numpyro_dagmix._words import counted, first_few, listed
 
 SHOWN_MODIFIERS, SHOWN_LEVELS, LIKELY = 3, 12, 0.9
 IMBALANCE = 0.1  # in standard deviations, the usual bound
+PERIODS = ("minutes", "hours", "days", "weeks", "months", "years")
 ESTIMATORS = {"model": "This model", "doubly_robust": "Doubly robust", "unadjusted": "Unadjusted"}
 POPULATIONS = {"all": "Everyone", "treated": "The treated", "control": "The controls"}
 HOW_TO_GET_A_RULE = (
@@ -103,7 +104,8 @@ class StudyFindings(Findings):
         self.unit, self.decimals, self.time_scale = self.scale.unit, self.scale.decimals, None
         if asked.time is not None:
             self.time_gained = study.average(request.among, measure="restricted_mean").iloc[0]
-            self.time_scale = Scale.of(f"units of {asked.time}", self.time_gained["sd"])
+            unit = asked.time if asked.time.casefold() in PERIODS else f"units of {asked.time}"
+            self.time_scale = Scale.of(unit, self.time_gained["sd"])
         self.material = self.scale.plain(MATERIAL * asked.spread)
         self.measures = study_tables.measures(study, request.among, self.scale, self.time_scale)
         self.targeting = self._targeting()
@@ -136,6 +138,11 @@ class StudyFindings(Findings):
         """The headings above `Row.arms`."""
         what = f"{self.noun}s" if self.asked.outcome_level is None else f"events / {self.noun}s"
         return [f"{name}: {what}" for name in self.arm_names.values()]
+
+    @property
+    def chances_vary(self) -> bool:
+        """Whether the check's chance of treatment depends on the baseline columns."""
+        return bool(np.ptp(self.checks.overlap[["lowest", "highest"]].to_numpy()) > 1e-3)
 
     def supported(self) -> str | None:
         """Where overlap is poor, the arm whose own average the data can still give, if either."""
@@ -249,13 +256,19 @@ class StudyFindings(Findings):
             test = self.effect.heterogeneity().iloc[0]
             rule = None if better is None else self.effect.rule(cost, better)
         except ValueError as error:  # there are too few subjects to hold any out
-            return Targeting(False, "There is no test of whom to treat, and no rule.", str(error))
+            return Targeting(
+                False,
+                "The test of whether the effect differs and the rule are left out.",
+                str(error),
+            )
         differs = bool(test["lower"] > 0)
         sentence = (
             f"Held-out rows show {'that' if differs else 'no clear sign that'} the effect differs "
             f"between subjects: the rank-weighted average effect is {scale.in_brief(test)} "
             f"{scale.unit}."
         )
+        if not self.readings:
+            sentence = "With no baseline column, there is no test of whether the effect differs."
         if rule is None:
             return Targeting(differs, sentence, HOW_TO_GET_A_RULE)
         aim = f"The rule aims to make {self.asked.quantity} {better}"

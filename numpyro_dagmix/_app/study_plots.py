@@ -1,7 +1,8 @@
 """Plots of a study: the arms' survival curves, and their overlap."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from numpyro_dagmix._app.plots import COLOURS, FAINT, GREY, LITERAL, wrap
 from numpyro_dagmix._app.study_tables import arm_names, event_name, posterior_of_study
 from numpyro_dagmix._design.censoring import kaplan_meier
 from numpyro_dagmix._design.comparison import cells_of
+from numpyro_dagmix._posterior.effects.arms import group_curves
 from numpyro_dagmix._posterior.effects.regression import row_weights
 from numpyro_dagmix._posterior.effects.robust import robust_scores
 from numpyro_dagmix._posterior.study import Study
@@ -26,6 +28,15 @@ ARM_COLOURS = {"treated": COLOURS[0], "control": COLOURS[1]}
 ARM_DASHES = {"treated": "-", "control": "--"}
 MOST_PANELS, BINS = 8, 40
 LINE_POINTS = 13  # the height of a line in the table of numbers at risk
+
+Panels = Axes | Sequence[Axes] | np.ndarray | None
+
+
+class Group(NamedTuple):
+    """The rows of one panel."""
+
+    title: str
+    members: Float[np.ndarray, " row"]  # each row's chance of belonging
 
 
 def plot_survival(
@@ -44,7 +55,25 @@ def plot_survival(
     """
     posterior = posterior_of_study(study)
     curves = study.survival(by)
-    groups = _groups(posterior, by, curves.index)
+    groups = _groups(posterior, None if by is None else str(curves.index.name))
+    panels = _draw_groups(posterior, groups, curves, ax)
+    return panels[0] if len(panels) == 1 else np.array(panels)
+
+
+def survival_figures(study: StudyPosterior, columns: Sequence[str]) -> Iterator[Axes]:
+    """Axes of the figure for everyone, and of one for each column, from one pass over the draws."""
+    figures = [_groups(study, name) for name in (None, *columns)]
+    figure_of = np.repeat(np.arange(len(figures)), [len(groups) for groups in figures])
+    members = np.array([group.members > 0 for groups in figures for group in groups])
+    curves = group_curves(study, pd.Index(figure_of), members)
+    for number, groups in enumerate(figures):
+        yield _draw_groups(study, groups, curves.loc[number], None)[0]
+
+
+def _draw_groups(
+    posterior: StudyPosterior, groups: list[Group], curves: pd.DataFrame, ax: Panels
+) -> list[Axes]:
+    """Draw a panel for each of the largest groups. `curves` has their rows, group after group."""
     sizes = [-members.sum() for _, members in groups]
     shown = np.sort(np.argsort(sizes, kind="stable")[:MOST_PANELS])
     note = f" (the {MOST_PANELS} largest of {len(groups)} groups)" * (len(groups) > MOST_PANELS)
@@ -66,31 +95,30 @@ def plot_survival(
     )
     for text in legend.get_texts():
         text.set(**LITERAL)
-    return panels[0] if len(panels) == 1 else np.array(panels)
+    return panels
 
 
-def _groups(
-    study: StudyPosterior, by: str | None, labels: pd.Index
-) -> list[tuple[str, Float[np.ndarray, " row"]]]:
-    """The title of each group of `Study.survival`, and each row's chance of belonging to it."""
-    if by is None:
-        return [("", np.ones(len(study.comparison.arm)))]
-    if labels.name not in study.baseline.names:
+def _groups(study: StudyPosterior, name: str | None) -> list[Group]:
+    """The groups of `Study.survival`: everyone, a baseline column's levels, or the subgroups."""
+    if name is None:
+        return [Group("", np.ones(len(study.comparison.arm)))]
+    if name not in study.baseline.names:
         chances = subgroup_draws(study).membership[study.mixture_rows].T
-        return [(f"Subgroup {k}", members) for k, members in enumerate(chances)]
-    column, codes = cells_of(study.baseline, str(labels.name))
+        return [Group(f"Subgroup {k}", members) for k, members in enumerate(chances)]
+    column, codes = cells_of(study.baseline, name)
     return [
-        (f"{shorten(column.name, 24)}: {shorten(column.levels[k], 20)}", 1.0 * (codes == k))
+        Group(f"{shorten(name, 24)}: {shorten(column.levels[k], 20)}", 1.0 * (codes == k))
         for k in np.unique(codes[codes >= 0])
     ]
 
 
-def _panels(ax: Axes | Sequence[Axes] | np.ndarray | None, count: int) -> list[Axes]:
+def _panels(ax: Panels, count: int) -> list[Axes]:
     """The axes that the user gave, or else those of a new figure."""
     if ax is None:
         across, down = min(2, count), math.ceil(count / 2)
         figure = plots.new_figure(8.5, 4.8 if count == 1 else 3.8 * down)
-        return [figure.add_subplot(down, across, k + 1) for k in range(count)]
+        grid = figure.add_gridspec(down, across, wspace=0.08, hspace=0.08)
+        return [figure.add_subplot(grid[k]) for k in range(count)]
     given = np.array(ax, object).ravel().tolist()
     if len(given) != count or not all(isinstance(axes, Axes) for axes in given):
         raise ValueError(f"ax must hold one matplotlib Axes for each panel, and there are {count}.")

@@ -9,6 +9,7 @@ import pandas as pd
 from numpyro_dagmix._app.findings import Row
 from numpyro_dagmix._design.baseline import NO_BASELINE
 from numpyro_dagmix._design.comparison import Comparison
+from numpyro_dagmix._posterior.effects.checks import run_checks
 from numpyro_dagmix._posterior.effects.measures import Measure, measures_of
 from numpyro_dagmix._posterior.effects.regression import AMONG, overall_means, summarise
 from numpyro_dagmix._posterior.study import Study
@@ -92,16 +93,23 @@ def measures(study: Study, among: str, scale: Scale, time_scale: Scale | None) -
     names: dict[Measure, str] = {"ratio": "Risk ratio" if probability else "Ratio of means"}
     for measure, name in (names | {"odds_ratio": "Odds ratio"}).items():
         if measure in measures_of(asked):
-            ends = study.average(among, measure=measure).iloc[0][["mean", "lower", "upper"]]
-            if ends.notna().all():  # there is no ratio to a mean that may be 0
-                mean, lower, upper = (f"{x:,.2f}" if x >= 0.1 else f"{x:.2g}" for x in ends)
-                lines.append(Line(name, mean, f"{lower} to {upper}"))
+            lines.append(_ratio(study, among, measure, name))
     if probability:
         lines.append(number_needed(study.number_needed_to_treat(among).iloc[0]))
     if time_scale is not None:
         noun = "Restricted mean"
         lines += _arms_and_difference(study, among, "restricted_mean", noun, time_scale)
     return lines
+
+
+def _ratio(study: Study, among: str, measure: Measure, name: str) -> Line:
+    if math.isnan(run_checks(posterior_of_study(study)).e_value["estimate"]):
+        return Line(name, "-", "too few events")  # the prior alone can make it many thousands
+    ends = study.average(among, measure=measure).iloc[0][["mean", "lower", "upper"]]
+    if ends.isna().any():
+        return Line(name, "-", "the controls' mean may be 0")
+    mean, lower, upper = (f"{x:,.2f}" if abs(x) >= 0.1 else f"{x:.2g}" for x in ends)
+    return Line(name, mean, f"{lower} to {upper}")
 
 
 def _arms_and_difference(

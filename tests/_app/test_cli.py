@@ -202,6 +202,19 @@ def test_compiled_programs_are_kept_unless_turned_off(home, monkeypatch, flags, 
         ("--after recovered", "left out of the table, by --after"),
         ("--outcome-type numeric", "not numbers"),
         ("--treated maybe", "maybe"),
+        ("--outcome-type count", "not numbers"),
+        ("--horizon 5", "--horizon needs --time"),
+        ("--time smoker --horizon soon", "--horizon: expected a number"),
+        ("--time smoker", "--time: 'smoker' holds"),
+        ("--units ward", "no column 'ward'"),
+        ("--among all --among treated", "--among is given more than once"),
+        ("--among some", "one of all, treated, control"),
+        ("--by smokr", "--by: there is no column 'smokr'. Did you mean 'smoker'"),
+        ("--by smoker --by recovered", "--by: 'recovered' is not a baseline column"),
+        ("--better best", "one of higher, lower"),
+        ("--cost 0.1", "needs --better"),
+        ("--better higher --cost -1", "--cost: expected a number, 0 or more"),
+        ("--better higher --cost 5", "For 5 percentage points, give 0.05"),
     ],
 )
 def test_a_bad_question_is_refused_before_sampling(home, monkeypatch, capsys, flags, words):
@@ -216,7 +229,7 @@ def test_an_effect_writes_its_results(home):
     table, truth = trial()
     table.assign(later=table.cured).to_csv(home / "trial.csv")
     line = "effect trial.csv --treatment drug --outcome cured --after later --index id --out study"
-    code, output = dagmix(home, f"{line} --quiet --strict")
+    code, output = dagmix(home, f"{line} --quiet --strict --by marker --better higher --cost 0.2")
     assert code == 0 and output.startswith("On average, setting drug to active rather"), output
     assert "The effect varies with marker" in output and "Warning" not in output
     assert sorted(os.listdir(home / "study")) == ["report.html", "study.nc", "subjects.csv"]
@@ -224,6 +237,7 @@ def test_an_effect_writes_its_results(home):
     assert ",".join(saved).startswith("id,cluster,certainty,effect,effect_sd,effect_lower,")
     np.testing.assert_allclose(saved["effect"], study.by_subject()["mean"], atol=1e-6)
     assert abs(saved["effect"].mean() - truth.mean()) < 3 * study.average()["sd"].item()
+    assert (saved["treat"] == (table["marker"] == "high").to_numpy()).mean() > 0.8
     assert dagmix(home, line)[0] == 2
 
 

@@ -13,7 +13,7 @@ from report_cases import HOSTILE, LONG, built_fit
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._app.findings import EffectFindings, Findings
-from numpyro_dagmix._app.page import subjects_csv
+from numpyro_dagmix._app.sheets import subjects_csv
 
 # Runs in a page that holds the report in a frame, since the report itself allows no script.
 PROBE = """<iframe src="report.html" width="{width}" onload="
