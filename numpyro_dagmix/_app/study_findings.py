@@ -144,14 +144,16 @@ class StudyFindings(Findings):
         """Whether the check's chance of treatment depends on the baseline columns."""
         return bool(np.ptp(self.checks.overlap[["lowest", "highest"]].to_numpy()) > 1e-3)
 
-    def supported(self) -> str | None:
-        """Where overlap is poor, the arm whose own average the data can still give, if either."""
+    @property
+    def overlaps_poorly(self) -> bool:
+        """Whether many rows were nearly sure of their treatment, as the checks then warn."""
         extreme = np.average(self.checks.overlap["extreme"], weights=self.checks.arms["rows"])
-        return supported_average(robust_scores(self.study)) if extreme > NOTABLE_EXTREME else None
+        return bool(extreme > NOTABLE_EXTREME)
 
     def check_rows(self) -> list[Row]:
         """The model's and the doubly robust estimate of each of the three averages."""
-        sizes, supported, rows = self.checks.arms["rows"], self.supported(), list[Row]()
+        sizes, rows = self.checks.arms["rows"], list[Row]()
+        supported = supported_average(robust_scores(self.study)) if self.overlaps_poorly else None
         for name, heading in POPULATIONS.items():
             if name == "all":
                 rows += self._estimator_rows(self.checks.estimates, sizes.sum(), heading)
@@ -269,23 +271,30 @@ class StudyFindings(Findings):
         )
         if not self.readings:
             sentence = "With no baseline column, there is no test of whether the effect differs."
-        if rule is None:
+        if self.overlaps_poorly:
+            sentence += " The arms overlap poorly, so this test and any rule are extrapolated."
+        if rule is None or better is None:
             return Targeting(differs, sentence, HOW_TO_GET_A_RULE)
         aim = f"The rule aims to make {self.asked.quantity} {better}"
         if cost:
             aim += f", and treats where the benefit passes {scale.factor * cost:g} {scale.unit}"
         aim += f". To treat is to set {self.arm_names['treated']}."
-        gain = rule.value.iloc[0]
-        value = (
-            "No finer rule is clearly better on held-out rows, so this is the better of treating "
-            "all or none, by the doubly robust estimate."
-        )
-        if gain["lower"] > 0:
-            value = (
-                f"On held-out rows, such a rule gains {scale.in_brief(gain)} {scale.unit} a "
+        tree, value = str(rule).partition("\n\n")[0], self._value_of(rule, better)
+        return Targeting(differs, sentence, "", rule, aim, tree, value)
+
+    def _value_of(self, rule: Rule, better: str) -> str:
+        """What a rule gains, or else why it is the same for everyone, in sentences."""
+        if (gain := rule.value.iloc[0])["lower"] > 0:
+            return (
+                f"On held-out rows, such a rule gains {self.scale.in_brief(gain)} {self.unit} a "
                 "subject over the better of treating all or none."
             )
-        return Targeting(differs, sentence, "", rule, aim, str(rule).partition("\n\n")[0], value)
+        benefit = SIGNS[better] * self.checks.estimates.loc["doubly_robust", ["lower", "upper"]]
+        unclear = bool(benefit.min() <= self.request.cost <= benefit.max())
+        return (
+            "No finer rule is clearly better on held-out rows, so this is the better of treating "
+            "all or none, by the doubly robust estimate."
+        ) + " The data do not clearly tell those two apart either." * unclear
 
 
 def _headed(rows: Sequence[Row], heading: str) -> list[Row]:

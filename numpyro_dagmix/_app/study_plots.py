@@ -192,20 +192,21 @@ def _draw_at_risk(
 def draw_overlap(study: StudyPosterior) -> Axes:
     """Draw each arm's histogram of the chance of treatment, with the controls' upside down."""
     scores, edges = robust_scores(study), np.linspace(0, 1, BINS + 1)
-    axes = plots.canvas(None, 8.5, 3)
+    axes = plots.canvas(None, 8.5, 3.4)
     for arm, name in arm_names(study.comparison).items():
         own, sign = (scores.treated, 1) if arm == "treated" else (~scores.treated, -1)
-        shares = np.histogram(scores.propensity[own], edges)[0] / own.sum()
-        axes.stairs(sign * shares, edges, fill=True, color=ARM_COLOURS[arm], alpha=0.8)
-        place = (0.99, 0.5 + sign * 0.42)
+        counts = np.histogram(scores.propensity[own], edges)[0]
+        axes.stairs(sign * counts, edges, fill=True, color=ARM_COLOURS[arm], alpha=0.8)
+        place = (0.99, 0.5 + sign * 0.44)
         label = shorten(name, 40)
         axes.text(*place, label, transform=axes.transAxes, ha="right", va="center", **LITERAL)
     axes.axhline(0, color=GREY, linewidth=0.8)
-    height = 1.2 * max(map(abs, axes.get_ylim()))
-    axes.set_yticks([y for y in MaxNLocator(6).tick_values(-height, height) if abs(y) < 1.001])
-    axes.set(xlim=(0, 1), ylim=(-height, height), ylabel="Share of the arm")
+    # On a linear scale, thousands of unlike controls would hide the few that are counterparts.
+    axes.set_yscale("symlog", linthresh=1, linscale=0.4)
+    height = 4 * np.histogram(scores.propensity, edges)[0].max()
+    axes.set(xlim=(0, 1), ylim=(-height, height), ylabel="Rows (log scale)")
     axes.set_xlabel("Chance of treatment, given the baseline columns")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.yaxis.set_major_formatter(lambda share, _: f"{abs(share):.0%}")
+    axes.yaxis.set_major_formatter(lambda count, _: f"{abs(count):,.0f}")
     plots.tidy_axes(axes)
     return axes

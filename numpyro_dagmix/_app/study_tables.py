@@ -90,8 +90,9 @@ def measures(study: Study, among: str, scale: Scale, time_scale: Scale | None) -
     probability = asked.outcome_level is not None
     noun = "Risk" if asked.time else "Probability" if probability else "Mean"
     lines = list(_arms_and_difference(study, among, "difference", noun, scale))
-    names: dict[Measure, str] = {"ratio": "Risk ratio" if probability else "Ratio of means"}
-    for measure, name in (names | {"odds_ratio": "Odds ratio"}).items():
+    ratio = "Risk ratio" if probability else "Ratio of means"
+    names: dict[Measure, str] = {"ratio": ratio, "odds_ratio": "Odds ratio"}
+    for measure, name in names.items():
         if measure in measures_of(asked):
             lines.append(_ratio(study, among, measure, name))
     if probability:

@@ -254,7 +254,9 @@ def test_poor_overlap_points_to_the_average_that_the_data_can_give(shown):
     with page.plots.for_a_page():
         bars = study_plots.draw_overlap(posterior_of(study)).patches
     above, below = (bar.get_data().values for bar in bars)
-    assert above[:4].sum() == 0 and below[:4].sum() < -0.5
+    assert above.sum() == young.sum() and above[:4].sum() == 0
+    assert -below[:4].sum() > (TRIAL.age >= 57).sum() / 2
+    assert "any rule are extrapolated" in section(report, "whom-to-treat")
 
 
 def test_an_imbalance_is_named_although_the_propensity_is_flat(shown):
@@ -291,6 +293,14 @@ def test_a_study_with_no_baseline_has_no_empty_sections(shown):
     assert "240 subjects, 0 baseline columns" in words(report) and "Read as" not in summary
     assert 'id="modifiers"' not in report and 'id="baseline"' not in report
     assert re.search("Treat (all|none)", section(report, "whom-to-treat"))
+
+
+def test_a_rule_for_everyone_says_when_it_is_a_close_call(shown):
+    study = built_study(BINARY[["drug"]].assign(died=(TRIAL.drug == "placebo") & (TRIAL.age > 60)))
+    benefit = -study.checks().estimates["mean"]["doubly_robust"]
+    for cost, close in (0, False), (benefit - 0.02, True):
+        summary = shown(study, better="lower", cost=cost)[2]
+        assert "Treat all." in summary and ("tell those two apart" in summary) == close
 
 
 def test_subgroups_are_drawn_only_once_they_have_settled(command, plain, shown):
