@@ -1,6 +1,7 @@
 """The one verdict on a run: whether what it was asked for has converged, and what to warn of.
 
-A fit is judged by its traces or by its answers, and a study by its effects.
+A fit is judged by its traces or by its answers, and a study by its effects. A run that chose its
+own length has converged only if its stopping rule would have stopped it there.
 """
 
 import math
@@ -18,9 +19,11 @@ from numpyro_dagmix._posterior.effects.regression import AMONG, average_traces, 
 from numpyro_dagmix._posterior.summaries.diagnostics import (
     FAR_APART_R_HAT,
     LEAST_DRAWS,
+    LEAST_ESS,
     Diagnostics,
     Verdict,
     check_traces,
+    early_stop,
     gap_checks,
     gaps_between_chains,
     in_words,
@@ -32,6 +35,7 @@ from numpyro_dagmix._posterior.summaries.monte_carlo import comparable
 from numpyro_dagmix._run.driver import Assessment
 from numpyro_dagmix._run.posterior import Posterior, StudyPosterior
 from numpyro_dagmix._run.schedule import FIRST_DRAWS
+from numpyro_dagmix._run.settings import Run
 
 P = TypeVar("P", bound=Posterior)
 # How far the chains' means of a subject's effect may spread, in a chain's standard deviations, as a
@@ -46,7 +50,7 @@ NOTABLE_CAP_RATE = 1e-3
 def judge(posterior: Posterior, predictions: bool = True) -> Verdict:
     """The verdict on what the run was asked for. Predictions are costly, so they can be skipped."""
 
-    def compute() -> Verdict:
+    def of_draws() -> Verdict:
         if isinstance(posterior, StudyPosterior):
             return _judge_effects(posterior)
         too_early = posterior.draws.labels.shape[1] < LEAST_DRAWS or posterior.run.schedule.pilot
@@ -54,8 +58,62 @@ def judge(posterior: Posterior, predictions: bool = True) -> Verdict:
             return judge_answers(posterior, predictions)
         return judge_traces(posterior, predictions)
 
+    def compute() -> Verdict:
+        # A study waits for its effects, so its rule says nothing of its mixture alone.
+        has_rule = _chose_its_length(posterior.run) and study == posterior.run.study
+        return _under_stopping_rule(of_draws(), posterior.run) if has_rule else of_draws()
+
     study = isinstance(posterior, StudyPosterior)
     return posterior.remember(("verdict", study, study or predictions), compute)
+
+
+def _chose_its_length(run: Run) -> bool:
+    """Whether a stopping rule drove the run, even if it has been extended since."""
+    return run.schedule.max_sweeps is not None or run.call.get("max_sweeps") is not None
+
+
+def _under_stopping_rule(verdict: Verdict, run: Run) -> Verdict:
+    """The verdict, less any pass at which the stopping rule would have gone on.
+
+    The rule asks two things more than the checks: a tail ESS, and a check that foresaw the pass.
+    """
+    (found, needed), until = verdict, run.until or "all"
+    settled = {name: passed and needed.get(name, 0) <= 1 for name, passed in found.settled.items()}
+    converged, words = found.converged and max(needed.values()) <= 1, found.verdict
+    if found.settled.get(until, found.converged) and not run.schedule.accepts(needed[until]):
+        waited_for = settled.keys() if run.study else settled.keys() & {until}
+        settled, converged = settled | dict.fromkeys(waited_for, False), False
+        words = _why_it_would_go_on(found, needed[until], run)
+    elif found.converged and not converged:
+        words = (
+            f"The {until} have settled, as was asked, but the fit as a whole has not converged: "
+            f"{_few_in_tails(found)}."
+        )
+    return Verdict(replace(found, converged=converged, verdict=words, settled=settled), needed)
+
+
+def _why_it_would_go_on(found: Diagnostics, length_needed: float, run: Run) -> str:
+    """The verdict on draws that pass the checks, but not the stopping rule."""
+    if length_needed > 1:
+        reason = f"Not converged: {_few_in_tails(found)}.{early_stop(run.schedule)}"
+    else:
+        reason = (
+            f"Convergence is not confirmed: the draws pass after {run.schedule.sweeps:,} sweeps, "
+            "but no earlier check foresaw that, so it may be luck."
+        )
+    return (
+        f"{reason} Fit again with a larger max_sweeps or, in Python, draw more with "
+        f"{'study' if run.study else 'fit'}.extend()."
+    )
+
+
+def _few_in_tails(found: Diagnostics) -> str:
+    """The trace with the least tail ESS, as a clause."""
+    tails = found.table.ess_tail
+    return (
+        f"{tails.idxmin()} has {int(tails.min())} effective draws in its tails ({LEAST_ESS} are "
+        "wanted), as after a brief visit to another mode"
+    )
 
 
 def assess(posterior: Posterior) -> Assessment:

@@ -70,6 +70,13 @@ class Schedule:
             return min(self.goal + 2 * (self.goal - self.num_warmup), self.max_sweeps)
         return self.last_sweep or self.goal
 
+    def accepts(self, needed: float) -> bool:
+        """Whether draws that must be `needed` times as long have passed, for run and verdict alike.
+
+        A run that chose its own length counts a pass only if the check before found it in reach.
+        """
+        return needed <= 1 and (self.max_sweeps is None or self.decided_at is not None)
+
     def segment(
         self, shape: tuple[int, ...], most_draws: int, most_sweeps: int | None = None
     ) -> tuple[int, int]:
@@ -207,7 +214,7 @@ def after_check(
             return None
         rest = replace(schedule, num_warmup=schedule.sweeps, goal=schedule.last_sweep)
         return Continuation(replace(rest, pilot=False, last_sweep=None), slice(0), adapt)
-    if schedule.stopped_early or (needed <= 1 and schedule.decided_at is not None):
+    if schedule.stopped_early or schedule.accepts(needed):
         return None
     now, length = schedule.sweeps, schedule.sweeps - schedule.num_warmup
     long_enough = length >= max(TRIAL_SWEEPS, TRIAL_SHARE * schedule.max_sweeps)
