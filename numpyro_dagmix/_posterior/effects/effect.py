@@ -45,7 +45,8 @@ class Effect(Result):
     that the risk rises) and ``p_zero`` (that no directed path exists). Ratios have a ``median``
     in place of ``mean`` and ``sd``, which need not exist. If any sum had to be simulated,
     ``mc_error`` is the standard error that this adds to the mean difference. If the table has
-    survey weights, they weight each average over subjects.
+    survey weights, they weight each average over subjects. Each summary's ``columns.name`` is the
+    contrast, such as "drug: yes against no".
 
     Attributes:
         description: What is estimated, in a sentence.
@@ -91,7 +92,7 @@ class Effect(Result):
     def by_cluster(self) -> pd.DataFrame:
         """The effect averaged over the subjects of each cluster of `Fit.partition`."""
         pooled = self._draws.pooled(cluster_shares(self._posterior))
-        return self._draws.summary(pooled, self._overlap.index)
+        return self._headed(self._draws.summary(pooled, self._overlap.index))
 
     def by_subgroup(self) -> pd.DataFrame:
         """The effect in the graph of each of `Fit.subgroups`, over the draws that hold it.
@@ -104,12 +105,14 @@ class Effect(Result):
             draws.summary(Contrasts(*(part[None, k, held] for part in pooled)), index[[k]])
             for k, held in enumerate(subgroups.held.T)
         ).rename_axis("subgroup")
-        return frame if draws.ratio else frame.assign(mc_error=draws.subgroup_averages().error)
+        if not draws.ratio:
+            frame = frame.assign(mc_error=draws.subgroup_averages().error)
+        return self._headed(frame)
 
     def average(self) -> pd.DataFrame:
         """The effect averaged over all subjects, in one row. A ratio compares average risks."""
         pooled = self._draws.pooled(table_shares(self._posterior))
-        return self._draws.summary(pooled, pd.Index(["average"]))
+        return self._headed(self._draws.summary(pooled, pd.Index(["average"])))
 
     def compare_clusters(self, first: int = 0, second: int = 1) -> pd.DataFrame:
         """The effect in one cluster less that in another (for ratios, divided by it), in one row.
@@ -129,7 +132,7 @@ class Effect(Result):
             pair = self._draws.pooled(shares).value
             gap = gap._replace(value=np.where(gap.path, pair[:1] / pair[1:], 1.0))
         label = f"{first} {'/' if self._draws.ratio else '-'} {second}"
-        return self._draws.summary(gap, pd.Index([label]))
+        return self._headed(self._draws.summary(gap, pd.Index([label])))
 
     def for_new_subjects(
         self,
@@ -169,11 +172,11 @@ class Effect(Result):
         existing = Contrasts(*(part[predictive.clusters] for part in draws.grid))
         if estimand == "cluster":
             summary = interventions.cluster_effects(predictive, codes, existing, fresh, draws.ratio)
-            return draws.frame(summary, index)
+            return self._headed(draws.frame(summary, index))
         summary = interventions.conditional_effects(
             predictive, codes, question, existing.path, risks.drawn, fresh.path, draws.ratio
         )
-        return draws.frame(summary, index).drop(columns="mc_error", errors="ignore")
+        return self._headed(draws.frame(summary, index).drop(columns="mc_error", errors="ignore"))
 
     def overlap(self) -> pd.DataFrame:
         """Whether each cluster has subjects under both treatments.
@@ -207,7 +210,7 @@ class Effect(Result):
     def __repr__(self) -> str:
         average = self.average()
         by_subgroup = self.by_subgroup()[average.columns].rename(index="subgroup {}".format)
-        both = pd.concat([average, by_subgroup])
+        both = pd.concat([average, by_subgroup]).rename_axis(columns=None)  # the sentence has it
         return "\n".join(
             [
                 self.description,
@@ -230,7 +233,17 @@ class Effect(Result):
 
     @cached_property
     def _by_subject(self) -> pd.DataFrame:
-        return self._draws.of_rows(slice(None))
+        return self._headed(self._draws.of_rows(slice(None)))
+
+    def _headed(self, summary: pd.DataFrame) -> pd.DataFrame:
+        """The summary with the contrast as the name of its columns."""
+        question, settings = self._draws.question, []
+        for place in np.flatnonzero(question.treatments):
+            column = self._posterior.table.columns[place]
+            treated, control = (column.levels[code] for code in question.cases[:, place])
+            against = f" against {control}" if question.contrasted[place] else ""
+            settings.append(f"{column.name}: {treated}{against}")
+        return summary.rename_axis(columns="; ".join(settings))
 
 
 def draws_of(effect: Effect) -> EffectDraws:
