@@ -151,8 +151,11 @@ def _add_sites(
             f"{', '.join(map(repr, model.lost_divergences))} to the run's extra_fields."
         )
 
+    names = _names_without_slashes([*model.samples, *model.term_shapes])
+
     def add(group: str, sites: dict[str, np.ndarray], leading: tuple[str, ...]) -> None:
         ours = groups.get(group, xr.Dataset())
+        sites = {names[name]: values for name, values in sites.items()}
         # The user's names come first.
         ours = ours.rename({name: f"mixture_{name}" for name in sites if name in ours.variables})
         groups[group] = ours.assign({n: _site_array(n, v, leading) for n, v in sites.items()})
@@ -171,6 +174,18 @@ def _add_sites(
     ):
         found = site_log_likelihoods(posterior, model)
         add("log_likelihood", {name: _without_ties(each) for name, each in found.items()}, SAMPLE)
+
+
+def _names_without_slashes(sites: list[str]) -> dict[str, str]:
+    """Each site's name for ArviZ. `handlers.scope` writes slashes, which netCDF reads as paths."""
+    names = {site: site.replace("/", ".") for site in sites}
+    for site, name in names.items():
+        if name != site and list(names.values()).count(name) > 1:
+            raise ValueError(
+                f"ArviZ cannot hold the slash in the site {site!r}, and {name!r} would name two "
+                "sites. Rename one of them in the model."
+            )
+    return names
 
 
 def _site_array(name: str, values: np.ndarray, leading: tuple[str, ...]) -> xr.DataArray:
