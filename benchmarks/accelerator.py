@@ -16,8 +16,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS
-from numpyro.infer.gibbs import Gibbs
+from numpyro.infer import MCMC
 from scaling_parts import simulate
 from scipy.stats import multivariate_normal
 
@@ -111,10 +110,9 @@ def check_composed(options):
         law = multivariate_normal(np.zeros(len(rows)), np.eye(len(rows)) + 4)
         return law.logpdf(outcome[list(rows)])
 
-    block = dm.DAGMixtureBlock(model, TINY, prior=dm.Prior(strength=1), sampler="parallel")
-    kernel = Gibbs([(block, ["labels"]), (NUTS(model), None)])
-    mcmc = MCMC(kernel, chain_method=jax.vmap, **MANY_CHAINS, **QUIET)
-    mcmc.run(jax.random.key(0), extra_fields=["block_states.0.mixture"])
+    kernel = dm.ComposedGibbs(model, TINY, prior=dm.Prior(strength=1), sampler="parallel")
+    mcmc = MCMC(kernel, chain_method="vectorized", **MANY_CHAINS, **QUIET)
+    mcmc.run(jax.random.key(0))
     exact = exact_posterior(
         TINY, concentration=1.0, block_log_likelihood=log_evidence, num_clusters=range(slots + 1)
     )

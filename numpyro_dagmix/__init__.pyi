@@ -13,6 +13,7 @@ from ._errors import DagmixWarning as DagmixWarning
 from ._model.graphs import Constraints as Constraints
 from ._model.prior import Prior as Prior
 from ._numpyro.block import DAGMixtureBlock as DAGMixtureBlock
+from ._numpyro.composed import ComposedGibbs as ComposedGibbs
 from ._numpyro.distributions import CategoricalDAG as CategoricalDAG
 from ._numpyro.distributions import Partition as Partition
 from ._numpyro.kernel import DAGMixtureGibbs as DAGMixtureGibbs

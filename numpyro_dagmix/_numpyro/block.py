@@ -1,22 +1,18 @@
 """The mixture as one block of `numpyro.infer.gibbs.Gibbs`."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import update_wrapper
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jaxtyping import Array, Bool, Int
 from numpyro import handlers
 from numpyro.infer import init_to_sample, init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 
-from numpyro_dagmix._errors import warn
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.start import make_sampler, start
 from numpyro_dagmix._mcmc.state import Chain
@@ -27,6 +23,7 @@ from numpyro_dagmix._model.target import RATES, TRACES
 from numpyro_dagmix._numpyro.distributions import Partition
 from numpyro_dagmix._numpyro.guards import Origin, is_traced, placed
 from numpyro_dagmix._numpyro.row_terms import ModelTerm
+from numpyro_dagmix._numpyro.watched_model import WatchedModel
 from numpyro_dagmix._table.read import TableLike, read_table
 from numpyro_dagmix._xla.loops import integer, real
 from numpyro_dagmix._xla.noise import new_stream
@@ -110,40 +107,19 @@ def _check_separable(model: ModelTerm, num_rows: int, slots: int) -> None:
         require_separable(found)
 
 
-class _WatchedModel:
-    """The model as `Gibbs` shows it to ArviZ, which runs it with no seed for a log likelihood."""
-
-    def __init__(self, model: Callable) -> None:
-        update_wrapper(self, model, updated=())
-        self.model = model
-
-    def __eq__(self, other: object) -> bool:
-        return self.model == (other.model if isinstance(other, _WatchedModel) else other)
-
-    def __hash__(self) -> int:
-        return hash(self.model)
-
-    def __call__(self, *args: object, **kwargs: object) -> object:
-        with warnings.catch_warnings(action="ignore"):
-            unseeded = numpyro.prng_key() is None
-        if unseeded:
-            warn(
-                "This log likelihood (az.from_numpyro computes one) is given each row's label, "
-                "which the observations chose, so az.loo and az.waic will overrate the model. Use "
-                "dm.Fit.from_mcmc(mcmc).to_arviz(), which sums the label out."
-            )
-        return self.model(*args, **kwargs)
-
-
 class DAGMixtureBlock(MCMCKernel):
     """Samples a `Partition` site of a model, with `table` as further data on the clusters.
+
+    `ComposedGibbs` sets this block up for you. Under NumPyro's own ``Gibbs``, run it with
+    ``extra_fields=["block_states.0.mixture", "block_states.1.diverging"]``, where each number is
+    a block's place in the list, and give the slots' NUTS ``adapt_mass_matrix=False``.
 
     Every site that uses the labels enters each move of the labels. The concentration is that of
     the `Partition`, so it can be a number or a site that another block samples. Each observation
     may depend on one row's label, as in ``slope[labels]`` or ``slope[labels[who]]``.
 
     For ``az.loo``, use ``Fit.from_mcmc(mcmc).to_arviz()``: ``az.from_numpyro`` conditions on labels
-    that the observations chose. To predict new rows, see `Fit.slot_probabilities`. Like
+    that the observations chose. To predict new rows, see `Fit.predictive`. Like
     `DAGMixtureGibbs`, the block makes every move of `dm.fit` but the jumps between modes.
 
     Args:
@@ -175,7 +151,7 @@ class DAGMixtureBlock(MCMCKernel):
                 "In a block, the model sets the concentration: leave it out of the Prior, and "
                 "give it to dm.Partition."
             )
-        self.model: Callable = _WatchedModel(model)
+        self.model: Callable = WatchedModel(model)
         self._model = model
         fixed = replace(choices, prior=replace(choices.prior, concentration=1.0))
         self._problem = Problem(read_table(table), fixed)

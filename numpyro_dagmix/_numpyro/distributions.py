@@ -7,12 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from numpyro_dagmix._errors import whole_number
+from numpyro_dagmix._errors import warn, whole_number
+
+# A composed model's samples have this deterministic site: the number of slots that hold a row.
+OCCUPIED_SITE = "num_occupied_slots"
 
 
 class CategoricalDAG(Distribution):
@@ -155,6 +159,18 @@ class Partition(Distribution):
     @constraints.dependent_property(is_discrete=True, event_dim=1)
     def support(self) -> constraints.Constraint:
         return constraints.independent(constraints.integer_interval(0, self.num_slots - 1), 1)
+
+    def mask(self, mask: ArrayLike) -> Distribution:
+        """The distribution with its log probability masked. `Predictive` masks every site."""
+        # Predictive fills a parameter from its samples, so this finds out whose they are.
+        if numpyro.get_mask() is False and numpyro.param(OCCUPIED_SITE) is not None:
+            warn(
+                "Predictive has the samples of a composed model. Unless you replaced the labels, "
+                "each row gets that of the fitted row in its position, or a random one if they are "
+                "left out, which is wrong for new rows. Use "
+                "dm.Fit.from_mcmc(mcmc).predictive(new_rows), or .predictive() for the fitted rows."
+            )
+        return super().mask(mask)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Int[Array, "*batch row"]:
         shape = (*sample_shape, *self.batch_shape)

@@ -45,7 +45,8 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
         """The fit of a finished NumPyro run.
 
         Args:
-            mcmc: One whose kernel is a `DAGMixtureGibbs`, or a `Gibbs` with a `DAGMixtureBlock`.
+            mcmc: One whose kernel is a `DAGMixtureGibbs`, a `ComposedGibbs`, or a `Gibbs` with a
+                `DAGMixtureBlock`.
         """
         from numpyro_dagmix._posterior.from_mcmc import fit_posterior  # NumPyro is slow to import
 
@@ -133,6 +134,8 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
         seed: int = 0,
     ) -> Any:
         """The draws as ArviZ's InferenceData, or as a DataTree under ArviZ 1.
+
+        A composed fit has its model's sites too, with a dot for each slash in their names.
 
         Args:
             effects: An `Effect` or a ``(treatment, outcome)`` pair, a list of them, or a dict

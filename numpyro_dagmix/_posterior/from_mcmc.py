@@ -4,12 +4,16 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 from numpyro.infer import HMC, MCMC
 from numpyro.infer.gibbs import Gibbs
 
+from numpyro_dagmix._errors import warn
 from numpyro_dagmix._mcmc.transition import Record, State
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._numpyro.block import BlockState, DAGMixtureBlock, require_separable, unpack
+from numpyro_dagmix._numpyro.composed import ComposedGibbs
+from numpyro_dagmix._numpyro.distributions import OCCUPIED_SITE
 from numpyro_dagmix._numpyro.kernel import DAGMixtureGibbs, DAGMixtureState, EffectGibbs
 from numpyro_dagmix._numpyro.row_terms import ComposedModel, ModelTerm
 from numpyro_dagmix._posterior.summaries.prediction import SLOT_NUMBERS, ComposedPosterior
@@ -20,6 +24,8 @@ from numpyro_dagmix._run.posterior import Posterior, new_posterior
 from numpyro_dagmix._run.schedule import Schedule
 from numpyro_dagmix._xla.noise import new_stream
 
+NOTABLE_DIVERGENCE_RATE = 0.01
+
 
 def fit_posterior(mcmc: MCMC) -> Posterior:
     """The mixture that `DAGMixtureGibbs`, or one `DAGMixtureBlock` under `Gibbs`, has sampled."""
@@ -28,8 +34,9 @@ def fit_posterior(mcmc: MCMC) -> Posterior:
     places = [place for place, block in enumerate(blocks) if isinstance(block, DAGMixtureBlock)]
     if not isinstance(kernel, DAGMixtureGibbs) and len(places) != 1:
         raise ValueError(
-            "mcmc must be a numpyro.infer.MCMC whose kernel is dm.DAGMixtureGibbs, or a Gibbs "
-            "kernel with one dm.DAGMixtureBlock. For dm.EffectGibbs, use dm.Study.from_mcmc."
+            "mcmc must be a numpyro.infer.MCMC whose kernel is dm.DAGMixtureGibbs, "
+            "dm.ComposedGibbs, or a Gibbs kernel with one dm.DAGMixtureBlock. For dm.EffectGibbs, "
+            "use dm.Study.from_mcmc."
         )
     return _judged(_of_block(mcmc, places[0]) if places else _of_kernel(mcmc))
 
@@ -72,7 +79,15 @@ def _of_block(mcmc: MCMC, place: int) -> Posterior:
     require_separable({"some site": last.coupled})
     name, latent, (site,) = f"block_states.{place}.mixture", tuple(mcmc.last_state.z), last.z
     if name not in fields:
-        raise ValueError(f'The graphs were not kept. Run again with extra_fields=["{name}"].')
+        raise ValueError(
+            "The graphs were not kept. Run again with the kernel dm.ComposedGibbs(model, table), "
+            f'or with extra_fields=["{name}"].'
+        )
+    if mcmc.post_warmup_state is not None and not isinstance(mcmc.sampler, ComposedGibbs):
+        warn(
+            "NumPyro's Gibbs ignores the key of a run from post_warmup_state, so all runs from one "
+            "state give the same draws. For runs that differ, use dm.ComposedGibbs(model, table)."
+        )
     graph_shape = last.chain.position.parents.shape[-3:]
     records = unpack(samples[site], fields[name], graph_shape)
     posterior = _posterior(mcmc, last, State(last.chain), records)
@@ -81,10 +96,13 @@ def _of_block(mcmc: MCMC, place: int) -> Posterior:
     slots = np.full(draws.parents.shape[:3], -1, records.labels.dtype)
     np.put_along_axis(slots, draws.labels, records.labels, -1)
     wanted = [f"block_states.{i}.diverging" for i, b in enumerate(blocks) if isinstance(b, HMC)]
+    if isinstance(mcmc.sampler, ComposedGibbs):
+        wanted = ["diverging"]
     lost = tuple(field for field in wanted if field not in fields)
     if wanted and not lost:
         diverging = np.any([fields[field] for field in wanted], 0)
         draws = replace(draws, stats=draws.stats | {"diverging": diverging})
+        _warn_of_divergences(diverging)
 
     model = concentration = None
     if set(latent) <= set(samples):  # extra_fields=["~z.site"] drops a site
@@ -95,7 +113,8 @@ def _of_block(mcmc: MCMC, place: int) -> Posterior:
             (mcmc._args, mcmc._kwargs),
         )
         term = ModelTerm(blocks[place].model, site, args, kwargs)
-        model = ComposedModel(term, samples, latent, graph_shape[0], lost)
+        own = {key: value for key, value in samples.items() if not key.endswith(OCCUPIED_SITE)}
+        model = ComposedModel(term, own, latent, graph_shape[0], lost)
         concentration = model.concentration_prior()
     return ComposedPosterior(
         posterior.table,
@@ -106,6 +125,17 @@ def _of_block(mcmc: MCMC, place: int) -> Posterior:
         posterior.state | {SLOT_NUMBERS: slots},
         model=model,
     )
+
+
+def _warn_of_divergences(diverging: Bool[np.ndarray, "chain draw"]) -> None:
+    """The fit's verdict covers the mixture alone, so it would not show that NUTS is stuck."""
+    if (share := diverging.mean(1).max()) > NOTABLE_DIVERGENCE_RATE:
+        warn(
+            f"NUTS diverged in {share:.0%} of a chain's steps, so the model's sites may be biased "
+            "or stuck. A mass matrix that was adapted to an empty slot fails once a cluster moves "
+            "in, so give NUTS adapt_mass_matrix=False, as dm.ComposedGibbs does by default. If it "
+            "has that already, raise its target_accept_prob."
+        )
 
 
 def _posterior(
