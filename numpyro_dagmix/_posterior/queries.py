@@ -1,6 +1,6 @@
 """The methods of a fit that concern interventions, missing cells and new rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
@@ -16,16 +16,26 @@ from numpyro_dagmix._posterior.summaries.counting import network_blocks, occupie
 from numpyro_dagmix._posterior.summaries.partition import cluster_overlap, pooled_labels
 from numpyro_dagmix._posterior.summaries.prediction import (
     SLOT_NUMBERS,
+    ComposedPosterior,
     Predictive,
     slot_probabilities,
 )
 from numpyro_dagmix._run.posterior import Result
 from numpyro_dagmix._table.encode import encode_rows
 from numpyro_dagmix._table.table import Level
-from numpyro_dagmix._xla.arrays import blocks, flat, labelled, ramp, require_memory, starts
+from numpyro_dagmix._xla.arrays import (
+    blocks,
+    distinct_rows,
+    flat,
+    labelled,
+    ramp,
+    require_memory,
+    starts,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
+    from jax import Array
 
 
 class CausalQueries(Result):
@@ -159,6 +169,51 @@ class PredictiveQueries(Result):
         values = slot_probabilities(self._posterior, codes, seed)
         chains, draws, _, slots = map(range, values.shape)
         return labelled(values, "probability", chain=chains, draw=draws, row=index, slot=slots)
+
+    def predictive(
+        self, rows: object = None, *, redraw: str | Sequence[str] | None = None, seed: int = 0
+    ) -> "Callable[..., dict[str, Array]]":
+        """For a composed model: NumPyro's ``Predictive``, with labels drawn from the rows' cells.
+
+        Each row is predicted alone, and the posterior draws are not reweighted by its cells.
+
+        Args:
+            rows: New rows. Columns match by name. Missing cells and absent columns are summed out.
+                By default, the fitted rows, which keep each draw's labels.
+            redraw: The latent sites to draw anew from the model, such as each row's own random
+                effect. By default, those with an axis that follows the number of rows.
+            seed: Matters only where a sum is too large to be exact, which gives a warning.
+
+        Returns:
+            A function of a random key and then the model's arguments for these rows, with None for
+            the observations to predict. It returns a dict with the labels and every site that is
+            deterministic or newly drawn. The first axis is that of ``mcmc.get_samples()``.
+        """
+        # NumPyro is slow to import.
+        from numpyro_dagmix._numpyro.predictive import ComposedPredictive, NewRows
+
+        posterior = self._posterior
+        if not posterior.run.composed:
+            raise ValueError(
+                "predictive runs the model of a fit from dm.ComposedGibbs, and this fit has none. "
+                "For the table's own columns, use fit.predict(rows, column) or fit.simulate()."
+            )
+        if not isinstance(posterior, ComposedPosterior) or posterior.model is None:
+            raise ValueError(
+                "This fit has not kept its model's sites, as a saved fit never does. Call "
+                "dm.Fit.from_mcmc on a run that collected every site, or draw the labels from "
+                "fit.slot_probabilities(rows)."
+            )
+        if not (redraw is None or isinstance(redraw, Sequence)):
+            raise ValueError(f"redraw must be a list of the names of sites; got {redraw!r}.")
+        new_rows = None
+        if rows is not None:
+            codes, _ = encode_rows(posterior.table, rows)
+            examples, pattern_of = distinct_rows(codes)
+            probabilities = flat(slot_probabilities(posterior, codes[examples], seed))
+            new_rows = NewRows(probabilities.astype(np.float32), pattern_of)
+        names = [redraw] if isinstance(redraw, str) else redraw
+        return ComposedPredictive(posterior.model, new_rows, names)
 
     def predict(
         self, rows: object, column: str, *, max_draws: int | None = None, seed: int = 0

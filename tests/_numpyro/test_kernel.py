@@ -58,12 +58,29 @@ def test_a_fit_keeps_the_partitions_and_can_be_extended(mcmc):
     np.testing.assert_array_equal(longer.assignments[:, :30], fit.assignments)
 
 
+def test_a_fit_with_no_model_has_no_predictive(mcmc):
+    with pytest.raises(ValueError, match="ComposedGibbs.*fit.predict\\("):
+        dm.Fit.from_mcmc(mcmc).predictive(TINY)
+
+
 def test_pickling_and_resuming(mcmc):
     copy = pickle.loads(pickle.dumps(mcmc))
     copy.post_warmup_state = copy.last_state
     copy.run(copy.last_state.rng_key, pd.DataFrame(TINY), extra_fields=("i",))
     assert copy.get_extra_fields()["i"][0] == 82
     assert dm.Fit.from_mcmc(copy).settings["sweeps"] == 140
+
+
+def test_runs_from_one_state_follow_their_keys(mcmc):
+    copy = pickle.loads(pickle.dumps(mcmc))
+    copy.post_warmup_state = copy.last_state
+
+    def draws(seed):
+        copy.run(jax.random.key(seed), TINY)
+        return copy.get_samples()["log_joint"]
+
+    first = draws(1)
+    assert np.array_equal(first, draws(1)) and not np.array_equal(first, draws(2))
 
 
 @pytest.mark.parametrize(
