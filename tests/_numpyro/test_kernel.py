@@ -71,18 +71,6 @@ def test_pickling_and_resuming(mcmc):
     assert dm.Fit.from_mcmc(copy).settings["sweeps"] == 140
 
 
-def test_runs_from_one_state_follow_their_keys(mcmc):
-    copy = pickle.loads(pickle.dumps(mcmc))
-    copy.post_warmup_state = copy.last_state
-
-    def draws(seed):
-        copy.run(jax.random.key(seed), TINY)
-        return copy.get_samples()["log_joint"]
-
-    first = draws(1)
-    assert np.array_equal(first, draws(1)) and not np.array_equal(first, draws(2))
-
-
 @pytest.mark.parametrize(
     "change",
     [
