@@ -134,7 +134,7 @@ def _warn_of_divergences(diverging: Bool[np.ndarray, "chain draw"]) -> None:
             f"NUTS diverged in {share:.0%} of a chain's steps, so the model's sites may be biased "
             "or stuck. A mass matrix that was adapted to an empty slot fails once a cluster moves "
             "in, so give NUTS adapt_mass_matrix=False, as dm.ComposedGibbs does by default. If it "
-            "has that already, raise its target_accept_prob."
+            "has that already, raise num_warmup or its target_accept_prob."
         )
 
 
