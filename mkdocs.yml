@@ -8,9 +8,14 @@ theme:
 
 nav:
   - Home: index.md
-  - Tutorial: tutorial.md
+  - Start:
+      - Tutorial: tutorial.md
+      - Which estimator to use: which-estimator.md
+      - What is not supported: not-supported.md
+      - Glossary: glossary.md
   - How-to:
       - Estimate a treatment's effect: treatment-effects.md
+      - Survival times, counts and units: trial-designs.md
       - Read a table: input.md
       - Set priors and constraints: priors.md
       - Check convergence: convergence.md

@@ -2,14 +2,20 @@
 
 import inspect
 import re
+import shlex
 
 import pytest
 from conftest import ROOT
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._app import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCKS = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# These pages need no outside file, so their commands run too, and their output is checked.
+WALKED_THROUGH = {"README.md", "tutorial.md", "subgroups.md"}
+NUMBER = re.compile(r"[-+]?\d[\d,]*(?:\.\d+)?")
 
 
 def once(function):
@@ -28,18 +34,60 @@ def once(function):
 REMEMBERED = {name: once(getattr(dm, name)) for name in ("fit", "estimate_effect")}
 
 
+def run_command(line):
+    """Run a line of the shell in this process, which has the compiled samplers."""
+    program, *arguments = shlex.split(line)
+    if program.endswith("dagmix"):
+        assert not main([*arguments, "--no-cache"])
+    else:
+        assert program.endswith("python") and arguments[0] == "-c"
+        exec(arguments[1], {})
+
+
+def is_shown_as(printed, shown):
+    """Whether two lines differ only by Monte Carlo error. A shown line can end early, in "..."."""
+    printed, shown = " ".join(printed.split()), " ".join(shown.split()).removesuffix("...")
+    if not NUMBER.sub("#", printed).startswith(NUMBER.sub("#", shown)):
+        return False
+    found, expected = (
+        [float(number.replace(",", "")) for number in NUMBER.findall(line)]
+        for line in (printed, shown)
+    )
+    # A line is in probabilities or in percentages.
+    error = 0.05 if all(abs(number) <= 1 for number in expected) else 3
+    return found[: len(expected)] == pytest.approx(expected, rel=0.03, abs=error)
+
+
+def test_shown_lines_are_told_from_wrong_ones():
+    printed = "  Subgroup 1     394     -24.8   -34.2 to -14.9"
+    assert is_shown_as(printed, "Subgroup 1  396  -25.1 ...")
+    assert not is_shown_as(printed, "Subgroup 1  394  +24.8 ...")
+    assert not is_shown_as(printed, "Cluster 1  394  -24.8 ...")
+    assert not is_shown_as("model 0.19 0.03", "model 0.29 0.03")
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if CODE.search(p.read_text())], ids=lambda p: p.name
 )
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_code_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, function in REMEMBERED.items():
         monkeypatch.setattr(dm, name, function)
     names = {}
-    for block in CODE.findall(page.read_text()):
-        exec(compile(block, page.name, "exec"), names)
+    for language, block in BLOCKS.findall(page.read_text()):
+        if language == "python":
+            exec(compile(block, page.name, "exec"), names)
+        elif page.name not in WALKED_THROUGH:
+            continue
+        elif language == "sh" and "pip install" not in block:
+            for line in block.splitlines():
+                run_command(line)
+        elif language == "text":
+            printed = capsys.readouterr().out
+            for shown in block.splitlines():
+                assert any(is_shown_as(line, shown) for line in printed.splitlines()), printed
     made = [value for value in names.values() if type(value).__module__.startswith(dm.__name__)]
     assert made, "The page's code makes nothing with the library."
     for result in made:  # a reader who copies a default run must get one that can be trusted
