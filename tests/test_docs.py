@@ -11,6 +11,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._app import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 BLOCKS = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # These pages need no outside file, so their commands run too, and their output is checked.
@@ -83,7 +84,8 @@ def test_code_runs(page, tmp_path, monkeypatch, capsys):
             continue
         elif language == "sh" and "pip install" not in block:
             for line in block.splitlines():
-                run_command(line)
+                if page == TUTORIAL or line.removeprefix(".venv/bin/") not in TUTORIAL.read_text():
+                    run_command(line)  # the README repeats the tutorial's, which takes seconds
         elif language == "text":
             printed = capsys.readouterr().out
             for shown in block.splitlines():
