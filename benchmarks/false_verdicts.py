@@ -103,7 +103,7 @@ def outcome(rule: str, target: Target, trace: np.ndarray, modes: np.ndarray) -> 
         if isinstance(result, slice):
             break
         schedule, adapted = result.schedule, adapted or result.adapts
-    passed = check_traces(judge(result)).length_needed <= 1
+    passed = check_traces(judge(result)).length_needed <= 1  # a little laxer than the verdict
     # At the 400 effective draws that a pass claims, this is over three standard errors.
     wrong = abs(modes[:, np.array(sweeps(result))].mean() - target.weight) > target.weight / 2
     return {"passed": passed, "false": passed and wrong, "sweeps": schedule.sweeps}

@@ -11,6 +11,7 @@ import pandas as pd
 from numpyro_dagmix._app import study_tables
 from numpyro_dagmix._app.findings import Findings, Row, percent, serious
 from numpyro_dagmix._app.study_tables import Scale
+from numpyro_dagmix._design.baseline import readings
 from numpyro_dagmix._design.comparison import Comparison, cells_of
 from numpyro_dagmix._errors import DagmixWarning, is_number, suggestion
 from numpyro_dagmix._posterior.effects.checks import NOTABLE_EXTREME, supported_average
@@ -94,7 +95,7 @@ class StudyFindings(Findings):
         self.title = f"The effect of {asked.treatment} on {asked.outcome}"
         self.noun = "subject" if asked.units is None else "row"
         self.arm_names = study_tables.arm_names(asked)
-        self.readings = study_tables.readings(self.table)
+        self.readings = readings(self.table)
         self.settled = self.diagnostics.settled["subgroups"]
 
         sd = study.average(request.among)["sd"].item()
@@ -284,11 +285,12 @@ class StudyFindings(Findings):
 
     def _value_of(self, rule: Rule, better: str) -> str:
         """What a rule gains, or else why it is the same for everyone, in sentences."""
-        if (gain := rule.value.iloc[0])["lower"] > 0:
+        if rule.assign().nunique() > 1:
+            gain = rule.value.iloc[0]
             return (
                 f"On held-out rows, such a rule gains {self.scale.in_brief(gain)} {self.unit} a "
                 "subject over the better of treating all or none."
-            )
+            ) + " That gain may be chance." * bool(gain["lower"] <= 0)
         benefit = SIGNS[better] * self.checks.estimates.loc["doubly_robust", ["lower", "upper"]]
         unclear = bool(benefit.min() <= self.request.cost <= benefit.max())
         return (

@@ -7,14 +7,12 @@ from typing import NamedTuple
 import pandas as pd
 
 from numpyro_dagmix._app.findings import Row
-from numpyro_dagmix._design.baseline import NO_BASELINE
 from numpyro_dagmix._design.comparison import Comparison
 from numpyro_dagmix._posterior.effects.checks import run_checks
 from numpyro_dagmix._posterior.effects.measures import Measure, measures_of
 from numpyro_dagmix._posterior.effects.regression import AMONG, overall_means, summarise
 from numpyro_dagmix._posterior.study import Study
 from numpyro_dagmix._run.posterior import StudyPosterior, posterior_of
-from numpyro_dagmix._table.table import Table
 
 
 class Scale(NamedTuple):
@@ -158,18 +156,3 @@ def baseline_lines(study: Study) -> list[tuple[str, str, str, str]]:
             treated, control = ("-" if "nan" in cell else cell for cell in cells)
             lines.append((name, label, treated, control))
     return lines
-
-
-def readings(baseline: Table) -> dict[str, str]:
-    """How the outcome regression takes each baseline column, by name."""
-    found = {}
-    for column in baseline.columns:
-        ordered = column.name in baseline.ordered
-        numbers = not any(isinstance(level, str) for level in column.levels)
-        if column.cuts is None and len(column.levels) <= 2:
-            found[column.name] = "two levels" if len(column.levels) == 2 else "constant"
-        elif column.cuts is not None or (ordered and numbers):
-            found[column.name] = "numbers"
-        else:
-            found[column.name] = "ordered levels" if ordered else "labels with no order"
-    return {name: reading for name, reading in found.items() if name != NO_BASELINE}

@@ -100,3 +100,18 @@ def mixture_rows(mixture: Table, comparison: Comparison) -> Int[np.ndarray, " ro
     """Each row's place in the mixture's table."""
     rows = len(comparison.arm)
     return np.arange(rows) if len(mixture.codes) == rows else comparison.unit_of_rows
+
+
+def readings(baseline: Table) -> dict[str, str]:
+    """How the outcome regression takes each baseline column, by name."""
+    found = {}
+    for column in baseline.columns:
+        ordered = column.name in baseline.ordered
+        numbers = not any(isinstance(level, str) for level in column.levels)
+        if column.cuts is None and len(column.levels) <= 2:
+            found[column.name] = "two levels" if len(column.levels) == 2 else "constant"
+        elif column.cuts is not None or (ordered and numbers):
+            found[column.name] = "numbers"
+        else:
+            found[column.name] = "ordered levels" if ordered else "labels with no order"
+    return {name: reading for name, reading in found.items() if name != NO_BASELINE}

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import erf
 from jaxtyping import Array, Float, Int
 
 from numpyro_dagmix._design.censoring import kaplan_meier
@@ -166,7 +167,9 @@ def _expected_score(
     sd: Float[Array, ""],
 ) -> Float[Array, "2 slot row"]:
     steps = zip(jnp.diff(scores), thresholds.T[..., None, None], strict=True)
-    return scores[0] + sum(rise * normal_cdf((mean - cut) / sd) for rise, cut in steps)
+    # A mean needs no digits in the tails, and erf is several times as quick as erfc.
+    terms = (rise * (1 + erf((mean - cut) * (0.5**0.5 / sd))) / 2 for rise, cut in steps)
+    return scores[0] + sum(terms)
 
 
 def _with_thresholds(read: Callable[[Comparison], Response]) -> Family:

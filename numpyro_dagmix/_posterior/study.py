@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from numpyro_dagmix._design.baseline import readings
 from numpyro_dagmix._design.comparison import cells_of
 from numpyro_dagmix._design.doubts import copy_warnings
 from numpyro_dagmix._errors import suggestion, warn
@@ -50,7 +51,8 @@ class Study(Result):
     Averages use the table's survey weights, if it has any.
 
     ``measure`` is "difference", "ratio", "odds_ratio" or, for a time to an event, the difference in
-    the "restricted_mean". For a ratio, ``p_positive`` is the probability that it passes 1.
+    the "restricted_mean". For a ratio, the ``mean`` is geometric, and ``p_positive`` is the
+    probability that it passes 1.
     """
 
     _posterior: StudyPosterior
@@ -190,6 +192,17 @@ class Study(Result):
         ``control`` and ``treated``, and the counts ``control_rows`` and ``treated_rows``.
         """
         return arms.baseline_table(self._posterior)
+
+    def columns(self) -> pd.DataFrame:
+        """How each baseline column was read.
+
+        ``read_as`` is "numbers", "ordered levels", "labels with no order", "two levels" or
+        "constant". The other columns are those of `Table.describe`; ``cuts`` serve the subgroups
+        and `by`, while the adjustment takes the numbers uncut.
+        """
+        baseline = self._posterior.baseline
+        found = pd.Series(readings(baseline), name="read_as").rename_axis("column")
+        return found.to_frame().join(baseline.describe())
 
     def survival(self, by: str | None = None, *, rows: TableLike | None = None) -> pd.DataFrame:
         """Each arm's chance of being free of the event, from the start to the horizon.

@@ -185,7 +185,8 @@ class StudySubgroups(Subgroups):
     def summary(self) -> pd.DataFrame:
         """`Subgroups.summary`, and the study's ``effect``, ``effect_lower``, ``effect_upper``."""
         names = {"mean": "effect", "lower": "effect_lower", "upper": "effect_upper"}
-        return super().summary().join(self.effect()[list(names)].rename(columns=names))
+        found = super().summary().join(self.effect()[list(names)].rename(columns=names))
+        return found.rename_axis(columns=self._study.comparison.label)
 
     def effect(
         self,

@@ -45,7 +45,7 @@ def test_each_measure_of_a_time_to_an_event_is_right(survival):
     }
     for measure, truth in truths.items():
         found, null = survival.average(measure=measure), "ratio" in measure
-        assert covers(found, truth) and not covers(found, null), measure
+        assert covers(found, truth) and not found.lower.item() < null < found.upper.item(), measure
         assert found.columns.name == "drug: active against placebo"
     checks = survival.checks()
     assert covers(checks.estimates, truths["difference"])
@@ -96,6 +96,12 @@ def test_the_baseline_table(survival):
     )
     assert found["site", "= north"] == pytest.approx((treated.site.dropna() == "north").mean())
     assert found["site", "missing"] == pytest.approx(treated.site.isna().mean())
+
+
+def test_a_study_says_how_each_column_was_read(survival):
+    found = survival.columns()
+    assert found.read_as.tolist() == ["numbers", "two levels", "labels with no order"]
+    assert found.missing.to_dict() == {"age": 0, "marker": 0, "site": 15}
 
 
 def test_the_number_needed_to_treat(survival):
@@ -182,7 +188,9 @@ def test_checks_allow_for_tiny_arms_and_few_events():
     two_treated = run(table.assign(drug=(first < 2) * 1, cured=first % 3 < 2), "cured", **SHORT)
     estimates = two_treated.checks().estimates.drop("model")
     assert (estimates.lower < 0).all() and (estimates.upper - estimates.lower > 1).all()
-    assert run(table.assign(cured=first < 2), "cured", **SHORT).checks().e_value.isna().all()
+    two_events = run(table.assign(cured=first < 2), "cured", **SHORT)
+    ratio = two_events.average(measure="ratio").iloc[0]
+    assert two_events.checks().e_value.isna().all() and ratio.lower < ratio["mean"] < ratio.upper
 
 
 @quiet

@@ -146,8 +146,13 @@ def _parts(model: pd.Series, check: pd.Series) -> bool:
     return abs(model["mean"] - check["mean"]) > allowed
 
 
+def _extreme_rows(scores: Scores) -> np.ndarray:
+    """The rows that were nearly sure of their treatment."""
+    return np.abs(logit(scores.propensity) - logit(scores.treated.mean())) > math.log(EXTREME_ODDS)
+
+
 def supported_average(scores: Scores) -> str | None:
-    """Where overlap is poor, the arm whose own average the data can still give, if either."""
+    """The arm, if either, whose rows lack counterparts far less often than the table's do."""
     odds, usual = logit(scores.propensity), logit(scores.treated.mean())
     bound = math.log(EXTREME_ODDS)
     lacking = {
@@ -155,7 +160,7 @@ def supported_average(scores: Scores) -> str | None:
         "control": np.mean(odds[~scores.treated] < min(usual, 0) - bound),
     }
     best = min(lacking, key=lacking.__getitem__)
-    return best if lacking[best] <= NOTABLE_EXTREME else None
+    return best if lacking[best] <= max(NOTABLE_EXTREME, _extreme_rows(scores).mean() / 3) else None
 
 
 def _warnings(averages: pd.DataFrame, scores: Scores, extreme: float) -> list[Notice]:
@@ -168,9 +173,9 @@ def _warnings(averages: pd.DataFrame, scores: Scores, extreme: float) -> list[No
         if (arm := supported_average(scores)) is not None:
             row = averages.loc[(arm, "model")]
             advice = (
-                f"The {arm} arm does have counterparts in the other, so read the average among "
-                f'them, {row["mean"]:,.4g} ({row.lower:,.4g} to {row.upper:,.4g}): among="{arm}" '
-                "(--among)."
+                f"Most of the {arm} arm have counterparts in the other, so read the average "
+                f"among them, {row['mean']:,.4g} ({row.lower:,.4g} to {row.upper:,.4g}): "
+                f'among="{arm}" (--among).'
             )
         text = (
             f"The arms overlap poorly: {extreme:.0%} of the subjects were nearly sure of the "
@@ -226,8 +231,7 @@ def _checks(study: StudyPosterior) -> Checks:
     plain = comparison.observed[scores.used]
     estimates.loc["unadjusted"] = robust.unadjusted(scores, plain, is_probability)
 
-    extreme = np.abs(logit(propensity) - logit(scores.treated.mean())) > math.log(EXTREME_ODDS)
-    bounded = scores.chance < scores.least_chance
+    extreme, bounded = _extreme_rows(scores), scores.chance < scores.least_chance
     overlap = [
         [*np.quantile(propensity[arm], [0, 0.5, 1]), extreme[arm].mean(), bounded[arm].mean()]
         for arm in (~scores.treated, scores.treated)

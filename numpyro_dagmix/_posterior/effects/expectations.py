@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.nn import softmax
 from jaxtyping import Array, Float, Int, Int8
 
 from numpyro_dagmix._mcmc.families import FAMILIES, Family
 from numpyro_dagmix._model.basis import Values
 from numpyro_dagmix._model.outcome import (
+    Leaf,
     Products,
     by_arm,
     latent_sd,
@@ -32,11 +34,26 @@ from numpyro_dagmix._xla.arrays import chunks, distinct_rows, flat
 from numpyro_dagmix._xla.devices import chosen_device, cores, map_on
 
 # One compiled program serves blocks of so many draws and rows, with slots in multiples of the last.
-DRAWS, ROWS, SLOTS = 50, 512, 8
+DRAWS, ROWS, SLOTS = 50, 512, 32
 ROWS_AT_ONCE = 2**14
 
 Codes = Int8[np.ndarray, "row column"]
 Scores = Float[np.ndarray, " level"]  # the value of each level, in the quantity that is wanted
+
+
+class Quantities(NamedTuple):
+    """Scores of the levels, by where they change. A risk needs only one of the thresholds."""
+
+    steps: Int[Leaf, "quantity step"]  # the thresholds at which they do
+    # Less the first, so that float32 keeps the effect on an outcome that is far from 0.
+    rises: Float[Leaf, "quantity step+1"]
+
+    @classmethod
+    def of(cls, scores: Float[np.ndarray, "quantity level"], has_thresholds: bool) -> "Quantities":
+        """Every quantity must have the same number of steps."""
+        steps = np.array([np.flatnonzero(np.diff(each)) for each in scores])
+        rises = np.take_along_axis(scores - scores[:, :1], np.pad(steps + 1, [(0, 0), (1, 0)]), 1)
+        return cls(steps if has_thresholds else steps[:, :0], rises.astype(np.float32))
 
 
 @partial(jax.jit, static_argnames="family")
@@ -44,23 +61,34 @@ def arm_means(
     family: Family,
     draws: OutcomeDraws,
     log_weights: Float[Array, "draw slot row"],
+    num_slots: Int[Array, ""],
     features: Float[Array, "row feature"],
-    scores: Float[Array, " level"],
-) -> Float[Array, "draw 2 row"]:
+    quantities: Quantities,
+) -> Float[Array, "quantity draw 2 row"]:
     """The expected outcome in each arm, averaged over the slots and any units.
 
-    The draws' thresholds are by arm.
+    The draws' thresholds are by arm, and only the first `num_slots` slots have any weight.
     """
 
-    def one(draw: OutcomeDraws, log_weights: Array) -> Float[Array, "2 row"]:
+    def one(draw: OutcomeDraws, log_weights: Array) -> Float[Array, "quantity 2 row"]:
         products = Products(draw.factors, draw.parts, draw.weights)
         shared = shared_means(features.T, draw.coefficients, products)
-        latent = shared[:, None] + by_arm(draw.clusters)[..., None]
-        means = family.expectation(latent, draw.thresholds, scores, latent_sd(draw.unit_sd))
-        return (jax.nn.softmax(log_weights, 0) * means).sum(1)
+        chances, own, sd = softmax(log_weights, 0), by_arm(draw.clusters), latent_sd(draw.unit_sd)
+
+        def mean(quantity: Quantities) -> Float[Array, "2 row"]:
+            thresholds = draw.thresholds[:, quantity.steps]
+
+            def add(slot: Array, total: Array) -> Array:
+                latent = (shared + own[:, slot, None])[:, None]
+                found = family.expectation(latent, thresholds, quantity.rises, sd)
+                return total + chances[slot] * found[:, 0]
+
+            return jax.lax.fori_loop(0, num_slots, add, 0 * shared)
+
+        return jax.lax.map(mean, quantities)
 
     with jax.default_matmul_precision("highest"):  # a GPU would keep three digits
-        return jax.vmap(one)(draws, log_weights)
+        return jax.vmap(one, out_axes=1)(draws, log_weights)
 
 
 class _Membership:
@@ -158,14 +186,8 @@ def for_each_block(
     slots = -(-draws.clusters.shape[-1] // SLOTS) * SLOTS
     width = -(-features.shape[1] // PADDING_STEP) * PADDING_STEP
     family = FAMILIES[study.comparison.outcome_type]
-
-    def means(block: OutcomeDraws, joint: np.ndarray, rows: slice, scores: Scores) -> np.ndarray:
-        steps = np.flatnonzero(np.diff(scores))  # a risk needs only one of the thresholds
-        block = block._replace(thresholds=block.thresholds[..., steps[: thresholds.shape[-1]]])
-        # Less the first, so that float32 keeps the effect on an outcome that is far from 0.
-        rises = np.append(0, scores[steps + 1] - scores[0]).astype(np.float32)
-        found = arm_means(family, block, joint, _padded(features[rows], (ROWS, width)), rises)
-        return np.asarray(found, float)[..., : rows.stop - rows.start] + scores[0]
+    scores = np.array(quantities, float)
+    wanted = Quantities.of(scores, bool(thresholds.size))
 
     def fill(span: slice) -> list[float]:
         membership, size = subjects.weighing(study, span), span.stop - span.start
@@ -177,10 +199,14 @@ def for_each_block(
         )
         for batch, example, kind in batches:
             joint = _padded(membership.log_joint(keys[batch][example]), (DRAWS, slots), -np.inf)
+            in_use = np.flatnonzero((joint > -np.inf).any((0, 2)))[-1] + 1
             for part in chunks(len(kind), ROWS):
                 rows = slice(batch.start + part.start, batch.start + part.stop)
                 own = joint.take(np.resize(kind[part], ROWS), 2)
-                use(rows, span, np.array([means(block, own, rows, q)[:size] for q in quantities]))
+                padded = _padded(features[rows], (ROWS, width))
+                means = np.asarray(arm_means(family, block, own, in_use, padded, wanted), float)
+                means = means[:, :size, :, : part.stop - part.start]
+                use(rows, span, means + scores[:, 0, None, None, None])
         return membership.errors
 
     first, *others = chunks(num_draws(study), DRAWS)

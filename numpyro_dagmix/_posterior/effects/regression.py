@@ -30,14 +30,20 @@ GroupMeans = Float[np.ndarray, "quantity 2 group draw"]  # the control arm first
 def summarise(
     draws: Float[np.ndarray, "item draw"], index: pd.Index, measure: str = "difference"
 ) -> pd.DataFrame:
-    """A row of COLUMNS for each item. For a ratio, ``p_positive`` is that it passes 1."""
+    """A row of COLUMNS for each item.
+
+    A ratio's ``p_positive`` is that it passes 1. Its ``mean`` is geometric, since a few draws with
+    a denominator near 0 would rule the arithmetic one.
+    """
     found, null = np.empty((len(draws), len(COLUMNS))), float(measure in RATIOS)
     for span in blocks(*draws.shape):
         part = draws[span].astype(float)
         ends, positive = interval(part), np.heaviside(part - null, 0.5).mean(1)
-        found[span] = np.column_stack(
-            [part.mean(1), part.std(1), ends["lower"], ends["upper"], positive]
-        )
+        mean = part.mean(1)
+        if measure in RATIOS:
+            has_logs = (part > 0).all(1)
+            mean[has_logs] = np.exp(np.log(part[has_logs]).mean(1))
+        found[span] = np.column_stack([mean, part.std(1), ends["lower"], ends["upper"], positive])
     return pd.DataFrame(found, index, COLUMNS)
 
 

@@ -135,6 +135,10 @@ def heterogeneity(study: StudyPosterior) -> pd.DataFrame:
     Its weights are Qini's, which treat large and small effects alike. Rows are ranked by the sum of
     a ridge regression and boosted trees, each fitted to the scores of the earlier folds.
     """
+    return study.remember("heterogeneity", lambda: _held_out_qini(study)).to_frame("qini")
+
+
+def _held_out_qini(study: StudyPosterior) -> Estimate:
     from sklearn.ensemble import HistGradientBoostingRegressor
     from sklearn.linear_model import Ridge
 
@@ -150,7 +154,7 @@ def heterogeneity(study: StudyPosterior) -> pd.DataFrame:
         trees.fit(values[seen], scores, weights)
         return weighted_ranks(ridge.predict(features) + trees.predict(values), sample.weights)
 
-    return qini(predict_in_sequence(sample, ranks), sample.held_out).to_frame("qini")
+    return qini(predict_in_sequence(sample, ranks), sample.held_out)
 
 
 def gain_over_constant(treated: Vector, reward: Vector, sample: Sample) -> Estimate:
@@ -168,8 +172,9 @@ def gain_over_constant(treated: Vector, reward: Vector, sample: Sample) -> Estim
 class Rule:
     """A rule of whom to treat, in terms of the baseline columns. Get one from `Study.rule`.
 
-    Print it to read it. It is a small tree if trees clearly beat both treating all and treating
-    none on held-out rows. Otherwise it is the better of those two.
+    Print it to read it. It is a small tree if the effect clearly differs between subjects, and
+    trees beat both treating all and treating none on held-out rows. Otherwise it is the better of
+    those two.
     """
 
     def __init__(
@@ -263,13 +268,14 @@ def _notes(
         notes.append(f"Held-out gain of a tree over the better of those: {value}.")
     if not isinstance(tree, Node):
         notes.append(
-            "No tree is clearly better at this cost. Effects may still differ: see heterogeneity()."
+            "Held-out rows bear out no tree at this cost. Effects may still differ: see "
+            "heterogeneity()."
         )
     return notes
 
 
 def rule(study: StudyPosterior, cost: float = 0, better: str = "higher", depth: int = 2) -> Rule:
-    """A policy tree (Athey and Wager 2021) if its held-out value is clear, or else a single leaf.
+    """A policy tree (Athey and Wager 2021) where held-out rows bear one out, or else a leaf.
 
     The arguments are those of `Study.rule`.
     """
@@ -293,7 +299,9 @@ def rule(study: StudyPosterior, cost: float = 0, better: str = "higher", depth: 
     )
     value = gain_over_constant(treated, reward[sample.fold > 0], sample.held_out)
     average = cluster_mean(reward, sample)
+    # A test of the tree's own gain has far less power than that of the effects' ranks.
+    splits_help = value.mean > 0 and heterogeneity(study).lower.item() > 0
     with threadpool_limits(1):
-        tree = grow(np.ones(len(reward), bool)) if value.lower > 0 else average.mean > 0
+        tree = grow(np.ones(len(reward), bool)) if splits_help else average.mean > 0
     notes = _notes(study, tree, value, average, cost, better)
     return Rule(tree, study.baseline, covariates.values, value, notes)
