@@ -58,6 +58,7 @@ def mean_times(times: Times, cuts: Float[np.ndarray, " cut"]) -> Float[np.ndarra
 class PseudoOutcomes(NamedTuple):
     risk: Vector  # for whether the event came by the horizon
     restricted_mean: Vector  # for the time free of it, up to the horizon
+    bounded: Bool[np.ndarray, " row"]  # whether LEAST_CHANCE held the row's weight down
 
 
 def pseudo_outcomes(
@@ -81,11 +82,13 @@ def pseudo_outcomes(
 
     # `found` is the pseudo-outcome for being free of the event after each step.
     found, followed, free_time = np.ones(len(step)), np.ones(len(step)), values[0]
+    bounded = np.zeros(len(step), bool)
     for number, width in enumerate(np.diff(values)):
         at_risk, failed = step >= number, (step == number) & times.event
         failing = hazard(failed, at_risk, relative[0])
         surprise = (failed - at_risk * failing) / np.maximum(followed, LEAST_CHANCE)
+        bounded |= at_risk & (followed < LEAST_CHANCE)
         found = found * (1 - failing) - surprise
         followed *= 1 - hazard((step == number) & ~failed, at_risk & ~failed, relative[1])
         free_time = free_time + width * found
-    return PseudoOutcomes(1 - found, free_time)
+    return PseudoOutcomes(1 - found, free_time, bounded)

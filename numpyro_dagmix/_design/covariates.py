@@ -10,7 +10,7 @@ from jaxtyping import Float, Int8
 from scipy.special import expit
 
 from numpyro_dagmix._design import nuisance
-from numpyro_dagmix._design.censoring import pseudo_outcomes
+from numpyro_dagmix._design.censoring import PseudoOutcomes, pseudo_outcomes
 from numpyro_dagmix._design.comparison import Comparison, values_of
 from numpyro_dagmix._model.basis import MOST_STEPS, Basis, Values, make_basis
 from numpyro_dagmix._model.outcome_prior import relative_sd
@@ -69,7 +69,10 @@ def make_covariates(table: Table, comparison: Comparison) -> Covariates:
     require_memory(8 * len(values) * count, "the regression's terms", "Use a sample of the rows.")
     rows = learning_rows(comparison, basis, values)
     slopes, intercept, held_out = nuisance.ridge_propensity(rows)
-    means = nuisance.arm_means(rows, robust_outcome(comparison, rows))
+    outcome = comparison.observed[comparison.used.any(0)]
+    if comparison.time is not None:
+        outcome = adjusted_pseudo_outcomes(comparison, rows).risk
+    means = nuisance.arm_means(rows, outcome)
     propensity = np.append(slopes * relative_sd(basis), intercept)
     return Covariates(values, basis, propensity, held_out, means)
 
@@ -82,18 +85,13 @@ def learning_rows(comparison: Comparison, basis: Basis, values: Values) -> nuisa
     return nuisance.Rows(features, values[used], treated, unit)
 
 
-def robust_outcome(
-    comparison: Comparison, rows: nuisance.Rows, restricted_mean: bool = False
-) -> Float[np.ndarray, " used"]:
-    """The outcome of these rows. For a censored one, a pseudo-outcome given their baseline."""
-    if comparison.time is None:
-        return comparison.observed[comparison.used.any(0)]
+def adjusted_pseudo_outcomes(comparison: Comparison, rows: nuisance.Rows) -> PseudoOutcomes:
+    """The pseudo-outcomes of a time to an event, with hazards that depend on the baseline."""
     times, horizon = comparison.times, comparison.horizon
     early, until = times.follow_up <= horizon, np.minimum(times.follow_up, horizon)
     ends = early & times.event, (times.follow_up < horizon) & ~times.event
     relative = np.array([nuisance.relative_hazards(rows, until, ended) for ended in ends])
-    found = pseudo_outcomes(times, horizon, relative)
-    return found.restricted_mean if restricted_mean else found.risk
+    return pseudo_outcomes(times, horizon, relative)
 
 
 MOST_SKEW, KURTOSIS_RANGE, MOST_TIES = 1.0, (2.0, 12.0), 0.2

@@ -3,6 +3,11 @@
 A mode is a set of large clusters, each with a class of equivalent DAGs, and a proposal for their
 weights and tables. A jump is a multiple-try Metropolis step (Liu, Liang and Wong 2000) on those,
 with the labels of the large clusters' rows summed out. Small clusters keep their rows.
+
+With thousands of rows, two mixtures can fit equally well with no path of small steps between them
+(Tjelmeland and Hegstad 2001). A mode's proposal is a multivariate t with the curvature at its peak,
+bent to keep the prior's long tail, and modes are tried by the square roots of their estimated
+masses. The step is exact for any set of modes, and a poor set only makes it rarer.
 """
 
 import math

@@ -7,6 +7,10 @@ reversible, and leaves its law as it was.
 The weights and tables of a blocked step are kept from round to round, and reflected. A Dirichlet
 vector is a set of Gamma variates divided by their sum, and is independent of that sum. So the last
 round's proportions, scaled to the sum of fresh variates, are Gamma variates too.
+
+Each distinct row's counts go to the opposite quantile of their binomial law. For float32's sake,
+equal rows are grouped by 100 at most, and a count stops six standard deviations and five rows above
+its mean, which cuts less than 1e-7 of its law.
 """
 
 from collections.abc import Callable

@@ -3,6 +3,12 @@
 A latent class model proposes the two parts, and annealed importance sampling (Neal 2001) weighs
 each side. One part keeps the slot of the whole, and the other has a slot that is empty without it.
 The number of DAGs never changes, so the graph prior's normaliser is never needed.
+
+The step is exact for any number of annealing steps. An attempt costs 10 to 30 sweeps, and few
+succeed once a chain has settled, so `plan` makes them rare after warm-up. In the first half of
+warm-up, splits and merges alike are accepted too readily. That offsets what the estimate of the
+evidence loses, and frees a chain from its start. Short chains forgive a split the most, since they
+have no time to leave a dense graph by themselves.
 """
 
 from typing import NamedTuple

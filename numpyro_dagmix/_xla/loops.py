@@ -4,6 +4,18 @@ XLA's CPU runtime dispatches each operation of a loop body on its own, which cos
 the few loads of a Gibbs step. `fused` asks it to emit a whole call as one function. Inside, use
 these helpers in place of indexing and `lax.cond`: scatter and sort cannot be emitted, and a
 `cond` copies the arrays that it may update.
+
+The request is the undocumented attribute `xla_cpu_small_call`, with which a row's update costs
+about what it does in C++. To keep a fused call quick:
+
+- Use `at`, `put`, `loop`, `fold`, `when` and `long_sum`. Matrix products and collectives cannot be
+  emitted either.
+- XLA copies an array unless the data flow puts every read of it before the update. If a change is
+  slow, look for `copy` of large arrays in `jax.jit(f).lower(...).compile().as_text()`.
+- Indexing checks its bounds. In a hot loop, read a window and mask the index, as `tabulate` does.
+- LLVM unrolls a short elementwise loop before it can vectorise it. Write 48 lanes or more at once.
+- XLA compiles a helper anew at each call site, so call a large one from a loop, and only once.
+- Use `noise`. A call of `jax.random` costs as much as a row's update.
 """
 
 from collections.abc import Callable

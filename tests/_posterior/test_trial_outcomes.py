@@ -194,6 +194,14 @@ def test_checks_allow_for_tiny_arms_and_few_events():
 
 
 @quiet
+def test_a_horizon_that_almost_no_one_reaches_is_warned_of(survival):
+    last = TIMES.groupby("drug").years.max().min()
+    late = run(TIMES, "died", time="years", horizon=last, **SHORT)
+    for study, warned in (late, True), (survival, False):
+        assert any("earlier horizon" in text for text in study.checks().warnings) == warned
+
+
+@quiet
 def test_balance_uses_survey_weights():
     table = TIMES.drop(columns="years")
     weights = np.where((table.marker == "high") & (table.drug == "active"), 3.0, 1.0)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from numpyro_dagmix._design.censoring import pseudo_outcomes
+from numpyro_dagmix._design.censoring import LEAST_CHANCE, pseudo_outcomes
 from numpyro_dagmix._design.doubts import FEW, event_rows
 from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._model.basis import GAP, LEVEL, LINEAR
@@ -199,6 +199,17 @@ def _warnings(averages: pd.DataFrame, scores: Scores, extreme: float) -> list[No
     return found
 
 
+def _censoring_warnings(study: StudyPosterior) -> list[Notice]:
+    if study.comparison.time is None or not robust.censored_outcomes(study).bounded.any():
+        return []
+    text = (
+        f"Some subjects had under a {LEAST_CHANCE:.0%} chance of being followed as long as they "
+        "were, so the doubly robust check bounds their weights, and the risks rest on few "
+        "subjects. Give an earlier horizon= (--horizon)."
+    )
+    return [Notice(text, "answer")]
+
+
 def run_checks(study: StudyPosterior) -> Checks:
     """The study's checks, but for restricted means. Callers copy what they hand to users."""
     return study.remember("checks", lambda: _checks(study))
@@ -243,6 +254,6 @@ def _checks(study: StudyPosterior) -> Checks:
         overlap=pd.DataFrame(overlap, ARMS, ["lowest", "median", "highest", "extreme", "bounded"]),
         balance=_balance(study, scores),
         e_value=_e_values(study),
-        warnings=tuple(_warnings(averages, scores, extreme.mean())),
+        warnings=(*_warnings(averages, scores, extreme.mean()), *_censoring_warnings(study)),
         averages=averages,
     )

@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import stdtr, stdtrit
 
 from numpyro_dagmix._design import nuisance
-from numpyro_dagmix._design.covariates import learning_rows, robust_outcome
+from numpyro_dagmix._design.censoring import PseudoOutcomes
+from numpyro_dagmix._design.covariates import adjusted_pseudo_outcomes, learning_rows
 from numpyro_dagmix._model.basis import Values
 from numpyro_dagmix._run.posterior import StudyPosterior
 
@@ -52,16 +53,29 @@ class Scores(NamedTuple):
         return treated - control + residual / np.maximum(self.chance, self.least_chance)
 
 
+def _rows(study: StudyPosterior) -> nuisance.Rows:
+    return learning_rows(study.comparison, study.covariates.basis, study.covariates.values)
+
+
+def censored_outcomes(study: StudyPosterior) -> PseudoOutcomes:
+    """The pseudo-outcomes of a study of a time to an event. They are cached."""
+    return study.remember(
+        "pseudo-outcomes", lambda: adjusted_pseudo_outcomes(study.comparison, _rows(study))
+    )
+
+
 def robust_scores(study: StudyPosterior, restricted_mean: bool = False) -> Scores:
     """The scores of a study's rows. They are cached, so callers must not change them."""
 
     def compute() -> Scores:
         comparison, covariates, weights = study.comparison, study.covariates, study.baseline.weights
-        rows = learning_rows(comparison, covariates.basis, covariates.values)
-        outcome, used = robust_outcome(comparison, rows, restricted_mean), comparison.used.any(0)
+        rows, used = _rows(study), comparison.used.any(0)
         if restricted_mean:
+            outcome = censored_outcomes(study).restricted_mean
             means = nuisance.arm_means(rows, outcome)
             return robust_scores(study)._replace(outcome=outcome, means=means)
+        censored = comparison.time is not None
+        outcome = censored_outcomes(study).risk if censored else comparison.observed[used]
         return Scores(
             used=np.asarray(used),
             values=rows.values,
