@@ -8,7 +8,6 @@ import warnings
 from dataclasses import replace
 from functools import cache
 from typing import Any
-from unittest import mock
 
 import harness
 import numpy as np
@@ -16,12 +15,10 @@ import pandas as pd
 import trials
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._design import nuisance
 from numpyro_dagmix._design.comparison import Contrast
 from numpyro_dagmix._design.design import design_with_warnings
 from numpyro_dagmix._mcmc.problem import choose
 from numpyro_dagmix._mcmc.start import study_problem
-from numpyro_dagmix._posterior.effects.robust import robust_scores
 from numpyro_dagmix._posterior.effects.targeting import heterogeneity, rule
 from numpyro_dagmix._posterior.sampling import begin
 from numpyro_dagmix._run.posterior import StudyPosterior
@@ -64,16 +61,13 @@ def unsampled() -> StudyPosterior:
 
 
 def study_of(data: trials.Data, unit: np.ndarray | None = None) -> StudyPosterior:
-    """The study of these data, with its doubly robust scores, whose folds keep each unit whole."""
-    start, unit = unsampled(), np.arange(len(data.outcome)) if unit is None else unit
-    folds = nuisance.make_folds(data.treated == 1, unit)
-    with mock.patch.object(nuisance, "make_folds", return_value=folds):
-        design = design_with_warnings(data.table(), CONTRAST, CHOICES.constraints)
-        study = replace(
-            start, table=design.baseline, comparison=design.comparison, covariates=design.covariates
-        )
-        study.answers["scores"] = robust_scores(study)._replace(unit=unit)
-    return study
+    """The study of these data, in which any rows of one `unit` belong together."""
+    table, contrast = data.table(), CONTRAST
+    if unit is not None:
+        table, contrast = table.assign(unit=unit), replace(contrast, units="unit")
+    design = design_with_warnings(table, contrast, CHOICES.constraints)
+    known = {"comparison": design.comparison, "covariates": design.covariates}
+    return replace(unsampled(), table=design.mixture, all_rows=design.baseline, **known)
 
 
 def claims(study: StudyPosterior, found: Any) -> dict[str, bool]:

@@ -38,18 +38,11 @@ def copy_warnings(
 ) -> list[Notice]:
     """A sentence for each column that nearly copies the treatment or the outcome."""
     used, basis = comparison.used.any(0), covariates.basis
-    features, numeric = (
-        basis.evaluate(covariates.values[used]),
-        comparison.outcome_type in ("numeric", "count"),
-    )
+    features = basis.evaluate(covariates.values[used])
+    copy = NUMERIC_COPY if comparison.outcome_type in ("numeric", "count") else COPY
     targets = [
         ("treatment", comparison.treatment, comparison.arm[used], COPY),
-        (
-            "outcome",
-            comparison.outcome,
-            comparison.observed[used],
-            NUMERIC_COPY if numeric else COPY,
-        ),
+        ("outcome", comparison.outcome, comparison.observed[used], copy),
     ]
     return [
         Notice(

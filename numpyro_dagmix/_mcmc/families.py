@@ -129,11 +129,8 @@ def _read_times(comparison: Comparison) -> Response:
     As in the actuarial life table, censoring is rounded to a cut: to the next one, if most of
     that level's events had come by then.
     """
-    time, cuts, times = (
-        np.asarray(comparison.follow_up),
-        np.array(comparison.cuts),
-        comparison.times,
-    )
+    time, cuts = np.asarray(comparison.follow_up), np.array(comparison.cuts)
+    times = comparison.times
     curve, event = kaplan_meier(times.follow_up, times.event), comparison.response == 1
     edges = np.append(1, curve.at(cuts))
     outlived = np.searchsorted(-(edges[:-1] + edges[1:]) / 2, -curve.at(time))

@@ -277,9 +277,8 @@ def _one_pass(
     start = _Augmented(state, offset, jnp.zeros(len(gram)))
     state, latent, linear = loop(regression.response.augmentations, augment, start)
     state = _draw_scales(substream(stream, 2), regression, state, gram, linear)
-    if (
-        state.unit_sd is not None
-    ):  # the scales moved with the units summed out, so they are drawn anew
+    if state.unit_sd is not None:
+        # The scales moved with the units summed out, so the units are drawn anew.
         totals = law.totals(latent - offset - design.mean(state.coefficients))
         sd = random_effects.draw_sd(
             substream(stream, 5), regression, precision, state.unit_sd, totals

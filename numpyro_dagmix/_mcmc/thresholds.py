@@ -140,11 +140,8 @@ def move_thresholds(
     stream: Stream, regression: Regression, parameters: Parameters, mean: ByRow
 ) -> Parameters:
     """One Hamiltonian trajectory of the log gaps (Neal 2011), given each row's latent mean."""
-    gaps, bounds, current = (
-        regression.response.gaps,
-        regression.response.bounds,
-        parameters.thresholds,
-    )
+    gaps, bounds = regression.response.gaps, regression.response.bounds
+    current = parameters.thresholds
     each, free, used = jnp.arange(len(current)), gaps.neighbour != 0, regression.arms.any(0)
 
     def thresholds_at(logs: Array) -> Array:

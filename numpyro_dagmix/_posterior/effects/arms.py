@@ -137,9 +137,8 @@ def _curve(
     for arm, level in enumerate([comparison.control, comparison.treated]):
         own = np.vstack([np.ones((len(times) - len(cuts), draws.shape[-1])), draws[:, arm]])
         part = summarise(own, pd.RangeIndex(len(times)))[COLUMNS[:4]]
-        part = pd.DataFrame({"arm": ARMS[arm], "level": [level] * len(times), "time": times}).join(
-            part
-        )
+        keys = pd.DataFrame({"arm": ARMS[arm], "level": [level] * len(times), "time": times})
+        part = keys.join(part)
         if weights is not None:
             rows = comparison.used[arm] & (weights[0] > 0)
             follow_up = np.asarray(comparison.follow_up)[rows]
@@ -170,10 +169,8 @@ def group_curves(study: StudyPosterior, labels: pd.Index, members: Members) -> p
 
 def subgroup_curves(study: StudyPosterior) -> pd.DataFrame:
     """The arms' survival curves in each subgroup. A row counts by its chance of being a member."""
-    means, subgroups = (
-        subgroup_means(study, _survival_scores(study.comparison)),
-        subgroup_draws(study),
-    )
+    means = subgroup_means(study, _survival_scores(study.comparison))
+    subgroups = subgroup_draws(study)
     chances = subgroups.membership[study.mixture_rows].T
     curves = [
         _curve(study.comparison, means[:, :, k, held], np.array([chances[k], row_weights(study)]))
