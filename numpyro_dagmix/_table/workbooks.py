@@ -48,12 +48,14 @@ def sheet_grid(file: File) -> Grid:
     sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
     if not sheets:
         raise ValueError("the workbook has no worksheet.")
+    # From 0.12, calamine must be told whether to load merged cells, and has none for ODS.
+    loading = {"load_merged_cells": not ods} if hasattr(calamine, "MergedCellsNotLoaded") else {}
 
     def is_used(title: str) -> bool:
         if title in xlsx:
             return _xlsx_width(xlsx[title]) > 0
         with parsing("a workbook"):
-            return book.get_sheet_by_name(title).height > 0
+            return book.get_sheet_by_name(title, **loading).height > 0
 
     if options.sheet is None:
         visible = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible]
@@ -65,13 +67,15 @@ def sheet_grid(file: File) -> Grid:
             options.check_size(0, _xlsx_width(xml))
             _check_extent(xml)
         with parsing("a workbook"):
-            sheet = book.get_sheet_by_name(title)
+            sheet = book.get_sheet_by_name(title, **loading)
             rows = [list(map(_cell, row)) for row in sheet.to_python(skip_empty_area=False)]
             for r, c, error in _xlsx_errors(xml) if xml else ():
                 rows[r][c] = error
-            merged, unsaved = _ods_details(ods, title) if ods else ([], [])
-            merged = merged or sheet.merged_cell_ranges or []
-            unsaved += _xlsx_unsaved(xml) if xml else ()
+            if ods:
+                merged, unsaved = _ods_details(ods, title)
+            else:
+                merged = sheet.merged_cell_ranges or []
+                unsaved = list(_xlsx_unsaved(xml)) if xml else []
         # A cover sheet has one column.
         if len(titles) == 1 or any(len(row) - row.count("") > 1 for row in rows):
             break
