@@ -27,7 +27,6 @@ from numpyro_dagmix._model.outcome import Leaf
 from numpyro_dagmix._model.target import JUMP_RATE, RATES, Position, on_host
 from numpyro_dagmix._run.sharding import over_rows, place, reporting_losses
 from numpyro_dagmix._xla import devices
-from numpyro_dagmix._xla.compilation import stored_program
 from numpyro_dagmix._xla.loops import loop, put
 from numpyro_dagmix._xla.noise import Stream, substream
 
@@ -143,7 +142,7 @@ def collect(
     return loop(count, keep, (state, buffers))
 
 
-_collect = stored_program(collect)
+_collect = jax.jit(collect)
 _collect_batch = jax.jit(jax.vmap(collect, in_axes=(0, None, 0, None, None)))
 
 
