@@ -9,12 +9,6 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
-@pytest.fixture(autouse=True)
-def no_stored_programs(monkeypatch):
-    """A command turns them on for its process, where a later test may have broken a move."""
-    monkeypatch.setattr("numpyro_dagmix._xla.compilation._folder", None)
-
-
 @pytest.fixture(scope="session")
 def shared():
     if not (ROOT.parent / "shared" / "data").is_dir():
