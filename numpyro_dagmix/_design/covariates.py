@@ -30,6 +30,11 @@ class Covariates:
     propensity: Float[np.ndarray, " feature"]  # its logit's slopes on the basis, then the intercept
     held_out: Float[np.ndarray, " used"]  # the cross-fitted propensity of the rows that are used
     means: Float[np.ndarray, "2 used"]  # their cross-fitted outcomes in each arm
+    unit_features: Float[np.ndarray, "row unit_feature"] | None = None
+
+    @property
+    def num_unit_features(self) -> int:
+        return 0 if self.unit_features is None else self.unit_features.shape[1]
 
     def _propensities(self, basis: Float[np.ndarray, "row feature"]) -> Float[np.ndarray, "row 2"]:
         logit = basis @ self.propensity[:-1] + self.propensity[-1]

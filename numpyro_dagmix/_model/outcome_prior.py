@@ -46,9 +46,12 @@ class Sizes(NamedTuple):
     units: int
 
     @classmethod
-    def of(cls, basis: Basis, num_thresholds: int, num_units: int) -> "Sizes":
+    def of(
+        cls, basis: Basis, num_thresholds: int, num_units: int, num_unit_features: int = 0
+    ) -> "Sizes":
         scales = max(2 * int(_groups(basis).max() + 1), len(GLOBAL_SCALES))
-        return cls(UNSHRUNK + len(basis.column), scales, num_thresholds, num_units)
+        features = UNSHRUNK + len(basis.column) + num_unit_features
+        return cls(features, scales, num_thresholds, num_units)
 
     def padded(self) -> "Sizes":
         """Sizes that other questions on the same table share, and so their compiled sweep."""
