@@ -81,7 +81,8 @@ def gather(lines: Iterable[Line], names: list[str], ragged: bool) -> Source:
     block: list[object] = []
     for place, cells in lines:
         if is_blank(cells):
-            if ragged or len(cells) == width or width == 1:
+            # As for pandas and R, a line with no separator is no row of a wider table.
+            if ragged or len(cells) > 1 or width == 1:
                 empty.append(place)
             continue
         if len(cells) != width:
@@ -98,8 +99,10 @@ def gather(lines: Iterable[Line], names: list[str], ragged: bool) -> Source:
             blocks.append(_shared(block))
             block = []
     columns = np.concatenate([*blocks, _shared(block)]).reshape(-1, width).T
-    source = Source(names, list(columns), pd.RangeIndex(len(kept)), kept)
+    source = Source(names, list(columns), pd.RangeIndex(len(kept)), kept, numbered=True)
     if inner := quoted(place for place in empty if kept and place < kept[-1]):
+        # An empty row keeps its number, so that results can be joined to the file's rows.
+        source.index = pd.Index(np.arange(len(kept)) + np.searchsorted(empty, kept))
         source.note(
             "layout",
             f"Rows with every cell empty were left out: line {inner}. To keep such a row, write "
@@ -338,7 +341,7 @@ def _settle_unnamed(source: Source) -> None:
         if not name and is_blank(pd.unique(cells)):
             continue
         if not name and place == 0 and len(pd.unique(cells)) == len(cells):
-            source.index = row_labels(cells)
+            source.index, source.numbered = row_labels(cells), False
         else:
             named.append((name or f"Unnamed: {place}", cells))
     source.names, source.columns = [name for name, _ in named], [cells for _, cells in named]

@@ -32,6 +32,7 @@ class Source:
     index: pd.Index
     # Each row's line in a text file or worksheet. There "1" is a number, and elsewhere text.
     lines: Sequence[int] = ()
+    numbered: bool = False  # whether `index` holds the rows' numbers, and not labels from the file
     separator: str | None = None
     decimal: str | None = None
     notices: list[Notice] = field(default_factory=list)

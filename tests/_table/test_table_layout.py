@@ -299,3 +299,24 @@ def test_merged_cells_take_their_value(tmp_path, ending):
     assert frame["arm"].tolist() == ["drug"] * 3 + ["none"] * 2
     assert frame["b"].tolist() == ["n", "y", "skip", "n", "y"]
     assert frame["a"].isna().tolist() == [False] * 4 + [True]
+
+
+@pytest.mark.parametrize("ending", ["csv", "xlsx", "xls", "ods"])
+@pytest.mark.parametrize("title", [0, 2])
+def test_rows_keep_their_numbers_when_an_empty_one_is_left_out(tmp_path, ending, title):
+    rows = list(csv.reader((HEADER + BODY).splitlines()))
+    rows[9][0] = "two\nlines"
+    for place in 1, 5, 6, 20:
+        rows.insert(place, [""] * 4)
+    rows[:0] = [["Audit", "", "", ""], [""] * 4][:title]
+    path = tmp_path / f"t.{ending}"
+    if ending == "csv":
+        text = pd.DataFrame(rows).to_csv(header=False, index=False)
+        path.write_text(text.replace("\nM,50", "\n\nM,50"))  # a bare line end is no row
+        frame = pd.read_csv(path, skiprows=title)
+    else:
+        frame = pd.read_excel(write_sheet(path, rows), engine="calamine", skiprows=title)
+    table = dm.read_table(path)
+    assert table.index.tolist() == [n for n in range(28) if n not in (0, 4, 5, 19)]
+    joined = table.to_frame().join(frame, rsuffix=" in the file")
+    assert joined["dose"].tolist() == joined["dose in the file"].tolist()
