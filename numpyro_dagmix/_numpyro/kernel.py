@@ -54,9 +54,11 @@ def _kernel_state(
     key: Array, origin: Origin, sampler: Sampler, chain: State, draw: Record
 ) -> DAGMixtureState:
     traces = {name: draw.stats[name] for name in TRACES}
-    if origin.design is not None and isinstance(sampler.term, RegressionTerm):
-        effects = sampler.term.row_effects(chain.term, draw.labels, origin.design.comparison)
-        traces["average_effect"] = jnp.average(effects, weights=origin.design.baseline.weights)
+    design, term = origin.design, sampler.term
+    if design is not None and design.baseline.weights is None and isinstance(term, RegressionTerm):
+        traces["average_effect"] = term.row_effects(
+            chain.term, draw.labels, design.comparison
+        ).mean()
     return DAGMixtureState(
         z=traces,
         labels=draw.labels,
@@ -185,7 +187,8 @@ class EffectGibbs(_TableKernel):
 
     A sweep is that of `dm.estimate_effect`. The samples are the mixture's traces and
     ``average_effect``, for which each row is in the cluster that the draw gave it. `Study.average`
-    weighs a row's clusters by its baseline columns alone, so the two differ a little.
+    weighs a row's clusters by its baseline columns alone, so the two differ a little. With survey
+    weights there is no such sample, since only `Study.from_mcmc` calibrates the draws to them.
 
     Args:
         treatment: The column that is set.

@@ -26,7 +26,7 @@ from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._table.table import Table, describe_coding, restore_table
 
 FORMAT, FORMAT_VERSION = "numpyro_dagmix.fit", 3
-STUDY_FORMAT, STUDY_FORMAT_VERSION = "numpyro_dagmix.study", 2
+STUDY_FORMAT, STUDY_FORMAT_VERSION = "numpyro_dagmix.study", 3
 VERSIONS = {FORMAT: FORMAT_VERSION, STUDY_FORMAT: STUDY_FORMAT_VERSION}
 HEADER = "dagmix/header"
 # Smaller arrays gain nothing from compression, and larger ones would slow a checkpoint.

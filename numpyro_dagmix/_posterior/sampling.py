@@ -73,10 +73,10 @@ class Checkpoint:
             return choices
         return replace(choices, sampler=self.saved.run.sampler)
 
-    def take_up(self, asked: P, former: Schedule) -> P:
+    def take_up(self, asked: P, former: Schedule | None = None) -> P:
         """The saved run if it is the one asked for, or `asked` if nothing was saved."""
         if self.path is not None and self.saved is not None:
-            return resumed(self.saved, asked, self.path, former)
+            return resumed(self.saved, asked, self.path, former or asked.run.schedule)
         self.save(asked)  # finds a folder that cannot be written before any work
         return asked
 

@@ -222,7 +222,8 @@ def new_posterior(
 
 def _sizes(comparison: Comparison, covariates: Covariates) -> Sizes:
     units = 0 if comparison.unit is None else int(comparison.unit.max()) + 1
-    return Sizes.of(covariates.basis, len(outcome_response(comparison).first_thresholds), units)
+    thresholds = len(outcome_response(comparison).first_thresholds)
+    return Sizes.of(covariates.basis, thresholds, units, covariates.num_unit_features)
 
 
 def _to_outcome_draws(records: Record, draws: Draws, sizes: Sizes) -> OutcomeDraws:
