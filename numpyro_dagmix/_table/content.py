@@ -20,14 +20,14 @@ from typing import IO, cast
 from numpyro_dagmix._errors import Notice, NoticeKind, did_you_mean
 from numpyro_dagmix._files import MissingFileError
 from numpyro_dagmix._table.choices import Options
-from numpyro_dagmix._table.lengths import bz2_length, gzip_length, xz_length
+from numpyro_dagmix._table.lengths import gzip_length, xz_length
 from numpyro_dagmix._table.source import check_bytes
 from numpyro_dagmix._words import quoted
 
 CHUNK_BYTES = 2**20
 _MOST_LAYERS = 3
 _DECOMPRESSORS = {"gzip": gzip.GzipFile, "bz2": bz2.BZ2File, "xz": lzma.LZMAFile}
-_LENGTHS = {"gzip": gzip_length, "bz2": bz2_length, "xz": xz_length}
+_LENGTHS = {"gzip": gzip_length, "xz": xz_length}
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _DOCUMENT = re.compile(r"(?i)read.?me|licen[cs]e|\.(?:pdf|docx?|md|html?|rtf|names)$")
 _SIGNATURES = {
@@ -202,14 +202,11 @@ def _format(content: Content) -> str:
 def _decompressed(path: Path, name: str, kind: str) -> Content:
     """What a gzip, bz2 or xz file holds, unless it is plainly too long."""
     with parsing(f"a whole {kind} file"), path.open("rb") as file:
-        size = _LENGTHS[kind](file)
+        size = _LENGTHS[kind](file) if kind in _LENGTHS else 0  # bz2 keeps no record
     try:
         check_bytes(size)
     except ValueError as error:
-        basis = "its own record, unless it was cut short"
-        if kind == "bz2":
-            basis = "an estimate from its first blocks (unpack it to be sure)"
-        raise ValueError(f"by {basis}, {error}") from None
+        raise ValueError(f"by its own record, unless it was cut short, {error}") from None
     return Content(
         re.sub(r"(?i)\.(gz|gzip|bz2|xz)$", "", name), partial(_DECOMPRESSORS[kind], path)
     )

@@ -24,7 +24,6 @@ from numpyro_dagmix._words import first_few, quoted
 
 _VALUE = re.compile(rb"<(?:\w+:)?(?:v|is)>[^<]|<(?:\w+:)?is><")
 _FILLED = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
-_ERROR = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>]*>(?:<f[^>]*>(?:[^<]*</f>)?)?<v>([^<]*)')
 # A formula whose saved value is empty text has the type "str", and an empty element for it.
 _UNSAVED = re.compile(
     rb'<(?:\w+:)?c (?=[^>]*?\br="([A-Z]+\d+)")(?:[^>]*?(t="str"))?+[^>]*(?<!/)>\s*'
@@ -48,14 +47,12 @@ def sheet_grid(file: File) -> Grid:
     sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
     if not sheets:
         raise ValueError("the workbook has no worksheet.")
-    # From 0.12, calamine must be told whether to load merged cells, and has none for ODS.
-    loading = {"load_merged_cells": not ods} if hasattr(calamine, "MergedCellsNotLoaded") else {}
 
     def is_used(title: str) -> bool:
         if title in xlsx:
             return _xlsx_width(xlsx[title]) > 0
         with parsing("a workbook"):
-            return book.get_sheet_by_name(title, **loading).height > 0
+            return book.get_sheet_by_name(title, load_merged_cells=False).height > 0
 
     if options.sheet is None:
         visible = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible]
@@ -67,10 +64,9 @@ def sheet_grid(file: File) -> Grid:
             options.check_size(0, _xlsx_width(xml))
             _check_extent(xml)
         with parsing("a workbook"):
-            sheet = book.get_sheet_by_name(title, **loading)
-            rows = [list(map(_cell, row)) for row in sheet.to_python(skip_empty_area=False)]
-            for r, c, error in _xlsx_errors(xml) if xml else ():
-                rows[r][c] = error
+            sheet = book.get_sheet_by_name(title, load_merged_cells=not ods)
+            cells = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+            rows = [list(map(_cell, row)) for row in cells]
             if ods:
                 merged, unsaved = _ods_details(ods, title)
             else:
@@ -97,12 +93,14 @@ def sheet_grid(file: File) -> Grid:
 
 
 def _cell(value: object) -> object:
-    """A cell with a whole float as an int, and a date as a time at midnight."""
+    """A cell with a whole float as an int, a date as a time at midnight and an error as text."""
+    if type(value) is str:
+        return value
     if type(value) is float and value.is_integer() and abs(value) < 2**53:
         return int(value)
     if type(value) is datetime.date:
         return datetime.datetime.combine(value, datetime.time())
-    return value
+    return getattr(value, "value", value)  # only calamine's errors, such as #DIV/0!, have one
 
 
 def _xlsx_sheets(path: Path) -> dict[str, Content]:
@@ -153,13 +151,6 @@ def _check_extent(sheet: Content) -> None:
             f"the sheet has values as far as row {height} and column {last.decode()}, and the "
             f"limit is {MAX_SHEET_CELLS:,} cells. Delete any stray ones, or save it as CSV."
         )
-
-
-def _xlsx_errors(sheet: Content) -> Iterator[tuple[int, int, str]]:
-    """The row, column and text of each error, such as #DIV/0!, which calamine leaves empty."""
-    for block in _blocks(sheet):
-        for column, row, text in _ERROR.findall(block) if b't="e"' in block else ():
-            yield int(row) - 1, _column(column) - 1, text.decode()
 
 
 def _xlsx_unsaved(sheet: Content) -> Iterator[str]:

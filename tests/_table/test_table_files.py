@@ -99,6 +99,37 @@ def test_options_settle_ambiguity(read):
     assert read("a\n1.1\n1.10\n", categorical="a").num_levels == (2,)
 
 
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [
+        ("cp1252", ["5 µg", "37 °C"]),
+        ("cp1252", ["não", "São Paulo"]),
+        ("cp1251", ["да", "нет"]),
+        ("cp1251", ["мужской", "женский", "Москва"]),
+        ("cp1253", ["ναι", "όχι", "Αθήνα"]),
+        ("cp932", ["男性", "女性", "はい", "いいえ"]),
+        ("gb18030", ["北京", "上海", "对照组", "治疗组"]),
+        ("cp949", ["남자", "여자", "예", "아니오"]),
+    ],
+)
+def test_legacy_encodings(read, encoding, words):
+    text = "a,b\n" + "".join(f"{words[n % len(words)]},{n % 5}\n" for n in range(20))
+    table = read(text.encode(encoding), categorical="a")
+    assert set(table.columns[0].levels) == set(words) and encoding in table.notices[0]
+
+
+def test_wide_text_with_no_mark_and_no_latin_start_needs_its_encoding(read):
+    data = "а,б\nда,1\nнет,2\n".encode("utf-16-le")
+    with pytest.raises(ValueError, match="not a text table"):
+        read(data)
+    assert read(data, encoding="utf-16-le").names == ("а", "б")
+
+
+def test_commas_in_every_name_and_number_do_not_separate(read):
+    table = read("Weight, kg;Height, m\n70,5;1,8\n60,5;1,7\n")
+    assert [column.levels for column in table.columns] == [(60.5, 70.5), (1.7, 1.8)]
+
+
 def test_guesses_and_omissions_are_noticed(read):
     assert read(CLEAN).notices == ()
     assert "cp1252" in read(VARIANTS["cp1252"]).notices[0]
@@ -122,7 +153,12 @@ def test_spaces_separate_only_where_they_must(read):
 
 
 def test_names_may_also_be_levels(read):
-    assert read("a,b\na,b\nb,b\na,a\n").codes.tolist() == [[0, 1], [1, 1], [0, 0]]
+    text = "a,b\na,b\nb,b\na,a\n"
+    with pytest.raises(ValueError, match="If line 1 holds the names, give header=1"):
+        read(text)
+    assert read(text, header=1).codes.tolist() == [[0, 1], [1, 1], [0, 0]]
+    table = read("smoker,sex,arm\n" + "smoker,F,a\nnever,M,b\n" * 4)
+    assert (table.names, table.notices) == (("smoker", "sex", "arm"), ())
 
 
 def test_row_labels_keep_their_zeros(read):

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,7 @@ def assert_same(table, clean):
         "-,years,mg,\ntext,int,int,text\n",
         "factor,integer,integer,factor\n",
         "---,---,----,-----\n",
-        "F=Frau M=Mann,Alter,Dosis,Geheilt\n",
+        ",-,-,\n",
         '"You are:","Years\nof life",Pills,I feel well\n' + '"{""Id"":""q""}",' * 3 + "{}\n",
     ],
 )
@@ -55,34 +56,40 @@ def test_further_header_lines_are_not_subjects(extra, header):
     assert len(table.notices) == 1 and "line 2" in table.notices[0]
 
 
-def test_a_line_in_doubt_is_kept_and_an_option_settles_it():
-    text = "a,b\nGender,Outcome\n" + "F,no\nM,yes\n" * 8
-    table = read(text)
-    assert len(table.codes) == 17 and "header=[1, 2]" in table.notices[0]
-    assert (len(read(text, header=[1, 2]).codes), read(text, header=[1, 1]).notices) == (16, ())
+@pytest.mark.parametrize(
+    ("header", "line", "body"),
+    [
+        ("a,b\n", "Gender,Outcome\n", "F,no\nM,yes\n" * 8),
+        (HEADER, "F=Frau M=Mann,Alter,Dosis,Geheilt\n", BODY),
+        (HEADER, "Płeć,Wiek,Dawka,Ból\n", BODY),
+        (HEADER, "X,ninety,,maybe\n", BODY),
+        (HEADER, ",x,x,\n", BODY),
+    ],
+)
+def test_a_second_line_in_doubt_is_refused_and_an_option_settles_it(header, line, body):
+    with pytest.raises(ValueError, match=r"line 2 .* unlike.*=\[1, 2\].*header=2 .*=\[1, 1\]"):
+        read(header + line + body)
+    assert_same(read(header + line + body, header=[1, 2]), read(header + body))
+    assert len(read(header + line + body, header=[1, 1]).codes) == body.count("\n") + 1
+
+
+def test_the_user_may_keep_a_line_of_units():
     assert len(read(HEADER + ",years,mg,\n" + BODY, header=[1]).codes) == 25
 
 
-def test_many_words_among_numbers_are_labels_in_any_language():
-    body = "".join(f"{'FM'[n % 2]},{n % 2},{n % 3},{n % 4},{n % 5}\n" for n in range(20))
-    table = read("a,b,c,d,e\nPłeć,Pali,Wiek,Dawka,Ból\n" + body)
-    assert_same(table, read("a,b,c,d,e\n" + body))
-
-
-def test_a_refusal_names_the_line_in_doubt_that_may_cause_it():
-    text = "a,b\nGeschlecht,Alter\n" + "".join(f"{'FM'[n % 2]},{n * 7 % 60}\n" for n in range(70))
-    with pytest.raises(ValueError, match=r"(?s)^Line 2 .*header=\[1, 2\].*holds numbers, but"):
-        read(text)
-    assert len(read(text, header=[1, 2]).codes) == 70
-    with pytest.raises(ValueError, match="^There seems to be no header"):
-        read("".join(f"P{n},{'FM'[n % 2]},{'ab'[n % 3 > 0]}\n" for n in range(30)))
-
-
-def test_a_line_of_single_dashes_is_a_header_only_without_an_identifier():
+def test_a_line_of_single_dashes_belongs_to_the_header():
     head, _, body = SCORES.partition("\n")
     assert_same(read(f"{head}\n,-,-\n{body}", index="id"), read(SCORES, index="id"))
-    table = read(HEADER + ",-,-,\n" + BODY)
-    assert len(table.codes) == 25 and "header=[1, 2]" in table.notices[0]
+
+
+@pytest.mark.parametrize(
+    "notes", ["Audit,,,\nTyped,by,day,staff\nnot final,,,\n", "Trial,Leeds,Ward,North\n"]
+)
+def test_a_note_that_spans_the_table_is_not_taken_for_the_names(notes):
+    line = notes.count("\n") + 1
+    with pytest.raises(ValueError, match=f"line {line} .* unlike.*header={line} if it holds"):
+        read(notes + HEADER + BODY)
+    assert_same(read(notes + HEADER + BODY, header=line), read(HEADER + BODY))
 
 
 def test_two_levels_of_names_from_pandas():
@@ -92,28 +99,34 @@ def test_two_levels_of_names_from_pandas():
     assert table.names[-1] == "after: mood" and table.codes.tolist() == frame.values.tolist()
 
 
+RARE = [
+    "Other,,,unknown\n",
+    "Other sex,unknown,refused,not cured\n",
+    ",>90,<1,\n",
+    "X,40,13.5,\n",
+    ",.a,.b,\n",
+    ",#NULL!,#NULL!,\n",
+    ",weiß nicht,keine,\n",
+]
+# No cell of these is like any other in its column, so in the last place they could be notes.
+ALONE = ["X,97,80,partly\n", "Intersex,,,\n", ",,200,\n", "X,ninety,,maybe\n", ",x,x,\n"]
+
+
 @pytest.mark.parametrize(
-    "subject",
-    [
-        "X,97,80,partly\n",
-        "Other,,,unknown\n",
-        "Other sex,unknown,refused,not cured\n",
-        "Intersex,,,\n",
-        ",>90,<1,\n",
-        "X,ninety,,maybe\n",
-        "X,40,13.5,\n",
-        ",,200,\n",
-        ",x,x,\n",
-        ",.a,.b,\n",
-        ",#NULL!,#NULL!,\n",
-        ",weiß nicht,keine,\n",
-    ],
+    ("subject", "place"),
+    [*product(RARE, [0, 1, 24]), *product(ALONE, [1, 23]), *product(ALONE[:3], [0])],
 )
-@pytest.mark.parametrize("place", [0, 1, 24])
 def test_a_subject_with_rare_values_is_kept(subject, place):
     lines = BODY.splitlines(True)
     table = read(HEADER + "".join([*lines[:place], subject, *lines[place:]]))
     assert (table.names, len(table.codes)) == (("sex", "age", "dose", "cured"), 25)
+
+
+@pytest.mark.parametrize("subject", ALONE)
+def test_a_last_row_like_no_other_is_refused_with_a_way_to_keep_it(subject):
+    with pytest.raises(ValueError, match=r"line 26 looks like a total or a note.*=\[1, 1\]"):
+        read(HEADER + BODY + subject)
+    assert len(read(HEADER + subject + BODY, header=[1, 1]).codes) == 25
 
 
 LEVELS = [
@@ -141,7 +154,6 @@ def test_no_subject_of_a_clean_table_is_lost(seed, rows, width):
 @pytest.mark.parametrize(
     "notes",
     [
-        "Audit,,,\nTyped,by,day,staff\nnot final,,,\n",
         "Site:,Leeds,Ward:,North\n",
         "Exported,2024-03-01,by,Ann\n",
         "Kept,by,the,clinic\n\n",
@@ -158,10 +170,10 @@ def test_notes_above_the_header(notes):
     assert (given.columns, given.notices) == (table.columns, ())
 
 
-def test_a_header_counted_from_zero_is_noticed():
-    table = read("Audit,,,\n" + HEADER + BODY, header=1)
-    assert table.names[0] == "sex" and "counts lines from 1" in table.notices[0]
-    assert_same(read(HEADER + BODY, header=0), table)
+def test_a_header_counted_from_zero_is_refused():
+    with pytest.raises(ValueError, match="counts lines from 1.*Give header=2"):
+        read("Audit,,,\n" + HEADER + BODY, header=1)
+    assert_same(read(HEADER + BODY, header=0), read(HEADER + BODY))
 
 
 @pytest.mark.parametrize("header", [-1, 1.5, "first", True, [], [3, 2], [0, 1], 99])
@@ -175,6 +187,7 @@ def test_a_bad_header_is_named(header):
     [
         BODY,
         "1,2,3\n" + "2,1,1\n1,2,3\n" * 4,
+        "oak,tall,x\n" + "elm,tall,x\noak,low,y\n" * 4,
         "oak,y,y\n" + "elm,n,y\noak,y,?\n" * 4,
         "".join(f"{100 + n},{50 + 7 * n % 23},{'FM'[n % 2]}\n" for n in range(15)),
     ],
@@ -189,7 +202,9 @@ def test_a_file_with_no_header(text):
 def test_names_that_are_numbers_or_levels():
     assert read("site,2019,2020\n" + "a,1,2\nb,2,1\n" * 4).notices == ()
     assert read("1,2,3\n" + "0,1,0\n1,0,1\n" * 4).notices == ()
-    assert "no header" in read("oak,tall\n" + "elm,tall\noak,low\n" * 4).notices[0]
+    assert "header=None" in read("0,1\n" + "1,1\n0,0\n" * 4).notices[0]
+    with pytest.raises(ValueError, match="no header"):
+        read("".join(f"P{n},{'FM'[n % 2]},{'ab'[n % 3 > 0]}\n" for n in range(30)))
 
 
 @pytest.mark.parametrize("last", [True, False])
@@ -256,19 +271,22 @@ def test_summary_rows_are_refused_whatever_their_label(summary):
         (SCORES.replace("\n", "\nInsgesamt,10,108\n", 1), 2),
         ("id,a,b\n" + "".join(f"S{n},{n},{n % 3}\n" for n in range(11)) + "Mediana,5,1\n", 13),
         ("a,b\n" + "F,no\nM,yes\n" * 8 + "8,8\n", 18),
+        (SCORES + "Median,1,5\n", 22),
+        ("arm,kg\n" + "a,60.5\nb,71\na,80.3\n" * 4 + "Mittel,70.6\n", 14),
+        ("item,cost\n" + "tea,$12\nmilk,$7\n" * 4 + "Total,$76\n", 10),
     ],
 )
-def test_a_likely_summary_is_kept_with_a_notice(text, line):
-    table = read(text, index="id" if text.startswith("id") else None)
-    assert len(table.codes) == text.count("\n") - 1
-    assert table.notices[0].startswith(f"Line {line} ") and "total" in table.notices[0]
+def test_a_likely_summary_is_refused(text, line):
+    with pytest.raises(ValueError, match=f"line {line} looks like a total"):
+        read(text)
 
 
 def test_summaries_with_no_label_or_no_proof():
     with pytest.raises(ValueError, match="line 22 looks like a total"):
         read("a,b\n" + "0,1\n1,1\n" * 10 + "10,20\n")
-    assert "Line 22" in read(SCORES + "Median,1,5\n", index="id").notices[0]
-    assert "sum up others" in read("a,n\n" + "x,1\ny,2\nSubtotal,3\n" * 2).notices[1]
+    with pytest.raises(ValueError, match="line 4 looks like a total"):
+        read("a,n\n" + "x,1\ny,2\nSubtotal,3\n" * 2)
+    assert "sum up others" in read("a,n\n" + "x,1\ny,2\nSubtotal,3\n" * 6).notices[0]
     assert read(SCORES + "S20,1,6\n", index="id").notices == ()
 
 
@@ -320,3 +338,35 @@ def test_rows_keep_their_numbers_when_an_empty_one_is_left_out(tmp_path, ending,
     assert table.index.tolist() == [n for n in range(28) if n not in (0, 4, 5, 19)]
     joined = table.to_frame().join(frame, rsuffix=" in the file")
     assert joined["dose"].tolist() == joined["dose in the file"].tolist()
+
+
+SURVEYS = {
+    "names, questions and identifiers": [
+        ["StartDate", "Progress", "ResponseId", "Q1", "Q2", "Q3"],
+        ["Start Date", "Progress", "Response ID", "Not working", "I feel well", "Comments"],
+        [f'{{"ImportId":"{name}"}}' for name in "abcdef"],
+    ],
+    "names and questions": [
+        ["V1", "V2", "V3", "Q1", "Q2", "Q3"],
+        ["StartDate", "Progress", "ResponseID", "Do you work?", "I feel well", "Comments"],
+    ],
+    "a question over its items": [
+        ["Start Date", "Progress", "Respondent ID", "Say whether", "", "Comments"],
+        ["", "", "", "you work", "you feel well", "Open-Ended Response"],
+    ],
+}
+
+
+@pytest.mark.parametrize("num_rows", [6, 60])
+@pytest.mark.parametrize("answers", [["Agree", "Disagree"], [1, 2]])
+@pytest.mark.parametrize("name", SURVEYS)
+def test_survey_exports(name, answers, num_rows):
+    rows = [
+        [f"2024-03-{1 + n % 28:02} 10:00", 100, f"R_{7919 * (n + 1):x}"]
+        + [answers[n % 2], answers[n % 3 > 0], "Thank you" * (n == 4)]
+        for n in range(num_rows)
+    ]
+    text = pd.DataFrame([*SURVEYS[name], *rows]).to_csv(header=False, index=False)
+    spanned = ["Say whether: you work", "Say whether: you feel well"]
+    table = read(text, columns=["Q1", "Q2"] if "Q1" in text else spanned)
+    assert table.to_frame().values.tolist() == [row[3:5] for row in rows]

@@ -2,6 +2,7 @@
 
 import bz2
 import io
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -11,8 +12,7 @@ import pytest
 from sheets import write_sheet
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._table import content
-from numpyro_dagmix._table.lengths import bz2_length
+from numpyro_dagmix._table import source
 from numpyro_dagmix._table.read import read_quietly
 
 pytestmark = pytest.mark.filterwarnings("error::numpyro_dagmix.DagmixWarning")
@@ -108,25 +108,23 @@ def test_other_formats_are_numbers(tmp_path, ending, shown_as):
     assert read_quietly(formatted(tmp_path, ending, shown_as)).numbers["x"][1] == 631
 
 
-def test_a_last_row_named_total_is_refused_only_if_it_adds_up():
+def test_a_last_row_named_total_is_refused_unless_that_is_a_level():
     text = "operation,age\n" + "Partial,48\nWedge,61\nPartial,70\n" * 3
-    table = read_quietly(io.StringIO(text + "Total,55\n"))
+    table = dm.read_table(io.StringIO(text.replace("Wedge", "Total") + "Total,55\n"))
     assert table.to_frame().iloc[-1].tolist() == ["Total", 55]
-    assert table.notices[0].startswith("Line 11 ")
-    for total in text + "Total,537\n", "arm,n\na,50\nb,5\nTotal,55\n":
+    for total in text + "Total,537\n", text + "Total,55\n", "arm,n\na,50\nb,5\nTotal,55\n":
         with pytest.raises(ValueError, match="looks like a total"):
             dm.read_table(io.StringIO(total))
 
 
-def test_the_length_of_a_bz2_file_is_estimated_closely():
-    varied = np.random.default_rng(0).choice(list(b"01,\n"), 1_500_000).astype(np.uint8).tobytes()
-    assert bz2_length(io.BytesIO(bz2.compress(varied, 1))) == pytest.approx(len(varied), rel=0.01)
-    assert bz2_length(io.BytesIO(bz2.compress(varied[:150_000], 1) * 7)) == 7 * 150_000
-
-
-def test_an_oversized_bz2_file_is_refused_without_being_streamed(tmp_path, monkeypatch):
-    stream = bz2.compress(b"a,b\n" + b"0" * 10**7)
-    (tmp_path / "t.csv.bz2").write_bytes(stream * 201)
-    monkeypatch.setitem(content._DECOMPRESSORS, "bz2", None)
-    with pytest.raises(ValueError, match="estimate.*over the limit of 2,000,000,000 bytes"):
-        dm.read_table(tmp_path / "t.csv.bz2")
+def test_an_oversized_bz2_file_is_refused_in_little_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "MAX_BYTES", 10**8)
+    stream = bz2.compress(b"0" * 499 + b",1\n" + (b"1" * 499 + b",0\n") * 2000)
+    (tmp_path / "t.csv.bz2").write_bytes(bz2.compress(b"a,b\n") + stream * 201)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="over the limit of 100,000,000 bytes"):
+            dm.read_table(tmp_path / "t.csv.bz2")
+        assert tracemalloc.get_traced_memory()[1] < 3 * 10**7
+    finally:
+        tracemalloc.stop()
