@@ -5,6 +5,7 @@ import io
 import itertools
 import json
 import re
+from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import closing
 
@@ -100,8 +101,7 @@ def _guess_encoding(data: bytes, file: File) -> str:
     lines = (line for line in data.splitlines() if not line.isascii())
     # Separators and numbers would look like noise to the detector, so it gets the words alone.
     cells = re.split(rb'[\t;,\n"]', b"\n".join(itertools.islice(lines, 500)))
-    cells = [cell for cell in cells if not cell.isascii()]
-    sample = b" ".join(cells)
+    sample = b" ".join(cell for cell in cells if not cell.isascii())
     runs = re.findall(rb"[\x80-\xff]+", sample)
     # Letters that stand alone are accents. The detector would take those of µg and °C for Korean.
     western = sum(map(len, runs)) < 1.5 * len(runs) and not re.search(
@@ -109,9 +109,15 @@ def _guess_encoding(data: bytes, file: File) -> str:
     )
     best = None if western else from_bytes(sample, cp_isolation=_SCRIPTS.split()).best()
     encoding = best.encoding if best else "cp1252"
-    words = [cell.decode(encoding, "replace") for cell in dict.fromkeys(cells)]
-    file.note(
-        f"The file is not UTF-8, and was read as {encoding}, which gives {quoted(words[:3])}. If "
-        "that looks wrong, name the encoding with encoding= (--encoding)."
-    )
+    file.note(about_guess(encoding, sample.decode(encoding, "replace")))
     return encoding
+
+
+def about_guess(encoding: str, text: str) -> str:
+    """A notice of a guessed encoding. It shows single letters, since a word may name a subject."""
+    letters = Counter(letter for letter in text if not letter.isascii()).most_common(6)
+    return (
+        f"The file is not UTF-8, and was read as {encoding}, which gives letters such as "
+        f"{quoted(sorted(dict(letters)), 6)}. If those look wrong, name the encoding with "
+        "encoding= (--encoding)."
+    )

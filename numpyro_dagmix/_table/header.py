@@ -88,7 +88,7 @@ def find_header(grid: Grid, option: HeaderOption) -> Header:
     if isinstance(option, tuple):
         depth = max(1, sum(place <= option[-1] for place in places))
     elif (depth := _depth(rows, places)) > 1:
-        below = "; ".join(f"line {places[at]} ({_shown(rows[at])})" for at in range(1, depth))
+        below = ", ".join(f"line {place}" for place in places[1:depth])
         header.notices.append(
             f"The header has {depth} lines. Line {places[0]} gives the names, and these are not "
             f"subjects: {below}. If they are, give {_exactly(places[0], places[0])}."
@@ -215,7 +215,7 @@ def _check_is_header(row: Row, rest: list[Row], line: int) -> list[str]:
     )
     # pandas names the columns of an array from 0, and people number items from 1.
     if len(values) > 1 and values == list(range(len(values))):
-        return [f"Line {line} ({_shown(row)}) was read as the header. {advice}"] if recurs else []
+        return [f"Line {line} was read as the header. {advice}"] if recurs else []
     if len(values) > 1 and values == list(range(1, len(values) + 1)) and not recurs:
         return []
     raise ValueError(

@@ -13,6 +13,7 @@ from pandas.io.stata import StataReader
 
 from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._table.content import File, optional, parsing
+from numpyro_dagmix._table.decoding import about_guess
 from numpyro_dagmix._table.frames import from_memory
 from numpyro_dagmix._table.source import Source
 from numpyro_dagmix._table.values import plain
@@ -44,7 +45,7 @@ def _date_formats(formats: Mapping[str, str | None], kind: str) -> dict[str, str
 
 
 def from_stata(file: File) -> Source:
-    """The columns and value labels of a Stata file."""
+    """The columns and value labels of a Stata file. pyreadstat takes ten times as long."""
     # Up to Stata 13, a file keeps no record of its encoding.
     is_unicode = bool(re.match(rb"<stata_dta><header><release>1(?:1[89]|2)", file.content.head))
     encoding = file.options.checked_encoding()
@@ -58,20 +59,16 @@ def from_stata(file: File) -> Source:
         if encoding and isinstance(error.__cause__, UnicodeWarning | UnicodeDecodeError):
             raise ValueError(f"its text is not {encoding}. Check encoding= (--encoding).") from None
         raise
-    if not (encoding or is_unicode) and (words := _accented_text(source)):
-        file.note(
-            f"The file does not record its encoding, and was read as Latin-1, which gives "
-            f"{quoted(words[:3])}. If that looks wrong, name it with encoding= (--encoding)."
-        )
+    if not (encoding or is_unicode) and not (text := _all_text(source)).isascii():
+        file.note(about_guess("Latin-1", text))
     return source
 
 
-def _accented_text(source: Source) -> list[str]:
-    """The names, labels and cells of a source that are not ASCII."""
+def _all_text(source: Source) -> str:
+    """A source's names, labels and distinct cells of text, end to end."""
     labels = [text for given in source.value_labels.values() for text in given.values()]
     cells = [cell for c in source.columns if c.dtype.kind == "O" for cell in pd.unique(c)]
-    texts = dict.fromkeys([*source.names, *labels, *cells])
-    return [text for text in texts if isinstance(text, str) and not text.isascii()]
+    return "".join(map(str, [*source.names, *labels, *cells]))
 
 
 def _read_stata(file: File, encoding: str | None) -> Source:

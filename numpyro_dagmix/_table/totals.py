@@ -46,7 +46,7 @@ def refuse_totals(source: Source, first_is_subject: bool) -> None:
         row, above = tail[at - start], samples(tail[: at - start], width)
         if _sums_up(row, above, lambda c: numbers(c)[:at]):  # noqa: B023 (it is called at once)
             refuse(at, row)
-    apart = lines[-1] - lines[-2] > np.median(np.diff(lines[start:]))
+    apart = lines[-1] - lines[-2] > float(np.median(np.diff(lines[start:])))
     if _fits_nowhere(row, above, apart):
         refuse(-1, row)
 

@@ -130,6 +130,13 @@ def test_commas_in_every_name_and_number_do_not_separate(read):
     assert [column.levels for column in table.columns] == [(60.5, 70.5), (1.7, 1.8)]
 
 
+def test_a_notice_quotes_no_cell_that_may_be_a_subjects(read):
+    text = "name,age\n(Jörg),[years]\n" + "".join(f"Müller{n},{n % 3}\n" for n in range(9))
+    encoding, header = read(text.encode("cp1252"), index="name").notices
+    assert "'ö', 'ü'" in encoding and "line 2" in header
+    assert not any(word in encoding + header for word in ("ller", "Jörg"))
+
+
 def test_guesses_and_omissions_are_noticed(read):
     assert read(CLEAN).notices == ()
     assert "cp1252" in read(VARIANTS["cp1252"]).notices[0]
