@@ -8,6 +8,7 @@ from ._app.plots import plot_similarity as plot_similarity
 from ._app.plots import plot_spider as plot_spider
 from ._app.plots import plot_traces as plot_traces
 from ._app.study_plots import plot_survival as plot_survival
+from ._asking import AmbiguityError as AmbiguityError
 from ._errors import ConvergenceWarning as ConvergenceWarning
 from ._errors import DagmixWarning as DagmixWarning
 from ._model.graphs import Constraints as Constraints

@@ -22,7 +22,14 @@ NoticeKind = Literal[
     "thirds",  # numbers that were cut at quantiles
     "constant",  # columns, or a whole table, that do not vary
     "subjects",  # rows that may not be one subject each, of equal weight
-    "answer",  # a doubt about a study that would change its answer
+    "repeats",  # an identifier that several rows share
+    "control",  # which arm is the control
+    "treated",  # which of several arms is set against it
+    "event",  # which level of the outcome is the event
+    "censoring",  # which levels end a follow-up with no event
+    "timing",  # whether a column came before the treatment
+    "overlap",  # whose average the table can tell
+    "answer",  # any other doubt about a study that would change its answer
     "other",
 ]
 
@@ -31,10 +38,11 @@ class Notice(str):
     """A warning's text, with a `kind` by which code tells it from others without reading it."""
 
     kind: NoticeKind
+    column: str | None  # that it concerns, where a study may find the notice beside the point
 
-    def __new__(cls, text: str, kind: NoticeKind = "other") -> Self:
+    def __new__(cls, text: str, kind: NoticeKind = "other", column: str | None = None) -> Self:
         notice = super().__new__(cls, text)
-        notice.kind = kind
+        notice.kind, notice.column = kind, column
         return notice
 
 

@@ -1,6 +1,8 @@
 """Counts, lists and users' text in sentences."""
 
+import csv
 import html
+import io
 from collections.abc import Iterable, Sequence
 
 
@@ -23,6 +25,13 @@ def listed(items: Sequence[str], most: int) -> str:
 def quoted(values: Iterable[object], most: int = 10) -> str:
     """The first `most` of the user's values, as in "'a', 'b', 3 and 4 more"."""
     return first_few(map(brief, values), most)
+
+
+def as_flag_list(items: Iterable[object]) -> str:
+    """Items as one value of a flag: parted by commas, and in double quotes if they hold either."""
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow(items)
+    return line.getvalue()
 
 
 def brief(value: object) -> str:

@@ -5,9 +5,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from numpyro_dagmix._app.answering import line_to_copy, questions
 from numpyro_dagmix._app.arguments import parse, reword
 from numpyro_dagmix._app.output import FIT_FILES, STUDY_FILES, Folder, demo_folder, say
+from numpyro_dagmix._asking import AmbiguityError
 from numpyro_dagmix._errors import DagmixWarning
+from numpyro_dagmix._words import printable
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
@@ -18,9 +21,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     if argv is None:  # imports and tracing make many objects, and few that are garbage
         gc.set_threshold(100_000)
-    folder = None
+    folder, argv = None, sys.argv[1:] if argv is None else argv
     try:
-        options = parse(sys.argv[1:] if argv is None else argv)
+        options = parse(argv)
         names = STUDY_FILES if options.command == "effect" else FIT_FILES
         folder = Folder(options.out or demo_folder(), options.overwrite, names)
         folder.check(None if options.command == "demo" else options.table)
@@ -36,6 +39,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say(f"\nStopped.{folder.how_to_resume() if folder else ''}", sys.stderr)
         return INTERRUPTED
+    except AmbiguityError as error:
+        say(f"dagmix: error: {questions(error)}", sys.stderr)
+        say("\nIf the first answer to each is right, run:", sys.stderr)
+        print(printable(line_to_copy(error, argv)), file=sys.stderr)  # unwrapped, to be copied
+        return BAD_INPUT
     except (ValueError, ImportError) as error:
         say(f"dagmix: error: {reword(str(error)) if folder else error}", sys.stderr)
         return BAD_INPUT

@@ -19,6 +19,7 @@ from typing import Annotated, Literal, NamedTuple, TypedDict, get_args, get_orig
 
 from numpyro_dagmix import __version__
 from numpyro_dagmix._errors import suggestion
+from numpyro_dagmix._words import as_flag_list
 
 # Each reader takes a flag's text or a TOML value, and raises ValueError if it does not fit.
 
@@ -99,6 +100,16 @@ def by_column(read: Callable[[object], object], value: object) -> dict[str, obje
     return {name: read(items)}
 
 
+def markers(value: object) -> dict[object, object]:
+    """COLUMN=a,b or a TOML table, for some columns; or else a list for all, under the key `...`."""
+    for_some = isinstance(value, dict) or (isinstance(value, str) and re.match(r"\w.*=.", value))
+    return {**by_column(names, value)} if for_some else {...: names(value)}
+
+
+def rows(value: object) -> object:
+    return value if value in ("first", "last") else by_column(names, value)
+
+
 Column = Annotated[str, text, "COLUMN"]
 Level = Annotated[str, text, "LEVEL"]
 Names = Annotated[list[str], names, "A,B"]
@@ -106,6 +117,8 @@ Edges = Annotated[list[tuple[str, str]], edge, "FROM,TO"]
 Tiers = Annotated[list[list[str]], names, "A,B"]
 Cuts = Annotated[dict[str, list[float]], partial(by_column, numbers), "COLUMN=a,b"]
 Levels = Annotated[dict[str, list[str]], partial(by_column, names), "COLUMN=a,b"]
+Markers = Annotated[dict[object, list[str]], markers, "[COLUMN=]a,b"]
+Rows = Annotated[dict[str, list[str]], rows, "COLUMN=a,b|first|last"]
 Whole = Annotated[int, partial(whole, 0), "N"]
 Positive = Annotated[int, partial(whole, 1), "N"]
 Amount = Annotated[float, amount, "X"]
@@ -121,21 +134,23 @@ OutcomeType = Literal["auto", "binary", "ordinal", "numeric", "count"]
 class Question(TypedDict, total=False):
     treatment: Annotated[Column, "the cause of interest"]
     outcome: Annotated[Column, "what it may change"]
-    treated: Annotated[Level, "the treatment's level of interest (default: last)"]
-    control: Annotated[Level, "the other level (default: first; for effect, a name like placebo)"]
-    outcome_level: Annotated[Level, "whose probability is compared (default: last)"]
+    treated: Annotated[Level, "the treatment's level of interest (effect's default: each in turn)"]
+    control: Annotated[Level, "the level to compare with, unless it is plain, as placebo is"]
+    outcome_level: Annotated[Level, "the event, unless it is plain, as 1 or yes is"]
 
 
 class StudyQuestion(TypedDict, total=False):
     after: Annotated[Names, "columns measured after treatment: set aside"]
+    before: Annotated[Names, "columns that came first, although they look as if they came after"]
     outcome_type: Annotated[OutcomeType, "(default: auto)"]
     time: Annotated[Column, "follow-up times; the outcome then says if the event was seen"]
     horizon: Annotated[Amount, "the time by which risks are compared (default: chosen)"]
+    censored: Annotated[Names, "the outcome's levels that mark censoring; any others compete"]
     units: Annotated[Column, "rows that belong together, such as a patient's visits"]
+    among: Annotated[Literal["all", "treated", "control"], "whose average leads (default: all)"]
 
 
 class Reporting(TypedDict, total=False):
-    among: Annotated[Literal["all", "treated", "control"], "whose average leads (default: all)"]
     by: Annotated[list[str], names, "COLUMN", "subgroups named in advance; may be repeated"]
     better: Annotated[Literal["higher", "lower"], "the outcome wanted, for a rule of whom to treat"]
     cost: Annotated[Amount, "the least benefit worth treating for; 0.05 is five points of risk"]
@@ -152,7 +167,8 @@ class Reading(TypedDict, total=False):
     columns: Annotated[Names, "model only these columns"]
     exclude: Annotated[Names, "leave these columns out"]
     index: Annotated[list[str], names, "COLUMN", "the column that identifies each subject"]
-    missing: Annotated[Names, "markers of missing cells, besides empty, NA and ?"]
+    rows: Annotated[Rows, "keep the rows with these values, or one for each --index"]
+    missing: Annotated[Markers, "markers of missing cells, besides empty, NA and ?"]
     encoding: Annotated[str, text, "NAME", "such as utf-8 or cp1252 (default: detected)"]
     separator: Annotated[str, text, "MARK", "such as ';' or tab (default: detected)"]
     decimal: Annotated[str, partial(choice, (".", ",")), "MARK", "'.' or ',' (default: detected)"]
@@ -161,6 +177,7 @@ class Reading(TypedDict, total=False):
     counts: Annotated[Column, "how many subjects each row stands for"]
     weights: Annotated[Column, "survey weights, for average effects"]
     cuts: Annotated[Cuts, "cut a numeric column here"]
+    as_is: Annotated[Names, "columns that are just what they were read as, however they look"]
 
 
 class Categories(TypedDict, total=False):
@@ -341,10 +358,13 @@ def _set(options: Options, key: str, given: Sequence[object], where: str) -> Non
         settings[key] = values
     elif lists := [value for value in values if isinstance(value, list)]:
         settings[key] = sum(lists, [])
-    elif tables := [value for value in values if isinstance(value, dict)]:
-        for table in tables:  # a flag overrides only the columns that it names
-            settings[key] = settings.get(key, {}) | table
-    elif len(set(values)) > 1:
+    elif len(tables := [value for value in values if isinstance(value, dict)]) == len(values):
+        joined: dict[object, list[object]] = {}
+        for name, items in (item for table in tables for item in table.items()):
+            joined[name] = [*joined.get(name, ()), *items] if key == "missing" else items
+        earlier = settings.get(key)  # a flag overrides only the columns that it names
+        settings[key] = (earlier if isinstance(earlier, dict) else {}) | joined
+    elif len(set(map(str, values))) > 1:
         raise ValueError(f"{where} is given more than once. Keep one.")
     else:
         settings[key] = values[0]
@@ -372,7 +392,7 @@ def _read_config(options: Options, path: Path) -> None:
             _set(options, key, value if key in LISTS_OF_LISTS else [value], where)
 
 
-def _attached(argv: Sequence[str]) -> list[str]:
+def attached(argv: Sequence[str]) -> list[str]:
     """argparse takes the value in `--missing -9,-8` for a flag, unless = joins the two."""
     flags = {option.flag for option in OPTIONS.values() if option.read is not switch}
     words: list[str] = []
@@ -386,7 +406,7 @@ def _attached(argv: Sequence[str]) -> list[str]:
 
 def parse(argv: Sequence[str]) -> Options:
     """The options of a command line, checked as far as they can be without reading the table."""
-    options = _parser().parse_args(_attached(argv), Options(recipe=shlex.join(["dagmix", *argv])))
+    options = _parser().parse_args(attached(argv), Options(recipe=shlex.join(["dagmix", *argv])))
     for option in OPTIONS.values():
         setattr(options, option.attribute, {})
     if options.config is not None:
@@ -437,17 +457,11 @@ def _as_flag(match: re.Match[str]) -> str:
         with suppress(SyntaxError, ValueError, TypeError):
             items = ast.literal_eval(value)
             lists = items if key in LISTS_OF_LISTS else [items]
-            return " ".join(f"{flag} {shlex.quote(','.join(map(_cell, each)))}" for each in lists)
+            return " ".join(f"{flag} {shlex.quote(as_flag_list(each))}" for each in lists)
     if value and value[0] in "[{":
         return match["typed"] or match[0]
     plain = flag if value in (None, "", "...") else f"{flag} {value}"
     return match["typed"] if match["typed"] not in (None, flag) else plain
-
-
-def _cell(item: object) -> str:
-    """One item of a list, as `names` reads it back."""
-    cell = str(item)
-    return '"' + cell.replace('"', '""') + '"' if "," in cell or '"' in cell else cell
 
 
 def reword(message: str) -> str:

@@ -1,6 +1,5 @@
 """The commands `fit`, `effect` and `demo`: from a table to the files in the output folder."""
 
-import shlex
 import shutil
 import sys
 from collections.abc import Callable, Sequence
@@ -13,13 +12,14 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from numpyro_dagmix._app import terminal
-from numpyro_dagmix._app.arguments import OPTIONS, Options, reword
+from numpyro_dagmix._app.arguments import Options, reword
 from numpyro_dagmix._app.findings import EffectFindings, Findings, points
 from numpyro_dagmix._app.output import CHECKPOINT, ONE_GROUP_CHECKPOINT, Folder, say
 from numpyro_dagmix._app.sheets import SHEETS
 from numpyro_dagmix._app.study_findings import Request, StudyFindings
+from numpyro_dagmix._asking import AmbiguityError, Ask, asking
 from numpyro_dagmix._design.comparison import Contrast
-from numpyro_dagmix._design.design import design_study
+from numpyro_dagmix._design.design import Design, design_studies
 from numpyro_dagmix._files import write_text
 from numpyro_dagmix._mcmc.problem import choose
 from numpyro_dagmix._model.graphs import Constraints, edge_rules
@@ -32,6 +32,7 @@ from numpyro_dagmix._run.checkpoints import CheckpointMismatch
 from numpyro_dagmix._run.driver import interrupts_deferred
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._table.read import read_quietly, read_table
+from numpyro_dagmix._table.subjects import ask_about_rows, with_roles
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted, listed
 
@@ -41,7 +42,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 PATIENTS, GROUPS = 1000, ("younger, active", "older, frail")
 SEED = 2  # of the demo's patients, fixed before its results were seen
-FORMER_SEED = 1  # whose checkpoint still resumes
 
 
 def effect_command(options: Options, folder: Folder) -> bool:
@@ -55,20 +55,38 @@ def effect_command(options: Options, folder: Folder) -> bool:
         **options.reading,
     )
     choices = choose(_prior(options), Constraints(**options.constraints))
-    design = design_study(table, Contrast(**options.question, **options.study), choices.constraints)
-    request = Request(**options.reporting).checked(design.baseline, design.comparison)
-    if not options.quiet:
-        notices = map(reword, [*table.notices, *design.notices])
-        say("\n".join([_size(table), design.comparison.description, *notices]), sys.stderr)
-    run = partial(sample_study, design, choices, progress_bar=not options.quiet, **options.chains)
-    study = _sample(folder, CHECKPOINT, lambda path: run(checkpoint=path))
-    return _report(StudyFindings(study, request), options, folder)
+    contrast = Contrast(**options.question, **options.study)
+    designs = design_studies(table, contrast, choices.constraints, each_arm=True)
+    request = Request(**options.reporting).checked(designs[0].baseline, designs[0].comparison)
+
+    def study(design: Design, folder: Folder) -> StudyFindings:
+        if not options.quiet:
+            notices = map(reword, [*design.baseline.notices, *design.notices])
+            say("\n".join([_size(table), design.comparison.description, *notices]), sys.stderr)
+        run = partial(
+            sample_study, design, choices, progress_bar=not options.quiet, **options.chains
+        )
+        return StudyFindings(
+            _sample(folder, CHECKPOINT, lambda path: run(checkpoint=path)), request
+        )
+
+    if len(designs) == 1:
+        return _report(study(designs[0], folder), options, folder)
+    arms = {folder.for_arm(k, each.comparison.treated): each for k, each in enumerate(designs, 1)}
+    for own in arms:
+        own.check(options.table)
+    # Nothing is published until every arm is sampled, so that the same command resumes.
+    return _report_arms({own: study(design, own) for own, design in arms.items()}, options, folder)
 
 
 def fit_command(options: Options, folder: Folder) -> bool:
     """Run `dagmix fit`, and return whether the chains converged."""
     table = read_table(options.table, categorical=_declared_levels(options), **options.reading)
-    defaults = _default_levels(options, table) if options.question else []
+    with asking() as ask:
+        table = with_roles(table, [options.question.get(role) for role in ("treatment", "outcome")])
+        ask_about_rows(table, ask)
+        if options.question:
+            _check_question(options, table, ask)
     constraints, notes = Constraints(**options.constraints), []
     edge_rules(constraints, table.names, table.num_levels)  # checks every name before sampling
     outcome = options.question.get("outcome")
@@ -80,7 +98,7 @@ def fit_command(options: Options, folder: Folder) -> bool:
             f"The outcome {outcome!r} is taken as a response: it causes no other column. "
             "--free-outcome lifts this."
         )
-    findings = _fit(options, folder, table, constraints, notes + defaults)
+    findings = _fit(options, folder, table, constraints, notes)
     return _report(findings, options, folder, said=table.notices)
 
 
@@ -89,10 +107,6 @@ def demo_command(options: Options, folder: Folder) -> bool:
     from numpyro_dagmix._simulate import simulate_cohort
 
     cohort = simulate_cohort(PATIENTS, seed=SEED)
-    if saved := _under_way(folder):
-        former = simulate_cohort(PATIENTS, seed=FORMER_SEED)
-        if np.array_equal(saved.table.codes, read_table(former.table).codes):
-            cohort = former
     options.question = {"treatment": "treated", "outcome": "recovered"}
     truth = cohort.effect("treated", "recovered").values
     note = (
@@ -124,20 +138,16 @@ def _size(table: Table) -> str:
     return f"Read {counted(len(table.codes), 'row')} and {counted(len(table.names), 'column')}."
 
 
-def _default_levels(options: Options, table: Table) -> list[str]:
-    """Check the question, and name the levels left to their order, since they set the sign."""
+def _check_question(options: Options, table: Table, ask: Ask) -> None:
+    """Refuse a fit's question before sampling, or ask what it leaves open."""
     for role, name in options.question.items():
         if role in ("treatment", "outcome") and name in table.left_out:
             raise ValueError(f"--{role}: {name!r} is left out by --columns, --exclude or --index.")
-    asked = contrast_question(table, **options.question)
-    cause = int(asked.treatments.argmax())
-    places = {"treated": (0, cause), "control": (1, cause), "outcome_level": (0, asked.outcome)}
-    flags = [
-        f"{OPTIONS[key].flag} {shlex.quote(str(table.columns[c].levels[asked.cases[arm, c]]))}"
-        for key, (arm, c) in places.items()
-        if key not in options.question
-    ]
-    return [f"Levels taken by default, from their order: {' '.join(flags)}"] if flags else []
+    try:
+        contrast_question(table, **options.question)
+    except AmbiguityError as error:
+        for ambiguity in error.ambiguities:
+            ask(ambiguity)
 
 
 def _under_way(folder: Folder) -> Posterior | None:
@@ -257,6 +267,26 @@ def _report(
     others = listed([name for name in folder.names if name != "report.html"], len(folder.names))
     say(f"\nOpen {folder.path / 'report.html'}; {others} are beside it.")
     return diagnostics.settled.get(findings.posterior.run.until or "all", diagnostics.converged)
+
+
+def _report_arms(studies: dict[Folder, StudyFindings], options: Options, folder: Folder) -> bool:
+    """Write each arm's results in its own folder, and a page that sets them side by side."""
+    from numpyro_dagmix._app.page import TEMPLATES
+
+    converged = []
+    for own, findings in studies.items():
+        say(f"\n{findings.asked.label}\n")
+        converged.append(_report(findings, options, own))
+    by_name = {own.path.name: findings for own, findings in studies.items()}
+    text = TEMPLATES.get_template("arms.html").render(
+        title=findings.title, studies=by_name, reword=reword
+    )
+    for earlier in folder.results():  # of another study, which --overwrite replaces
+        earlier.unlink()
+    write_text(folder.path / "report.html", text, overwrite=True)
+    terminal.show_arms(list(studies.values()))
+    say(f"\nOpen {folder.path / 'report.html'}, which leads to each arm's report.")
+    return all(converged)
 
 
 def _beside_the_truth(findings: Findings, cohort: "Simulation", truth: np.ndarray) -> str:

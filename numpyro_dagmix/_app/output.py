@@ -2,11 +2,12 @@
 
 import itertools
 import os
+import re
 import shutil
 import sys
 import tempfile
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TextIO
 
@@ -56,9 +57,14 @@ class Folder:
                 f"Cannot write to {str(self.path)!r}: {problem}. Choose another folder with --out."
             )
 
+    def for_arm(self, number: int, level: object) -> "Folder":
+        """The folder inside this one for one of several arms, named by its number and its level."""
+        name = "-".join([str(number), *re.findall(r"[^\W_]+", str(level)[:40])])
+        return replace(self, path=self.path / name)
+
     def how_to_resume(self) -> str:
         """A sentence for a run that was stopped, if it left a checkpoint."""
-        if not os.path.exists(self.path / CHECKPOINT):
+        if not any([*self.path.glob(CHECKPOINT), *self.path.glob(f"*/{CHECKPOINT}")]):
             return ""
         return f" Progress is saved in {str(self.path)!r}: run the same command again to resume."
 

@@ -11,11 +11,13 @@ import pandas as pd
 from numpyro_dagmix._app import study_tables
 from numpyro_dagmix._app.findings import Findings, Row, percent, serious
 from numpyro_dagmix._app.study_tables import Scale
+from numpyro_dagmix._design.adjustment import large_adjustment
 from numpyro_dagmix._design.baseline import readings
-from numpyro_dagmix._design.comparison import Comparison, cells_of
+from numpyro_dagmix._design.censoring import aalen_johansen
+from numpyro_dagmix._design.comparison import POPULATIONS, Comparison, cells_of
+from numpyro_dagmix._design.overlap import NOTABLE_EXTREME, supported_average
 from numpyro_dagmix._errors import DagmixWarning, is_number, suggestion
-from numpyro_dagmix._posterior.effects.checks import NOTABLE_EXTREME, supported_average
-from numpyro_dagmix._posterior.effects.regression import AMONG, MATERIAL, among
+from numpyro_dagmix._posterior.effects.regression import AMONG, MATERIAL, among, row_weights
 from numpyro_dagmix._posterior.effects.robust import robust_scores
 from numpyro_dagmix._posterior.effects.targeting import SIGNS, Rule
 from numpyro_dagmix._posterior.study import Study
@@ -27,7 +29,6 @@ SHOWN_MODIFIERS, SHOWN_LEVELS, LIKELY = 3, 12, 0.9
 IMBALANCE = 0.1  # in standard deviations, the usual bound
 PERIODS = ("minutes", "hours", "days", "weeks", "months", "years")
 ESTIMATORS = {"model": "This model", "doubly_robust": "Doubly robust", "unadjusted": "Unadjusted"}
-POPULATIONS = {"all": "Everyone", "treated": "The treated", "control": "The controls"}
 HOW_TO_GET_A_RULE = (
     'For a rule of whom to treat, say which outcome is wanted, with better="higher" or '
     'better="lower".'
@@ -37,14 +38,14 @@ HOW_TO_GET_A_RULE = (
 class Request(NamedTuple):
     """What the user asks of a study's report, in the arguments of `dm.write_report`."""
 
-    among: str = "all"
+    among: str | None = None  # by default, the study's own
     by: Sequence[str] = ()
     better: str | None = None
     cost: float = 0
 
     def checked(self, baseline: Table, asked: Comparison) -> "Request":
         """The request with its columns named as in the table, if the study can meet it."""
-        if self.among not in list(AMONG):
+        if self.among not in (None, *AMONG):
             raise ValueError(f"among={self.among!r} is unknown. {suggestion(self.among, AMONG)}")
         if self.better not in (None, *SIGNS):
             raise ValueError(f"better={self.better!r} is unknown. {suggestion(self.better, SIGNS)}")
@@ -62,7 +63,7 @@ class Request(NamedTuple):
                 advice = suggestion("", baseline.names)
                 raise ValueError(f"by= (--by): {name!r} is not a baseline column. {advice}")
         names = [find(name, baseline.names, "by= (--by)") for name in self.by]
-        return self._replace(by=tuple(dict.fromkeys(names)))
+        return self._replace(among=self.among or asked.among, by=tuple(dict.fromkeys(names)))
 
 
 class Targeting(NamedTuple):
@@ -87,6 +88,7 @@ class StudyFindings(Findings):
         self.study = study_tables.posterior_of_study(study)
         self.asked = asked = self.study.comparison
         self.request = request = request.checked(self.study.baseline, asked)
+        self.among = str(request.among)
         super().__init__(study.mixture, study=study)
         self.table, self.mixture_rows = self.study.baseline, self.study.mixture_rows
         self.effect, self.modifiers = study, study.modifiers()
@@ -98,17 +100,18 @@ class StudyFindings(Findings):
         self.readings = readings(self.table)
         self.settled = self.diagnostics.settled["subgroups"]
 
-        sd = study.average(request.among)["sd"].item()
+        sd = study.average(self.among)["sd"].item()
         self.scale = Scale.of(self.unit, sd, 100)
         if asked.outcome_level is None:
             self.scale = Scale.of(f"units of {asked.outcome}", sd)
         self.unit, self.decimals, self.time_scale = self.scale.unit, self.scale.decimals, None
         if asked.time is not None:
-            self.time_gained = study.average(request.among, measure="restricted_mean").iloc[0]
+            self.time_gained = study.average(self.among, measure="restricted_mean").iloc[0]
             unit = asked.time if asked.time.casefold() in PERIODS else f"units of {asked.time}"
             self.time_scale = Scale.of(unit, self.time_gained["sd"])
         self.material = self.scale.plain(MATERIAL * asked.spread)
-        self.measures = study_tables.measures(study, request.among, self.scale, self.time_scale)
+        self.measures = study_tables.measures(study, self.among, self.scale, self.time_scale)
+        self.adjustment = large_adjustment(self.table.names, asked, self.study.covariates)
         self.targeting = self._targeting()
         self._share_out_rows()
 
@@ -120,10 +123,18 @@ class StudyFindings(Findings):
         found = [*self.checks.warnings, *super().warnings()]
         return list(dict.fromkeys([*filter(serious, found), *super().warnings()]))
 
+    def cautions(self) -> list[str]:
+        """What could change the answer: the serious warnings, and a failure to converge."""
+        verdict = [] if self.diagnostics.converged else [self.diagnostics.verdict]
+        return [*filter(serious, self.warnings()), *verdict]
+
     def answer(self) -> list[str]:
-        asked, among = self.asked, self.request.among
+        asked, among = self.asked, self.among
         whom = "" if among == "all" else POPULATIONS[among].lower()
-        found = [self._headline(asked.setting, asked.quantity, among=whom)]
+        headline = self._headline(asked.setting, asked.quantity, among=whom)
+        if self.adjustment is not None:
+            headline += f" {self.adjustment.in_words(self.number(self.adjustment.without))}"
+        found = [headline]
         if self.time_scale is not None:
             mean, lower, upper = map(
                 self.time_scale.number, self.time_gained[["mean", "lower", "upper"]]
@@ -132,6 +143,8 @@ class StudyFindings(Findings):
                 f"The mean time free of {study_tables.event_name(asked)} up to then changes by "
                 f"{mean} {self.time_scale.unit} (95% interval {lower} to {upper})."
             )
+        if asked.competing_levels:
+            found.append(self._competing_events())
         return [*found, self._raw_outcomes(), *[self._variation()] * bool(self.readings)]
 
     @property
@@ -154,7 +167,9 @@ class StudyFindings(Findings):
     def check_rows(self) -> list[Row]:
         """The model's and the doubly robust estimate of each of the three averages."""
         sizes, rows = self.checks.arms["rows"], list[Row]()
-        supported = supported_average(robust_scores(self.study)) if self.overlaps_poorly else None
+        scores, supported = robust_scores(self.study), None
+        if self.overlaps_poorly:
+            supported = supported_average(scores.propensity, scores.treated)
         for name, heading in POPULATIONS.items():
             if name == "all":
                 rows += self._estimator_rows(self.checks.estimates, sizes.sum(), heading)
@@ -188,9 +203,23 @@ class StudyFindings(Findings):
             for arm, name in self.arm_names.items()
         )
         what = "mean" if self.asked.outcome_level is None else "rate"
-        what = what if self.asked.time is None else "risk, by Kaplan-Meier,"
+        what = what if self.asked.time is None else f"risk, by {self.asked.raw_estimator},"
         weighted = ", with the survey weights" * (self.table.weights is not None)
         return f"The raw {what} was {treated}, and {control}{weighted}."
+
+    def _competing_events(self) -> str:
+        """How often the competing events came, since an arm with more of them has fewer at risk."""
+        asked, weights, risks = self.asked, row_weights(self.study), []
+        for rows in asked.used[::-1]:
+            times = asked.times_of(rows)
+            swapped = times._replace(event=times.competing, competing=times.event)
+            risk = aalen_johansen(swapped, weights[rows]).drops(asked.horizon)[1].sum()
+            risks.append(self.scale.level(risk))
+        return (
+            f"A subject with {asked.outcome} = {' or '.join(map(str, asked.competing_levels))} can "
+            f"no longer have the event, and counts as free of it. By then that befell {risks[0]} "
+            f"of the treated and {risks[1]} of the controls."
+        )
 
     def _variation(self) -> str:
         chances = self.modifiers["probability"].items()
@@ -208,7 +237,7 @@ class StudyFindings(Findings):
         sizes = dict(zip(AMONG, among(self.study).sum(1), strict=True))
         self.rows = [
             Row(POPULATIONS[name], sizes[name], self.effect.average(name).iloc[0])
-            for name in dict.fromkeys([self.request.among, "all"])
+            for name in dict.fromkeys([self.among, "all"])
         ]
         self.subgroup_rows, self.modifier_rows = list[Row](), list[Row]()
         if self.subgroups.count > 1:

@@ -10,12 +10,13 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
+from numpy.typing import ArrayLike
 
 from numpyro_dagmix._app import plots
 from numpyro_dagmix._app.findings import shorten
 from numpyro_dagmix._app.plots import COLOURS, FAINT, GREY, LITERAL, wrap
 from numpyro_dagmix._app.study_tables import arm_names, event_name, posterior_of_study
-from numpyro_dagmix._design.censoring import kaplan_meier
+from numpyro_dagmix._design.censoring import aalen_johansen
 from numpyro_dagmix._design.comparison import cells_of
 from numpyro_dagmix._posterior.effects.arms import group_curves
 from numpyro_dagmix._posterior.effects.regression import row_weights
@@ -43,6 +44,8 @@ def plot_survival(
     study: Study, by: str | None = None, ax: Axes | Sequence[Axes] | np.ndarray | None = None
 ) -> Axes | np.ndarray:
     """Each arm's adjusted curve and 95% band, beside Kaplan-Meier's and the numbers at risk.
+
+    Where events compete, the curves are cumulative incidences, beside Aalen and Johansen's.
 
     Args:
         study: A study of a time to an event, from ``estimate_effect(..., time=...)``.
@@ -84,14 +87,16 @@ def _draw_groups(
         _draw_at_risk(axes, posterior, members, ticks=7 if len(panels) == 1 else 4)
         axes.set_title(title, size=10, loc="left", **LITERAL)
         axes.set_xlabel(shorten(posterior.comparison.time, 40) + note, size=9, **LITERAL)
-    lowest = min(axes.get_ylim()[0] for axes in panels)
+    asked, limits = posterior.comparison, np.array([axes.get_ylim() for axes in panels])
+    low, high = np.clip([limits.min(), limits.max()], 0, 1)
     for axes in panels:  # one scale, so that panels can be compared
-        axes.set_ylim(max(lowest, 0), 1 + 0.02 * (1 - lowest))
+        axes.set_ylim((0, high) if asked.competing_levels else (low, 1 + 0.02 * (1 - low)))
     models = [line for line in panels[0].lines if line.get_drawstyle() == "default"]
     handles = [*models, Line2D([], [], color=GREY, lw=0.9)]
     names = [shorten(name, 40) for name in arm_names(posterior.comparison).values()]
+    corner = "upper left" if asked.competing_levels else "lower left"
     legend = panels[0].legend(
-        handles, [*names, "Kaplan-Meier"], loc="lower left", frameon=False, fontsize=9
+        handles, [*names, asked.raw_estimator], loc=corner, frameon=False, fontsize=9
     )
     for text in legend.get_texts():
         text.set(**LITERAL)
@@ -133,20 +138,25 @@ def _arm_rows(study: StudyPosterior, arm: str, members: Float[np.ndarray, " row"
 def _draw_curves(
     axes: Axes, study: StudyPosterior, curves: pd.DataFrame, members: Float[np.ndarray, " row"]
 ) -> None:
-    """Draw one group's rows of `Study.survival`, and Kaplan-Meier's curves at every event."""
+    """Draw one group's rows of `Study.survival`, and the raw curves at every event."""
     asked, weights = study.comparison, members * row_weights(study)
+
+    def shown(free: ArrayLike) -> np.ndarray:
+        return 1 - np.asarray(free) if asked.competing_levels else np.asarray(free)
+
     for arm, ink in ARM_COLOURS.items():
         own = curves[curves["arm"] == arm]
-        axes.fill_between(own["time"], own["lower"], own["upper"], color=ink, alpha=0.15, lw=0)
-        axes.plot(own["time"], own["mean"], ARM_DASHES[arm], color=ink, lw=2.2)
+        lower, upper, mean = shown(own[["lower", "upper", "mean"]]).T
+        axes.fill_between(own["time"], lower, upper, color=ink, alpha=0.15, lw=0)
+        axes.plot(own["time"], mean, ARM_DASHES[arm], color=ink, lw=2.2)
         if len(rows := _arm_rows(study, arm, members)):
-            follow_up = np.asarray(asked.follow_up)[rows]
-            curve = kaplan_meier(follow_up, asked.response[rows] == 1, weights[rows])
-            end = min(asked.horizon, follow_up.max())
+            curve = aalen_johansen(asked.times_of(rows), weights[rows])
+            end = min(asked.horizon, curve.times.max())
             times = np.array([0, *curve.drops(end)[0], end])
-            axes.step(times, [1, *curve.at(times[1:])], where="post", color=ink, lw=0.9)
+            axes.step(times, shown([1, *curve.at(times[1:])]), where="post", color=ink, lw=0.9)
     axes.set_xlim(0, asked.horizon)
-    axes.set_ylabel(wrap(f"Free of {shorten(event_name(asked), 60)}", 36), size=9, **LITERAL)
+    what = "Cumulative incidence of" if asked.competing_levels else "Free of"
+    axes.set_ylabel(wrap(f"{what} {shorten(event_name(asked), 60)}", 36), size=9, **LITERAL)
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(color=FAINT, linewidth=0.6)

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 from numpyro_dagmix._app.arguments import reword
 from numpyro_dagmix._app.findings import Findings, serious, shorten
 from numpyro_dagmix._app.output import say
-from numpyro_dagmix._app.study_findings import POPULATIONS, StudyFindings
+from numpyro_dagmix._app.study_findings import StudyFindings
+from numpyro_dagmix._design.comparison import POPULATIONS
 from numpyro_dagmix._words import first_few
 
 
@@ -38,6 +39,13 @@ def show_study(findings: StudyFindings) -> None:
             say("\n".join(["", *filter(None, lines)]))
 
 
+def show_arms(studies: Sequence[StudyFindings]) -> None:
+    """Print the headline of each of several arms against their control."""
+    say("\nEach arm against the control, with no allowance for the number of comparisons:")
+    for findings in studies:
+        say("\n".join([findings.answer()[0], *_warnings(findings.cautions())]))
+
+
 def _warnings(texts: Iterable[str]) -> list[str]:
     return [f"Warning: {reword(text)}" for text in texts]
 
@@ -61,7 +69,7 @@ def _effects(findings: Findings, arm_headings: Sequence[str] = ()) -> str:
 
 def _measures(findings: StudyFindings) -> str:
     """The table of the measures of a paper."""
-    whom = f"Adjusted, for {POPULATIONS[findings.request.among].lower()}"
+    whom = f"Adjusted, for {POPULATIONS[findings.among].lower()}"
     lines = [f"  {whom:<46}{'estimate':>10}   95% interval"]
     for line in findings.measures:
         lines.append(f"    {shorten(line.name, 44):<44}{line.estimate:>10}   {line.interval}")

@@ -1,5 +1,6 @@
 """A study's question: as the user put it, and as it is settled against the table."""
 
+import datetime
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -9,6 +10,8 @@ from jaxtyping import Bool, Float, Int, Int8
 
 from numpyro_dagmix._design import censoring
 from numpyro_dagmix._table.table import Column, Level, Table
+
+POPULATIONS = {"all": "Everyone", "treated": "The treated", "control": "The controls"}
 
 
 @dataclass(frozen=True)
@@ -23,8 +26,11 @@ class Contrast:
     after: str | Iterable[str] = ()
     outcome_type: str = "auto"
     time: str | None = None
-    horizon: float | None = None
+    horizon: float | datetime.timedelta | None = None
     units: str | None = None
+    before: str | Iterable[str] = ()
+    censored: Level | Iterable[Level] | None = None
+    among: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +55,23 @@ class Comparison:
     follow_up: Float[np.ndarray, " row"] | None = None
     units: str | None = None
     unit: Int[np.ndarray, " row"] | None = None  # numbered from 0, in order of appearance
+    before: tuple[str, ...] = ()  # columns that the user affirmed to be baseline
+    among: str = "all"  # whose average leads
+    competing_levels: tuple[Level, ...] = ()  # of the outcome: events that rule out this one
+    competing: Bool[np.ndarray, " row"] | None = None  # whether one of those ended the follow-up
+    # Where events compete, the follow-up that the model takes: see `censoring.censoring_complete`.
+    completed_follow_up: Float[np.ndarray, " row"] | None = None
+    # Each arm's scores, where `scores` would not serve both: see `arm_scores.own_scores`.
+    own_scores: Float[np.ndarray, "2 level"] | None = None
 
     def to_fields(self) -> dict[str, object]:
         """The fields by name, without what has been computed from them."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @property
+    def arm_scores(self) -> Float[np.ndarray, "2 level"]:
+        """Each arm's scores, control first."""
+        return np.tile(self.scores, (2, 1)) if self.own_scores is None else self.own_scores
 
     @property
     def horizon(self) -> float:
@@ -69,12 +88,29 @@ class Comparison:
         """Each arm's rows that have an outcome, control first."""
         return (self.arm == np.arange(2)[:, None]) & ~np.isnan(self.response)
 
+    def rows_among(self, among: str) -> Bool[np.ndarray, " row"]:
+        """The rows of one of POPULATIONS."""
+        return np.ones(len(self.arm), bool) if among == "all" else self.arm == (among == "treated")
+
     @property
     def times(self) -> censoring.Times:
         """The follow-up of a survival outcome, in the rows that are used."""
+        return self.times_of(self.used.any(0))
+
+    def times_of(
+        self, rows: Bool[np.ndarray, " row"] | Int[np.ndarray, " taken"]
+    ) -> censoring.Times:
+        """The follow-up of a survival outcome, in some of the rows that are used."""
         assert self.follow_up is not None
-        used = self.used.any(0)
-        return censoring.Times(self.follow_up[used], self.response[used] == 1, self.arm[used] == 1)
+        event, treated = self.response[rows] == 1, self.arm[rows] == 1
+        competing = np.zeros_like(event) if self.competing is None else self.competing[rows]
+        return censoring.Times(self.follow_up[rows], event, treated, competing)
+
+    @property
+    def modelled_follow_up(self) -> Float[np.ndarray, " row"]:
+        """Until when the model takes each row to be at risk of the event."""
+        completed = self.completed_follow_up
+        return np.asarray(self.follow_up if completed is None else completed)
 
     @cached_property
     def observed(self) -> Float[np.ndarray, " row"]:
@@ -95,12 +131,18 @@ class Comparison:
     def quantity(self) -> str:
         if self.time is not None:
             event = "" if self.outcome_level in (1, "yes") else f" = {self.outcome_level}"
-            return f"the risk of {self.outcome}{event} by {self.time} = {self.horizon:,g}"
+            risk = "cumulative incidence" if self.competing_levels else "risk"
+            return f"the {risk} of {self.outcome}{event} by {self.time} = {self.horizon:,g}"
         if self.outcome_level is not None:
             return f"the probability that {self.outcome} is {self.outcome_level}"
         if self.levels and not all(map(_is_quantity, self.levels)):
             return f"the mean level of {self.outcome}, from {self.levels[0]} to {self.levels[-1]},"
         return f"the mean of {self.outcome}"
+
+    @property
+    def raw_estimator(self) -> str:
+        """The name of the curve of a time to an event that is made without the model."""
+        return "Aalen-Johansen" if self.competing_levels else "Kaplan-Meier"
 
     @property
     def setting(self) -> str:

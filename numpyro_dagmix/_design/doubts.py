@@ -2,24 +2,35 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.special import fdtrc
 
-from numpyro_dagmix._design.comparison import Comparison, cells_of
+from numpyro_dagmix._asking import Ambiguity, Answer, as_is
+from numpyro_dagmix._design.comparison import Comparison
 from numpyro_dagmix._design.covariates import Covariates
-from numpyro_dagmix._design.outcomes import holds_numbers, numbers_of
+from numpyro_dagmix._design.follow_up import PERIOD
 from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._model.basis import LEVEL
+from numpyro_dagmix._table.codes import words_of
+from numpyro_dagmix._table.source import MAX_LEVELS
 from numpyro_dagmix._table.table import Table
-from numpyro_dagmix._words import counted
+from numpyro_dagmix._words import counted, quoted
 
 # Shares of the variance that one column explains. A binary copy with a tenth of its cells wrong
 # explains 0.64. A number's own earlier measurement can explain as much, and is welcome.
 COPY, NUMERIC_COPY = 0.6, 0.85
 MOST_LABELS = 11  # in a copy; more labels with no order are sites or the like
+_NAMED_EARLIER = re.compile(r"^(pre|base|bl)\b|\b(base ?line|pre ?(test|treatment)|prior|before)\b")
+
+
+class Copy(NamedTuple):
+    of: str  # the treatment's column, or the outcome's
+    share: float  # of its variance
 
 
 def _explained(
@@ -33,29 +44,35 @@ def _explained(
     return 1 - np.sum((target - design @ slopes) ** 2) / free / target.var(ddof=1)
 
 
-def copy_warnings(
+def copies(
     names: tuple[str, ...], comparison: Comparison, covariates: Covariates
-) -> list[Notice]:
-    """A sentence for each column that nearly copies the treatment or the outcome."""
-    used, basis = comparison.used.any(0), covariates.basis
-    features = basis.evaluate(covariates.values[used])
-    copy = NUMERIC_COPY if comparison.outcome_type in ("numeric", "count") else COPY
-    targets = [
-        ("treatment", comparison.treatment, comparison.arm[used], COPY),
-        ("outcome", comparison.outcome, comparison.observed[used], copy),
+) -> dict[str, Copy]:
+    """The baseline columns that nearly copy the treatment or the outcome, by name."""
+    used, basis, found = comparison.used.any(0), covariates.basis, {}
+    features, amount = basis.evaluate(covariates.values[used]), ("numeric", "count")
+    for column, name in enumerate(names):
+        if np.sum((basis.column == column) & (basis.kind == LEVEL)) > MOST_LABELS:
+            continue
+        own = features[:, basis.column == column]
+        least = NUMERIC_COPY if comparison.outcome_type in amount else COPY
+        if (share := _explained(own, comparison.arm[used])) >= COPY:
+            found[name] = Copy(comparison.treatment, share)
+        elif (share := _explained(own, comparison.observed[used])) >= least:
+            found[name] = Copy(comparison.outcome, share)
+    return {name: copy for name, copy in found.items() if not _NAMED_EARLIER.search(words_of(name))}
+
+
+def about_timing(columns: Sequence[str], finding: str) -> Ambiguity:
+    """Whether some columns came after the treatment, given why they seem to."""
+    answers = [
+        Answer("After, so it is set aside", {"after": list(columns)}),
+        Answer("Before, so it is adjusted for", {"before": list(columns)}),
     ]
-    return [
-        Notice(
-            f"Column {name!r} nearly copies the {role} {copied!r}: it explains {share:.0%} of its "
-            "variance. It was probably measured afterwards, and adjusting for it then hides the "
-            f"effect. If so, set it aside with after=[{name!r}] (--after).",
-            "answer",
-        )
-        for column, name in enumerate(names)
-        if np.sum((basis.column == column) & (basis.kind == LEVEL)) <= MOST_LABELS
-        for role, copied, target, least in targets
-        if (share := _explained(features[:, basis.column == column], target)) >= least
-    ]
+    question = (
+        f"{finding} Was that measured before the treatment, or after? Adjusting for what came "
+        "after hides the effect."
+    )
+    return Ambiguity(question, answers, columns[0], "timing")
 
 
 FEW = 10  # subjects or units in an arm, or events in all
@@ -92,75 +109,67 @@ def event_rows(comparison: Comparison) -> Bool[np.ndarray, " row"]:
     return (comparison.response == 1) & (comparison.follow_up <= comparison.horizon)
 
 
-_PERIOD = r"days?|weeks?|wks?|months?|mos?|years?|yrs?"
-# Each is matched against a name's words, in lower case.
-_FOLLOW_UP = re.compile(
-    rf"({_PERIOD}|t|time|s ?time|aval|tte)"
-    r"|.*\b(follow ?up|fu|fu ?time|surv(ival)? ?time|len ?fol)\b.*"
-    rf"|(time|{_PERIOD}) (to|until|at risk|followed|surviv\w+)\b.*"
-    rf"|(surv(ival)?|os|pfs|dfs|rfs|efs|event|death|obs) ?(time|{_PERIOD})( \w+)?"
+_OCCASION = re.compile(
+    rf"(.+ )?(a?visit|time|time ?point|wave|period|phase|occasion|session|post|{PERIOD})"
+    r"( (n|no|num|number|name))?|redcap event name"
 )
-_DURATION = re.compile(rf".*(time|duration|tenure|spell|surv|\b({_PERIOD}|dur|os|pfs|dfs)\b).*")
-_AGE = re.compile(r".*\b(age|old|educ\w*|school\w*|since|before|prior|baseline)\b.*")
-_EVENT = re.compile(
-    r".*(event|status|death|dead|died|deceased|cens|cnsr|relapse|recur|progress|fail|arrest|churn"
-    r"|fu ?stat|\bdelta\b).*"
+_BEFORE_TREATMENT = re.compile(
+    rf"(.+ )?(base ?line|bl|screening|run in|before|pre( ?(test|treatment|dose|op))?)( .+)?"
+    rf"|((visit|time|t|v|{PERIOD}) ?)?0|no|false"
 )
-LEAST_TIMES = 11  # distinct ones; fewer are more likely the visits of a schedule
-EARLIER = 0.75  # the chance that a row with the event has the shorter time
 
 
-def _words(name: str) -> str:
-    return " ".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)).casefold()
-
-
-def _ends_early(times: Float[np.ndarray, " row"], event: Bool[np.ndarray, " row"]) -> bool:
-    """Whether one of the two levels has much the shorter times, by the Mann-Whitney statistic."""
-    first, second = (np.sort(times[rows & ~np.isnan(times)]) for rows in (event, ~event))
-    if min(len(first), len(second)) < FEW:
-        return False
-    below = sum(np.searchsorted(second, first, side).mean() for side in ("left", "right"))
-    return abs(below / 2 / len(second) - 0.5) > EARLIER - 0.5
-
-
-def about_follow_up(table: Table, comparison: Comparison) -> Iterator[Notice]:
-    """A notice if the outcome is one of a pair of columns: a follow-up time, and its event."""
-    if comparison.time is not None:
-        return
-    times = {
-        column.name: numbers_of(table, column.name)
-        for column in table.columns
-        if holds_numbers(column) and (column.cuts or len(column.levels) >= LEAST_TIMES)
-    }
-    events = [c.name for c in table.columns if len(c.levels) in (2, 3) and c.cuts is None]
-    outcome, left_out = comparison.outcome, list(table.left_out)
-    pairs = [(outcome, event) for event in events + left_out if outcome in times]
-    pairs += [(time, outcome) for time in [*times, *left_out] if outcome in events]
-    for time, event in pairs:
-        words, both_read = _words(time), time in times and event in events
-        if comparison.treatment in (time, event) or _AGE.fullmatch(words):
+def about_early_rows(table: Table, comparison: Comparison) -> Iterator[Ambiguity]:
+    """Whether some rows of the treated arm were measured before the treatment began."""
+    used = comparison.used.any(0)
+    for column, codes in zip(table.columns, table.codes.T, strict=True):
+        if column.cuts is not None or column.name in (*table.as_is, *comparison.before):
             continue
-        if time in times and np.nanmin(times[time]) < 0:
+        early = [
+            level
+            for place, level in enumerate(column.levels)
+            if _BEFORE_TREATMENT.fullmatch(words_of(str(level)))
+            and np.any(comparison.used[1] & (codes == place))
+        ]
+        later = [level for level in column.levels if level not in early]
+        if not (early and later):
             continue
-        timed, named = bool(_FOLLOW_UP.fullmatch(words)), bool(_EVENT.fullmatch(_words(event)))
-        # A baseline column may well go with an outcome in days, so its name has to say more.
-        suspect = named or (timed and event == outcome)
-        early = both_read and _ends_early(times[time], cells_of(table, event)[1] == 0)
-        if (timed and named) or (early and suspect and (timed or _DURATION.fullmatch(words))):
-            yield Notice(
-                f"{time!r} looks like the follow-up time of the event {event!r}. This analysis "
-                "ignores censoring, and so answers the wrong question. For a time to an event, "
-                f"make {event!r} the outcome, and give time={time!r} (--time).",
-                "answer",
-            )
-            return
+        # Without units, "pre" may be a menopause and 0 the weeks of illness.
+        repeated = pd.Series(codes[used]).groupby(comparison.unit_of_rows[used]).nunique() > 1
+        named = bool(_OCCASION.fullmatch(words_of(column.name)))
+        worded = any(str(level).casefold() not in ("0", "no", "false") for level in early)
+        if named + worded + (repeated.mean() > 0.5) < 2:
+            continue
+        question = (
+            f"Were the rows with {column.name} = {quoted(early)} measured before the treatment "
+            "began? If so, they would dilute its effect."
+        )
+        answers = [
+            Answer("They were, so keep the others", {"rows": {column.name: later}}, reading=True),
+            as_is("Every row is from after it began", column.name),
+        ]
+        yield Ambiguity(question, answers, column.name)
 
 
-def about_units(table: Table, comparison: Comparison, covariates: Covariates) -> Iterator[Notice]:
-    """A notice if rows that share a column's value always share their arm, beyond chance."""
+def about_repeats(column: str, finding: str) -> Ambiguity:
+    """Whether the rows that share a value of a column belong together, given why they seem to."""
+    answers = [
+        Answer("They are one subject's, or one cluster's", {"units": column}),
+        as_is("They are independent", column),
+    ]
+    question = f"{finding} Do such rows belong together? If so, the intervals must allow for it."
+    return Ambiguity(question, answers, column, "repeats")
+
+
+def about_units(
+    table: Table, comparison: Comparison, covariates: Covariates
+) -> Iterator[Ambiguity]:
+    """Whether rows belong together, if those that share a value always share their arm."""
     used, found = comparison.used.any(0), {}
     treated = comparison.arm[used] == 1
     for name, values in zip(table.names, covariates.values[used].T, strict=True):
+        if name in table.as_is:
+            continue
         known = ~np.isnan(values)
         counts = [len(np.unique(values[known & (treated == arm)])) for arm in (False, True)]
         if min(counts) < 3 or sum(counts) > len(np.unique(values[known])):
@@ -170,27 +179,26 @@ def about_units(table: Table, comparison: Comparison, covariates: Covariates) ->
         repeats = known.sum() - sum(counts)
         if repeats * math.log(agree) < math.log(1e-6) and 3 * repeats > known.sum():
             found[name] = sum(counts)
-    said = any(notice.kind == "subjects" for notice in table.notices)  # by the column's name
-    if found and comparison.units is None and not said:
+    if found and comparison.units is None:
         name = max(found, key=found.__getitem__)
-        yield Notice(
-            f"Rows seem to belong together: each of the {found[name]:,} values of {name!r} is in "
-            "one arm only. Rows are taken as independent, so the intervals are too narrow. If "
-            f"they are one subject's or one cluster's, give units={name!r} (--units).",
-            "answer",
-        )
+        finding = f"Each of the {found[name]:,} values of {name!r} is in one arm only."
+        yield about_repeats(name, finding)
 
 
-def about_codes(table: Table, comparison: Comparison, covariates: Covariates) -> Iterator[Notice]:
-    """A notice for each column of whole numbers whose values matter one by one, as labels do.
+def about_codes(
+    table: Table, comparison: Comparison, covariates: Covariates
+) -> Iterator[Ambiguity]:
+    """Whether whole numbers are labels, for each column whose values matter one by one.
 
     It is an F test of lack of fit: the column's line and steps against a mean for each value.
     """
     used, basis = np.flatnonzero(comparison.used.any(0)), covariates.basis
     used = used[np.unique(comparison.unit_of_rows[used], return_index=True)[1]]  # independent rows
     features, outcome = basis.evaluate(covariates.values[used]), comparison.observed[used]
-    for place, name in enumerate(table.names):
-        values = covariates.values[used, place]
+    for place, column in enumerate(table.columns):
+        if column.name in table.as_is or column.has_given_cuts:
+            continue
+        name, values = column.name, covariates.values[used, place]
         distinct, label = np.unique(values, return_inverse=True)
         curve = np.column_stack([features[:, basis.column == place], comparison.arm[used]])
         more, free = len(distinct) - curve.shape[1], len(values) - len(distinct) - 1
@@ -202,9 +210,11 @@ def about_codes(table: Table, comparison: Comparison, covariates: Covariates) ->
         ratio = between / more / max((rest @ rest - between) / free, 1e-300)
         explained = between * (1 - 1 / max(ratio, 1)) / (len(rest) * outcome.var())
         if fdtrc(more, free, ratio) < 1e-6 and explained > 0.02:
-            yield Notice(
-                f"Column {name!r} is read as a measurement, but the outcome jumps from one of its "
-                "values to the next, as it does between labels. If they are codes, name it in "
-                "categorical= (--categorical), or the adjustment for it is incomplete.",
-                "answer",
+            labels = Answer("They are codes", {"categorical": [name]}, reading=True)
+            if len(distinct) > MAX_LEVELS:
+                labels = Answer("They are the codes of clusters", {"units": name})
+            question = (
+                f"Are the whole numbers of {name!r} codes, or amounts? The outcome jumps from one "
+                "to the next, as it does between labels, and the adjustment turns on which."
             )
+            yield Ambiguity(question, [labels, as_is("They are amounts", name)], name, "codes")

@@ -1,64 +1,77 @@
 """Settling which arms are compared, on what outcome, in which units. Bad questions are refused."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from numpyro_dagmix._design import outcomes
-from numpyro_dagmix._design.comparison import Comparison, Contrast, cells_of
-from numpyro_dagmix._design.outcomes import OUTCOME_TYPES, means_no, some_rows
+from numpyro_dagmix._asking import Ask, as_is
+from numpyro_dagmix._design.comparison import POPULATIONS, Comparison, Contrast, cells_of
+from numpyro_dagmix._design.meanings import about_gaps, choose_arms, gap_levels
+from numpyro_dagmix._design.outcomes import OUTCOME_TYPES, read_outcome, some_rows
+from numpyro_dagmix._design.survival import read_survival
 from numpyro_dagmix._errors import Notice, suggestion
 from numpyro_dagmix._files import Json
 from numpyro_dagmix._table.choices import as_list, closest, find
-from numpyro_dagmix._table.levels import level_position
-from numpyro_dagmix._table.table import Column, Level, Table
+from numpyro_dagmix._table.table import Level, Table
 from numpyro_dagmix._words import counted, quoted
 
-_CONTROL_NAMES = re.compile(
-    r"(placebo|control|ctrl|sham|obs|observation|usual care|standard care|standard of care"
-    r"|treatment as usual|wait ?list|untreated|unexposed|none|no|no .+|not .+)( arm| group)?"
-)
-# These are taken for the control too, but the guess is said aloud.
-_LIKELY_CONTROLS = re.compile(r"(tau|soc|pbo|ctl|vehicle|saline)( arm| group)?")
+
+def compare(
+    table: Table, asked: Contrast, ask: Ask, each_arm: bool = False
+) -> list[tuple[Comparison, list[Notice]]]:
+    """The comparison, with notices of the rows that it cannot use in full, in a list.
+
+    The question's columns are named as in the table. With `each_arm`, a treatment that has several
+    levels besides its control gives a comparison for each.
+    """
+    arms, control = choose_arms(table, asked.treatment, asked.treated, asked.control, ask, each_arm)
+    if control in arms:
+        raise ValueError("treated and control are the same. Give two different levels to compare.")
+    for name in filter(None, (asked.outcome, asked.time)):
+        gaps = gap_levels(table, name, lost_is_gap=asked.time is None)
+        named = [asked.outcome_level, *as_list(asked.censored)]
+        if gaps := [gap for gap in gaps if str(gap) not in map(str, named)]:
+            ask(about_gaps(name, gaps, as_is("It is a real value", name)))
+    return [_comparison(table, asked, treated, control, ask) for treated in arms]
 
 
-def compare(table: Table, asked: Contrast) -> tuple[Comparison, list[Notice]]:
-    """The comparison, and notices of its guesses and of the rows that it cannot use in full."""
-    asked = _with_names_found(table, asked)
+def _comparison(
+    table: Table, asked: Contrast, first: int, second: int, ask: Ask
+) -> tuple[Comparison, list[Notice]]:
+    """The comparison of the treatment's levels at two positions, the control second."""
     column, codes = cells_of(table, asked.treatment)
-    first, second = _arms(column, codes, asked.treated, asked.control)
     treated, control = column.levels[first], column.levels[second]
     arm = np.select([codes == first, codes == second], [1, 0], -1).astype(np.int8)
-    needed = [name for name in (asked.outcome, asked.time) if name is not None]
-    known = np.all([cells_of(table, name)[1] >= 0 for name in needed], 0)
+    known = cells_of(table, asked.outcome)[1] >= 0
     arms = {treated: known & (arm == 1), control: known & (arm == 0)}
     unit = None if asked.units is None else _unit_numbers(table, asked.units)
     for level, rows in arms.items():
         _require_two(asked, level, rows, unit)
     if asked.time is None:
-        fields, notices = outcomes.read_outcome(table, asked, arm >= 0)
+        fields, notices = read_outcome(table, asked, arm >= 0, ask), list[Notice]()
     else:
-        fields, notices = outcomes.read_survival(table, asked, asked.time, arms)
+        fields, notices = read_survival(table, asked, arms, unit, ask)
     found = Comparison(
         asked.treatment,
         treated,
         control,
         asked.outcome,
         after=tuple(asked.after),
+        before=tuple(asked.before),
+        among=asked.among or "all",
         arm=arm,
         units=asked.units,
         unit=unit,
         **fields,
     )
-    if asked.treated is None and asked.control is None and not _plainly_control(table, found):
-        notices.insert(0, _guessed_control(found))
-    return found, notices + _unused_rows(table, found, None in (asked.treated, asked.control))
+    for level, rows in zip((control, treated), found.used, strict=True):
+        _require_two(asked, level, rows, unit)  # again, without the rows that lack a time
+    return found, notices + _unused_rows(table, found)
 
 
-def _with_names_found(table: Table, asked: Contrast) -> Contrast:
+def with_names_found(table: Table, asked: Contrast) -> Contrast:
     """The question with its columns named as in the table, if it is one that can be asked."""
     if not isinstance(asked.outcome_type, str) or asked.outcome_type not in OUTCOME_TYPES:
         advice = suggestion(asked.outcome_type, OUTCOME_TYPES)
@@ -66,9 +79,14 @@ def _with_names_found(table: Table, asked: Contrast) -> Contrast:
             f"outcome_type={asked.outcome_type!r} is unknown. {advice} For a time to an event, "
             "give time= (--time)."
         )
-    if asked.horizon is not None and asked.time is None:
+    for name in "horizon", "censored":
+        if getattr(asked, name) is not None and asked.time is None:
+            raise ValueError(
+                f"{name}= (--{name}) needs time= (--time), the column of follow-up times."
+            )
+    if asked.among not in (None, *POPULATIONS):
         raise ValueError(
-            "horizon= (--horizon) needs time= (--time), the column of follow-up times."
+            f"among={asked.among!r} is unknown. {suggestion(asked.among, POPULATIONS)}"
         )
     roles: Json = {}
     for role in "units", "treatment", "outcome", "time":
@@ -87,53 +105,11 @@ def _with_names_found(table: Table, asked: Contrast) -> Contrast:
             raise ValueError(f"{name!r} is both the {other} and the {role}. Name two columns.")
         roles[role] = name
     after = tuple(dict.fromkeys(closest(name, table.left_out) for name in as_list(asked.after)))
-    return replace(asked, after=after, **roles)
-
-
-def _named(column: Column, *patterns: re.Pattern[str]) -> int | None:
-    """The one level whose name fits a pattern. An earlier pattern goes before a later one."""
-    names = [re.sub(r"[\s_-]+", " ", str(level)).casefold() for level in column.levels]
-    for pattern in patterns:
-        if len(found := [k for k, name in enumerate(names) if pattern.fullmatch(name)]) == 1:
-            return found[0]
-    return None
-
-
-def _arms(
-    column: Column, codes: np.ndarray, treated: Level | None, control: Level | None
-) -> tuple[int, int]:
-    first, second = (
-        None if level is None else level_position(column, level, argument)
-        for level, argument in ((treated, "treated"), (control, "control"))
-    )
-    if first is not None and first == second:
-        raise ValueError("treated and control are the same. Give two different levels to compare.")
-    free = [place for place in np.unique(codes[codes >= 0]) if place not in (first, second)]
-    if len(free) < (first is None) + (second is None):
-        raise ValueError(
-            f"The treatment {column.name!r} has one value only, so one arm is empty. An effect "
-            "needs both treated rows and controls."
-        )
-    if second is None:
-        usual = _named(column, _CONTROL_NAMES, _LIKELY_CONTROLS)
-        second = min(free, key=lambda place: place != usual)
-    return next(k for k in free[::-1] if k != second) if first is None else first, second
-
-
-def _plainly_control(table: Table, found: Comparison) -> bool:
-    """Whether the control is one by its name, or is the lowest of an amount."""
-    column = cells_of(table, found.treatment)[0]
-    amount = column.cuts is not None or (len(column.levels) > 2 and column.name in table.ordered)
-    return amount or means_no(found.control) or _named(column, _CONTROL_NAMES) is not None
-
-
-def _guessed_control(found: Comparison) -> Notice:
-    return Notice(
-        f"The control is taken to be {found.treatment} = {found.control!r}, which is a guess. If "
-        f"it is {found.treated!r}, the effect's sign is the opposite. Choose with control= "
-        "(--control).",
-        "answer",
-    )
+    known = (*table.names, *table.left_out)
+    before = tuple(find(name, known, "before= (--before)") for name in as_list(asked.before))
+    if both := quoted(name for name in before if name in after):
+        raise ValueError(f"before= (--before) and after= (--after) both name {both}. Keep one.")
+    return replace(asked, after=after, before=before, **roles)
 
 
 def _unit_numbers(table: Table, name: str) -> Int[np.ndarray, " row"]:
@@ -173,22 +149,22 @@ def _require_two(
         )
 
 
-def _unused_rows(table: Table, found: Comparison, defaulted: bool) -> list[Notice]:
+def _unused_rows(table: Table, found: Comparison) -> list[Notice]:
+    """Notices of the rows whose outcomes are not used. A report shows them, so they only count."""
     column, codes = cells_of(table, found.treatment)
     kept = "They help to find the subgroups, and each is given an effect from its baseline columns."
     notices = []
-    if (codes < 0).any():
+    if gaps := int((codes < 0).sum()):
         notices.append(
-            f"The treatment {found.treatment!r} is missing in {some_rows(table, codes < 0)}, whose "
+            f"The treatment {found.treatment!r} is missing in {counted(gaps, 'row')}, whose "
             f"outcomes are therefore not used. {kept}"
         )
     if others := int(((codes >= 0) & (found.arm < 0)).sum()):
-        choose = " Choose the arms with treated= (--treated) and control= (--control)."
         cut = " It was cut into levels." if column.cuts else ""
         notices.append(
             f"The treatment {found.treatment!r} has more than two levels.{cut} The contrast is "
             f"{found.treated!r} against {found.control!r}, so the outcomes of "
-            f"{counted(others, 'other row')} are not used. {kept}{choose * defaulted}"
+            f"{counted(others, 'other row')} are not used. {kept}"
         )
     if (lost := (found.arm >= 0) & np.isnan(found.response)).any():
         names = quoted([found.outcome]) + (f" or its time {found.time!r}" if found.time else "")
@@ -198,8 +174,8 @@ def _unused_rows(table: Table, found: Comparison, defaulted: bool) -> list[Notic
             for arm, level in ((1, found.treated), (0, found.control))
         )
         notices.append(
-            f"The outcome {names} is missing in {some_rows(table, lost)}: {', and '.join(by_arm)}. "
-            "They are kept, on the assumption that being missing depends only on the treatment and "
-            "the baseline columns."
+            f"The outcome {names} is missing in {counted(int(lost.sum()), 'row')}: "
+            f"{', and '.join(by_arm)}. They are kept, on the assumption that being missing depends "
+            "only on the treatment and the baseline columns."
         )
     return list(map(Notice, notices))

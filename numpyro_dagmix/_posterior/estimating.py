@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from datetime import timedelta
 
 from numpyro_dagmix._design.comparison import Contrast
 from numpyro_dagmix._design.design import Design, design_with_warnings
@@ -26,10 +27,13 @@ def estimate_effect(
     control: Level | None = None,
     outcome_level: Level | None = None,
     after: str | Iterable[str] = (),
+    before: str | Iterable[str] = (),
     outcome_type: str = "auto",
     time: str | None = None,
-    horizon: float | None = None,
+    horizon: float | timedelta | None = None,
+    censored: Level | Iterable[Level] | None = None,
     units: str | None = None,
+    among: str | None = None,
     constraints: Constraints | None = None,
     prior: Prior | None = None,
     num_warmup: int | None = None,
@@ -51,20 +55,25 @@ def estimate_effect(
         table: Anything that `dm.fit` takes.
         treatment: The column that is set.
         outcome: The column that may change.
-        treated: The treatment's level of interest. By default, the last that is not the control.
-        control: The level to compare with. By default, the one with a control arm's usual name,
-            such as "placebo", or else the first.
-        outcome_level: The level whose probability is compared. By default, a binary outcome's
-            last; for any other outcome, means are compared.
+        treated: The treatment's level of interest. It is needed if there are several.
+        control: The level to compare with. It is needed unless one is plain, as "placebo" is.
+        outcome_level: The level whose probability is compared. A binary outcome needs it unless
+            one is plain, as 1 and "yes" are. Without it, any other outcome's means are compared.
         after: Columns measured after treatment. They are set aside, and never adjusted for.
+        before: Columns that did come before treatment, although they look as if they came after.
         outcome_type: "binary", "ordinal", "numeric" or "count". "auto" takes up to 11 numbers, or
             any levels in a declared order, as ordinal, and more numbers as numeric.
         time: The column of follow-up times, to the event or to censoring. The outcome then says
-            whether the event was seen, and `outcome_level` is the event's level.
+            whether the event was seen, and `outcome_level` is the event's level. Timedeltas are
+            read as days.
         horizon: The time by which risks are compared, in the units of `time`. By default, the
             last at which a fifth of each arm was still followed.
+        censored: The outcome's level, or levels, that mark censoring. Any other but the event's is
+            a competing event, and cumulative incidences are compared.
         units: The column that says which rows belong together, such as a patient's visits or a
             village's people. The treatment may vary within a unit or not.
+        among: Whose average effect leads: that of "all" subjects, the "treated" or the "control"
+            arm. By default it is everyone's, unless the arms overlap too little to tell that.
         constraints: As for `dm.fit`; they shape the graphs of the baseline columns. A response,
             or a column in a later tier than the treatment or the outcome, is set aside.
         prior: Of the mixture, as for `dm.fit`.
@@ -78,6 +87,10 @@ def estimate_effect(
         checkpoint: A file where the run saves itself as it goes, and from which it goes on.
         sampler: Of the mixture: "collapsed" or "parallel". "auto" takes the second only on an
             accelerator, from 50,000 rows.
+
+    Raises:
+        AmbiguityError: The answer turns on something that the table cannot tell. The message lists
+            each such question, with the argument that answers it.
     """
     choices = choose(prior, constraints, sampler)
     make_schedule((1, 1), num_warmup, num_samples, thinning, max_sweeps)  # an error comes early
@@ -92,6 +105,9 @@ def estimate_effect(
         time,
         horizon,
         units,
+        before,
+        censored,
+        among,
     )
     return sample_study(
         design_with_warnings(table, contrast, choices.constraints),

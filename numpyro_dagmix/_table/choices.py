@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from numpyro_dagmix._errors import column_position, suggestion, whole_number
 from numpyro_dagmix._table.source import MAX_LEVELS, Source, check_size
@@ -23,6 +24,7 @@ class Request:
     categorical: bool = False
     levels: tuple[object, ...] | None = None
     missing: tuple[str, ...] = ()
+    as_is: bool = False  # whether its numbers are just amounts, however they look
     # Only a mark that the user named. The source's may have been inferred.
     decimal: str | None = None
 
@@ -35,6 +37,8 @@ class Options:
     exclude: tuple[object, ...] = ()
     index: tuple[object, ...] = ()
     set_aside: tuple[object, ...] = ()
+    as_is: tuple[object, ...] = ()
+    rows: object = None
     units: object = None  # a column that is not coded, and says which rows belong together
     counts: object = None
     weights: object = None
@@ -76,6 +80,19 @@ class Options:
             )
         return found
 
+    def affirmed(self, source: Source) -> tuple[str, ...]:
+        """The names of `as_is`, which may be those of the rows' labels too."""
+        names = [*source.names, *map(str, filter(None, source.index.names))]
+        return tuple(find(name, names, "as_is= (--as-is)") for name in self.as_is)
+
+    def wanted_values(self, names: Sequence[str]) -> dict[str, list[str]]:
+        """The values, by column, that `rows` asks of a row that is kept."""
+        given = self.rows if isinstance(self.rows, Mapping) else {}
+        return {
+            find(name, names, "rows= (--rows)"): _as_markers(values)
+            for name, values in given.items()
+        }
+
     def unit_column(self, source: Source) -> list[str]:
         """The column of `units` in a list, which is empty unless the source has it as a column."""
         in_index = self.units in source.index.names and str(self.units) not in source.names
@@ -93,6 +110,7 @@ class Options:
         dropped = {find(name, known, "exclude= (--exclude)") for name in self.exclude}
         dropped |= {find(name, known, "after") for name in self.set_aside}
         dropped |= {copy for copy, name in source.repeated.items() if name in dropped}
+        dropped |= {name for name, kept in self.wanted_values(names).items() if len(kept) == 1}
         amounts = [*self.amounts(names).values(), *self.unit_column(source)]
         if self.columns is not None:
             names = [find(name, names, "columns= (--columns)") for name in self.columns]
@@ -107,6 +125,12 @@ class Options:
         check_size(len(source.index), len(kept))
         return kept, index
 
+    @property
+    def common_markers(self) -> list[str]:
+        """The markers of missing cells that apply to every column."""
+        missing = self.missing
+        return _as_markers(missing.get(...) if isinstance(missing, Mapping) else missing)
+
     def requests(self, names: Sequence[str]) -> dict[str, Request]:
         """What `cuts`, `categorical` and `missing` ask of each column, by name."""
         cuts, categorical, missing = self.cuts, self.categorical, self.missing
@@ -117,15 +141,18 @@ class Options:
             )
         if not isinstance(categorical, Mapping):
             categorical = dict.fromkeys(as_list(categorical))
-        if not isinstance(missing, Mapping):
-            missing = dict.fromkeys(as_list(names), as_list(missing))
+        own = (
+            {k: v for k, v in missing.items() if k is not ...}
+            if isinstance(missing, Mapping)
+            else {}
+        )
 
         def by_column(given: Mapping[object, object], argument: str) -> dict[str, list[object]]:
             return {find(name, names, argument): as_list(value) for name, value in given.items()}
 
         points = by_column(cuts or {}, "cuts= (--cut)")
         levels = by_column(categorical, "categorical= (--categorical)")
-        markers = by_column(missing, "missing= (--missing)")
+        markers = by_column(own, "missing= (--missing)")
         if both := quoted(name for name in points if name in levels):
             raise ValueError(
                 f"cuts= (--cut) and categorical= (--categorical) both name {both}. Keep one."
@@ -135,7 +162,8 @@ class Options:
                 cuts=_checked_cuts(name, points[name]) if name in points else None,
                 categorical=name in levels,
                 levels=tuple(levels.get(name, ())) or None,
-                missing=tuple(str(plain(m)) for m in markers.get(name, ()) if m is not None),
+                missing=(*self.common_markers, *_as_markers(markers.get(name))),
+                as_is=name in map(partial(closest, names=names), self.as_is),
                 decimal=self.decimal,
             )
             for name in names
@@ -155,11 +183,19 @@ class Options:
 def checked_options(**given: object) -> Options:
     """`Options` from the keyword arguments of `read_table`, where one name stands for a list."""
     given = {name: value for name, value in given.items() if value is not None or name == "header"}
-    for name in given.keys() & {"columns", "exclude", "index", "set_aside"}:
+    for name in given.keys() & {"columns", "exclude", "index", "set_aside", "as_is"}:
         given[name] = tuple(as_list(given[name]))
     given["header"] = _checked_header(given.get("header", "auto"))
     if given.get("decimal", ".") not in (".", ","):
         raise ValueError(f"decimal= (--decimal) must be '.' or ','; got {given['decimal']!r}.")
+    if not isinstance(rows := given.get("rows", {}), Mapping) and str(rows) not in (
+        "first",
+        "last",
+    ):
+        raise ValueError(
+            'rows= (--rows) must be "first", "last", or values by column, as in '
+            f"{{'visit': ['Week 12']}}; got {rows!r}."
+        )
     return Options(**given)  # type: ignore[arg-type]
 
 
@@ -191,6 +227,11 @@ def _checked_cuts(name: str, points: list[object]) -> tuple[float, ...]:
             "intervals are open-ended, so give inner points only."
         )
     return cuts
+
+
+def _as_markers(values: object) -> list[str]:
+    """Values that the user named, as the text by which cells are matched."""
+    return [str(plain(value)) for value in as_list(values) if value is not None]
 
 
 def as_list(value: object) -> list[object]:

@@ -48,26 +48,26 @@ _LEAST_SCATTERED = 10
 Reading = Literal["labels", "doubtful", "quantity"]
 
 
-def _words(name: str) -> str:
+def words_of(name: str) -> str:
     """A name such as "studySite_ID" as "study site id"."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).casefold()
 
 
 def names_labels(name: str) -> bool:
     """Whether a column's name says that its values are labels, as "site" and "ward_id" do."""
-    words = _words(name)
+    words = words_of(name)
     is_code = words.endswith((" id", " code"))
     return bool(_LABELS.fullmatch(words)) and (is_code or not _QUANTITY.search(words))
 
 
 def may_name_subjects(name: str) -> bool:
     """Whether a column has a name that identifiers of people, animals or families have."""
-    return any(pattern.fullmatch(_words(name)) for pattern in (_SUBJECT, _PERHAPS_SUBJECT))
+    return any(pattern.fullmatch(words_of(name)) for pattern in (_SUBJECT, _PERHAPS_SUBJECT))
 
 
 def names_subjects(name: str, labels: np.ndarray, counts: Integer[np.ndarray, " value"]) -> bool:
     """Whether a column identifies people, animals or families, by its name and its labels' rows."""
-    words, sample = _words(name), [str(label).removesuffix(".0") for label in labels[:50]]
+    words, sample = words_of(name), [str(label).removesuffix(".0") for label in labels[:50]]
     # A school's subjects are words, and "patient" may be yes or no.
     if len(labels) < 3 or not all(re.search(r"\d", label) for label in sample):
         return False
@@ -90,7 +90,7 @@ def judge_whole_numbers(
 ) -> Reading:
     """What whole numbers are, from their column's name and the number of rows that have each."""
     order = np.argsort(values)
-    values, counts, words = values[order].astype(float), counts[order], _words(name)
+    values, counts, words = values[order].astype(float), counts[order], words_of(name)
     if len(values) < 3:  # two values are the same model either way
         return "quantity"
     if names_subjects(name, values, counts):

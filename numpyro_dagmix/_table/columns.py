@@ -28,6 +28,8 @@ from numpyro_dagmix._table.values import (
     MISSING,
     TRUTH,
     are_lists,
+    days_of,
+    is_duration,
     is_marked,
     match_key,
     number,
@@ -37,10 +39,6 @@ from numpyro_dagmix._table.values import (
 )
 from numpyro_dagmix._words import brief, quoted
 
-_NO_ANSWER = re.compile(
-    r"(?i)\W*(?:refus(?:ed|al)|declined|no answer|not (?:answered|applicable|asked|ascertained)"
-    r"|inapplicable|do(?:n.?t| not) know)\b.*"
-)
 _BELOW_LIMIT = re.compile(r"(?i)[<>≤≥].*|b[dq]l|blq|bl?lo[dq]|l?lo[dq]|undetect.*|not detected")
 _WORLD_REGIONS = frozenset({"APAC", "APJ", "EMEA", "LATAM", "MENA"})
 
@@ -198,9 +196,13 @@ def labelled_cells(cells: Cells, levels: Sequence[object] | None) -> Cells:
             "levels in categorical= (--levels).",
         )
     far = doubts.gap_codes(cells.values) if cells.numeric and codes else []
-    odd = {p: c for p, (c, text) in pairs.items() if c in far or _NO_ANSWER.fullmatch(str(text))}
+    odd = {
+        p: c for p, (c, text) in pairs.items() if c in far or doubts.NO_ANSWER.fullmatch(str(text))
+    }
     if odd := {pair: code for pair, code in odd.items() if pair not in gaps}:
-        cells.note("missing", f"has {quoted(odd)} as a level. {doubts.if_gaps(odd.values())}")
+        cells.note(
+            "missing", f"has {quoted(odd)} as a level. {doubts.if_gaps(cells.name, odd.values())}"
+        )
     cells = replace(cells, values=np.array(texts, object), declared=True, ordered=True)
     return cells.without(np.array([text in MISSING for text in texts], bool))
 
@@ -242,6 +244,9 @@ def typed_column(cells: Cells) -> Typed:
         return Typed("declared", cells)
     if cells.declared and request.cuts is None:
         return Typed("declared", cells.without(cells.marked(request.missing, defaults=False)))
+    if (days := in_days(cells)) is not cells:
+        cells.note("levels", "holds durations, which were read as numbers of days.")
+        return Typed("numbers", days, numbers=days.values, note="durations, in days")
     free_text = request.cuts is None and not request.categorical and not cells.numeric
     # A million identifiers are refused from a sample, before each is looked at.
     if free_text and len(cells.values) > 100 * MAX_LEVELS:
@@ -262,6 +267,16 @@ def typed_column(cells: Cells) -> Typed:
     return Typed("numbers", cells, numbers=cells.values) if cells.numeric else _typed_objects(cells)
 
 
+def in_days(cells: Cells) -> Cells:
+    """A column of durations as numbers of days. Any other column is returned as it is."""
+    if cells.numeric or not any(map(is_duration, cells.values[:10])):
+        return cells
+    known = cells.without(cells.marked(cells.request.missing))
+    if not all(map(is_duration, known.values)):
+        return cells
+    return replace(known, values=days_of(known.values))
+
+
 def _note_na_among_codes(cells: Cells, others: Sequence[Level]) -> None:
     """Give a notice if NA was read as missing where it may be North America, or Namibia."""
     if len(others) > MAX_LEVELS or "NA" not in cells.plain_values:
@@ -274,7 +289,7 @@ def _note_na_among_codes(cells: Cells, others: Sequence[Level]) -> None:
             "missing",
             f"has 'NA' in {count:,} of its rows, which was read as missing, beside codes such as "
             f"{quoted(sorted(capitals)[:3])}. If it is a code too, declare the column's levels in "
-            "categorical= (--levels). If it is a gap, give missing=['NA'] (--missing).",
+            f"categorical= (--levels). If it is a gap, give {doubts.as_gaps(cells.name, ['NA'])}.",
         )
 
 
@@ -370,7 +385,7 @@ def _stray_text(cells: Cells, stray: int) -> ValueError:
     value = cells.plain_values[stray]
     shown = brief(value)
     found = f"{shown} in {cells.where(stray)}"
-    advice = f"correct it, or if it marks a gap give missing=[{shown}] (--missing)"
+    advice = f"correct it, or if it marks a gap give {doubts.as_gaps(cells.name, [value])}"
     if split_measurement(value):
         advice = "write every cell with the same unit and decimal mark"
     elif _BELOW_LIMIT.fullmatch(str(value)):

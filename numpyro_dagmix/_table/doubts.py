@@ -17,7 +17,7 @@ from jaxtyping import Real
 from numpyro_dagmix._table.source import MAX_LEVELS, MAX_NUMERIC_LEVELS
 from numpyro_dagmix._table.table import Level, Table
 from numpyro_dagmix._table.values import MISSING, plain, spells_number, tidy
-from numpyro_dagmix._words import brief, first_few, quoted
+from numpyro_dagmix._words import as_flag_list, brief, first_few, quoted
 
 # These are sometimes an answer and sometimes a gap, and only the user knows which.
 _DOUBTFUL = frozenset(
@@ -25,6 +25,11 @@ _DOUBTFUL = frozenset(
     | {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
     | {marker.casefold() for marker in MISSING}
 )
+NO_ANSWER = re.compile(
+    r"(?i)\W*(?:refus(?:ed|al)|declined|no answer|not (?:answered|applicable|asked|ascertained)"
+    r"|inapplicable|do(?:n.?t| not) know)\b.*"
+)
+_UNKNOWN = re.compile(r"(?i)unk(?:nown)?|not (?:known|available|recorded|assessed|done|evaluable)")
 _SYNONYMS = ({"y", "yes"}, {"n", "no"}, {"m", "male"}, {"f", "female"})
 # Survey files code their gaps so: 7 to 9, 77 to 99, 997 to 999, and the same below 0.
 _HIGH_CODES = frozenset(
@@ -59,21 +64,35 @@ class NotAVariable(ValueError):
     """A column cannot be modelled as it is. The message says what it looks like."""
 
 
-def if_gaps(markers: Iterable[Level]) -> str:
-    return f"If that marks a gap, give missing={list(markers)!r} (--missing)."
+def as_gaps(name: str, markers: Iterable[Level]) -> str:
+    """The argument, and the flag, that make these values gaps in one column and in no other."""
+    markers = list(markers)
+    flag = shlex.quote(f"{name}={as_flag_list(markers)}")
+    return f"missing={ {name: markers}!r} (--missing {flag})"
 
 
-def about_levels(levels: Sequence[Level], case_matters: bool = False) -> Iterator[str]:
+def if_gaps(name: str, markers: Iterable[Level]) -> str:
+    return f"If that marks a gap, give {as_gaps(name, markers)}."
+
+
+def may_mark_gap(level: Level) -> bool:
+    """Whether a label is one that people write where they have no value."""
+    text = str(level)
+    patterns = _LETTERED, NO_ANSWER, _UNKNOWN
+    return text.casefold() in _DOUBTFUL or any(pattern.fullmatch(text) for pattern in patterns)
+
+
+def about_levels(name: str, levels: Sequence[Level], case_matters: bool = False) -> Iterator[str]:
     """Notices of levels that may be gaps, typing slips, totals or two names for one answer."""
     words = [str(level) for level in levels if not spells_number(level)]
     gaps = [word for word in words if word.casefold() in _DOUBTFUL or _LETTERED.fullmatch(word)]
     # A minus beside a plus is a test result.
     if gaps and not (gaps == ["-"] and "+" in levels):
-        yield f"has {quoted(gaps)} as a level. {if_gaps(gaps)}"
+        yield f"has {quoted(gaps)} as a level. {if_gaps(name, gaps)}"
     elif 0 < 2 * len(words) < len(levels) and not all(map(str.isdigit, words)):
         yield (
             f"holds numbers, but also {quoted(words)}, so its levels are text. Correct such cells, "
-            "or name them in missing= (--missing). If they are meant, name the column in "
+            f"or give {as_gaps(name, words[:10])}. If they are meant, name the column in "
             "categorical= (--categorical)."
         )
     keys = {word: tidy(word if case_matters else word.casefold()).rstrip(".,;") for word in words}
@@ -151,14 +170,13 @@ def about_spellings(texts: Sequence[Level], numbers: Sequence[float]) -> Iterato
         )
 
 
-def about_markers(unused: dict[str, list[str]]) -> Iterator[str]:
-    """Notices of markers that no cell holds, given by where they were looked for."""
-    for place, markers in unused.items():
-        if markers:
-            yield (
-                f"missing= (--missing) names {quoted(markers)}, but no cell of {place} holds "
-                "that. Check its spelling."
-            )
+def about_markers(unused: Iterable[tuple[str, str]]) -> Iterator[str]:
+    """Notices of markers that no cell holds, each given after where it was looked for."""
+    for place, pairs in itertools.groupby(unused, lambda pair: pair[0]):
+        yield (
+            f"missing= (--missing) names {quoted(marker for _, marker in pairs)}, but no cell of "
+            f"{place} holds that. Check its spelling."
+        )
 
 
 def about_gaps(table: Table) -> Iterator[str]:

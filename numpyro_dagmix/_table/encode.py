@@ -9,7 +9,13 @@ from jaxtyping import Float, Int8
 
 from numpyro_dagmix._errors import suggestion, warn
 from numpyro_dagmix._table.choices import Options, Request, closest, refuse_duplicates
-from numpyro_dagmix._table.columns import Cells, distinct_cells, labelled_cells, note_limits
+from numpyro_dagmix._table.columns import (
+    Cells,
+    distinct_cells,
+    in_days,
+    labelled_cells,
+    note_limits,
+)
 from numpyro_dagmix._table.frames import is_column
 from numpyro_dagmix._table.levels import code_cells, uncut_numbers
 from numpyro_dagmix._table.measurements import measured_values, split_measurement
@@ -75,7 +81,7 @@ def _encode(table: Table, columns: Sequence[Column], rows: object) -> _Encoded:
         if column.name in data.names:
             levels = () if table.columns[place].cuts else column.levels
             cells = distinct_cells(column.name, data, Request(missing=column.missing))
-            cells = labelled_cells(cells, levels)
+            cells = in_days(labelled_cells(cells, levels))
             if table.columns[place].cuts:
                 cells = _with_measurements(column, cells)
             codes[:, place] = code_cells(column, cells)

@@ -22,9 +22,9 @@ from numpyro_dagmix._table.codes import (
 from numpyro_dagmix._table.columns import Cells, Typed, are_few, like
 from numpyro_dagmix._table.doubts import NotAVariable
 from numpyro_dagmix._table.measurements import with_unit
-from numpyro_dagmix._table.order import seem_ordered, sorted_levels
+from numpyro_dagmix._table.order import sorted_levels
 from numpyro_dagmix._table.source import MAX_LEVELS
-from numpyro_dagmix._table.table import GIVEN_CUTS, Column, Level
+from numpyro_dagmix._table.table import DECLARED_LEVELS, GIVEN_CUTS, Column, Level
 from numpyro_dagmix._table.values import (
     MISSING,
     is_marked,
@@ -80,11 +80,12 @@ def _code_declared(cells: Cells) -> Coded:
         raise ValueError(f"Column {cells.name!r} declares the level {twice} more than once.")
     if {type(level) for level in levels} == {int, float}:
         levels = tuple(map(float, levels))
-    column = Column(cells.name, levels, note="declared levels", missing=request.missing)
+    note = "value labels" if cells.labels and request.levels is None else DECLARED_LEVELS
+    column = Column(cells.name, levels, note=note, missing=request.missing)
     if request.levels is not None:
         return Coded(column, code_cells(column, cells), True)
     if not request.categorical:
-        cells.note("levels", *doubts.about_levels(levels))
+        cells.note("levels", *doubts.about_levels(cells.name, levels))
     # A statistical package numbers its labels whether or not they have an order.
     ordered = cells.ordered and not (cells.labels and names_labels(cells.name))
     return Coded(column, cells.spread(np.arange(len(levels))), ordered)
@@ -97,18 +98,19 @@ def _code_numbers(typed: Typed) -> Coded:
     for stray in np.flatnonzero(~np.isfinite(values))[:1]:
         raise NotAVariable(
             f"holds {values[stray]} in {cells.where(stray)}: correct it, or if it marks a gap "
-            f"give missing=['{values[stray]}'] (--missing)"
+            f"give {doubts.as_gaps(cells.name, [str(values[stray])])}"
         )
-    if not request.categorical and (far := doubts.gap_codes(values)):
+    if not (request.categorical or request.as_is) and (far := doubts.gap_codes(values)):
         cells.note(
-            "missing", f"has {quoted(far)}, far from its other numbers. {doubts.if_gaps(far)}"
+            "missing",
+            f"has {quoted(far)}, far from its other numbers. {doubts.if_gaps(cells.name, far)}",
         )
     if request.cuts is not None:
         return _code_intervals(typed, request.cuts, GIVEN_CUTS)
     whole = values.dtype.kind != "f" or bool(np.all(values == np.round(values)))
     distinct, merged = np.unique(values, return_inverse=True)
     reading = "quantity"
-    if whole and not typed.note:
+    if whole and not typed.note and not request.as_is:
         sizes = np.bincount(merged, counts).astype(int)
         reading = judge_whole_numbers(cells.name, distinct, sizes)
     if are_few(values, counts) or request.categorical or reading == "labels":
@@ -121,7 +123,7 @@ def _code_numbers(typed: Typed) -> Coded:
             cells.note("codes", about_labels(cells.name, len(distinct)))
             return _as_labels(coded)
     else:
-        if whole and not typed.note:
+        if whole and not typed.note and not request.as_is:
             doubts.refuse_serial_numbers(cells.name, values, int(counts.sum()))
         note = "; ".join(filter(None, [typed.note, "cut at the 1/3 and 2/3 quantiles"]))
         coded = _code_intervals(typed, _thirds(values, counts), note)
@@ -190,20 +192,14 @@ def _code_levels(
     levels, ordered = sorted_levels(set(values), cells.source.decimal)
     codes = cells.spread([levels.index(value) for value in values])
     if not (quiet or cells.request.categorical):
-        cells.note("levels", *doubts.about_levels(levels, case_matters=note == _CASE_KEPT))
+        cells.note(
+            "levels", *doubts.about_levels(cells.name, levels, case_matters=note == _CASE_KEPT)
+        )
         if doubts.may_be_identifier(cells.name, levels, int(np.count_nonzero(codes >= 0))):
             cells.note(
                 "levels",
                 "has another value in every row. If it is an identifier, give it as index= "
                 "(--index) or leave it out with exclude= (--exclude).",
-            )
-        # A study asks for the order of three levels, but takes two as they come.
-        if len(levels) == 2 and not ordered and seem_ordered(levels):
-            cells.note(
-                "levels",
-                f"has {quoted(levels)}, whose numbers do not settle which is the higher. The "
-                "second was taken to be. Give their order, lowest first, in categorical= "
-                "(--levels).",
             )
     column = Column(cells.name, tuple(levels), note=note, missing=cells.request.missing)
     coded = Coded(column, codes, ordered)

@@ -89,12 +89,6 @@ def sorted_levels(values: Collection[Level], decimal: str | None) -> tuple[list[
     return [levels[place] for place in places], ordered
 
 
-def seem_ordered(labels: Sequence[Level]) -> bool:
-    """Whether all labels have a number after the same words, so that a reader expects an order."""
-    bands = [_band(str(label), None, has_thousands=False) for label in labels]
-    return None not in bands and len({band.stem for band in bands if band}) == 1
-
-
 def _with_times_as_numbers(labels: list[str]) -> list[str]:
     """Labels with one number in place of two, if all are like "Q4 2019", or all are like "9:30"."""
     for pattern in _PERIODS:

@@ -7,12 +7,14 @@ A file goes from bytes (`content`) to a grid of cells (`text`, `workbooks`), and
 
 import io
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
+from numpyro_dagmix._asking import asking
 from numpyro_dagmix._errors import warn
 from numpyro_dagmix._table import doubts, frames, packages, subjects, text, workbooks
 from numpyro_dagmix._table.choices import Options, checked_options, find
@@ -56,6 +58,7 @@ def read_table(
     columns: Names | None = None,
     exclude: Names | None = None,
     index: Names | None = None,
+    rows: Literal["first", "last"] | ByColumn[Level | Iterable[Level]] | None = None,
     cuts: ByColumn[float | Sequence[float]] | None = None,
     categorical: Names | ByColumn[Sequence[Level] | None] | None = None,
     missing: Level | Iterable[Level] | ByColumn[Level | Iterable[Level]] | None = None,
@@ -66,6 +69,7 @@ def read_table(
     header: int | Sequence[int] | Literal["auto"] | None = "auto",
     counts: str | int | None = None,
     weights: str | int | None = None,
+    as_is: Names | None = None,
 ) -> Table:
     """Read a table and code each column as levels, ready for `fit`.
 
@@ -79,12 +83,14 @@ def read_table(
         columns: The columns to keep, in order. By default, all.
         exclude: Columns to leave out.
         index: The column, or columns, whose values label the rows.
+        rows: The rows to keep: those with these values, as in `{"visit": ["Week 12"]}`, or the
+            `"first"` or `"last"` of each label of `index`. By default, all.
         cuts: Cut points by column, such as `{"age": [40, 65]}`. A value equal to a point lies in
             the interval below it.
         categorical: Columns whose values are levels as they stand, so that whole numbers are
             labels with no order; or a mapping from such columns to their levels, in order.
         missing: Markers of missing cells besides empty cells, `NA` and `?`: a list for all
-            columns, or lists by column.
+            columns, or lists by column, among which the key `...` stands for all.
         encoding: The encoding of a text, Stata, SPSS, SAS or R file. By default, detected.
         separator: A text file's separator. By default, detected.
         decimal: The decimal mark, `"."` or `","`, for numbers such as 1,234 that fit both.
@@ -94,6 +100,8 @@ def read_table(
             does. A list gives a header's first and last lines. By default, detected.
         counts: In a frequency table, the column that says how many subjects share each row.
         weights: A column of survey weights. It is not modelled, and weights average effects.
+        as_is: Columns that are just what they were read as, however they look. Such a column holds
+            no codes, counts, weights or gaps, and its repeats do not tie rows together.
 
     Raises:
         ValueError: The table is empty, ambiguous or too large, or holds identifiers, free text
@@ -103,6 +111,7 @@ def read_table(
         columns=columns,
         exclude=exclude,
         index=index,
+        rows=rows,
         cuts=cuts,
         categorical=categorical,
         missing=missing,
@@ -113,8 +122,19 @@ def read_table(
         header=header,
         counts=counts,
         weights=weights,
+        as_is=as_is,
     )
     table = _read(source, options)
+    for notice in table.notices if table is not source else ():
+        warn(notice)
+    return table
+
+
+def read_subjects(source: TableLike) -> Table:
+    """As `read_table`, for a fit, which takes each row for one subject or else asks."""
+    table = _read(source, Options())
+    with asking() as ask:
+        subjects.ask_about_rows(table, ask)
     for notice in table.notices if table is not source else ():
         warn(notice)
     return table
@@ -189,7 +209,8 @@ def _coded_table(data: Source, options: Options) -> Table:
     kept, labels = options.split(data)
     data.notices += dict.fromkeys(data.column_notices[n] for n in kept if n in data.column_notices)
     data.index = subjects.row_index(data, labels)
-    rows, index, weights = subjects.expand(data, options.amounts(data.names), len(kept))
+    chosen, amounts = subjects.chosen_rows(data, options), options.amounts(data.names)
+    rows, index, weights = subjects.expand(data, chosen, amounts, len(kept))
     coded = _coded_columns(data, options, kept, rows)
     numbers = {part.column.name: part.numbers for part in coded if part.numbers is not None}
     numbers |= {name: subjects.unit_numbers(name, data, rows) for name in options.unit_column(data)}
@@ -204,10 +225,10 @@ def _coded_table(data: Source, options: Options) -> Table:
         weights=weights,
         numbers=numbers,
         ordered=tuple(part.column.name for part in coded if part.ordered),
+        as_is=options.affirmed(data),
     )
     data.note("missing", *doubts.about_gaps(table))
-    counted, in_units = rows is not None, options.units is not None
-    data.note("subjects", *subjects.about_rows(table, data, counted, in_units))
+    data.notices += subjects.about_rows(table, data, rows, "counts" in amounts)
     data.note("thirds", *doubts.about_thirds(table))
     data.note("constant", *doubts.about_constants(table))
     return replace(table, notices=tuple(data.notices))
@@ -218,31 +239,33 @@ def _coded_columns(
 ) -> list[Coded]:
     """Type and code each column. One error names all the columns that cannot be modelled."""
     requests, coded, refused = options.requests(data.names), [], {}
-    unused: dict[str, list[str]] = {}  # the markers that no cell holds, by where they apply
+    held = defaultdict[tuple[str, str], bool](bool)  # whether a marker occurs where it applies
     for name in names:
         cells = distinct_cells(name, data, requests[name])
-        place = repr(name) if isinstance(options.missing, Mapping) else "the modelled columns"
-        markers = unused.get(place, requests[name].missing)
-        unused[place] = [marker for marker in markers if not cells.holding([marker]).any()]
+        for marker in requests[name].missing:
+            place = "the modelled columns" if marker in options.common_markers else repr(name)
+            held[place, marker] |= bool(cells.holding([marker]).any())
         try:
             coded.append(code_column(typed_column(cells if rows is None else cells.repeated(rows))))
         except doubts.NotAVariable as reason:
             refused[name] = str(reason)
     if refused:
         raise ValueError(doubts.refusal(refused))
-    data.note("missing", *doubts.about_markers(unused))
+    data.note("missing", *doubts.about_markers([key for key, found in held.items() if not found]))
     return coded
 
 
 def _already_coded(table: Table, options: Options) -> Table:
     # By identity, since an array of markers or names does not compare as one truth.
-    given = (options.cuts, options.categorical, options.missing)
-    others = replace(options, set_aside=(), units=None)
+    given = (options.cuts, options.categorical, options.missing, options.rows)
+    others = replace(options, set_aside=(), units=None, as_is=())
     if any(value is not None for value in given) or others != Options():
         raise ValueError(
             "This Table is already coded, so no option applies. Give the options when "
             "reading the original data, or read table.to_frame()."
         )
+    if options.as_is:
+        table = subjects.affirm(table, options.as_is)
     aside = {find(name, (*table.names, *table.left_out), "after") for name in options.set_aside}
     names = [name for name in table.names if name not in aside]
     return subtable(table, np.arange(len(table.codes)), names) if aside else table

@@ -2,21 +2,25 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from numpyro_dagmix._asking import Ambiguity, Answer, Ask, as_is
+from numpyro_dagmix._errors import Notice, suggestion
+from numpyro_dagmix._table.choices import Options, Request, find
 from numpyro_dagmix._table.codes import may_name_subjects, names_subjects
 from numpyro_dagmix._table.columns import Cells, distinct_cells
 from numpyro_dagmix._table.source import Source, check_size
 from numpyro_dagmix._table.table import Column, Table
 from numpyro_dagmix._table.values import numbers, row_labels
-from numpyro_dagmix._words import brief, quoted
+from numpyro_dagmix._words import brief
 
-# Each subject's row in a frequency table, and None for any other table.
+# Each subject's row in the source, or None if they are the source's rows as they stand.
 Rows: TypeAlias = Int[np.ndarray, " subject"] | None
 
 _SURELY_COUNTS = re.compile(r"(?i)n|counts?|freq|_freq_|fweight")
@@ -28,7 +32,7 @@ _COUNTS = re.compile(
 )
 _SHARES = re.compile(r"(?i)(?:cum\w*\W?)?(?:%|percent(?:age)?|pct|prop(?:ortion)?|share|prozent)")
 _SURELY_WEIGHTS = re.compile(
-    r"(?i)(?:survey|sampl\w*|design|final|person|post\w*|p)[\W_]?(?:weight|wgt|wght|wt)s?"
+    r"(?i)(?:survey|sampl\w*|design|final|person|post[\W_]?strat\w*|p)[\W_]?(?:weight|wgt|wght|wt)s?"
     r"|wt(?:int|mec)\w+|wtss\w*|_llcpwt|dweight|anweight|pspwght|perwt|pwgtp|gewichtung\w*"
     r"|pondération|ponderador"
 )
@@ -47,19 +51,53 @@ def row_index(source: Source, labels: Sequence[str]) -> pd.Index:
     return parts[0] if parts else source.index
 
 
+def chosen_rows(source: Source, options: Options) -> Bool[np.ndarray, " row"]:
+    """The source's rows that the option `rows` keeps."""
+    chosen = np.ones(len(source.index), bool)
+    if isinstance(options.rows, str):
+        if not any(source.index.names):
+            raise ValueError(
+                f"rows={options.rows!r} keeps one row of each subject, so it needs index= "
+                "(--index), the column that names them."
+            )
+        return (
+            ~source.index.duplicated(options.rows)
+            | source.index.to_frame().isna().any(axis=1).array
+        )
+    for name, values in options.wanted_values(source.names).items():
+        cells = distinct_cells(name, source)
+        for value in values:
+            if not cells.holding([value]).any():
+                advice = suggestion(value, cells.plain_values[:1000])
+                raise ValueError(f"rows= (--rows): no cell of {name!r} holds {value!r}. {advice}")
+        chosen &= np.append(cells.holding(values), False)[cells.positions]
+    if not chosen.any():
+        raise ValueError("rows= (--rows): no row has all of those values. Ask for fewer.")
+    return chosen
+
+
 def expand(
-    source: Source, columns: dict[str, str], width: int
+    source: Source, chosen: Bool[np.ndarray, " row"], columns: dict[str, str], width: int
 ) -> tuple[Rows, pd.Index, Float[np.ndarray, " subject"] | None]:
-    """Each subject's row, label and weight, from the `columns` of any "counts" and "weights"."""
+    """Each subject's row, label and weight.
+
+    Args:
+        source: The table as it came.
+        chosen: Its rows that are kept.
+        columns: The columns of any "counts" and "weights".
+        width: The number of modelled columns, by which too long a table is refused.
+    """
     found = {kind: _amounts(distinct_cells(name, source), kind) for kind, name in columns.items()}
     index, weights = source.index, found.get("weights")
-    if "counts" not in found:
+    if "counts" not in found and chosen.all():
         return None, index, weights
-    check_size(int(found["counts"].sum()), width)
-    rows = np.repeat(np.arange(len(index)), found["counts"].astype(np.intp))
-    index = pd.RangeIndex(len(rows)) if isinstance(index, pd.RangeIndex) else index[rows]
-    if weights is not None and not weights[rows].any():
-        raise ValueError("weights= (--weights): every row with a count has a weight of 0.")
+    counts = chosen * found.get("counts", 1)
+    check_size(int(counts.sum()), width)
+    rows = np.repeat(np.arange(len(index)), counts.astype(np.intp))
+    if not len(rows) or (weights is not None and not weights[rows].any()):
+        raise ValueError("Every row that is kept has a count or a weight of 0.")
+    numbered = isinstance(index, pd.RangeIndex) or (source.numbered and index.names == [None])
+    index = pd.RangeIndex(len(rows)) if numbered and "counts" in found else index[rows]
     return rows, index, None if weights is None else weights[rows]
 
 
@@ -92,44 +130,84 @@ def unit_numbers(name: str, source: Source, rows: Rows) -> Float[np.ndarray, " s
     return np.where(positions < 0, np.nan, positions)
 
 
-def about_rows(table: Table, source: Source, counted: bool, in_units: bool) -> Iterator[str]:
-    """Notices that the rows may not be one subject each, or not of equal weight."""
+class Repeats(Ambiguity):
+    """That several rows share an identifier. A study has other answers than these, a fit's."""
+
+    finding: str
+
+
+def about_rows(table: Table, source: Source, rows: Rows, counted: bool) -> list[Notice]:
+    """Doubts that each row is one subject, of equal weight. With counts, it is `counted`."""
     if counted:
-        yield from _about_margins(table)
-    elif not in_units:
-        if table.index_columns and not table.index.is_unique:
-            shared = table.index[table.index.duplicated()].unique().tolist()
-            yield (
-                f"Some rows share a label in index= (--index): {quoted(shared, 5)}. Each row is "
-                "modelled as a separate subject. If subjects have several rows, name their column "
-                "in units= (--units) for a study, and keep one row for each in a fit."
-            )
-        yield from _about_repeats(source, table.index_columns)
-        yield from _about_counts(table)
-    if table.weights is None:
-        yield from _about_weights(table)
+        found = [Notice(text, "subjects") for text in _about_margins(table)]
+    else:
+        found = [*_about_repeats(table, source, rows), *_about_counts(table)]
+    found += _about_weights(table) if table.weights is None else []
+    return [notice for notice in found if notice.column not in table.as_is]
 
 
-def _about_repeats(source: Source, labels: Sequence[str]) -> Iterator[str]:
-    """A notice for each identifier that recurs, as in a file with a row for each visit."""
-    for name in [name for name in source.names if may_name_subjects(name) and name not in labels]:
-        try:
-            cells = distinct_cells(name, source)
-        except ValueError:  # nested values, in a column that was left out
+def ask_about_rows(table: Table, ask: Ask) -> None:
+    """Ask whatever reading left open of whether each row is one subject, of equal weight."""
+    for notice in table.notices:
+        if isinstance(notice, Ambiguity):
+            ask(notice)
+
+
+def with_roles(table: Table, names: Collection[object]) -> Table:
+    """A table with no doubt that these columns, such as an outcome, are counts or weights."""
+    moot = [n for n in table.notices if n.kind == "subjects" and n.column and n.column in names]
+    return replace(table, notices=tuple(notice for notice in table.notices if notice not in moot))
+
+
+def affirm(table: Table, names: Sequence[object]) -> Table:
+    """A table that was read already, with these columns taken as they are."""
+    known = [*table.names, *table.left_out, *map(str, filter(None, table.index.names))]
+    as_is = (*table.as_is, *(find(name, known, "as_is= (--as-is)") for name in names))
+    kept = tuple(notice for notice in table.notices if notice.column not in as_is)
+    return replace(table, as_is=as_is, notices=kept)
+
+
+def _about_repeats(table: Table, source: Source, rows: Rows) -> Iterator[Repeats]:
+    """A question for each identifier that recurs, as in a file with a row for each visit."""
+    index = table.index
+    labels = {str(name): k for k, name in enumerate(index.names) if name is not None}
+    for name in dict.fromkeys([*labels, *source.names]):
+        whole_label = name in labels and labels[name] == 0 and not index.is_unique
+        if not (whole_label or may_name_subjects(name)):
             continue
+        if name in labels:
+            positions, values = pd.factorize(index.get_level_values(labels[name]))
+            cells = Cells(name, np.asarray(values), positions, source, Request())
+        else:
+            try:
+                cells = distinct_cells(name, source)
+            except ValueError:  # nested values, in a column that was left out
+                continue
+            cells = cells if rows is None else cells.repeated(rows)
         cells = cells.without(cells.marked(()) | (cells.counts() == 0))
         counts = cells.counts()
-        if counts.max(initial=0) > 1 and names_subjects(name, cells.values, counts):
-            yield (
-                f"Subjects seem to have several rows: {name!r} has {len(counts):,} values in "
-                f"{counts.sum():,} rows. Each row is modelled as a separate subject, so intervals "
-                f"are too narrow. For a study, give units={name!r} (--units). For a fit, reshape "
-                f"the table to one row each, and give {name!r} as index= (--index)."
-            )
+        if counts.max(initial=0) > 1 and (
+            whole_label or names_subjects(name, cells.values, counts)
+        ):
+            yield _repeats(name, f"{name!r} has {len(counts):,} values in {counts.sum():,} rows.")
 
 
-def _about_counts(table: Table) -> Iterator[str]:
-    """Notices of whole numbers beside columns in which no combination of levels recurs."""
+def _repeats(name: str, finding: str) -> Repeats:
+    answers = [
+        Answer(f"They do, so keep the {end} of each", {"index": [name], "rows": end}, reading=True)
+        for end in ("first", "last")
+    ]
+    question = (
+        f"{finding} Do subjects have several rows? A study allows for that with units= (--units), "
+        "but a fit would count a subject once for each."
+    )
+    found = Repeats(question, [*answers, as_is("Each row is a subject", name)], name, "repeats")
+    found.finding = finding
+    return found
+
+
+def _about_counts(table: Table) -> Iterator[Ambiguity]:
+    """Questions on whole numbers beside columns in which no combination of levels recurs."""
     for place, column in enumerate(table.columns):
         others = [c for c in range(len(table.columns)) if c != place]
         size = math.prod(table.num_levels[c] for c in others)
@@ -140,7 +218,9 @@ def _about_counts(table: Table) -> Iterator[str]:
         crowded = size <= max(1.25 * rows, rows * rows / 8)
         labelled = any(table.num_levels[c] == rows for c in others)
         complete = len(others) > 1 and 4 <= rows <= size and crowded and not labelled
-        if not others or not (named or complete):
+        # Beside measurements, rows differ anyway, and N may be a stage or "cell count" a test.
+        measured = any(table.columns[c].name in table.numbers for c in others)
+        if not others or not (complete or (named and (crowded or (sure and not measured)))):
             continue
         values = _numbers(table, column)
         if not np.all((values >= 0) & (values == np.round(values))):
@@ -149,11 +229,15 @@ def _about_counts(table: Table) -> Iterator[str]:
             continue
         distinct = not pd.DataFrame(table.codes[:, others]).duplicated().any()
         if distinct or (sure and table.left_out and not table.index_columns):
-            yield (
-                f"Column {column.name!r} looks like counts, but each row was read as one subject. "
-                f"If the {len(values):,} rows stand for {int(values.sum()):,} subjects, name it in "
-                "counts= (--counts)."
+            question = (
+                f"Is {column.name!r} a column of counts, so that the {len(values):,} rows stand "
+                f"for {int(values.sum()):,} subjects?"
             )
+            answers = [
+                Answer("It is", {"counts": column.name}, reading=True),
+                as_is("Each row is one subject", column.name),
+            ]
+            yield Ambiguity(question, answers, column.name, "subjects")
 
 
 def _about_margins(table: Table) -> Iterator[str]:
@@ -177,17 +261,20 @@ def _about_margins(table: Table) -> Iterator[str]:
             )
 
 
-def _about_weights(table: Table) -> Iterator[str]:
+def _about_weights(table: Table) -> Iterator[Ambiguity]:
+    """Questions on columns that have the name and the numbers of survey weights."""
     for column in table.columns:
         sure = _SURELY_WEIGHTS.fullmatch(column.name)
         if sure or _WEIGHTS.fullmatch(column.name):
             values = _numbers(table, column)
             # No body weighs so little.
             if values.min() >= 0 and (sure or (column.cuts and values.min() < 1 < values.max())):
-                yield (
-                    f"Column {column.name!r} looks like survey weights, but is modelled as a "
-                    "variable. If it is, name it in weights= (--weights)."
-                )
+                question = f"Does {column.name!r} hold survey weights?"
+                answers = [
+                    Answer("It does", {"weights": column.name}, reading=True),
+                    as_is("It is a variable", column.name),
+                ]
+                yield Ambiguity(question, answers, column.name, "subjects")
 
 
 def _numbers(table: Table, column: Column) -> np.ndarray:

@@ -13,6 +13,7 @@ from numpyro_dagmix._files import Json
 Level = str | int | float | bool
 # Saved files record given cut points by this note alone, so its words must never change.
 GIVEN_CUTS = "cut at the given points"
+DECLARED_LEVELS = "declared levels"  # and so are levels that the user declared
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,11 @@ class Column:
         """Whether the column was cut at points that the user gave, and not at quantiles."""
         return self.note == GIVEN_CUTS
 
+    @property
+    def has_declared_levels(self) -> bool:
+        """Whether the user or a categorical gave the levels, and not a package's value labels."""
+        return self.note == DECLARED_LEVELS
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
@@ -52,6 +58,7 @@ class Table:
         numbers: The values of each cut column before it was cut, by name, with NaN for a missing
             cell. A fit that an earlier release saved lacks them.
         ordered: The columns whose levels rise in a meaningful order, not just by the alphabet.
+        as_is: The columns that the user affirmed to be just what they were read as.
     """
 
     codes: Int8[np.ndarray, "row column"]
@@ -65,6 +72,7 @@ class Table:
     weights: Float[np.ndarray, " row"] | None = None
     numbers: dict[str, Float[np.ndarray, " row"]] = field(default_factory=dict)
     ordered: tuple[str, ...] = ()
+    as_is: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -136,6 +144,7 @@ def describe_coding(table: Table) -> Json:
         "encoding": table.encoding,
         "decimal": table.decimal,
         "ordered": table.ordered,
+        "as_is": table.as_is,
     }
 
 
@@ -178,4 +187,5 @@ def restore_table(
         decimal=description["decimal"],
         weights=weights,
         ordered=tuple(description.get("ordered", ())),
+        as_is=tuple(description.get("as_is", ())),
     )

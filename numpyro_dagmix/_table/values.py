@@ -29,6 +29,7 @@ _NUMBER = {
     )
     for mark, grouping in _GROUPING.items()
 }
+_DURATION = re.compile(r"-?\d+ days?,? \+?\d+:\d\d:\d\d(?:\.\d+)?")  # as pandas writes one
 _CHOICES = re.compile(r"0|[1-9][0-9]?(?:,[1-9][0-9]?)*")
 _TO_PYTHON = {
     mark: str.maketrans({"−": "-", mark: ".", **dict.fromkeys(grouping)})
@@ -66,6 +67,17 @@ def plain(value: object) -> Level:
 
 def is_null(value: object) -> bool:
     return value is None or (pd.api.types.is_scalar(value) and bool(pd.isna(value)))
+
+
+def is_duration(value: object) -> bool:
+    if isinstance(value, str):
+        return bool(_DURATION.fullmatch(value))
+    return isinstance(value, datetime.timedelta | np.timedelta64)
+
+
+def days_of(durations: Iterable[object]) -> np.ndarray:
+    """Durations as numbers of days."""
+    return np.asarray(pd.to_timedelta(list(durations)) / pd.Timedelta(days=1))
 
 
 def number(value: Level, decimal: str = ".") -> int | float | None:

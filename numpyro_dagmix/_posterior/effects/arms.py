@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from numpyro_dagmix._design.censoring import kaplan_meier
+from numpyro_dagmix._design.censoring import aalen_johansen
 from numpyro_dagmix._design.comparison import Comparison
 from numpyro_dagmix._design.doubts import event_rows
 from numpyro_dagmix._posterior.effects.expectations import Scores, for_each_block, num_draws
@@ -58,11 +58,11 @@ def arm_summaries(
 
 
 def _raw_mean(study: StudyPosterior, rows: np.ndarray, measure: str) -> float:
-    """The mean outcome of some rows of one arm, by Kaplan-Meier if it is censored."""
+    """The mean outcome of some rows of one arm, or their cumulative incidence."""
     comparison, weights = study.comparison, row_weights(study)[rows]
     if comparison.follow_up is None or not weights.any():
         return _mean(comparison.observed[rows], weights)
-    curve = kaplan_meier(comparison.follow_up[rows], comparison.response[rows] == 1, weights)
+    curve = aalen_johansen(comparison.times_of(rows), weights)
     when, masses = curve.drops(comparison.horizon)
     if measure == "restricted_mean":
         return float(comparison.horizon - masses @ (comparison.horizon - when))
@@ -139,10 +139,12 @@ def _curve(
         part = summarise(own, pd.RangeIndex(len(times)))[COLUMNS[:4]]
         keys = pd.DataFrame({"arm": ARMS[arm], "level": [level] * len(times), "time": times})
         part = keys.join(part)
+        if comparison.competing_levels:
+            part["cumulative_incidence"] = 1 - part["mean"]
         if weights is not None:
             rows = comparison.used[arm] & (weights[0] > 0)
             follow_up = np.asarray(comparison.follow_up)[rows]
-            curve = kaplan_meier(follow_up, comparison.response[rows] == 1, weights.prod(0)[rows])
+            curve = aalen_johansen(comparison.times_of(rows), weights.prod(0)[rows])
             followed = follow_up >= times[:, None]
             part["kaplan_meier"] = np.where(followed.any(1), curve.at(times), np.nan)
             part["at_risk"] = (followed @ weights[0, rows]).round().astype(int)

@@ -1,6 +1,6 @@
 """A causal question, from the user's names and levels to codes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeGuard
 
@@ -8,10 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from numpyro_dagmix._asking import Ambiguity, Answer, Ask, asking
+from numpyro_dagmix._design.follow_up import unnamed_follow_up
+from numpyro_dagmix._design.meanings import about_gaps, choose_arms, choose_level, gap_levels
 from numpyro_dagmix._errors import column_position
 from numpyro_dagmix._files import Json
-from numpyro_dagmix._posterior.networks.network import arms
+from numpyro_dagmix._table.choices import as_list
 from numpyro_dagmix._table.levels import level_position
+from numpyro_dagmix._table.subjects import affirm
 from numpyro_dagmix._table.table import Level, Table
 
 # One level, or one for each of several treatments. None stands for the default.
@@ -102,6 +106,7 @@ def contrast_question(
     treated: object = None,
     control: object = None,
     outcome_level: object = None,
+    as_is: object = (),
 ) -> Question:
     """The two cases that the arguments of `Fit.causal_effect` compare, the treated one first."""
     names = list(treatment) if _is_list(treatment) else [treatment]
@@ -112,16 +117,53 @@ def contrast_question(
                 f"{column.name!r} has one level only, so it can have no part in an effect. "
                 "Choose a column that varies."
             )
-    cases = np.full((2, len(table.columns)), -1)
+    cases, name = np.full((2, len(table.columns)), -1), table.names[target]
     firsts = _levels(table, treatments, treated, "treated")
     seconds = _levels(table, treatments, control, "control")
-    for c, first, second in zip(treatments, firsts, seconds, strict=True):
-        cases[:, c] = arms(table.num_levels[c], first, second)
+    (level,) = _levels(table, [target], outcome_level, "outcome_level")
+    table = affirm(table, as_list(as_is))
+    with asking() as ask:
+        for c, first, second in zip(treatments, firsts, seconds, strict=True):
+            named = (None if k is None else table.columns[c].levels[k] for k in (first, second))
+            (cases[0, c],), cases[1, c] = choose_arms(
+                table, table.names[c], *named, _by_column(ask) if len(treatments) > 1 else ask
+            )
+        for ambiguity in _about_outcome(table, name, [table.names[c] for c in treatments], level):
+            ask(ambiguity)
+        every = range(table.num_levels[target])
+        cases[:, target] = choose_level(table, name, every, ask) if level is None else level
     if (cases[0] == cases[1]).all():
         raise ValueError("treated and control are the same. Give two different levels to compare.")
-    (level,) = _levels(table, [target], outcome_level, "outcome_level")
-    cases[:, target] = table.num_levels[target] - 1 if level is None else level
     return Question(np.isin(np.arange(len(table.columns)), treatments), target, cases)
+
+
+def _by_column(ask: Ask) -> Ask:
+    """`ask` for one of several treatments, whose levels are given by column."""
+
+    def ask_by_column(found: Ambiguity) -> None:
+        answers = [
+            Answer(meaning, {name: {found.column: level} for name, level in arguments.items()})
+            for meaning, arguments, _ in found.answers
+        ]
+        ask(Ambiguity(found.question, answers, found.column, found.kind))
+
+    return ask_by_column
+
+
+def _about_outcome(
+    table: Table, outcome: str, treatments: list[str], level: int | None
+) -> Iterator[Ambiguity]:
+    """Whether the outcome holds a code for a gap, and whether it is censored."""
+    named = None if level is None else table.columns[table.names.index(outcome)].levels[level]
+    if gaps := [gap for gap in gap_levels(table, outcome) if gap != named]:
+        yield about_gaps(outcome, gaps, Answer("It is a real value", {"as_is": [outcome]}))
+    if (pair := unnamed_follow_up(table, outcome, [*treatments, *table.as_is])) is not None:
+        (time, event), other = pair, pair[pair[0] == outcome]
+        question = (
+            f"Is {time!r} the follow-up time of the event {event!r}? A fit ignores censoring, so "
+            "if it is, use dm.estimate_effect (dagmix effect) and name the time there."
+        )
+        yield Ambiguity(question, [Answer("Nothing is censored", {"as_is": [other]})], other)
 
 
 def is_pair(effect: object) -> TypeGuard[Sequence[object]]:
@@ -136,7 +178,7 @@ def each_effect(effects: object) -> list[object]:
 
 def effect_questions(table: Table, effects: object) -> list[Question]:
     """The contrasts of `dm.fit`'s argument: a pair, a dictionary, or a list of those."""
-    keys, questions = ("treatment", "outcome", "treated", "control", "outcome_level"), []
+    keys, questions = ("treatment", "outcome", "treated", "control", "outcome_level", "as_is"), []
     for effect in each_effect(effects):
         given = dict(zip(keys, effect, strict=False)) if is_pair(effect) else effect
         if not isinstance(given, Mapping) or not set(keys[:2]) <= set(given) <= set(keys):
