@@ -3,7 +3,6 @@
 import shutil
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -30,7 +29,6 @@ from numpyro_dagmix._posterior.estimating import sample_study
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._run.checkpoints import CheckpointMismatch
 from numpyro_dagmix._run.driver import interrupts_deferred
-from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._table.read import read_quietly, read_table
 from numpyro_dagmix._table.subjects import ask_about_rows, with_roles
 from numpyro_dagmix._table.table import Table
@@ -150,16 +148,7 @@ def _check_question(options: Options, table: Table, ask: Ask) -> None:
             ask(ambiguity)
 
 
-def _under_way(folder: Folder) -> Posterior | None:
-    """The fit in the folder's checkpoint, if there is one that opens."""
-    with suppress(ValueError):
-        return files.load(folder.path / CHECKPOINT)
-    return None
-
-
-def _with_edge(
-    options: Options, folder: Folder, table: Table, given: Constraints
-) -> tuple[Constraints, list[str]]:
+def _with_edge(options: Options, table: Table, given: Constraints) -> tuple[Constraints, list[str]]:
     """Require the edge in question, lest the graph prior shrink a real effect away, and say so."""
     optional = options.fit.get("optional_edge") or options.base.get("preset") == "paper"
     if optional or not options.question:
@@ -171,9 +160,6 @@ def _with_edge(
         edge_rules(required, table.names, table.num_levels)
     except ValueError:  # the constraints rule it out
         return given, []
-    if (saved := _under_way(folder)) is not None and saved.constraints == given:
-        note = "The edge from the treatment to the outcome stays optional, as in the checkpoint."
-        return given, [note]
     return required, [
         f"Every graph has the edge {edge[0]!r} → {edge[1]!r}, so that its effect is not shrunk "
         "to 0. --optional-edge lifts this."
@@ -184,7 +170,7 @@ def _fit(
     options: Options, folder: Folder, table: Table, constraints: Constraints, notes: list[str]
 ) -> Findings:
     """Fit the mixture and, if a question is asked, the one-group model to compare it with."""
-    constraints, more = _with_edge(options, folder, table, constraints)
+    constraints, more = _with_edge(options, table, constraints)
     question, notes, prior = options.question, notes + more, _prior(options)
     say("\n".join([_size(table), *map(reword, table.notices), *notes]))
     automatic = "num_samples" not in options.chains

@@ -13,7 +13,7 @@ from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._posterior.sampling import Checkpoint, begin, sample
 from numpyro_dagmix._posterior.study import Study
-from numpyro_dagmix._run.schedule import FORMER_STUDY_WORK, make_schedule, study_schedule
+from numpyro_dagmix._run.schedule import make_schedule, study_schedule
 from numpyro_dagmix._table.read import TableLike
 from numpyro_dagmix._table.table import Level
 
@@ -142,5 +142,5 @@ def sample_study(
     schedule, file = study_schedule(*lengths), Checkpoint(checkpoint)
     problem = study_problem(design, file.settle(choices))
     asked = begin(problem, schedule, seed, num_chains, design=design)
-    begun = file.take_up(asked, study_schedule(*lengths, FORMER_STUDY_WORK))
+    begun = file.take_up(asked)
     return Study(sample(begun, progress_bar, file))
