@@ -93,8 +93,7 @@ def learning_rows(comparison: Comparison, basis: Basis, values: Values) -> nuisa
 def adjusted_pseudo_outcomes(comparison: Comparison, rows: nuisance.Rows) -> PseudoOutcomes:
     """The pseudo-outcomes of a time to an event, with hazards that depend on the baseline."""
     times, horizon = comparison.times, comparison.horizon
-    early, until = times.follow_up <= horizon, np.minimum(times.follow_up, horizon)
-    ends = early & times.event, (times.follow_up < horizon) & ~times.event
+    until, ends = np.minimum(times.follow_up, horizon), times.endings(horizon)
     relative = np.array([nuisance.relative_hazards(rows, until, ended) for ended in ends])
     return pseudo_outcomes(times, horizon, relative)
 

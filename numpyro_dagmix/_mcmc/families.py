@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.special import erf
 from jaxtyping import Array, Float, Int
 
-from numpyro_dagmix._design.censoring import kaplan_meier
+from numpyro_dagmix._design.censoring import aalen_johansen
 from numpyro_dagmix._design.comparison import Comparison
 from numpyro_dagmix._mcmc.thresholds import (
     draw_truncated,
@@ -129,9 +129,8 @@ def _read_times(comparison: Comparison) -> Response:
     As in the actuarial life table, censoring is rounded to a cut: to the next one, if most of
     that level's events had come by then.
     """
-    time, cuts = np.asarray(comparison.follow_up), np.array(comparison.cuts)
-    times = comparison.times
-    curve, event = kaplan_meier(times.follow_up, times.event), comparison.response == 1
+    time, cuts = comparison.modelled_follow_up, np.array(comparison.cuts)
+    curve, event = aalen_johansen(comparison.times), comparison.response == 1
     edges = np.append(1, curve.at(cuts))
     outlived = np.searchsorted(-(edges[:-1] + edges[1:]) / 2, -curve.at(time))
     level = np.searchsorted(cuts, time)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from numpyro_dagmix._design.adjustment import large_adjustment
 from numpyro_dagmix._design.baseline import readings
 from numpyro_dagmix._design.comparison import cells_of
-from numpyro_dagmix._design.doubts import copy_warnings
 from numpyro_dagmix._errors import suggestion, warn
 from numpyro_dagmix._posterior import files
 from numpyro_dagmix._posterior.effects import arms, regression, targeting
@@ -95,13 +95,15 @@ class Study(Result):
         study = self._posterior
         return (*study.table.notices, *study.notices, *study.warnings, *study_warnings(study))
 
-    def average(self, among: str = "all", *, measure: Measure = "difference") -> pd.DataFrame:
+    def average(self, among: str | None = None, *, measure: Measure = "difference") -> pd.DataFrame:
         """The average effect, as one row.
 
         Args:
-            among: Whom to average over: "all" subjects, the "treated" or the "control" arm.
+            among: Whom to average over: "all" subjects, the "treated" or the "control" arm. By
+                default, those that the study was asked about.
             measure: How the arms' means are compared.
         """
+        among = self._posterior.comparison.among if among is None else among
         if not isinstance(among, str) or among not in AMONG:
             raise ValueError(f"among={among!r} is unknown. {suggestion(among, AMONG)}")
         draws = average_traces(self._posterior, self._checked(measure))[AMONG[among]]
@@ -164,7 +166,7 @@ class Study(Result):
         groups = None if by is None else self._levels(by, "by")
         return arms.arm_summaries(self._posterior, self._checked(measure), groups)
 
-    def number_needed_to_treat(self, among: str = "all") -> pd.DataFrame:
+    def number_needed_to_treat(self, among: str | None = None) -> pd.DataFrame:
         """How many must be treated for one event more or fewer, as one row.
 
         The row has the ``estimate``, whether it is ``for_one`` "more" or "fewer", and the 95%
@@ -172,7 +174,8 @@ class Study(Result):
         interval goes on down to ``opposite``, a number for the opposite result (Altman 1998).
 
         Args:
-            among: Whom to average over: "all" subjects, the "treated" or the "control" arm.
+            among: Whom to average over: "all" subjects, the "treated" or the "control" arm. By
+                default, those that the study was asked about.
         """
         comparison = self._posterior.comparison
         if comparison.outcome_level is None:
@@ -210,6 +213,10 @@ class Study(Result):
         There is a row for each ``arm`` and ``time``, with the arm's ``level``, the model's
         ``mean``, ``sd``, ``lower`` and ``upper``, the ``kaplan_meier`` estimate and the number
         ``at_risk``. The band is pointwise.
+
+        Where events compete, a subject who met another one counts as free of this one. Then
+        ``cumulative_incidence`` is one less the ``mean``, and ``kaplan_meier`` is one less Aalen
+        and Johansen's estimate of it.
 
         Args:
             by: A baseline column or "subgroup", for two curves in each of its levels.
@@ -270,11 +277,10 @@ class Study(Result):
     def checks(self) -> Checks:
         """The doubly robust estimate beside the model's, overlap, balance and the E-value."""
         study, found = self._posterior, run_checks(self._posterior)
-        copies = copy_warnings(study.baseline.names, study.comparison, study.covariates)
-        for sentence in *copies, *found.warnings:
+        for sentence in found.warnings:
             warn(sentence)
         means = restricted_means(study)
-        return replace(deepcopy(found), warnings=(*copies, *found.warnings), restricted_means=means)
+        return replace(deepcopy(found), restricted_means=means)
 
     def diagnostics(self) -> Diagnostics:
         """Whether the effects have converged; ``settled`` also judges subjects and subgroups."""
@@ -331,10 +337,13 @@ class Study(Result):
         facts = [("Question", self.description)]
         if not self._posterior.draws.labels.size:
             return [*facts, ("Draws", "none yet; continue with study.extend()")]
-        row = self.average().iloc[0]
-        facts.append(
-            ("Average", f"{row['mean']:+.4g} (95% interval {row.lower:+.4g} to {row.upper:+.4g})")
-        )
+        study, row = self._posterior, self.average().iloc[0]
+        average = f"{row['mean']:+.4g} (95% interval {row.lower:+.4g} to {row.upper:+.4g})"
+        if (among := study.comparison.among) != "all":
+            average += f" among the {among} arm"
+        if moved := large_adjustment(study.baseline.names, study.comparison, study.covariates):
+            average += f". {moved.in_words(f'{moved.without:+.4g}')}"
+        facts.append(("Average", average))
         facts.append(("Convergence", self.diagnostics().verdict))
         return facts + [("Warning", text) for text in self.warnings]
 
