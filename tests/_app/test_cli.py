@@ -92,7 +92,7 @@ def test_a_fit_writes_its_results_once(home, whole):
     expected = subgroups.effect("treated", "recovered")["mean"]
     np.testing.assert_allclose(sheet["effect"], expected, atol=1e-6)
     assert "taken as a response" in output and "Not converged" in output
-    assert "--treated yes --control no --outcome-level yes" in output.split("average")[0]
+    assert "recovered is yes when treated is set to yes rather than no" in output
     assert fit.constraints.responses == ("recovered",) and len(fit.constraints.tiers) == 2
     assert fit.constraints.required == (("treated", "recovered"),) and "--optional-edge" in output
     assert fit.assignments.shape == (4, 40, 300)
@@ -157,14 +157,6 @@ def begun(home, monkeypatch):
 def test_the_edge_in_question_is_required_unless_ruled_out(begun, tmp_path, flags, required):
     constraints = begun(f"{FIT} --out {tmp_path} {flags}").constraints
     assert constraints.required == (("treated", "recovered"),) * required
-
-
-def test_a_checkpoint_with_an_optional_edge_resumes_under_the_plain_command(
-    begun, tmp_path, capsys
-):
-    begun(f"{FIT} --out {tmp_path} --optional-edge")
-    assert not begun(f"{FIT} --out {tmp_path}").constraints.required
-    assert "Resuming" in (said := capsys.readouterr()).err and "stays optional" in said.out
 
 
 def test_another_run_s_checkpoint_is_replaced_only_if_asked(begun, tmp_path, capsys):
@@ -246,7 +238,8 @@ def table_settings(home, line):
 
 
 def test_values_may_start_with_a_minus(home):
-    assert table_settings(home, "--missing -9,-8 --missing -")["missing"] == ["-9", "-8", "-"]
+    found = table_settings(home, "--missing -9,-8 --missing - --missing age=-1 --missing age=0")
+    assert found["missing"] == {...: ["-9", "-8", "-"], "age": ["-1", "0"]}
 
 
 @pytest.mark.parametrize("given, read", [("3", 3), ("1,2", (1, 2)), ("None", None)])

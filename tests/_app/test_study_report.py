@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from doubtful_trials import mediated
 from matplotlib.figure import Figure
 from report_cases import HOSTILE, built_fit, built_study, simulated_trial, with_made_up_draws
 
@@ -212,15 +213,26 @@ def plain():
 
 
 def test_what_would_change_the_answer_stands_beside_the_headline(shown):
-    frame = TRIAL.assign(toxic=TRIAL.drug == "active", patient_id=np.arange(len(TRIAL)) // 4)
-    frame.loc[0, "died"] = None
-    _, report, summary = shown(built_study(frame, after=["patient_id"]))
+    case = mediated(0.82)
+    frame = case.table.assign(y=case.table.y.mask(case.table.index == 0))
+    _, report, summary = shown(built_study(frame, "arm", "y"))
     opening = words(report.split('class="lead"')[1].split("The raw rate")[0])
     for text in opening, summary.split("The raw rate")[0]:
-        assert "'toxic' nearly copies the treatment" in text and "--after toxic" in text
-        assert "--time 'days'" in text and "--units 'patient_id'" in text
+        moved = numbers_after("Adjusting for response moved the effect from", text, 1)
+        assert moved == pytest.approx([100 * frame.groupby("arm").y.mean().diff()[1]], abs=1)
+        assert "only if response came before the treatment" in text
         assert "Not converged" in text and "is missing in 1 row" not in text
     assert "is missing in 1 row" in section(report, "warnings") and "is missing in 1" in summary
+
+
+def test_a_report_holds_no_subject_s_label(shown):
+    frame = BINARY.astype({"died": float}).set_axis(
+        pd.Index([f"MRN{7000 + k}" for k in range(len(BINARY))], name="mrn")
+    )
+    frame.iloc[:12, -1], frame.iloc[20:25, 3] = None, None
+    _, report, summary = shown(built_study(frame))
+    assert "missing in 12 rows" in report and "missing in 5 rows" in report
+    assert "MRN7" not in report + summary
 
 
 def test_a_warning_is_placed_by_its_kind_and_not_by_its_words(plain, shown):
@@ -234,8 +246,8 @@ def test_poor_overlap_points_to_the_average_that_the_data_can_give(shown):
     young = (TRIAL.age < 57) & (TRIAL.drug == "active")
     frame = BINARY.assign(drug=np.where(young, "active", "placebo"))
     frame["age"] = np.where(TRIAL.age < 57, 40 + TRIAL.age % 1, TRIAL.age + 10)
-    study = built_study(frame)
-    findings, report, summary = shown(study, among="treated")
+    study = built_study(frame, among="treated")
+    findings, report, summary = shown(study)
     averages, checks = study.checks().averages, section(report, "checks")
     for text in section(report, "answer"), summary:
         assert "n average among the treated" in text and '--among "treated"' in text
@@ -250,7 +262,7 @@ def test_poor_overlap_points_to_the_average_that_the_data_can_give(shown):
         assert numbers_after(name, summary.split("Doubly robust check")[1], 6)[3:] == expected
     treated, control, difference = (float(m.estimate.rstrip("%")) for m in findings.measures[:3])
     assert treated - control == pytest.approx(difference, abs=0.11)
-    assert difference != pytest.approx(100 * study.average()["mean"].item(), abs=0.3)
+    assert difference != pytest.approx(100 * study.average("all")["mean"].item(), abs=0.3)
     with page.plots.for_a_page():
         bars = study_plots.draw_overlap(posterior_of(study)).patches
     above, below = (bar.get_data().values for bar in bars)

@@ -9,10 +9,11 @@ from hypothesis.extra.numpy import arrays
 from study_cases import ROWS, trial
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._asking import asking
 from numpyro_dagmix._design.baseline import split_baseline
 from numpyro_dagmix._design.comparison import Contrast
 from numpyro_dagmix._design.covariates import judge_noise, make_covariates
-from numpyro_dagmix._design.doubts import copy_warnings
+from numpyro_dagmix._design.doubts import copies
 from numpyro_dagmix._design.question import compare
 from numpyro_dagmix._model.basis import FEATURE_BUDGET, LINEAR, STEP, make_basis
 from numpyro_dagmix._run.schedule import study_schedule
@@ -23,7 +24,9 @@ GRADES = np.resize(["mild", "none", "severe"], ROWS)
 
 
 def asked(table=TABLE, **options):
-    return compare(read_quietly(table), Contrast("drug", "cured", **options))[0]
+    with asking() as ask:
+        ((found, _),) = compare(read_quietly(table), Contrast("drug", "cured", **options), ask)
+    return found
 
 
 @pytest.mark.parametrize(
@@ -32,7 +35,7 @@ def asked(table=TABLE, **options):
         ({"cured": 1}, {}, "'cured' has one value only"),
         ({"drug": "active"}, {}, "'drug' has one value only, so one arm is empty"),
         ({"cured": TABLE.cured.where(TABLE.drug == "active")}, {}, "drug = 'placebo' is empty"),
-        ({"cured": GRADES}, {}, "no known order.*outcome_level"),
+        ({"cured": GRADES}, {}, "(?s)no known order.*outcome_level"),
         ({"cured": GRADES}, {"outcome_type": "numeric"}, "not numbers"),
         ({"cured": GRADES}, {"outcome_type": "binary"}, "3 values.*outcome_level"),
         ({"cured": TABLE.age}, {"outcome_type": "ordinal"}, "at most 30"),
@@ -40,6 +43,10 @@ def asked(table=TABLE, **options):
         ({}, {"outcome_type": "ordnal"}, "Did you mean 'ordinal'"),
         ({}, {"after": ["sitte"]}, "after: there is no column 'sitte'. Did you mean 'site'"),
         ({}, {"after": "cured"}, "outcome: 'cured' was left out"),
+        ({}, {"before": "sitte"}, "before.*Did you mean 'site'"),
+        ({}, {"before": "site", "after": "site"}, "both name 'site'"),
+        ({}, {"censored": 0}, "censored.*needs time="),
+        ({}, {"among": "treatd"}, "Did you mean 'treated'"),
         ({}, {"treated": "activ"}, "treated: column 'drug' has no level"),
         ({}, {"treated": "active", "control": "active"}, "the same"),
         ({}, {"constraints": dm.Constraints(forbidden=[("drug", "cured")])}, "rule out an edge"),
@@ -128,10 +135,9 @@ def covariates_of(frame):
 def test_near_copies_are_named():
     flipped = np.arange(ROWS) % 20 == 0
     table = TABLE.assign(dose=(TABLE.drug == "active") * TABLE.age, home=TABLE.cured ^ flipped)
-    first, second = copy_warnings(*covariates_of(table))
-    assert "'dose' nearly copies the treatment" in first and "after=['dose']" in first
-    assert "'home' nearly copies the outcome" in second
-    assert not copy_warnings(*covariates_of(TABLE))
+    found = copies(*covariates_of(table))
+    assert {name: copy.of for name, copy in found.items()} == {"dose": "drug", "home": "cured"}
+    assert not copies(*covariates_of(TABLE))
 
 
 def test_a_propensity_is_fitted_only_where_it_predicts():

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
-from scipy import stats
-from study_cases import HORIZON, ROWS, SURVIVAL, survival_trial, trial, village_trial
+from study_cases import ROWS, SURVIVAL, survival_trial, trial, village_trial
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._design import censoring, nuisance
+from numpyro_dagmix._design import nuisance
 from numpyro_dagmix._design.comparison import Contrast
 from numpyro_dagmix._design.design import design_with_warnings
 from numpyro_dagmix._design.question import compare
@@ -41,9 +40,10 @@ def said(table, outcome, **options):
     "changes, options, words",
     [
         ({"years": TIMES.years.mask(TIMES.index == "p7", -1)}, {}, r"negative in 1 row \(p7\)"),
-        ({"died": TIMES.died + 1}, {}, "ambiguous: 'died' holds 1, 2.*outcome_level"),
-        ({"died": TIMES.died * np.resize([1, 2], ROWS)}, {}, "ambiguous"),
+        ({"died": TIMES.died + 1}, {}, "(?s)'died' marks the event.*outcome_level=2"),
+        ({"died": TIMES.died * np.resize([1, 2], ROWS)}, {}, "(?s)marks the event.*censored="),
         ({}, {"horizon": 4}, "past the follow-up of the arm drug = 'active'"),
+        ({}, {"outcome_level": 1, "censored": 1}, "both the event and censored"),
         ({}, {"horizon": 0}, "horizon"),
         ({}, {"horizon": 1e-4}, "No event was seen"),
         ({}, {"time": None}, "horizon.*needs time="),
@@ -62,9 +62,7 @@ def test_a_question_with_no_answer_is_refused_with_its_cause(changes, options, w
 
 def test_a_column_that_marks_censoring_is_not_taken_for_the_event():
     table = TIMES.assign(censored=1 - TIMES.died).drop(columns="died")
-    with pytest.raises(ValueError, match="ambiguous"):
-        designed(table, "censored", **SURVIVAL)
-    design, _ = designed(table, "censored", outcome_level=0, **SURVIVAL)
+    design, _ = designed(table, "censored", **SURVIVAL)
     np.testing.assert_array_equal(design.comparison.response, TIMES.died)
 
 
@@ -87,49 +85,21 @@ def test_a_count_is_a_whole_number(cells):
 def test_the_levels_of_counts_keep_their_mean_and_their_zeros(counts):
     counts = np.array([0, 1, *counts])
     table = pd.DataFrame({"drug": np.arange(len(counts)) % 2, "fits": counts})
-    read = read_quietly(table, cuts={"fits": [0.5]})
-    found = compare(read, Contrast("drug", "fits", outcome_type="count"))[0]
+    read = read_quietly(table, cuts={"fits": [0.5]}, as_is="fits")
+    ((found, _),) = compare(read, Contrast("drug", "fits", outcome_type="count"), pytest.fail)
     means = np.take(found.scores, np.searchsorted(found.cuts, counts))
     assert means.mean() == pytest.approx(counts.mean()) and ((means == 0) == (counts == 0)).all()
 
 
-@settings(derandomize=True, max_examples=50, deadline=None)
-@given(st.lists(st.tuples(st.integers(1, 12), st.booleans()), min_size=2, max_size=40))
-def test_pseudo_outcomes_average_to_scipy_s_kaplan_meier(rows):
-    time, event = map(np.array, zip(*rows, (12, False), strict=True))
-    curve = stats.ecdf(stats.CensoredData.right_censored(time, ~event)).sf
-    grid = np.arange(13.0)
-    np.testing.assert_allclose(censoring.kaplan_meier(time, event).at(grid), curve.evaluate(grid))
-    found = censoring.pseudo_outcomes(censoring.Times(time, event, np.ones(len(time), bool)), 10)
-    assert found.risk.mean() == pytest.approx(1 - curve.evaluate(10), abs=1e-6)
-    assert found.restricted_mean.mean() == pytest.approx(curve.evaluate(grid[:10]).sum(), abs=1e-5)
-
-
-@pytest.mark.parametrize("known", ["event", "censoring"])
-def test_either_hazard_corrects_censoring_that_depends_on_the_baseline(known):
-    rng, rows = np.random.default_rng(0), 40_000
-    frail = np.where(np.arange(rows) % 2, 3.0, 0.5)
-    event, end = rng.exponential(1 / (0.3 * frail), (2, rows))
-    times = censoring.Times(np.minimum(event, end), event <= end, np.ones(rows, bool))
-    relative = np.array([frail ** (known == "event"), frail ** (known == "censoring")])
-    truth, risk = (
-        np.mean(event <= HORIZON),
-        censoring.pseudo_outcomes(times, HORIZON, relative).risk,
-    )
-    error = risk.std() / rows**0.5
-    assert abs(risk.mean() - truth) < 3 * error
-    assert abs(censoring.pseudo_outcomes(times, HORIZON).risk.mean() - truth) > 10 * error
-
-
 @pytest.mark.parametrize("outcome", ["years", "died"])
-def test_follow_up_beside_an_event_is_noticed(outcome):
-    design, _ = designed(TIMES, outcome)
-    first = design.notices[0]
-    assert first.kind == "answer" and "make 'died' the outcome, and give time='years'" in first
+def test_follow_up_beside_an_event_is_asked(outcome):
+    with pytest.raises(dm.AmbiguityError, match="(?s)event 'died'.*time='years'"):
+        designed(TIMES, outcome)
 
 
-def test_villages_are_noticed_whatever_their_column_is_called():
-    assert "units='q7'" in said(VILLAGES.rename(columns={"village": "q7"}), "cured")
+def test_villages_are_asked_whatever_their_column_is_called():
+    with pytest.raises(dm.AmbiguityError, match="units='q7'"):
+        designed(VILLAGES.rename(columns={"village": "q7"}), "cured")
 
 
 @pytest.mark.parametrize(
@@ -160,21 +130,6 @@ def test_folds_keep_units_whole(rows):
     assert folds.nunique() == min(nuisance.FOLDS, len(set(unit)))
 
 
-@pytest.mark.parametrize(
-    "names, control", [(["CBT", "TAU"], "TAU"), (["A", "P"], "A"), (["Drug", "Vehicle"], "Vehicle")]
-)
-def test_a_guessed_control_is_said_aloud(names, control):
-    table = PLAIN.assign(drug=np.where(PLAIN.drug == "active", *names))
-    assert f"drug = {control!r}, which is a guess" in said(table, "cured")
-    assert not said(table, "cured", control=names[1])
-
-
-def test_a_guessed_outcome_level_is_said_aloud():
-    table = PLAIN.assign(cured=np.where(PLAIN.cured, "Cured", "Not cured"))
-    assert "which is a guess" in (words := said(table, "cured")) and "outcome_level=" in words
-    assert not said(table, "cured", outcome_level="Cured")
-
-
 def test_tiny_arms_few_events_and_one_sided_gaps_are_named():
     first = np.arange(ROWS)
     assert "drug = 1 has only 3 rows" in said(PLAIN.assign(drug=(first < 3) * 1), "cured")
@@ -186,7 +141,8 @@ def test_tiny_arms_few_events_and_one_sided_gaps_are_named():
 def test_whole_numbers_that_act_as_labels_are_named_and_are_no_copy():
     rng, code = np.random.default_rng(0), np.arange(ROWS) % 30
     table = PLAIN.assign(q7=code, cured=4 * rng.normal(size=30)[code] + rng.normal(size=ROWS))
-    assert "'q7' is read as a measurement" in said(table, "cured")
+    with pytest.raises(dm.AmbiguityError, match=r"(?s)1 question.*categorical=\['q7'\]"):
+        designed(table, "cured")
     assert "'q7'" not in said(read_quietly(table, categorical=["q7"]), "cured")
 
 

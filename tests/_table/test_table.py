@@ -85,7 +85,7 @@ def test_polars_nulls_and_enums():
 @pytest.mark.parametrize(
     "index",
     [
-        pd.Index(["a", "a", "b"], name="who"),
+        pd.Index(["a", "a", "b"]),
         pd.date_range("2020-01-01", periods=3),
         pd.MultiIndex.from_tuples([("a", 1), ("a", 2), ("b", 1)]),
     ],
@@ -251,8 +251,8 @@ def test_reading_does_not_import_jax():
 @pytest.mark.parametrize(
     ("cells", "words"),
     [
-        ([1, 2, 3, -9], r"has -9, far from.*missing=\[-9\]"),
-        ([-99, 1, 2, 999], r"missing=\[-99, 999\]"),
+        ([1, 2, 3, -9], r"has -9, far from.*missing={'x': \[-9\]}"),
+        ([-99, 1, 2, 999], r"missing={'x': \[-99, 999\]}"),
         (["Y", "N", "yes", "N"], "'Y', 'yes' as separate levels"),
         (["a", "b", *[None] * 19], "Over 90% of the cells are missing in 'x'"),
     ],
@@ -268,7 +268,7 @@ def test_ordinary_values_raise_no_doubt(cells):
 
 
 def test_a_repeated_identifier_is_kept_with_a_warning():
-    with pytest.warns(dm.DagmixWarning, match="share a label.*: 'P2'\\."):
+    with pytest.warns(dm.DagmixWarning, match="'id' has 2 values in 3 rows"):
         table = dm.read_table({"id": ["P1", "P2", "P2"], "x": [0, 1, 0]}, index="id")
     assert table.index.tolist() == ["P1", "P2", "P2"]
 

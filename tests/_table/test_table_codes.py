@@ -33,7 +33,7 @@ def test_a_marker_is_a_code_or_its_label(labelled, missing):
     assert (table.columns[0].levels, table.ordered) == (("Often", "Never"), ("x",))
     assert table.codes.tolist() == encode_rows(table, path)[0].tolist() == [[1], [-1], [0]]
     assert encode_rows(table, {"x": "Refused"})[0].tolist() == [[-1]]
-    assert "missing=[8]" in read_quietly(path).notices[0]
+    assert "missing={'x': [8]}" in read_quietly(path).notices[0]
 
 
 def test_a_marker_settles_a_partly_labelled_column(labelled):
@@ -58,7 +58,7 @@ def test_lettered_missing_values(tmp_path):
     pyreadstat.write_dta(frame, path, missing_user_values={"x": ["a", "c"]})
     with pytest.warns(dm.DagmixWarning, match=r"lettered missing values '\.a', '\.c'"):
         assert dm.read_table(path).codes[:, 0].tolist() == [0, -1, 1, -1, -1]
-    assert "missing=['.a']" in read_quietly({"x": ["1", "2", ".a"]}).notices[0]
+    assert "missing={'x': ['.a']}" in read_quietly({"x": ["1", "2", ".a"]}).notices[0]
 
 
 def test_a_marker_that_matches_nothing_warns():
@@ -93,7 +93,16 @@ def test_a_marker_that_matches_nothing_warns():
 )
 def test_usual_missing_codes_warn(answers, codes):
     notices = read_quietly({"x": [*answers, *codes] * 2}).notices
-    assert [f"missing={codes}" in notice for notice in notices] == [True] * bool(codes)
+    assert [f"missing={{'x': {codes}}}" in notice for notice in notices] == [True] * bool(codes)
+
+
+def test_advice_on_a_gap_leaves_other_columns_alone():
+    data = {"smoked": [1, 2, 7, 9, 1, 2, 1], "household": range(1, 8), "pet": ["-", *"aabbcc"]}
+    advice = "missing={'smoked': [7, 9]} (--missing smoked=7,9)"
+    assert advice in read_quietly(data).notices[0]
+    table = dm.read_table(data, missing={"smoked": [7, 9], ...: "-"})
+    assert (table.codes < 0).sum(0).tolist() == [2, 0, 1]
+    assert dm.read_table(data, missing="-", as_is="smoked").columns[0].levels == (1, 2, 7, 9)
 
 
 def read(cells, separator=",", **options):

@@ -127,13 +127,18 @@ def test_a_refused_column_whose_labels_repeat_names_units(name, labels):
 )
 def test_repeats_are_noticed_under_the_usual_names(name, cells):
     table = read_quietly({name: cells, "y": np.arange(len(cells)) % 2}, exclude=name)
-    assert kinds(table) == ["subjects"]
-    assert f"units={name!r}" in table.notices[0]
+    assert kinds(table) == ["repeats"] and table.notices[0].column == name
 
 
 def test_a_subject_with_several_rows_warns():
     data = {"patient_id": [1, 1, 2, 2, 3, 3], "room": [1, 1, 2, 2, 3, 3], "y": [0, 1] * 3}
-    for options in {}, {"exclude": "patient_id"}, {"index": "patient_id"}:
+    for options in (
+        {},
+        {"exclude": "patient_id"},
+        {"index": "patient_id"},
+        {"index": ["patient_id", "y"]},
+    ):
         assert "have several rows" in read_quietly(data, **options).notices[0]
-    assert dm.read_table(data, index=["patient_id", "y"]).notices == ()
+        assert dm.read_table(data, **options, as_is="patient_id").notices == ()
+    assert "have several rows" in read_quietly(pd.DataFrame(data).set_index("room")).notices[0]
     assert dm.read_table({"room": data["room"], "patient": data["y"]}).notices == ()

@@ -139,8 +139,7 @@ def test_words_beside_numbers_keep_the_alphabet(levels):
     assert (table.columns[0].levels, table.ordered) == (tuple(levels), ())
 
 
-def test_two_labels_whose_numbers_mislead_warn():
+def test_two_labels_whose_numbers_mislead_have_no_order():
     levels = ["8th grade", "2-year college"]
-    with pytest.warns(dm.DagmixWarning, match="'x' has '2-year college', '8th grade'.*--levels"):
-        assert dm.read_table({"x": levels * 2}).ordered == ()
+    assert dm.read_table({"x": levels * 2}).ordered == ()
     assert dm.read_table({"x": levels * 2}, categorical={"x": levels}).ordered == ("x",)

@@ -36,7 +36,7 @@ def test_counts_of_any_name_are_noticed_where_empty_cells_were_left_out():
     cells = np.indices((3, 3, 3)).reshape(3, -1).T[9:]
     cells[::4, 0] = 0
     frame = pd.DataFrame(cells).assign(liczba=np.arange(18) % 7 + 5)
-    assert "'liczba' looks like counts" in read_quietly(frame).notices[0]
+    assert "counts='liczba'" in read_quietly(frame).notices[0]
     assert read_quietly(pd.concat([frame, frame[:1]])).notices == ()
 
 
@@ -66,6 +66,18 @@ def test_bad_amounts_are_named(argument, cells, message):
 def test_counts_are_whole_and_bounded(cells, message):
     with pytest.raises(ValueError, match=message):
         dm.read_table({"x": [0, 1], "n": cells}, counts="n")
+
+
+def test_rows_are_chosen_by_their_values_or_one_for_each_label():
+    data = {"who": [*"aabbc"], "visit": [1, 2, 1, 2, 1], "y": [0, 1, 1, 2, 0], "w": [1, 2, 3, 4, 5]}
+    table = dm.read_table(data, rows={"visit": 2}, exclude="who", weights="w")
+    assert (table.names, table.index.tolist(), table.weights.tolist()) == (("y",), [1, 3], [2, 4])
+    assert table.columns[0].levels == (1, 2)
+    last = dm.read_table(data, index="who", rows="last", columns="y").to_frame()
+    assert last["y"].to_dict() == {"a": 1, "b": 2, "c": 0}
+    for rows, words in ("first", "needs index="), ({"visit": 3}, "holds '3'"), (2, "must be"):
+        with pytest.raises(ValueError, match=words):
+            dm.read_table(data, rows=rows)
 
 
 DATA = {
@@ -112,12 +124,12 @@ CELLS = {"drug": ["no", "no", "yes", "yes"], "cured": [0, 1, 0, 1]}
 
 @pytest.mark.parametrize("name", ["Freq", "cases", "Häufigkeit"])
 def test_a_column_that_looks_like_counts_warns(name):
-    with pytest.warns(dm.DagmixWarning, match="4 rows stand for 100 subjects.*--counts"):
+    with pytest.warns(dm.DagmixWarning, match="4 rows stand for 100 subjects.*counts="):
         dm.read_table(CELLS | {name: [40, 10, 15, 35]})
     twice = {key: cells * 2 for key, cells in (CELLS | {name: [40, 10, 15, 35]}).items()}
     assert dm.read_table(twice).notices == ()
 
 
 def test_a_column_that_looks_like_weights_warns():
-    assert "--weights" in read_quietly(CELLS | {"weight": [0.4, 1.1, 2.5, 0.9]}).notices[0]
+    assert "weights='weight'" in read_quietly(CELLS | {"weight": [0.4, 1.1, 2.5, 0.9]}).notices[0]
     assert read_quietly(CELLS | {"weight": [70.4, 81.1, 62.5, 90.9]}).notices == ()
