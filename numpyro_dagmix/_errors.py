@@ -12,7 +12,6 @@ from typing import Literal, Self, TypeGuard
 NoticeKind = Literal[
     "file",  # the encoding, sheet or member of an archive that was chosen
     "layout",  # lines that were left out, and names that were joined or numbered
-    "doubtful line",  # a line that was kept, but may be no subject
     "levels",  # labels that were merged, or that may be slips
     "codes",  # whole numbers that were read as labels, or that may be labels
     "limits",  # cells such as <5, for which a number was taken

@@ -150,7 +150,7 @@ def pseudo_outcomes(
         own, other = (
             (free - weight * at_risk) * hazard(ends & ending, at_risk, ratio)
             + weight * ends * ending
-            for ending, ratio in ((times.event, relative[0]), (times.competing, relative[-1]))
+            for ending, ratio in ((times.event, relative[0]), (times.competing, relative[2]))
         )
         risk, free = risk + own, free - own - other
         lost = ends & times.censored

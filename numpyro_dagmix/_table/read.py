@@ -1,8 +1,9 @@
 """One reader for every kind of table, as a line of stages.
 
-A file goes from bytes (`content`) to a grid of cells (`text`, `workbooks`), and on to a header
-(`header`) and a body (`grid`). Data whose columns have names and types skips those (`frames`,
-`packages`). Then each column is typed (`columns`), and given levels and codes (`levels`).
+A file goes from bytes (`content`) to lines (`decoding`) and a grid of cells (`text`, `workbooks`),
+and on to a header (`header`) and a body (`grid`). Data whose columns have names and types skips
+those (`frames`, `packages`). Then each column is typed (`columns`), and given levels and codes
+(`levels`).
 """
 
 import io
@@ -16,7 +17,16 @@ import numpy as np
 
 from numpyro_dagmix._asking import asking
 from numpyro_dagmix._errors import warn
-from numpyro_dagmix._table import doubts, frames, packages, subjects, text, workbooks
+from numpyro_dagmix._table import (
+    arff,
+    decoding,
+    doubts,
+    frames,
+    packages,
+    subjects,
+    text,
+    workbooks,
+)
 from numpyro_dagmix._table.choices import Options, checked_options, find
 from numpyro_dagmix._table.columns import distinct_cells, typed_column
 from numpyro_dagmix._table.content import File, open_file
@@ -44,7 +54,7 @@ ByColumn: TypeAlias = Mapping[Any, _Value]
 
 _GRID_FORMATS = {"text": text.text_grid, "workbook": workbooks.sheet_grid}
 _NAMED_FORMATS = {
-    "ARFF": text.from_arff,
+    "ARFF": arff.from_arff,
     "Parquet": frames.from_parquet,
     "Stata": packages.from_stata,
     "R": packages.from_r,
@@ -158,8 +168,8 @@ def _read(source: TableLike, options: Options) -> Table:
     try:
         return _coded_table(data, options)
     except ValueError as error:
-        # A line that is no subject may be the cause, and so may formulas that have no value.
-        if causes := [n for n in data.notices if n.kind in ("doubtful line", "formulas")]:
+        # Formulas that have no value may be the cause.
+        if causes := [n for n in data.notices if n.kind == "formulas"]:
             raise ValueError("\n".join([*causes, str(error)])) from None
         raise
 
@@ -180,7 +190,9 @@ def open_source(source: object, options: Options) -> Source:
 
 def _from_file(file: File) -> Source:
     kind, options = file.kind, file.options
-    if kind not in (*_GRID_FORMATS, *_NAMED_FORMATS) or (kind == "text" and not text.is_text(file)):
+    if kind not in (*_GRID_FORMATS, *_NAMED_FORMATS) or (
+        kind == "text" and not decoding.is_text(file)
+    ):
         unknown = " is unknown, and it is not a text table"
         what = unknown if kind == "text" else f", {kind}, is not supported"
         raise ValueError(
