@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
+from datetime import timedelta
 from typing import NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from numpyro_dagmix._model.outcome import Parameters
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import RATES, TRACES
 from numpyro_dagmix._numpyro.guards import Origin, is_traced, placed
-from numpyro_dagmix._table.read import TableLike, read_table
+from numpyro_dagmix._table.read import TableLike, read_subjects
 from numpyro_dagmix._table.table import Level
 from numpyro_dagmix._xla.noise import new_stream
 
@@ -56,9 +57,9 @@ def _kernel_state(
     traces = {name: draw.stats[name] for name in TRACES}
     design, term = origin.design, sampler.term
     if design is not None and design.baseline.weights is None and isinstance(term, RegressionTerm):
-        traces["average_effect"] = term.row_effects(
-            chain.term, draw.labels, design.comparison
-        ).mean()
+        comparison = design.comparison
+        effects = term.row_effects(chain.term, draw.labels, comparison)
+        traces["average_effect"] = effects.mean(where=comparison.rows_among(comparison.among))
     return DAGMixtureState(
         z=traces,
         labels=draw.labels,
@@ -179,7 +180,7 @@ class DAGMixtureGibbs(_TableKernel):
         self._choices = choose(prior, constraints, sampler, groups, num_slots, dag_proposals)
 
     def _origin(self, table: TableLike) -> Origin:
-        return Origin(Problem(read_table(table), self._choices))
+        return Origin(Problem(read_subjects(table), self._choices))
 
 
 class EffectGibbs(_TableKernel):
@@ -193,15 +194,17 @@ class EffectGibbs(_TableKernel):
     Args:
         treatment: The column that is set.
         outcome: The column that may change.
-        treated: The treatment's level of interest. By default, the last that is not the control.
-        control: The level to compare with. By default, the one with a control arm's usual name,
-            or else the first.
+        treated: The treatment's level of interest. It is needed if there are several.
+        control: The level to compare with. It is needed unless one is plain, as "placebo" is.
         outcome_level: The level whose probability is compared, in place of the outcome's mean.
         after: Columns measured after treatment. They are set aside, and never adjusted for.
+        before: Columns that did come before treatment, although they look as if they came after.
         outcome_type: "binary", "ordinal", "numeric", "count" or "auto".
         time: The column of follow-up times. The outcome then says whether the event was seen.
         horizon: The time by which risks are compared. By default, one is chosen and stated.
+        censored: The outcome's level, or levels, that mark censoring. Other events compete.
         units: The column that says which rows belong together.
+        among: Whose ``average_effect`` is traced: "all", "treated" or "control".
         constraints: What is known about the graphs of the baseline columns.
         prior: Of the mixture; by default, `Prior()`.
         sampler: Of the mixture: "collapsed", "parallel" or "auto".
@@ -220,10 +223,13 @@ class EffectGibbs(_TableKernel):
         control: Level | None = None,
         outcome_level: Level | None = None,
         after: str | Iterable[str] = (),
+        before: str | Iterable[str] = (),
         outcome_type: str = "auto",
         time: str | None = None,
-        horizon: float | None = None,
+        horizon: float | timedelta | None = None,
+        censored: Level | Iterable[Level] | None = None,
         units: str | None = None,
+        among: str | None = None,
         constraints: Constraints | None = None,
         prior: Prior | None = None,
         sampler: str = "auto",
@@ -241,6 +247,9 @@ class EffectGibbs(_TableKernel):
             time,
             horizon,
             units,
+            before,
+            censored,
+            among,
         )
 
     def _origin(self, table: TableLike) -> Origin:

@@ -32,6 +32,11 @@ HEADER = "dagmix/header"
 # Smaller arrays gain nothing from compression, and larger ones would slow a checkpoint.
 COMPRESSED_BYTES = range(2**12, 2**25)
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# Notices in older files could name subjects, which a report must not. The group is what stays.
+NAMED_SUBJECTS = (
+    r"(missing in [\d,]+ rows?) \(.*?\)(?=, whose outcomes|: [\d,]+ of the|\. They are kept)",
+    r"^(Some rows share a label in index= \(--index\)): .*?(?=\. Each row is)",
+)
 
 
 class _Variables:
@@ -114,11 +119,18 @@ def _add_table(variables: _Variables, table: Table, group: str, private: str) ->
     return header
 
 
+def _without_subjects(notices: list[str]) -> list[str]:
+    for pattern in NAMED_SUBJECTS:
+        notices = [re.sub(pattern, r"\1", notice, flags=re.DOTALL) for notice in notices]
+    return notices
+
+
 def _table(header: Json, get: Callable[[Json], np.ndarray]) -> Table:
     """The table that a part of the header describes."""
     index = restore_index(header["index"], [get(entry) for entry in header["index_arrays"]])
     weights = get(header["weights"]) if "weights" in header else None
-    table = restore_table(get(header["codes"]), index, header["coding"], weights)
+    coding = header["coding"] | {"notices": _without_subjects(header["coding"]["notices"])}
+    table = restore_table(get(header["codes"]), index, coding, weights)
     numbers = header.get("numbers", {})  # older files lack them
     return replace(table, numbers={name: get(entry) for name, entry in numbers.items()})
 
@@ -249,7 +261,7 @@ def _contents(arrays: dict[str, np.ndarray]) -> Posterior:
         name: tuple(value) if isinstance(value, list) else value
         for name, value in header["study"]["comparison"].items()
     }
-    notices = header["study"]["notices"]
+    notices = _without_subjects(header["study"]["notices"])
     kinds = header["study"].get("notice_kinds", ["other"] * len(notices))
     return StudyPosterior(
         **{each.name: getattr(posterior, each.name) for each in fields(posterior) if each.init},

@@ -17,7 +17,7 @@ from numpyro_dagmix._posterior.sampling import Checkpoint, begin, sample
 from numpyro_dagmix._posterior.summaries.diagnostics import QUESTIONS
 from numpyro_dagmix._run.schedule import FORMER_WORK, LONG_CHAINS, make_schedule, short_chains
 from numpyro_dagmix._run.sharding import make_mesh
-from numpyro_dagmix._table.read import TableLike, read_table
+from numpyro_dagmix._table.read import TableLike, read_subjects
 
 
 def fit(
@@ -87,7 +87,7 @@ def fit(
         choices = replace(choices, sampler="parallel")
     seed = whole_number(seed, "seed", 0)
     num_chains = None if num_chains is None else whole_number(num_chains, "num_chains", 1)
-    read, file = read_table(table), Checkpoint(checkpoint, mesh)
+    read, file = read_subjects(table), Checkpoint(checkpoint, mesh)
     problem, shape = Problem(read, file.settle(choices)), read.codes.shape
     questions = effect_questions(read, effects)
     if until is None and num_samples is None:

@@ -11,6 +11,7 @@ from built_posteriors import build, noisy_labels
 from conftest import ROOT
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._model.target import Draws
 from numpyro_dagmix._posterior import files
 from numpyro_dagmix._posterior.arviz import import_arviz
@@ -81,6 +82,21 @@ def test_a_file_of_format_2_opens_whole():
 def test_a_file_of_format_3_keeps_the_numbers_of_a_cut_column():
     table = dm.load(ROOT / "tests" / "fixtures" / "fit-v3.nc").table
     np.testing.assert_array_equal(table.numbers["dose"], 0.25 + 1.5 * np.arange(24))
+
+
+def test_older_notices_lose_the_subjects_that_they_name(tmp_path):
+    study = files.load(ROOT / "tests" / "fixtures" / "study-v2.nc")
+    shared = "Some rows share a label in index= (--index){}. Each row is modelled apart."
+    gaps = (
+        "The treatment 'arm' is missing in 2 rows{}, whose outcomes are therefore not used.",
+        "The outcome 'y' is missing in 1,200 rows{}: 3 of the 40 treated. They are kept.",
+    )
+    table = replace(study.table, notices=(Notice(shared.format(": 'Ann' and 'Bo'")),))
+    named = tuple(Notice(text.format(" ('Ann (2)' and 'Bo')")) for text in gaps)
+    files.save(replace(study, table=table, notices=named), tmp_path / "study.nc")
+    found = files.load(tmp_path / "study.nc")
+    assert found.table.notices == (shared.format(""),)
+    assert found.notices == tuple(text.format("") for text in gaps)
 
 
 def test_a_study_refuses_a_saved_table_that_lacks_its_numbers(saved):
