@@ -21,6 +21,7 @@ NoticeKind = Literal[
     "thirds",  # numbers that were cut at quantiles
     "constant",  # columns, or a whole table, that do not vary
     "subjects",  # rows that may not be one subject each, of equal weight
+    "totals",  # rows of a frequency table that may sum up others
     "repeats",  # an identifier that several rows share
     "control",  # which arm is the control
     "treated",  # which of several arms is set against it

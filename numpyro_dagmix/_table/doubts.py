@@ -16,7 +16,7 @@ from jaxtyping import Real
 
 from numpyro_dagmix._table.source import MAX_LEVELS, MAX_NUMERIC_LEVELS
 from numpyro_dagmix._table.table import Level, Table
-from numpyro_dagmix._table.values import MISSING, plain, spells_number, tidy
+from numpyro_dagmix._table.values import MISSING, plain, spelling_key, spells_number, tidy
 from numpyro_dagmix._words import as_flag_list, brief, first_few, quoted
 
 # These are sometimes an answer and sometimes a gap, and only the user knows which.
@@ -30,7 +30,6 @@ NO_ANSWER = re.compile(
     r"|inapplicable|do(?:n.?t| not) know)\b.*"
 )
 _UNKNOWN = re.compile(r"(?i)unk(?:nown)?|not (?:known|available|recorded|assessed|done|evaluable)")
-_SYNONYMS = ({"y", "yes"}, {"n", "no"}, {"m", "male"}, {"f", "female"})
 # Survey files code their gaps so: 7 to 9, 77 to 99, 997 to 999, and the same below 0.
 _HIGH_CODES = frozenset(
     {7, 8, 9, 99.9, 999.9, 99.99, 999.99}
@@ -83,7 +82,7 @@ def may_mark_gap(level: Level) -> bool:
 
 
 def about_levels(name: str, levels: Sequence[Level], case_matters: bool = False) -> Iterator[str]:
-    """Notices of levels that may be gaps, typing slips, totals or two names for one answer."""
+    """Notices of levels that may be gaps, typing slips or totals."""
     words = [str(level) for level in levels if not spells_number(level)]
     gaps = [word for word in words if word.casefold() in _DOUBTFUL or _LETTERED.fullmatch(word)]
     # A minus beside a plus is a test result.
@@ -95,12 +94,15 @@ def about_levels(name: str, levels: Sequence[Level], case_matters: bool = False)
             f"or give {as_gaps(name, words[:10])}. If they are meant, name the column in "
             "categorical= (--categorical)."
         )
-    keys = {word: tidy(word if case_matters else word.casefold()).rstrip(".,;") for word in words}
+    keys = {
+        word: tidy(word).rstrip(".,;") if case_matters else spelling_key(tidy(word))
+        for word in words
+    }
     counts = Counter(keys.values())
     if alike := quoted(word for word in words if counts[keys[word]] > 1):
         yield (
-            "has levels that differ only in case, spacing or a final stop, and they are kept "
-            f"apart: {alike}. Merge them if they mean the same."
+            f"has levels that may spell one label, and they are kept apart: {alike}. Merge them if "
+            "they mean the same."
         )
     totals = quoted(word for word in words if _TOTAL.fullmatch(keys[word]))
     # A gastrectomy is total, subtotal or partial.
@@ -109,10 +111,6 @@ def about_levels(name: str, levels: Sequence[Level], case_matters: bool = False)
             f"has {totals} as a level. If those rows sum up others, delete them. If not, name the "
             "column in categorical= (--categorical)."
         )
-    for pair in _SYNONYMS:
-        if pair <= set(counts):
-            both = quoted(word for word in words if keys[word] in pair)
-            yield f"has {both} as separate levels. Merge them if they mean the same."
 
 
 def gap_codes(values: Real[np.ndarray, " value"]) -> list[Level]:

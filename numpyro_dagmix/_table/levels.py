@@ -32,6 +32,7 @@ from numpyro_dagmix._table.values import (
     match_key,
     numbers,
     plain,
+    spelling_key,
     spells_number,
 )
 from numpyro_dagmix._words import brief, quoted
@@ -152,7 +153,7 @@ def _code_intervals(typed: Typed, cuts: tuple[float, ...], note: str) -> Coded:
 
 
 def _code_text(cells: Cells, labels: list[str]) -> Coded:
-    """Code labels, reading those that differ only in case as the commonest of them."""
+    """Code labels, reading those that spell one answer as the commonest of them."""
     counts: Counter[str] = Counter()
     for label, count in zip(labels, cells.counts().tolist(), strict=True):
         counts[label] += count
@@ -160,18 +161,18 @@ def _code_text(cells: Cells, labels: list[str]) -> Coded:
         return _code_levels(cells, labels, _CASE_KEPT)
     usual: dict[str, str] = {}
     for label in sorted(counts, key=lambda label: (-counts[label], label)):
-        usual.setdefault(label.casefold(), label)
+        usual.setdefault(spelling_key(label), label)
     doubts.refuse_text(cells.name, list(usual.values()), counts.total())
     rare = sorted(counts.keys() - usual.values())
-    if merges := [f"{brief(label)} as {brief(usual[label.casefold()])}" for label in rare]:
+    if merges := [f"{brief(label)} as {brief(usual[spelling_key(label)])}" for label in rare]:
         cells.note(
             "levels",
-            f"has labels that differ only in case: read {', '.join(merges[:10])}"
+            f"spells one label in several ways: read {', '.join(merges[:10])}"
             f"{', ...' if len(merges) > 10 else ''}. To keep them apart, name the column in "
             "categorical= (--categorical).",
         )
-    note = "labels that differ only in case merged" if merges else ""
-    return _code_levels(cells, [usual[label.casefold()] for label in labels], note)
+    note = "spellings of one label merged" if merges else ""
+    return _code_levels(cells, [usual[spelling_key(label)] for label in labels], note)
 
 
 def _are_genotypes(labels: list[str]) -> bool:
@@ -325,7 +326,8 @@ def _find(column: Column, values: Sequence[object] | np.ndarray, decimal: str | 
 def _matching_key(column: Column, value: Level) -> Level:
     if column.cuts is not None:
         return str(value).replace(" ", "").replace("≤", "<=")
-    return match_key(_unpadded(value))
+    key = match_key(_unpadded(value))
+    return spelling_key(key) if isinstance(key, str) else key
 
 
 def _unpadded(value: Level) -> Level:

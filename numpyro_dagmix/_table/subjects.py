@@ -139,7 +139,7 @@ class Repeats(Ambiguity):
 def about_rows(table: Table, source: Source, rows: Rows, counted: bool) -> list[Notice]:
     """Doubts that each row is one subject, of equal weight. With counts, it is `counted`."""
     if counted:
-        found = [Notice(text, "subjects") for text in _about_margins(table)]
+        found: list[Notice] = [*_about_margins(table)]
     else:
         found = [*_about_repeats(table, source, rows), *_about_counts(table)]
     found += _about_weights(table) if table.weights is None else []
@@ -228,7 +228,7 @@ def _about_counts(table: Table) -> Iterator[Ambiguity]:
         if values.max() < 2 or (not named and values.mean() < 5):
             continue
         distinct = not pd.DataFrame(table.codes[:, others]).duplicated().any()
-        if distinct or (sure and table.left_out and not table.index_columns):
+        if distinct or (sure and table.left_out and not (measured or table.index_columns)):
             question = (
                 f"Is {column.name!r} a column of counts, so that the {len(values):,} rows stand "
                 f"for {int(values.sum()):,} subjects?"
@@ -240,25 +240,34 @@ def _about_counts(table: Table) -> Iterator[Ambiguity]:
             yield Ambiguity(question, answers, column.name, "subjects")
 
 
-def _about_margins(table: Table) -> Iterator[str]:
-    """Notices of sums and shares, which a frequency table may hold beside its cells."""
+def _about_margins(table: Table) -> Iterator[Ambiguity]:
+    """Questions on sums and shares, which a frequency table may hold beside its cells."""
     for place, column in enumerate(table.columns):
         codes = table.codes[:, place]
         if _SHARES.fullmatch(column.name):
-            yield (
-                f"Column {column.name!r} seems to restate the counts, but is modelled as a "
-                "variable. If it does, leave it out with exclude= (--exclude)."
-            )
+            answers = [
+                Answer("It does", {"exclude": [column.name]}, reading=True),
+                as_is("It is a variable", column.name),
+            ]
+            question = f"Does {column.name!r} only restate the counts?"
+            yield Ambiguity(question, answers, column.name, "subjects")
         sizes = np.bincount(codes[codes >= 0], minlength=1)
         if len(table.columns) < 2 or len(column.levels) < 3 or 2 * sizes.max() != len(codes):
             continue
         inside, others = codes == sizes.argmax(), np.delete(table.codes, place, axis=1)
         own, rest = (part[np.lexsort(part.T)] for part in (others[inside], others[~inside]))
         if np.array_equal(own, rest):
-            yield (
-                f"In column {column.name!r}, the counts of {column.levels[sizes.argmax()]!r} are "
-                "the sums of the other levels' counts. If those rows are totals, delete them."
+            total = column.levels[sizes.argmax()]
+            cells = {column.name: [level for level in column.levels if level != total]}
+            answers = [
+                Answer("They are, so keep the others", {"rows": cells}, reading=True),
+                as_is("They are subjects of their own", column.name),
+            ]
+            question = (
+                f"In column {column.name!r}, the counts of {total!r} are the sums of the other "
+                "levels' counts. Are those rows totals?"
             )
+            yield Ambiguity(question, answers, column.name, "totals")
 
 
 def _about_weights(table: Table) -> Iterator[Ambiguity]:

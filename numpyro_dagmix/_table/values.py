@@ -17,6 +17,7 @@ from numpyro_dagmix._table.table import Level
 MISSING = frozenset({"", "NA", "?", "NaN", "nan", "<NA>", "#N/A"})
 TRUTH = {"true": True, "false": False}
 
+_SHORT_ANSWERS = {"y": "yes", "n": "no", "m": "male", "f": "female"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 # East Asian keyboards type full-width letters and digits.
 _NARROW = {ord(c) + 0xFEE0: c for c in string.ascii_letters + string.digits + ".-"}
@@ -158,6 +159,12 @@ def match_key(value: Level) -> Level:
     folded = value.casefold()
     parsed = number(value)
     return TRUTH.get(folded, folded) if parsed is None else parsed
+
+
+def spelling_key(label: str) -> str:
+    """A key that is equal for the ways of typing one answer: "Yes", "yes." and "Y"."""
+    key = label.casefold().rstrip(".,;") or label
+    return _SHORT_ANSWERS.get(key, key)
 
 
 def is_marked(value: Level, markers: Sequence[str]) -> bool:

@@ -116,7 +116,7 @@ def test_a_plain_table_or_a_stated_design_gets_no_warning(table, outcome, option
 
 
 def test_the_mixture_sees_a_patient_once():
-    visits = PLAIN[:150].reset_index().merge(pd.DataFrame({"visit": range(4)}), how="cross")
+    visits = PLAIN[:150].reset_index().merge(pd.DataFrame({"visit": range(1, 5)}), how="cross")
     design, _ = designed(visits.assign(cured=PLAIN.cured.to_numpy()), "cured", units="id")
     assert design.mixture.codes.shape == (150, 3) and design.baseline.codes.shape == (ROWS, 4)
 

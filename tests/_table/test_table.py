@@ -15,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._table.encode import encode_rows
 from numpyro_dagmix._table.read import read_quietly
 from numpyro_dagmix._table.table import describe_coding, restore_table
 
@@ -99,6 +100,16 @@ def test_the_index_is_kept_and_the_frame_untouched(index):
     assert table.codes.tolist() == [[0, 0], [-1, -1], [1, 1]]
 
 
+def test_spellings_of_one_answer_merge_aloud_and_match_in_new_rows():
+    data = {"x": ["Y", "yes", "yes", "Yes.", "N", "N", "no"]}
+    with pytest.warns(dm.DagmixWarning, match="'Y' as 'yes', 'Yes.' as 'yes', 'no' as 'N'"):
+        table = dm.read_table(data)
+    assert decoded(table) == ["yes"] * 4 + ["N"] * 3
+    assert (encode_rows(table, data)[0] == table.codes).all()
+    with pytest.warns(dm.DagmixWarning, match="kept apart"):
+        assert decoded(dm.read_table({"x": pd.Categorical(data["x"])})) == data["x"]
+
+
 def test_case_variants_merge_aloud_unless_categorical():
     data = {"x": ["yes", "Yes", "yes", "no"]}
     with pytest.warns(dm.DagmixWarning, match="'Yes' as 'yes'"):
@@ -110,8 +121,6 @@ def test_case_variants_merge_aloud_unless_categorical():
     ("cells", "notice"),
     [
         (["y", "n", "N/A"], "--missing"),
-        (["Mild", "Mild.", "None"], "kept apart"),
-        (pd.Categorical(["y", "Y"]), "kept apart"),
         ([1, 2, "about 2"], "also 'about 2'"),
         ([4, 4, None], "Constant"),
         ([4], "single row"),
@@ -253,7 +262,6 @@ def test_reading_does_not_import_jax():
     [
         ([1, 2, 3, -9], r"has -9, far from.*missing={'x': \[-9\]}"),
         ([-99, 1, 2, 999], r"missing={'x': \[-99, 999\]}"),
-        (["Y", "N", "yes", "N"], "'Y', 'yes' as separate levels"),
         (["a", "b", *[None] * 19], "Over 90% of the cells are missing in 'x'"),
     ],
 )

@@ -26,10 +26,11 @@ def test_counts_give_the_expanded_table():
 def test_margins_and_shares_beside_counts_are_noticed():
     cells = {"a": [*"xxyyzz"], "b": [*"uvuvuv"], "n": [1, 2, 3, 5, 4, 7]}
     assert "counts of 'z' are the sums" in read_quietly(cells, counts="n").notices[0]
+    assert len(dm.read_table(cells, counts="n", rows={"a": ["x", "y"]}).codes) == 11
     cells["n"] = [1, 2, 3, 5, 5, 6]  # still half of the subjects
     assert read_quietly(cells, counts="n").notices == ()
     shares = read_quietly({**cells, "PERCENT": [5, 9, 14, 23, 23, 27]}, counts="n")
-    assert "'PERCENT' seems to restate the counts" in shares.notices[0]
+    assert "exclude=['PERCENT']" in shares.notices[0]
 
 
 def test_counts_of_any_name_are_noticed_where_empty_cells_were_left_out():
