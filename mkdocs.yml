@@ -16,6 +16,7 @@ nav:
   - How-to:
       - Estimate a treatment's effect: treatment-effects.md
       - Survival times, counts and units: trial-designs.md
+      - When the library asks: questions.md
       - Read a table: input.md
       - Set priors and constraints: priors.md
       - Check convergence: convergence.md

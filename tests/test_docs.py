@@ -10,12 +10,12 @@ from conftest import ROOT
 import numpyro_dagmix as dm
 from numpyro_dagmix._app import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 BLOCKS = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # These pages need no outside file, so their commands run too, and their output is checked.
-WALKED_THROUGH = {"README.md", "tutorial.md", "subgroups.md"}
+WALKED_THROUGH = {"README.md", "tutorial.md", "subgroups.md", "questions.md"}
 NUMBER = re.compile(r"[-+]?\d[\d,]*(?:\.\d+)?")
 
 
