@@ -44,7 +44,9 @@ def effect(**arguments):
 def test_the_line_to_copy_answers_every_question(run, monkeypatch, tmp_path, name):
     monkeypatch.setattr(commands, "sample_study", stop)
     case = ASKED[name][0]
-    code, output = run(case.table, effect(**case.arguments()[1], **case.reading))
+    code, output = run(
+        case.table, effect(treatment="arm", **{"outcome": "y"} | case.question, **case.reading)
+    )
     assert code == 2 and "read_table" not in output and not (tmp_path / "out").exists()
     program, *words = shlex.split(output.splitlines()[-1])
     assert program == "dagmix"

@@ -329,7 +329,7 @@ def test_subgroups_are_drawn_only_once_they_have_settled(command, plain, shown):
 
 def test_rows_of_units_are_reported_as_rows(shown):
     patient = np.arange(len(TRIAL)) // 4
-    frame = BINARY.iloc[patient].assign(died=TRIAL.died.values, visit=np.arange(240) % 4)
+    frame = BINARY.iloc[patient].assign(died=TRIAL.died.values, visit=1 + np.arange(240) % 4)
     study = built_study(frame.assign(ward=patient).reset_index(drop=True), units="ward")
     findings, report, _ = shown(study, by=["visit"])
     assert study.mixture.table.codes.shape == (60, 3)

@@ -1,6 +1,7 @@
 """What a study or a fit asks before sampling, what it takes as plain, and what it refuses."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -255,8 +256,8 @@ def test_a_column_that_moves_the_estimate_is_named_unless_it_is_affirmed():
 def test_a_fit_and_its_kernels_ask_of_their_rows_too(name):
     case = ASKED[name][0]
     table = case.arguments()[0]
-    kernel = dm.DAGMixtureGibbs()
-    for entry in dm.fit, dm.DAGMixtureBlock, lambda t: kernel.init(None, 0, None, (t,), {}):
+    kernel, block = dm.DAGMixtureGibbs(), partial(dm.DAGMixtureBlock, lambda: None)
+    for entry in dm.fit, block, lambda table: kernel.init(None, 0, None, (table,), {}):
         with pytest.raises(dm.AmbiguityError, match="rows='first'|counts='count'") as caught:
             entry(table)
     kept = case.answered(caught.value.ambiguities[0].answers[0]).arguments()[0]

@@ -121,6 +121,7 @@ def test_case_variants_merge_aloud_unless_categorical():
     ("cells", "notice"),
     [
         (["y", "n", "N/A"], "--missing"),
+        (pd.Categorical(["y", "Y"]), "kept apart"),
         ([1, 2, "about 2"], "also 'about 2'"),
         ([4, 4, None], "Constant"),
         ([4], "single row"),
