@@ -4,10 +4,11 @@ import re
 from collections.abc import Collection, Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from numpyro_dagmix._asking import Ambiguity, Answer
 from numpyro_dagmix._design.comparison import Comparison, cells_of
+from numpyro_dagmix._design.meanings import plain_censoring
 from numpyro_dagmix._design.outcomes import holds_numbers, numbers_of
 from numpyro_dagmix._table.codes import words_of
 from numpyro_dagmix._table.table import Table
@@ -21,7 +22,10 @@ _FOLLOW_UP = re.compile(
     rf"|(surv(ival)?|{_ENDPOINT}|event|death|obs) ?(time|{PERIOD})( \w+)?"
 )
 _BARE_TIME = re.compile(rf"(?!year$)({PERIOD}|t|time( ({PERIOD}))?)")
-_DURATION = re.compile(rf".*(time|duration|tenure|spell|surv|\b({PERIOD}|dur|{_ENDPOINT})\b).*")
+_DURATION = re.compile(
+    rf".*(time|duration|tenure|spell|surv|dauer|zeit|durée|tiempo|tempo"
+    rf"|\b({PERIOD}|dur|t|tt[a-z]|t2\w+|{_ENDPOINT})\b).*"
+)
 _EARLIER = re.compile(r".*\b(age|old|educ\w*|school\w*|since|before|prior|baseline)\b.*")
 _EVENT = re.compile(
     r".*(event|status|death|dead|died|deceased|cens|cnsr|relapse|recur|progress|fail|arrest|churn"
@@ -31,7 +35,7 @@ _START = re.compile(r"(t ?)?(start|entry|enter|begin)( time)?|time ?0|t0")
 LEAST_TIMES = 11  # distinct ones; fewer are more likely the visits of a schedule
 MOST_ENDINGS = 5  # levels of an event's column
 LEAST_ROWS = 10  # on each side of a comparison
-SHORTER = 0.75  # the chance that a row with the event has the shorter time
+SHORTER, LEAST_ERRORS = 0.6, 3.5  # the chance that an event has the shorter time, and its evidence
 SHARED_ENDS = 0.2  # of the rows, where a second endpoint ends with the first
 
 Vector = Float[np.ndarray, " row"]
@@ -53,13 +57,20 @@ def _possible_events(table: Table) -> list[str]:
     return [c.name for c in table.columns if c.cuts is None and 2 <= len(c.levels) <= MOST_ENDINGS]
 
 
-def _ends_early(times: Vector, event: Bool[np.ndarray, " row"]) -> bool:
-    """Whether one of the two levels has much the shorter times, by the Mann-Whitney statistic."""
-    first, second = (np.sort(times[rows & ~np.isnan(times)]) for rows in (event, ~event))
+def _ends_early(table: Table, times: Vector, event: str) -> bool:
+    """Whether rows with the event have clearly shorter times, by the Mann-Whitney statistic."""
+    column, codes = cells_of(table, event)
+    known = ~np.isnan(times) & (codes >= 0)
+    censored = plain_censoring(column, range(len(column.levels)))
+    lasted = np.isin(codes, censored or [0])
+    first, second = np.sort(times[known & ~lasted]), np.sort(times[known & lasted])
     if min(len(first), len(second)) < LEAST_ROWS:
         return False
-    below = sum(np.searchsorted(second, first, side).mean() for side in ("left", "right"))
-    return abs(below / 2 / len(second) - 0.5) > SHORTER - 0.5
+    below = sum(np.searchsorted(first, second, side).mean() for side in ("left", "right"))
+    excess = below / 2 / len(first) - 0.5
+    error = np.sqrt((len(first) + len(second) + 1) / (12 * len(first) * len(second)))
+    # Where the levels do not say which is the event, either may be.
+    return bool((excess if censored else abs(excess)) > max(SHORTER - 0.5, LEAST_ERRORS * error))
 
 
 def unnamed_follow_up(
@@ -80,11 +91,11 @@ def unnamed_follow_up(
         words, named = words_of(time), bool(_EVENT.fullmatch(words_of(event)))
         timed = bool(_FOLLOW_UP.fullmatch(words) or _BARE_TIME.fullmatch(words))
         both_read = time in times and event in events
-        early = both_read and _ends_early(times[time], cells_of(table, event)[1] == 0)
         # A baseline column may well go with an outcome in days, so its name has to say more.
-        plain = event == outcome and both_read and (_FOLLOW_UP.fullmatch(words) or words == "time")
-        suspect = named or (timed and event == outcome)
-        if plain or (timed and named) or (early and suspect and _DURATION.fullmatch(words)):
+        suspect = both_read and (named or event == outcome)
+        plain = _FOLLOW_UP.fullmatch(words) or words == "time"
+        early = suspect and _DURATION.fullmatch(words) and _ends_early(table, times[time], event)
+        if (timed and named) or (suspect and plain) or early:
             found.append((time, event))
     # Of OS_DAYS and PFS_DAYS, the first goes with OS_STATUS.
     return max(found, key=lambda pair: _shared_words(*pair), default=None)

@@ -7,6 +7,7 @@ import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from numpyro_dagmix._asking import Ambiguity, Answer, Ask
 from numpyro_dagmix._design.comparison import cells_of
@@ -14,10 +15,12 @@ from numpyro_dagmix._table.choices import as_list
 from numpyro_dagmix._table.doubts import gap_codes, may_mark_gap
 from numpyro_dagmix._table.levels import level_position
 from numpyro_dagmix._table.table import Column, Level, Table
-from numpyro_dagmix._table.values import as_number, spells_number
+from numpyro_dagmix._table.values import as_number, plain, spells_number
 from numpyro_dagmix._words import brief, quoted
 
 MOST_ARMS = 8  # that are each set against the control without being named
+LEAST_SCALE, LEAST_SPIKE = 6, 3  # distinct numbers, and rows at one of them, to tell a gap's code
+_ROUND_CODE = re.compile(r"0|-1|-?(9+[789]?|88+|77+)")
 
 # Each pattern is matched against `_words`.
 _NO = re.compile(
@@ -169,7 +172,7 @@ def choose_endings(
     """
     name, levels = column.name, column.levels
     if censored is None:
-        lost = _plain_censoring(column, places)
+        lost = plain_censoring(column, places)
     else:
         lost = [level_position(column, level, "censored") for level in as_list(censored)]
     events = [place for place in places if place not in lost]
@@ -198,7 +201,7 @@ def choose_endings(
     return chosen, competing
 
 
-def _plain_censoring(column: Column, places: Sequence[int]) -> list[int]:
+def plain_censoring(column: Column, places: Sequence[int]) -> list[int]:
     """The levels that say by their names, and by the column's, that no event was seen."""
     name, levels = _words(column.name), column.levels
     worded = [
@@ -234,14 +237,29 @@ def gap_levels(table: Table, name: str, lost_is_gap: bool = True) -> list[Level]
     if name in table.as_is or (column.has_declared_levels and name in table.ordered):
         return []
     if column.cuts is not None:
-        numbers = table.numbers.get(name, np.zeros(0))
-        return gap_codes(numbers[~np.isnan(numbers)])
+        return _numeric_gaps(table.numbers.get(name, np.zeros(0)))
     levels = [column.levels[place] for place in seen]
     # A minus beside a plus is a test result.
     words = [level for level in levels if may_mark_gap(level) and "+" not in levels]
     words += [level for level in levels if lost_is_gap and _LOST.fullmatch(_words(level))]
-    numbers = np.array([level for level in levels if type(level) in (int, float)])
-    return words + gap_codes(numbers) if len(levels) > 2 else []
+    values = [level if type(level) in (int, float) else np.nan for level in column.levels]
+    numbers = np.array([*values, np.nan])[cells_of(table, name)[1]]
+    return words + _numeric_gaps(numbers) if len(levels) > 2 else []
+
+
+def _numeric_gaps(numbers: Float[np.ndarray, " row"]) -> list[Level]:
+    """The reader's codes for gaps, or else a round value at either end that recurs far out."""
+    values, counts = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
+    if (codes := gap_codes(values)) or len(values) < LEAST_SCALE:
+        return codes
+    ends = (0, values[1:], values[1]), (-1, values[:-1], values[-2])
+    return [
+        plain(values[end])
+        for end, others, nearest in ends
+        if counts[end] >= LEAST_SPIKE
+        and _ROUND_CODE.fullmatch(str(plain(values[end])))
+        and (abs(values[end] - nearest) > np.ptp(others) / 2 or (values[end], nearest) == (-1, 0))
+    ]
 
 
 def about_gaps(name: str, gaps: list[Level], real: Answer) -> Ambiguity:

@@ -155,6 +155,25 @@ def test_a_worded_gap_is_not_counted_as_no_event(gap):
 
 
 @pytest.mark.parametrize(
+    "values, code", [(range(11), -1), (range(41), 99), (range(90, 170), 0), (range(1, 6), 9)]
+)
+def test_a_number_that_stands_apart_in_the_outcome_is_asked(values, code):
+    scores = np.random.default_rng(0).choice(values, ROWS)
+    assert not open_questions(case := Case(binary().table.assign(y=scores), 0))
+    coded = case._replace(table=case.table.assign(y=np.where(np.arange(ROWS) % 20, scores, code)))
+    assert first_answers(coded) == [{"missing": {"y": [code]}}]
+
+
+@pytest.mark.parametrize("time, event", [("tenure", "Churn"), ("T", "E"), ("person_years", "mi")])
+def test_a_duration_is_asked_about_if_events_end_it_early(time, event):
+    case = deaths(event)
+    table = case.table.rename(columns={"time": time})
+    assert first_answers(case._replace(table=table)) == [{"time": time}]
+    longer = table.assign(**{time: table[time].max() - table[time]})
+    assert not open_questions(case._replace(table=longer))
+
+
+@pytest.mark.parametrize(
     "name, levels, event",
     [
         ("CNSR", (1, 0), 0),
