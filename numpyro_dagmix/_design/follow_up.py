@@ -50,7 +50,12 @@ def _possible_times(table: Table) -> dict[str, Vector]:
         many = column.name in table.numbers or len(column.levels) >= least
         if many and holds_numbers(column) and not _EARLIER.fullmatch(words):
             found[column.name] = numbers_of(table, column.name)
-    return {name: times for name, times in found.items() if np.nanmin(times) >= 0}
+    # A "survival" that never passes 1 is a predicted chance, unless its name says more.
+    return {
+        name: times
+        for name, times in found.items()
+        if np.nanmin(times) >= 0 and (np.nanmax(times) > 1 or "time" in name.casefold())
+    }
 
 
 def _possible_events(table: Table) -> list[str]:

@@ -286,3 +286,21 @@ def test_a_fit_and_its_kernels_ask_of_their_rows_too(name):
 def test_a_study_s_kernel_asks_as_the_study_does():
     with pytest.raises(dm.AmbiguityError, match="units='patient_id'"):
         dm.EffectGibbs("arm", "y").init(None, 0, None, (visits().arguments()[0],), {})
+
+
+@pytest.mark.parametrize(
+    "name, treatment, outcome, question",
+    [
+        ("colon", "rx", "death", {}),
+        ("colon_times", "rx", "death", {"time": "days"}),
+        ("respiratory", "treat", "good", {"treated": "A", "units": "patient"}),
+        ("epilepsy", "trt", "seizures", {"units": "subject"}),
+        ("anorexia", "Treat", "Postwt", {"treated": "FT", "control": "Cont"}),
+        ("actg175", "treat", "cens", {"after": "cd420"}),
+        ("rhc", "swang1", "dth30", {}),
+        ("pension", "e401", "net_tfa", {}),
+    ],
+)
+def test_real_trials_leave_nothing_open(shared, name, treatment, outcome, question):
+    question = {"treatment": treatment, "outcome": outcome} | question
+    assert not open_questions(Case(shared / "trials" / f"{name}.csv", 0, question))
