@@ -47,6 +47,8 @@ def test_an_answered_question_gives_the_true_effect(name):
         case = case._replace(question=case.question | ANSWERS[name])
     else:
         case = case.answered(caught.value.ambiguities[0].answers[0])
+    if name == "early rows":  # each patient now has one row, and units would compile anew
+        case = case._replace(question={}, reading=case.reading | {"index": "patient"})
     assert_near_the_truth(study := studied(case), case.truth)
     among_treated = study.average().index[0] == "average_treated"
     assert among_treated == ("among the treated arm" in repr(study)) == (name == "overlap")
