@@ -100,10 +100,10 @@ def by_column(read: Callable[[object], object], value: object) -> dict[str, obje
     return {name: read(items)}
 
 
-def markers(value: object) -> dict[object, object]:
+def markers(value: object) -> object:
     """COLUMN=a,b or a TOML table, for some columns; or else a list for all, under the key `...`."""
     for_some = isinstance(value, dict) or (isinstance(value, str) and re.match(r"\w.*=.", value))
-    return {**by_column(names, value)} if for_some else {...: names(value)}
+    return by_column(names, value) if for_some else {...: names(value)}
 
 
 def rows(value: object) -> object:

@@ -94,9 +94,12 @@ def _draw_groups(
     models = [line for line in panels[0].lines if line.get_drawstyle() == "default"]
     handles = [*models, Line2D([], [], color=GREY, lw=0.9)]
     names = [shorten(name, 40) for name in arm_names(posterior.comparison).values()]
-    corner = "upper left" if asked.competing_levels else "lower left"
     legend = panels[0].legend(
-        handles, [*names, asked.raw_estimator], loc=corner, frameon=False, fontsize=9
+        handles,
+        [*names, asked.raw_estimator],
+        loc="upper left" if asked.competing_levels else "lower left",
+        frameon=False,
+        fontsize=9,
     )
     for text in legend.get_texts():
         text.set(**LITERAL)

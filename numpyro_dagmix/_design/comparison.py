@@ -95,7 +95,7 @@ class Comparison:
     @property
     def times(self) -> censoring.Times:
         """The follow-up of a survival outcome, in the rows that are used."""
-        return self.times_of(self.used.any(0))
+        return self.times_of(self.used[0] | self.used[1])
 
     def times_of(
         self, rows: Bool[np.ndarray, " row"] | Int[np.ndarray, " taken"]

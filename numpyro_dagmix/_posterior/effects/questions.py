@@ -124,10 +124,9 @@ def contrast_question(
     table = affirm(table, as_list(as_is))
     with asking() as ask:
         for c, first, second in zip(treatments, firsts, seconds, strict=True):
-            named = (None if k is None else table.columns[c].levels[k] for k in (first, second))
-            (cases[0, c],), cases[1, c] = choose_arms(
-                table, table.names[c], *named, _by_column(ask) if len(treatments) > 1 else ask
-            )
+            column, own = table.columns[c], _by_column(ask) if len(treatments) > 1 else ask
+            named = [None if k is None else column.levels[k] for k in (first, second)]
+            (cases[0, c],), cases[1, c] = choose_arms(table, column.name, named[0], named[1], own)
         for ambiguity in _about_outcome(table, name, [table.names[c] for c in treatments], level):
             ask(ambiguity)
         every = range(table.num_levels[target])
