@@ -12,12 +12,14 @@ import numpyro_dagmix as dm
 _EARLIER = "heart_rate heart_rhythm HTA DL DM RTprev CIprev ICMprev ARRprev VALVprev cxvalv"
 _BACKGROUND = ["age", "smoker", "exsmoker", "BMI"]
 _AMONG = {("age", "smoker"), ("age", "exsmoker"), ("age", "BMI"), ("exsmoker", "smoker")}
+_OTHERS = [*_EARLIER.split(), "LVEF", "AC", "antiHER2", "CTRCD"]
 CONSTRAINTS = dm.Constraints(
     responses=["CTRCD"],
-    exogenous=_BACKGROUND,
     tiers=[_EARLIER.split(), ["AC", "antiHER2"]],
     forbidden=[
-        (u, v) for u, v in product(_BACKGROUND, repeat=2) if u != v and (u, v) not in _AMONG
+        (u, v)
+        for u, v in product([*_BACKGROUND, *_OTHERS], _BACKGROUND)
+        if u != v and (u, v) not in _AMONG
     ],
 )
 

@@ -3,7 +3,6 @@
 import argparse
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,11 +20,10 @@ from numpyro_dagmix._simulate import COHORT_CONSTRAINTS
 
 ROWS = 1000
 MIXTURE, ONE_GROUP = Length(4, 300, 400, 5), Length(2, 50, 200, 2)
-# The peers always have a term for the treatment; this gives the mixture one too.
-EDGE_REQUIRED = replace(COHORT_CONSTRAINTS, required=[("treated", "recovered")])
+# How each is fitted. The pair is named only afterwards.
 MODELS = {
     "Mixture": (MIXTURE, COHORT_CONSTRAINTS, None),
-    "Mixture, edge required": (MIXTURE, EDGE_REQUIRED, None),
+    "Mixture, no constraints": (MIXTURE, None, None),
     "One group": (ONE_GROUP, COHORT_CONSTRAINTS, "one"),
 }
 PEERS = {"Logistic regression": logistic_regression, "Causal forest": causal_forest}
@@ -56,8 +54,7 @@ def subgroups(fitted: dm.Fit, effect: dm.Effect) -> dict[str, Any]:
     if clusters > 1:
         gap = effect.compare_clusters(0, 1).iloc[0]
         differ = gap["lower"] > 0 or gap["upper"] < 0
-    warned = any("required=" in sentence for sentence in effect.warnings)
-    return {"clusters": clusters, "differ": differ, "warned": warned}
+    return {"clusters": clusters, "differ": differ}
 
 
 def run(options: argparse.Namespace, cohort: str, replicate: int) -> list[dict[str, Any]]:
@@ -80,11 +77,17 @@ def run(options: argparse.Namespace, cohort: str, replicate: int) -> list[dict[s
         fitted = harness.fit(
             table, length, options, constraints=constraints, groups=groups, seed=seed
         )
-        # Every estimate is scored, whether or not it came with a warning.
-        with warnings.catch_warnings(action="ignore", category=dm.DagmixWarning):
-            effect = fitted.causal_effect("treated", "recovered")
-            record = judge(method, posterior_estimates(effect)) | subgroups(fitted, effect)
-        records.append(record | harness.convergence(fitted))
+        variants = {method: False} | (
+            {"Mixture, optional edge": True} if method == "Mixture" else {}
+        )
+        for name, optional in variants.items():
+            # Every estimate is scored, whether or not it came with a warning.
+            with warnings.catch_warnings(action="ignore", category=dm.DagmixWarning):
+                effect = fitted.causal_effect(
+                    "treated", "recovered", optional_edge=optional, progress_bar=False
+                )
+                record = judge(name, posterior_estimates(effect)) | subgroups(fitted, effect)
+            records.append(record | harness.convergence(fitted))
     data = Data(frame(PATTERNS[pattern]), treated.astype(float), recovered.astype(float))
     return records + [
         judge(method, peer_estimates(peer, data, pattern, seed)) for method, peer in PEERS.items()
@@ -130,17 +133,10 @@ def report(records: pd.DataFrame) -> None:
             "Two": (part.clusters == 2).sum(),
             "More": (part.clusters > 2).sum(),
             "Effects differ": part.differ.astype(bool).sum(),
-            "Warned of shrinkage": part.warned.astype(bool).sum(),
         }
         for (cohort, method), part in mixtures.groupby(["cohort", "method"], sort=False)
     ]
     harness.print_table("Subgroups found by the mixture", table)
-    table = [
-        {"Warned of shrinkage": warned, "Fits": len(part)}
-        | {name: harness.estimate(part[f"{name}_coverage"]) for name in Estimates._fields}
-        for warned, part in records[records.method == "Mixture"].groupby("warned")
-    ]
-    harness.print_table("Coverage of the default mixture", table)
     print("\nMixture:", harness.convergence_note(mixtures))
 
 

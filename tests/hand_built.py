@@ -22,7 +22,10 @@ class Queries(CausalQueries, PredictiveQueries):
 
 
 def build(codes, levels, labels, graphs, *, imputed=None, alpha=1.0, strength=1.0, **more):
-    """`labels` is (chain, draw, row) and `graphs` (chain, draw, slot, parent, child)."""
+    """`labels` is (chain, draw, row) and `graphs` (chain, draw, slot, parent, child).
+
+    The prior is the paper's, so that effects come from these graphs as they are.
+    """
     columns = tuple(Column(f"x{c}", tuple(range(count))) for c, count in enumerate(levels))
     table = Table(np.asarray(codes, np.int8), columns, pd.RangeIndex(100, 100 + len(codes)))
     shape = labels.shape[:2]
@@ -30,7 +33,7 @@ def build(codes, levels, labels, graphs, *, imputed=None, alpha=1.0, strength=1.
     imputed = np.zeros((*shape, 0)) if imputed is None else imputed
     draws = Draws(labels.astype(np.int8), pack(graphs), imputed.astype(np.int8), stats)
     constraints = more.pop("constraints", Constraints())
-    return Queries(Posterior(table, draws, Prior(), constraints, **more))
+    return Queries(Posterior(table, draws, Prior.paper(), constraints, **more))
 
 
 def repeated(codes, levels, labels, edges, draws=1, **more):

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from numpyro_dagmix._errors import Notice
-from numpyro_dagmix._posterior.answers import ALLOWED_ERRORS
 from numpyro_dagmix._posterior.effects import identification
-from numpyro_dagmix._posterior.effects.effect import Effect, draws_of
+from numpyro_dagmix._posterior.effects.effect import MOST_ERROR, Effect, draws_of
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.study import Study
 from numpyro_dagmix._posterior.summaries import subgroups
@@ -160,7 +159,7 @@ class EffectFindings(Findings):
             ]
         table, question = self.fit.table, self.draws.question
         shrunk = identification.shrinkage_warnings(
-            self.posterior, question.contrasted, question.outcome, self.effect.p_no_path
+            self.draws.posterior, question.contrasted, question.outcome, self.effect.p_no_path
         )
         action, event = f"setting {question.settings(table, 'to')}", question.event(table)
         headline = self._headline(action, f"the probability that {event}", bool(shrunk))
@@ -171,8 +170,8 @@ class EffectFindings(Findings):
         """A sentence on whether the subgroups with the least and the greatest effect differ."""
         centres = self.by_subgroup.iloc[self.listed, 0].to_numpy()
         low, high = pair = np.argsort(centres, kind="stable")[[0, -1]]
-        least, greatest = self.draws.pooled(self.subgroups.parts()[..., pair]).value
-        gaps = (greatest - least)[self.subgroups.held[:, pair].all(1)]
+        least, greatest = self.draws.pooled(self.draws.parts[..., pair]).value
+        gaps = (greatest - least)[self.draws.held[:, pair].all(1)]
         ends = (
             f"from {self.number(centres[low])} in subgroup {low} to "
             f"{self.number(centres[high])} in subgroup {high}"
@@ -187,9 +186,8 @@ class EffectFindings(Findings):
 
     def warnings(self) -> list[str]:
         found = [*super().warnings(), *self.effect.warnings]
-        found += identification.adjustment_warnings(self.posterior, self.draws.question)
         # Only that model's effect is shown, so it is no matter if its chains differ on an edge.
-        errors = draws_of(self.one_group).subgroup_averages().error if self.one_group else 0
-        if not np.all(errors <= ALLOWED_ERRORS["effects"]):
+        pooled = self.one_group and draws_of(self.one_group)
+        if pooled and not pooled.averages(pooled.parts).error.max() <= MOST_ERROR:
             found.append("The one-group model did not converge, so that comparison is rough.")
         return list(dict.fromkeys(found))

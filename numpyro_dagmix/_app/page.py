@@ -17,7 +17,6 @@ from numpyro_dagmix._app.study_findings import Request, StudyFindings
 from numpyro_dagmix._errors import DagmixWarning
 from numpyro_dagmix._files import check_target, file_path, write_text
 from numpyro_dagmix._posterior.effects.effect import Effect, comparison
-from numpyro_dagmix._posterior.effects.identification import subgroup_overlap
 from numpyro_dagmix._posterior.effects.regression import AMONG, average_traces
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.study import Study
@@ -38,7 +37,7 @@ TEMPLATES = jinja2.Environment(
 )
 TEMPLATES.filters |= {"percent": percent, "counted": counted, "thousands": "{:,}".format}
 TEMPLATES.globals |= {"np": np, "colour": plots.colour, "trace_titles": TRACE_TITLES}
-TEMPLATES.globals |= {"marks": subgroups.marks, "overlap_of": subgroup_overlap}
+TEMPLATES.globals |= {"marks": subgroups.marks}
 TEMPLATES.globals |= {"baseline_lines": study_tables.baseline_lines}
 
 

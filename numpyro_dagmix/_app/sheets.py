@@ -6,8 +6,7 @@ import pandas as pd
 
 from numpyro_dagmix._app.findings import EffectFindings, Findings
 from numpyro_dagmix._app.study_findings import StudyFindings
-from numpyro_dagmix._posterior.structure import certainties
-from numpyro_dagmix._posterior.summaries import partition
+from numpyro_dagmix._posterior.summaries.matching import NO_SUBGROUP
 
 EFFECT_NAMES = {"mean": "effect", "median": "effect"}
 EFFECT_NAMES |= {name: f"effect_{name}" for name in ("sd", "lower", "upper")}
@@ -22,15 +21,12 @@ def _as_text(cell: object) -> object:
 
 
 def subjects_csv(findings: Findings) -> str:
-    """A line for each subject: its label, its cluster, any effect, and its subgroups."""
-    posterior, rows, index = findings.posterior, findings.mixture_rows, findings.table.index
-    clusters, membership = partition.point_partition(posterior), findings.subgroups.membership[rows]
-    results = pd.DataFrame({"cluster": clusters[rows], "certainty": certainties(posterior)[rows]})
+    """A line for each subject: its label, its likeliest subgroup or "none", and any effect."""
+    rows, index = findings.mixture_rows, findings.table.index
+    results = pd.DataFrame(findings.subgroups.membership[rows]).add_prefix("p_subgroup_")
     if findings.effect is not None:
         effects = findings.effect.by_subject().reset_index(drop=True).astype(float)
         results = results.join(effects.rename(columns=EFFECT_NAMES))
-    results["subgroup"] = membership.argmax(1)
-    results = results.join(pd.DataFrame(membership).add_prefix("p_subgroup_"))
     study = findings if isinstance(findings, StudyFindings) else None
     if study and study.asked.time is not None:
         times = study.effect.by_subject(measure="restricted_mean").drop(columns="p_positive")
@@ -38,6 +34,8 @@ def subjects_csv(findings: Findings) -> str:
         results = results.join(times.reset_index(drop=True))
     # Adding 0 turns a rounded -0.0 into 0.0.
     results = results.round(max(6, findings.decimals + 3)) + 0
+    likeliest = pd.Series(findings.subgroups.likeliest[rows], dtype=object)
+    results.insert(0, "subgroup", likeliest.where(likeliest != NO_SUBGROUP, "none"))
     if study and study.targeting.rule is not None:
         results["treat"] = study.targeting.rule.assign().to_numpy()
     labels = index.set_names(list(range(index.nlevels))).to_frame(index=False)

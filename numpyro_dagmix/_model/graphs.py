@@ -73,8 +73,8 @@ class Constraints:
 
     Args:
         responses: Columns with no outgoing edges.
-        exogenous: Columns whose parents, if any, are exogenous too. A single exogenous column
-            has no parents, which describes a randomised treatment.
+        exogenous: Columns with no incoming edges, not even from each other, such as randomised
+            treatments. Background columns that may cause each other belong in a first tier.
         tiers: Lists of columns in time order: no edge goes from a later list to an earlier one.
             ``...`` stands for all other columns, as in ``[..., ["drug"], ["cured"]]``.
             Without it they are free, so a path may lead back in time through them.
@@ -186,7 +186,7 @@ def edge_rules(constraints: Constraints, names: Sequence[str], levels: Sequence[
     constant = np.asarray(levels) < 2
     bans = {
         "responses": np.outer(mask(constraints.responses, "responses"), np.ones(width, bool)),
-        "exogenous": np.outer(~exogenous, exogenous),
+        "exogenous": np.outer(np.ones(width, bool), exogenous),
         "tiers": tier[:, None] > tier,
         "forbidden": edge_mask("forbidden"),
         "a column that has one level": constant[:, None] | constant,

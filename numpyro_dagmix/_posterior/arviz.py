@@ -17,8 +17,8 @@ from numpyro_dagmix._model.outcome_prior import GLOBAL_SCALES
 from numpyro_dagmix._model.target import TRACES
 from numpyro_dagmix._posterior.effects.effect import Effect, draws_of
 from numpyro_dagmix._posterior.effects.questions import each_effect, is_pair
-from numpyro_dagmix._posterior.effects.regression import average_traces, cluster_draws, fitted_draws
-from numpyro_dagmix._posterior.effects.summaries import cluster_shares, table_shares
+from numpyro_dagmix._posterior.effects.regression import average_traces, effect_draws, fitted_draws
+from numpyro_dagmix._posterior.effects.summaries import table_shares
 from numpyro_dagmix._posterior.summaries.monte_carlo import chain_groups
 from numpyro_dagmix._posterior.summaries.partition import pooled_labels
 from numpyro_dagmix._posterior.summaries.prediction import (
@@ -28,7 +28,7 @@ from numpyro_dagmix._posterior.summaries.prediction import (
     site_log_likelihoods,
 )
 from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
-from numpyro_dagmix._run.posterior import Posterior, StudyPosterior
+from numpyro_dagmix._run.posterior import Posterior, StudyPosterior, posterior_of
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._xla.arrays import flat, require_memory
 
@@ -86,8 +86,7 @@ def to_arviz(
     seed, num_values = whole_number(seed, "seed", 0), pooled_labels(posterior).size
     groups = _mixture_groups(posterior)
     sample, cells = dict(groups["posterior"].coords), dict(groups["observed_data"].coords)
-    if posterior.run.short_chains:
-        _add_groups(groups, posterior)
+    _add_subgroups(groups, posterior)
     for name, effect in _named_effects(effects, causal_effect).items():
         groups["posterior"] = groups["posterior"].assign(_effect_arrays(name, effect, posterior))
     if posterior_predictive:
@@ -109,12 +108,12 @@ def to_arviz(
     return from_groups(groups)
 
 
-def _add_groups(groups: dict[str, xr.Dataset], posterior: Posterior) -> None:
-    """Each chain's group, and the subgroups' shares, on which short chains are to be compared."""
+def _add_subgroups(groups: dict[str, xr.Dataset], posterior: Posterior) -> None:
+    """The subgroups' shares and, since short chains are compared by group, each one's group."""
     shares = subgroup_draws(posterior).shares.means
     groups["posterior"]["subgroup_share"] = (*SAMPLE, "subgroup"), shares.copy()
     groups["posterior"].coords["subgroup"] = np.arange(shares.shape[-1])
-    for name in "posterior", "sample_stats":
+    for name in ("posterior", "sample_stats") if posterior.run.short_chains else ():
         groups[name].coords["chain_group"] = "chain", chain_groups(len(shares))
 
 
@@ -247,9 +246,10 @@ def _named_effects(effects: object, causal_effect: Callable[..., Effect]) -> dic
     if effects is None:
         return {}
     if isinstance(effects, Mapping):
-        names = [f"{name}{suffix}" for name in effects for suffix in ("", "_by_cluster")]
+        names = [f"{name}{suffix}" for name in effects for suffix in ("", "_by_subgroup")]
         for name in names:
-            if name in (*TRACES, *SAMPLE, "cluster") or "/" in name or names.count(name) > 1:
+            taken = name in (*TRACES, *SAMPLE, "subgroup", "subgroup_share")
+            if taken or "/" in name or names.count(name) > 1:
                 raise ValueError(f"effects: the name {name!r} is taken or has a slash. Change it.")
         return {str(name): resolved(effect) for name, effect in effects.items()}
     found = list(map(resolved, each_effect(effects)))
@@ -258,14 +258,30 @@ def _named_effects(effects: object, causal_effect: Callable[..., Effect]) -> dic
 
 
 def _effect_arrays(name: str, effect: Effect, posterior: Posterior) -> dict[str, xr.DataArray]:
-    if (draws := draws_of(effect)).posterior is not posterior:
+    """An effect's draws, on average and by subgroup, with NaN where a draw lacks the subgroup."""
+    if posterior_of(effect) is not posterior:
         raise ValueError(f"effects: {name!r} is from another fit. Use this fit's causal_effect.")
-    by_cluster = draws.traces(cluster_shares(posterior))
-    clusters = {"cluster": np.arange(by_cluster.shape[-1])}
+    draws = draws_of(effect)
+    average = draws.traces(table_shares(draws.posterior))[..., 0]
+    by_subgroup = draws.traces(draws.parts)
+    by_subgroup = np.where(draws.held.reshape(by_subgroup.shape), by_subgroup, np.nan)
+    sample = posterior.draws.labels.shape[:2]
     return {
-        name: xr.DataArray(draws.traces(table_shares(posterior))[..., 0], dims=SAMPLE),
-        f"{name}_by_cluster": xr.DataArray(by_cluster, clusters, (*SAMPLE, "cluster")),
+        name: xr.DataArray(_in_shape(average, sample), dims=SAMPLE),
+        f"{name}_by_subgroup": xr.DataArray(
+            _in_shape(by_subgroup, sample), dims=(*SAMPLE, "subgroup")
+        ),
     }
+
+
+def _in_shape(draws: np.ndarray, sample: tuple[int, ...]) -> np.ndarray:
+    """A further run's draws, evenly thinned or repeated to the fit's chains and draws."""
+    if draws.shape[:2] == sample:
+        return draws
+    count = math.prod(sample)
+    return flat(draws)[np.arange(count) * len(flat(draws)) // count].reshape(
+        *sample, *draws.shape[2:]
+    )
 
 
 def study_to_arviz(study: StudyPosterior, by_subject: bool) -> Any:
@@ -278,8 +294,8 @@ def study_to_arviz(study: StudyPosterior, by_subject: bool) -> Any:
         return xr.DataArray(shaped, {dim: labels}, (*SAMPLE, dim))
 
     own = {name: xr.DataArray(trace, dims=SAMPLE) for name, trace in average_traces(study).items()}
-    by_cluster = cluster_draws(study)
-    own["effect_by_cluster"] = by_chain(by_cluster, "cluster", np.arange(len(by_cluster)))
+    by_subgroup = np.where(subgroup_draws(study).held, effect_draws(study, "difference"), np.nan).T
+    own["effect_by_subgroup"] = by_chain(by_subgroup, "subgroup", np.arange(len(by_subgroup)))
     own["scale"] = by_chain(flat(draws.scales).T, "term", list(GLOBAL_SCALES))
     if comparison.outcome_type == "numeric":
         noise = flat(draws.noise).T * np.diff(comparison.scores)

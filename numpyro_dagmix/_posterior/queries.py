@@ -10,6 +10,7 @@ from numpyro_dagmix._errors import column_position, warn, whole_number
 from numpyro_dagmix._posterior.effects import identification, interventions, questions, summaries
 from numpyro_dagmix._posterior.effects.effect import Effect
 from numpyro_dagmix._posterior.effects.questions import Levels
+from numpyro_dagmix._posterior.effects.required_edge import effect_posterior, is_optional
 from numpyro_dagmix._posterior.effects.summaries import on_grid, pool, table_shares
 from numpyro_dagmix._posterior.networks.batches import draw_log_tables
 from numpyro_dagmix._posterior.summaries.counting import network_blocks, occupied
@@ -54,12 +55,18 @@ class CausalQueries(Result):
         control: Levels = None,
         outcome_level: Level | None = None,
         scale: Literal["difference", "ratio"] = "difference",
+        optional_edge: bool | None = None,
         seed: int = 0,
+        progress_bar: bool = True,
     ) -> Effect:
         """How setting `treatment` changes the probability of a level of `outcome`.
 
         For two binary columns, this is the treatment's second level against its first, on the
         probability of the outcome's second level.
+
+        Every graph gets an edge from the treatment to the outcome, if the constraints allow it.
+        Unless the fit's graphs have it already, the first call for a pair samples the table again,
+        which takes about as long as the fit did. ``dm.fit(effects=...)`` saves that time.
 
         Args:
             treatment: A column, or a list of columns that are set together.
@@ -69,19 +76,29 @@ class CausalQueries(Result):
             control: The level to compare with, in the same form; by default the first.
             outcome_level: The level whose probability is compared; by default the last.
             scale: ``"difference"`` or ``"ratio"`` of the two probabilities.
+            optional_edge: Average over graphs with and without that edge, as the paper does. This
+                shrinks a weak effect towards 0. By default it is true under `Prior.paper` only.
             seed: For the draws of the tables, which give the intervals.
+            progress_bar: Whether to show one if the table is sampled again.
         """
         if scale not in ("difference", "ratio"):
             raise ValueError(f'scale must be "difference" or "ratio"; got {scale!r}.')
         question = questions.contrast_question(
             self._posterior.table, treatment, outcome, treated, control, outcome_level
         )
-        return Effect(
-            self, self.one_group, question, scale == "ratio", whole_number(seed, "seed", 0)
-        )
+        ratio, seed = scale == "ratio", whole_number(seed, "seed", 0)
+        optional = is_optional(self._posterior.prior, optional_edge)
+        return Effect(self, self.one_group, question, ratio, seed, optional, progress_bar)
 
     def interventional_distribution(
-        self, outcome: str, do: Mapping[str, Level], *, by_cluster: bool = False, seed: int = 0
+        self,
+        outcome: str,
+        do: Mapping[str, Level],
+        *,
+        by_cluster: bool = False,
+        optional_edge: bool | None = None,
+        seed: int = 0,
+        progress_bar: bool = True,
     ) -> pd.DataFrame:
         """The probability of each level of `outcome` if everyone's columns were set as in `do`.
 
@@ -89,14 +106,18 @@ class CausalQueries(Result):
             outcome: A column.
             do: The level to set in each of one or more columns.
             by_cluster: Average within each cluster of `partition()`, not over all subjects.
+            optional_edge: As for `causal_effect`, of the edges from those columns to `outcome`.
             seed: For the draws of the tables, which give the intervals.
+            progress_bar: Whether to show one if the table is sampled again.
 
         Returns:
             ``mean``, ``sd``, ``lower`` and ``upper`` (95%) by level, or by cluster and level.
         """
-        posterior = self._posterior
-        question = questions.distribution_question(posterior.table, outcome, do)
-        clusters, rng = occupied(posterior), np.random.default_rng(whole_number(seed, "seed", 0))
+        own, rng = self._posterior, np.random.default_rng(whole_number(seed, "seed", 0))
+        question = questions.distribution_question(own.table, outcome, do)
+        optional = is_optional(own.prior, optional_edge)
+        posterior = effect_posterior(own, question, optional, progress_bar)
+        clusters = occupied(posterior)
         risks = interventions.interventional_risks(posterior, clusters, question, rng)
         prior_share = identification.prior_shares(posterior, question, risks)
         path = interventions.relevant_columns(posterior, clusters, question) @ question.treatments
@@ -105,7 +126,7 @@ class CausalQueries(Result):
         sentences += identification.causal_warnings(posterior, question, prior_share, no_path)
         for sentence in sentences:
             warn(sentence)
-        shares = summaries.cluster_shares(posterior) if by_cluster else table_shares(posterior)
+        shares = summaries.cluster_shares(posterior, own) if by_cluster else table_shares(posterior)
 
         def pooled(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
             by_group = pool(weights, on_grid(posterior, clusters, values))

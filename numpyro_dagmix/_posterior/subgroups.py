@@ -35,7 +35,9 @@ class EffectOptions(TypedDict, total=False):
     control: object
     outcome_level: object
     scale: Literal["difference", "ratio"]
+    optional_edge: bool | None
     seed: int
+    progress_bar: bool
 
 
 class Subgroups(Result):
@@ -157,8 +159,7 @@ class Subgroups(Result):
         Args:
             treatment: A column, or a list of columns that are set together.
             outcome: A column.
-            **options: ``treated``, ``control``, ``outcome_level``, ``scale`` and ``seed``, which
-                are passed to `Fit.causal_effect`.
+            **options: The other arguments of `Fit.causal_effect`.
         """
         if treatment is None or outcome is None:
             raise ValueError('Name the treatment and the outcome, as in effect("drug", "cured").')

@@ -46,7 +46,7 @@ def test_a_shrunk_effect_is_not_called_no_effect_and_one_cluster_has_no_empty_pa
     graphs = np.zeros((1, 3, 3), bool)
     fit = dm.Fit(build(np.zeros((2, 10, 60), int), graphs, codes=codes))
     with pytest.warns(dm.DagmixWarning, match="shrinks a weak effect"):
-        effect = fit.causal_effect(*fit.table.names[:2])
+        effect = fit.causal_effect(*fit.table.names[:2], optional_edge=True)
     dm.write_report(effect, tmp_path / "report.html", one_group=False)
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "This fit cannot say how much" in page and "no clear effect" not in page.lower()
@@ -76,7 +76,8 @@ def test_the_one_group_model_is_judged_by_its_effect_alone(report, rough):
     graphs[1, ..., 0, 1] = not rough
     fit = dm.Fit(build(np.zeros((2, 10, 200), int), graphs, codes=codes))
     with warnings.catch_warnings(action="ignore"):
-        found = EffectFindings(report[0], fit.causal_effect(*fit.table.names[:2])).warnings()
+        pooled = fit.causal_effect(*fit.table.names[:2], optional_edge=True)
+    found = EffectFindings(report[0], pooled).warnings()
     assert not fit.diagnostics().converged
     assert any("one-group model did not converge" in text for text in found) == rough
 
@@ -121,13 +122,18 @@ def test_labels_are_never_formulas():
     fit = built_fit(rows=6, index=pd.Index(labels, name="=id"))
     frame = pd.read_csv(io.StringIO(subjects_csv(Findings(fit))))
     assert frame["'=id"].tolist() == [*(f"'{label}" for label in labels[:5]), "plain"]
-    assert frame["cluster"].tolist() == fit.partition().values.tolist()
 
 
 def test_the_subjects_sheet_has_every_subject_s_probabilities():
     fit = built_fit()
     frame = pd.read_csv(io.StringIO(subjects_csv(Findings(fit))))
     membership = fit.subgroups().membership()
-    assert list(frame)[:4] == ["subject", "cluster", "certainty", "subgroup"]
+    assert list(frame) == ["subject", "subgroup", "p_subgroup_0", "p_subgroup_1"]
     np.testing.assert_allclose(frame[["p_subgroup_0", "p_subgroup_1"]], membership, atol=1e-6)
     np.testing.assert_array_equal(frame["subgroup"], membership.argmax("subgroup"))
+
+
+def test_a_subject_in_no_subgroup_is_written_as_none():
+    labels = np.broadcast_to(np.repeat([0, 1, 2], [60, 38, 2]), (2, 10, 100))
+    frame = pd.read_csv(io.StringIO(subjects_csv(Findings(dm.Fit(build(labels))))))
+    assert frame["subgroup"].tolist() == ["0"] * 60 + ["1"] * 38 + ["none"] * 2

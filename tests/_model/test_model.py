@@ -65,7 +65,7 @@ def test_bad_priors_are_refused(options, message):
     ("options", "edges"),
     [
         ({"responses": ["a"], "tiers": [], "required": []}, "ba bc bd ca cb cd da db dc"),
-        ({"exogenous": ["a", "b"]}, "ab ac ad ba bc bd cd dc"),
+        ({"exogenous": ["a", "b"]}, "ac ad bc bd cd dc"),
         ({"tiers": [["a"], ["b", "c"]]}, "ab ac ad bc bd cb cd da db dc"),
         ({"forbidden": [("a", "b")], "required": [("c", "d")]}, "ac ad ba bc bd ca cb cd da db"),
         ({"max_parents": 0}, ""),

@@ -344,7 +344,7 @@ def test_sound_data_and_a_stray_cluster_give_no_warning():
     with warnings.catch_warnings(action="error"):
         effect = fit.causal_effect("x1", "x2")
     assert effect.warnings == () and effect.direction == "fixed"
-    assert effect.overlap()["prior_share"].round(1).tolist() == [0, 1]
+    assert effect.overlap()["prior_share"].round(1).tolist() == [0]
     assert effect.description == (
         "The change in the probability that x2 is 1 when x1 is set to 1 rather than 0."
     )
@@ -354,7 +354,7 @@ def test_sound_data_and_a_stray_cluster_give_no_warning():
 @pytest.mark.parametrize("treated", [(1, 1), (0.5, 1)], ids=["all treated", "all of a stratum"])
 def test_an_effect_from_the_prior_is_named(treated):
     fit = two_groups(treated=treated)
-    with pytest.warns(dm.DagmixWarning, match="In cluster 1 .* comes from the prior"):
+    with pytest.warns(dm.DagmixWarning, match="In subgroup 1 .* comes from the prior"):
         effect = fit.causal_effect("x1", "x2")
     assert len(effect.warnings) == 1 and effect.warnings[0] in repr(effect)
     taken = fit._posterior.table.codes[300:, 1]
@@ -381,7 +381,7 @@ def test_shrinkage_is_named_where_an_edge_would_mend_it(without, forbidden, warn
     fit = repeated(cohort(400, 0, 0.3), (2, 2, 2), labels, graphs, constraints=rules)
     found = [text for text in fit.causal_effect("x1", "x2").warnings if "shrinks" in text]
     assert len(found) == warns
-    assert all("20%" in text and "required=[('x1', 'x2')]" in text for text in found)
+    assert all("20%" in text and "optional_edge=False" in text for text in found)
     recwarn.clear()
     fit.interventional_distribution("x2", {"x1": 1})
     assert [str(w.message) for w in recwarn if "shrinks" in str(w.message)] == found
@@ -511,7 +511,7 @@ def test_a_path_back_in_time_names_the_columns_in_no_tier(edges):
     codes = np.random.default_rng(0).integers(2, size=(60, 4))
     tiers = dm.Constraints(tiers=[["x0"], ["x2"]], responses=["x3"])
     fit = repeated(codes, (2,) * 4, np.zeros(60, int), [edges], constraints=tiers)
-    with pytest.warns(dm.DagmixWarning, match="from 'x2' to 'x0'.*in no tier: 'x1'\\. Put"):
+    with pytest.raises(ValueError, match="'x2' after 'x0'.*in no tier: 'x1'\\. Put"):
         fit.causal_effect("x2", "x0")
     forward = " ".join(fit.causal_effect("x0", "x2").warnings)
     assert ("in no tier: 'x1'" in forward) == bool(edges) and "or with tiers" not in forward

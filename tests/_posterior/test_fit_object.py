@@ -79,7 +79,7 @@ def test_arviz_imports_though_another_process_records_the_day_first(tmp_path):
 
 def test_arviz_gets_every_group_and_can_save_it(fit, tmp_path):
     data = fit.to_arviz()
-    assert list(data.posterior.data_vars) == list(TRACES)
+    assert list(data.posterior.data_vars) == [*TRACES, "subgroup_share"]
     assert list(data.sample_stats.data_vars) == list(RATES)
     np.testing.assert_array_equal(data.observed_data["rows"], fit.table.codes)
     expected = pointwise_log_likelihood(fit._posterior)
@@ -94,7 +94,7 @@ def test_arviz_copes_with_constant_traces_and_likelihoods():
     labels, stats = np.zeros((2, 60, 12), int), {"strength": np.ones((2, 60))}
     data = dm.Fit(build(labels, np.zeros((3, 3), bool), stats=stats)).to_arviz()
     assert np.isfinite(az.loo(data, pointwise=True).pareto_k).all()
-    assert az.summary(data).index.tolist() == list(TRACES)
+    assert az.summary(data).index.tolist() == [*TRACES, "subgroup_share[0]"]
     az.plot_trace(data, var_names=["num_clusters", "strength"])
     az.plot_rank(data, var_names=["num_clusters", "strength"])
     plt.close("all")
@@ -125,11 +125,11 @@ def test_arviz_plots_the_replicates(fit):
 
 
 def test_effects_join_the_posterior(fit):
-    effect = fit.causal_effect("t", "y")
-    for request, name in [(effect, "effect"), (("t", "y"), "effect"), ({"ty": effect}, "ty")]:
+    effect = fit.causal_effect("t", "y", optional_edge=True)
+    for request, name in [(effect, "effect"), ({"ty": effect}, "ty")]:
         draws = fit.to_arviz(effects=request, log_likelihood=False).posterior
         np.testing.assert_allclose(draws[name], effect.draws().mean("subject"), atol=1e-12)
-        assert draws[f"{name}_by_cluster"].sizes == {"chain": 2, "draw": 60, "cluster": 2}
+        assert draws[f"{name}_by_subgroup"].sizes == {"chain": 2, "draw": 60, "subgroup": 2}
     assert "effect_1" in fit.to_arviz(effects=[effect, effect]).posterior
     with pytest.raises(ValueError, match="effects takes"):
         fit.to_arviz(effects="t")

@@ -11,6 +11,7 @@ from numpyro_dagmix._errors import warn
 from numpyro_dagmix._posterior.effects import identification, interventions
 from numpyro_dagmix._posterior.effects.interventions import EffectDraws, Risks, simulation_warning
 from numpyro_dagmix._posterior.effects.questions import Question
+from numpyro_dagmix._posterior.effects.required_edge import effect_posterior
 from numpyro_dagmix._posterior.effects.summaries import (
     Contrasts,
     cluster_shares,
@@ -30,8 +31,11 @@ if TYPE_CHECKING:
 
 # How many prior draws stand for the effect in a cluster that has no rows yet.
 PRIOR_DRAWS = 500
+# The Monte Carlo error of an average difference in risk, past which its run was too short.
+MOST_ERROR = 0.01
 DIRECTIONS = {
     "fixed": "fixed by the constraints",
+    "assumed": "the treatment is assumed to come before the outcome",
     "averaged": "not fixed by the constraints, so averaged over",
     "excluded": "the constraints allow no path, so there is no effect",
 }
@@ -51,7 +55,8 @@ class Effect(Result):
     Attributes:
         description: What is estimated, in a sentence.
         direction: ``"fixed"`` if the constraints keep the outcome from causing the treatment,
-            ``"averaged"`` if they do not, and ``"excluded"`` if they allow no effect.
+            and ``"excluded"`` if they allow no effect. Otherwise it is ``"assumed"`` or, with an
+            optional edge, ``"averaged"``.
         p_no_path: The probability of no directed path from treatment to outcome, averaged over
             subjects.
         warnings: Reasons for care, in sentences. They are also raised as warnings.
@@ -64,26 +69,48 @@ class Effect(Result):
         question: Question,
         ratio: bool,
         seed: int,
+        optional_edge: bool,
+        progress_bar: bool = False,
         _preface: str = "",
     ) -> None:
-        posterior = posterior_of(fit)
-        self._one_group, self._posterior = one_group, posterior
-        self._draws = draws = EffectDraws(posterior, occupied(posterior), question, ratio, seed)
+        # Subgroups and clusters are always the fit's, though the draws may be of a further run.
+        self._posterior = own = posterior_of(fit)
+        self._one_group, self._optional_edge = one_group, optional_edge
+        posterior = effect_posterior(own, question, optional_edge, progress_bar)
+        self._draws = draws = EffectDraws(
+            posterior, occupied(posterior), subgroup_draws(own), question, ratio, seed
+        )
         prior_share = identification.prior_shares(posterior, question, draws.risks)
-        self._overlap = identification.overlap(posterior, question, prior_share)
+        self._overlap = identification.overlap(draws, prior_share)
 
         self.description = question.describe(posterior.table, ratio)
         if posterior.table.weights is not None:
             self.description += " Averages use the survey weights."
-        self.direction = identification.direction(posterior, question.contrasted, question.outcome)
+        self.direction = identification.direction(own, question.contrasted, question.outcome)
+        edge_allowed = own.rules.allowed[question.contrasted, question.outcome].all()
+        if self.direction == "averaged" and edge_allowed and not optional_edge:
+            self.direction = "assumed"
         self.p_no_path = min(1.0, float(pool(table_shares(posterior), ~draws.grid.path).mean()))
         sentences = simulation_warning(draws.risks, draws.risks.contrast_variance)
         sentences += identification.causal_warnings(
             posterior, question, prior_share, self.p_no_path, self._overlap
         )
+        if posterior is not own:
+            sentences += identification.reversal_warnings(own, question) + self._run_warnings()
         self.warnings = tuple(_preface + sentence for sentence in sentences)
         for sentence in self.warnings:
             warn(sentence)
+
+    def _run_warnings(self) -> list[str]:
+        """What the further run met that the fit did not, and whether it was long enough."""
+        posterior = self._draws.posterior
+        found = [text for text in posterior.warnings if text not in self._posterior.warnings]
+        if (error := self._draws.averages(table_shares(posterior)).error.item()) > MOST_ERROR:
+            found.append(
+                f"The chains differ on the average effect, whose Monte Carlo error is {error:.3f} "
+                "as a difference in risk. Fit again with more sweeps."
+            )
+        return found
 
     def by_subject(self) -> pd.DataFrame:
         """The effect for each row of the fitted table, whose cells all inform its cluster."""
@@ -91,27 +118,28 @@ class Effect(Result):
 
     def by_cluster(self) -> pd.DataFrame:
         """The effect averaged over the subjects of each cluster of `Fit.partition`."""
-        pooled = self._draws.pooled(cluster_shares(self._posterior))
-        return self._headed(self._draws.summary(pooled, self._overlap.index))
+        shares = cluster_shares(self._draws.posterior, self._posterior)
+        index = pd.RangeIndex(shares.shape[2], name="cluster")
+        return self._headed(self._draws.summary(self._draws.pooled(shares), index))
 
     def by_subgroup(self) -> pd.DataFrame:
         """The effect in the graph of each of `Fit.subgroups`, over the draws that hold it.
 
         For a difference, ``mc_error`` is the standard error of ``mean`` from the finite run.
         """
-        draws, subgroups = self._draws, subgroup_draws(self._posterior)
-        pooled, index = draws.pooled(subgroups.parts()), pd.Index(np.arange(subgroups.count))
+        draws = self._draws
+        pooled, index = draws.pooled(draws.parts), pd.Index(np.arange(draws.subgroups.count))
         frame = pd.concat(
             draws.summary(Contrasts(*(part[None, k, held] for part in pooled)), index[[k]])
-            for k, held in enumerate(subgroups.held.T)
+            for k, held in enumerate(draws.held.T)
         ).rename_axis("subgroup")
         if not draws.ratio:
-            frame = frame.assign(mc_error=draws.subgroup_averages().error)
+            frame = frame.assign(mc_error=draws.averages(draws.parts).error)
         return self._headed(frame)
 
     def average(self) -> pd.DataFrame:
         """The effect averaged over all subjects, in one row. A ratio compares average risks."""
-        pooled = self._draws.pooled(table_shares(self._posterior))
+        pooled = self._draws.pooled(table_shares(self._draws.posterior))
         return self._headed(self._draws.summary(pooled, pd.Index(["average"])))
 
     def compare_clusters(self, first: int = 0, second: int = 1) -> pd.DataFrame:
@@ -122,11 +150,12 @@ class Effect(Result):
                 is the larger.
             second: The cluster to compare with.
         """
-        check_cluster(first, len(self._overlap), "first")
-        check_cluster(second, len(self._overlap), "second")
+        shares = cluster_shares(self._draws.posterior, self._posterior)
+        check_cluster(first, shares.shape[2], "first")
+        check_cluster(second, shares.shape[2], "second")
         if first == second:
             raise ValueError(f"first and second are both cluster {first}. Name two clusters.")
-        shares = cluster_shares(self._posterior)[..., [first, second]]
+        shares = shares[..., [first, second]]
         gap = self._draws.pooled(shares[..., :1] - shares[..., 1:])
         if self._draws.ratio:
             pair = self._draws.pooled(shares).value
@@ -155,7 +184,7 @@ class Effect(Result):
         """
         if estimand not in ("cluster", "conditional"):
             raise ValueError(f'estimand must be "cluster" or "conditional"; got {estimand!r}.')
-        posterior, draws, question = self._posterior, self._draws, self._draws.question
+        posterior, draws, question = self._draws.posterior, self._draws, self._draws.question
         predictive = Predictive(posterior, max_draws, draws.seed)
         codes, index = encode_rows(posterior.table, rows)
         risks, fresh = self._in_new_cluster
@@ -179,28 +208,27 @@ class Effect(Result):
         return self._headed(draws.frame(summary, index).drop(columns="mc_error", errors="ignore"))
 
     def overlap(self) -> pd.DataFrame:
-        """Whether each cluster has subjects under both treatments.
+        """Whether each subgroup has subjects under both treatments.
 
-        ``treated`` and ``control`` count subjects with an observed outcome at the two levels
-        compared. ``prior_share`` runs from 0, where the data decide the effect, to 1, where the
-        prior does.
+        ``treated`` and ``control`` are the expected numbers of its subjects with an observed
+        outcome at the two levels compared. ``prior_share`` runs from 0, where the data decide the
+        effect, to 1, where the prior does.
         """
         return self._overlap.copy()
 
     def one_group(self) -> "Effect":
         """The same effect if everyone shared one network. The first call fits that model."""
         draws, preface = self._draws, "In the one-group model: "
-        return Effect(
-            self._one_group(), self._one_group, draws.question, draws.ratio, draws.seed, preface
-        )
+        asked = draws.question, draws.ratio, draws.seed, self._optional_edge
+        return Effect(self._one_group(), self._one_group, *asked, _preface=preface)
 
     def draws(self) -> "xr.DataArray":
         """Every subject's effect in every draw, with dimensions (chain, draw, subject)."""
-        labels = self._posterior.draws.labels
+        labels = self._draws.posterior.draws.labels
         require_memory(
             8 * labels.size,
             "every subject's effect in every draw",
-            "Use effect.by_subject(), effect.by_cluster() or effect.average().",
+            "Use effect.by_subject(), effect.by_subgroup() or effect.average().",
         )
         values = np.take_along_axis(self._draws.grid.value, flat(labels), 1).reshape(labels.shape)
         chains, draws = map(range, labels.shape[:2])
@@ -211,11 +239,12 @@ class Effect(Result):
         average = self.average()
         by_subgroup = self.by_subgroup()[average.columns].rename(index="subgroup {}".format)
         both = pd.concat([average, by_subgroup]).rename_axis(columns=None)  # the sentence has it
+        no_path = f"A subject's probability of no directed path, on average: {self.p_no_path:.2f}."
         return "\n".join(
             [
                 self.description,
                 both.to_string(float_format="{:.3f}".format, max_rows=20),
-                f"A subject's probability of no directed path, on average: {self.p_no_path:.2f}. "
+                *([no_path] if self.p_no_path else []),
                 f"Direction: {DIRECTIONS[self.direction]}.",
                 *(f"Warning: {sentence}" for sentence in self.warnings),
             ]
@@ -223,7 +252,7 @@ class Effect(Result):
 
     @cached_property
     def _in_new_cluster(self) -> tuple[Risks, Contrasts]:
-        posterior, draws = self._posterior, self._draws
+        posterior, draws = self._draws.posterior, self._draws
         clusters, rng = empty_slots(posterior, PRIOR_DRAWS), np.random.default_rng([draws.seed, 1])
         if posterior.run.known_groups:
             clusters = clusters.take(slice(0))

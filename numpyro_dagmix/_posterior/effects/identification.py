@@ -9,21 +9,21 @@ from jaxtyping import Bool, Float
 from numpyro_dagmix._model.graphs import descendants, tier_ranks
 from numpyro_dagmix._posterior.effects.interventions import EffectDraws, Risks
 from numpyro_dagmix._posterior.effects.questions import Question
-from numpyro_dagmix._posterior.effects.summaries import cluster_shares, on_grid, pool, table_shares
+from numpyro_dagmix._posterior.effects.summaries import on_grid, pool, table_shares
 from numpyro_dagmix._posterior.networks.batches import with_descendants
 from numpyro_dagmix._posterior.summaries import counting
-from numpyro_dagmix._posterior.summaries.partition import point_partition
-from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._words import first_few
 
-Direction = Literal["fixed", "averaged", "excluded"]
+Direction = Literal["fixed", "assumed", "averaged", "excluded"]
 
 # With fewer rows in an arm, a cluster's data say next to nothing about the contrast.
 FEWEST_IN_ARM = 5
 # Warnings keep to what could change a conclusion: a Dirichlet process always has stray clusters.
-NOTABLE_PRIOR_SHARE, NOTABLE_CLUSTER, NOTABLE_PROBABILITY = 0.3, 0.05, 0.05
+NOTABLE_PRIOR_SHARE, NOTABLE_SUBGROUP, NOTABLE_PROBABILITY = 0.3, 0.05, 0.05
 NOTABLE_NO_PATH, LIKELY_DESCENDANT = 0.1, 0.3
+# Graphs that the data cannot tell apart give either direction a fair share, so this is evidence.
+LIKELY_REVERSED = 0.9
 
 
 def direction(
@@ -65,32 +65,15 @@ def prior_shares(
     return np.where(np.min(seen, axis=0) < FEWEST_IN_ARM, 1.0, np.minimum(shares, 1))
 
 
-def overlap(
-    posterior: Posterior, question: Question, prior_share: Float[np.ndarray, "draw slot"]
-) -> pd.DataFrame:
-    """The table that `Effect.overlap` describes, with a row for each point cluster."""
-    partition = point_partition(posterior)
-    size = np.bincount(partition)
-    treated, control = (
-        np.bincount(partition[arm], minlength=len(size)) for arm in arms(posterior, question)
-    )
-    frame = pd.DataFrame({"size": size, "treated": treated, "control": control})
+def overlap(draws: EffectDraws, prior_share: Float[np.ndarray, "draw slot"]) -> pd.DataFrame:
+    """The table that `Effect.overlap` describes, with a row for each subgroup."""
+    membership = draws.subgroups.membership
+    treated, control = arms(draws.posterior, draws.question) @ membership
+    counts = {"size": membership.sum(0), "treated": treated, "control": control}
+    frame = pd.DataFrame(counts).round().astype(int)
     frame["share_treated"] = frame["treated"] / (frame["treated"] + frame["control"])
-    frame["prior_share"] = pool(cluster_shares(posterior), prior_share).mean(1)
-    return frame.rename_axis("cluster")
-
-
-def subgroup_overlap(draws: EffectDraws) -> pd.DataFrame:
-    """Each subgroup's expected numbers of treated and control subjects, and its prior share."""
-    posterior, question, subgroups = (
-        draws.posterior,
-        draws.question,
-        subgroup_draws(draws.posterior),
-    )
-    treated, control = (arms(posterior, question) @ subgroups.membership).round().astype(int)
-    shares = pool(subgroups.parts(), prior_shares(posterior, question, draws.risks))
-    prior_share = shares.sum(1) / subgroups.held.sum(0)
-    return pd.DataFrame({"treated": treated, "control": control, "prior_share": prior_share})
+    frame["prior_share"] = pool(draws.parts, prior_share).sum(1) / draws.held.sum(0)
+    return frame.rename_axis("subgroup")
 
 
 def causal_warnings(
@@ -98,37 +81,52 @@ def causal_warnings(
     question: Question,
     prior_share: Float[np.ndarray, "draw slot"],
     p_no_path: float,
-    by_cluster: pd.DataFrame | None = None,
+    by_subgroup: pd.DataFrame | None = None,
 ) -> list[str]:
     """Where an answer leans on the prior or on an open order of the columns, in sentences.
 
-    `by_cluster` is the table of `overlap`, from which single clusters are named.
+    `by_subgroup` is the table of `overlap`, from which single subgroups are named.
     """
     causes = question.contrasted if question.contrasted.any() else question.treatments
-    sentences = tier_warnings(posterior, question)
+    sentences = tier_warnings(posterior)
     if (allowed := direction(posterior, causes, question.outcome)) == "excluded":
         return sentences
     if allowed == "averaged":
         sentences += _direction_warnings(posterior, causes, question.outcome)
-    thin = [] if by_cluster is None else _thin_clusters(by_cluster)
+    sentences += _adjustment_warnings(posterior, question)
+    thin = [] if by_subgroup is None else _thin_subgroups(by_subgroup)
     overall = pool(table_shares(posterior), prior_share).mean()
     if not thin and overall > NOTABLE_PRIOR_SHARE:
         sentences.append(
-            f"About {overall:.0%} of the average comes from the prior: many subjects are in "
-            "clusters where too few were seen under the levels being set."
+            f"About {overall:.0%} of the average comes from the prior: for many subjects, too few "
+            "similar ones were seen under the levels being set."
         )
     return sentences + thin + shrinkage_warnings(posterior, causes, question.outcome, p_no_path)
 
 
-def _thin_clusters(by_cluster: pd.DataFrame) -> list[str]:
-    """A sentence for each sizeable cluster whose effect comes largely from the prior."""
-    large = by_cluster["size"] >= NOTABLE_CLUSTER * by_cluster["size"].sum()
-    thin = by_cluster[large & (by_cluster["prior_share"] > NOTABLE_PRIOR_SHARE)]
+def _thin_subgroups(by_subgroup: pd.DataFrame) -> list[str]:
+    """A sentence for each sizeable subgroup whose effect comes largely from the prior."""
+    large = by_subgroup["size"] >= NOTABLE_SUBGROUP * by_subgroup["size"].sum()
+    thin = by_subgroup[large & (by_subgroup["prior_share"] > NOTABLE_PRIOR_SHARE)]
     return [
-        f"In cluster {row.Index} ({row.size:,} subjects, {row.treated:,} treated and "
+        f"In subgroup {row.Index} ({row.size:,} subjects, {row.treated:,} treated and "
         f"{row.control:,} controls), about {row.prior_share:.0%} of the effect comes from the "
         "prior: too few similar subjects were seen under both treatments."
         for row in thin.itertuples()
+    ]
+
+
+def reversal_warnings(fit: Posterior, question: Question) -> list[str]:
+    """A sentence if the fit's own graphs speak against the direction that an effect assumes."""
+    source = np.arange(len(question.treatments)) == question.outcome
+    reverse = descendant_probabilities(fit, source) * question.treatments
+    if reverse.max() < LIKELY_REVERSED:
+        return []
+    name, treatment = fit.table.names[question.outcome], fit.table.names[reverse.argmax()]
+    return [
+        f"This answer assumes that {treatment!r} comes before {name!r}. The fit's own graphs have "
+        f"the reverse with probability {reverse.max():.0%}. To follow them, pass "
+        "optional_edge=True."
     ]
 
 
@@ -154,55 +152,68 @@ def _direction_warnings(
     ]
 
 
-def tier_warnings(posterior: Posterior, question: Question | None = None) -> list[str]:
-    """Paths that lead back in time, through columns that are in no tier.
+def refuse_effect_back_in_time(posterior: Posterior, question: Question) -> None:
+    """Ask for full tiers if columns in none could carry an effect to an earlier outcome."""
+    names, tier = posterior.table.names, tier_ranks(posterior.constraints, posterior.table.names)
+    later = question.treatments & (tier > tier[question.outcome])
+    if descendants(posterior.rules.allowed, later)[question.outcome]:
+        raise ValueError(
+            f"The tiers put {_shown(posterior, later)} after {names[question.outcome]!r}, which it "
+            "therefore cannot change. Yet the graphs can lead there, "
+            f"{_untiered(posterior, later, question.outcome)}"
+        )
 
-    One from the question's treatment to its outcome is named however seldom it was drawn.
-    """
-    names, allowed = posterior.table.names, posterior.rules.allowed
-    tier = tier_ranks(posterior.constraints, names)
-    free, found = np.isnan(tier), []
-    for rank in np.unique(tier[~free])[1:] if free.any() else ():
+
+def tier_warnings(posterior: Posterior) -> list[str]:
+    """Paths that lead back in time, through columns that are in no tier."""
+    tier = tier_ranks(posterior.constraints, posterior.table.names)
+    free = np.isnan(tier)
+    for rank in np.unique(tier[~free])[:0:-1] if free.any() else ():
         chances = descendant_probabilities(posterior, tier == rank) * (tier < rank)
         if chances.max() >= NOTABLE_PROBABILITY:
-            found.append((tier == rank, int(chances.argmax()), chances.max()))
-    if question is not None:
-        later = question.treatments & (tier > tier[question.outcome])
-        if descendants(allowed, later)[question.outcome]:
-            chance = descendant_probabilities(posterior, later)[question.outcome]
-            found.append((later, question.outcome, chance))
-    if not found:
-        return []
-    later, earlier, chance = found[-1]
-    between = descendants(allowed, later) & descendants(allowed.T, np.arange(len(names)) == earlier)
+            earlier = int(chances.argmax())
+            return [
+                f"A path leads back in time, from {_shown(posterior, tier == rank)} to "
+                f"{posterior.table.names[earlier]!r}, with probability {chances.max():.0%}, "
+                f"{_untiered(posterior, tier == rank, earlier)}"
+            ]
+    return []
 
-    def shown(columns: Bool[np.ndarray, " column"]) -> str:
-        return first_few((repr(names[c]) for c in np.flatnonzero(columns)), 10)
 
-    return [
-        f"A path leads back in time, from {shown(later)} to {names[earlier]!r}, with probability "
-        f"{chance:.0%}, since these columns are in no tier: {shown(free & between)}. Put each in "
-        "a tier, or let ... stand for all other columns in one, and fit again."
-    ]
+def _shown(posterior: Posterior, columns: Bool[np.ndarray, " column"]) -> str:
+    return first_few((repr(posterior.table.names[c]) for c in np.flatnonzero(columns)), 10)
+
+
+def _untiered(posterior: Posterior, later: Bool[np.ndarray, " column"], earlier: int) -> str:
+    """A clause that names the columns in no tier on the paths between these, and the remedy."""
+    allowed, tier = (
+        posterior.rules.allowed,
+        tier_ranks(posterior.constraints, posterior.table.names),
+    )
+    between = descendants(allowed, later) & descendants(allowed.T, np.arange(len(tier)) == earlier)
+    return (
+        f"since these columns are in no tier: {_shown(posterior, np.isnan(tier) & between)}. Put "
+        "each in a tier, or let ... stand for all other columns in one, and fit again."
+    )
 
 
 def shrinkage_warnings(
     posterior: Posterior, treatments: Bool[np.ndarray, " column"], outcome: int, p_no_path: float
 ) -> list[str]:
     """A sentence if the graphs often lack a path that a required edge would give them."""
-    names, direct = posterior.table.names, treatments & posterior.rules.allowed[:, outcome]
-    if p_no_path < NOTABLE_NO_PATH or not direct.any():
+    rules = posterior.rules
+    has_room = rules.required[:, outcome].sum() < rules.max_parents
+    if p_no_path < NOTABLE_NO_PATH or not (has_room and rules.allowed[treatments, outcome].any()):
         return []
-    edges = [(names[c], names[outcome]) for c in np.flatnonzero(direct)]
     return [
-        f"A subject's graph has no path from the treatment to {names[outcome]!r} with probability "
-        f"{p_no_path:.0%}, and the effect is then exactly 0. That shrinks a weak effect, and its "
-        "interval can miss it. If the size of the effect is your question, fit with "
-        f"Constraints(required={edges})."
+        f"A subject's graph has no path from the treatment to {posterior.table.names[outcome]!r} "
+        f"with probability {p_no_path:.0%}, and the effect is then exactly 0. That shrinks a weak "
+        "effect, and its interval can miss it. If the size of the effect is your question, pass "
+        "optional_edge=False."
     ]
 
 
-def adjustment_warnings(posterior: Posterior, question: Question) -> list[str]:
+def _adjustment_warnings(posterior: Posterior, question: Question) -> list[str]:
     """A sentence on possible confounders that the graphs take for consequences of the treatment."""
     chances = descendant_probabilities(posterior, question.treatments)
     free = np.array(posterior.rules.allowed[:, question.treatments].any(1))

@@ -1,6 +1,7 @@
 """The probability of an outcome under interventions, in each cluster of each draw."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ from numpyro_dagmix._posterior.summaries.prediction import (
     log_prob_in_new_cluster,
     new_cluster_weights,
 )
-from numpyro_dagmix._posterior.summaries.subgroups import SubgroupDraws, subgroup_draws
+from numpyro_dagmix._posterior.summaries.subgroups import SubgroupDraws
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._xla.arrays import blocks, chunks, distinct_rows, flat
 
@@ -166,12 +167,22 @@ def cluster_contrasts(
 
 
 class EffectDraws:
-    """One question's effect in some `clusters` of the draws, and in groups of their subjects."""
+    """One question's effect in some `clusters` of the draws, and in groups of their subjects.
+
+    The `subgroups` may be those of another run on the same table.
+    """
 
     def __init__(
-        self, posterior: Posterior, clusters: Clusters, question: Question, ratio: bool, seed: int
+        self,
+        posterior: Posterior,
+        clusters: Clusters,
+        subgroups: SubgroupDraws,
+        question: Question,
+        ratio: bool,
+        seed: int,
     ) -> None:
         self.posterior, self.question, self.ratio, self.seed = posterior, question, ratio, seed
+        self.subgroups = subgroups
         rng = np.random.default_rng(seed)
         self.risks, contrasts = cluster_contrasts(posterior, clusters, question, ratio, rng)
         # These two are by draw and slot.
@@ -191,12 +202,22 @@ class EffectDraws:
         """The drawn effect in each group, from how it is spread over the clusters."""
         return self.pooled(shares).value.T.reshape(*self.posterior.draws.labels.shape[:2], -1)
 
-    def subgroup_averages(self) -> Averages:
-        """Each subgroup's mean difference in risk, with its Monte Carlo error."""
-        subgroups = subgroup_draws(self.posterior)
-        pooled, by_chain = self.pooled(subgroups.parts()), subgroups.by_chain
-        means, variances = pooled.mean.T, (pooled.value - pooled.mean).T ** 2
-        return Averages.of_draws(by_chain(means), by_chain(variances), by_chain(subgroups.held))
+    @cached_property
+    def parts(self) -> Float[np.ndarray, "draw slot subgroup"]:
+        """How each subgroup is divided among each draw's clusters."""
+        own = self.subgroups.posterior.draws is self.posterior.draws
+        return self.subgroups.parts() if own else self.subgroups.parts_in(self.posterior)
+
+    @property
+    def held(self) -> Bool[np.ndarray, "draw subgroup"]:
+        """The draws that have an effect for each subgroup."""
+        return self.parts.any(1)
+
+    def averages(self, shares: Float[np.ndarray, "draw slot group"]) -> Averages:
+        """Each group's mean difference in risk, with its Monte Carlo error."""
+        pooled, shape = self.pooled(shares), (*self.posterior.draws.labels.shape[:2], -1)
+        means, variances, held = pooled.mean.T, (pooled.value - pooled.mean).T ** 2, shares.any(1)
+        return Averages.of_draws(*(part.reshape(shape) for part in (means, variances, held)))
 
     def of_rows(self, rows: np.ndarray | slice) -> pd.DataFrame:
         """The summary of the effect for some rows of the fitted table."""
@@ -223,8 +244,8 @@ class EffectDraws:
 def subgroup_effects(subgroups: SubgroupDraws, question: Question) -> Averages:
     """The difference in risk in each subgroup, with no work on the clusters that are in none."""
     clusters = Clusters(*np.nonzero(subgroups.subgroup_of != NO_SUBGROUP))
-    draws = EffectDraws(subgroups.posterior, clusters, question, ratio=False, seed=0)
-    return draws.subgroup_averages()
+    draws = EffectDraws(subgroups.posterior, clusters, subgroups, question, ratio=False, seed=0)
+    return draws.averages(draws.parts)
 
 
 def cluster_effects(

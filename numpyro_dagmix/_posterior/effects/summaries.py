@@ -8,13 +8,12 @@ from jaxtyping import Bool, Float, Int, Shaped
 from numpyro_dagmix._posterior.networks.batches import Clusters
 from numpyro_dagmix._posterior.summaries.counting import cluster_sizes
 from numpyro_dagmix._posterior.summaries.partition import (
-    cluster_overlap,
+    cross_counts,
     point_partition,
     pooled_labels,
     read_only,
 )
 from numpyro_dagmix._run.posterior import Posterior
-from numpyro_dagmix._xla.arrays import flat
 
 QUANTILES = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 Summary = dict[str, Float[np.ndarray, " item"]]
@@ -55,15 +54,23 @@ def table_shares(posterior: Posterior) -> Float[np.ndarray, "draw slot 1"]:
     return posterior.remember("weighted table", lambda: _weighted_shares(posterior, everyone))
 
 
-def cluster_shares(posterior: Posterior) -> Float[np.ndarray, "draw slot cluster"]:
-    """How each point cluster's subjects are spread over each draw's clusters."""
-    if posterior.table.weights is not None:
-        partition = point_partition(posterior)
-        return posterior.remember(
-            "weighted clusters", lambda: _weighted_shares(posterior, partition)
-        )
-    shared: Int[np.ndarray, "draw slot cluster"] = flat(cluster_overlap(posterior))
-    return shared / shared.sum(1, keepdims=True)
+def cluster_shares(
+    posterior: Posterior, fit: Posterior | None = None
+) -> Float[np.ndarray, "draw slot cluster"]:
+    """How each point cluster's subjects are spread over each draw's clusters.
+
+    The point partition is that of `fit`, if the draws are of another run on its table.
+    """
+    partition = point_partition(fit or posterior)
+
+    def compute() -> np.ndarray:
+        if posterior.table.weights is not None:
+            return _weighted_shares(posterior, partition)
+        slots = posterior.draws.parents.shape[2]
+        shared = cross_counts(pooled_labels(posterior), partition, slots)
+        return read_only(shared / shared.sum(1, keepdims=True))
+
+    return posterior.remember(("cluster shares", partition.tobytes()), compute)
 
 
 def _weighted_shares(

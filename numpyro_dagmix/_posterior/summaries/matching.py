@@ -7,7 +7,7 @@ alternate. As in Hennig (2007), a draw holds a subgroup only if their Jaccard in
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from numpyro_dagmix._posterior.summaries.counting import cluster_sizes
 from numpyro_dagmix._posterior.summaries.partition import Labels, pooled_labels, read_only
@@ -50,28 +50,50 @@ def match_clusters(posterior: Posterior) -> Int[np.ndarray, "draw slot"]:
     return read_only(np.where(held, ranks[subgroup_of], NO_SUBGROUP).astype(np.int16))
 
 
+def match_to(posterior: Posterior, memberships: Memberships) -> Int[np.ndarray, "draw slot"]:
+    """Each cluster's subgroup or NO_SUBGROUP, among subgroups that another run has found."""
+    rows = _sampled_rows(memberships.shape[1])
+    large = _large(cluster_sizes(posterior))
+    return _assigned(pooled_labels(posterior)[:, rows], large, memberships[:, rows])
+
+
+def _sampled_rows(num_rows: int) -> Int[np.ndarray, " sampled"] | slice:
+    if num_rows <= SAMPLED_ROWS:
+        return slice(None)
+    return np.sort(np.random.default_rng(0).choice(num_rows, SAMPLED_ROWS, replace=False))
+
+
+def _large(sizes: Int[np.ndarray, "draw slot"]) -> Bool[np.ndarray, "draw slot"]:
+    """The clusters that have rows enough for a subgroup, and each draw's largest in any case."""
+    large = sizes >= least_rows(sizes[0].sum())
+    large[:, 0] = True
+    return large
+
+
 def _found_groups(
     labels: Labels, sizes: Int[np.ndarray, "draw slot"], num_chains: int
 ) -> Int[np.ndarray, "draw slot"]:
     """Each cluster's subgroup or NO_SUBGROUP, from the chains' draws laid end to end."""
-    num_draws, num_rows = labels.shape
-    large = sizes >= least_rows(num_rows)
-    large[:, 0] = True
-    if num_rows > SAMPLED_ROWS:
-        rows = np.random.default_rng(0).choice(num_rows, SAMPLED_ROWS, replace=False)
-        labels = labels[:, np.sort(rows)]
+    num_draws, large = len(labels), _large(sizes)
+    labels = labels[:, _sampled_rows(labels.shape[1])]
     sampled = _evenly(np.arange(num_draws), SAMPLED_DRAWS)
     clusters = _LargeClusters(labels[sampled], large[sampled].sum(1))
     candidates = []
     for chain in _evenly(np.arange(num_draws).reshape(num_chains, -1), STARTS):
         own = _evenly(chain, SAMPLED_DRAWS // STARTS)
         candidates.append(_refined(clusters, _of_one_chain(labels[own], large[own].sum(1))))
-    memberships = max(candidates, key=clusters.agreement)
+    return _assigned(labels, large, max(candidates, key=clusters.agreement))
+
+
+def _assigned(
+    labels: Labels, large: Bool[np.ndarray, "draw slot"], memberships: Memberships
+) -> Int[np.ndarray, "draw slot"]:
+    """The subgroup of each large cluster that matches one or is a piece of one."""
     # With one subgroup there is nothing to tell apart, so every large cluster is part of it.
     if len(memberships) == 1:
         return np.where(large, 0, NO_SUBGROUP)
-    subgroup_of = np.full(sizes.shape, NO_SUBGROUP)
-    for span in chunks(num_draws, SAMPLED_DRAWS):
+    subgroup_of = np.full(large.shape, NO_SUBGROUP)
+    for span in chunks(len(labels), SAMPLED_DRAWS):
         block = _LargeClusters(labels[span], large[span].sum(1))
         subgroup_of[span][block.draw, block.slot] = block.with_pieces(memberships)
     return subgroup_of

@@ -12,7 +12,12 @@ from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._posterior.summaries.counting import cluster_sizes
 from numpyro_dagmix._posterior.summaries.edges import edge_totals
-from numpyro_dagmix._posterior.summaries.matching import NO_SUBGROUP, least_rows, match_clusters
+from numpyro_dagmix._posterior.summaries.matching import (
+    NO_SUBGROUP,
+    least_rows,
+    match_clusters,
+    match_to,
+)
 from numpyro_dagmix._posterior.summaries.monte_carlo import Averages, batch_starts
 from numpyro_dagmix._posterior.summaries.partition import pooled_labels
 from numpyro_dagmix._run.posterior import Posterior
@@ -90,6 +95,20 @@ class SubgroupDraws:
         weights = matches * np.maximum(self.cluster_weights[draws, :, None], 1e-12)
         return weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
 
+    def parts_in(self, other: Posterior) -> Float[np.ndarray, "draw slot subgroup"]:
+        """`parts` among the clusters of another run on the same table.
+
+        In a draw that lacks a subgroup, its parts are the clusters in which its members then lie.
+        """
+        subgroup_of = match_to(other, self.membership.T / self.held.mean(0)[:, None])
+        labels, slots = pooled_labels(other), subgroup_of.shape[1]
+        rows = np.array([np.bincount(draw, self.row_weights + 1e-12, slots) for draw in labels])
+        weights = (subgroup_of[..., None] == np.arange(self.count)) * rows[..., None]
+        members = self.membership.T * (self.row_weights + 1e-12)
+        for draw, subgroup in np.argwhere(~weights.any(1)):
+            weights[draw, :, subgroup] = np.bincount(labels[draw], members[subgroup], slots)
+        return weights / weights.sum(1, keepdims=True)
+
     @cached_property
     def unmatched_shares(self) -> Float[np.ndarray, " draw"]:
         """The share of rows in clusters that are large enough for a subgroup, but match none."""
@@ -106,6 +125,12 @@ class SubgroupDraws:
             for subgroup, count in enumerate(counts):
                 count += (labels == subgroup).sum(0, dtype=np.int32)
         return counts.T / len(self.held)
+
+    @cached_property
+    def likeliest(self) -> Int[np.ndarray, " row"]:
+        """Each row's likeliest subgroup, or NO_SUBGROUP where being in none is likelier still."""
+        in_none = 1 - self.membership.sum(1) > self.membership.max(1)
+        return np.where(in_none, NO_SUBGROUP, self.membership.argmax(1))
 
     @cached_property
     def shares(self) -> "Proportions":
