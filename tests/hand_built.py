@@ -1,6 +1,7 @@
 """Posteriors built by hand, and plain enumeration of what they imply."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ def build(codes, levels, labels, graphs, *, imputed=None, alpha=1.0, strength=1.
     """
     columns = tuple(Column(f"x{c}", tuple(range(count))) for c, count in enumerate(levels))
     table = Table(np.asarray(codes, np.int8), columns, pd.RangeIndex(100, 100 + len(codes)))
-    shape = labels.shape[:2]
+    table, shape = replace(table, ordered=table.names), labels.shape[:2]
     stats = {"concentration": np.full(shape, alpha), "strength": np.full(shape, strength)}
     imputed = np.zeros((*shape, 0)) if imputed is None else imputed
     draws = Draws(labels.astype(np.int8), pack(graphs), imputed.astype(np.int8), stats)

@@ -6,7 +6,7 @@ from built_posteriors import build, noisy_labels, random_dags
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._design.comparison import Contrast
-from numpyro_dagmix._design.design import design_study
+from numpyro_dagmix._design.design import design_studies
 from numpyro_dagmix._run.posterior import OutcomeDraws, StudyPosterior
 from numpyro_dagmix._table.read import read_quietly
 from numpyro_dagmix._table.table import Column
@@ -31,6 +31,12 @@ def built_fit(names=HOSTILE, rows=120, draws=10, **fields):
     )
 
 
+def built_effect(fit):
+    """The effect of the first column on the second, in a fit from `built_fit`."""
+    levels = {"control": "$n^$", "outcome_level": "<i>y</i>"}
+    return fit.causal_effect(*fit.table.names[:2], **levels)
+
+
 def simulated_trial(rows=240):
     """Times to death, which the drug delays if the marker is high and hastens if it is low."""
     rng = np.random.default_rng(0)
@@ -51,7 +57,7 @@ def simulated_trial(rows=240):
 def built_study(frame, treatment="drug", outcome="died", settled=False, **question):
     """The real design of a question on a binary outcome or a time, with made-up draws."""
     table = read_quietly(frame, set_aside=question.get("after", ()), units=question.get("units"))
-    design = design_study(table, Contrast(treatment, outcome, **question), dm.Constraints())
+    (design,) = design_studies(table, Contrast(treatment, outcome, **question), dm.Constraints())
     return with_made_up_draws(design, settled)
 
 

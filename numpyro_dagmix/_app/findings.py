@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,12 @@ from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.study import Study
 from numpyro_dagmix._posterior.summaries import subgroups
 from numpyro_dagmix._run.posterior import posterior_of
+from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import printable
 
 # Notices of these kinds would change the answer, so they stand beside the headline.
 SERIOUS_KINDS = ("answer", "subjects")
+COMPARED = ("elpd_loo", "se", "entropy", "smallest_share", "converged")
 
 
 def percent(probability: float) -> str:
@@ -30,6 +33,12 @@ def percent(probability: float) -> str:
 def points(difference: float) -> str:
     """A difference of probabilities in percentage points, with its sign."""
     return f"{100 * difference:+.1f}" if abs(difference) >= 0.0005 else "0.0"
+
+
+def figure(value: float, size: float) -> str:
+    """A number with the decimals that give three figures to one of this `size`, or "-" for NaN."""
+    decimals = 2 if 0.1 <= size < 10 or not size else max(2 - math.floor(math.log10(size)), 0)
+    return "-" if math.isnan(value) else f"{value:,.{decimals}f}"
 
 
 def serious(warning: str) -> bool:
@@ -58,6 +67,15 @@ class Row(NamedTuple):
         return self.summary.iloc[0]
 
 
+class Line(NamedTuple):
+    """One column, or one of its levels, in a table with the subgroups across."""
+
+    column: str
+    level: object
+    cells: list[tuple[str, str]]  # each subgroup's mean and interval
+    overall: str
+
+
 class Findings:
     """What is reported of a fit's subgroups and graphs. The subclasses add an effect."""
 
@@ -68,6 +86,8 @@ class Findings:
     unit, ratio = "percentage points", False
     decimals = 1  # of the effects in that unit
     noun = "subject"  # for a row of the table
+    outside: pd.DataFrame | None = None  # from `Subgroups.summarise`
+    comparison: pd.DataFrame | None = None  # from `compare_subgroups`
 
     def __init__(self, fit: Fit, notes: Sequence[str] = (), study: Study | None = None) -> None:
         self.fit, self.notes, self.posterior = fit, notes, posterior_of(fit)
@@ -78,6 +98,15 @@ class Findings:
         # A study's mixture may see units, so its rows and columns can be fewer than the table's.
         self.table, self.mixture_rows = fit.table, np.arange(len(fit.table.codes))
 
+    def add(
+        self, summarise: pd.DataFrame | Table | None = None, compare: pd.DataFrame | None = None
+    ) -> None:
+        """Report outside columns by subgroup too, and a table of fits by number of subgroups."""
+        if compare is not None and not set(COMPARED) <= set(getattr(compare, "columns", ())):
+            raise ValueError("compare must be the table that dm.compare_subgroups returns.")
+        self.outside = None if summarise is None else self.fit.subgroups().summarise(summarise)
+        self.comparison = compare
+
     def answer(self) -> list[str]:
         """The sentences that open the report, with the headline first."""
         return [subgroups.count(self.subgroups)]
@@ -87,7 +116,37 @@ class Findings:
         facts = [f"{name}: {text}." for name, text in subgroups.facts(self.subgroups)]
         details = [f"  {line}" for line in facts + subgroups.doubts(self.subgroups)]
         caption = [] if self.effect is None else ["", self.effect.description]
-        return "\n".join(["", *self.answer(), *details, *caption])
+        return "\n".join(["", *self.answer(), *details, *self._further_lines(), *caption])
+
+    def _further_lines(self) -> list[str]:
+        """The fits by number of subgroups and the outside columns, if they were asked for."""
+        lines = []
+        if self.comparison is not None:
+            lines += ["", "By number of subgroups:"]
+            lines += [
+                f"  {row.Index}: elpd_loo {row.elpd_loo:.1f} (se of its gap to the best "
+                f"{row.se:.1f}); entropy {figure(row.entropy, 1)}; smallest share "
+                f"{row.smallest_share:.0%}{'' if row.converged else '; not converged'}"
+                for row in self.comparison.itertuples()
+            ]
+        if self.outside is not None:
+            lines += ["", "Outside columns by subgroup, corrected for misclassification:"]
+            for line in self.by_column(self.outside):
+                name = line.column if line.level is None else f"{line.column} is {line.level}"
+                cells = "; ".join(f"{mean} ({interval})" for mean, interval in line.cells)
+                lines.append(f"  {shorten(name, 60)}: {cells}")
+        return lines
+
+    def by_column(self, summary: pd.DataFrame) -> list[Line]:
+        """A summary by subgroup and column, as the lines of a table with the subgroups across."""
+        values = summary[["mean", "lower", "upper"]].to_numpy(float)
+        values = values.reshape(self.subgroups.count, -1, 3).swapaxes(0, 1)[:, self.listed]
+        lines = []
+        for row, own in zip(summary.head(len(values)).to_dict("records"), values, strict=True):
+            text = partial(figure, size=np.fmax.reduce(np.abs(own), None, initial=0.0))
+            cells = [(text(mean), f"{text(lower)} to {text(upper)}") for mean, lower, upper in own]
+            lines.append(Line(row["column"], row.get("level"), cells, text(row["overall"])))
+        return lines
 
     def warnings(self) -> list[str]:
         """Every reason for care but the verdict on the chains."""

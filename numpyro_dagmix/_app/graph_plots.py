@@ -1,11 +1,12 @@
 """The subgroups' graphs, as heatmaps and as drawings."""
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from graphlib import TopologicalSorter
 from itertools import pairwise
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, Rectangle
@@ -13,20 +14,31 @@ from matplotlib.path import Path
 from scipy.optimize import isotonic_regression
 
 from numpyro_dagmix._app import plots
-from numpyro_dagmix._app.plots import GREY, INK, LITERAL, Grouping, fit_of, short_names, wrap
+from numpyro_dagmix._app.plots import (
+    FAINT,
+    GREY,
+    INK,
+    LITERAL,
+    fit_of,
+    short_names,
+    subgroup_label,
+    subgroups_of,
+    wrap,
+)
 from numpyro_dagmix._errors import probability_threshold
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.subgroups import Subgroups
 from numpyro_dagmix._posterior.summaries.edges import cpdag, estimate_graphs
-from numpyro_dagmix._run.posterior import posterior_of
+from numpyro_dagmix._posterior.summaries.subgroups import SubgroupDraws
 from numpyro_dagmix._words import first_few
 
 Edge = tuple[int, int]
 WAYPOINT_HEIGHT, PASSES = 0.3, 8
-# An arrow needs this share of its edge's probability.
-CLEAR_DIRECTION = 0.75
+# An arrow needs this share of its link's probability. Equivalent graphs alone can give one 0.8.
+CLEAR_DIRECTION = 0.9
 # A layer's width and a node's height in inches, then a box's half-sizes in those units.
 LAYER_INCHES, NODE_INCHES, HALF_WIDTH, HALF_HEIGHT = 2.15, 0.68, 0.3, 0.38
+STRAIGHT = 0.06  # the part of a link, at either end, that is left level for an arrowhead
 MOST_NAMED, MOST_NUMBERED = 80, 12
 
 
@@ -100,9 +112,9 @@ class Link(NamedTuple):
     directed: bool
 
 
-def links(groups: Grouping, number: int, threshold: float = 0.5) -> dict[Edge, Link]:
-    """The links of one group's graph that are more probable than `threshold`."""
-    chance, posterior = groups.edges()[groups.check(number)], posterior_of(groups.fit)
+def links(groups: SubgroupDraws, number: int, threshold: float = 0.5) -> dict[Edge, Link]:
+    """The links of one subgroup's graph that are more probable than `threshold`."""
+    chance, posterior = groups.edges.mean[number].clip(0, 1), groups.posterior
     threshold = probability_threshold(threshold)
     (graph,) = estimate_graphs(posterior, chance[None], threshold, "adjacency")
     reversible = cpdag(graph, posterior.rules.allowed).T
@@ -114,20 +126,33 @@ def links(groups: Grouping, number: int, threshold: float = 0.5) -> dict[Edge, L
     }
 
 
-def plot_edges(fit: Fit | Subgroups, cluster: int | None = None, *, ax: Axes | None = None) -> Axes:
+def shared_layout(graphs: Sequence[dict[Edge, Link]]) -> Layout:
+    """One layout for several graphs. Where they differ on an arrow, the first of them leads."""
+    union = nx.DiGraph()
+    union.add_nodes_from(node for graph in graphs for edge in graph for node in edge)
+    arrows = [edge for graph in graphs for edge, link in graph.items() if link.directed]
+    for first, second in [*arrows, *(edge for graph in graphs for edge in graph)]:
+        backwards = nx.has_path(union, second, first)
+        union.add_edge(*((second, first) if backwards else (first, second)))
+    return lay_out(sorted(union.edges))
+
+
+def plot_edges(
+    fit: Fit | Subgroups, subgroup: int | None = None, *, ax: Axes | None = None
+) -> Axes:
     """A heatmap of the probability of each edge, from the row's column to the column's.
 
     Args:
         fit: A fit, or its subgroups.
-        cluster: One of the subgroups or, with a fit, a cluster of `Fit.partition`. By default, the
-            average over all subjects is drawn.
+        subgroup: Its number. By default, the average over all subjects is drawn.
         ax: Where to draw. By default, a new figure.
     """
-    if cluster is None:
+    if subgroup is None:
         title, matrix = "All subjects", fit_of(fit).edge_probabilities("average").values
     else:
-        groups = Grouping(fit, cluster)
-        title, matrix = groups.label(groups.check(cluster)), groups.edges()[cluster]
+        groups = subgroups_of(fit)
+        number = groups.check_number(subgroup)
+        title, matrix = subgroup_label(groups, number), groups.edges.mean[number].clip(0, 1)
     names, kept = short_names(fit_of(fit).table.names, 26), np.arange(len(matrix))
     if len(kept) > MOST_NAMED:
         title += f": the {MOST_NAMED} of {len(kept)} columns with most edges"
@@ -152,26 +177,30 @@ def plot_edges(fit: Fit | Subgroups, cluster: int | None = None, *, ax: Axes | N
 
 def plot_graph(
     fit: Fit | Subgroups,
-    cluster: int | None = None,
+    subgroup: int = 0,
     *,
     threshold: float = 0.5,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a subgroup's graph, with each link's probability. Those of open direction are dashed.
 
+    Columns stand in the same places in every subgroup's graph, and are faint where they have no
+    link.
+
     Args:
         fit: A fit, or its subgroups.
-        cluster: One of the subgroups or, with a fit, a cluster of `Fit.partition`. By default, the
-            largest subgroup.
+        subgroup: Its number. By default, the largest.
         threshold: Links with a greater probability, in the two directions together, are drawn.
         ax: Where to draw. By default, a new figure.
     """
-    groups, number = Grouping(fit, cluster), 0 if cluster is None else cluster
-    found, names = links(groups, number, threshold), short_names(groups.fit.table.names, 40)
-    layout = lay_out(list(found))
+    groups = subgroups_of(fit)
+    number, names = groups.check_number(subgroup), short_names(groups.posterior.table.names, 40)
+    graphs = [links(groups, k, threshold) for k in range(groups.count)]
+    found, layout = graphs[number], shared_layout(graphs)
     width, height = max(layout.num_layers, 3), max(layout.height, 1)
     alone = [name for node, name in enumerate(names) if node not in layout.places]
-    note = wrap(f"No likely link: {first_few(alone, 12)}", 26 * width) if found and alone else ""
+    note = wrap(f"Other columns, with no likely link: {first_few(alone, 12)}", 26 * width)
+    note = note if layout.places and alone else ""
     margin = 0.6 + 0.16 * len(note.splitlines())
     axes = plots.canvas(ax, width * LAYER_INCHES, height * NODE_INCHES + margin)
     middle = (layout.num_layers - 1) / 2
@@ -181,38 +210,47 @@ def plot_graph(
     if ax is not None:
         across, down = np.array(axes.bbox.size) / axes.figure.dpi
         scale = min(1, across / (width * LAYER_INCHES), down / (height * NODE_INCHES))
-    axes.set_title(groups.label(number), size=11)
+    axes.set_title(subgroup_label(groups, number), size=11)
     axes.set_xlabel(note, size=8.5 * scale, color=GREY, **LITERAL)
-    if not found:
+    if not layout.places:
         axes.text(middle, 0.5, f"No link has a probability over {threshold:.0%}.", ha="center")
     for edge, link in found.items():
-        _draw_link(axes, _curve(layout, edge), link, scale)
+        backwards = edge not in layout.routes
+        curve = _curve(layout, (edge[1], edge[0]) if backwards else edge)
+        _draw_link(axes, curve, link, backwards, scale)
+    linked = {node for edge in found for node in edge}
     for node, name in enumerate(names):
         if node in layout.places:
-            _draw_node(axes, layout.places[node], name, plots.colour(number), scale)
+            ink = plots.colour(number) if node in linked else None
+            _draw_node(axes, layout.places[node], name, ink, scale)
     return axes
 
 
-def _draw_node(axes: Axes, place: tuple[int, float], name: str, ink: str, scale: float) -> None:
-    corner = (place[0] - HALF_WIDTH, place[1] - HALF_HEIGHT)
-    axes.add_patch(Rectangle(corner, 2 * HALF_WIDTH, 2 * HALF_HEIGHT, fc=(ink, 0.1), ec=ink))
+def _draw_node(
+    axes: Axes, place: tuple[int, float], name: str, ink: str | None, scale: float
+) -> None:
+    """A column's box, which is faint if it has no `ink`."""
+    corner, border = (place[0] - HALF_WIDTH, place[1] - HALF_HEIGHT), ink or FAINT
+    axes.add_patch(Rectangle(corner, 2 * HALF_WIDTH, 2 * HALF_HEIGHT, fc=(border, 0.1), ec=border))
     text = wrap(name, 17 if len(name) <= 17 else 19)
-    size = 9 if len(name) <= 17 else 7.5
-    axes.text(*place, text, ha="center", va="center", size=size * scale, **LITERAL)
+    size, letters = (9 if len(name) <= 17 else 7.5) * scale, INK if ink else GREY
+    axes.text(*place, text, ha="center", va="center", size=size, color=letters, **LITERAL)
 
 
-def _draw_link(axes: Axes, curve: Path, link: Link, scale: float) -> None:
+def _draw_link(axes: Axes, curve: Path, link: Link, backwards: bool, scale: float) -> None:
+    """A link along a curve that runs to the right. An arrow that points `backwards` runs left."""
+    head = "<|-" if backwards else "-|>"
     arrow = FancyArrowPatch(
         path=curve,
-        arrowstyle="-|>" if link.directed else "-",
+        arrowstyle=head if link.directed else "-",
         linestyle="-" if link.directed else (0, (3, 2)),
         linewidth=(0.4 + 1.5 * link.probability**3) * scale,
         mutation_scale=12 * scale,
         color="#4b5563",
     )
     axes.add_patch(arrow)
-    # The first four vertices make the curve to the next layer, whose middle no box covers.
-    x, y = np.asarray(curve.vertices)[[0, 3]].mean(0)
+    # These two vertices end the curve to the next layer, whose middle no box covers.
+    x, y = np.asarray(curve.vertices)[[1, 4]].mean(0)
     backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
     text = f"{link.probability:.2f}"
     axes.text(x, y, text, ha="center", va="center", size=7 * scale, bbox=backing)
@@ -237,10 +275,10 @@ def _curve(layout: Layout, edge: Edge) -> Path:
     first = layout.places[route[0]][0]
     heights = [layout.places[node][1] for node in route]
     heights[0], heights[-1] = _port(layout, *route[:2]), _port(layout, route[-1], route[-2])
-    points, codes = [], []
+    points, codes = [(first + HALF_WIDTH, heights[0])], [Path.MOVETO]
     for step in range(len(route) - 1):
-        start, stop = first + step + HALF_WIDTH, first + step + 1 - HALF_WIDTH - 0.06
+        start, stop = first + step + HALF_WIDTH + STRAIGHT, first + step + 1 - HALF_WIDTH - STRAIGHT
         before, after, bend = heights[step], heights[step + 1], (start + stop) / 2
         points += [(start, before), (bend, before), (bend, after), (stop, after)]
-        codes += [Path.LINETO if step else Path.MOVETO, *[Path.CURVE4] * 3]
-    return Path([*points, (stop + 0.06, after)], [*codes, Path.LINETO])
+        codes += [Path.LINETO, *[Path.CURVE4] * 3]
+    return Path([*points, (stop + STRAIGHT, after)], [*codes, Path.LINETO])

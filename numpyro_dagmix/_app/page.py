@@ -8,11 +8,12 @@ from importlib import metadata
 
 import jinja2
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from numpyro_dagmix import __version__
 from numpyro_dagmix._app import graph_plots, plots, study_plots, study_tables
-from numpyro_dagmix._app.findings import EffectFindings, Findings, Row, percent, serious
+from numpyro_dagmix._app.findings import EffectFindings, Findings, Row, figure, percent, serious
 from numpyro_dagmix._app.study_findings import Request, StudyFindings
 from numpyro_dagmix._errors import DagmixWarning
 from numpyro_dagmix._files import check_target, file_path, write_text
@@ -20,8 +21,10 @@ from numpyro_dagmix._posterior.effects.effect import Effect, comparison
 from numpyro_dagmix._posterior.effects.regression import AMONG, average_traces
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.study import Study
+from numpyro_dagmix._posterior.subgroups import Subgroups
 from numpyro_dagmix._posterior.summaries import subgroups
 from numpyro_dagmix._run.posterior import posterior_of
+from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted
 
 MOST_DRAWN = 8  # subgroups that get a graph
@@ -36,8 +39,9 @@ TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 TEMPLATES.filters |= {"percent": percent, "counted": counted, "thousands": "{:,}".format}
+TEMPLATES.filters |= {"figure": figure}
 TEMPLATES.globals |= {"np": np, "colour": plots.colour, "trace_titles": TRACE_TITLES}
-TEMPLATES.globals |= {"marks": subgroups.marks}
+TEMPLATES.globals |= {"marks": subgroups.marks, "may_name_subjects": subgroups.may_name_subjects}
 TEMPLATES.globals |= {"baseline_lines": study_tables.baseline_lines}
 
 
@@ -46,10 +50,12 @@ def write_report(
     path: str | os.PathLike[str],
     *,
     one_group: bool | Effect = True,
-    among: str = "all",
+    among: str | None = None,
     by: str | Sequence[str] = (),
     better: str | None = None,
     cost: float = 0,
+    summarise: pd.DataFrame | None = None,
+    compare: pd.DataFrame | None = None,
     title: str | None = None,
     overwrite: bool = False,
 ) -> None:
@@ -62,11 +68,13 @@ def write_report(
         one_group: Whether to compare an effect with the estimate that ignores subgroups, which
             fits that model on first use; or the `Effect` to compare with.
         among: Whose average effect leads a study's report: that of "all" subjects, the "treated"
-            or the "control" arm.
+            or the "control" arm. By default, the study's own.
         by: A study's baseline columns whose levels are subgroups named in advance.
         better: Whether a "higher" or a "lower" outcome is wanted. With it, a study's report has
             a rule of whom to treat.
         cost: The least benefit that makes treating worthwhile, as for `Study.rule`.
+        summarise: Columns that were not in the fit, to report as `Subgroups.summarise` does.
+        compare: The result of `compare_subgroups`, to report beside the subgroups.
         title: By default, it names the treatment and the outcome.
         overwrite: Whether to replace a file that exists.
     """
@@ -84,6 +92,7 @@ def write_report(
         findings = EffectFindings(result, comparison(result, one_group))
     else:
         findings = Findings(result)
+    findings.add(summarise, compare)
     write_text(target, render(findings, title), overwrite)
 
 
@@ -95,16 +104,22 @@ def render(
 ) -> str:
     """The report's HTML. `recipe` is the command that ran; `reword` suits advice to a reader."""
     groups, count = findings.fit.subgroups(), findings.subgroups.count
+    means = _means(groups, table := findings.fit.table)
     with warnings.catch_warnings(record=True, action="always") as caught, plots.for_a_page():
-        grouping = plots.Grouping(groups)
-        graphs = {k: graph_plots.links(grouping, k) for k in range(min(count, MOST_DRAWN))}
-        axes = _study_axes(findings) if isinstance(findings, StudyFindings) else _fit_axes(findings)
+        graphs = {
+            k: graph_plots.links(findings.subgroups, k) for k in range(min(count, MOST_DRAWN))
+        }
+        if isinstance(findings, StudyFindings):
+            axes = _study_axes(findings)
+        else:
+            axes = {"traces": np.array(plots.plot_traces(findings.fit))[0]}
         if not isinstance(findings, StudyFindings) or findings.settled:
             axes |= {f"edges{k}": graph_plots.plot_edges(groups, k) for k in graphs}
             axes |= {f"graph{k}": graph_plots.plot_graph(groups, k) for k in graphs if graphs[k]}
             if count > 1:  # with one subgroup, those that compare them would show nothing
                 axes["profiles"] = plots.plot_profiles(groups, max_levels=PLOTTED_LEVELS)
-                axes["similarity"] = plots.plot_similarity(groups)
+                if 1 < len(columns := means["column"].unique().tolist()) <= plots.MOST_SPOKES:
+                    axes["means"] = plots.plot_means(groups, columns=columns)
         pictures = {name: plots.as_picture(each) for name, each in axes.items()}
     raised = [str(each.message) for each in caught if each.category is DagmixWarning]
     every_warning = dict.fromkeys([*findings.warnings(), *raised])
@@ -120,6 +135,8 @@ def render(
         warnings=[reword(text) for text in every_warning],
         serious=[reword(text) for text in every_warning if serious(text)],
         reword=reword,
+        means=means,
+        named_columns=[c.name for c in table.columns if not subgroups.may_name_subjects(table, c)],
         graphs=graphs,
         pictures=pictures,
         bars=_bars,
@@ -128,17 +145,15 @@ def render(
     )
 
 
-def _fit_axes(findings: Findings) -> dict[str, Axes]:
-    """The plots that only the report of a fit or of an effect has, by their names in the page."""
-    axes = {"traces": np.array(plots.plot_traces(findings.fit))[0]}
-    if findings.subgroups.count > 1 and isinstance(findings, EffectFindings):
-        axes["effects"] = plots.plot_effects(findings.effect, one_group=findings.one_group or False)
-    return axes
+def _means(groups: Subgroups, table: Table) -> pd.DataFrame:
+    """The means that say more than the profiles do: those of columns with over two values."""
+    means, levels = groups.means(), dict(zip(table.names, table.num_levels, strict=True))
+    return means[(means["column"].map(levels) > 2) | means["column"].isin(table.numbers)]
 
 
 def _study_axes(findings: StudyFindings) -> dict[str, Axes]:
     """The plots that only a study's report has, by their names in the page."""
-    average = AMONG[findings.request.among]
+    average = AMONG[findings.among]
     trace = average_traces(findings.study)[average]
     axes = {"traces": plots.draw_trace(None, trace, TRACE_TITLES[average])}
     if findings.chances_vary:  # or else both arms would be one bar, whatever their balance

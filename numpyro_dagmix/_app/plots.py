@@ -25,8 +25,14 @@ from numpyro_dagmix._posterior.effects.effect import Effect, comparison, draws_o
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.subgroups import Subgroups
 from numpyro_dagmix._posterior.summaries import partition
+from numpyro_dagmix._posterior.summaries.matching import NO_SUBGROUP
+from numpyro_dagmix._posterior.summaries.means import column_values
 from numpyro_dagmix._posterior.summaries.monte_carlo import chain_groups
-from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
+from numpyro_dagmix._posterior.summaries.subgroups import (
+    SubgroupDraws,
+    may_name_subjects,
+    subgroup_draws,
+)
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._words import printable
 from numpyro_dagmix._xla.arrays import require_memory
@@ -57,46 +63,14 @@ class TextOptions(TypedDict):
 LITERAL = TextOptions(parse_math=False, usetex=False)
 
 
-class Grouping:
-    """The groups of a plot, from the largest: subgroups, unless a fit comes with `clusters`."""
+def subgroups_of(result: Fit | Subgroups) -> SubgroupDraws:
+    """The subgroups behind a plot's first argument."""
+    return subgroup_draws(posterior_of(fit_of(result)))
 
-    def __init__(self, result: Fit | Subgroups, clusters: object = None) -> None:
-        self.fit = fit_of(result)
-        self.by_cluster = isinstance(result, Fit) and clusters is not None
-        if self.by_cluster:
-            self.sizes = np.bincount(self.fit.partition())
-            self.shares = self.sizes / self.sizes.sum()
-        else:
-            self.draws = subgroup_draws(posterior_of(self.fit))
-            self.shares = self.draws.shares.averages.mean
 
-    def check(self, number: int) -> int:
-        """A group's number as a user gave it, or an error if there is no such group."""
-        if not self.by_cluster:
-            return self.draws.check_number(number)
-        try:
-            return partition.check_cluster(number, len(self.sizes))
-        except ValueError as error:
-            raise ValueError(f"{error} To draw a subgroup, pass fit.subgroups().") from None
-
-    def label(self, number: int) -> str:
-        """A group's name and size, for a title or a legend."""
-        if self.by_cluster:
-            return f"Cluster {number} (n = {self.sizes[number]:,})"
-        return f"Subgroup {number} ({self.shares[number]:.0%})"
-
-    def profiles(self) -> pd.DataFrame:
-        """The columns of `Subgroups.profiles`, in its order. A cluster's interval is NaN."""
-        if not self.by_cluster:
-            return self.fit.subgroups().profiles()
-        frame = self.fit.profiles().rename(columns={"share": "mean", "pooled": "overall"})
-        return frame.assign(lower=np.nan, upper=np.nan)
-
-    def edges(self) -> Float[np.ndarray, "group parent child"]:
-        """The probability of each edge in each group."""
-        if self.by_cluster:
-            return self.fit.edge_probabilities("cluster").values
-        return self.draws.edges.mean.clip(0, 1)
+def subgroup_label(groups: SubgroupDraws, number: int) -> str:
+    """A subgroup's name and share, for a title or a legend."""
+    return f"Subgroup {number} ({groups.shares.averages.mean[number]:.0%})"
 
 
 def fit_of(result: Fit | Subgroups) -> Fit:
@@ -172,49 +146,60 @@ def wrap(text: object, width: int) -> str:
     return textwrap.fill(printable(text), width)
 
 
-def colour(cluster: int) -> str:
-    """A group's colour, which is grey past the largest few."""
-    return COLOURS[cluster] if cluster < len(COLOURS) else GREY
+def colour(subgroup: int) -> str:
+    """A subgroup's colour, which is grey past the largest few."""
+    return COLOURS[subgroup] if subgroup < len(COLOURS) else GREY
 
 
-def _marker(cluster: int) -> str:
-    return MARKERS[cluster] if cluster < len(MARKERS) else "X"
+def _marker(subgroup: int) -> str:
+    return MARKERS[subgroup] if subgroup < len(MARKERS) else "X"
 
 
-def _shares_by_level(groups: Grouping, columns: Sequence[str] | None) -> pd.DataFrame:
-    """A row for each level of `columns`, with `0`, `lower0` and `upper0` for group 0, and so on.
+def _side_by_side(
+    groups: SubgroupDraws, summary: pd.DataFrame, columns: Sequence[str] | None
+) -> pd.DataFrame:
+    """Profiles or means of `columns`, with `0`, `lower0` and `upper0` for subgroup 0, and so on.
 
-    `spread` is the mean distance of a subject's group from the `overall` share.
+    `spread` is the mean distance of a subject's subgroup from the `overall` value.
     """
-    profiles, count, names = groups.profiles(), len(groups.shares), groups.fit.table.names
-    shares, lower, upper = (
-        pd.DataFrame(profiles[name].to_numpy().reshape(count, -1).T)
+    means, lower, upper = (
+        pd.DataFrame(summary[name].to_numpy().reshape(groups.count, -1).T)
         for name in ("mean", "lower", "upper")
     )
-    frame = profiles.loc[: len(shares) - 1, ["column", "level", "overall"]]
-    gaps = np.nan_to_num(np.abs(shares.to_numpy() - frame[["overall"]].to_numpy()))
-    frame["spread"] = gaps @ groups.shares
-    frame = frame.join([shares, lower.add_prefix("lower"), upper.add_prefix("upper")])
+    frame = summary.filter(["column", "level", "overall"]).head(len(means))
+    gaps = np.nan_to_num(np.abs(means.to_numpy() - frame[["overall"]].to_numpy()))
+    frame = frame.assign(spread=gaps @ groups.shares.averages.mean)
+    frame = frame.join([means, lower.add_prefix("lower"), upper.add_prefix("upper")])
     if columns is None:
         return frame
     if not (listed := [columns] if isinstance(columns, str) else list(columns)):
         raise ValueError("columns is empty. Name some columns, or leave it out for all.")
+    names = frame["column"].unique().tolist()
     chosen = dict.fromkeys(names[column_position(name, names, "columns")] for name in listed)
     return pd.concat([frame[frame["column"] == name] for name in chosen])
 
 
-def _shown(groups: Grouping, numbers: int | Sequence[int] | None) -> tuple[list[int], str]:
-    """The groups to draw, and a note if the default leaves some out."""
+def _profiles(groups: SubgroupDraws, columns: Sequence[str] | None) -> pd.DataFrame:
+    """The profiles side by side. By default, a column whose labels may be people's is left out."""
+    table = groups.posterior.table
+    frame = _side_by_side(groups, Fit(groups.posterior).subgroups().profiles(), columns)
+    unnamed = [column.name for column in table.columns if may_name_subjects(table, column)]
+    return frame[~frame["column"].isin(unnamed)] if columns is None else frame
+
+
+def _shown(groups: SubgroupDraws, numbers: int | Sequence[int] | None) -> tuple[list[int], str]:
+    """The subgroups to draw, and a note if the default leaves some out."""
     if numbers is not None:
-        return [groups.check(k) for k in np.atleast_1d(numbers).tolist()], ""
-    count, most = len(groups.shares), len(COLOURS)
+        return [groups.check_number(k) for k in np.atleast_1d(numbers).tolist()], ""
+    count, most = groups.count, len(COLOURS)
     note = f"The {most} largest of {count} subgroups. " if count > most else ""
     return list(range(min(count, most))), note
 
 
-def _labels(fit: Fit, frame: pd.DataFrame, most: int) -> list[str]:
+def _labels(groups: SubgroupDraws, frame: pd.DataFrame, most: int) -> list[str]:
     """The column and the level in each row of the frame, as a short label."""
-    short = dict(zip(fit.table.names, short_names(fit.table.names, most), strict=True))
+    names = groups.posterior.table.names
+    short = dict(zip(names, short_names(names, most), strict=True))
     pairs = zip(frame["column"], frame["level"], strict=True)
     return [f"{short[name]}: {shorten(level, most * 2 // 3)}" for name, level in pairs]
 
@@ -222,7 +207,7 @@ def _labels(fit: Fit, frame: pd.DataFrame, most: int) -> list[str]:
 def plot_profiles(
     fit: Fit | Subgroups,
     *,
-    clusters: int | Sequence[int] | None = None,
+    subgroups: int | Sequence[int] | None = None,
     columns: Sequence[str] | None = None,
     max_levels: int = 40,
     ax: Axes | None = None,
@@ -231,15 +216,14 @@ def plot_profiles(
 
     Args:
         fit: A fit, or its subgroups.
-        clusters: Some of the subgroups or, with a fit, clusters of `Fit.partition`. By default,
-            the eight largest subgroups.
+        subgroups: Their numbers. By default, the eight largest.
         columns: Those to show, in order. By default all, with the most telling at the top.
         max_levels: With more levels, those that differ most are shown, and the axis says so.
         ax: Where to draw. By default, a new figure.
     """
-    groups = Grouping(fit, clusters)
-    shown, note = _shown(groups, clusters)
-    frame = _shares_by_level(groups, columns)
+    groups = subgroups_of(fit)
+    shown, note = _shown(groups, subgroups)
+    frame = _profiles(groups, columns)
     # The first level of a binary column only mirrors the second.
     by_column = frame.groupby("column", sort=False)
     frame = frame[(by_column["overall"].transform("size") != 2) | (by_column.cumcount() == 1)]
@@ -255,9 +239,11 @@ def plot_profiles(
     for k, shift in zip(shown, np.linspace(-0.45, 0.45, len(shown) + 2)[1:], strict=False):
         heights = places + shift
         axes.hlines(heights, frame[f"lower{k}"], frame[f"upper{k}"], colour(k), lw=1.2)
-        axes.plot(frame[k], heights, _marker(k), color=colour(k), ms=4.5, label=groups.label(k))
+        axes.plot(
+            frame[k], heights, _marker(k), color=colour(k), ms=4.5, label=subgroup_label(groups, k)
+        )
     axes.plot(frame["overall"], places, "|", color=INK, ms=11, mew=1.5, label="Everyone")
-    axes.set_yticks(places, _labels(groups.fit, frame, 32), **LITERAL)
+    axes.set_yticks(places, _labels(groups, frame, 32), **LITERAL)
     axes.set(xlim=(-0.02, 1.02), ylim=(places.max() + 0.8, places.min() - 0.8))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel(f"Share of subjects\n{note}".strip())
@@ -267,10 +253,60 @@ def plot_profiles(
     return axes
 
 
+def plot_means(
+    fit: Fit | Subgroups,
+    *,
+    subgroups: int | Sequence[int] | None = None,
+    columns: Sequence[str] | None = None,
+    standardise: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A profile plot: a line for each subgroup through its `Subgroups.means`, with 95% intervals.
+
+    Args:
+        fit: A fit, or its subgroups.
+        subgroups: Their numbers. By default, the eight largest.
+        columns: Those to show, in order. By default all that are numeric or ordered, or the 40
+            that differ most.
+        standardise: Whether to show standard deviations from the mean of all subjects, in place of
+            the columns' own units. By default, only if the columns differ in range.
+        ax: Where to draw. By default, a new figure.
+    """
+    groups = subgroups_of(fit)
+    values = pd.DataFrame(column_values(groups.posterior.table))
+    if not values.shape[1]:
+        raise ValueError("No column is numeric or ordered, so none has a mean. Use plot_profiles.")
+    shown, note = _shown(groups, subgroups)
+    frame = _side_by_side(groups, Fit(groups.posterior).subgroups().means(), columns)
+    frame["sd"] = frame["column"].map(values.std().replace(0, 1))
+    if columns is None and len(frame) > MOST_SPOKES:
+        note += f"The {MOST_SPOKES} of {len(frame)} columns that differ most."
+        telling = (frame["spread"] / frame["sd"]).rank(method="first", ascending=False)
+        frame = frame[telling <= MOST_SPOKES]
+    if standardise is None:
+        standardise = bool(values[frame["column"]].agg(["min", "max"]).nunique(axis=1).max() > 1)
+    origin, unit = (frame["overall"], frame["sd"]) if standardise else (0, 1)
+    axes, places = canvas(ax, np.clip(3 + 0.4 * len(frame), 6.5, 12), 4.6), np.arange(len(frame))
+    for k, shift in zip(shown, np.linspace(-0.15, 0.15, len(shown) + 2)[1:], strict=False):
+        mean, lower, upper = ((frame[n] - origin) / unit for n in (k, f"lower{k}", f"upper{k}"))
+        label = subgroup_label(groups, k)
+        axes.vlines(places + shift, lower, upper, colour(k), lw=1.2)
+        axes.plot(places + shift, mean, color=colour(k), marker=_marker(k), ms=4.5, label=label)
+    axes.plot(places, (frame["overall"] - origin) / unit, "--", color=GREY, lw=1, label="Everyone")
+    names = short_names(frame["column"].tolist(), 24)
+    axes.set_xticks(places, names, rotation=40, ha="right", rotation_mode="anchor", **LITERAL)
+    axes.set_ylabel("Standard deviations from everyone's mean" if standardise else "Mean")
+    axes.set_xlabel(note)
+    axes.grid(axis="y", color=FAINT, linewidth=0.6)
+    tidy_axes(axes)
+    _legend_above(axes)
+    return axes
+
+
 def plot_spider(
     fit: Fit | Subgroups,
     *,
-    clusters: int | Sequence[int] | None = None,
+    subgroups: int | Sequence[int] | None = None,
     columns: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -278,14 +314,13 @@ def plot_spider(
 
     Args:
         fit: A fit, or its subgroups.
-        clusters: Some of the subgroups or, with a fit, clusters of `Fit.partition`. By default,
-            the eight largest subgroups.
+        subgroups: Their numbers. By default, the eight largest.
         columns: Those to show, in order. By default all, or the 40 that differ most.
         ax: Where to draw. If it is not polar, polar axes are put inside it and returned.
     """
-    groups = Grouping(fit, clusters)
-    shown, note = _shown(groups, clusters)
-    frame = _shares_by_level(groups, columns).drop_duplicates("column", keep="last")
+    groups = subgroups_of(fit)
+    shown, note = _shown(groups, subgroups)
+    frame = _profiles(groups, columns).drop_duplicates("column", keep="last")
     if columns is None and len(frame) > MOST_SPOKES:
         note += f"The {MOST_SPOKES} of {len(frame)} columns that differ most."
         frame = frame[frame["spread"].rank(method="first", ascending=False) <= MOST_SPOKES]
@@ -297,9 +332,16 @@ def plot_spider(
     ring = frame.iloc[[*range(len(frame)), 0]]
     axes.plot(angles, ring["overall"], "--", color=GREY, label="Everyone")
     for k in shown:
-        axes.plot(angles, ring[k], color=colour(k), marker=_marker(k), ms=4, label=groups.label(k))
+        axes.plot(
+            angles,
+            ring[k],
+            color=colour(k),
+            marker=_marker(k),
+            ms=4,
+            label=subgroup_label(groups, k),
+        )
         axes.fill(angles, ring[k].fillna(0), color=colour(k), alpha=0.07)
-    _label_spokes(axes, angles[:-1], _labels(groups.fit, frame, 20))
+    _label_spokes(axes, angles[:-1], _labels(groups, frame, 20))
     axes.legend(
         title=note or None, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False
     )
@@ -330,43 +372,49 @@ def _label_spokes(axes: Axes, angles: np.ndarray, labels: list[str]) -> None:
         )
 
 
-def _sample_rows(groups: Grouping, most: int) -> tuple[np.ndarray, np.ndarray, str]:
-    """A fixed random sample of the rows, their likeliest subgroups, and words for the sample."""
-    likeliest = groups.draws.membership.argmax(1)
+def _sample_rows(groups: SubgroupDraws, most: int) -> tuple[np.ndarray, np.ndarray, str]:
+    """A fixed random sample of the rows, their likeliest subgroups, and words for the sample.
+
+    A row that is in no subgroup gets the number after the last.
+    """
+    likeliest = np.where(groups.likeliest == NO_SUBGROUP, groups.count, groups.likeliest)
     if len(likeliest) <= whole_number(most, "max_subjects", 1):
         return np.arange(len(likeliest)), likeliest, "Subjects"
     rows = np.sort(np.random.default_rng(0).choice(len(likeliest), most, replace=False))
     return rows, likeliest[rows], f"A random {most:,} of {len(likeliest):,} subjects"
 
 
-def _subgroup_ticks(subgroups: Int[np.ndarray, " shown"]) -> tuple[list[float], list[str]]:
+def _subgroup_ticks(
+    groups: SubgroupDraws, subgroups: Int[np.ndarray, " shown"]
+) -> tuple[list[float], list[str]]:
     """Labels for the blocks of sorted subjects that are wide enough to hold one."""
-    counts = np.bincount(subgroups)
+    counts = np.bincount(subgroups, minlength=groups.count + 1)
     middles, shares = np.cumsum(counts) - (counts + 1) / 2, counts / len(subgroups)
+    names = [f"Subgroup {k}" if shares[k] > 0.17 else str(k) for k in range(groups.count)]
     wide = np.flatnonzero(shares >= 0.03)
-    return middles[wide].tolist(), [f"Subgroup {k}" if shares[k] > 0.17 else str(k) for k in wide]
+    return middles[wide].tolist(), [[*names, "none"][k] for k in wide]
 
 
 def plot_similarity(
     fit: Fit | Subgroups, *, max_subjects: int = 600, ax: Axes | None = None
 ) -> Axes:
-    """A heatmap of the probability that two subjects share a cluster, by likeliest subgroup.
+    """A heatmap of the probability that two subjects lie together, by likeliest subgroup.
 
     Args:
         fit: A fit, or its subgroups.
         max_subjects: A longer table is shown by a random sample, and the axis says so.
         ax: Where to draw. By default, a new figure.
     """
-    rows, subgroups, shown = _sample_rows(groups := Grouping(fit), max_subjects)
+    rows, subgroups, shown = _sample_rows(groups := subgroups_of(fit), max_subjects)
     require_memory(partition.BYTES_A_PAIR * len(rows) ** 2, "this heatmap", "Lower max_subjects.")
-    matrix = partition.similarity(partition.pooled_labels(posterior_of(groups.fit))[:, rows])
+    matrix = partition.similarity(partition.pooled_labels(groups.posterior)[:, rows])
     closeness = matrix.sum(1, where=subgroups[:, None] == subgroups)
     order = np.lexsort((-closeness, subgroups))
     axes = canvas(ax, 6.2, 5.2)
     image = axes.imshow(matrix[np.ix_(order, order)], cmap="Blues", vmin=0, vmax=1)
-    axes.figure.colorbar(image, ax=axes, shrink=0.8, label="Probability of sharing a cluster")
-    axes.set_xticks(*_subgroup_ticks(subgroups))
-    axes.set_yticks(*_subgroup_ticks(subgroups), rotation=90, va="center")
+    axes.figure.colorbar(image, ax=axes, shrink=0.8, label="Probability of lying together")
+    axes.set_xticks(*_subgroup_ticks(groups, subgroups))
+    axes.set_yticks(*_subgroup_ticks(groups, subgroups), rotation=90, va="center")
     axes.tick_params(length=0, labelsize=9)
     axes.set_xlabel(f"{shown}, sorted by likeliest subgroup")
     return axes
@@ -390,18 +438,20 @@ def plot_effects(
     """
     if not isinstance(effect, Effect):
         raise ValueError(f"effect must come from fit.causal_effect; got {type(effect).__name__}.")
-    draws, groups = draws_of(effect), Grouping(Fit(posterior_of(effect)))
+    draws = draws_of(effect)
+    groups = draws.subgroups
     rows, subgroups, shown = _sample_rows(groups, max_subjects)
     frame = draws.of_rows(rows)  # whose first column is the estimate
     order = np.lexsort((frame.iloc[:, 0], subgroups))
     frame, subgroups = frame.iloc[order], subgroups[order]
     pooled = comparison(effect, one_group)
     axes = canvas(ax, 8.5, 4.6)
-    coloured = np.minimum(subgroups, len(COLOURS))
+    coloured = np.where(subgroups < min(groups.count, len(COLOURS)), subgroups, len(COLOURS))
     for group in np.unique(coloured):
         places = np.flatnonzero(coloured == group)
         part, ink = frame.iloc[places], colour(group)
-        name = "Smaller subgroups" if ink == GREY else groups.label(group)
+        rest = "Smaller subgroups, or none" if groups.count > len(COLOURS) else "In none"
+        name = rest if ink == GREY else subgroup_label(groups, group)
         steps = np.append(places, places[-1] + 1) - 0.5
         lower, upper = (np.append(part[end], part[end].iloc[-1]) for end in ("lower", "upper"))
         axes.fill_between(steps, lower, upper, step="post", color=ink, alpha=0.22, linewidth=0)
@@ -414,11 +464,11 @@ def plot_effects(
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(LogFormatter())
-    axes.set_xticks(*_subgroup_ticks(subgroups))
+    axes.set_xticks(*_subgroup_ticks(groups, subgroups))
     axes.set_xlabel(
         f"{shown}, sorted by likeliest subgroup and effect. Shading is the 95% interval."
     )
-    outcome = shorten(draws.question.event(groups.fit.table), 60)
+    outcome = shorten(draws.question.event(groups.posterior.table), 60)
     scale = "Ratio of probabilities" if draws.ratio else "Change in probability"
     axes.set_ylabel(f"{scale}\n{wrap(f'that {outcome}', 38)}", **LITERAL)
     axes.margins(x=0.01)

@@ -54,15 +54,13 @@ class CausalQueries(Result):
         treated: Levels = None,
         control: Levels = None,
         outcome_level: Level | None = None,
+        as_is: str | Sequence[str] = (),
         scale: Literal["difference", "ratio"] = "difference",
         optional_edge: bool | None = None,
         seed: int = 0,
         progress_bar: bool = True,
     ) -> Effect:
         """How setting `treatment` changes the probability of a level of `outcome`.
-
-        For two binary columns, this is the treatment's second level against its first, on the
-        probability of the outcome's second level.
 
         Every graph gets an edge from the treatment to the outcome, if the constraints allow it.
         Unless the fit's graphs have it already, the first call for a pair samples the table again,
@@ -71,20 +69,28 @@ class CausalQueries(Result):
         Args:
             treatment: A column, or a list of columns that are set together.
             outcome: A column.
-            treated: The treatment's level of interest; by default its last. With several
-                treatments, a list with a level for each, or a dictionary by column.
-            control: The level to compare with, in the same form; by default the first.
-            outcome_level: The level whose probability is compared; by default the last.
+            treated: The treatment's level of interest, which is needed if it has several besides
+                the control. With several treatments, a list with a level for each, or a
+                dictionary by column.
+            control: The level to compare with, in the same form. It is needed unless one level is
+                plainly the control: 0, "no", "placebo", or the first of a declared order.
+            outcome_level: The level whose probability is compared. It is needed unless one is
+                plainly the event: 1, "yes", or the highest of ordered levels.
+            as_is: Columns that are just what they were read as, though they look like a follow-up
+                time or hold what looks like a code for a gap.
             scale: ``"difference"`` or ``"ratio"`` of the two probabilities.
             optional_edge: Average over graphs with and without that edge, as the paper does. This
                 shrinks a weak effect towards 0. By default it is true under `Prior.paper` only.
             seed: For the draws of the tables, which give the intervals.
             progress_bar: Whether to show one if the table is sampled again.
+
+        Raises:
+            AmbiguityError: If the table cannot tell what is meant. It lists the choices.
         """
         if scale not in ("difference", "ratio"):
             raise ValueError(f'scale must be "difference" or "ratio"; got {scale!r}.')
         question = questions.contrast_question(
-            self._posterior.table, treatment, outcome, treated, control, outcome_level
+            self._posterior.table, treatment, outcome, treated, control, outcome_level, as_is
         )
         ratio, seed = scale == "ratio", whole_number(seed, "seed", 0)
         optional = is_optional(self._posterior.prior, optional_edge)

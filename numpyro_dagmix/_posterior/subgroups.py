@@ -13,14 +13,16 @@ from numpyro_dagmix._posterior.effects.effect import Effect
 from numpyro_dagmix._posterior.effects.measures import Measure, check_measure
 from numpyro_dagmix._posterior.effects.regression import effect_draws, summarise
 from numpyro_dagmix._posterior.networks.network import Network
-from numpyro_dagmix._posterior.summaries import subgroups
+from numpyro_dagmix._posterior.summaries import subgroups, three_step
 from numpyro_dagmix._posterior.summaries.counting import mean_network
 from numpyro_dagmix._posterior.summaries.edges import Rule, estimate_graphs
 from numpyro_dagmix._posterior.summaries.matching import NO_SUBGROUP
+from numpyro_dagmix._posterior.summaries.means import subgroup_means
 from numpyro_dagmix._posterior.summaries.monte_carlo import Averages
 from numpyro_dagmix._posterior.summaries.prediction import Predictive
 from numpyro_dagmix._run.posterior import Posterior, Result, StudyPosterior
 from numpyro_dagmix._table.encode import encode_rows
+from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import facts_as_html, facts_as_text
 from numpyro_dagmix._xla.arrays import labelled
 
@@ -34,6 +36,7 @@ class EffectOptions(TypedDict, total=False):
     treated: object
     control: object
     outcome_level: object
+    as_is: str | Sequence[str]
     scale: Literal["difference", "ratio"]
     optional_edge: bool | None
     seed: int
@@ -119,6 +122,37 @@ class Subgroups(Result):
                 "mc_error": profiles.averages.error.ravel(),
             }
         )
+
+    def means(self) -> pd.DataFrame:
+        """The mean of each numeric or ordered column in each subgroup, in the column's own units.
+
+        A column that was cut into levels counts by its numbers, and ordered text as 1, 2, 3 and
+        on. Missing cells are left out.
+
+        Returns:
+            A row for each ``subgroup`` and ``column``, with ``mean``, ``lower`` and ``upper``, and
+            the mean of all subjects as ``overall``.
+        """
+        draws = self._draws
+        return draws.posterior.remember("subgroup means", lambda: subgroup_means(draws)).copy()
+
+    def summarise(self, frame: pd.DataFrame | pd.Series | Table) -> pd.DataFrame:
+        """Columns that were not in the fit, by subgroup, corrected for misclassification.
+
+        This is the three-step method of Bolck, Croon and Hagenaars. It assumes that within a
+        subgroup these columns are unrelated to the fitted ones.
+
+        Args:
+            frame: The columns, with the fitted table's row labels. Missing cells are left out.
+
+        Returns:
+            A row for each ``subgroup``, ``column`` and ``level``, with the level's share as
+            ``mean``. A numeric column has one row, with its mean and None for a level. Then come
+            ``lower`` and ``upper``; ``overall``, for all subjects; and the ``difference`` from
+            subgroup 0, with ``difference_lower`` and ``difference_upper``.
+        """
+        columns = three_step.outside_columns(frame, self._posterior.table)
+        return three_step.summarise(self._draws, columns)
 
     def edge_probabilities(self) -> xr.DataArray:
         """The probability of each edge in each subgroup's graph, by (subgroup, parent, child)."""

@@ -1,15 +1,18 @@
+import base64
 import html
 import io
 import os
+import re
 import shutil
 import subprocess
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from built_posteriors import build
-from report_cases import HOSTILE, LONG, built_fit
+from report_cases import HOSTILE, LONG, built_effect, built_fit
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._app.findings import EffectFindings, Findings
@@ -26,7 +29,7 @@ document.title = `broken=${{broken}} wide=${{wide}} markup=${{markup}}`"></ifram
 
 @pytest.fixture(scope="module")
 def report(tmp_path_factory):
-    effect = built_fit(HOSTILE + LONG).causal_effect(*HOSTILE[:2])
+    effect = built_effect(built_fit(HOSTILE + LONG))
     path = tmp_path_factory.mktemp("wide") / "report.html"
     dm.write_report(effect, path, one_group=False)
     return effect, path
@@ -60,7 +63,7 @@ def test_a_fit_s_report_opens_with_its_subgroups_and_has_every_level(tmp_path):
     opening, rest = (tmp_path / "report.html").read_text("utf-8").split("<nav>")
     shares = " and ".join(f"{share:.0%}" for share in fit.subgroups().summary()["share"])
     assert f"The 120 subjects fall into 2 subgroups, with shares of {shares}." in opening
-    assert "(others " in opening
+    assert "% in the others" in opening
     table = rest.split("<h3>Profiles</h3>")[1].split("<h3>How cleanly")[0]
     assert all(html.escape(name) in table for name in fit.table.names)
     for row in fit.subgroups().profiles().itertuples():
@@ -86,6 +89,43 @@ def test_names_stay_text_and_nothing_is_fetched(report):
     page = report[1].read_text("utf-8")
     assert all(html.escape(name) in page for name in HOSTILE + LONG)
     assert "<script" not in page and "://" not in page
+
+
+def test_a_report_holds_no_subject_s_label_even_in_a_modelled_column(tmp_path):
+    truth, rng = np.repeat([0, 1], [60, 40]), np.random.default_rng(0)
+    frame = pd.DataFrame(rng.integers(2, size=(100, 2)), columns=["t", "y"])
+    frame["visitor"] = [f"VISITOR{row // 2}" for row in range(100)]
+    table = replace(dm.read_table(frame), index=pd.Index([f"RECORD{row}" for row in range(100)]))
+    graphs = np.zeros((3, 3), bool)
+    graphs[0, 1] = True
+    fit = dm.Fit(replace(build(np.broadcast_to(truth, (2, 10, 100)), graphs), table=table))
+    outside = pd.DataFrame({"cost": rng.normal(size=100)}, table.index)
+    path = tmp_path / "report.html"
+    dm.write_report(fit.causal_effect("t", "y"), path, one_group=False, summarise=outside)
+    page = path.read_text("utf-8")
+    pictures = [base64.b64decode(text).decode() for text in re.findall('base64,([^"]+)', page)]
+    assert len(pictures) > 3 and "50 levels" in page
+    for text in re.sub('base64,[^"]+', "", page), *pictures:
+        assert "RECORD" not in text and "VISITOR" not in text
+    # No picture has a mark for each subject.
+    assert max(picture.count("<use") for picture in pictures) < 100
+
+
+def test_outside_columns_and_a_comparison_of_fits_are_reported(tmp_path):
+    fit, path = built_fit(), tmp_path / "report.html"
+    outside = pd.DataFrame({"<b>cost</b>": 1000.0 * (np.arange(120) % 3 == 0) + np.arange(120)})
+    figures = {"elpd_loo": [-512.3, -498.1], "se": [4.2, 0], "entropy": [np.nan, 0.83]}
+    compare = pd.DataFrame(figures, [1, 2]).assign(smallest_share=[1, 0.33], converged=True)
+    dm.write_report(fit, path, summarise=outside, compare=compare)
+    findings, page = Findings(fit), path.read_text("utf-8")
+    findings.add(outside, compare)
+    for row in fit.subgroups().summarise(outside).itertuples():
+        assert f"{row.mean:,.0f}<small>{row.lower:,.0f} to {row.upper:,.0f}</small>" in page
+        assert f"{row.mean:,.0f} ({row.lower:,.0f} to {row.upper:,.0f})" in findings.summary()
+    assert all(f">{text}<" in page for text in ["-512.3", "-14.2", "4.2", "0.83", "33%"])
+    assert "<b>" not in page and "2: elpd_loo -498.1" in findings.summary()
+    with pytest.raises(ValueError, match="compare must be"):
+        dm.write_report(fit, tmp_path / "other.html", compare=[1, 2])
 
 
 def test_a_report_is_not_replaced_unasked(report):

@@ -59,7 +59,7 @@ def two_groups(draws=2, treated=(0.3, 0.7), **more):
     ("treatment", "outcome", "options", "treated", "control", "level"),
     [
         ("x0", 2, {}, {0: 1}, {0: 0}, 1),
-        ("x3", 5, {}, {3: 3}, {3: 0}, 2),
+        ("x3", 5, {"treated": 3}, {3: 3}, {3: 0}, 2),
         ("x0", 4, {"treated": 0}, {0: 0}, {0: 1}, 1),
         ("x3", 1, {"treated": 1, "control": 2, "outcome_level": 0}, {3: 1}, {3: 2}, 0),
         (["x4", "x1"], 3, {"treated": [1, 1]}, {4: 1, 1: 1}, {4: 0, 1: 0}, 3),
@@ -461,7 +461,7 @@ def test_bad_questions_are_named(monkeypatch):
         (lambda: fit.causal_effect("x1", "x0", treated=1, control=1), "are the same"),
         (lambda: fit.causal_effect(["x1", "x2"], "x0", control=1), "one level for each"),
         (lambda: fit.causal_effect("x1", "x0", scale="odds"), "scale"),
-        (lambda: fit.causal_effect("x1", "x0", seed=0.5), "seed"),
+        (lambda: fit.causal_effect("x2", "x0", seed=0.5), "seed"),
         (lambda: fit.interventional_distribution("x0", "x1"), "do must give levels"),
         (lambda: effect.compare_clusters(0, 99), "no cluster 99"),
         (lambda: effect.compare_clusters(0, 0), "Name two clusters"),

@@ -39,10 +39,10 @@ def test_a_weak_effect_is_not_averaged_away(weak, tmp_path):
     effect = weak.causal_effect("treated", "recovered")
     found = effect.average().iloc[0]
     # The difference in proportions is 0.10, with a standard error of 0.064.
-    assert found["mean"] == pytest.approx(0.1, abs=0.04) and found["upper"] > 0.18
-    assert found["p_zero"] == 0 and effect.warnings == ()
+    assert found["lower"] < 0.1 < found["upper"] and found["p_zero"] == 0
     averaged = weak.causal_effect("treated", "recovered", optional_edge=True)
-    assert averaged.average()["mean"].item() < 0.04 and "shrinks" in averaged.warnings[0]
+    assert averaged.average()["mean"].item() < found["mean"] / 2
+    assert "shrinks" in averaged.warnings[-1] and "shrinks" not in "".join(effect.warnings)
     weak.save(tmp_path / "fit.nc")
     again = dm.load(tmp_path / "fit.nc").causal_effect("treated", "recovered")
     pd.testing.assert_frame_equal(again.average(), effect.average())

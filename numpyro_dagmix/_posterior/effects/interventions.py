@@ -211,13 +211,15 @@ class EffectDraws:
     @property
     def held(self) -> Bool[np.ndarray, "draw subgroup"]:
         """The draws that have an effect for each subgroup."""
-        return self.parts.any(1)
+        return self.parts.sum(1) > 0
 
     def averages(self, shares: Float[np.ndarray, "draw slot group"]) -> Averages:
         """Each group's mean difference in risk, with its Monte Carlo error."""
         pooled, shape = self.pooled(shares), (*self.posterior.draws.labels.shape[:2], -1)
-        means, variances, held = pooled.mean.T, (pooled.value - pooled.mean).T ** 2, shares.any(1)
-        return Averages.of_draws(*(part.reshape(shape) for part in (means, variances, held)))
+        means, values, total = (
+            x.reshape(shape) for x in (pooled.mean.T, pooled.value.T, shares.sum(1))
+        )
+        return Averages.of_draws(means, (values - means) ** 2, total > 0)
 
     def of_rows(self, rows: np.ndarray | slice) -> pd.DataFrame:
         """The summary of the effect for some rows of the fitted table."""

@@ -42,7 +42,8 @@ def with_required_edges(
     for question in questions:
         for treatment in np.flatnonzero(question.treatments):
             edge = table.names[treatment], table.names[question.outcome]
-            stricter = replace(constraints, required=dict.fromkeys([*constraints.required, edge]))
+            edges = list(dict.fromkeys([*constraints.required, edge]))
+            stricter = replace(constraints, required=edges)
             with suppress(ValueError):  # the edge is ruled out, or would close a cycle
                 edge_rules(stricter, table.names, table.num_levels)
                 constraints = stricter

@@ -12,6 +12,7 @@ from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._posterior.summaries.counting import cluster_sizes
 from numpyro_dagmix._posterior.summaries.edges import edge_totals
+from numpyro_dagmix._posterior.summaries.latent_trait import steps_of_one_scale
 from numpyro_dagmix._posterior.summaries.matching import (
     NO_SUBGROUP,
     least_rows,
@@ -21,6 +22,7 @@ from numpyro_dagmix._posterior.summaries.matching import (
 from numpyro_dagmix._posterior.summaries.monte_carlo import Averages, batch_starts
 from numpyro_dagmix._posterior.summaries.partition import pooled_labels
 from numpyro_dagmix._run.posterior import Posterior
+from numpyro_dagmix._table.table import Column, Table
 from numpyro_dagmix._words import counted, listed
 from numpyro_dagmix._xla.arrays import blocks, flat, starts
 
@@ -28,6 +30,8 @@ PROFILE_VALUES = 2**23  # with more levels and draws, profiles use evenly spaced
 LEAST_POINTS = 4000  # behind an interval. Fewer draws are each used several times.
 MOST_LISTED, MOST_MARKS = 12, 3
 LEAST_LEVEL_GAP, LEAST_LINK_GAP = 0.1, 0.5  # in probability, from the other subgroups
+NO_AND_YES = (("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1"), ("0.0", "1.0"))
+MOST_NAMED_LEVELS, FEWEST_AT_A_LEVEL = 20, 10
 NOTABLE = 0.1  # of the draws or of the subjects, for a doubt to be mentioned
 
 
@@ -197,6 +201,15 @@ class SubgroupDraws:
         sums = self.edges.sums + self.edges.sums.swapaxes(-1, -2)
         return Averages(self.edges.counts, sums, sums)
 
+    @cached_property
+    def steps(self) -> list[int]:
+        """The subgroups from one end of a scale to the other, if they are only steps of one."""
+        if self.count == 1 or self.posterior.run.known_groups:
+            return []
+        table, linked = self.posterior.table, self.links.mean.max(0) > 0.5
+        levels, profiles = np.array(table.num_levels), self.profiles.averages.mean
+        return steps_of_one_scale(table.codes, levels, self.membership, profiles, linked)
+
 
 class Proportions:
     """Probabilities that have a Beta posterior given each draw, in the draws that `held` marks."""
@@ -231,11 +244,18 @@ class Proportions:
 
 
 def count(subgroups: SubgroupDraws) -> str:
-    """A sentence with the number of subgroups and their shares."""
+    """The number of subgroups and their shares, and whether they are only steps, in words."""
     subjects = counted(len(subgroups.row_weights), "subject")
     if subgroups.count == 1:
         return f"No distinct subgroups were found: the {subjects} form one subgroup."
     shares = listed([f"{share:.0%}" for share in subgroups.shares.averages.mean], MOST_LISTED)
+    if subgroups.steps:
+        order = listed(list(map(str, subgroups.steps)), MOST_LISTED)
+        return (
+            f"The {subjects} fall into {subgroups.count} subgroups that are only steps of one "
+            f"scale, with shares of {shares}. One continuous trait describes the subjects better "
+            f"than distinct kinds do, and along it the subgroups run {order}."
+        )
     return f"The {subjects} fall into {subgroups.count} subgroups, with shares of {shares}."
 
 
@@ -271,17 +291,28 @@ def _in_the_others(subgroups: SubgroupDraws, values: np.ndarray, number: int) ->
 
 def _level_marks(subgroups: SubgroupDraws, number: int) -> list[str]:
     """Each column's most over-represented level, where the difference is clear."""
-    profiles = subgroups.profiles
+    profiles, table = subgroups.profiles, subgroups.posterior.table
     own, lower = profiles.averages.mean[number], profiles.interval[0, number]
     others = _in_the_others(subgroups, profiles.averages.mean, number)
-    levels = [(c.name, level) for c in subgroups.posterior.table.columns for level in c.levels]
-    found: dict[str, str] = {}
-    for place in np.argsort(others - own, kind="stable"):
-        if own[place] - others[place] >= LEAST_LEVEL_GAP and lower[place] > others[place]:
-            name, level = levels[place]
-            mark = f"{name} is {level} for {own[place]:.0%} (others {others[place]:.0%})"
-            found.setdefault(name, mark)
-    return list(found.values())
+    clear = np.where((own - others >= LEAST_LEVEL_GAP) & (lower > others), own - others, 0)
+    found = []
+    for column, first in zip(table.columns, starts(np.array(table.num_levels)), strict=True):
+        gaps = clear[first : first + len(column.levels)]
+        if gaps.any() and not may_name_subjects(table, column):
+            answers = tuple(str(level).casefold() for level in column.levels)
+            place = 1 if answers in NO_AND_YES else gaps.argmax()
+            name = column.name + f" is {column.levels[place]}" * (answers not in NO_AND_YES)
+            shares = f"{own[first + place]:.0%}, against {others[first + place]:.0%}"
+            found.append((gaps.max(), f"{name}: {shares} in the others"))
+    return [mark for _, mark in sorted(found, key=lambda each: -each[0])]
+
+
+def may_name_subjects(table: Table, column: Column) -> bool:
+    """Whether a column has so many rare labels that a list of them could name people."""
+    if column.cuts is not None or len(column.levels) <= MOST_NAMED_LEVELS:
+        return False
+    codes = table.codes[:, table.names.index(column.name)]
+    return bool(np.median(np.bincount(codes[codes >= 0], minlength=1)) < FEWEST_AT_A_LEVEL)
 
 
 def _link_marks(subgroups: SubgroupDraws, number: int) -> list[str]:

@@ -1,0 +1,107 @@
+"""Whether subgroups are distinct kinds, or only steps of one continuous scale.
+
+A mixture cuts a continuous trait into classes, and they can be perfectly stable (Bauer and Curran
+2003). So two models of the columns that mark the subgroups are compared by Akaike's criterion:
+latent classes, and one normal trait under the nominal response model (Bock 1972).
+"""
+
+import numpy as np
+import scipy
+from jaxtyping import Bool, Float, Int
+from scipy.special import logsumexp, softmax
+
+from numpyro_dagmix._xla.arrays import starts
+
+MOST_ROWS, MOST_COLUMNS, QUADRATURE_POINTS = 4000, 30, 21
+LEAST_COLUMNS = 3  # with fewer, either model fits any table
+LEAST_DISTANCE = 0.1  # in total variation between two subgroups, for a column to mark them
+LEAST_GAIN = 5.0  # nats by which the trait must win, so that chance seldom decides
+# In the trait's standard deviations. Two subgroups that lie closer differ in something else.
+LEAST_STEP = 0.3
+RIDGE = 0.01  # keeps the logit of a level finite where a class never has it
+
+
+def steps_of_one_scale(
+    codes: Int[np.ndarray, "row column"],
+    levels: Int[np.ndarray, " column"],
+    membership: Float[np.ndarray, "row subgroup"],
+    profiles: Float[np.ndarray, "subgroup level"],
+    linked: Bool[np.ndarray, "column column"],
+) -> list[int]:
+    """The subgroups in their order along a scale, or none if they are not steps of one.
+
+    Both models take the columns to be independent given the class or the trait, so of two columns
+    that are `linked` in a subgroup's graph only one is used.
+    """
+    columns = _marking_columns(levels, profiles, linked)
+    if len(columns) < LEAST_COLUMNS:
+        return []
+    rows = np.random.default_rng(0).permutation(len(codes))[:MOST_ROWS]
+    answers = np.hstack([codes[rows, c, None] == np.arange(levels[c]) for c in columns]) * 1.0
+    logits = np.log(np.hstack([np.split(profiles, starts(levels)[1:], 1)[c] for c in columns]))
+    levels, membership = levels[columns], membership[rows]
+    count, shares = len(profiles), (membership.sum(0) + 1) / (membership.sum() + len(profiles))
+    of_classes, _ = _fit(answers, levels, np.eye(count), shares, logits)
+
+    trait, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_POINTS)
+    # The slopes start along the direction in which the subgroups differ most.
+    centre = shares @ logits
+    _, lengths, directions = np.linalg.svd(np.sqrt(shares)[:, None] * (logits - centre), False)
+    design, start = np.vander(trait, 2), np.array([lengths[0] * directions[0], centre])
+    of_trait, chances = _fit(answers, levels, design, weights / weights.sum(), start)
+
+    further_parameters = (count - 2) * (levels - 1).sum() + count - 1  # that the classes have
+    places = (chances @ trait) @ membership / (membership.sum(0) + 1e-9)
+    apart = np.diff(np.sort(places)).min() >= LEAST_STEP
+    if not apart or of_trait - (of_classes - further_parameters) < LEAST_GAIN:
+        return []
+    order = np.argsort(places).tolist()
+    return min(order, order[::-1])  # a scale has no direction of its own
+
+
+def _marking_columns(
+    levels: Int[np.ndarray, " column"],
+    profiles: Float[np.ndarray, "subgroup level"],
+    linked: Bool[np.ndarray, "column column"],
+) -> list[int]:
+    """The columns on which subgroups differ, from the most telling, and no two of them linked."""
+    gaps = np.add.reduceat(np.abs(profiles[:, None] - profiles), starts(levels), 2) / 2
+    distances, chosen = gaps.max((0, 1)), list[int]()
+    for column in np.argsort(-distances, kind="stable").tolist():
+        if distances[column] >= LEAST_DISTANCE and not linked[column, chosen].any():
+            chosen.append(column)
+    return chosen[:MOST_COLUMNS]
+
+
+def _fit(
+    answers: Float[np.ndarray, "row level"],
+    levels: Int[np.ndarray, " column"],
+    design: Float[np.ndarray, "state term"],
+    weights: Float[np.ndarray, " state"],
+    start: Float[np.ndarray, "term level"],
+) -> tuple[float, Float[np.ndarray, "row state"]]:
+    """The greatest log likelihood of a mixture whose logits are linear in `design`.
+
+    `answers` marks each row's observed levels. Each row's chances of the states come second.
+    """
+
+    def column_sums(values: np.ndarray) -> np.ndarray:
+        return np.repeat(np.add.reduceat(values, starts(levels), 1), levels, 1)
+
+    def evaluate(flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        logits = design @ flat.reshape(start.shape)
+        logits -= np.repeat(np.logaddexp.reduceat(logits, starts(levels), 1), levels, 1)
+        return logits, answers @ logits.T + np.log(weights)
+
+    def loss_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        log_chances, joint = evaluate(flat)
+        counts = softmax(joint, 1).T @ answers
+        gradient = design.T @ (counts - column_sums(counts) * np.exp(log_chances))
+        loss = RIDGE * flat @ flat / 2 - logsumexp(joint, 1).sum()
+        return loss, RIDGE * flat - gradient.ravel()
+
+    best = scipy.optimize.minimize(
+        loss_and_gradient, start.ravel(), jac=True, method="L-BFGS-B", tol=1e-7
+    )
+    joint = evaluate(best.x)[1]
+    return float(logsumexp(joint, 1).sum()), softmax(joint, 1)
