@@ -7,9 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from numpyro_dagmix._table.arff import from_arff as from_arff
 from numpyro_dagmix._table.content import CHUNK_BYTES, File
-from numpyro_dagmix._table.decoding import is_text as is_text
 from numpyro_dagmix._table.decoding import text_lines
 from numpyro_dagmix._table.header import SAMPLE_ROWS, Grid, Line
 
