@@ -1,12 +1,15 @@
 """What the kernels share: the problem that a state came from, and where its sweeps run."""
 
+import sys
 import zlib
 from dataclasses import dataclass
 from functools import cached_property
+from types import FrameType
 from typing import TypeVar
 
 import jax
 import numpy as np
+from numpyro.infer import MCMC
 
 from numpyro_dagmix._design.design import Design
 from numpyro_dagmix._errors import warn
@@ -54,6 +57,7 @@ class Origin:
             parts["question"] = [asked.arm, asked.response, asked.scores, asked.outcome_type]
             parts["question"] += [asked.cuts, asked.unit_of_rows]
             parts["question"] += [] if asked.follow_up is None else [asked.follow_up]
+            parts["question"] += [] if asked.competing is None else [asked.competing]
         return {
             name: zlib.crc32(b"".join(np.asarray(item).tobytes() for item in part))
             for name, part in parts.items()
@@ -83,6 +87,20 @@ class Origin:
             and np.array_equal(np.asarray(first.weights), np.asarray(second.weights))
             and len(questions) == 1
         )
+
+
+def key_compiled_loop(kernel: object, origin: Origin) -> None:
+    """Have the `MCMC` that is starting this kernel find its compiled loop by the origin.
+
+    It looks the loop up by its arguments. A DataFrame has no hash, so each chain would compile
+    anew. The kernels' steps ignore those arguments, since the table travels in their state.
+    NumPyro does not tell a kernel of its `MCMC`, which is therefore found among the callers.
+    """
+    frame: FrameType | None = sys._getframe()
+    while frame and not isinstance(frame.f_locals.get("self"), MCMC):
+        frame = frame.f_back
+    if frame and (mcmc := frame.f_locals["self"]).sampler is kernel:
+        mcmc._args, mcmc._kwargs = (origin,), {}
 
 
 def placed(state: T, sampler: Sampler, model_arguments: object = ()) -> T:
