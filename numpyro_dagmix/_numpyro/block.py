@@ -22,9 +22,11 @@ from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import RATES, TRACES
 from numpyro_dagmix._numpyro.distributions import Partition
 from numpyro_dagmix._numpyro.guards import Origin, is_traced, placed
+from numpyro_dagmix._numpyro.prior_tables import draw_tables
 from numpyro_dagmix._numpyro.row_terms import ModelTerm
 from numpyro_dagmix._numpyro.watched_model import WatchedModel
-from numpyro_dagmix._table.read import TableLike, read_table
+from numpyro_dagmix._table.read import TableLike, read_subjects
+from numpyro_dagmix._xla import devices
 from numpyro_dagmix._xla.loops import integer, real
 from numpyro_dagmix._xla.noise import new_stream
 
@@ -118,16 +120,16 @@ class DAGMixtureBlock(MCMCKernel):
     the `Partition`, so it can be a number or a site that another block samples. Each observation
     may depend on one row's label, as in ``slope[labels]`` or ``slope[labels[who]]``.
 
-    For ``az.loo``, use ``Fit.from_mcmc(mcmc).to_arviz()``: ``az.from_numpyro`` conditions on labels
-    that the observations chose. To predict new rows, see `Fit.predictive`. Like
-    `DAGMixtureGibbs`, the block makes every move of `dm.fit` but the jumps between modes.
+    For ``az.loo``, use ``Fit.from_mcmc(mcmc).to_arviz()``: ``az.from_numpyro`` gets no log
+    likelihood, as it could not sum the labels out. To predict new rows, see `Fit.predictive`.
 
     Args:
         model: The model that the other blocks have.
         table: Anything that `dm.fit` takes, with a row for each label.
         prior: The strength and the graph prior.
         constraints: What is known about the graphs.
-        sampler: "collapsed", "parallel" for long tables, "auto" or "paper", as for `dm.fit`.
+        sampler: As for `dm.fit`, but on an accelerator "auto" is always "parallel". The others
+            move the whole `MCMC` to the CPU.
         dag_proposals: Proposals for each cluster's graph each time it is moved.
     """
 
@@ -140,7 +142,7 @@ class DAGMixtureBlock(MCMCKernel):
         *,
         prior: Prior | None = None,
         constraints: Constraints | None = None,
-        sampler: str = "collapsed",
+        sampler: str = "auto",
         dag_proposals: int | None = None,
     ) -> None:
         if not callable(model):
@@ -154,7 +156,7 @@ class DAGMixtureBlock(MCMCKernel):
         self.model: Callable = WatchedModel(model)
         self._model = model
         fixed = replace(choices, prior=replace(choices.prior, concentration=1.0))
-        self._problem = Problem(read_table(table), fixed)
+        self._problem = Problem(read_subjects(table), fixed)
 
     def wrap_model(self, wrapper: Callable) -> "DAGMixtureBlock":
         """A copy of the block on the wrapped model. `Gibbs` calls this."""
@@ -168,8 +170,19 @@ class DAGMixtureBlock(MCMCKernel):
         """The same state, since it keeps nothing that depends on the other blocks."""
         return state
 
+    def draw_tables(
+        self, rng_key: Array, labels: Int[Array, "draw row"]
+    ) -> Int[np.ndarray, "draw row column"]:
+        """For each draw of the labels, a table from the prior, as positions in its levels."""
+        rng = np.random.default_rng(np.asarray(new_stream(rng_key)))
+        return draw_tables(self._problem, np.asarray(labels), rng)
+
     def _origin(self, slots: int) -> Origin:
-        choices = replace(self._problem.choices, sampler=self._problem.sampler, num_slots=slots)
+        choices = self._problem.choices
+        # A sequential sampler would take the user's other blocks to the CPU with it.
+        stays = choices.sampler == "auto" and devices.on_accelerator()
+        sampler = "parallel" if stays else self._problem.sampler
+        choices = replace(choices, sampler=sampler, num_slots=slots)
         return Origin(replace(self._problem, choices=choices))
 
     def _partition(self, model: ModelTerm, labels: Int[Array, " row"]) -> Partition:

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
-from numpyro.infer import NUTS
-from numpyro.infer.gibbs import Gibbs, GibbsState, SitesSpec
+from numpyro.infer import NUTS, Predictive
+from numpyro.infer.gibbs import Gibbs, GibbsState, SitesSpec, prototype_trace
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
+from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._numpyro.block import DAGMixtureBlock
@@ -48,7 +49,8 @@ class ComposedGibbs(Gibbs):
             once a cluster is in it. So adapt one only in a block of sites that all slots share.
         prior: The strength and the graph prior. The model sets the concentration.
         constraints: What is known about the graphs.
-        sampler: "collapsed", "parallel" for long tables, "auto" or "paper", as for `dm.fit`.
+        sampler: As for `dm.fit`, but on an accelerator "auto" is always "parallel". The others
+            move the whole `MCMC` to the CPU.
         dag_proposals: Proposals for each cluster's graph each time it is moved.
     """
 
@@ -60,7 +62,7 @@ class ComposedGibbs(Gibbs):
         blocks: Sequence[tuple[MCMCKernel, SitesSpec]] | None = None,
         prior: Prior | None = None,
         constraints: Constraints | None = None,
-        sampler: str = "collapsed",
+        sampler: str = "auto",
         dag_proposals: int | None = None,
     ) -> None:
         if not callable(model):
@@ -84,6 +86,27 @@ class ComposedGibbs(Gibbs):
             dag_proposals=dag_proposals,
         )
         super().__init__([(mixture, _partition_site), *blocks])
+        self._mixture, self._users_model = mixture, model
+
+    def prior_predictive(self, num_samples: int = 500) -> Callable[..., dict[str, Array]]:
+        """NumPyro's `Predictive` from the prior, with draws of the table beside the sites.
+
+        Call the result with a random key and the model's arguments, leaving the observations out.
+        Its entry ``"table"`` is (draw, row, column), and holds positions in each column's levels.
+        Only the names and levels of the kernel's table are used, and none of its cells.
+        """
+        model, count = self._users_model, whole_number(num_samples, "num_samples", 1)
+
+        def draw(rng_key: Array, /, *args: object, **kwargs: object) -> dict[str, Array]:
+            sites_key, table_key = jax.random.split(rng_key)
+            (labels,) = _partition_site(prototype_trace(model, sites_key, args, kwargs))
+            sites = Predictive(model, num_samples=count)(sites_key, *args, **kwargs)
+            if "table" in sites:
+                raise ValueError("The table's draws take the name 'table'. Rename that site.")
+            tables = self._mixture.draw_tables(table_key, sites[labels])
+            return sites | {"table": jnp.asarray(tables)}
+
+        return draw
 
     @property
     def default_fields(self) -> tuple[str, ...]:

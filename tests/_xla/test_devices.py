@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, NUTS
-from numpyro.infer.gibbs import Gibbs
+from numpyro.infer.gibbs import GIBBS_SITES_KWARG, Gibbs
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc import plan, transition
@@ -37,8 +38,8 @@ def quick_sweep(stream, target, plan, chain, sweeps, extra):
     return chain, jnp.bincount(labels, length=len(chain.position.parents))
 
 
-def model():
-    labels = numpyro.sample("labels", dm.Partition(1.0, len(TABLE.codes), 2))
+def model(num_rows=plan.SUBSAMPLE + 1):
+    labels = numpyro.sample("labels", dm.Partition(1.0, num_rows, 2))
     mean = numpyro.sample("mean", dist.Normal().expand([2]))
     numpyro.sample("y", dist.Normal(mean[labels[0]]), obs=0.0)
 
@@ -77,8 +78,9 @@ def survey():
         devices.on_accelerator = lambda: devices.chosen_device().id == 1
         found |= {sampler: fit(sampler) for sampler in ("auto", "parallel")}
         found["kernels"] = [run(dm.DAGMixtureGibbs(sampler=s), TABLE) for s in ("auto", "parallel")]
-        block = dm.DAGMixtureBlock(model, TABLE)
+        block = dm.DAGMixtureBlock(model, TABLE, sampler="collapsed")
         found["block"] = run(Gibbs([(block, ["labels"]), (NUTS(model), None)]))
+        found["default block"] = run(dm.ComposedGibbs(partial(model, 10), np.eye(10, 3, dtype=int)))
         with warnings.catch_warnings(record=True) as caught:
             jax.eval_shape(
                 lambda key: dm.DAGMixtureGibbs().init(key, 0, None, (TABLE,), {}), jax.random.key(0)
@@ -112,6 +114,29 @@ def test_parallel_chains_start_on_the_host_and_run_as_a_batch_on_the_accelerator
     assert found["parallel"]["calls"] == ["_collect_batch on 1", "start on 0"]
     assert found["parallel"]["draws"] == found["cpu"]["draws"]
     assert found["kernels"][1] == [1]
+
+
+def test_the_blocks_default_leaves_the_users_run_on_the_accelerator(found):
+    assert found["default block"] == [1]
+
+
+def test_the_blocks_default_lowers_to_the_accelerators_branches(monkeypatch):
+    choose_branch = jax.lax.platform_dependent
+
+    def marked(*args, **branches):
+        scoped = {name: jax.named_scope(f"{name}_branch")(b) for name, b in branches.items()}
+        return choose_branch(*args, **scoped)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", marked)
+    monkeypatch.setattr(devices, "on_accelerator", lambda: True)
+    monkeypatch.setattr(transition.collapsed, "advance", None)
+    kernel, key = dm.ComposedGibbs(partial(model, 11), np.eye(11, 3, dtype=int)), jax.random.key(0)
+    block = kernel.blocks[0][0]
+    given = {GIBBS_SITES_KWARG: {"mean": jnp.zeros(2)}}
+    state = jax.eval_shape(lambda: block.init(key, 0, {"labels": jnp.zeros(11, int)}, (), given))
+    traced = jax.jit(lambda state: block.sample(state, (), given)).trace(state)
+    program = traced.lower(lowering_platforms=("cuda",)).as_text(debug_info=True)
+    assert "default_branch" in program and "cpu_branch" not in program
 
 
 def test_a_run_that_cannot_be_moved_says_so(found):
