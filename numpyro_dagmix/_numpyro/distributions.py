@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from numpyro_dagmix._errors import warn, whole_number
+from numpyro_dagmix._errors import whole_number
 
 # A composed model's samples have this deterministic site: the number of slots that hold a row.
 OCCUPIED_SITE = "num_occupied_slots"
@@ -164,11 +164,11 @@ class Partition(Distribution):
         """The distribution with its log probability masked. `Predictive` masks every site."""
         # Predictive fills a parameter from its samples, so this finds out whose they are.
         if numpyro.get_mask() is False and numpyro.param(OCCUPIED_SITE) is not None:
-            warn(
-                "Predictive has the samples of a composed model. Unless you replaced the labels, "
-                "each row gets that of the fitted row in its position, or a random one if they are "
-                "left out, which is wrong for new rows. Use "
-                "dm.Fit.from_mcmc(mcmc).predictive(new_rows), or .predictive() for the fitted rows."
+            raise ValueError(
+                "Predictive has the samples of a composed model. Each row would get the label of "
+                "the fitted row in its position, or a random one, which is wrong for new rows. Use "
+                "dm.Fit.from_mcmc(mcmc).predictive(new_rows), or .predictive() for the fitted "
+                f"rows. If you chose the labels, take {OCCUPIED_SITE!r} out of the samples."
             )
         return super().mask(mask)
 

@@ -12,7 +12,7 @@ from numpyro.infer import Predictive
 from numpyro.infer.gibbs import latent_sample_sites, prototype_trace
 from numpyro.util import is_prng_key
 
-from numpyro_dagmix._errors import suggestion, warn
+from numpyro_dagmix._errors import suggestion
 from numpyro_dagmix._numpyro.row_terms import ComposedModel
 from numpyro_dagmix._xla.arrays import flat
 
@@ -100,10 +100,10 @@ class ComposedPredictive:
             if shapes[name] == before:
                 kept.append(name)
                 if guesses and num_rows == num_fitted:
-                    warn(
-                        f"The site {name!r} has an axis as long as the table, and keeps its fitted "
-                        f"draws. If it has a value for each row, pass redraw=[{name!r}] to "
-                        "fit.predictive. If no site does, pass redraw=[]."
+                    raise ValueError(
+                        f"The site {name!r} has an axis as long as the table, so it may belong to "
+                        f"the fitted rows. If it has a value for each row, pass redraw=[{name!r}] "
+                        "to fit.predictive. If no site does, pass redraw=[]."
                     )
             elif not (guesses and _follows_rows(before, shapes[name], num_fitted, num_rows)):
                 raise ValueError(

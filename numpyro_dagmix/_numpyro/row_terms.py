@@ -19,6 +19,7 @@ from numpyro import handlers
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.util import compute_log_probs
 from numpyro.ops.provenance import eval_provenance
+from numpyro.primitives import Messenger
 
 from numpyro_dagmix._xla.noise import Stream
 
@@ -150,6 +151,19 @@ def _rows_of_terms(
     return lax.while_loop(lambda state: state[1].any(), read, start)[0]
 
 
+class DrawTerms(NamedTuple):
+    """The terms of one draw. As in NumPyro, a scale shapes the posterior but is not scored."""
+
+    by_slot: Float[Array, "slot term"]
+    unscaled: Float[Array, "slot term"]
+    rows: Int[Array, " term"]
+
+
+class _WithoutScales(Messenger):
+    def process_message(self, msg: Site) -> None:
+        msg["scale"] = None
+
+
 @dataclass(frozen=True, eq=False)
 class ComposedModel:
     """A user's model after its run, with the draws of its sites."""
@@ -189,16 +203,20 @@ class ComposedModel:
         return {name: shapes[name].shape for name in self._observed_sites}
 
     @cached_property
-    def _terms(self) -> Callable[[dict[str, Array]], Terms]:
-        def terms(values: dict[str, Array]) -> Terms:
+    def _terms(self) -> Callable[[dict[str, Array]], DrawTerms]:
+        def terms(values: dict[str, Array]) -> DrawTerms:
             model, labels = self.model.given(values), values[self.model.site]
             names = list(dict.fromkeys([*shapes, *model.dependents(labels)]))
-            return model.terms(jax.random.key(0), labels, self.num_slots, names)
+            scaled, unscaled = (
+                each.terms(jax.random.key(0), labels, self.num_slots, names)
+                for each in (model, replace(model, model=_WithoutScales(model.model)))
+            )
+            return DrawTerms(scaled.by_slot, unscaled.by_slot, unscaled.rows)
 
         shapes = self.term_shapes
         return jax.jit(terms)
 
-    def terms(self, chain: int, draw: int) -> Terms:
+    def terms(self, chain: int, draw: int) -> DrawTerms:
         """One draw's terms: the observed sites', then those of latent ones that use the labels."""
         return jax.device_get(self._terms(self._values(chain, draw)))
 

@@ -6,6 +6,7 @@ from functools import update_wrapper
 
 import jax.numpy as jnp
 import numpyro
+from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from numpyro_dagmix._errors import warn
@@ -46,10 +47,12 @@ class WatchedModel:
             unseeded = numpyro.prng_key() is None
         if unseeded:  # ArviZ runs the model with no seed only for a log likelihood
             warn(
-                "This log likelihood (az.from_numpyro computes one) is given each row's label, "
-                "which the observations chose, so az.loo and az.waic will overrate the model. Use "
-                "dm.Fit.from_mcmc(mcmc).to_arviz(), which sums the label out."
+                "The log likelihood is left out (az.from_numpyro asks for one). It would be given "
+                "each row's label, which the observations chose, and so overrate the model. For "
+                "az.loo, use dm.Fit.from_mcmc(mcmc).to_arviz(), which sums the label out."
             )
+            with handlers.block(hide_fn=lambda site: site.get("is_observed", False)):
+                return self.model(*args, **kwargs)
         if numpyro.get_mask() is False:  # under Predictive, `Partition` asks for the site's name
             return self.model(*args, **kwargs)
         with _CountOccupiedSlots():

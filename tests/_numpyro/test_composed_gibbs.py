@@ -76,6 +76,15 @@ def test_scoped_names_reach_arviz_and_its_files(mcmc, fit, tmp_path):
     assert len(import_arviz().summary(data, var_names="arm.clinics")) == 2
 
 
+@pytest.mark.slow
+def test_arviz_gets_no_log_likelihood_that_is_given_the_labels(mcmc):
+    az = import_arviz()
+    with pytest.warns(dm.DagmixWarning, match=r"left out.*to_arviz\(\)"):
+        data = az.from_numpyro(mcmc, log_likelihood=True)
+    assert data.posterior["arm/slope"].shape == (2, 200, SLOTS)
+    assert not getattr(data, "log_likelihood", {}).keys()
+
+
 def test_a_slash_is_not_replaced_by_another_sites_name():
     with pytest.raises(ValueError, match="'a/b'.*Rename"):
         _names_without_slashes(["a.b", "a/b"])
@@ -105,20 +114,21 @@ def test_the_fitted_rows_keep_their_labels_and_latent_values(mcmc, fit):
 
 @pytest.mark.slow
 def test_a_site_that_may_belong_to_the_fitted_rows_is_named(fit):
-    with pytest.warns(dm.DagmixWarning, match=r"redraw=\['arm/frailty'\]"):
-        assert "arm/frailty" not in fit.predictive(TABLE)(KEY, DOSE)
+    with pytest.raises(ValueError, match=r"redraw=\['arm/frailty'\]"):
+        fit.predictive(TABLE)(KEY, DOSE)
+    assert "arm/frailty" not in fit.predictive(TABLE, redraw=[])(KEY, DOSE)
     with warnings.catch_warnings(action="error", category=dm.DagmixWarning):
         assert "arm/frailty" in fit.predictive(TABLE, redraw="arm/frailty")(KEY, DOSE)
 
 
 @pytest.mark.slow
-def test_plain_predictive_warns_of_fitted_labels_alone():
+def test_plain_predictive_refuses_fitted_labels_alone():
     kernel = dm.ComposedGibbs(model, TABLE)
     sites = handlers.trace(handlers.seed(kernel.model, 0)).get_trace(DOSE, PRESSURE)
     samples = {name: site["value"][None] for name, site in sites.items() if name != "arm/pressure"}
     without_labels = {name: draws for name, draws in samples.items() if name != "arm/labels"}
     for which, given in (model, samples), (model, without_labels), (kernel.model, samples):
-        with pytest.warns(dm.DagmixWarning, match=r"wrong for new rows.*predictive\(new_rows\)"):
+        with pytest.raises(ValueError, match=r"wrong for new rows.*predictive\(new_rows\)"):
             Predictive(which, given)(KEY, DOSE)
     with warnings.catch_warnings(action="error", category=dm.DagmixWarning):
         assert "arm/labels" in Predictive(model, num_samples=2)(KEY, DOSE)
@@ -188,7 +198,7 @@ def test_numpyros_own_gibbs_predicts_and_warns_of_its_keys():
     with pytest.warns(dm.DagmixWarning, match="ignores the key.*ComposedGibbs"):
         fit = dm.Fit.from_mcmc(run)
     assert fit.predictive(TABLE[:3])(KEY, DOSE[:3])["arm/pressure"].shape == (20, 3)
-    with pytest.warns(dm.DagmixWarning, match="wrong for new rows"):
+    with pytest.raises(ValueError, match="wrong for new rows"):
         Predictive(model, run.get_samples())(KEY, DOSE)
 
 
@@ -229,8 +239,8 @@ def test_predictions_for_new_rows_match_the_true_model(two_groups):
     run, cells, dose, pressure = two_groups
     size = len(dose)
     found = np.array(dm.Fit.from_mcmc(run).predictive(cells[size:])(KEY, dose)["pressure"])
-    with pytest.warns(dm.DagmixWarning, match="wrong for new rows"):
-        plain = Predictive(regression, run.get_samples())(KEY, dose)["pressure"]
+    unguarded = {name: run.get_samples()[name] for name in ("labels", "slope")}
+    plain = Predictive(regression, unguarded)(KEY, dose)["pressure"]
 
     shown = cells[size:].sum(1)
     chance = 1 / (1 + (0.15 / 0.85) ** (2 * shown - 4))  # of group 1, under the true model

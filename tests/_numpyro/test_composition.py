@@ -187,10 +187,10 @@ def test_its_reciprocal_leaves_one_observation_out(data):
     assert standard_errors_off(np.exp(-data.log_likelihood["y"][..., [3, 5]]), ratios) < LIMIT
 
 
-def test_the_log_likelihood_given_the_labels_warns(mcmc):
+def test_the_log_likelihood_given_the_labels_is_withheld(mcmc):
     samples = {name: draws[:2] for name, draws in mcmc.get_samples().items()}
     with pytest.warns(dm.DagmixWarning, match="az.from_numpyro.*overrate"):
-        log_likelihood(mcmc.sampler.model, samples, X, Y, WHO)  # as ArviZ does
+        assert log_likelihood(mcmc.sampler.model, samples, X, Y, WHO) == {}  # as ArviZ calls it
 
 
 def test_arviz_gets_divergences_and_replicates(mcmc, data):
