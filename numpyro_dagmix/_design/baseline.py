@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from numpyro_dagmix._design.comparison import Comparison
 from numpyro_dagmix._errors import Notice
@@ -71,6 +71,17 @@ def split_baseline(
     return baseline, _without(constraints, dropped), [Notice(notice)] * bool(late)
 
 
+def constant_within(baseline: Table, unit: Int[np.ndarray, " row"]) -> Bool[np.ndarray, " column"]:
+    """The columns that have one value in each unit."""
+    by_unit = pd.DataFrame(baseline.codes).where(baseline.codes >= 0).groupby(unit)
+    return (by_unit.nunique() <= 1).all().to_numpy()
+
+
+def units_are_subjects(constant: Bool[np.ndarray, " column"]) -> bool:
+    """Whether half of the columns or more describe the unit, as where its rows are visits."""
+    return bool(2 * constant.sum() >= len(constant))
+
+
 def mixture_table(
     baseline: Table, constraints: Constraints, comparison: Comparison
 ) -> tuple[Table, Constraints]:
@@ -82,16 +93,15 @@ def mixture_table(
     """
     if (unit := comparison.unit) is None or unit.max() + 1 == len(unit):
         return baseline, constraints
-    by_unit = pd.DataFrame(baseline.codes).where(baseline.codes >= 0).groupby(unit)
-    constant = (by_unit.nunique() <= 1).all().to_numpy()
-    once_each = 2 * constant.sum() >= len(constant)
+    constant = constant_within(baseline, unit)
+    once_each = units_are_subjects(constant)
     names = [
         name for name, fixed in zip(baseline.names, constant, strict=True) if fixed == once_each
     ]
     rows = np.unique(unit, return_index=True)[1] if once_each else np.arange(len(unit))
     table = subtable(baseline, rows, names)
     if once_each:  # a value may be written in any one of a unit's rows
-        codes = by_unit.max().fillna(-1).to_numpy(np.int8)[:, constant]
+        codes = pd.DataFrame(baseline.codes).groupby(unit).max().to_numpy(np.int8)[:, constant]
         table = replace(table, codes=np.ascontiguousarray(codes))
     return table, _without(constraints, set(baseline.names) - set(names))
 

@@ -1,6 +1,6 @@
 """The baseline columns as the outcome regression reads them, and what they show of the outcome."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,8 +10,10 @@ from jaxtyping import Float, Int8
 from scipy.special import expit
 
 from numpyro_dagmix._design import nuisance
+from numpyro_dagmix._design.baseline import constant_within, units_are_subjects
 from numpyro_dagmix._design.censoring import PseudoOutcomes, pseudo_outcomes
 from numpyro_dagmix._design.comparison import Comparison, values_of
+from numpyro_dagmix._design.unit_features import LEAST_WITHIN, make_unit_features, share_within
 from numpyro_dagmix._model.basis import MOST_STEPS, Basis, Values, make_basis
 from numpyro_dagmix._model.outcome_prior import relative_sd
 from numpyro_dagmix._table.table import Table
@@ -31,6 +33,9 @@ class Covariates:
     held_out: Float[np.ndarray, " used"]  # the cross-fitted propensity of the rows that are used
     means: Float[np.ndarray, "2 used"]  # their cross-fitted outcomes in each arm
     unit_features: Float[np.ndarray, "row unit_feature"] | None = None
+    weights: Float[np.ndarray, " row"] | None = (
+        None  # the survey's, to which answers are calibrated
+    )
 
     @property
     def num_unit_features(self) -> int:
@@ -45,11 +50,27 @@ class Covariates:
         fitted = self._propensities(self.basis.evaluate(self.values))
         return fitted.mean(0), 2 * fitted.std(0) + (not self.propensity.any())
 
-    def features(self, values: Values) -> Float[np.ndarray, "row feature"]:
-        """The constant, the propensity's logit and value, and the basis, for these rows."""
+    def features(
+        self, values: Values, unit_features: Float[np.ndarray, "row unit_feature"] | None = None
+    ) -> Float[np.ndarray, "row feature"]:
+        """The constant, the propensity's logit and value, the basis, and any features of units."""
         basis, (centre, scale) = self.basis.evaluate(values), self._moments
         guard = (self._propensities(basis) - centre) / scale
-        return np.column_stack([np.ones(len(values)), guard, basis])
+        last = [] if unit_features is None else [unit_features]
+        return np.column_stack([np.ones(len(values)), guard, basis, *last])
+
+    def expected_unit_features(self, values: Values) -> Float[np.ndarray, "row unit_feature"]:
+        """What the baseline columns predict of the features of units that were not seen."""
+        model, scales = self._unit_feature_models, relative_sd(self.basis)
+        return model(self.basis.evaluate(values) * scales)
+
+    @cached_property
+    def _unit_feature_models(self) -> Callable[[np.ndarray], np.ndarray]:
+        from sklearn.linear_model import RidgeCV
+
+        features = self.basis.evaluate(self.values) * relative_sd(self.basis)
+        model = RidgeCV(nuisance.PENALTIES, alpha_per_target=True)
+        return model.fit(features, self.unit_features).predict
 
 
 def table_values(
@@ -72,22 +93,49 @@ def make_covariates(table: Table, comparison: Comparison) -> Covariates:
             f"rare levels, or leave out columns; {first_few(widest, 5)} make the most."
         )
     require_memory(8 * len(values) * count, "the regression's terms", "Use a sample of the rows.")
-    rows = learning_rows(comparison, basis, values)
+    rows = learning_rows(comparison, basis, values, table.weights)
     slopes, intercept, held_out = nuisance.ridge_propensity(rows)
     outcome = comparison.observed[comparison.used.any(0)]
     if comparison.time is not None:
         outcome = adjusted_pseudo_outcomes(comparison, rows).risk
     means = nuisance.arm_means(rows, outcome)
     propensity = np.append(slopes * relative_sd(basis), intercept)
-    return Covariates(values, basis, propensity, held_out, means)
+    unit_features = None
+    if comparison.unit is not None:
+        are_subjects = units_are_subjects(constant_within(table, comparison.unit))
+        scaled = basis.evaluate(values) * relative_sd(basis)
+        unit_features = make_unit_features(comparison, scaled, are_subjects)
+    weights = _informative_weights(table, comparison)
+    return Covariates(values, basis, propensity, held_out, means, unit_features, weights)
 
 
-def learning_rows(comparison: Comparison, basis: Basis, values: Values) -> nuisance.Rows:
+def _informative_weights(table: Table, comparison: Comparison) -> Float[np.ndarray, " row"] | None:
+    """The survey weights, unless they are all the same."""
+    if table.weights is None or not np.ptp(table.weights):
+        return None
+    for level, rows in zip((comparison.control, comparison.treated), comparison.used, strict=True):
+        if len(np.unique(comparison.unit_of_rows[rows & (table.weights > 0)])) < 2:
+            noun = "rows" if comparison.unit is None else "units"
+            raise ValueError(
+                f"weights= (--weights): the arm {comparison.treatment} = {level!r} has under 2 "
+                f"{noun} with a weight above 0, so the population's effect has no interval. "
+                "Check the weights, or leave them out."
+            )
+    return table.weights
+
+
+def learning_rows(
+    comparison: Comparison,
+    basis: Basis,
+    values: Values,
+    weights: Float[np.ndarray, " row"] | None = None,
+) -> nuisance.Rows:
     """The rows that have an arm and an outcome, as the cross-fitted learners take them."""
     used = comparison.used.any(0)
     features = basis.evaluate(values[used]) * relative_sd(basis)
     treated, unit = comparison.arm[used] == 1, comparison.unit_of_rows[used]
-    return nuisance.Rows(features, values[used], treated, unit)
+    weights = None if weights is None else nuisance.learning_weights(weights[used], treated)
+    return nuisance.Rows(features, values[used], treated, unit, weights)
 
 
 def adjusted_pseudo_outcomes(comparison: Comparison, rows: nuisance.Rows) -> PseudoOutcomes:
@@ -149,6 +197,17 @@ def judge_noise(comparison: Comparison, means: Float[np.ndarray, "2 used"]) -> H
     if np.all((outcome >= 0) & (outcome % 1 == 0)):
         notice += ' If it is a count, outcome_type="count" (--outcome-type) fits it better.'
     return Handling(False, bool(products), [notice])
+
+
+def unit_notices(comparison: Comparison) -> list[str]:
+    """A sentence if a few units have both arms, but too few for a comparison within units."""
+    if not 0 < (share := share_within(comparison)) < LEAST_WITHIN:
+        return []
+    return [
+        f"Only {share:.1%} of the variation in {comparison.treatment!r} is within units, so units "
+        "are compared with each other, as in a trial that assigns them whole. To compare within "
+        "units alone, keep to the units that have both arms."
+    ]
 
 
 def step_notices(covariates: Covariates) -> list[str]:

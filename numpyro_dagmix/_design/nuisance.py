@@ -10,6 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy.special import expit, xlogy
 from threadpoolctl import threadpool_limits
@@ -21,6 +22,7 @@ PENALTIES = np.logspace(-1, 5, 7)  # of the ridge regression of an outcome
 LEAST_GAIN = 3.0
 BOOSTING = {"max_iter": 60, "learning_rate": 0.15, "max_leaf_nodes": 8, "early_stopping": False}
 LEAST_BOOSTED = 200  # rows
+TREE_BINS = 255  # scikit-learn's own number
 LEAST_ENDINGS = 20  # for a hazard that depends on the baseline
 
 Features = Float[np.ndarray, "row feature"]
@@ -35,11 +37,33 @@ class Rows(NamedTuple):
     values: Float[np.ndarray, "row column"]  # for trees
     treated: Treated
     unit: Int[np.ndarray, " row"]
+    weights: Vector | None = None  # for the propensity and the means: see `learning_weights`
+
+    def weights_of(self, rows: np.ndarray | slice) -> Vector | None:
+        """These rows' weights, as scikit-learn takes them. It is slower with weights of 1."""
+        return None if self.weights is None else self.weights[rows]
+
+    def for_trees(self) -> Float[np.ndarray, "row column"]:
+        """The values. Trees are very slow to bin weighted rows, so those come in bins already."""
+        if self.weights is None:
+            return self.values
+        ranks = pd.DataFrame(self.values).rank(method="dense", pct=True).to_numpy()
+        return np.ceil(TREE_BINS * ranks)
 
     @property
     def rows_an_assignment(self) -> float:
         """How many rows share one assignment of treatment, and so count as one for it."""
         return len(self.unit) / len(np.unique(2 * self.unit + self.treated))
+
+
+def learning_weights(weights: Vector, treated: Treated) -> Vector:
+    """Survey weights, scaled to add up to Kish's effective size, with each arm's share kept.
+
+    So the learners fit the population, and shrink as they would for that many rows.
+    """
+    arm, weights = treated.astype(int), np.maximum(weights, 1e-9 * weights.max() + 1e-300)
+    relative = weights / (np.bincount(arm, weights) / np.bincount(arm))[arm]
+    return relative / np.mean(relative**2)
 
 
 class Propensity(NamedTuple):
@@ -85,7 +109,10 @@ def _eased(
 
 def _log_likelihood(rows: Rows, chance: Vector) -> float:
     terms = xlogy(rows.treated, chance) + xlogy(~rows.treated, 1 - chance)
-    return float(terms.sum()) / rows.rows_an_assignment
+    return (
+        float(np.sum(terms if rows.weights is None else rows.weights * terms))
+        / rows.rows_an_assignment
+    )
 
 
 def ridge_propensity(rows: Rows) -> Propensity:
@@ -100,7 +127,7 @@ def ridge_propensity(rows: Rows) -> Propensity:
         variance /= rows.rows_an_assignment
         # scikit-learn 1.10 replaces C by its reciprocal.
         model.set_params(**{"alpha": 1 / variance} if hasattr(model, "alpha") else {"C": variance})
-        return model.fit(features[seen], treated[seen])
+        return model.fit(features[seen], treated[seen], rows.weights_of(seen))
 
     def held_out(variance: float) -> Vector:
         return _cross_fit(
@@ -121,10 +148,12 @@ def best_propensity(rows: Rows, ridge: Vector) -> Vector:
         return ridge
     from sklearn.ensemble import HistGradientBoostingClassifier
 
+    values = rows.for_trees()
+
     def predict(seen: np.ndarray, new: np.ndarray) -> Vector:
         model = HistGradientBoostingClassifier(**BOOSTING, random_state=0)
-        model.fit(rows.values[seen], rows.treated[seen])
-        return model.predict_proba(rows.values[new])[:, 1]
+        model.fit(values[seen], rows.treated[seen], rows.weights_of(seen))
+        return model.predict_proba(values[new])[:, 1]
 
     return max(ridge, _cross_fit(rows, predict), key=partial(_log_likelihood, rows))
 
@@ -138,25 +167,28 @@ def _arm_mean(rows: Rows, outcome: Vector, own: Bool[np.ndarray, " row"]) -> Vec
     from sklearn.ensemble import HistGradientBoostingRegressor
     from sklearn.linear_model import Ridge, RidgeCV
 
-    features, values = rows.features, rows.values
+    features, values = rows.features, rows.for_trees()
 
     def ridge(seen: np.ndarray, new: np.ndarray) -> Vector:
         unit = rows.unit[taken := seen & own]
         if (count := len(np.unique(unit))) < FOLDS or not features[taken].std(0).any():
-            return outcome[taken].mean()
+            return np.average(outcome[taken], weights=rows.weights_of(taken))
         if count == len(unit):
             model = RidgeCV(PENALTIES)
         else:  # leaving one row out would leave the rest of its unit in
             model = Ridge(_grouped_penalty(features[taken], outcome[taken], unit))
-        return model.fit(features[taken], outcome[taken]).predict(features[new])
+        return model.fit(features[taken], outcome[taken], rows.weights_of(taken)).predict(
+            features[new]
+        )
 
     def boosted(seen: np.ndarray, new: np.ndarray) -> Vector:
-        model = HistGradientBoostingRegressor(**BOOSTING, random_state=0)
-        return model.fit(values[seen & own], outcome[seen & own]).predict(values[new])
+        model, taken = HistGradientBoostingRegressor(**BOOSTING, random_state=0), seen & own
+        return model.fit(values[taken], outcome[taken], rows.weights_of(taken)).predict(values[new])
 
     learners = [ridge, boosted] if own.sum() >= LEAST_BOOSTED else [ridge]
     found = [_cross_fit(rows, learner) for learner in learners]
-    return min(found, key=lambda mean: float(np.sum((mean - outcome)[own] ** 2)))
+    errors = [np.average((f - outcome)[own] ** 2, weights=rows.weights_of(own)) for f in found]
+    return found[int(np.argmin(errors))]
 
 
 def _grouped_penalty(features: Features, outcome: Vector, unit: Int[np.ndarray, " row"]) -> float:
@@ -169,6 +201,17 @@ def _grouped_penalty(features: Features, outcome: Vector, unit: Int[np.ndarray, 
         model = Ridge(PENALTIES).fit(features[seen], copies[seen])  # a penalty for each copy
         errors += np.sum((model.predict(features[new]) - copies[new]) ** 2, axis=0)
     return float(PENALTIES[errors.argmin()])
+
+
+def grouped_ridge(
+    features: Features, outcome: Vector, unit: Int[np.ndarray, " row"]
+) -> Float[np.ndarray, " feature"]:
+    """The slopes of a ridge regression whose penalty best predicts units that are held out."""
+    from sklearn.linear_model import Ridge
+
+    few = len(np.unique(unit)) < FOLDS
+    penalty = _grouped_penalty(features, outcome, np.arange(len(unit)) if few else unit)
+    return Ridge(penalty).fit(features, outcome).coef_
 
 
 def relative_hazards(rows: Rows, time: Vector, ended: Bool[np.ndarray, " row"]) -> Vector:

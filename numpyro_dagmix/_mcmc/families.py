@@ -41,8 +41,8 @@ class Family:
         update: A draw of the family's own parameters, given each row's latent mean.
         draw_latent: A draw of each row's latent outcome, given its latent mean.
         log_likelihood: Each row's, up to a constant, given its latent mean in each slot.
-        expectation: The outcome's mean in each arm. It takes the latent mean and the thresholds,
-            both by arm, the levels' scores, and the latent outcome's standard deviation.
+        expectation: The outcome's mean in each arm. It takes the latent mean, the thresholds and
+            the levels' scores, all by arm, and the latent outcome's standard deviation.
     """
 
     read: Callable[[Comparison], Response]
@@ -56,10 +56,10 @@ class Family:
 
 
 def _read_numbers(comparison: Comparison) -> Response:
-    outcome, (zero, one) = comparison.response, comparison.scores
+    outcome, (zero, one) = comparison.response, comparison.arm_scores[comparison.arm].T
     return Response(
         family=np.array(0),
-        values=np.nan_to_num((outcome - zero) / (one - zero)),
+        values=np.nan_to_num((outcome - zero) / np.where(one > zero, one - zero, 1)),
         bounds=np.full((2, len(outcome)), NO_BOUND),
         first_intercept=np.array(0.0),
         first_thresholds=np.zeros(0),
@@ -92,7 +92,8 @@ def _gaussian_log_likelihood(
 
 
 def _rescaled(mean: Array, thresholds: Array, scores: Array, sd: Array) -> Array:
-    return scores[0] + (scores[1] - scores[0]) * mean
+    zero, one = scores.T[..., None, None]
+    return zero + (one - zero) * mean
 
 
 # Probit: the outcome says between which thresholds the latent one lies (Albert and Chib 1993).
@@ -159,13 +160,13 @@ def _ordinal_log_likelihood(regression: Regression, parameters: Parameters, mean
 def _expected_score(
     mean: Float[Array, "2 slot row"],
     thresholds: Float[Array, "2 threshold"],
-    scores: Float[Array, " level"],
+    scores: Float[Array, "2 level"],
     sd: Float[Array, ""],
 ) -> Float[Array, "2 slot row"]:
-    steps = zip(jnp.diff(scores), thresholds.T[..., None, None], strict=True)
+    steps = zip(jnp.diff(scores).T[..., None, None], thresholds.T[..., None, None], strict=True)
     # A mean needs no digits in the tails, and erf is several times as quick as erfc.
     terms = (rise * (1 + erf((mean - cut) * (0.5**0.5 / sd))) / 2 for rise, cut in steps)
-    return scores[0] + sum(terms)
+    return scores[:, 0, None, None] + sum(terms)
 
 
 def _with_thresholds(read: Callable[[Comparison], Response]) -> Family:

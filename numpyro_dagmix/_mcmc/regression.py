@@ -104,9 +104,9 @@ class RegressionTerm(NamedTuple):
             own = by_arm(state.coefficients)[:, len(features) :]
             latent = shared_means(features, state.coefficients, state.products) + own[:, labels]
         # Less the first, so that float32 keeps the effect on an outcome that is far from 0.
-        scores = real(np.subtract(comparison.scores, comparison.scores[0]))
+        scores = real(comparison.arm_scores - comparison.scores[0])
         count = len(outcome_response(comparison).first_thresholds)
-        thresholds = thresholds_by_arm(state.thresholds[:count], len(scores))
+        thresholds = thresholds_by_arm(state.thresholds[:count], len(comparison.scores))
         expectation = FAMILIES[comparison.outcome_type].expectation
         means = expectation(latent[:, None], thresholds, scores, latent_sd(state.unit_sd))
         return (means[1] - means[0])[0, : len(comparison.arm)]
@@ -129,7 +129,7 @@ def _units(design: Design) -> Units | None:
 def make_term(design: Design, slots: int) -> RegressionTerm:
     """The term of a study whose mixture has so many slots."""
     comparison, covariates = design.comparison, design.covariates
-    features = covariates.features(covariates.values)
+    features = covariates.features(covariates.values, covariates.unit_features)
     searches = max(covariates.values.shape[1] // COLUMNS_A_SEARCH, LEAST_SEARCHES)
     response, units = outcome_response(comparison), _units(design)
     return RegressionTerm(

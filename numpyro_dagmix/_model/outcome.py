@@ -4,7 +4,8 @@
 
 The clusters enter as in profile regression (Molitor et al. 2010), and the effect has a prior of
 its own (Hahn, Murray and Carvalho 2020). A numeric outcome is the latent one. Any other says
-between which thresholds it lies (Albert and Chib 1993). Rows of one unit share its random effects.
+between which thresholds it lies (Albert and Chib 1993). Rows of one unit share its random effects,
+and the features of its size and its share of treated rows.
 """
 
 from typing import Any, NamedTuple

@@ -24,7 +24,7 @@ from numpyro_dagmix._model.outcome import (
     Units,
 )
 
-# The features are the constant, then the propensity's logit and value, then the basis.
+# The features are the constant, the propensity's logit and value, the basis, and any of units.
 UNSHRUNK = 3
 WIDE_SD = 3.0
 # The global scales' half-t priors: a width and degrees of freedom.
@@ -33,6 +33,9 @@ STEP_SD, LEVEL_SD = 0.25, 0.5**0.5  # beside a line's or a lone indicator's 1
 NUM_PRODUCTS, PRODUCT_SD, PAIR_SHARE = 48, 0.5, 0.7
 PART_SHARES = (0.5, 0.2, 0.15, 0.15)
 UNIT_WIDTHS, UNIT_DEGREES = (1.0, 0.5), 3  # half-t, for the sd of units' intercepts and effects
+# The fixed prior sds of the units' features, in the main part and in the effect. A unit's size may
+# change both. The two that confine the comparison to within units must not be shrunk.
+UNIT_FEATURE_SD = np.array([[0.2, 10, 10], [0.4, 0, 0]])
 # Features, scales and units are padded to a multiple of the first, and thresholds to the second.
 PADDING_STEP, MOST_THRESHOLDS = 64, 32
 
@@ -122,13 +125,15 @@ def make_regression(
     no row.
     """
     num_units = 0 if units is None else units.sizes.shape[1]
-    sizes = Sizes.of(basis, len(response.first_thresholds), num_units).padded()
+    num_unit_features = features.shape[1] - UNSHRUNK - len(basis.column)
+    sizes = Sizes.of(basis, len(response.first_thresholds), num_units, num_unit_features).padded()
     # A sweep pays for the added rows, so they are a quarter more at most.
     rows = len(features) + -len(features) % max(2 ** (len(features).bit_length() - 3), 1)
     by_row = _resized(features.astype(np.float32), rows, sizes.features)
     arms = _resized(arms, rows)
     gram = np.array([own.T @ own for own in (by_row[arm].astype(float) for arm in arms)])
     base_sd = np.array([[WIDE_SD, 1, 1, *relative_sd(basis)], [WIDE_SD, 0, 0, *relative_sd(basis)]])
+    base_sd = np.hstack([base_sd, UNIT_FEATURE_SD[:, :num_unit_features]])
 
     def by_threshold(array: np.ndarray) -> np.ndarray:
         return np.pad(array, (0, sizes.thresholds - len(array))) if array.ndim else array

@@ -1,6 +1,7 @@
 """A `Study`: the posterior of a treatment's effect, and every question that can be asked of it."""
 
 import os
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from numpyro_dagmix._design.adjustment import large_adjustment
 from numpyro_dagmix._design.baseline import readings
@@ -35,7 +37,8 @@ from numpyro_dagmix._posterior.verdict import study_diagnostics, study_warnings
 from numpyro_dagmix._run.posterior import Posterior, Result, StudyPosterior
 from numpyro_dagmix._table.choices import find
 from numpyro_dagmix._table.read import TableLike
-from numpyro_dagmix._words import facts_as_html, facts_as_text
+from numpyro_dagmix._words import facts_as_html, facts_as_text, first_few
+from numpyro_dagmix._xla.arrays import require_memory
 
 if TYPE_CHECKING:
     from numpyro.infer import MCMC
@@ -109,19 +112,22 @@ class Study(Result):
         draws = average_traces(self._posterior, self._checked(measure))[AMONG[among]]
         return self._summary(draws.reshape(1, -1), pd.Index([AMONG[among]]), measure)
 
-    def by(self, column: str, *, measure: Measure = "difference") -> pd.DataFrame:
+    def by(self, column: str | Sequence[str], *, measure: Measure = "difference") -> pd.DataFrame:
         """The effect averaged over the subjects at each level of a baseline column.
 
         A numeric column's levels are its intervals: thirds, or those of ``read_table(cuts=...)``.
-        A subject whose cell is missing is at no level.
+        A subject whose cell is missing is at no level. A level with no control or no treated
+        subject cannot show an effect of its own: its row is NaN, and a warning names it.
 
         Args:
-            column: The name of a baseline column.
+            column: The name of a baseline column, or a list of names to cross.
             measure: How the arms' means are compared.
         """
         index, members = self._levels(column, "column")
         draws = group_draws(self._posterior, members, self._checked(measure))
-        return self._summary(draws, index, measure)
+        found = self._summary(draws, index, measure)
+        found.loc[self._lacking(index, members).any(1)] = np.nan
+        return found
 
     def by_subject(self, *, measure: Measure = "difference") -> pd.DataFrame:
         """The effect for each row of the table, given its baseline columns alone.
@@ -153,18 +159,26 @@ class Study(Result):
         draws = cluster_draws(self._posterior, self._checked(measure))
         return self._summary(draws, pd.RangeIndex(len(draws), name="cluster"), measure)
 
-    def arms(self, by: str | None = None, *, measure: Measure = "difference") -> pd.DataFrame:
+    def arms(
+        self, by: str | Sequence[str] | None = None, *, measure: Measure = "difference"
+    ) -> pd.DataFrame:
         """A row for each arm: the risk or mean if everyone had that treatment, beside the raw one.
 
         The summary's columns are joined by the arm's ``level``, its ``raw`` mean (Kaplan-Meier's,
         for a time to an event), and its numbers of ``rows`` and of any ``events`` and ``units``.
 
         Args:
-            by: A baseline column, for two rows at each of its levels.
+            by: As for `Study.by`, for two rows at each level. An arm with no rows there is NaN.
             measure: "restricted_mean" gives that in place of the risk.
         """
-        groups = None if by is None else self._levels(by, "by")
-        return arms.arm_summaries(self._posterior, self._checked(measure), groups)
+        if by is None:
+            return arms.arm_summaries(self._posterior, self._checked(measure))
+        index, members = self._levels(by, "by")
+        numbered = pd.RangeIndex(len(index)), members
+        found = arms.arm_summaries(self._posterior, self._checked(measure), numbered)
+        found.loc[self._lacking(index, members).ravel(), regression.COLUMNS] = np.nan
+        levels = [index.get_level_values(k).repeat(2) for k in range(index.nlevels)]
+        return found.set_axis(pd.MultiIndex.from_arrays([*levels, found.index.droplevel(0)]))
 
     def number_needed_to_treat(self, among: str | None = None) -> pd.DataFrame:
         """How many must be treated for one event more or fewer, as one row.
@@ -207,7 +221,9 @@ class Study(Result):
         found = pd.Series(readings(baseline), name="read_as").rename_axis("column")
         return found.to_frame().join(baseline.describe())
 
-    def survival(self, by: str | None = None, *, rows: TableLike | None = None) -> pd.DataFrame:
+    def survival(
+        self, by: str | Sequence[str] | None = None, *, rows: TableLike | None = None
+    ) -> pd.DataFrame:
         """Each arm's chance of being free of the event, from the start to the horizon.
 
         There is a row for each ``arm`` and ``time``, with the arm's ``level``, the model's
@@ -219,7 +235,8 @@ class Study(Result):
         and Johansen's estimate of it.
 
         Args:
-            by: A baseline column or "subgroup", for two curves in each of its levels.
+            by: As for `Study.by`, or "subgroup", for two curves at each level. An arm with no rows
+                there is NaN.
             rows: Subjects as for `for_new_subjects`, for the two curves of each.
         """
         study = self._posterior
@@ -227,10 +244,14 @@ class Study(Result):
             raise ValueError("Give by= or rows=, and not both.")
         if rows is not None:
             return arms.subject_curves(study, rows)
-        if by == "subgroup" and by not in study.baseline.names:
+        if isinstance(by, str) and by == "subgroup" and by not in study.baseline.names:
             return arms.subgroup_curves(study)
         if by is not None:
-            return arms.group_curves(study, *self._levels(by, "by"))
+            index, members = self._levels(by, "by")
+            found, lacking = arms.group_curves(study, index, members), self._lacking(index, members)
+            unseen = lacking.ravel().repeat(len(found) // max(lacking.size, 1))
+            found.loc[unseen, regression.COLUMNS[:4]] = np.nan
+            return found
         everyone = np.ones((1, len(study.comparison.arm)), bool)
         return arms.group_curves(study, pd.Index([0]), everyone).reset_index(drop=True)
 
@@ -243,7 +264,9 @@ class Study(Result):
 
         ``mean``, ``sd``, ``lower`` and ``upper`` are of the spread of the effect over the column,
         with the others held: for two even levels, the difference between their effects.
+        It is taken along the pattern that is estimated, so it is negative where that is reversed.
         ``probability`` is that the spread passes a twentieth of the outcome's standard deviation.
+        It is a half at most where the data say nothing.
         """
         spreads = self._posterior.remember("spreads", lambda: regression.spreads(self._posterior))
         found = summarise(spreads, pd.Index(self._posterior.baseline.names, name="column"))
@@ -263,13 +286,13 @@ class Study(Result):
         found = targeting.heterogeneity(self._posterior)
         return found.rename_axis(columns=self._posterior.comparison.label)
 
-    def rule(self, cost: float = 0, better: str = "higher", depth: int = 2) -> targeting.Rule:
+    def rule(self, cost: float = 0, better: str | None = None, depth: int = 2) -> targeting.Rule:
         """A small tree of whom to treat, or "treat all" or "treat none" if no tree clearly gains.
 
         Args:
             cost: The least benefit that makes treating worthwhile, in the effect's units.
-            better: Whether a "higher" or a "lower" outcome is wanted. For a time to an event, the
-                outcome is the risk by the horizon, so a death or a relapse needs "lower".
+            better: Whether a "higher" or a "lower" outcome is wanted. It must be given. For a time
+                to an event, the outcome is the risk by the horizon, so a death needs "lower".
             depth: The most questions that the tree asks about a subject, from 1 to 4.
         """
         return targeting.rule(self._posterior, cost, better, depth)
@@ -324,14 +347,40 @@ class Study(Result):
         label = self._posterior.comparison.label
         return summarise(draws, index, measure).rename_axis(columns=label)
 
-    def _levels(self, name: str, argument: str) -> tuple[pd.Index, Members]:
-        """The levels of a baseline column that some row has, and the rows at each."""
-        table = self._posterior.baseline
-        if str(name) in table.left_out:
-            raise ValueError(f"{argument}: {name!r} is not baseline. {suggestion('', table.names)}")
-        column, codes = cells_of(table, find(name, table.names, argument))
-        seen = np.unique(codes[codes >= 0])
-        return pd.Index([column.levels[k] for k in seen], name=column.name), codes == seen[:, None]
+    def _levels(self, names: str | Sequence[str], argument: str) -> tuple[pd.Index, Members]:
+        """The levels of baseline columns that some row has together, and the rows at each."""
+        table, crossed = self._posterior.baseline, pd.api.types.is_list_like(names)
+        names = list(names) if crossed else [names]  # type: ignore[list-item]
+        for name in names:
+            if str(name) in table.left_out:
+                advice = suggestion("", table.names)
+                raise ValueError(f"{argument}: {name!r} is not baseline. {advice}")
+        found = [find(name, table.names, argument) for name in names]
+        if not found or len(set(found)) < len(found):
+            raise ValueError(f"{argument} must name one or more columns, each once; got {names!r}.")
+        columns, cells = zip(*(cells_of(table, name) for name in found), strict=True)
+        known = np.min(cells, 0) >= 0
+        seen, place = np.unique(np.transpose(cells)[known], axis=0, return_inverse=True)
+        require_memory(8 * len(seen) * len(known), "the rows of each level", "Cross fewer columns.")
+        members = np.zeros((len(seen), len(known)), bool)
+        members[place.ravel(), np.flatnonzero(known)] = True
+        levels = [[c.levels[k] for k in codes] for c, codes in zip(columns, seen.T, strict=True)]
+        if len(found) == 1:
+            return pd.Index(levels[0], name=found[0]), members
+        return pd.MultiIndex.from_arrays(levels, names=found), members
+
+    def _lacking(self, index: pd.Index, members: Members) -> Bool[np.ndarray, "group 2"]:
+        """Whether each group lacks a control and a treated row that counts, with a warning."""
+        counted = self._posterior.comparison.used & (regression.row_weights(self._posterior) > 0)
+        lacking = ~(members @ counted.T)
+        for noun, levels in zip(("controls", "treated subjects"), lacking.T, strict=True):
+            if levels.any():
+                warn(
+                    f"There are no {noun} with an outcome where {' and '.join(index.names)} is "
+                    f"{first_few([repr(level) for level in index[levels]], 5)}, so no effect is "
+                    "shown there."
+                )
+        return lacking
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Question", self.description)]

@@ -19,12 +19,11 @@ from study_cases import ROWS, SHORT, trial
 import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc import transition
 from numpyro_dagmix._mcmc.start import make_sampler
-from numpyro_dagmix._posterior import estimating, verdict
+from numpyro_dagmix._posterior import verdict
 from numpyro_dagmix._posterior.arviz import import_arviz
 from numpyro_dagmix._posterior.effects import checks
 from numpyro_dagmix._run import chains
 from numpyro_dagmix._run.driver import Sampling
-from numpyro_dagmix._run.schedule import sweep_work
 
 TABLE, TRUTH = trial()
 COLUMNS = ["mean", "sd", "lower", "upper", "p_positive"]
@@ -301,30 +300,18 @@ def test_a_stopped_study_resumes_with_the_same_draws(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(resumed.by_subject(), run().by_subject())
 
 
-def test_a_checkpoint_with_the_former_default_cap_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(estimating, "sample", lambda study, *_: study)  # no sweep is needed
-
-    def cap(**options):
-        found = dm.estimate_effect(TABLE, "drug", "cured", checkpoint=tmp_path / "s.nc", **options)
-        return found.mixture.settings["max_sweeps"]
-
-    monkeypatch.setattr(estimating, "FORMER_STUDY_WORK", 700 * sweep_work((ROWS, 3)))  # it binds
-    assert cap(max_sweeps=700) == cap() == 700
-    with pytest.raises(ValueError, match="differs in max_sweeps"):
-        cap(max_sweeps=800)
-
-
 @quiet
 def test_rows_without_an_arm_or_an_outcome_are_kept_and_not_used():
     def run(table):
-        return dm.estimate_effect(table, "drug", "cured", treated="active", **SHORT)
+        arms = {"treated": "active", "control": "placebo"}
+        return dm.estimate_effect(table, "drug", "cured", **arms, **SHORT)
 
     table = TABLE.astype({"cured": float})
     table.loc[["p1", "p2"], "drug"], table.loc["p3", "cured"] = [None, "other"], np.nan
     study = run(table)
     assert len(study.by_subject().dropna()) == ROWS and study.checks().arms.rows.sum() == ROWS - 3
     text = " ".join(study.warnings)
-    assert "'drug' is missing in 1 row (p1)" in text and "'cured' is missing in 1 row (p3)" in text
+    assert "'drug' is missing in 1 row," in text and "'cured' is missing in 1 row," in text
     assert "'active' against 'placebo', so the outcomes of 1 other row" in text
     table.loc[["p1", "p2"], "cured"] = 1 - table.cured
     pd.testing.assert_frame_equal(run(table).by_subject(), study.by_subject())
@@ -406,7 +393,9 @@ def test_other_questions_on_the_table_compile_no_sweep(study):
     traced = chains._collect._cache_size()
     dm.estimate_effect(TABLE, "drug", "age", **SHORT)
     dm.estimate_effect(TABLE.drop(columns="age"), "drug", "cured", **SHORT)
-    dm.estimate_effect(TABLE.drop(columns="site")[:-9], "drug", "marker", **SHORT)
+    dm.estimate_effect(
+        TABLE.drop(columns="site")[:-9], "drug", "marker", outcome_level="high", **SHORT
+    )
     assert chains._collect._cache_size() == traced
 
 

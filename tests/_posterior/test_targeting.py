@@ -3,6 +3,7 @@
 import itertools
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from numpyro_dagmix._mcmc.start import study_problem
 from numpyro_dagmix._posterior.effects import policy_tree, targeting
 from numpyro_dagmix._posterior.effects.policy_tree import Node, Split
 from numpyro_dagmix._posterior.effects.robust import robust_scores
-from numpyro_dagmix._posterior.effects.targeting import Sample, heterogeneity, rule
+from numpyro_dagmix._posterior.effects.targeting import Sample, heterogeneity
 from numpyro_dagmix._posterior.sampling import begin
 from numpyro_dagmix._run.schedule import study_schedule
 
@@ -26,6 +27,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
 
 ROWS = 600
 CHOICES = choose(None, None, "auto")
+rule = partial(targeting.rule, better="higher")
 
 
 def make_table():

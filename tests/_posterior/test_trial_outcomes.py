@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -219,6 +220,8 @@ def test_poor_overlap_names_the_average_that_the_data_can_give():
     rng, table = np.random.default_rng(0), trial("numeric")[0]
     treated = (table.age < 54) & (rng.random(ROWS) < 0.5)  # older people never are
     outcome = treated + table.age / 10 + rng.normal(size=ROWS)
-    checks = run(table.assign(drug=treated * 1, cured=outcome), "cured").checks()
-    assert any('among="treated"' in text for text in checks.warnings)
-    assert covers(checks.averages.loc["treated"], 1)
+    study = run(table.assign(drug=treated * 1, cured=outcome), "cured", among="all")
+    assert any('among="treated"' in text for text in study.checks().warnings)
+    assert covers(study.checks().averages.loc["treated"], 1)
+    asked = replace(study._posterior.comparison, among="treated")
+    assert not dm.Study(replace(study._posterior, comparison=asked)).checks().warnings

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
 
 from numpyro_dagmix._design.censoring import LEAST_CHANCE, pseudo_outcomes
 from numpyro_dagmix._design.doubts import FEW, event_rows
+from numpyro_dagmix._design.overlap import NOTABLE_EXTREME, extreme_rows, supported_average
 from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._model.basis import GAP, LEVEL, LINEAR
 from numpyro_dagmix._model.outcome_prior import relative_sd
@@ -39,10 +39,6 @@ def product_warnings(draws: OutcomeDraws) -> list[str]:
     ]
 
 
-# A row lacks overlap where its odds of treatment are so many times the table's, or so few.
-EXTREME_ODDS, NOTABLE_EXTREME = 20, 0.1
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Checks:
     """The result of `Study.checks`. The tables concern the rows that have an arm and an outcome.
@@ -61,7 +57,7 @@ class Checks:
             Both use any survey weights.
         e_value: How strongly, as a risk ratio, a hidden confounder would have to be tied to both
             treatment and outcome to explain the ``estimate`` away, or to move the ``interval``
-            to no effect (VanderWeele and Ding 2017).
+            to no effect (VanderWeele and Ding 2017). For a count, it is that of the rate ratio.
             It is NaN where the events are too few for a ratio.
         warnings: Reasons for care, in sentences.
         averages: The ``model``'s and the ``doubly_robust`` estimate, among ``all`` subjects, the
@@ -110,9 +106,13 @@ def e_value(ratio: float) -> float:
 
 
 def _e_values(study: StudyPosterior) -> pd.Series:
-    """A difference of d standard deviations in means stands for the risk ratio exp(0.91 d)."""
+    """A count's rate ratio stands for the risk ratio, and d standard deviations for exp(0.91 d)."""
     comparison = study.comparison
-    if comparison.outcome_level is None:
+    if comparison.outcome_type == "count":
+        if np.sum(comparison.response > 0) < FEW:
+            return pd.Series(math.nan, ["estimate", "interval"], name="e_value")
+        ratios = average_traces(study, "ratio")["average"]
+    elif comparison.outcome_level is None:
         ratios = np.exp(0.91 * average_traces(study)["average"] / comparison.spread)
     else:
         events = event_rows(comparison).sum()
@@ -129,7 +129,7 @@ def _balance(study: StudyPosterior, scores: Scores) -> pd.DataFrame:
     features, arms = basis.evaluate(scores.values), (~scores.treated, scores.treated)
     pooled = np.sqrt(sum(features[arm].var(0) for arm in arms) / 2)
     shown = np.isin(basis.kind, (LINEAR, LEVEL, GAP)) | (relative_sd(basis) == 1)
-    found, inverse = {}, 1 / np.maximum(scores.chance, scores.least_chance)
+    found, inverse = {}, 1 / scores.bounded_chance
     for name, own in ("raw", scores.weights), ("weighted", scores.weights * inverse):
         control, treated = (own[arm] @ features[arm] / (own[arm].sum() or 1) for arm in arms)
         gaps = shown * (treated - control) / np.maximum(pooled, 1e-9)
@@ -146,51 +146,44 @@ def _parts(model: pd.Series, check: pd.Series) -> bool:
     return abs(model["mean"] - check["mean"]) > allowed
 
 
-def _extreme_rows(scores: Scores) -> np.ndarray:
-    """The rows that were nearly sure of their treatment."""
-    return np.abs(logit(scores.propensity) - logit(scores.treated.mean())) > math.log(EXTREME_ODDS)
-
-
-def supported_average(scores: Scores) -> str | None:
-    """The arm, if either, whose rows lack counterparts far less often than the table's do."""
-    odds, usual = logit(scores.propensity), logit(scores.treated.mean())
-    bound = math.log(EXTREME_ODDS)
-    lacking = {
-        "treated": np.mean(odds[scores.treated] > max(usual, 0) + bound),
-        "control": np.mean(odds[~scores.treated] < min(usual, 0) - bound),
-    }
-    best = min(lacking, key=lacking.__getitem__)
-    return best if lacking[best] <= max(NOTABLE_EXTREME, _extreme_rows(scores).mean() / 3) else None
-
-
-def _warnings(averages: pd.DataFrame, scores: Scores, extreme: float) -> list[Notice]:
-    found = []
-    if extreme > NOTABLE_EXTREME:
+def _overlap_warnings(averages: pd.DataFrame, scores: Scores, asked: str) -> list[Notice]:
+    """A sentence if the average that was asked for is of subjects who lack counterparts."""
+    extreme = extreme_rows(scores.propensity, scores.treated).mean()
+    if extreme <= NOTABLE_EXTREME:
+        return []
+    if (arm := supported_average(scores.propensity, scores.treated)) == asked:
+        return []
+    advice = (
+        "Keep to the subjects who could have had either, or set aside columns that were measured "
+        "after treatment."
+    )
+    if arm is not None:
+        row = averages.loc[(arm, "model")]
         advice = (
-            "Keep to the subjects who could have had either, or set aside columns that were "
-            "measured after treatment."
+            f"Most of the {arm} arm have counterparts in the other, so read the average among "
+            f'them, {row["mean"]:,.4g} ({row.lower:,.4g} to {row.upper:,.4g}): among="{arm}" '
+            "(--among)."
         )
-        if (arm := supported_average(scores)) is not None:
-            row = averages.loc[(arm, "model")]
-            advice = (
-                f"Most of the {arm} arm have counterparts in the other, so read the average "
-                f"among them, {row['mean']:,.4g} ({row.lower:,.4g} to {row.upper:,.4g}): "
-                f'among="{arm}" (--among).'
-            )
-        text = (
-            f"The arms overlap poorly: {extreme:.0%} of the subjects were nearly sure of the "
-            f"treatment that they got, so their effects are extrapolated. {advice}"
-        )
-        found.append(Notice(text, "answer"))
-    model, check = averages.loc[("all", "model")], averages.loc[("all", "doubly_robust")]
+    text = (
+        f"The arms overlap poorly: {extreme:.0%} of the subjects were nearly sure of the "
+        f"treatment that they got, so their effects are extrapolated. {advice}"
+    )
+    return [Notice(text, "answer")]
+
+
+def _warnings(averages: pd.DataFrame, scores: Scores, asked: str) -> list[Notice]:
+    """Reasons for care about the average among those that the study was asked about."""
+    found = _overlap_warnings(averages, scores, asked)
+    model, check = averages.loc[(asked, "model")], averages.loc[(asked, "doubly_robust")]
     if _parts(model, check):
+        whose = "" if asked == "all" else f" among the {asked} arm"
         text = (
-            f"The model's average effect, {model['mean']:.3g}, parts from the doubly robust "
+            f"The model's average effect{whose}, {model['mean']:.3g}, parts from the doubly robust "
             f"estimate, {check['mean']:.3g} ± {check.sd:.2g}. One of the two misses how the "
             "baseline columns act, or the arms overlap too little: trust neither beyond their gap."
         )
         found.append(Notice(text, "answer"))
-    if bounded := int((scores.chance < scores.least_chance).sum()):
+    if bounded := int(scores.bounded(asked).sum()):
         text = (
             f"In the doubly robust check, the weights of {bounded:,} of the rows were bounded at "
             f"{1 / PROPENSITY_BOUND:.0f} times the usual one: their treatment was so unlikely."
@@ -242,7 +235,7 @@ def _checks(study: StudyPosterior) -> Checks:
     plain = comparison.observed[scores.used]
     estimates.loc["unadjusted"] = robust.unadjusted(scores, plain, is_probability)
 
-    extreme, bounded = _extreme_rows(scores), scores.chance < scores.least_chance
+    extreme, bounded = extreme_rows(propensity, scores.treated), scores.bounded("all")
     overlap = [
         [*np.quantile(propensity[arm], [0, 0.5, 1]), extreme[arm].mean(), bounded[arm].mean()]
         for arm in (~scores.treated, scores.treated)
@@ -254,6 +247,6 @@ def _checks(study: StudyPosterior) -> Checks:
         overlap=pd.DataFrame(overlap, ARMS, ["lowest", "median", "highest", "extreme", "bounded"]),
         balance=_balance(study, scores),
         e_value=_e_values(study),
-        warnings=(*_warnings(averages, scores, extreme.mean()), *_censoring_warnings(study)),
+        warnings=(*_warnings(averages, scores, comparison.among), *_censoring_warnings(study)),
         averages=averages,
     )

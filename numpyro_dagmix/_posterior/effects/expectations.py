@@ -1,8 +1,8 @@
 """Each subject's expected outcome in each arm and draw, computed a block at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -20,7 +20,9 @@ from numpyro_dagmix._model.outcome import (
     thresholds_by_arm,
 )
 from numpyro_dagmix._model.outcome_prior import PADDING_STEP
+from numpyro_dagmix._posterior.effects import population
 from numpyro_dagmix._posterior.effects.interventions import LOG_FLOOR
+from numpyro_dagmix._posterior.effects.robust import ridge_scores
 from numpyro_dagmix._posterior.networks.batches import Clusters, draw_log_tables
 from numpyro_dagmix._posterior.networks.evidence import Evidence, warn_of_simulation
 from numpyro_dagmix._posterior.summaries.counting import cluster_sizes, network_blocks
@@ -37,6 +39,7 @@ from numpyro_dagmix._xla.devices import chosen_device, cores, map_on
 DRAWS, ROWS, SLOTS = 50, 512, 32
 ROWS_AT_ONCE = 2**14
 
+T = TypeVar("T")
 Codes = Int8[np.ndarray, "row column"]
 Scores = Float[np.ndarray, " level"]  # the value of each level, in the quantity that is wanted
 
@@ -46,13 +49,16 @@ class Quantities(NamedTuple):
 
     steps: Int[Leaf, "quantity step"]  # the thresholds at which they do
     # Less the first, so that float32 keeps the effect on an outcome that is far from 0.
-    rises: Float[Leaf, "quantity step+1"]
+    rises: Float[Leaf, "quantity 2 step+1"]
 
     @classmethod
-    def of(cls, scores: Float[np.ndarray, "quantity level"], has_thresholds: bool) -> "Quantities":
+    def of(
+        cls, scores: Float[np.ndarray, "quantity 2 level"], has_thresholds: bool
+    ) -> "Quantities":
         """Every quantity must have the same number of steps."""
-        steps = np.array([np.flatnonzero(np.diff(each)) for each in scores])
-        rises = np.take_along_axis(scores - scores[:, :1], np.pad(steps + 1, [(0, 0), (1, 0)]), 1)
+        steps = np.array([np.flatnonzero(np.diff(each).any(0)) for each in scores])
+        levels = np.pad(steps + 1, [(0, 0), (1, 0)])[:, None]
+        rises = np.take_along_axis(scores - scores[..., :1], levels, 2)
         return cls(steps if has_thresholds else steps[:, :0], rises.astype(np.float32))
 
 
@@ -144,17 +150,19 @@ class Subjects(NamedTuple):
     weighing: type[_Membership | _OwnCluster]
     keys: Int[np.ndarray, "row key"]
     values: Values
+    are_fitted: bool = True  # whether they are the table's own rows, whose units are known
 
     @classmethod
     def given(cls, study: StudyPosterior, codes: Codes, values: Values) -> "Subjects":
         """Rows whose clusters are judged from their baseline columns alone."""
         places = [study.baseline.names.index(name) for name in study.table.names]
-        return cls(_Membership, np.ascontiguousarray(codes[:, places]), values)
+        return cls(_Membership, np.ascontiguousarray(codes[:, places]), values, are_fitted=False)
 
     @classmethod
     def fitted(cls, study: StudyPosterior) -> "Subjects":
-        """The table's own rows, as if they were new."""
-        return cls.given(study, study.baseline.codes, study.covariates.values)
+        """The table's own rows, with their clusters judged as those of new rows are."""
+        rows = cls.given(study, study.baseline.codes, study.covariates.values)
+        return rows._replace(are_fitted=True)
 
     @classmethod
     def in_own_cluster(cls, study: StudyPosterior) -> "Subjects":
@@ -169,6 +177,112 @@ def num_draws(study: StudyPosterior) -> int:
     return count
 
 
+class _Evaluation:
+    """The expected outcomes of some subjects, under any block of a study's draws."""
+
+    def __init__(
+        self, study: StudyPosterior, subjects: Subjects, quantities: Sequence[Scores]
+    ) -> None:
+        comparison, covariates, self.keys = study.comparison, study.covariates, subjects.keys
+        unit_features = covariates.unit_features
+        if unit_features is not None and not subjects.are_fitted:
+            unit_features = covariates.expected_unit_features(subjects.values)
+        self.features = covariates.features(subjects.values, unit_features).astype(np.float32)
+        spans = chunks(len(self.keys), ROWS_AT_ONCE)
+        self.batches = [(span, *distinct_rows(self.keys[span])) for span in spans]
+        self.family = FAMILIES[comparison.outcome_type]
+        # The outcome's own scores may differ between the arms, and no others do.
+        self.scores = np.array(
+            [
+                comparison.arm_scores if tuple(each) == comparison.scores else (each, each)
+                for each in quantities
+            ]
+        )
+        self.wanted = Quantities.of(self.scores, bool(study.outcome_draws.thresholds.size))
+
+    def log_joints(self, membership: _Membership | _OwnCluster) -> Iterator[np.ndarray]:
+        """The weights of each batch's distinct rows."""
+        return (membership.log_joint(self.keys[span][example]) for span, example, _ in self.batches)
+
+    def means(
+        self, draws: OutcomeDraws, log_joints: Iterable[np.ndarray]
+    ) -> Iterator[tuple[slice, Float[np.ndarray, "quantity draw 2 row"]]]:
+        """Some rows and their expected outcomes, until all are seen. `draws` are up to DRAWS."""
+        size, slots = len(draws.noise), -(-draws.clusters.shape[-1] // SLOTS) * SLOTS
+        width = -(-self.features.shape[1] // PADDING_STEP) * PADDING_STEP
+        block = draws._replace(
+            thresholds=thresholds_by_arm(draws.thresholds, self.scores.shape[-1])
+        )
+        block = jax.tree.map(lambda array: _padded(array, (DRAWS,)), block)
+        block = block._replace(
+            coefficients=_padded(block.coefficients, (DRAWS, 2, width)),
+            clusters=_padded(block.clusters, (DRAWS, 2, slots)),
+        )
+        for (batch, _, kind), log_joint in zip(self.batches, log_joints, strict=True):
+            joint = _padded(log_joint, (DRAWS, slots), -np.inf)
+            in_use = np.flatnonzero((joint > -np.inf).any((0, 2)))[-1] + 1
+            for part in chunks(len(kind), ROWS):
+                rows = slice(batch.start + part.start, batch.start + part.stop)
+                own = joint.take(np.resize(kind[part], ROWS), 2)
+                padded = _padded(self.features[rows], (ROWS, width))
+                means = arm_means(self.family, block, own, in_use, padded, self.wanted)
+                means = np.asarray(means, float)[:, :size, :, : part.stop - part.start]
+                yield rows, means + self.scores[:, None, :, :1]
+
+
+def _for_each_span(study: StudyPosterior, work: Callable[[slice], T]) -> list[T]:
+    """The results of `work` on each block of the draws, from threads that share the cores."""
+    first, *others = chunks(num_draws(study), DRAWS)
+    cluster_sizes(study)  # cached before the threads ask
+    found = work(first)  # compiles once
+    return [found, *map_on(chosen_device(), lambda k: work(others[k]), range(len(others)), cores())]
+
+
+def _part(draws: OutcomeDraws, span: slice) -> OutcomeDraws:
+    return jax.tree.map(lambda array: array[span], draws)
+
+
+def _population_draws(study: StudyPosterior) -> OutcomeDraws:
+    """The draws of all chains, for the population that the rows and units stand for."""
+    draws = jax.tree.map(flat, study.outcome_draws)
+    if study.covariates.weights is not None:
+        return draws._replace(coefficients=_calibrated(study, draws))
+    if study.covariates.unit_features is not None:
+        return draws._replace(coefficients=population.with_size_error(study, draws.coefficients))
+    return draws
+
+
+def _calibrated(study: StudyPosterior, draws: OutcomeDraws) -> population.Coefficients:
+    evaluation = _Evaluation(study, Subjects.fitted(study), [np.array(study.comparison.scores)])
+    calibration = population.Calibration(study, ridge_scores(study))
+
+    def calibrate(span: slice) -> population.Coefficients:
+        block, log_joints = (
+            _part(draws, span),
+            list(evaluation.log_joints(_Membership(study, span))),
+        )
+
+        def means_at(coefficients: population.Coefficients) -> population.Means:
+            parts = evaluation.means(block._replace(coefficients=coefficients), log_joints)
+            return np.concatenate([means[0] for _, means in parts], -1)
+
+        rng = np.random.default_rng([study.run.seed or 0, span.start, 1])
+        return calibration.apply(rng, block.coefficients, means_at)
+
+    return np.concatenate(_for_each_span(study, calibrate))
+
+
+def _for_unseen_units(study: StudyPosterior, draws: OutcomeDraws) -> OutcomeDraws:
+    """The draws, with what the columns do not predict of units' features among their spread."""
+    covariates = study.covariates
+    if covariates.unit_features is None or draws.unit_sd is None:
+        return draws
+    unknown = covariates.unit_features - covariates.expected_unit_features(covariates.values)
+    slopes = draws.coefficients[..., -covariates.num_unit_features :]
+    variances = np.sum(slopes @ np.cov(unknown.T) * slopes, -1)
+    return draws._replace(unit_sd=np.sqrt(draws.unit_sd**2 + variances, dtype=np.float32))
+
+
 def for_each_block(
     study: StudyPosterior,
     subjects: Subjects,
@@ -179,39 +293,14 @@ def for_each_block(
 
     Calls for different draws may come from different threads.
     """
-    draws, keys = jax.tree.map(flat, study.outcome_draws), subjects.keys
-    thresholds = thresholds_by_arm(draws.thresholds, len(study.comparison.scores))
-    features = study.covariates.features(subjects.values).astype(np.float32)
-    batches = [(part, *distinct_rows(keys[part])) for part in chunks(len(keys), ROWS_AT_ONCE)]
-    slots = -(-draws.clusters.shape[-1] // SLOTS) * SLOTS
-    width = -(-features.shape[1] // PADDING_STEP) * PADDING_STEP
-    family = FAMILIES[study.comparison.outcome_type]
-    scores = np.array(quantities, float)
-    wanted = Quantities.of(scores, bool(thresholds.size))
+    draws = study.remember("population draws", lambda: _population_draws(study))
+    draws = draws if subjects.are_fitted else _for_unseen_units(study, draws)
+    evaluation = _Evaluation(study, subjects, quantities)
 
     def fill(span: slice) -> list[float]:
-        membership, size = subjects.weighing(study, span), span.stop - span.start
-        block = draws._replace(thresholds=thresholds)
-        block = jax.tree.map(lambda array: _padded(array[span], (DRAWS,)), block)
-        block = block._replace(
-            coefficients=_padded(block.coefficients, (DRAWS, 2, width)),
-            clusters=_padded(block.clusters, (DRAWS, 2, slots)),
-        )
-        for batch, example, kind in batches:
-            joint = _padded(membership.log_joint(keys[batch][example]), (DRAWS, slots), -np.inf)
-            in_use = np.flatnonzero((joint > -np.inf).any((0, 2)))[-1] + 1
-            for part in chunks(len(kind), ROWS):
-                rows = slice(batch.start + part.start, batch.start + part.stop)
-                own = joint.take(np.resize(kind[part], ROWS), 2)
-                padded = _padded(features[rows], (ROWS, width))
-                means = np.asarray(arm_means(family, block, own, in_use, padded, wanted), float)
-                means = means[:, :size, :, : part.stop - part.start]
-                use(rows, span, means + scores[:, 0, None, None, None])
+        membership = subjects.weighing(study, span)
+        for rows, means in evaluation.means(_part(draws, span), evaluation.log_joints(membership)):
+            use(rows, span, means)
         return membership.errors
 
-    first, *others = chunks(num_draws(study), DRAWS)
-    cluster_sizes(study)  # cached before the threads ask
-    errors = fill(first)  # compiles once
-    for more in map_on(chosen_device(), lambda k: fill(others[k]), range(len(others)), cores()):
-        errors += more
-    warn_of_simulation(errors)
+    warn_of_simulation([error for errors in _for_each_span(study, fill) for error in errors])

@@ -193,8 +193,10 @@ def spreads(study: StudyPosterior) -> Float[np.ndarray, "column draw"]:
     """How much each baseline column changes the effect: for two even levels, their difference.
 
     Each draw of the subjects' effects is projected on a sum of one term for each column (Woody,
-    Carvalho and Murray 2021), and the spread is twice that term's standard deviation. So a column
-    is credited with what the others do not explain, by whatever path it acts.
+    Carvalho and Murray 2021). So a column is credited with what the others do not explain, by
+    whatever path it acts. The spread is twice the term's standard deviation along the pattern of
+    its posterior mean, and is negative in a draw that has the reverse pattern. Under the prior
+    alone a term may well be large, but it is as often reversed.
     """
     basis, table = study.covariates.basis, study.baseline
     shares = np.ones(len(table.codes)) if table.weights is None else table.weights
@@ -205,5 +207,6 @@ def spreads(study: StudyPosterior) -> Float[np.ndarray, "column draw"]:
     inner = (features.T * shares).astype(np.float32) @ fitted_draws(study).effects
     slopes = np.linalg.solve(gram + np.diag(RIDGE * np.diag(gram) + 1e-12), inner)
     own = gram * (basis.column[:, None] == basis.column)
-    variances = (basis.column == np.arange(len(table.names))[:, None]) @ (slopes * (own @ slopes))
-    return 2 * np.sqrt(np.maximum(variances, 0))
+    pattern, columns = slopes.mean(1), basis.column == np.arange(len(table.names))[:, None]
+    covariances = (columns * (own @ pattern)) @ slopes
+    return 2 * covariances / np.sqrt(covariances.mean(1, keepdims=True).clip(1e-300))

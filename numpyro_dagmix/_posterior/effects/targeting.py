@@ -22,6 +22,7 @@ from numpyro_dagmix._errors import is_number, suggestion, warn, whole_number
 from numpyro_dagmix._model.basis import Values
 from numpyro_dagmix._model.outcome_prior import relative_sd
 from numpyro_dagmix._posterior.effects import policy_tree
+from numpyro_dagmix._posterior.effects.jackknife import unit_changes
 from numpyro_dagmix._posterior.effects.policy_tree import Node, Tree
 from numpyro_dagmix._posterior.effects.regression import COLUMNS
 from numpyro_dagmix._posterior.effects.robust import robust_scores
@@ -92,12 +93,11 @@ def _sample(study: StudyPosterior) -> Sample:
 
 
 def cluster_mean(terms: Vector, sample: Sample) -> Estimate:
-    """The weighted mean of a term for each row, with a cluster-robust error and a t interval."""
+    """The weighted mean of a term for each row, with the jackknife's error and a t interval."""
     shares, unit = sample.weights / sample.weights.sum(), np.unique_inverse(sample.unit)[1]
     mean = float(shares @ terms)
-    by_unit = np.bincount(unit, shares * (terms - mean))
-    freedom = len(by_unit) - 1
-    error = math.sqrt(by_unit @ by_unit * len(by_unit) / freedom)
+    changes = unit_changes(shares * (terms - mean), shares, unit)
+    error, freedom = math.sqrt(changes @ changes), len(changes) - 1
     margin = float(stdtrit(freedom, 0.975)) * error
     positive = stdtr(freedom, mean / error) if error else mean > 0
     return Estimate(mean, error, mean - margin, mean + margin, float(positive))
@@ -274,11 +274,16 @@ def _notes(
     return notes
 
 
-def rule(study: StudyPosterior, cost: float = 0, better: str = "higher", depth: int = 2) -> Rule:
+def rule(study: StudyPosterior, cost: float = 0, better: str | None = None, depth: int = 2) -> Rule:
     """A policy tree (Athey and Wager 2021) where held-out rows bear one out, or else a leaf.
 
     The arguments are those of `Study.rule`.
     """
+    if better is None:
+        raise ValueError(
+            f"better= is needed: should the rule make {study.comparison.quantity} higher or lower? "
+            'Give better="higher" or better="lower".'
+        )
     _check_arguments(cost, better, depth)
     cost, sample, covariates = float(cost), _sample(study), study.covariates
     reward = SIGNS[better] * sample.scores - cost
