@@ -33,7 +33,13 @@ def study(data: Data, options: argparse.Namespace, seed: int) -> "dm.Study":
     short = {"num_warmup": 50, "num_samples": 50} if options.quick else {}
     with warnings.catch_warnings(action="ignore", category=dm.DagmixWarning):
         return dm.estimate_effect(
-            data.table(), "treatment", "outcome", seed=seed, progress_bar=False, **short
+            data.table(),
+            "treatment",
+            "outcome",
+            among="all",
+            seed=seed,
+            progress_bar=False,
+            **short,
         )
 
 

@@ -1,6 +1,7 @@
-"""Simulated trials with censored times, counts and villages, and their true effects."""
+"""Simulated trials with times, counts, survey weights and units, and their true effects."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,11 @@ from scipy.special import expit, softmax
 
 HORIZON = 3.0
 SURVIVAL = {"time": "years", "horizon": HORIZON}
-VILLAGE_SIZE = 20
+COMPETING = {"outcome_level": "relapse", "censored": "censored"}
+# By chance, a village's altitude may nearly tell its arm, or its outcome.
+UNITS = {"units": "village", "before": "altitude", "among": "all"}
+ROWS = 300  # of the trials with competing events, weights or units
+SIZE_SD = 0.8  # of the logs of units' sizes
 
 
 class Simulated(NamedTuple):
@@ -78,16 +83,62 @@ def zero_heavy_counts(rng: np.random.Generator, rows: int = 400) -> Simulated:
     return Simulated(table.assign(outcome=counts), {"difference": -0.3 * prone * mean})
 
 
-def villages(rng: np.random.Generator, rows: int = 30 * VILLAGE_SIZE) -> Simulated:
-    """Villages are randomised whole, and differ in their risk of a binary outcome."""
-    (table, score), count = _patients(rng, rows), rows // VILLAGE_SIZE
-    village = np.arange(rows) % count
+def competing_events(rng: np.random.Generator, rows: int = ROWS) -> Simulated:
+    """The treatment lowers the hazard of death, and so leaves more patients to relapse."""
+    table, score = _patients(rng, rows)
+    arm = table.treated.to_numpy()
+    relapse, death = np.outer([0.15, 0.17], np.exp(score)), np.outer([0.3, 0.1], np.exp(score / 2))
+    either = relapse + death
+    years, end = rng.exponential(1 / np.choose(arm, either)), rng.uniform(1, 8, rows)
+    first = np.where(rng.random(rows) < np.choose(arm, relapse / either), "relapse", "death")
+    incidence = relapse / either * (1 - np.exp(-either * HORIZON))
+    seen = {"years": np.minimum(years, end), "outcome": np.where(years <= end, first, "censored")}
+    return Simulated(table.assign(**seen), {"difference": incidence[1] - incidence[0]})
+
+
+def survey(rng: np.random.Generator, rows: int = ROWS, *, on_outcome: bool) -> Simulated:
+    """A sample of a population, which favours a hidden trait that changes the effect.
+
+    With `on_outcome` it also favours the treated who had the event. `effects` are the population's.
+    """
+    table, score = _patients(rng, size := max(20_000, 2 * rows))
+    trait, arm = rng.normal(size=size), table.treated.to_numpy()
+    risks = expit([score - 0.4 * trait, score - 0.3 + 0.8 * trait])
+    outcome = (rng.random(size) < np.choose(arm, risks)).astype(int)
+    chance = np.exp(0.4 * trait + outcome * (0.5 + 0.5 * arm) if on_outcome else 0.8 * trait)
+    sample = rng.choice(size, rows, p=chance / chance.sum())
+    table = table.assign(outcome=outcome, weight=1 / chance).iloc[sample]
+    return Simulated(table.reset_index(drop=True), {"difference": risks[1] - risks[0]})
+
+
+def villages(
+    rng: np.random.Generator, rows: int = ROWS, *, count: int, binary: bool, by_size: float = 0
+) -> Simulated:
+    """Villages of unequal size are randomised whole. The effect rises by `by_size` a log of size.
+
+    A population of more rows has more villages, and not larger ones.
+    """
+    (table, score), count = _patients(rng, rows), count * rows // ROWS
+    log_size = SIZE_SD * rng.normal(size=count)
+    village = np.repeat(range(count), 2 + rng.multinomial(rows - 2 * count, softmax(log_size)))
     altitude, own = rng.normal(size=(2, count))[:, village]
     treated = rng.permutation(count)[village] % 2
-    risks = expit(score + 0.2 * altitude + 0.7 * own + np.array([[-0.3], [-0.9]]))
-    outcome = (rng.random(rows) < np.choose(treated, risks)).astype(int)
+    untreated = score + 0.2 * altitude + (0.7 if binary else 0.45) * own
+    means = np.array([untreated, untreated - 0.6 + by_size * log_size[village]])
+    if binary:
+        means = expit(means)
+        outcome = (rng.random(rows) < np.choose(treated, means)).astype(int)
+    else:
+        outcome = np.choose(treated, means) + rng.normal(size=rows)
     table = table.assign(village=village, altitude=altitude, treated=treated, outcome=outcome)
-    return Simulated(table, {"difference": risks[1] - risks[0]})
+    return Simulated(table, {"difference": means[1] - means[0]})
+
+
+def constant_effect(rng: np.random.Generator, rows: int = 70) -> Simulated:
+    """A small trial whose treatment adds the same to everyone's outcome."""
+    table, score = _patients(rng, rows)
+    outcome = score + 0.5 * table.treated + rng.normal(size=rows)
+    return Simulated(table.assign(outcome=outcome), {"difference": np.full(rows, 0.5)})
 
 
 def hidden_subgroups(rng: np.random.Generator, rows: int = 1000) -> Simulated:
@@ -117,5 +168,12 @@ DESIGNS: dict[str, tuple[Callable[..., Simulated], dict[str, Any]]] = {
     "unequal follow-up": (unequal_follow_up, SURVIVAL),
     "crossing curves": (crossing_curves, SURVIVAL),
     "zero-heavy counts": (zero_heavy_counts, {"outcome_type": "count"}),
-    "30 villages": (villages, {"units": "village"}),
+    "competing events": (competing_events, SURVIVAL | COMPETING),
+    "weights, by a hidden trait": (partial(survey, on_outcome=False), {}),
+    "weights, by the outcome": (partial(survey, on_outcome=True), {}),
+    "4 units": (partial(villages, count=4, binary=False), UNITS),
+    "8 units": (partial(villages, count=8, binary=False), UNITS),
+    "8 units, informative size": (partial(villages, count=8, binary=False, by_size=0.4), UNITS),
+    "30 units": (partial(villages, count=30, binary=True), UNITS),
+    "30 units, informative size": (partial(villages, count=30, binary=True, by_size=0.7), UNITS),
 }

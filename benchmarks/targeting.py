@@ -28,7 +28,7 @@ ROWS, VILLAGES, NEW_ROWS = 600, 30, 20_000
 # The cost is the average effect, where treating all ties with none and a false split is likeliest.
 AVERAGE = COST = 0.5
 DIFFERENCES = (0.0, 0.8)  # between the effects at the marker's two levels
-CHOICES, CONTRAST = choose(None, None, "auto"), Contrast("treatment", "outcome")
+CHOICES, CONTRAST = choose(None, None, "auto"), Contrast("treatment", "outcome", among="all")
 
 
 def simulate(
@@ -81,7 +81,7 @@ def claims(study: StudyPosterior, found: Any) -> dict[str, bool]:
 
 def simulated_trial(units: int, difference: float, seed: int) -> list[dict[str, Any]]:
     study = study_of(*simulate(seed, difference, units=units))
-    found = rule(study, cost=COST)
+    found = rule(study, COST, "higher")
     new, _ = simulate(10**6, difference, NEW_ROWS, NEW_ROWS)
     # Treating all and treating none are both worth 0 at this cost.
     truth = np.mean(found.assign(new.baseline) * (new.truth - new.truth.mean()))
@@ -122,7 +122,7 @@ def hillstrom(options: argparse.Namespace) -> None:
     print(f"\nHillstrom: heterogeneity() in {seconds:.1f} s\n\n{test}")
     harness.check(test.lower.item() > 0, "the effect differs in Hillstrom's trial")
     for cost, opening in (0, "Treat all"), (0.04, "If womens"):
-        found, seconds = harness.timed(rule, study, cost=cost)
+        found, seconds = harness.timed(rule, study, cost, "higher")
         print(f"\nHillstrom: rule(cost={cost}) in {seconds:.1f} s\n\n{found}")
         harness.check(str(found).startswith(opening), f"at cost {cost} it starts {opening!r}")
 
@@ -133,7 +133,7 @@ def shuffled(options: argparse.Namespace) -> None:
         study = study_of(
             data._replace(treated=np.random.default_rng(seed).permutation(data.treated))
         )
-        return [claims(study, rule(study))]
+        return [claims(study, rule(study, better="higher"))]
 
     counts = {"colon": 1} if options.quick else {"hillstrom": 10, "colon": 20}
     cases = [{"trial": name, "seed": s} for name, count in counts.items() for s in range(count)]

@@ -1,8 +1,9 @@
-"""Default studies of times to an event, counts and units, beside the standard methods.
+"""Studies of times to an event, counts, survey weights and units, beside the standard methods.
 
-    python benchmarks/trial_designs.py [--only real coverage subjects] [--rscript PATH]
+    python benchmarks/trial_designs.py [--only real coverage modifiers subjects] [--converge]
 
-The part on subjects needs R with grf. Run `real` on an idle machine, since it takes times.
+Coverage is that of short runs, unless --converge asks for the default length. The part on subjects
+needs R with grf, which --rscript names. Run `real` on an idle machine, since it takes times.
 """
 
 import argparse
@@ -43,8 +44,16 @@ REAL = {
         {"difference": (-0.69, 1.56)},
     ),
 }
-QUICK = {"num_warmup": 50, "num_samples": 50}
-POPULATION = 200_000  # rows, whose mean effect is the truth
+QUICK = {"num_chains": 1, "num_warmup": 50, "num_samples": 50}
+SHORT = {"num_chains": 1, "num_warmup": 50, "num_samples": 300}
+QUICK_DESIGNS = ["competing events", "weights, by the outcome"]  # they share a compiled sampler
+METHODS = {
+    "ours": "Ours",
+    "check": "Our check",
+    "standard": "Standard method",
+    "units": "t on units' means",
+}
+POPULATION = 400_000  # rows, whose mean effect is the truth
 
 GRF = f"""
 files <- commandArgs(TRUE); rows <- read.csv(files[1]); new <- read.csv(files[2])
@@ -56,7 +65,8 @@ cat(-predict(forest, new)$predictions)
 
 def study(table: pd.DataFrame, *names: str, **arguments: Any) -> dm.Study:
     with warnings.catch_warnings(action="ignore", category=dm.DagmixWarning):
-        return dm.estimate_effect(table, *names, progress_bar=False, **arguments)
+        read = dm.read_table(table, weights="weight") if "weight" in table else table
+        return dm.estimate_effect(read, *names, progress_bar=False, **arguments)
 
 
 def real_trials(options: argparse.Namespace) -> None:
@@ -100,17 +110,52 @@ def kaplan_meier(arm: pd.DataFrame, measure: str) -> tuple[float, float]:
     return years[0] + later[0], later**2 @ terms
 
 
+def aalen_johansen(arm: pd.DataFrame) -> tuple[float, float]:
+    """An arm's cumulative incidence of relapse, and its variance by the delta method."""
+    arm = arm.sort_values("years")
+    ended = ((arm.outcome != "censored") & (arm.years <= HORIZON)).to_numpy()
+    at_risk, own = np.arange(len(arm), 0, -1)[ended], (arm.outcome == "relapse").to_numpy()[ended]
+    free = np.cumprod(np.append(1, 1 - 1 / at_risk))[:-1]
+    incidence = np.cumsum(own * free / at_risk)
+    slopes = own * free - (incidence[-1] - incidence) * at_risk / (at_risk - 1)
+    return incidence[-1], np.sum(slopes**2 * (at_risk - 1) / at_risk**3)
+
+
+def jackknife(totals: pd.Series, weights: pd.Series) -> tuple[float, float]:
+    """A ratio of sums, and its variance by leaving out each unit in turn."""
+    mean, count = totals.sum() / weights.sum(), len(totals)
+    without = (totals.sum() - totals) / (weights.sum() - weights)
+    return mean, (count - 1) / count * np.sum((without - mean) ** 2)
+
+
+def jackknife_interval(table: pd.DataFrame) -> tuple[float, float]:
+    """The difference of the arms' weighted means, with a CR3 error and Welch's interval."""
+    table = table.assign(weight=table.get("weight", 1.0), village=table.get("village", table.index))
+    table["total"] = table.weight * table.outcome
+    units = table.groupby(["treated", "village"])[["total", "weight"]].sum()
+    arms = [units.loc[arm] for arm in (0, 1)]
+    means, variances = np.transpose([jackknife(arm.total, arm.weight) for arm in arms])
+    degrees = variances.sum() ** 2 / np.sum(variances**2 / [len(arm) - 1 for arm in arms])
+    return stats.t.interval(0.95, degrees, means[1] - means[0], variances.sum() ** 0.5)
+
+
 def standard_interval(table: pd.DataFrame, measure: str) -> tuple[float, float]:
-    """Kaplan-Meier's interval for times, and otherwise Welch's, on the means of any villages."""
-    if "village" in table:
-        table = table.groupby("village")[["treated", "outcome"]].mean()
-    control, treated = (table[table.treated == arm] for arm in (0, 1))
+    """Kaplan-Meier's or Aalen-Johansen's interval for times, and otherwise the jackknife's."""
     if "years" not in table:
-        return stats.ttest_ind(
-            treated.outcome, control.outcome, equal_var=False
-        ).confidence_interval()
-    means, variances = zip(*(kaplan_meier(arm, measure) for arm in (control, treated)), strict=True)
-    return stats.norm.interval(0.95, means[1] - means[0], sum(variances) ** 0.5)
+        return jackknife_interval(table)
+    competing = table.outcome.nunique() > 2
+    arms = (table[table.treated == arm] for arm in (0, 1))
+    found = [aalen_johansen(arm) if competing else kaplan_meier(arm, measure) for arm in arms]
+    means, variances = np.transpose(found)
+    return stats.norm.interval(0.95, means[1] - means[0], variances.sum() ** 0.5)
+
+
+def interval_of_units(table: pd.DataFrame) -> tuple[float, float]:
+    """Student's interval on the means of any villages, which counts each alike."""
+    if "village" not in table:
+        return np.nan, np.nan
+    means = table.groupby(["treated", "village"]).outcome.mean()
+    return stats.ttest_ind(means[1], means[0]).confidence_interval()
 
 
 @cache
@@ -119,37 +164,56 @@ def true_averages(design: str) -> dict[str, float]:
     return {measure: values.mean() for measure, values in effects.items()}
 
 
+def length(options: argparse.Namespace) -> dict[str, int]:
+    """The arguments that set a run's length. With --converge there are none."""
+    return QUICK if options.quick else {} if options.converge else SHORT
+
+
 def coverage(options: argparse.Namespace) -> None:
     def run(design: str, seed: int) -> list[dict[str, Any]]:
         simulate, arguments = DESIGNS[design]
         table = simulate(np.random.default_rng(seed)).table
-        found = study(table, "treated", "outcome", **arguments, **QUICK if options.quick else {})
+        found = study(table, "treated", "outcome", **arguments, **length(options), seed=seed)
+        check = found.checks().estimates.loc["doubly_robust"]
         return [
-            {"measure": measure, "truth": truth, "converged": found.diagnostics().converged}
-            | found.average(measure=measure).iloc[0][["mean", "lower", "upper"]].to_dict()
-            | dict(zip(("low", "high"), standard_interval(table, measure), strict=True))
+            {"measure": measure, "truth": truth, "check": (check.lower, check.upper)}
+            | {"ours": tuple(found.average(measure=measure).iloc[0][["lower", "upper"]])}
+            | {"standard": standard_interval(table, measure), "units": interval_of_units(table)}
             for measure, truth in true_averages(design).items()
         ]
 
+    def judged(part: pd.DataFrame, method: str) -> str:
+        """The method's coverage, and our mean width over its own."""
+        (lower, upper), ours = np.transpose(part[method].tolist()), np.diff(part.ours.tolist())
+        if np.isnan(lower).all() or (method == "check" and part.measure.iloc[0] != "difference"):
+            return ""
+        covered = f"{part.truth.between(lower, upper).mean():.3f}"
+        return covered if method == "ours" else f"{covered}; {ours.sum() / sum(upper - lower):.2f}"
+
     seeds = range(1 if options.quick else options.replicates)
-    designs = list(DESIGNS)[:1] if options.quick else DESIGNS
+    designs = options.designs or (QUICK_DESIGNS if options.quick else DESIGNS)
     cases = [{"design": design, "seed": seed} for seed in seeds for design in designs]
     records = harness.collect("trial-designs", options, cases, run)
     rows = [
-        {
-            "Design": design,
-            "Measure": measure,
-            "Trials": len(part),
-            "Truth": f"{part.truth.mean():.3f}",
-            "Our mean": f"{part['mean'].mean():.3f}",
-            "Coverage": f"{part.truth.between(part.lower, part.upper).mean():.2f}",
-            "Standard method's": f"{part.truth.between(part.low, part.high).mean():.2f}",
-            "Width": f"{(part.upper - part.lower).sum() / (part.high - part.low).sum():.2f}",
-            "Converged": part.converged.sum(),
-        }
+        {"Design": design, "Measure": measure, "Trials": len(part)}
+        | {heading: judged(part, method) for method, heading in METHODS.items()}
         for (design, measure), part in records.groupby(["design", "measure"], sort=False)
     ]
-    harness.print_table("95% intervals of the average effect, in simulated trials", rows)
+    harness.print_table("Coverage of 95% intervals; and our width over the other method's", rows)
+
+
+def modifiers(options: argparse.Namespace) -> None:
+    """How often a trial of 70 rows with one effect for all claims that a column changes it."""
+
+    def run(seed: int) -> list[dict[str, Any]]:
+        table = simulated_trials.constant_effect(np.random.default_rng(seed)).table
+        found = study(table, "treated", "outcome", **length(options), seed=seed)
+        return [{"probability": found.modifiers().probability.max()}]
+
+    cases = [{"seed": seed} for seed in range(1 if options.quick else options.replicates)]
+    highest = harness.collect("constant-effect", options, cases, run).probability
+    row = {"Trials": len(highest), "A column's probability passes 0.9": (highest > 0.9).sum()}
+    harness.print_table("Trials of 70 rows with a constant effect", [row])
 
 
 def survival_forest(rscript: str, table: pd.DataFrame, new: pd.DataFrame) -> np.ndarray:
@@ -193,12 +257,13 @@ def subjects(options: argparse.Namespace) -> None:
     harness.print_table("Root mean squared error of new subjects' effects on the risk", rows)
 
 
-PARTS = {"real": real_trials, "coverage": coverage, "subjects": subjects}
+PARTS = {"real": real_trials, "coverage": coverage, "modifiers": modifiers, "subjects": subjects}
 
 if __name__ == "__main__":
     parser = harness.parser(__doc__.splitlines()[0], replicates=100)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--only", nargs="+", choices=PARTS)
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, help="for coverage; default: all")
     parser.add_argument("--rscript", default="Rscript", help="R's program for scripts")
     chosen = parser.parse_args()
-    for part in ["coverage"] if chosen.quick else chosen.only:
+    for part in chosen.only or (["coverage"] if chosen.quick else PARTS):
         PARTS[part](chosen)
