@@ -189,6 +189,21 @@ class ComposedModel:
         sites = self._trace(self._first).items()
         return {n: site for n, site in sites if site["type"] == "sample" and n not in self.latent}
 
+    @cached_property
+    def plates(self) -> dict[str, tuple[str | None, ...]]:
+        """For each site, the plate of each axis of its value, or None where there is none."""
+        found = {}
+        for name, site in self._trace(self._first).items():
+            if site["type"] not in ("sample", "deterministic"):
+                continue
+            shape = np.shape(site["value"])
+            batch = len(shape) - (site["fn"].event_dim if site["type"] == "sample" else 0)
+            frames = site.get("cond_indep_stack", ())
+            # A deterministic value need not have the shape of the plates around it.
+            names = {(batch + frame.dim, frame.size): frame.name for frame in frames}
+            found[name] = tuple(map(names.get, enumerate(shape)))
+        return found
+
     @property
     def observations(self) -> dict[str, np.ndarray]:
         """The observed values by site, without the factors, which hold none."""
