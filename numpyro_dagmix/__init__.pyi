@@ -3,6 +3,7 @@ from ._app.graph_plots import plot_edges as plot_edges
 from ._app.graph_plots import plot_graph as plot_graph
 from ._app.page import write_report as write_report
 from ._app.plots import plot_effects as plot_effects
+from ._app.plots import plot_means as plot_means
 from ._app.plots import plot_profiles as plot_profiles
 from ._app.plots import plot_similarity as plot_similarity
 from ._app.plots import plot_spider as plot_spider

@@ -163,6 +163,10 @@ class FitQuestion(TypedDict, total=False):
     optional_edge: Annotated[Switch, "let a graph leave out the edge from treatment to outcome"]
 
 
+class FitTables(TypedDict, total=False):
+    summarise: Annotated[Names, "keep these columns out of the model, and report them by subgroup"]
+
+
 class Reading(TypedDict, total=False):
     columns: Annotated[Names, "model only these columns"]
     exclude: Annotated[Names, "leave these columns out"]
@@ -235,6 +239,7 @@ class Options(argparse.Namespace):
     study: Annotated[StudyQuestion, "question", "effect"]
     reporting: Annotated[Reporting, "report", "effect"]
     fit: Annotated[FitQuestion, "question", "fit"]
+    tables: Annotated[FitTables, "report", "fit"]
     reading: Annotated[Reading, "table", "effect", "fit"]
     categories: Annotated[Categories, "table", "effect", "fit"]
     constraints: Annotated[GraphRules, "constraints", "effect", "fit"]
@@ -453,6 +458,8 @@ def _as_flag(match: re.Match[str]) -> str:
     if key is None or (value is None and "_" not in key):  # a plain word, such as "columns"
         return match[0]
     flag = OPTIONS[key].flag
+    if OPTIONS[key].read is switch and value in ("True", "False"):
+        return flag if value == "True" else f"no {flag}"
     if value and value.startswith("["):
         with suppress(SyntaxError, ValueError, TypeError):
             items = ast.literal_eval(value)

@@ -19,12 +19,13 @@ from numpyro_dagmix._app.study_findings import Request, StudyFindings
 from numpyro_dagmix._asking import AmbiguityError, Ask, asking
 from numpyro_dagmix._design.comparison import Contrast
 from numpyro_dagmix._design.design import Design, design_studies
-from numpyro_dagmix._files import write_text
+from numpyro_dagmix._files import Json, write_text
 from numpyro_dagmix._mcmc.problem import choose
 from numpyro_dagmix._model.graphs import Constraints, edge_rules
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._posterior import files, fitting
 from numpyro_dagmix._posterior.effects.questions import contrast_question
+from numpyro_dagmix._posterior.effects.required_edge import is_optional, with_required_edges
 from numpyro_dagmix._posterior.estimating import sample_study
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._run.checkpoints import CheckpointMismatch
@@ -79,7 +80,7 @@ def effect_command(options: Options, folder: Folder) -> bool:
 
 def fit_command(options: Options, folder: Folder) -> bool:
     """Run `dagmix fit`, and return whether the chains converged."""
-    table = read_table(options.table, categorical=_declared_levels(options), **options.reading)
+    table, outside = _fitted_and_outside(options)
     with asking() as ask:
         table = with_roles(table, [options.question.get(role) for role in ("treatment", "outcome")])
         ask_about_rows(table, ask)
@@ -97,6 +98,7 @@ def fit_command(options: Options, folder: Folder) -> bool:
             "--free-outcome lifts this."
         )
     findings = _fit(options, folder, table, constraints, notes)
+    findings.add(summarise=outside)
     return _report(findings, options, folder, said=table.notices)
 
 
@@ -125,6 +127,16 @@ def _declared_levels(options: Options) -> dict[str, list[str] | None]:
     return {**dict.fromkeys(given.get("categorical", ())), **given.get("levels", {})}
 
 
+def _fitted_and_outside(options: Options) -> tuple[Table, Table | None]:
+    """The table of a fit, and that of any columns which are only summarised by subgroup."""
+    reading: Json = {**options.reading, "categorical": _declared_levels(options)}
+    if not (names := options.tables.get("summarise")):
+        return read_table(options.table, **reading), None
+    outside = read_quietly(options.table, **reading | {"columns": names, "exclude": ()})
+    left_out = [*reading.get("exclude", ()), *names]
+    return read_table(options.table, **reading | {"exclude": left_out}), outside
+
+
 def _prior(options: Options) -> Prior:
     base = Prior.paper() if options.base.get("preset") == "paper" else Prior()
     if "expected_parents" in options.prior:  # which takes the place of the preset's edges
@@ -148,30 +160,16 @@ def _check_question(options: Options, table: Table, ask: Ask) -> None:
             ask(ambiguity)
 
 
-def _with_edge(options: Options, table: Table, given: Constraints) -> tuple[Constraints, list[str]]:
-    """Require the edge in question, lest the graph prior shrink a real effect away, and say so."""
-    optional = options.fit.get("optional_edge") or options.base.get("preset") == "paper"
-    if optional or not options.question:
-        return given, []
-    if (edge := (options.question["treatment"], options.question["outcome"])) in given.required:
-        return given, []
-    required = replace(given, required=[*given.required, edge])
-    try:
-        edge_rules(required, table.names, table.num_levels)
-    except ValueError:  # the constraints rule it out
-        return given, []
-    return required, [
-        f"Every graph has the edge {edge[0]!r} → {edge[1]!r}, so that its effect is not shrunk "
-        "to 0. --optional-edge lifts this."
-    ]
-
-
 def _fit(
     options: Options, folder: Folder, table: Table, constraints: Constraints, notes: list[str]
 ) -> Findings:
     """Fit the mixture and, if a question is asked, the one-group model to compare it with."""
-    constraints, more = _with_edge(options, table, constraints)
-    question, notes, prior = options.question, notes + more, _prior(options)
+    question, prior = options.question, _prior(options)
+    optional = options.fit.get("optional_edge") or None
+    if question and not is_optional(prior, optional):
+        constraints = with_required_edges(
+            constraints, table, [contrast_question(table, **question)]
+        )
     say("\n".join([_size(table), *map(reword, table.notices), *notes]))
     automatic = "num_samples" not in options.chains
     awaited = question and automatic and options.sampling.get("until", "answers") == "answers"
@@ -198,8 +196,10 @@ def _fit(
             say("Fitting one group, for comparison.", sys.stderr)
         # Whatever is left of this fit belongs to the main one, and goes if that was replaced.
         pooled = _sample(replace(folder, overwrite=True), ONE_GROUP_CHECKPOINT, partial(fit, "one"))
-        one_group = pooled.causal_effect(**question, scale=scale)
-    return EffectFindings(mixture.causal_effect(**question, scale=scale), one_group, notes)
+        one_group = pooled.causal_effect(**question, scale=scale, optional_edge=optional)
+    return EffectFindings(
+        mixture.causal_effect(**question, scale=scale, optional_edge=optional), one_group, notes
+    )
 
 
 def _sample(folder: Folder, name: str, run: Callable[[Path], T]) -> T:

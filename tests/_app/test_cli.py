@@ -94,7 +94,7 @@ def test_a_fit_writes_its_results_once(home, whole):
     assert "taken as a response" in output and "Not converged" in output
     assert "recovered is yes when treated is set to yes rather than no" in output
     assert fit.constraints.responses == ("recovered",) and len(fit.constraints.tiers) == 2
-    assert fit.constraints.required == (("treated", "recovered"),) and "--optional-edge" in output
+    assert fit.constraints.required == (("treated", "recovered"),)
     assert fit.assignments.shape == (4, 40, 300)
     effects = fit.causal_effect("treated", "recovered").by_subject()["mean"]
     saved = pd.read_csv(home / "whole/subjects.csv")["effect"]
@@ -157,6 +157,11 @@ def begun(home, monkeypatch):
 def test_the_edge_in_question_is_required_unless_ruled_out(begun, tmp_path, flags, required):
     constraints = begun(f"{FIT} --out {tmp_path} {flags}").constraints
     assert constraints.required == (("treated", "recovered"),) * required
+
+
+def test_a_summarised_column_is_kept_out_of_the_model(begun, tmp_path):
+    names = begun(f"fit t.csv --out {tmp_path} --summarise smoker --exclude treated").table.names
+    assert "recovered" in names and not {"smoker", "treated"} & set(names)
 
 
 def test_another_run_s_checkpoint_is_replaced_only_if_asked(begun, tmp_path, capsys):
@@ -226,7 +231,7 @@ def test_an_effect_writes_its_results(home):
     assert "The effect varies with marker" in output and "Warning" not in output
     assert sorted(os.listdir(home / "study")) == ["report.html", "study.nc", "subjects.csv"]
     study, saved = dm.load(home / "study/study.nc"), pd.read_csv(home / "study/subjects.csv")
-    assert ",".join(saved).startswith("id,cluster,certainty,effect,effect_sd,effect_lower,")
+    assert ",".join(saved).startswith("id,subgroup,p_subgroup_0,")
     np.testing.assert_allclose(saved["effect"], study.by_subject()["mean"], atol=1e-6)
     assert abs(saved["effect"].mean() - truth.mean()) < 3 * study.average()["sd"].item()
     assert (saved["treat"] == (table["marker"] == "high").to_numpy()).mean() > 0.8
