@@ -23,6 +23,7 @@ def _later(names: Sequence[str], constraints: Constraints, comparison: Compariso
     if (
         ranks[cause] > ranks[outcome]
         or comparison.treatment in constraints.responses
+        or comparison.outcome in constraints.exogenous
         or (comparison.treatment, comparison.outcome) in constraints.forbidden
     ):
         raise ValueError(

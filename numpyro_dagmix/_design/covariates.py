@@ -113,6 +113,11 @@ def _informative_weights(table: Table, comparison: Comparison) -> Float[np.ndarr
     """The survey weights, unless they are all the same."""
     if table.weights is None or not np.ptp(table.weights):
         return None
+    if np.ptp(np.sign(np.diff(comparison.scores))) == 2:
+        raise ValueError(
+            "With weights= (--weights), the chance of one middle level cannot be matched to the "
+            'population as that of an ordinal outcome. Give outcome_type="binary" (--outcome-type).'
+        )
     for level, rows in zip((comparison.control, comparison.treated), comparison.used, strict=True):
         if len(np.unique(comparison.unit_of_rows[rows & (table.weights > 0)])) < 2:
             noun = "rows" if comparison.unit is None else "units"

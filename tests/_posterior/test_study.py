@@ -242,7 +242,7 @@ def test_chains_that_stay_far_apart_stop_early_and_say_so(monkeypatch):
 
 def test_arviz_reads_it(study, tmp_path):
     data = study.to_arviz(by_subject=True)
-    summary = import_arviz().summary(data, var_names=["average", "effect_by_cluster", "scale"])
+    summary = import_arviz().summary(data, var_names=["average", "effect_by_subgroup", "scale"])
     assert float(summary["mean"].iloc[0]) == pytest.approx(study.average()["mean"].item(), abs=0.01)
     means = data.posterior["effect_by_subject"].mean(["chain", "draw"])
     np.testing.assert_allclose(means, study.by_subject()["mean"], atol=1e-6)
@@ -311,7 +311,7 @@ def test_rows_without_an_arm_or_an_outcome_are_kept_and_not_used():
     study = run(table)
     assert len(study.by_subject().dropna()) == ROWS and study.checks().arms.rows.sum() == ROWS - 3
     text = " ".join(study.warnings)
-    assert "'drug' is missing in 1 row," in text and "'cured' is missing in 1 row," in text
+    assert "'drug' is missing in 1 row," in text and "'cured' is missing in 1 row:" in text
     assert "'active' against 'placebo', so the outcomes of 1 other row" in text
     table.loc[["p1", "p2"], "cured"] = 1 - table.cured
     pd.testing.assert_frame_equal(run(table).by_subject(), study.by_subject())

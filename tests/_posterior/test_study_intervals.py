@@ -15,9 +15,11 @@ from study_cases import ROWS, SURVIVAL, survival_trial, trial
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._design.comparison import Contrast
+from numpyro_dagmix._design.covariates import unit_notices
 from numpyro_dagmix._design.design import design_with_warnings
 from numpyro_dagmix._posterior.effects import checks, robust
 from numpyro_dagmix._posterior.effects.jackknife import unit_changes
+from numpyro_dagmix._posterior.effects.population import rising_root
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
 
@@ -99,7 +101,28 @@ def test_weights_reach_a_time_to_an_event():
     assert study.average(measure="restricted_mean").lower.item() > 0
 
 
-def test_an_arm_with_no_weight_is_refused():
+def test_weights_need_no_baseline_column_and_allow_an_arm_with_no_event():
+    weights = np.random.default_rng(SEED).integers(0, 4, ROWS)
+    outcome = TREATED * (np.arange(ROWS) % 5 == 0)
+    table = pd.DataFrame({"drug": TREATED, "y": outcome, "w": weights})
+    arms = dm.estimate_effect(dm.read_table(table, weights="w"), "drug", "y", **LENGTH).arms()
+    assert arms.lower["control"] > 0 and 0.003 < arms.upper["control"] < 0.02
+    assert covers(arms[1:], 0.2)
+
+
+def test_a_root_is_found_from_where_a_probability_is_flat():
+    starts, targets = np.meshgrid([-12.0, -3, 0, 9], [1e-4, 0.3, 0.999])
+
+    def excess(shifts):
+        return ndtr(starts + shifts) - targets
+
+    found = rising_root(excess, excess(0), stats.norm.pdf(starts).round(6), 1e-7)
+    np.testing.assert_allclose(starts + found, stats.norm.ppf(targets), atol=1e-3)
+
+
+def test_weights_that_cannot_be_matched_are_refused():
+    with pytest.raises(ValueError, match="one middle level"):
+        run(np.arange(ROWS) % 3, weights=1.0 + HIGH, outcome_type="ordinal", outcome_level=1)
     with pytest.raises(ValueError, match="arm drug = 1 has under 2 rows with a weight"):
         run(np.arange(ROWS) % 3 < 1, weights=1.0 - TREATED)
 
@@ -237,6 +260,21 @@ def test_a_subject_s_number_of_visits_is_not_adjusted_for():
     for table, has_size in (visits, False), (households, True):
         design = design_with_warnings(table, Contrast("drug", "y", units="id"), dm.Constraints())
         assert design.covariates.unit_features.any() == has_size
+
+
+def test_a_few_units_with_both_arms_are_not_compared_within():
+    unit = np.arange(100) // 10
+    outcome, treated = np.random.default_rng(SEED).normal(size=100), unit % 2
+    treated[0] = 1
+    table = pd.DataFrame({"ward": unit, "drug": treated, "y": outcome})
+    design = design_with_warnings(table, Contrast("drug", "y", units="ward"), dm.Constraints())
+    assert not design.covariates.unit_features.any()
+    assert "Only 3.6% of the variation in 'drug'" in unit_notices(design.comparison)[0]
+
+
+def test_an_outcome_that_nothing_may_cause_is_refused():
+    with pytest.raises(ValueError, match="rule out an edge from 'drug' to 'y'"):
+        run(HIGH * 1, constraints=dm.Constraints(exogenous=["y"]))
 
 
 def test_format_3_opens_with_its_weights_units_and_scores():

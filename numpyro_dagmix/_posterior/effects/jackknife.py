@@ -6,6 +6,7 @@ where a few units or weights carry much of the mean.
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.sparse import csr_array
 
 Vector = Float[np.ndarray, " row"]
 
@@ -20,9 +21,10 @@ def unit_changes(
         shares: The rows' weights in the mean, which add up to 1.
         unit: Each row's, numbered from 0.
     """
-    held = np.bincount(unit, shares)
-    totals, count = np.zeros((len(held), *influence.shape[1:])), np.count_nonzero(held)
-    np.add.at(totals, unit, influence)
+    held, rows = np.bincount(unit, shares), len(unit)
+    by_unit = csr_array((np.ones(rows), (unit, np.arange(rows))))
+    totals = (by_unit @ influence.reshape(rows, -1)).reshape(len(held), *influence.shape[1:])
+    count = np.count_nonzero(held)
     if count < 2:
         return totals
     return (totals.T / np.maximum(1 - held, 1e-9)).T * np.sqrt((count - 1) / count)

@@ -22,7 +22,8 @@ from numpyro_dagmix._run.posterior import StudyPosterior
 # its prior chances. Most often it changes nothing.
 SLOPE_SDS = np.array([0, 0.03, 0.1, 0.3, 1])
 SLOPE_CHANCES = np.array([0.8, 0.05, 0.05, 0.05, 0.05])
-PROBE, LONGEST_STEP, MOST_STEPS = 0.25, 1.0, 20  # on the latent scale
+PROBE = 0.25  # a shift on the latent scale, by which slopes are measured
+MOST_STEPS = 25
 TOLERANCE = 0.01  # of the standard error
 
 Coefficients = Float[np.ndarray, "draw 2 feature"]  # the main part and the effect's
@@ -106,22 +107,21 @@ class Calibration:
         probed = means_at(_moved(coefficients, 0, np.full((1, 2, 1), PROBE)))
         rates = (probed - means) @ self.shares / PROBE  # of each arm's mean, on the latent scale
         changes = [arm.slope_changes(rng, means[:, k]) for k, arm in enumerate(self.arms)]
-        changes = np.stack(changes, 1) * _inverse(rates)[..., None]
+        changes = np.stack(changes, 1) * _inverse(rates.mean(0))[:, None]
         coefficients = _moved(coefficients, UNSHRUNK, changes)
 
         means = means_at(coefficients)
-        (targets, errors), reached = self._targets(rng, means), means @ self.shares
-        for _ in range(MOST_STEPS):  # the secant method, on each arm's intercept
-            if not (far := np.abs(targets - reached) > TOLERANCE * errors).any():
-                break
-            steps = far * (targets - reached) * _inverse(rates)
-            if self.comparison.outcome_type != "numeric":
-                steps = steps.clip(-LONGEST_STEP, LONGEST_STEP)
-            coefficients, before = _moved(coefficients, 0, steps[..., None]), reached
-            reached = means_at(coefficients) @ self.shares
-            secants = (reached - before) * _inverse(steps)
-            rates = np.where(secants * rates > 0, secants, rates)  # rounding must not turn one
-        return coefficients
+        targets, errors = self._targets(rng, means)
+        # A later event is a higher latent outcome, so a risk by the horizon falls with it.
+        sign = np.sign(self.comparison.scores[-1] - self.comparison.scores[0])
+
+        def excess(shifts: ByArm) -> ByArm:
+            moved = _moved(coefficients, 0, shifts[..., None])
+            return sign * (means_at(moved) @ self.shares - targets)
+
+        first = sign * (means @ self.shares - targets)
+        shifts = rising_root(excess, first, sign * rates, TOLERANCE * errors)
+        return _moved(coefficients, 0, shifts[..., None])
 
     def _targets(self, rng: np.random.Generator, means: Means) -> tuple[ByArm, ByArm]:
         """Draws of each arm's mean in the population, and their standard errors."""
@@ -147,8 +147,31 @@ class Calibration:
         return targets, np.sqrt(np.sum(changes**2, 0).T + further)
 
 
+def rising_root(
+    function: Callable[[ByArm], ByArm], values: ByArm, slopes: ByArm, tolerance: ByArm
+) -> ByArm:
+    """Where rising functions are 0, from their `values` and rough `slopes` at 0.
+
+    It is the secant method, with bisection where a step would leave the bracket. A probability is
+    flat far from its middle, so a step goes at most twice as far from 0 as the last, and 1 more.
+    """
+    at = np.zeros_like(values)
+    low, high = at - np.inf, at + np.inf
+    for _ in range(MOST_STEPS):
+        if not (far := np.abs(values) > tolerance).any():
+            break
+        low, high = np.where(values < 0, at, low), np.where(values > 0, at, high)
+        reach = 2 * np.abs(at) + 1
+        guess = (at - values / np.maximum(slopes, 1e-30)).clip(-reach, reach)
+        middle = (np.maximum(low, -reach) + np.minimum(high, reach)) / 2
+        guess = np.where(far, np.where((low < guess) & (guess < high), guess, middle), at)
+        found = function(guess)
+        at, values, slopes = guess, found, (found - values) * _inverse(guess - at)
+    return at
+
+
 def _inverse(values: np.ndarray) -> np.ndarray:
-    """The reciprocals, with 0 for 0: a mean that nothing moves is left where it is."""
+    """The reciprocals, with 0 for 0."""
     return np.divide(1, values, out=np.zeros_like(values), where=values != 0)
 
 
