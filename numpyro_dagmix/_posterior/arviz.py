@@ -19,10 +19,10 @@ from numpyro_dagmix._posterior.effects.effect import Effect, draws_of
 from numpyro_dagmix._posterior.effects.questions import each_effect, is_pair
 from numpyro_dagmix._posterior.effects.regression import average_traces, effect_draws, fitted_draws
 from numpyro_dagmix._posterior.effects.summaries import table_shares
+from numpyro_dagmix._posterior.sites import by_subgroup, model_of, plate_names, slot_axes
 from numpyro_dagmix._posterior.summaries.monte_carlo import chain_groups
 from numpyro_dagmix._posterior.summaries.partition import pooled_labels
 from numpyro_dagmix._posterior.summaries.prediction import (
-    ComposedPosterior,
     pointwise_log_likelihood,
     replicate_table,
     site_log_likelihoods,
@@ -133,8 +133,7 @@ def _add_sites(
     groups: dict[str, xr.Dataset], posterior: Posterior, log_likelihood: bool | None, seed: int
 ) -> None:
     """Those of the user's model. The table's own terms alone would not be valid for az.loo."""
-    model = posterior.model if isinstance(posterior, ComposedPosterior) else None
-    if model is None:
+    if (model := model_of(posterior)) is None:
         message = (
             "This fit is one part of a larger model, whose sites it has not kept, so it has no "
             "log_likelihood. Collect every site, and call to_arviz before saving the fit."
@@ -152,15 +151,24 @@ def _add_sites(
 
     names = _names_without_slashes([*model.samples, *model.term_shapes])
 
+    plates = plate_names(model)
+
     def add(group: str, sites: dict[str, np.ndarray], leading: tuple[str, ...]) -> None:
-        ours = groups.get(group, xr.Dataset())
-        sites = {names[name]: values for name, values in sites.items()}
-        # The user's names come first.
-        ours = ours.rename({name: f"mixture_{name}" for name in sites if name in ours.variables})
-        groups[group] = ours.assign({n: _site_array(n, v, leading) for n, v in sites.items()})
+        arrays = {
+            names[name]: _site_array(names[name], values, leading, plates.get(name, {}))
+            for name, values in sites.items()
+        }
+        _add_users_arrays(groups, group, arrays)
 
     sites = {name: draws for name, draws in model.samples.items() if name != model.model.site}
     add("posterior", {name: plottable(draws) for name, draws in sites.items()}, SAMPLE)
+    subgroups, leading = subgroup_draws(posterior), (*SAMPLE, "subgroup")
+    parts = subgroups.parts_in(posterior)
+    for name, axis in slot_axes(model).items():
+        values = subgroups.by_chain(by_subgroup(subgroups, parts, name))
+        others = {a + (a < axis): plate for a, plate in plates.get(name, {}).items() if a != axis}
+        if not {label := f"{names[name]}_by_subgroup", "subgroup"} & {*names.values()}:
+            groups["posterior"][label] = _site_array(label, values, leading, others)
     add("observed_data", model.observations, ())
     if "posterior_predictive" in groups:
         add("posterior_predictive", model.replicate(seed), SAMPLE)
@@ -187,9 +195,24 @@ def _names_without_slashes(sites: list[str]) -> dict[str, str]:
     return names
 
 
-def _site_array(name: str, values: np.ndarray, leading: tuple[str, ...]) -> xr.DataArray:
-    """With ArviZ's own names for the site's axes."""
+def _add_users_arrays(
+    groups: dict[str, xr.Dataset], group: str, arrays: dict[str, xr.DataArray]
+) -> None:
+    """Add arrays to a group. The user's names come first, so ours give way."""
+    ours = groups.get(group, xr.Dataset())
+    taken = {*arrays, *(dim for array in arrays.values() for dim in array.dims)} - {*SAMPLE}
+    ours = ours.rename({name: f"mixture_{name}" for name in taken if name in ours.variables})
+    groups[group] = ours.assign(arrays)
+
+
+def _site_array(
+    name: str, values: np.ndarray, leading: tuple[str, ...], plates: dict[int, str]
+) -> xr.DataArray:
+    """With its plates' names for the site's axes, or else ArviZ's own."""
     dims = [*leading, *(f"{name}_dim_{axis}" for axis in range(values.ndim - len(leading)))]
+    for axis, plate in plates.items():
+        if plate not in (*SAMPLE, "subgroup") and -axis <= values.ndim - len(leading):
+            dims[axis] = plate.replace("/", ".")
     return xr.DataArray(np.array(values), list(map(np.arange, values.shape)), dims)
 
 

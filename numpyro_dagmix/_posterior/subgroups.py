@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_dagmix._errors import probability_threshold
+from numpyro_dagmix._posterior import sites
 from numpyro_dagmix._posterior.effects.effect import Effect
 from numpyro_dagmix._posterior.effects.measures import Measure, check_measure
 from numpyro_dagmix._posterior.effects.regression import effect_draws, summarise
@@ -153,6 +154,20 @@ class Subgroups(Result):
         """
         columns = three_step.outside_columns(frame, self._posterior.table)
         return three_step.summarise(self._draws, columns)
+
+    def site(self, name: str) -> pd.DataFrame:
+        """In a composed fit, each subgroup's value of a site that has one for each slot.
+
+        Where a subgroup is several clusters, their values are averaged by size.
+
+        Args:
+            name: A latent or deterministic site, with exactly one axis as long as the slots.
+
+        Returns:
+            ``mean``, ``sd``, ``lower``, ``upper`` and ``mc_error``, by subgroup and by position
+            on any further axes of the site.
+        """
+        return sites.summary(self._draws, name)
 
     def edge_probabilities(self) -> xr.DataArray:
         """The probability of each edge in each subgroup's graph, by (subgroup, parent, child)."""

@@ -100,11 +100,13 @@ class SubgroupDraws:
         return weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
 
     def parts_in(self, other: Posterior) -> Float[np.ndarray, "draw slot subgroup"]:
-        """`parts` among the clusters of another run on the same table.
+        """`parts` in every draw of a run on the same table, this one or another.
 
         In a draw that lacks a subgroup, its parts are the clusters in which its members then lie.
         """
-        subgroup_of = match_to(other, self.membership.T / self.held.mean(0)[:, None])
+        subgroup_of = self.subgroup_of
+        if other.draws is not self.posterior.draws:
+            subgroup_of = match_to(other, self.membership.T / self.held.mean(0)[:, None])
         labels, slots = pooled_labels(other), subgroup_of.shape[1]
         rows = np.array([np.bincount(draw, self.row_weights + 1e-12, slots) for draw in labels])
         weights = (subgroup_of[..., None] == np.arange(self.count)) * rows[..., None]
