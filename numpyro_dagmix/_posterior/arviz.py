@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -19,7 +19,7 @@ from numpyro_dagmix._posterior.effects.effect import Effect, draws_of
 from numpyro_dagmix._posterior.effects.questions import each_effect, is_pair
 from numpyro_dagmix._posterior.effects.regression import average_traces, effect_draws, fitted_draws
 from numpyro_dagmix._posterior.effects.summaries import table_shares
-from numpyro_dagmix._posterior.sites import by_subgroup, model_of, plate_names, slot_axes
+from numpyro_dagmix._posterior.sites import by_subgroup, model_of, slot_axes
 from numpyro_dagmix._posterior.summaries.monte_carlo import chain_groups
 from numpyro_dagmix._posterior.summaries.partition import pooled_labels
 from numpyro_dagmix._posterior.summaries.prediction import (
@@ -151,11 +151,9 @@ def _add_sites(
 
     names = _names_without_slashes([*model.samples, *model.term_shapes])
 
-    plates = plate_names(model)
-
     def add(group: str, sites: dict[str, np.ndarray], leading: tuple[str, ...]) -> None:
         arrays = {
-            names[name]: _site_array(names[name], values, leading, plates.get(name, {}))
+            names[name]: _site_array(names[name], values, leading, model.plates.get(name, ()))
             for name, values in sites.items()
         }
         _add_users_arrays(groups, group, arrays)
@@ -166,7 +164,7 @@ def _add_sites(
     parts = subgroups.parts_in(posterior)
     for name, axis in slot_axes(model).items():
         values = subgroups.by_chain(by_subgroup(subgroups, parts, name))
-        others = {a + (a < axis): plate for a, plate in plates.get(name, {}).items() if a != axis}
+        others = np.delete(np.array(model.plates[name], object), axis).tolist()
         if not {label := f"{names[name]}_by_subgroup", "subgroup"} & {*names.values()}:
             groups["posterior"][label] = _site_array(label, values, leading, others)
     add("observed_data", model.observations, ())
@@ -206,12 +204,13 @@ def _add_users_arrays(
 
 
 def _site_array(
-    name: str, values: np.ndarray, leading: tuple[str, ...], plates: dict[int, str]
+    name: str, values: np.ndarray, leading: tuple[str, ...], plates: Sequence[str | None]
 ) -> xr.DataArray:
     """With its plates' names for the site's axes, or else ArviZ's own."""
     dims = [*leading, *(f"{name}_dim_{axis}" for axis in range(values.ndim - len(leading)))]
-    for axis, plate in plates.items():
-        if plate not in (*SAMPLE, "subgroup") and -axis <= values.ndim - len(leading):
+    # A log likelihood lacks the axes of a site's event, which come last.
+    for axis, plate in zip(range(len(leading), values.ndim), plates, strict=False):
+        if plate is not None and plate not in (*SAMPLE, "subgroup"):
             dims[axis] = plate.replace("/", ".")
     return xr.DataArray(np.array(values), list(map(np.arange, values.shape)), dims)
 
@@ -321,10 +320,10 @@ def study_to_arviz(study: StudyPosterior, by_subject: bool) -> Any:
     own["effect_by_subgroup"] = by_chain(by_subgroup, "subgroup", np.arange(len(by_subgroup)))
     own["scale"] = by_chain(flat(draws.scales).T, "term", list(GLOBAL_SCALES))
     if comparison.outcome_type == "numeric":
-        noise = flat(draws.noise).T * np.diff(comparison.scores)
+        noise = flat(draws.noise).T * np.diff(comparison.arm_scores)
         own["noise_sd"] = by_chain(noise, "arm", ["control", "treated"])
     if draws.unit_sd is not None:
-        size = np.diff(comparison.scores) if comparison.outcome_type == "numeric" else 1
+        size = np.diff(comparison.arm_scores).mean() if comparison.outcome_type == "numeric" else 1
         own["unit_sd"] = by_chain(flat(draws.unit_sd).T * size, "part", ["intercept", "effect"])
     subjects = storable(study.baseline.index)
     if by_subject:

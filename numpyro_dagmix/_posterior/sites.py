@@ -25,23 +25,6 @@ def model_of(posterior: Posterior) -> ComposedModel | None:
     return posterior.model if isinstance(posterior, ComposedPosterior) else None
 
 
-def plate_names(model: ComposedModel) -> dict[str, dict[int, str]]:
-    """For each site, the plate of each axis that has one. Axes count from the end, as -1, -2."""
-    values = {name: model.samples[name][0, 0] for name in model.latent}
-    found: dict[str, dict[int, str]] = {}
-    for name, site in model.model.given(values).trace(values[model.model.site]).items():
-        if site["type"] in ("sample", "deterministic"):
-            shape = np.shape(site["value"])
-            events = site["fn"].event_dim if site["type"] == "sample" else 0
-            plates = {plate.dim - events: plate for plate in site["cond_indep_stack"]}
-            found[name] = {
-                axis: plate.name
-                for axis, plate in plates.items()
-                if -axis <= len(shape) and shape[axis] == plate.size
-            }
-    return found
-
-
 def slot_axes(model: ComposedModel) -> dict[str, int]:
     """The sites that have a value for each slot, each with that axis, counted from the end."""
     found = {}

@@ -68,6 +68,11 @@ def test_arviz_has_sites_by_subgroup_and_the_plates_names(composed):
     assert data.observed_data["mixture_rows"].dims == ("subject", "column")
 
 
+def test_an_effect_that_would_need_a_further_run_asks_first(composed):
+    with pytest.raises(ValueError, match=r"required=\[\('c0', 'c1'\)\].*optional_edge=True"):
+        composed[0].causal_effect("c0", "c1")
+
+
 def test_other_sites_and_other_fits_are_refused(composed):
     with pytest.raises(ValueError, match="no site 'slop' .* Did you mean 'slope'"):
         composed[0].subgroups().site("slop")

@@ -178,6 +178,13 @@ def test_distinct_kinds_are_not_called_steps(centres):
     assert len(groups) == len(centres) and "steps" not in repr(groups)
 
 
+def test_kinds_with_a_gap_between_them_are_not_steps_though_a_trait_varies_within_each():
+    rng = np.random.default_rng(0)
+    kind = (np.arange(500) < 200).astype(int)
+    codes = items((3 * kind - 1.5 + rng.normal(size=500))[:, None], rng)
+    assert "steps" not in repr(fit_of(pd.DataFrame(codes), surely(kind)).subgroups())
+
+
 def test_the_demo_s_subgroups_are_not_called_steps():
     cohort = dm.simulate_cohort(1000, seed=2)
     graph = cohort.graphs.values.any(0)

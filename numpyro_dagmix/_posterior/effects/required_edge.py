@@ -63,6 +63,16 @@ def effect_posterior(
     added &= ~posterior.rules.required
     if not added.any() or _least_probability(posterior, added) >= NEARLY_SURE:
         return posterior
+    if posterior.run.composed or posterior.run.study:
+        edges = [
+            edge for edge in constraints.required if edge not in posterior.constraints.required
+        ]
+        raise ValueError(
+            "This fit's graphs often lack an edge from the treatment to the outcome, which shrinks "
+            "the effect, and as part of a larger model it cannot be sampled again here. Is the "
+            f"effect's size your question? Then run it with Constraints(required={edges}). To "
+            "average over the graphs as they are, pass optional_edge=True."
+        )
     return posterior.remember(constraints, lambda: _repeat(posterior, constraints, progress_bar))
 
 
@@ -76,7 +86,6 @@ def _repeat(posterior: Posterior, constraints: Constraints, progress_bar: bool) 
     """The same run under other constraints. One that `dm.fit` did not make gets its defaults."""
     from numpyro_dagmix._posterior.fitting import fit
 
-    run = posterior.run
     with warnings.catch_warnings(action="ignore", category=DagmixWarning):
         repeated = fit(
             posterior.table,
@@ -84,6 +93,6 @@ def _repeat(posterior: Posterior, constraints: Constraints, progress_bar: bool) 
             prior=posterior.prior,
             groups=posterior.problem().groups,
             progress_bar=progress_bar,
-            **({} if run.study else run.call),
+            **posterior.run.call,
         )
     return posterior_of(repeated)

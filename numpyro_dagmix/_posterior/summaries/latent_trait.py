@@ -13,11 +13,14 @@ from scipy.special import logsumexp, softmax
 from numpyro_dagmix._xla.arrays import starts
 
 MOST_ROWS, MOST_COLUMNS, QUADRATURE_POINTS = 4000, 30, 21
-LEAST_COLUMNS = 3  # with fewer, either model fits any table
+LEAST_COLUMNS = 4  # with fewer, a trait fits nearly any table
 LEAST_DISTANCE = 0.1  # in total variation between two subgroups, for a column to mark them
 LEAST_GAIN = 5.0  # nats by which the trait must win, so that chance seldom decides
 # In the trait's standard deviations. Two subgroups that lie closer differ in something else.
 LEAST_STEP = 0.3
+# Slices of a continuum meet. At least this share of two neighbours' members has a fair chance of
+# lying in either, while distinct kinds can have a gap between them.
+LEAST_BORDER, FAIR_CHANCE = 0.05, 0.1
 RIDGE = 0.01  # keeps the logit of a level finite where a class never has it
 
 
@@ -52,11 +55,17 @@ def steps_of_one_scale(
 
     further_parameters = (count - 2) * (levels - 1).sum() + count - 1  # that the classes have
     places = (chances @ trait) @ membership / (membership.sum(0) + 1e-9)
-    apart = np.diff(np.sort(places)).min() >= LEAST_STEP
-    if not apart or of_trait - (of_classes - further_parameters) < LEAST_GAIN:
-        return []
-    order = np.argsort(places).tolist()
-    return min(order, order[::-1])  # a scale has no direction of its own
+    order, gain = np.argsort(places).tolist(), of_trait - (of_classes - further_parameters)
+    in_a_row = np.diff(places[order]).min() >= LEAST_STEP and _neighbours_meet(membership[:, order])
+    # A scale has no direction of its own.
+    return min(order, order[::-1]) if in_a_row and gain >= LEAST_GAIN else []
+
+
+def _neighbours_meet(membership: Float[np.ndarray, "row subgroup"]) -> bool:
+    """Whether each subgroup shares a border with the next."""
+    first, second = membership[:, :-1], membership[:, 1:]
+    on_the_border = (np.minimum(first, second) >= FAIR_CHANCE).sum(0)
+    return bool((on_the_border >= LEAST_BORDER * (first + second).sum(0)).all())
 
 
 def _marking_columns(

@@ -33,7 +33,7 @@ from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._xla.arrays import blocks, chunks, distinct_rows, flat, require_memory
 
 if TYPE_CHECKING:
-    from numpyro_dagmix._numpyro.row_terms import ComposedModel, Terms
+    from numpyro_dagmix._numpyro.row_terms import ComposedModel, DrawTerms
 
 BLOCK_SCORES = 2**22  # the log probabilities that are held at once
 CACHE_BYTES = 2**27
@@ -399,11 +399,11 @@ def site_log_likelihoods(
 
 
 def _label_summed_out(
-    log_weights: Float[np.ndarray, "row slot"], terms: Terms
+    log_weights: Float[np.ndarray, "row slot"], terms: DrawTerms
 ) -> Float[np.ndarray, " term"]:
     """Each observation's log likelihood, mixed over its row's slots given everything else."""
     by_slot = np.asarray(terms.by_slot, float)
-    best = by_slot.max(0)
-    own = np.maximum(by_slot - best, LEAST_LOG_TERM)
+    own = np.maximum(by_slot - by_slot.max(0), LEAST_LOG_TERM)
     joint = log_weights.T + [np.bincount(terms.rows, slot, len(log_weights)) for slot in own]
-    return best + log_sum_exp(joint, 0)[terms.rows] - log_sum_exp(joint[:, terms.rows] - own, 0)
+    others = joint[:, terms.rows] - own
+    return log_sum_exp(others + np.asarray(terms.unscaled, float), 0) - log_sum_exp(others, 0)
