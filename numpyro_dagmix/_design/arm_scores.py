@@ -24,7 +24,7 @@ def own_scores(comparison: Comparison) -> Float[np.ndarray, "2 level"] | None:
         return np.array([_standardising(comparison, rows) for rows in comparison.used])
     if comparison.unit is None:
         return None
-    return np.tile(_standardising(comparison, comparison.used.any(0)), (2, 1))
+    return np.tile(_standardising(comparison, np.asarray(comparison.used.any(0))), (2, 1))
 
 
 def _level_means(comparison: Comparison, rows: np.ndarray) -> Float[np.ndarray, " level"]:

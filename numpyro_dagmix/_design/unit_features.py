@@ -46,7 +46,7 @@ def make_unit_features(
         features: Every row's, scaled by their prior.
         are_subjects: Whether most columns describe the unit, and not the row.
     """
-    unit, used = comparison.unit_of_rows, comparison.used.any(0) * 1.0
+    unit, used = comparison.unit_of_rows, np.asarray(comparison.used.any(0), float)
     found, sizes = np.zeros((len(unit), 3)), np.bincount(unit)
     # How many visits a subject makes may be a result of the treatment, so it is not adjusted for.
     if np.ptp(sizes) and not (are_subjects and sizes.max() <= MOST_VISITS):
