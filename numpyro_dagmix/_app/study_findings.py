@@ -113,7 +113,8 @@ class StudyFindings(Findings):
         self.measures = study_tables.measures(study, self.among, self.scale, self.time_scale)
         self.adjustment = large_adjustment(self.table.names, asked, self.study.covariates)
         self.targeting = self._targeting()
-        self._share_out_rows()
+        with warnings.catch_warnings(action="ignore", category=DagmixWarning):
+            self._share_out_rows()  # whose headings name the levels that lack an arm
 
     def number(self, value: float) -> str:
         return self.scale.number(value)
@@ -194,7 +195,8 @@ class StudyFindings(Findings):
         return f"The arms differ by {IMBALANCE} standard deviations or more in {listed(wide, 5)}."
 
     def _estimator_rows(self, estimates: pd.DataFrame, size: int, heading: str) -> list[Row]:
-        return _headed([Row(ESTIMATORS[k], size, row) for k, row in estimates.iterrows()], heading)
+        rows = [Row(ESTIMATORS[k], size, row) for k, row in estimates.dropna().iterrows()]
+        return _headed(rows, heading)
 
     def _raw_outcomes(self) -> str:
         treated, control = (
@@ -280,7 +282,13 @@ class StudyFindings(Findings):
             row._replace(arms=_arm_cells(arms.iloc[2 * k : 2 * k + 2]))
             for k, row in enumerate(self._level_rows(name))
         ]
-        return _headed(rows, f"By {name}, named in advance: {self._chance_of_changing(name)}")
+        shown = _headed(rows, f"By {name}, named in advance: {self._chance_of_changing(name)}")
+        if not shown:
+            self.notes = [
+                *self.notes,
+                f"No level of {name} has both arms, so none shows an effect.",
+            ]
+        return shown
 
     def _targeting(self) -> Targeting:
         better, cost, scale = self.request.better, self.request.cost, self.scale
@@ -329,8 +337,13 @@ class StudyFindings(Findings):
 
 
 def _headed(rows: Sequence[Row], heading: str) -> list[Row]:
-    """The rows, with a heading above the first."""
-    return [row._replace(heading="" if k else heading) for k, row in enumerate(rows)]
+    """The rows that have an effect, with a heading above the first that names any others."""
+    shown = [row for row in rows if not math.isnan(row.estimate)]
+    if lacking := [row.name for row in rows if math.isnan(row.estimate)]:
+        heading += (
+            f". An arm is lacking, so no effect is shown, for {listed(lacking, SHOWN_LEVELS)}"
+        )
+    return [row._replace(heading="" if k else heading) for k, row in enumerate(shown)]
 
 
 def _arm_cells(arms: pd.DataFrame) -> tuple[str, ...]:

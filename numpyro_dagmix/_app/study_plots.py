@@ -57,6 +57,8 @@ def plot_survival(
         An array of the axes, or the single one.
     """
     posterior = posterior_of_study(study)
+    if not isinstance(by, str | None):
+        raise ValueError(f'by must be one baseline column, or "subgroup"; got {by!r}.')
     curves = study.survival(by)
     groups = _groups(posterior, None if by is None else str(curves.index.name))
     panels = _draw_groups(posterior, groups, curves, ax)
@@ -150,9 +152,11 @@ def _draw_curves(
     for arm, ink in ARM_COLOURS.items():
         own = curves[curves["arm"] == arm]
         lower, upper, mean = shown(own[["lower", "upper", "mean"]]).T
+        if not len(rows := _arm_rows(study, arm, members)):  # the curve would be another level's
+            lower = upper = mean = np.full(len(own), np.nan)
         axes.fill_between(own["time"], lower, upper, color=ink, alpha=0.15, lw=0)
         axes.plot(own["time"], mean, ARM_DASHES[arm], color=ink, lw=2.2)
-        if len(rows := _arm_rows(study, arm, members)):
+        if len(rows):
             curve = aalen_johansen(asked.times_of(rows), weights[rows])
             end = min(asked.horizon, curve.times.max())
             times = np.array([0, *curve.drops(end)[0], end])

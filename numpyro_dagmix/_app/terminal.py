@@ -26,7 +26,7 @@ def show_study(findings: StudyFindings) -> None:
     early, late = ([], verdict) if findings.diagnostics.converged else (verdict, [])
     early = [*_warnings(filter(serious, warnings)), *early]
     late = [*late, *_warnings(text for text in warnings if not serious(text))]
-    say("\n".join([headline, *early, " ".join(answer), ""]))
+    say("\n".join([headline, *early, " ".join([*answer, *findings.notes]), ""]))
     print(_effects(findings, findings.arm_headings), _measures(findings), sep="\n\n")
     print("", _averages(findings), sep="\n")
     found = findings.targeting
@@ -57,7 +57,7 @@ def _effects(findings: Findings, arm_headings: Sequence[str] = ()) -> str:
     lines = [f"{'':26}{sizes}{'effect':>10}   95% interval ({shorten(findings.unit, 40)})"]
     for row in findings.rows:
         if row.heading:
-            lines.append(f"  {shorten(row.heading, 96)}")
+            lines.append(f"  {shorten(row.heading, 240)}")
         sizes = "".join(f" {cell:>15}" for cell in row.arms) or f"{row.size:>10,}"
         numbers = f"{sizes}{findings.number(row.estimate):>10}   {findings.interval(row)}"
         lines.append(f"    {shorten(row.name, 22):<22}{numbers}")

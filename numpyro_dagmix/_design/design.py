@@ -17,6 +17,7 @@ from numpyro_dagmix._design.covariates import (
     learning_rows,
     make_covariates,
     step_notices,
+    unit_notices,
 )
 from numpyro_dagmix._design.overlap import about_overlap
 from numpyro_dagmix._design.question import compare, with_names_found
@@ -118,7 +119,7 @@ def _design(
         *late,
         *unused,
         *doubts.too_little(comparison),
-        *map(Notice, [*about_noise, *step_notices(covariates)]),
+        *map(Notice, [*about_noise, *step_notices(covariates), *unit_notices(comparison)]),
     )
     return Design(
         baseline, mixture, constraints, comparison, covariates, feedback, products, notices

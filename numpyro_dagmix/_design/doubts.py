@@ -86,8 +86,7 @@ def too_little(comparison: Comparison) -> list[Notice]:
         level = comparison.control if sizes[0] < sizes[1] else comparison.treated
         found.append(
             f"The arm {comparison.treatment} = {level!r} has only {counted(min(sizes), noun)}, so "
-            "the estimate leans on the model's prior. Read the wider interval of the doubly robust "
-            "check, and do not rely on single subjects' effects."
+            "the interval is wide, and single subjects' effects lean on the model's prior."
         )
     if comparison.outcome_level is not None:
         events = int(event_rows(comparison).sum())

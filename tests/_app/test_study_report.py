@@ -246,9 +246,10 @@ def test_poor_overlap_points_to_the_average_that_the_data_can_give(shown):
     frame["age"] = np.where(TRIAL.age < 57, 40 + TRIAL.age % 1, TRIAL.age + 10)
     study = built_study(frame, among="treated")
     findings, report, summary = shown(study)
+    assert '--among "treated"' in shown(built_study(frame, among="all"))[2]
     averages, checks = study.checks().averages, section(report, "checks")
     for text in section(report, "answer"), summary:
-        assert "n average among the treated" in text and '--among "treated"' in text
+        assert "n average among the treated" in text and "overlap poorly:" not in text
         assert numbers_after(f"The treated {young.sum()}", words(text)) == points(
             study.average("treated").iloc[0]
         )
@@ -278,6 +279,16 @@ def test_an_imbalance_is_named_although_the_propensity_is_flat(shown):
     checks = section(report, "checks")
     assert f"or more in {gaps.idxmax()} ({gaps.max():.2f})" in checks
     assert "randomised trial" not in report and "The overlap of the arms" not in checks
+
+
+def test_a_level_with_no_controls_shows_no_effect(shown):
+    frame = BINARY.assign(
+        site=TRIAL.site.mask((TRIAL.index < 12) & (TRIAL.drug == "active"), "new")
+    )
+    _, report, summary = shown(built_study(frame), by=["site"])
+    for text in section(report, "answer"), summary:
+        assert "no effect is shown, for new" in text and not re.search(r"\bnan\b|new \d", text)
+        assert re.search(r"north +\d+ / \d+", text)
 
 
 def test_a_tiny_study_leaves_out_what_it_cannot_say(command, shown):
@@ -315,7 +326,7 @@ def test_a_rule_for_everyone_says_when_it_is_a_close_call(shown):
 
 def test_subgroups_are_drawn_only_once_they_have_settled(command, plain, shown):
     _, report, _ = shown(plain)
-    assert "Subgroup 1" in section(report, "answer") and "Dark, sharp squares" in report
+    assert "Subgroup 1" in section(report, "answer") and "every arrow in subgroup 1" in report
     report = command[1]
     assert "Subgroup 1" not in section(report, "answer")
     part = report.split('<section id="subgroups">')[1].split('<section id="warnings">')[0]
