@@ -11,14 +11,10 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.stats import binomtest
 
-from numpyro_dagmix._posterior.summaries.diagnostics import (
-    FAR_APART_R_HAT,
-    check_traces,
-    length_for_tails,
-)
+from numpyro_dagmix._posterior.summaries.diagnostics import check_traces, length_for_tails
 from numpyro_dagmix._posterior.summaries.monte_carlo import STATISTICS, trace_statistics
 from numpyro_dagmix._run.schedule import (
-    MOST_DRAWS,
+    TRACES,
     Continuation,
     Schedule,
     after_check,
@@ -28,7 +24,7 @@ from numpyro_dagmix._run.schedule import (
 )
 
 SHAPE, CAP, GAP = (400, 20), 50_000, 6.0  # a table's, sweeps, and standard deviations
-AIM = 0.05
+AIM, MOST_DRAWS = 0.05, TRACES.most_draws
 
 
 class Target(NamedTuple):
@@ -58,7 +54,7 @@ ONE_MODE = [Target(0, 1, memory) for memory in (0.5, 0.95, 0.98)]
 Judge = Callable[[slice], pd.DataFrame]
 
 
-def first_pass(schedule: Schedule, judge: Judge, adapted: bool) -> Continuation | slice:
+def first_pass(schedule: Schedule, judge: Judge) -> Continuation | slice:
     """For comparison: grow by 40%, and stop as soon as all the draws pass, or their later half."""
     count = (schedule.sweeps - schedule.num_warmup) // schedule.thinning
     for kept in slice(None), slice(count // 2, None):
@@ -71,19 +67,18 @@ def first_pass(schedule: Schedule, judge: Judge, adapted: bool) -> Continuation 
     return lengthened(schedule, goal, warmup, MOST_DRAWS) or slice(None)
 
 
-def confirmed(schedule: Schedule, judge: Judge, adapted: bool) -> Continuation | slice:
-    """As in `dm.fit`, chains that are far apart get new moves once. Here those do not help."""
+def confirmed(schedule: Schedule, judge: Judge) -> Continuation | slice:
+    """The rule of `dm.fit`."""
     table = judge(slice(None))
-    asks = not adapted and table.r_hat.max() > FAR_APART_R_HAT
     needed = max(check_traces(table).length_needed, length_for_tails(table))
-    return after_check(schedule, needed, MOST_DRAWS, asks) or slice(None)
+    return after_check(schedule, needed, MOST_DRAWS) or slice(None)
 
 
 RULES = {"First pass": first_pass, "Confirmed": confirmed}
 
 
 def outcome(rule: str, target: Target, trace: np.ndarray, modes: np.ndarray) -> dict[str, Any]:
-    schedule, adapted = make_schedule(SHAPE, None, None, None, CAP), False
+    schedule = make_schedule(SHAPE, None, None, None, CAP)
     schedule = with_pilot(schedule) if rule == "Confirmed" else schedule
     tables: dict[range, pd.DataFrame] = {}
 
@@ -99,10 +94,10 @@ def outcome(rule: str, target: Target, trace: np.ndarray, modes: np.ndarray) -> 
 
     while True:
         schedule = replace(schedule, sweeps=schedule.goal)
-        result = RULES[rule](schedule, judge, adapted)
+        result = RULES[rule](schedule, judge)
         if isinstance(result, slice):
             break
-        schedule, adapted = result.schedule, adapted or result.adapts
+        schedule = result.schedule
     passed = check_traces(judge(result)).length_needed <= 1  # a little laxer than the verdict
     # At the 400 effective draws that a pass claims, this is over three standard errors.
     wrong = abs(modes[:, np.array(sweeps(result))].mean() - target.weight) > target.weight / 2

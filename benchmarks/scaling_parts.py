@@ -76,7 +76,7 @@ def whole_fit(rows, lengths):
 
 
 def after_sampling(fit):
-    effect, querying = timed(fit.causal_effect, *fit.table.names[:2])
+    effect, querying = timed(fit.causal_effect, *fit.table.names[:2], optional_edge=True)
     with tempfile.TemporaryDirectory() as folder:
         saving = timed(fit.save, Path(folder, "fit.nc"))[1]
         report = querying + timed(dm.write_report, effect, Path(folder, "report.html"))[1]

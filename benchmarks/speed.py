@@ -102,7 +102,7 @@ def default(options):
     table, _ = cardiotoxicity.load(options.shared)
     fitted, seconds = timed(fit, table, constraints=cardiotoxicity.CONSTRAINTS)
     draws = fit(table, constraints=cardiotoxicity.CONSTRAINTS, num_samples=1000)
-    effects = timed(lambda: draws.causal_effect("AC", "CTRCD").by_subject())[1]
+    effects = timed(lambda: draws.causal_effect("AC", "CTRCD", optional_edge=True).by_subject())[1]
     return {
         "Default fit, the authors' constraints": _verdict(fitted, seconds),
         "Effects for 4,000 draws": f"{effects:.1f} s: {effects / seconds:.2f} of that fit",

@@ -2,12 +2,12 @@
 
     python benchmarks/subgroups.py [--only PART ...] [--tables NAME ...] [--replicates SEEDS]
 
-The parts "long_runs" and "jumps" read the fits that `time_to_answer.py --baseline` has kept.
+The part "long_runs" fits each table with until="all" too, which takes minutes.
 """
 
 import warnings
 from dataclasses import replace
-from unittest import mock
+from itertools import permutations
 
 import cardiotoxicity
 import harness
@@ -21,14 +21,16 @@ from scipy.special import logsumexp
 from sklearn.metrics import adjusted_rand_score
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._model.target import select
+from numpyro_dagmix._model.target import Draws, select
 from numpyro_dagmix._posterior.answers import answers_of
+from numpyro_dagmix._posterior.summaries.counting import cluster_sizes
+from numpyro_dagmix._posterior.summaries.evidence import log_evidence
 from numpyro_dagmix._posterior.summaries.prediction import pointwise_log_likelihood
-from numpyro_dagmix._run import mode_search
 
 NULL_ROWS, TABLES = (300, 1000, 3000), 20
 COLUMNS, LEVELS = 10, (2, 3)
 SCORED_DRAWS = 400
+LEAST_MATCH = 0.8  # the adjusted Rand index at which two seeds have the same division
 
 
 def default_fit(table, seed, **arguments):
@@ -61,12 +63,6 @@ def pairs(first, second):
     return ours[alike], theirs[alike]
 
 
-def kept_fit(options, name, version):
-    path = time_to_answer.results_folder(options, name, version) / "fit.nc"
-    harness.check(path.exists(), f"time_to_answer.py --baseline has kept {path}")
-    return dm.load(path)
-
-
 def gaps(found, reference):
     ours, theirs = pairs(np.array(found["membership"]), np.array(reference["membership"]))
 
@@ -94,14 +90,15 @@ def leave_one_out(fit):
 def long_runs(options):
     rows = []
     for name in options.tables:
-        short, long = (kept_fit(options, name, version) for version in ("current", "baseline"))
+        table = real_table(options, name)
+        short, long = (default_fit(table, 0, until=until) for until in ("answers", "all"))
         gain = leave_one_out(short) - leave_one_out(long)
         rows.append(
             {"Table": name, "Long run converged": long.diagnostics().converged}
             | gaps(answers(short), answers(long))
             | {"Leave-one-out gain": harness.estimate(gain, form="+.4f")}
         )
-    harness.print_table("The command's fit against the baseline's long run", rows)
+    harness.print_table("The default fit against a long run", rows)
 
 
 def reference(options):
@@ -114,32 +111,40 @@ def reference(options):
     print(f"{shares.round(3)} in the reference's partition; subjects' edges within {edges:.3f}.")
 
 
-def jumps(options):
-    """Of the six tables, only the legislators' chains begin to jump."""
+def evidence(options):
+    """Where chains cross between two numbers of large clusters, their time in each is the truth."""
+    rows = []
+    for replicate in range(3):
+        for quantile in QUANTILES:
+            truth, seed = simulate(rows=200, quantile=quantile, replicate=replicate)
+            posterior = default_fit(truth.table, seed)._posterior
+            large = (cluster_sizes(posterior) > 0.04 * len(truth.table)).sum(1)
+            times = np.bincount(large) / len(large)
+            fewer, more = sorted(np.argsort(-times)[:2])
+            if min(times[fewer], times[more]) > 0.1:
+                gap = scored(posterior, large == more) - scored(posterior, large == fewer)
+                odds = np.log(times[more] / times[fewer])
+                found = {"True log odds": f"{odds:.1f}", "Estimate": f"{gap:.1f}"}
+                rows.append({"Large clusters": f"{more} against {fewer}"} | found)
+    harness.print_table("The estimate of the evidence, on the paper's simulation", rows)
 
-    def without_jumps(table):
-        with mock.patch.object(mode_search, "may_jump", return_value=False):
-            return [answers(default_fit(real_table(options, table), 0))]
 
-    cases = [{"table": "legislators"}]
-    fits = {
-        "With jumps": answers(kept_fit(options, "legislators", "current")),
-        "Without": harness.collect("no_jumps", options, cases, without_jumps).iloc[0],
-    }
-    long = answers(kept_fit(options, "legislators", "baseline"))
-    rows = [
-        {"Default fit": name, "Error of shares": f"{np.max(found['shares error']):.3f}"}
-        | gaps(found, long)
-        for name, found in fits.items()
-    ]
-    harness.print_table("The legislators, against the converged long run", rows)
+def scored(posterior, chosen):
+    """The log evidence from 64 of the chosen draws, as if they were 8 chains."""
+    draws, found = posterior.draws, np.flatnonzero(chosen)
+    spaced = found[np.linspace(0, len(found) - 1, 64).astype(int)].reshape(8, 8)
+    places = np.divmod(spaced, draws.labels.shape[1])
+    stats = {name: values[places] for name, values in draws.stats.items()}
+    some = Draws(draws.labels[places], draws.parents[places], draws.imputed[places], stats)
+    return log_evidence(replace(posterior, draws=some)).mean
 
 
 def spread_over_error(fits, kind):
     """Both are root mean squares, over the items of the subgroups that every seed has."""
     first = np.array(fits.membership.iloc[0])
     places = [dict(zip(*pairs(first, np.array(own)), strict=True)) for own in fits.membership]
-    shared = sorted(set.intersection(*map(set, places)))
+    if not (shared := sorted(set.intersection(*map(set, places)))):
+        return "", 0
     means, errors = (
         np.array(
             [np.array(own)[[at[k] for k in shared]] for own, at in zip(f, places, strict=True)]
@@ -149,9 +154,22 @@ def spread_over_error(fits, kind):
     return f"{np.sqrt(means.var(0, ddof=1).mean() / (errors**2).mean()):.2f}", len(shared)
 
 
+def matches(divisions):
+    """How often one seed's leader is another's, and how often it is among the other's divisions."""
+    found = [
+        [adjusted_rand_score(own[0], labels) >= LEAST_MATCH for labels in other]
+        for own, other in permutations(divisions, 2)
+    ]
+    counts = sum(each[0] for each in found), sum(map(any, found))
+    return [f"{count} of {len(found)}" for count in counts]
+
+
 def seeds(options):
     def run(table, seed):
-        return [answers(default_fit(real_table(options, table), seed))]
+        fit = default_fit(real_table(options, table), seed)
+        found = (fit.subgroups(division) for division in fit.divisions().index)
+        labels = [each.membership().to_numpy().argmax(1) for each in found]
+        return [answers(fit) | {"divisions": labels}]
 
     cases = [{"table": t, "seed": s} for s in range(options.replicates) for t in options.tables]
     rows = []
@@ -159,6 +177,7 @@ def seeds(options):
         counts = fits.shares.map(len).value_counts().items()
         row = {"Table": name, "Seeds": len(fits), "Converged": fits.converged.sum()}
         row["Subgroups"] = ", ".join(f"{count} in {times}" for count, times in counts)
+        row["Leader is the other's"], row["Or is listed"] = matches(fits.divisions.tolist())
         for kind in "shares", "profiles", "edge probabilities":
             row[kind.capitalize()], row["In every seed"] = spread_over_error(fits, kind)
         rows.append(row)
@@ -251,9 +270,9 @@ def shares(options):
 
 
 def main():
-    simulated, real = [one_network, shares, paper], [reference, long_runs, jumps, seeds]
+    simulated, real = [one_network, shares, paper, evidence], [reference, long_runs, seeds]
     parts = {part.__name__: part for part in simulated + real}
-    parser = harness.parser(__doc__, replicates=10)
+    parser = harness.parser(__doc__, replicates=5)
     parser.add_argument("--only", nargs="+", choices=parts, help="default: all parts")
     tables = list(time_to_answer.FILES)
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)

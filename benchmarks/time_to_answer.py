@@ -1,10 +1,9 @@
-"""Wall time of `dagmix fit FILE` on six real tables, beside an earlier checkout.
+"""Wall time of `dagmix fit` on six real tables and of `dagmix demo`, beside an earlier checkout.
 
-    python benchmarks/time_to_answer.py [--baseline FOLDER] [--tables NAME ...]
+    python benchmarks/time_to_answer.py [--baseline FOLDER] [--tables NAME ...] [--warm]
 
-Each command has a fresh process and an empty cache of compiled programs. Its results stay in the
-results folder, where benchmarks/subgroups.py reads the baseline's as long runs.
-Use an idle machine.
+Each command has a fresh process and an empty cache of compiled programs. With --warm, this
+checkout's commands are repeated on the cache that they left. Use an idle machine.
 """
 
 import os
@@ -25,7 +24,7 @@ FILES = {
     "cardiotoxicity": "data/cardiotoxicity.csv",
     "colon": "trials/colon.csv",
 }
-SLOW_TABLES = ["votes", "nhefs", "legislators", "election"]
+DEMO = "demo"
 SURVEY_ITEMS = 12  # the election table's first columns
 
 
@@ -36,31 +35,43 @@ def read(options, table):
     return frame.iloc[:, :SURVEY_ITEMS] if table == "election" else frame
 
 
-def results_folder(options, table, version):
-    return (options.results / "commands" / version / table).resolve()
-
-
 def run(options, table, version):
+    """The first run of a command and, if it is wanted, a second on the same cache."""
     checkout = options.baseline if version == "baseline" else harness.ROOT
     with tempfile.TemporaryDirectory() as scratch:
-        path = f"{scratch}/{table}.csv"
-        read(options, table).to_csv(path, index=False)
-        out = f"{scratch}/out" if options.quick else results_folder(options, table, version)
-        command = [sys.executable, "-m", "numpyro_dagmix", "fit", path, "--out", out, "--overwrite"]
-        environment = os.environ | {"XDG_CACHE_HOME": scratch}
+        verb = [DEMO] if table == DEMO else ["fit", f"{scratch}/{table}.csv"]
+        if table != DEMO:
+            read(options, table).to_csv(verb[1], index=False)
+        environment = os.environ | {"XDG_CACHE_HOME": scratch, "PYTHONPATH": str(checkout)}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-        done, seconds = harness.timed(
-            subprocess.run, command, cwd=checkout, env=environment, capture_output=True, text=True
-        )
-    harness.check(done.returncode == 0, f"the command runs on {table}: {done.stderr[-500:]}")
-    return [{"seconds": seconds, "converged": "\nConverged" in done.stdout}]
+        records = []
+        for cache in ("cold", "warm") if options.warm and version == "current" else ("cold",):
+            command = [sys.executable, "-m", "numpyro_dagmix", *verb, "--out", f"{scratch}/{cache}"]
+            done, seconds = harness.timed(
+                subprocess.run,
+                command,
+                cwd=scratch,
+                env=environment,
+                capture_output=True,
+                text=True,
+            )
+            harness.check(
+                done.returncode == 0, f"the command runs on {table}: {done.stderr[-500:]}"
+            )
+            converged = "\nConverged" in done.stdout
+            records.append(
+                {"run": f"{version}, {cache}", "seconds": seconds, "converged": converged}
+            )
+    return records
 
 
 def main():
     parser = harness.parser(__doc__, replicates=1)
-    parser.add_argument("--baseline", help="a checkout of an earlier commit")
-    parser.add_argument("--only", choices=["current", "baseline"], help="default: both")
-    parser.add_argument("--tables", nargs="+", choices=FILES, default=list(FILES))
+    add, names = parser.add_argument, [*FILES, DEMO]
+    add("--baseline", type=os.path.abspath, help="a checkout of an earlier commit")
+    add("--only", choices=["current", "baseline"], help="default: both")
+    add("--tables", nargs="+", choices=names, default=names)
+    add("--warm", action="store_true", help="repeat each command on the cache that it left")
     parser.set_defaults(converge=True)
     options = parser.parse_args()
     versions = (
@@ -68,16 +79,17 @@ def main():
     )
     tables = ["colon"] if options.quick else options.tables
     cases = [{"table": table, "version": version} for table in tables for version in versions]
-    records = harness.collect("commands", options, cases, partial(run, options))
+    study = "command_times_with_warm" if options.warm else "command_times"
+    records = harness.collect(study, options, cases, partial(run, options))
     records["text"] = records.seconds.map("{:.0f} s".format)
     records.loc[~records.converged, "text"] += ", not converged"
-    texts = records.pivot(index="table", columns="version", values="text").loc[tables]
-    harness.print_table("dagmix fit FILE", texts.reset_index().to_dict("records"))
+    texts = records.pivot(index="table", columns="run", values="text").loc[tables]
+    harness.print_table("The command's wall time", texts.reset_index().to_dict("records"))
     if len(versions) == 2:
-        seconds = records.pivot(index="table", columns="version", values="seconds")
-        ratios = seconds.current / seconds.baseline
-        mean = np.exp(np.log(ratios[ratios.index.isin(SLOW_TABLES)]).mean())
-        print(f"\nRatios: {ratios.round(3).to_dict()}; geometric mean of the slow four {mean:.3f}")
+        seconds = records.pivot(index="table", columns="run", values="seconds")
+        ratios = seconds["current, cold"] / seconds["baseline, cold"]
+        mean = np.exp(np.log(ratios.drop(DEMO, errors="ignore")).mean())
+        print(f"\nCold ratios: {ratios.round(3).to_dict()}; geometric mean of the fits {mean:.3f}")
     if options.quick:
         harness.check(records.converged.all(), "the colon trial converges")
 

@@ -40,6 +40,11 @@ def new_cluster_weight(concentration: Array) -> Array:
     return concentration
 
 
+def may_leave(target: Target, alone: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether a row can change its label. If it is alone, that ends its cluster."""
+    return jnp.where(alone, target.learn_count, target.learn_labels)
+
+
 def leaving_ratio(own: Array, others: Reservoir, logs: bool) -> Array:
     """The acceptance ratio of a Metropolised Gibbs step (Liu 1996), which proposes among others."""
     if logs:
@@ -103,11 +108,12 @@ def sweep_rows(
         picked, staying = fold(clusters.used, offer_used, empty, empty.total)
         # For any other row one empty slot, chosen uniformly, stands for them all.
         spare = at(clusters.order, clusters.used + below(spare_noise, row, slots - clusters.used))
-        may_open = (at(state.sizes, own) > 1) & (clusters.used < slots)
+        alone = at(state.sizes, own) == 1
+        may_open = target.learn_count & ~alone & (clusters.used < slots)
         spare, prior = jnp.where(may_open, spare, -1), jnp.where(may_open, opening, 0)
         picked, staying = offer(spare, prior, real(0 if target.wide else 1), picked, staying)
         leaves = uniform(leaving_noise, row) < leaving_ratio(staying, picked, logs)
-        return jnp.where(target.learn_labels & (leaves | ~metropolised), picked.choice, own)
+        return jnp.where(may_leave(target, alone) & (leaves | ~metropolised), picked.choice, own)
 
     def move(state: _State, block: Array, in_block: Array, old: Array, new: Array) -> _State:
         clusters, sizes, counts, layout, most = state

@@ -101,6 +101,7 @@ class Choices:
     groups: Groups
     num_slots: int | None
     dag_proposals: int | None
+    num_subgroups: int | None = None
 
 
 def choose(
@@ -110,6 +111,7 @@ def choose(
     groups: Groups = None,
     num_slots: int | None = None,
     dag_proposals: int | None = None,
+    num_subgroups: int | None = None,
 ) -> Choices:
     """The user's arguments, checked, with defaults in place of None."""
     for name, value, kind in (("prior", prior, Prior), ("constraints", constraints, Constraints)):
@@ -122,6 +124,16 @@ def choose(
         )
     if not isinstance(sampler, str) or sampler not in SAMPLERS:
         raise ValueError(f"sampler={sampler!r} is unknown. {suggestion(sampler, SAMPLERS)}")
+    if num_subgroups is not None:
+        num_subgroups = whole_number(num_subgroups, "num_subgroups", 1)
+        if groups is not None:
+            raise ValueError("groups fixes the partition itself, so leave num_subgroups out.")
+        if sampler == "parallel":
+            raise ValueError(
+                "The parallel sampler cannot hold the number of subgroups fixed. With "
+                "num_subgroups, leave sampler out."
+            )
+        sampler = "collapsed" if sampler == "auto" else sampler
     return Choices(
         prior or Prior(),
         constraints or Constraints(),
@@ -129,6 +141,7 @@ def choose(
         groups,
         None if num_slots is None else whole_number(num_slots, "num_slots", 1),
         None if dag_proposals is None else whole_number(dag_proposals, "dag_proposals", 1),
+        num_subgroups,
     )
 
 
@@ -145,6 +158,12 @@ class Problem:
         asked = self.choices.sampler
         sampler = plans.automatic_sampler(len(self.table.codes)) if asked == "auto" else asked
         object.__setattr__(self, "sampler", sampler)
+        most = min(len(self.table.codes), self.most_slots // 2)
+        if (self.choices.num_subgroups or 0) > most:
+            raise ValueError(
+                f"num_subgroups={self.choices.num_subgroups:,} is too many: this table can have "
+                f"{most:,} at most."
+            )
 
     @cached_property
     def rules(self) -> EdgeRules:
@@ -163,7 +182,8 @@ class Problem:
     @cached_property
     def target(self) -> Target:
         codes, levels = self.table.codes, self.table.num_levels
-        return make_target(codes, levels, self.choices.prior, self.rules, self.groups is None)
+        of_labels = self.groups is None, self.choices.num_subgroups is not None
+        return make_target(codes, levels, self.choices.prior, self.rules, *of_labels)
 
     @property
     def most_slots(self) -> int:
@@ -174,6 +194,7 @@ class Problem:
         """How many slots a chain starts with."""
         known = 0 if self.groups is None else int(self.groups.max()) + 1
         slots = max(self.choices.num_slots or DEFAULT_SLOTS, known)
+        slots = max(slots, 2 * (self.choices.num_subgroups or 0))  # a start fills half at most
         if slots > self.most_slots:
             argument = "groups" if slots == known else "num_slots"
             raise ValueError(

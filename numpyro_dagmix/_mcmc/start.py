@@ -67,7 +67,12 @@ def start(problem: Problem, sampler: Sampler, stream: Stream, turn: ArrayLike) -
         [value if isinstance(value, float) else np.nan for value in values], np.float32
     )
     counts = np.array(STARTING_CLUSTERS if term is None else CLUSTERS_WITH_A_TERM, np.int32)
+    if given := problem.choices.num_subgroups:
+        counts[:] = given
     chain = _random_chain(stream, target, counts, turn, fixed, groups, problem.num_slots)
+    if given:  # no cluster may be empty
+        labels = jnp.asarray(chain.position.labels).at[:given].set(np.arange(given, dtype=np.int32))
+        chain = chain._replace(position=chain.position._replace(labels=labels))
     if problem.grows:
         with jax.default_device(devices.scalar_device()):
             chain = _from_subsample(problem, substream(stream, _SUBSAMPLE), chain)

@@ -55,15 +55,16 @@ def summarise(target: Target, chain: Chain, sizes: Int[Array, " slot"]) -> dict[
     edges = bitsets.size(parents).sum(-1)
     count = occupied.sum(dtype=jnp.int32)
     log_gammas = Score(*(take(part, sizes) for part in target.log_gamma))  # 0 for an empty slot
-    partition = log_gammas.total().value() + real(count) * jnp.log(concentration)
-    partition -= log_rising(num_rows, concentration, target.log_gamma).value()
+    of_count = real(count) * jnp.log(concentration)
+    of_count -= log_rising(num_rows, concentration, target.log_gamma).value()
+    partition = log_gammas.total().value() + jnp.where(target.learn_count, of_count, 0)
     shape, rate = target.gamma_prior
     hyperprior = (shape - 1) * jnp.log(concentration) - rate * concentration
     log_joint = (
         chain.log_evidence
         + jnp.where(occupied, target.graphs.edge_weights[edges], 0).sum()
         + jnp.where(target.learn_labels, partition, 0)
-        + jnp.where(target.learn_labels & target.learn_concentration, hyperprior, 0)
+        + jnp.where(target.learn_count & target.learn_concentration, hyperprior, 0)
         + jnp.where(target.learn_strength, log_strength_prior(strength), 0)
     )
     successes, trials = chain.tally.events.T
@@ -75,7 +76,8 @@ def summarise(target: Target, chain: Chain, sizes: Int[Array, " slot"]) -> dict[
         "entropy": jnp.abs(jnp.sort(xlogy(shares, shares)).sum()) / real(np.log(2)),
         "num_edges": real((sizes * edges).sum()) / real(num_rows),
         "log_joint": log_joint,
-        "concentration": concentration,
+        # Given the number of clusters, no new one has any weight.
+        "concentration": jnp.where(target.given_count, 0, concentration),
         "strength": strength,
         **dict(zip(RATES, rates, strict=True)),
         "most_clusters": jnp.maximum(chain.tally.most_clusters, count),

@@ -66,7 +66,7 @@ def _update_labels_and_missing_cells(inputs: _Inputs) -> tuple[Clusters, Tally]:
     def visit_rows(index: Array, before: Clusters, tally: Tally) -> tuple[Clusters, Tally]:
         noise = substream(substream(stream, 0), index)
         after, most = sweep_rows(noise, target, before, concentration, row_terms, plan.metropolised)
-        tally = tally.record("accept_birth_death", after.used != before.used, target.learn_labels)
+        tally = tally.record("accept_birth_death", after.used != before.used, target.learn_count)
         return after, tally.saw_clusters(most)
 
     codes = pad_rows(target.codes)
@@ -91,7 +91,7 @@ def _split_or_merge(inputs: _Inputs, clusters: Clusters, tally: Tally) -> tuple[
         return moved, tally.record("accept_split_merge", accepted, tried).saw_clusters(moved.used)
 
     chance = jnp.where(fading > 0, *plan.split_merge.chances)
-    due = chain.ready & target.learn_labels & (uniform(substream(stream, 2), 0) < chance)
+    due = chain.ready & target.learn_count & (uniform(substream(stream, 2), 0) < chance)
     return fold(due, attempt, clusters, tally)
 
 

@@ -122,7 +122,7 @@ def record(target: Target, chain: Chain, sizes: Int[Array, " slot"]) -> Record:
     labels, parents, _, _, imputed = chain.position
     stats = summarise(target, chain, sizes)
     # Every slot in use bars a new cluster, unless there is no row left to open one.
-    limited = target.learn_labels & (len(parents) < target.num_rows)
+    limited = target.learn_count & (len(parents) < target.num_rows)
     stats["slots_full"] = integer(limited & (stats.pop("most_clusters") == len(parents)))
     compact = jnp.int8 if len(parents) <= 128 else jnp.int16
     return Record(labels.astype(compact), parents, imputed.astype(jnp.int8), stats)

@@ -66,6 +66,7 @@ class Target:
     learn_concentration: Bool[Array, ""]
     learn_strength: Bool[Array, ""]
     learn_labels: Bool[Array, ""]
+    given_count: Bool[Array, ""]  # the posterior is that given the number of clusters
     # A row's probability can leave float32's range, so work with logs.
     wide: bool = field(metadata={"static": True})
     # Entries set aside for each family's counts; a larger table is hashed.
@@ -74,6 +75,11 @@ class Target:
     @property
     def num_columns(self) -> Int[Array, ""] | int:
         return self.graphs.num_columns
+
+    @property
+    def learn_count(self) -> Bool[Array, ""]:
+        """Whether clusters can open and close."""
+        return self.learn_labels & ~self.given_count
 
 
 class Position(NamedTuple):
@@ -92,6 +98,7 @@ def make_target(
     prior: Prior,
     rules: EdgeRules,
     learn_labels: bool = True,
+    given_count: bool = False,
 ) -> Target:
     """The target for a table's codes, in NumPy arrays and without padding."""
     rows, width = codes.shape
@@ -123,6 +130,7 @@ def make_target(
         learn_concentration=on_host(gamma_prior is not None, bool),
         learn_strength=on_host(prior.strength == "learned", bool),
         learn_labels=on_host(learn_labels, bool),
+        given_count=on_host(given_count, bool),
         wide=bool(np.log2(levels).sum() > 64),
         region=REGIONS[0 if max(levels) <= 3 else 1 if max(levels) <= 8 else 2],
     )
@@ -146,7 +154,6 @@ RATES = (
     "accept_strength",
     "table_cap_rate",
 )
-JUMP_RATE = "accept_jump"  # only in a run that has begun to jump
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +167,7 @@ class Draws:
     labels: Int[np.ndarray, "chain draw row"]  # int8, or int16 past 127 slots
     parents: UInt32[np.ndarray, "chain draw slot child word"]  # see graphs.unpack
     imputed: Int[np.ndarray, "chain draw missing"]  # int8, in the order of np.nonzero(codes < 0)
-    stats: dict[str, Shaped[np.ndarray, "chain draw"]]  # TRACES, RATES and any JUMP_RATE
+    stats: dict[str, Shaped[np.ndarray, "chain draw"]]  # TRACES and RATES
 
 
 def join(parts: Sequence[Draws]) -> Draws:
@@ -182,7 +189,8 @@ def join(parts: Sequence[Draws]) -> Draws:
     )
 
 
-def select(draws: Draws, kept: slice) -> Draws:
-    """The same slice of every chain's draws."""
-    stats = {name: values[:, kept] for name, values in draws.stats.items()}
-    return Draws(draws.labels[:, kept], draws.parents[:, kept], draws.imputed[:, kept], stats)
+def select(draws: Draws, kept: slice, chains: slice | np.ndarray = slice(None)) -> Draws:
+    """The same slice of the draws of some chains, by default of all."""
+    chosen = chains, kept
+    stats = {name: values[chosen] for name, values in draws.stats.items()}
+    return Draws(draws.labels[chosen], draws.parents[chosen], draws.imputed[chosen], stats)

@@ -23,7 +23,7 @@ from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.outcome import Parameters
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import RATES, TRACES
-from numpyro_dagmix._numpyro.guards import Origin, is_traced, placed
+from numpyro_dagmix._numpyro.guards import Origin, is_traced, key_compiled_loop, placed
 from numpyro_dagmix._table.read import TableLike, read_subjects
 from numpyro_dagmix._table.table import Level
 from numpyro_dagmix._xla.noise import new_stream
@@ -119,6 +119,7 @@ class _TableKernel(MCMCKernel):
                 "the arguments of jax.jit and jax.vmap."
             )
         origin = self._latest = self._origin(given[0])
+        key_compiled_loop(self, origin)
         problem, design = origin.problem, origin.design
         term = None if design is None else make_term(design, problem.num_slots)
         sampler = jax.tree.map(jnp.asarray, make_sampler(problem, num_warmup, term))
@@ -153,9 +154,8 @@ class DAGMixtureGibbs(_TableKernel):
     The samples are the label-invariant traces. Labels, graphs, acceptance rates and `slots_full`
     are extra fields that are always collected.
 
-    A sweep is that of `dm.fit`. Only the jumps between modes are lacking, which `dm.fit` can begin
-    on 1,000 rows or more: their proposals are built on the host from all chains' warm-up, and a
-    kernel sees one chain at a time, inside a compiled loop.
+    A sweep is that of `dm.fit`. Only its choice among modes in warm-up is lacking: that compares
+    chains, and a kernel sees one at a time, inside a compiled loop.
 
     Args:
         prior: By default, `Prior()`.

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 
@@ -25,7 +25,7 @@ from numpyro_dagmix._run.posterior import OutcomeDraws, Posterior, StudyPosterio
 from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._table.table import Table, describe_coding, restore_table
 
-FORMAT, FORMAT_VERSION = "numpyro_dagmix.fit", 3
+FORMAT, FORMAT_VERSION = "numpyro_dagmix.fit", 4
 STUDY_FORMAT, STUDY_FORMAT_VERSION = "numpyro_dagmix.study", 3
 VERSIONS = {FORMAT: FORMAT_VERSION, STUDY_FORMAT: STUDY_FORMAT_VERSION}
 HEADER = "dagmix/header"
@@ -231,8 +231,17 @@ def _read(path: Path) -> tuple[Json, dict[str, np.ndarray]]:
     return attrs, arrays
 
 
-def _contents(arrays: dict[str, np.ndarray]) -> Posterior:
-    """The posterior that a file's arrays describe."""
+def _with_older_exogenous(constraints: Constraints, names: Sequence[str]) -> Constraints:
+    """The same graphs in today's terms. Exogenous columns could once be each other's parents."""
+    exogenous = [name for name in names if name in constraints.exogenous]
+    if len(exogenous) < 2:
+        return constraints
+    banned = [(parent, child) for child in exogenous for parent in names if parent not in exogenous]
+    return replace(constraints, exogenous=(), forbidden=[*constraints.forbidden, *banned])
+
+
+def _contents(arrays: dict[str, np.ndarray], version: int) -> Posterior:
+    """The posterior that the arrays of a file in this version of its format describe."""
 
     def get(entry: Json) -> np.ndarray:
         if not all(entry["shape"]):
@@ -250,6 +259,14 @@ def _contents(arrays: dict[str, np.ndarray]) -> Posterior:
         state={name: get(entry) for name, entry in header["state"].items()},
         warnings=tuple(header["warnings"]),
     )
+    if version < (3 if "study" in header else 4):
+        constraints = _with_older_exogenous(posterior.constraints, posterior.table.names)
+        posterior = replace(posterior, constraints=constraints)
+    if (last_sweep := header["settings"].get("last_sweep")) is not None:
+        # Up to format 3, a run of fixed length could check its warm-up too. Those draws go.
+        schedule = posterior.run.schedule
+        schedule = replace(schedule, num_warmup=schedule.goal, goal=last_sweep, pilot=False)
+        posterior = posterior.select(slice(0)).with_schedule(schedule)
     if "study" not in header:
         return posterior
 
@@ -299,4 +316,4 @@ def load(path: str | os.PathLike[str]) -> Posterior:
             f"numpyro-dagmix; this one reads up to version {VERSIONS[attrs['format']]}. Upgrade "
             "to open it."
         )
-    return _contents(arrays)
+    return _contents(arrays, int(attrs["format_version"]))

@@ -5,7 +5,9 @@ from copy import copy, deepcopy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
+from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._files import Json
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
@@ -16,6 +18,7 @@ from numpyro_dagmix._posterior.structure import StructureQueries
 from numpyro_dagmix._posterior.subgroups import Subgroups
 from numpyro_dagmix._posterior.summaries import subgroups
 from numpyro_dagmix._posterior.summaries.diagnostics import Diagnostics
+from numpyro_dagmix._posterior.summaries.divisions import agreement, divisions, leader
 from numpyro_dagmix._posterior.summaries.partition import read_only
 from numpyro_dagmix._posterior.summaries.prediction import own_labels
 from numpyro_dagmix._posterior.verdict import judge
@@ -69,9 +72,41 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
             )
         return type(self)(extend(self._posterior, num_samples, progress_bar))
 
-    def subgroups(self) -> Subgroups:
-        """The subgroups that recur in the draws: their shares, profiles, graphs and effects."""
-        return Subgroups(self._posterior, self.causal_effect)
+    def subgroups(self, division: int = 0) -> Subgroups:
+        """The subgroups that recur in the draws: their shares, profiles, graphs and effects.
+
+        Args:
+            division: A row of `divisions`. The default is the best, and 1 is the runner-up.
+        """
+        found = divisions(self._posterior)
+        if whole_number(division, "division", 0) >= len(found):
+            raise ValueError(
+                f"division: there is no division {division}. fit.divisions() lists "
+                f"{len(found)}, numbered from 0, so give at most {len(found) - 1}."
+            )
+        own = found[division].posterior
+        return Subgroups(own, type(self)(own).causal_effect)
+
+    def divisions(self) -> pd.DataFrame:
+        """A row for each rival division of the subjects that the chains hold, the best first.
+
+        Returns:
+            The division's ``num_subgroups``; how many ``chains`` hold it; a cautious estimate of
+            its ``log_evidence``, up to a constant that the rows share; and its ``agreement`` with
+            the best, as an adjusted Rand index. A gap in evidence under about 20 tells little. A
+            study's mixture and a composed fit have one division, with no evidence.
+        """
+        found, run = divisions(self._posterior), self._posterior.run
+        rows = [
+            {
+                "num_subgroups": subgroups.subgroup_draws(each.posterior).count,
+                "chains": len(each.chains),
+                "log_evidence": np.nan if run.study or run.composed else each.evidence.cautious,
+                "agreement": agreement(each.memberships, found[0].memberships),
+            }
+            for each in found
+        ]
+        return pd.DataFrame(rows).rename_axis("division")
 
     def one_group(self) -> "Fit":
         """The same table fitted as a single cluster, for comparison. It is sampled once."""
@@ -179,7 +214,7 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
             ("Draws", f"{counted(num_chains, 'chain')} of {num_draws:,}"),
         ]
         if num_draws:
-            found = subgroups.subgroup_draws(self._posterior)
+            found = subgroups.subgroup_draws(leader(self._posterior))
             summary = [subgroups.count(found), *subgroups.doubts(found)]
             facts += [("Subgroups", " ".join(summary)), *subgroups.facts(found)]
         if num_draws and self.prior.strength == "tuned":

@@ -12,10 +12,12 @@ from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._posterior.effects.questions import effect_questions
+from numpyro_dagmix._posterior.effects.required_edge import is_optional, with_required_edges
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.sampling import Checkpoint, begin, sample
 from numpyro_dagmix._posterior.summaries.diagnostics import QUESTIONS
-from numpyro_dagmix._run.schedule import FORMER_WORK, LONG_CHAINS, make_schedule, short_chains
+from numpyro_dagmix._run.schedule import make_schedule, usual_chains
+from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._run.sharding import make_mesh
 from numpyro_dagmix._table.read import TableLike, read_subjects
 
@@ -27,6 +29,7 @@ def fit(
     prior: Prior | None = None,
     sampler: str = "auto",
     groups: ArrayLike | None = None,
+    num_subgroups: int | None = None,
     num_warmup: int | None = None,
     num_samples: int | None = None,
     num_chains: int | None = None,
@@ -34,6 +37,7 @@ def fit(
     max_sweeps: int | None = None,
     until: str | None = None,
     effects: Sequence[object] | Mapping[str, object] = (),
+    optional_edge: bool | None = None,
     seed: int = 0,
     progress_bar: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -50,6 +54,8 @@ def fit(
         sampler: "collapsed", "parallel" for long tables, "auto" to choose between those two, or
             "paper" for the paper's scheme. All have the same posterior.
         groups: A known partition, as a label for each row, or "one" for a single group.
+        num_subgroups: Fit exactly so many clusters, as a latent class model does, and report each
+            as a subgroup. By default their number is learned.
         num_warmup: Sweeps that each chain discards first.
         num_samples: Sweeps that each chain makes after that, which fixes the run's length. By
             default the chains go on until they converge or reach `max_sweeps`.
@@ -59,13 +65,17 @@ def fit(
         max_sweeps: The cap on each chain of a run of automatic length. By default it falls with
             table size. A long run that cannot pass by then stops sooner.
         until: What a run of automatic length waits for. The default, "answers", runs many short
-            chains until the subgroups' shares, profiles and edge probabilities are known. "all"
+            chains that search for the best modes, until the subgroups' shares, profiles and edge
+            probabilities are known, or the table is seen to support several divisions. "all"
             runs long chains until every trace passes R-hat and ESS, and "predictions", "graphs"
             and "subgroups" each wait for a part of that. The fit warns only if this has not
             settled. A run with `num_samples` is judged as under "all".
-        effects: Effects whose value in each subgroup "answers" also waits for: a ``(treatment,
-            outcome)`` pair or a list of them. To choose the levels, give a dictionary of the
-            arguments of `Fit.causal_effect` in place of a pair.
+        effects: Effects that will be asked for: a ``(treatment, outcome)`` pair or a list of them.
+            Every graph then has their edges, so that `Fit.causal_effect` need not sample again, and
+            "answers" also waits for their value in each subgroup. To choose the levels, give a
+            dictionary of the arguments of `Fit.causal_effect` in place of a pair.
+        optional_edge: Let graphs lack the edge from each of those treatments to its outcome, as
+            the paper does. By default this is true under `Prior.paper` only.
         seed: The same seed gives the same draws.
         progress_bar: Whether to show one.
         checkpoint: A file where the run saves itself as it goes. If it exists, the run goes on
@@ -75,10 +85,12 @@ def fit(
         devices: "all", or a list from `jax.devices()`, to divide the rows among them with the
             parallel sampler. Under `jax.distributed`, every process makes the same call.
     """
-    _check_until(until, num_samples, effects)
-    choices = choose(prior, constraints, sampler, groups, num_slots, dag_proposals)
+    _check_until(until, num_samples)
+    choices = choose(prior, constraints, sampler, groups, num_slots, dag_proposals, num_subgroups)
     mesh = make_mesh(devices)
     if mesh is not None:
+        if num_subgroups is not None:
+            raise ValueError("num_subgroups cannot be used with devices. Leave one of them out.")
         if sampler not in ("auto", "parallel"):
             raise ValueError(
                 f'sampler={sampler!r} cannot divide rows among devices. Use sampler="parallel", '
@@ -88,29 +100,23 @@ def fit(
     seed = whole_number(seed, "seed", 0)
     num_chains = None if num_chains is None else whole_number(num_chains, "num_chains", 1)
     read, file = read_subjects(table), Checkpoint(checkpoint, mesh)
-    problem, shape = Problem(read, file.settle(choices)), read.codes.shape
     questions = effect_questions(read, effects)
-    if until is None and num_samples is None:
-        # An automatic run that names nothing was begun by a release whose default was "all".
-        until = "all" if file.saved is not None and file.saved.run.until is None else "answers"
+    if not is_optional(choices.prior, optional_edge):
+        required = with_required_edges(choices.constraints, read, questions)
+        choices = replace(choices, constraints=required)
+    problem, shape = Problem(read, file.settle(choices)), read.codes.shape
+    until = until or ("answers" if num_samples is None else "all")
+    preset = Run(until=until).preset
+    num_chains = num_chains or usual_chains(preset, shape)
     lengths = num_warmup, num_samples, thinning, max_sweeps
-    if until == "answers":
-        num_chains, schedule = short_chains(shape, num_chains, num_warmup, thinning, max_sweeps)
-    else:
-        num_chains, schedule = num_chains or LONG_CHAINS, make_schedule(shape, *lengths)
+    schedule = make_schedule(shape, *lengths, preset, num_chains)
     asked = begin(problem, schedule, seed, num_chains, until=until, effects=questions)
-    begun = file.take_up(asked, make_schedule(shape, *lengths, FORMER_WORK))
-    return Fit(sample(begun, progress_bar, file, mesh))
+    return Fit(sample(file.take_up(asked), progress_bar, file, mesh))
 
 
-def _check_until(until: object, num_samples: int | None, effects: object) -> None:
+def _check_until(until: object, num_samples: int | None) -> None:
     choices = ("answers", "all", *QUESTIONS)
     if until is not None and (not isinstance(until, str) or until not in choices):
         raise ValueError(f"until: there is no question {until!r}. {suggestion(until, choices)}")
     if until not in (None, "all") and num_samples is not None:
         raise ValueError("num_samples fixes the run's length, so leave until out.")
-    if effects and (until not in (None, "answers") or num_samples is not None):
-        raise ValueError(
-            'Only a run with until="answers" waits for effects. Leave effects out, and ask '
-            "fit.causal_effect afterwards."
-        )

@@ -19,7 +19,6 @@ from numpyro_dagmix._numpyro.row_terms import ComposedModel, ModelTerm
 from numpyro_dagmix._posterior.summaries.prediction import SLOT_NUMBERS, ComposedPosterior
 from numpyro_dagmix._posterior.verdict import warn_of, with_caps
 from numpyro_dagmix._run.chains import Chains
-from numpyro_dagmix._run.mode_search import may_jump
 from numpyro_dagmix._run.posterior import Posterior, new_posterior
 from numpyro_dagmix._run.schedule import Schedule
 from numpyro_dagmix._xla.noise import new_stream
@@ -155,5 +154,6 @@ def _posterior(
         )
     schedule = Schedule(warmup, mcmc.thinning, sweeps, None, sweeps)
     found = new_posterior(problem, chains, schedule, design).with_records(records)
-    full, lacks_jumps = bool(records.stats["slots_full"].any()), not design and may_jump(problem)
-    return replace(found, run=replace(found.run, slots_full=full, lacks_jumps=lacks_jumps))
+    return replace(
+        found, run=replace(found.run, slots_full=bool(records.stats["slots_full"].any()))
+    )

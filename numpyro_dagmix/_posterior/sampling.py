@@ -13,14 +13,17 @@ from numpyro_dagmix._design.design import Design
 from numpyro_dagmix._mcmc.problem import Choices, Problem, choose
 from numpyro_dagmix._mcmc.regression import make_term
 from numpyro_dagmix._mcmc.start import make_sampler, padded
+from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._posterior import files
 from numpyro_dagmix._posterior.effects.questions import Question
-from numpyro_dagmix._posterior.verdict import assess, warn_of, with_caps
+from numpyro_dagmix._posterior.summaries.evidence import log_evidence
+from numpyro_dagmix._posterior.verdict import length_needed, warn_of, with_caps
 from numpyro_dagmix._run.chains import start_chains
 from numpyro_dagmix._run.checkpoints import extended, resumed
-from numpyro_dagmix._run.driver import Sampling, drive
+from numpyro_dagmix._run.driver import Judge, Sampling, drive
 from numpyro_dagmix._run.posterior import Posterior, new_posterior
-from numpyro_dagmix._run.schedule import LONG_CHAINS, Schedule, make_schedule, short_chains
+from numpyro_dagmix._run.schedule import Schedule, make_schedule, usual_chains
+from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._run.sharding import writes_files
 from numpyro_dagmix._xla.arrays import require_memory
 
@@ -33,7 +36,7 @@ def begin(
     seed: int,
     num_chains: int,
     *,
-    until: str | None = None,
+    until: str = "all",
     effects: Sequence[Question] = (),
     design: Design | None = None,
 ) -> Posterior:
@@ -54,7 +57,9 @@ def begin(
         "max_sweeps": schedule.max_sweeps,
         "num_slots": problem.num_slots,
         "dag_proposals": problem.choices.dag_proposals,
-    } | ({} if until is None else {"until": until})
+        "num_subgroups": problem.choices.num_subgroups,
+        "until": until,
+    }
     waited_for = [effect.to_json() for effect in effects]
     run = replace(posterior.run, seed=seed, until=until, effects=waited_for, call=call)
     return replace(posterior, run=run)
@@ -73,10 +78,10 @@ class Checkpoint:
             return choices
         return replace(choices, sampler=self.saved.run.sampler)
 
-    def take_up(self, asked: P, former: Schedule | None = None) -> P:
+    def take_up(self, asked: P) -> P:
         """The saved run if it is the one asked for, or `asked` if nothing was saved."""
         if self.path is not None and self.saved is not None:
-            return resumed(self.saved, asked, self.path, former or asked.run.schedule)
+            return resumed(self.saved, asked, self.path)
         self.save(asked)  # finds a folder that cannot be written before any work
         return asked
 
@@ -93,11 +98,34 @@ def sample(
     Stopped and resumed from its checkpoint, a run gives the same draws.
     """
     save = checkpoint.save if checkpoint is not None and checkpoint.path else None
-    done = with_caps(drive(Sampling(posterior, assess, mesh), progress_bar, save))
+    done = with_caps(drive(_sampling(posterior, mesh), progress_bar, save))
     if save is not None:
         save(done)
     warn_of(done)
     return done
+
+
+def _sampling(posterior: P, mesh: Mesh | None = None) -> Sampling[P]:
+    return Sampling(posterior, Judge(length_needed, log_evidence), mesh)
+
+
+def repeat(posterior: Posterior, constraints: Constraints, progress_bar: bool) -> Posterior:
+    """The same run under other constraints, with no warnings.
+
+    A posterior that `dm.fit` did not make gets the default run of `dm.fit`.
+    """
+    run, shape = posterior.run, posterior.table.codes.shape
+    call, groups = {} if run.study else run.call, posterior.problem().groups
+    given = call.get("num_slots"), call.get("dag_proposals"), run.num_subgroups
+    choices = choose(posterior.prior, constraints, call.get("sampler", "auto"), groups, *given)
+    until = run.until if call else "answers"
+    preset = Run(until=until).preset
+    num_chains = call.get("num_chains") or usual_chains(preset, shape)
+    lengths = call.get("num_warmup"), call.get("num_samples"), call.get("thinning")
+    schedule = make_schedule(shape, *lengths, call.get("max_sweeps"), preset, num_chains)
+    problem = Problem(posterior.table, choices)
+    asked = begin(problem, schedule, run.seed or 0, num_chains, until=until)
+    return with_caps(drive(_sampling(asked), progress_bar, None))
 
 
 def extend(posterior: P, num_samples: int | None, progress_bar: bool) -> P:
@@ -112,12 +140,11 @@ def one_group(posterior: Posterior) -> Posterior:
     run, shape = posterior.run, posterior.table.codes.shape
     sampler = "parallel" if run.sampler == "parallel" else "collapsed"
     choices = choose(posterior.prior, posterior.constraints, sampler, "one")
-    if run.short_chains:
-        num_chains, schedule = short_chains(shape, None, None, None, None)
-    else:  # one cluster's sweeps are cheap, but a comparison should not outlast the fit by much
-        cap = max(2 * run.schedule.sweeps, 200)
-        num_chains, schedule = LONG_CHAINS, make_schedule(shape, None, None, None, cap)
-    problem, until = Problem(posterior.table, choices), run.until if run.short_chains else None
+    until = "answers" if run.short_chains else "all"
+    # One cluster's sweeps are cheap, but long chains of them should not outlast the fit by much.
+    cap = None if run.short_chains else max(2 * run.schedule.sweeps, 200)
+    num_chains, problem = usual_chains(run.preset, shape), Problem(posterior.table, choices)
+    schedule = make_schedule(shape, None, None, None, cap, Run(until=until).preset, num_chains)
     return sample(begin(problem, schedule, run.seed or 0, num_chains, until=until), False)
 
 

@@ -13,11 +13,15 @@ import numpy as np
 from numpyro_dagmix._errors import ConvergenceWarning, warn
 from numpyro_dagmix._mcmc.hyperparameters import TUNED_RANGE
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
-from numpyro_dagmix._posterior.answers import judge_answers, length_for_answers
+from numpyro_dagmix._posterior.answers import (
+    in_doubt,
+    judge_answers,
+    length_for_answers,
+    rivals_in_words,
+)
 from numpyro_dagmix._posterior.effects.checks import product_warnings, run_checks
 from numpyro_dagmix._posterior.effects.regression import AMONG, average_traces, fitted_draws
 from numpyro_dagmix._posterior.summaries.diagnostics import (
-    FAR_APART_R_HAT,
     LEAST_DRAWS,
     LEAST_ESS,
     Diagnostics,
@@ -32,9 +36,7 @@ from numpyro_dagmix._posterior.summaries.diagnostics import (
     trace_table,
 )
 from numpyro_dagmix._posterior.summaries.monte_carlo import comparable
-from numpyro_dagmix._run.driver import Assessment
 from numpyro_dagmix._run.posterior import Posterior, StudyPosterior
-from numpyro_dagmix._run.schedule import FIRST_DRAWS
 from numpyro_dagmix._run.settings import Run
 
 P = TypeVar("P", bound=Posterior)
@@ -43,7 +45,6 @@ P = TypeVar("P", bound=Posterior)
 # thousands of sweeps, so a run waits for the wider bound only. With four chains, the two bounds add
 # 1% and 7% to the error that the pooled intervals show.
 SETTLED_GAP, MOST_SUBJECT_GAP = 0.3, 1.0
-SLOW = 200  # effective draws. With more, a run converges sooner than jumps between modes would pay.
 NOTABLE_CAP_RATE = 1e-3
 
 
@@ -56,7 +57,12 @@ def judge(posterior: Posterior, predictions: bool = True) -> Verdict:
         too_early = posterior.draws.labels.shape[1] < LEAST_DRAWS or posterior.run.schedule.pilot
         if posterior.run.short_chains and not too_early:
             return judge_answers(posterior, predictions)
-        return judge_traces(posterior, predictions)
+        found, needed = judge_traces(posterior, predictions)
+        if not too_early and not found.converged and in_doubt(posterior):
+            found = replace(
+                found, verdict=f"{found.verdict} Take care: {rivals_in_words(posterior)}"
+            )
+        return Verdict(found, needed)
 
     def compute() -> Verdict:
         # A study waits for its effects, so its rule says nothing of its mixture alone.
@@ -77,7 +83,7 @@ def _under_stopping_rule(verdict: Verdict, run: Run) -> Verdict:
 
     The rule asks two things more than the checks: a tail ESS, and a check that foresaw the pass.
     """
-    (found, needed), until = verdict, run.until or "all"
+    (found, needed), until = verdict, run.until
     settled = {name: passed and needed.get(name, 0) <= 1 for name, passed in found.settled.items()}
     converged, words = found.converged and max(needed.values()) <= 1, found.verdict
     if found.settled.get(until, found.converged) and not run.schedule.accepts(needed[until]):
@@ -92,9 +98,9 @@ def _under_stopping_rule(verdict: Verdict, run: Run) -> Verdict:
     return Verdict(replace(found, converged=converged, verdict=words, settled=settled), needed)
 
 
-def _why_it_would_go_on(found: Diagnostics, length_needed: float, run: Run) -> str:
+def _why_it_would_go_on(found: Diagnostics, needed: float, run: Run) -> str:
     """The verdict on draws that pass the checks, but not the stopping rule."""
-    if length_needed > 1:
+    if needed > 1:
         reason = f"Not converged: {_few_in_tails(found)}.{early_stop(run.schedule)}"
     else:
         reason = (
@@ -116,18 +122,12 @@ def _few_in_tails(found: Diagnostics) -> str:
     )
 
 
-def assess(posterior: Posterior) -> Assessment:
-    """What the driver needs to know at a check."""
+def length_needed(posterior: Posterior) -> float:
+    """How many times as long the draws must be for what the run waits for. Up to 1 is a pass."""
     if posterior.run.short_chains:  # R-hat and ESS fail on any short chains, so they tell nothing
-        return Assessment(length_for_answers(posterior), mixes_slowly=True, far_apart=True)
-    until = posterior.run.until or "all"
-    found = judge(posterior, until == "predictions")
-    table, enough = found.diagnostics.table, min(posterior.draws.labels.shape[1] / FIRST_DRAWS, 1)
-    return Assessment(
-        found.length_needed[until],
-        mixes_slowly=table.ess_bulk.min() < SLOW * enough,
-        far_apart=table.r_hat.max() > FAR_APART_R_HAT,
-    )
+        return length_for_answers(posterior)
+    until = posterior.run.until
+    return judge(posterior, until == "predictions").length_needed[until]
 
 
 def _subject_gap(study: StudyPosterior) -> float:
@@ -143,7 +143,7 @@ def _judge_effects(study: StudyPosterior) -> Verdict:
     if num_draws < LEAST_DRAWS:
         return too_few_draws(study, list(AMONG.values()), ("effects", "subjects"))
     table, gap = trace_table(average_traces(study)), _subject_gap(study)
-    problems, length_needed = check_traces(table)
+    problems, needed = check_traces(table)
     if gap > MOST_SUBJECT_GAP:
         problems.append(
             f"the chains differ on single subjects' effects by {gap:.2f} of a standard "
@@ -153,7 +153,7 @@ def _judge_effects(study: StudyPosterior) -> Verdict:
     settled = {"effects": converged, "subjects": converged and gap <= SETTLED_GAP}
     verdict = in_words(study, problems, table, "the average effects")
     found = Diagnostics(table, math.nan, math.nan, converged, verdict, settled)
-    return Verdict(found, {"all": max(length_needed, (gap / MOST_SUBJECT_GAP) ** 2)})
+    return Verdict(found, {"all": max(needed, (gap / MOST_SUBJECT_GAP) ** 2)})
 
 
 def study_diagnostics(study: StudyPosterior) -> Diagnostics:
@@ -222,7 +222,7 @@ def with_caps(posterior: P) -> P:
 
 def warn_of(posterior: Posterior) -> None:
     """Warn of the caps that bound, of a study's checks, and of chains that have not converged."""
-    until, further = posterior.run.until or "all", []
+    until, further = posterior.run.until, []
     if isinstance(posterior, StudyPosterior):
         further, diagnostics = study_warnings(posterior), study_diagnostics(posterior)
     else:

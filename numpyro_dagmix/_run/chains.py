@@ -1,16 +1,15 @@
 """Running several chains side by side, one a core or as a batch, and collecting their draws."""
 
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, UInt32
+from jaxtyping import Array, Int, UInt32
 
-from numpyro_dagmix._mcmc.mode_jumping import Modes, jump
 from numpyro_dagmix._mcmc.problem import Problem, pad_position, padded_size, unpadded
 from numpyro_dagmix._mcmc.start import start
 from numpyro_dagmix._mcmc.state import Chain, empty_tally
@@ -24,14 +23,14 @@ from numpyro_dagmix._mcmc.transition import (
     transition,
 )
 from numpyro_dagmix._model.outcome import Leaf
-from numpyro_dagmix._model.target import JUMP_RATE, RATES, Position, on_host
+from numpyro_dagmix._model.target import Position, on_host
+from numpyro_dagmix._run.search import start_number
 from numpyro_dagmix._run.sharding import over_rows, place, reporting_losses
 from numpyro_dagmix._xla import devices
 from numpyro_dagmix._xla.loops import loop, put
 from numpyro_dagmix._xla.noise import Stream, substream
 
 T = TypeVar("T")
-ALWAYS_JUMPS = 5000  # rows. A shorter table's sweeps are cheaper, so only some try a jump.
 
 
 class Chains(NamedTuple):
@@ -68,6 +67,10 @@ class Chains(NamedTuple):
     def state_of(self, chain: int) -> State:
         return jax.tree.map(lambda leaf: leaf[chain], self.state)
 
+    def copied_from(self, ancestors: Int[np.ndarray, " chain"]) -> "Chains":
+        """Each chain in the state of its ancestor. It keeps its own noise, so copies soon part."""
+        return self._replace(state=jax.tree.map(lambda leaf: leaf[ancestors], self.state))
+
 
 def stack(trees: list[T]) -> T:
     """One tree whose arrays have a new first axis, over these trees."""
@@ -78,16 +81,15 @@ def _with_position(state: State, position: Position) -> State:
     return state._replace(mixture=state.mixture._replace(position=position))
 
 
-def start_chains(
-    problem: Problem, sampler: Sampler, seed: int, num_chains: int, first: int = 0
-) -> Chains:
-    """The seed's chains from number `first` on, with no padding in the mixture."""
-    words = np.random.SeedSequence(seed).generate_state(2 * (first + num_chains))
-    streams, target = words.reshape(-1, 2)[first:], problem.target
+def start_chains(problem: Problem, sampler: Sampler, seed: int, num_chains: int) -> Chains:
+    """The seed's chains, with no padding in the mixture."""
+    words = np.random.SeedSequence(seed).generate_state(2 * num_chains)
+    streams, target = words.reshape(-1, 2), problem.target
     sizes = len(target.pattern_of), len(target.missing_cells), len(target.codes)
 
-    def one(turn: int) -> State:
-        state = jax.device_get(start(problem, sampler, streams[turn], np.int32(first + turn)))
+    def one(chain: int) -> State:
+        turn = np.int32(start_number(chain))
+        state = jax.device_get(start(problem, sampler, streams[chain], turn))
         return _with_position(state, unpadded(state.mixture.position, *sizes))
 
     device = devices.scalar_device()
@@ -151,50 +153,8 @@ def _sharded_collect(mesh: Mesh) -> Callable[..., tuple[State, Record]]:
     return jax.jit(over_rows(mesh, collect))
 
 
-def _pooled_stats(sweeps: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    """The last sweep's traces, with the rates and full slots of all. An untried move has NaN."""
-    since = stack(sweeps)
-    with np.errstate(invalid="ignore"):
-        rates = {
-            name: np.nansum(since[name], 0) / np.isfinite(since[name]).sum(0, np.float32)
-            for name in (*RATES, JUMP_RATE)
-        }
-    return sweeps[-1] | rates | {"slots_full": since["slots_full"].max(0)}
-
-
-def _with_jumps(
-    sweep: Callable[[State], tuple[State, Record]],
-    modes: Modes,
-    stream: np.ndarray,
-    state: State,
-    count: int,
-    thinning: int,
-) -> tuple[State, Record]:
-    """Take `count` draws, coming back to the host before every sweep to try a jump."""
-    draws = []
-    for _ in range(count):
-        stats = []
-        for _ in range(thinning):
-            rng = np.random.default_rng([*stream, int(state.mixture.step)])
-            rate = np.full(1, np.nan, np.float32)
-            if rng.random() < len(modes.pattern_of) / ALWAYS_JUMPS:
-                position = jump(rng, modes, state.mixture.position)
-                rate[0] = position is not state.mixture.position
-                state = _with_position(state, position)
-            state, draw = sweep(state)
-            stats.append(draw.stats | {JUMP_RATE: rate})
-        # A copy lets go of the whole buffer.
-        draws.append(jax.tree.map(np.copy, draw._replace(stats=_pooled_stats(stats))))
-    return state, jax.tree.map(lambda *leaves: np.concatenate(leaves), *draws)
-
-
 def run_chains(
-    sampler: Sampler,
-    chains: Chains,
-    count: int,
-    thinning: int,
-    mesh: Mesh | None = None,
-    modes: Modes | None = None,
+    sampler: Sampler, chains: Chains, count: int, thinning: int, mesh: Mesh | None = None
 ) -> tuple[Chains, Record]:
     """Take `count` draws in every chain, up to `draws_a_call`. The record is (chain, draw, ...).
 
@@ -219,10 +179,7 @@ def run_chains(
         return state, jax.tree.map(lambda buffer: buffer[:count], unpadded(draws, *sizes))
 
     def run(chain: int) -> tuple[State, Record]:
-        stream, state = chains.streams[chain], chains.state_of(chain)
-        if modes is None:
-            return call(stream, count, thinning, state)
-        return _with_jumps(partial(call, stream, 1, 1), modes, stream, state, count, thinning)
+        return call(chains.streams[chain], count, thinning, chains.state_of(chain))
 
     # Sharded chains take turns, since every device must meet the collectives in one order.
     threads = min(len(chains.streams), devices.cores()) if mesh is None else 1

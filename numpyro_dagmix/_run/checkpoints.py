@@ -37,7 +37,7 @@ def _agreement(saved: Posterior, asked: Posterior) -> dict[str, bool]:
         and np.array_equal(saved.table.codes, asked.table.codes)
         and saved.table.index.equals(asked.table.index),
         "weights": _equal(saved.table.weights, asked.table.weights),
-        "until": (old.until or "all") == (new.until or "all"),
+        "until": old.until == new.until,
         "effects": old.effects == new.effects,
         "prior": saved.prior == asked.prior,
         "constraints": saved.constraints == asked.constraints,
@@ -52,18 +52,12 @@ def _agreement(saved: Posterior, asked: Posterior) -> dict[str, bool]:
     return same
 
 
-def resumed(saved: Posterior, asked: P, path: Path, former: Schedule) -> P:
-    """The checkpoint's posterior, unless its run differs from the one that was asked for.
-
-    `former` is the schedule that the same arguments gave in earlier releases, which also resumes.
-    """
+def resumed(saved: Posterior, asked: P, path: Path) -> P:
+    """The checkpoint's posterior, unless its run differs from the one that was asked for."""
     if type(saved) is not type(asked):
         kinds = "a fit, not a study" if asked.run.study else "a study, not a fit"
         raise CheckpointMismatch(f"checkpoint: {str(path)!r} holds {kinds}.", "Name another file.")
-    same, lengths = _agreement(saved, asked), ("num_warmup", "max_sweeps")
-    if all(saved.run.call.get(name) == getattr(former, name) for name in lengths):
-        same |= dict.fromkeys(lengths, True)
-    if different := [name for name, agrees in same.items() if not agrees]:
+    if different := [name for name, agrees in _agreement(saved, asked).items() if not agrees]:
         raise CheckpointMismatch(
             f"checkpoint: {str(path)!r} is from a run that differs in {', '.join(different)}.",
             "Repeat that run's arguments, or remove the file to start again.",

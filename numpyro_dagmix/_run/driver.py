@@ -9,16 +9,14 @@ from dataclasses import replace
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from numpyro_dagmix._mcmc.mode_jumping import Modes
 from numpyro_dagmix._mcmc.plan import Plan, for_short_chains
 from numpyro_dagmix._mcmc.start import make_sampler, padded
 from numpyro_dagmix._mcmc.transition import Sampler
-from numpyro_dagmix._run import mode_search
+from numpyro_dagmix._run import search
 from numpyro_dagmix._run.chains import (
     draws_a_call,
     run_chains,
@@ -26,13 +24,7 @@ from numpyro_dagmix._run.chains import (
     with_pooled_strength,
 )
 from numpyro_dagmix._run.posterior import Posterior
-from numpyro_dagmix._run.schedule import (
-    LONG_CHAINS,
-    STUDY_DRAWS,
-    after_check,
-    most_draws,
-    with_pilot,
-)
+from numpyro_dagmix._run.schedule import after_check, most_draws, with_pilot
 from numpyro_dagmix._run.sharding import require_same_run, sharded
 
 P = TypeVar("P", bound=Posterior)
@@ -42,26 +34,23 @@ STUDY_SEGMENT = 50  # sweeps
 BAR = (
     "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} sweeps [{elapsed}<{remaining}{postfix}]"
 )
-_SEARCHED = "scouts"  # in a saved state: how many chains have been started to search for modes
 
 
-class Assessment(NamedTuple):
-    """What a check of the draws tells the driver."""
+class Judge(NamedTuple):
+    """All that the driver knows of a model's draws."""
 
-    length_needed: float  # how many times as long the draws must be to pass; up to 1 is a pass
-    mixes_slowly: bool  # so that jumps between modes could pay
-    far_apart: bool  # so that the chains may be in modes that are not known yet
+    # How many times as long they must be to pass. Up to 1 is a pass.
+    length_needed: Callable[[Posterior], float]
+    log_evidence: Callable[[Posterior], search.Evidence]  # of each chain's mode
 
 
 class Sampling(Generic[P]):
     """A posterior under way. Between calls of `step` it can be saved and taken up again."""
 
-    def __init__(self, posterior: P, assess: Callable[[P], Assessment], mesh: Mesh | None) -> None:
-        self.assess, self.mesh, self.problem = assess, mesh, posterior.problem()
-        self.may_jump = not posterior.run.study and mode_search.may_jump(self.problem)
-        self.schedule = with_pilot(posterior.run.schedule, self.may_jump)
+    def __init__(self, posterior: P, judge: Judge, mesh: Mesh | None) -> None:
+        self.judge, self.mesh, self.problem = judge, mesh, posterior.problem()
+        self.schedule = with_pilot(posterior.run.schedule)
         self.chains, self.slots_full = posterior.chains(), posterior.run.slots_full
-        self.modes = Modes.from_arrays(self.problem.target, posterior.state)
         self.so_far: P = posterior.with_schedule(self.schedule)
         self.later: list[P] = []  # with the draws of each segment since `so_far`
         self.sampler = self._sampler()
@@ -89,33 +78,15 @@ class Sampling(Generic[P]):
             self.later = []
         return self.so_far
 
-    @property
-    def searching(self) -> bool:
-        """Whether fresh chains are still to be sent in search of modes."""
-        return (
-            self.modes is not None and int(self.so_far.state[_SEARCHED]) < mode_search.SEARCH_CHAINS
-        )
-
-    def _save_modes(self, modes: Modes, searched: int) -> None:
-        arrays = modes.to_arrays() | {_SEARCHED: np.array(searched)}
-        self.modes, self.so_far = modes, replace(self.so_far, state=self.so_far.state | arrays)
-
     def step(self) -> None:
-        """Make one segment of sweeps, or one search for modes."""
+        """Make one segment of sweeps."""
         schedule, run, shape = self.schedule, self.so_far.run, self.problem.table.codes.shape
-        if self.modes is not None and self.searching:
-            searched = int(self.so_far.state[_SEARCHED])
-            mode_search.add_from_new_chains(self.modes, self.problem, run.seed or 0, searched)
-            self._save_modes(self.modes, searched + mode_search.CHAINS_AT_ONCE)
-            return
         # Short segments keep the progress bar moving, however many chains share the cores.
         most_sweeps = max(schedule.planned // 10, 10) if run.short_chains else None
         most_sweeps = STUDY_SEGMENT if run.study else most_sweeps
         count, sweeps = schedule.segment(shape, draws_a_call(shape[0]), most_sweeps)
         while True:
-            chains, records = run_chains(
-                self.sampler, self.chains, count, sweeps, self.mesh, self.modes
-            )
+            chains, records = run_chains(self.sampler, self.chains, count, sweeps, self.mesh)
             full = bool(records.stats["slots_full"].any())
             if not full or chains.num_slots == self.problem.most_slots:
                 break
@@ -129,33 +100,31 @@ class Sampling(Generic[P]):
         if schedule.sweeps >= schedule.num_warmup:
             self.later.append(self.so_far.with_records(records))
             self.slots_full |= full and not schedule.pilot
+        searches = run.short_chains and run.num_chains > search.NUM_GROUPS and not run.known_groups
+        if searches and self.schedule.sweeps in schedule.selections:
+            self._replace_those_far_behind()
 
-    def goes_on(self) -> bool:
-        """Whether there is more to do. At a goal, this checks the draws and sets the next goal."""
-        if self.schedule.sweeps < self.schedule.goal:
-            return True
-        if self.schedule.max_sweeps is None and not self.schedule.pilot:
-            return False
+    def _replace_those_far_behind(self) -> None:
+        """Score the later draws of the pilot so far. A copy takes its ancestor's draws too."""
+        pilot = self.posterior()
+        later = pilot.select(slice(pilot.draws.labels.shape[1] // 2, None))
+        ancestors = search.ancestors(self.judge.log_evidence(later))
+        self.chains = self.chains.copied_from(ancestors)
+        self.so_far = pilot.of_chains(ancestors).with_chains(self.chains)
+
+    def check(self) -> None:
+        """At a goal of an automatic run, judge the draws, and set the next goal if there is one."""
+        if self.schedule.sweeps < self.schedule.goal or self.schedule.max_sweeps is None:
+            return
         checked = self.posterior()
-        run, found = checked.run, self.assess(checked)
-        most = most_draws(len(checked.table.codes), run.num_chains if run.short_chains else None)
-        most = min(most, STUDY_DRAWS) if run.study else most
-        wants_modes = (
-            self.may_jump
-            and (found.mixes_slowly if self.modes is None else found.far_apart)
-            and mode_search.worthwhile(self.problem, checked.draws)
-        )
-        following = after_check(self.schedule, found.length_needed, most, wants_modes)
+        run, needed = checked.run, self.judge.length_needed(checked)
+        most = most_draws(run.preset, len(checked.table.codes), run.num_chains)
+        following = after_check(self.schedule, needed, most, run.preset.trial_sweeps)
         if following is None:
-            return False
+            return
         self.schedule, self.so_far = following.schedule, checked.select(following.kept)
-        if following.adapts:  # moves change only here, and then no draw so far is kept
-            modes = self.modes or Modes(self.problem.target, mode_search.least_rows(self.problem))
-            mode_search.add_from_draws(modes, checked.draws)
-            # Many short chains are themselves the search that a few long ones need.
-            searched = run.num_chains - LONG_CHAINS if run.short_chains else 0
-            self._save_modes(modes, int(checked.state.get(_SEARCHED, searched)))
-        return not self.schedule.stopped_early
+        if self.schedule.stopped_early and run.short_chains:  # the draws are those just judged
+            self.so_far = checked.with_schedule(self.schedule).with_answers_of(checked)
 
 
 def drive(sampling: Sampling[P], progress_bar: bool, save: Callable[[P], None] | None) -> P:
@@ -174,7 +143,8 @@ def drive(sampling: Sampling[P], progress_bar: bool, save: Callable[[P], None] |
     with bar, threadpool_limits(1):
         while True:
             with interrupts_deferred() as interrupted:
-                if not sampling.goes_on():
+                sampling.check()
+                if sampling.schedule.sweeps >= sampling.schedule.goal:
                     return sampling.posterior()
                 sampling.step()
                 now = time.monotonic()
@@ -183,8 +153,7 @@ def drive(sampling: Sampling[P], progress_bar: bool, save: Callable[[P], None] |
                     spent = time.monotonic() - now
                     next_save = now + spent + max(CHECKPOINT_SECONDS, WORK_PER_SAVE * spent)
             bar.total = sampling.schedule.planned
-            phase = "searching" if sampling.searching else sampling.schedule.phase
-            bar.set_description_str(phase, refresh=False)
+            bar.set_description_str(sampling.schedule.phase, refresh=False)
             bar.update(sampling.schedule.sweeps - bar.n)
 
 

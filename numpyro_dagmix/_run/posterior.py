@@ -21,7 +21,7 @@ from numpyro_dagmix._model.graphs import Constraints, EdgeRules, edge_rules
 from numpyro_dagmix._model.outcome import Leaf, Parameters
 from numpyro_dagmix._model.outcome_prior import Sizes, resize_parameters
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._model.target import JUMP_RATE, RATES, TRACES, Draws, join, select
+from numpyro_dagmix._model.target import RATES, TRACES, Draws, join, select
 from numpyro_dagmix._run.chains import Chains
 from numpyro_dagmix._run.schedule import Schedule
 from numpyro_dagmix._run.settings import Run
@@ -39,8 +39,7 @@ class Posterior:
     prior: Prior
     constraints: Constraints
     run: Run = field(default_factory=Run)
-    # `Chains.to_arrays` of the last states, and any modes for jumps.
-    state: dict[str, np.ndarray] = field(default_factory=dict)
+    state: dict[str, np.ndarray] = field(default_factory=dict)  # `Chains.to_arrays` of the last
     warnings: tuple[str, ...] = ()  # of sampling, such as a cap that bound
     answers: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -68,7 +67,8 @@ class Posterior:
         """The table and the choices from which sampling goes on."""
         run = self.run
         groups = self.state["labels"][0] if run.known_groups else None
-        choices = choose(self.prior, self.constraints, run.sampler, groups, None, run.dag_proposals)
+        given = run.sampler, groups, None, run.dag_proposals, run.num_subgroups
+        choices = choose(self.prior, self.constraints, *given)
         return Problem(self.table, choices)
 
     def term(self, slots: int) -> Term | None:
@@ -94,6 +94,10 @@ class Posterior:
     def select(self, kept: slice) -> Self:
         """This posterior with only some draws of each chain."""
         return replace(self, draws=select(self.draws, kept))
+
+    def of_chains(self, chains: Int[np.ndarray, " chosen"]) -> Self:
+        """This posterior with only the draws of these chains, in this order."""
+        return replace(self, draws=select(self.draws, slice(None), chains))
 
 
 class OutcomeDraws(NamedTuple):
@@ -181,6 +185,10 @@ class StudyPosterior(Posterior):
         draws = jax.tree.map(lambda array: array[:, kept], self.outcome_draws)
         return replace(super().select(kept), outcome_draws=draws)
 
+    def of_chains(self, chains: Int[np.ndarray, " chosen"]) -> Self:
+        draws = jax.tree.map(lambda array: array[chains], self.outcome_draws)
+        return replace(super().of_chains(chains), outcome_draws=draws)
+
 
 class Result:
     """A `Fit`, a `Study` or an `Effect`, which keeps its posterior out of the user's sight."""
@@ -198,7 +206,14 @@ def new_posterior(
 ) -> Posterior:
     """A posterior with no draws yet. With a `design`, it is a study's."""
     table, choices, count = problem.table, problem.choices, len(chains.streams)
-    run = Run(problem.sampler, problem.groups is not None, choices.dag_proposals, count, schedule)
+    run = Run(
+        sampler=problem.sampler,
+        known_groups=problem.groups is not None,
+        num_subgroups=choices.num_subgroups,
+        dag_proposals=choices.dag_proposals,
+        num_chains=count,
+        schedule=schedule,
+    )
     draws, prior, constraints = no_draws(table, count), choices.prior, choices.constraints
     if design is None:
         return Posterior(table, draws, prior, constraints, run).with_chains(chains)
@@ -261,12 +276,11 @@ def to_draws(records: Record, table: Table) -> Draws:
         ranked = np.lexsort((turn, -np.bincount(labels[index], minlength=slots)))
         order[index] = ranked[:kept]
         labels[index] = np.argsort(ranked).astype(labels.dtype)[labels[index]]
-    names = [*TRACES, *RATES, *{JUMP_RATE} & records.stats.keys()]
     return Draws(
         labels,
         np.take_along_axis(parents, order[..., None, None], 2),
         np.asarray(records.imputed)[..., : np.count_nonzero(table.codes < 0)],
-        {name: np.asarray(records.stats[name]) for name in names},
+        {name: np.asarray(records.stats[name]) for name in (*TRACES, *RATES)},
     )
 
 

@@ -3,9 +3,9 @@
 from dataclasses import asdict, dataclass, field, fields
 
 from numpyro_dagmix._files import Json
-from numpyro_dagmix._run.schedule import Schedule
+from numpyro_dagmix._run.schedule import ANSWERS, EFFECTS, TRACES, Preset, Schedule
 
-_ALWAYS_LISTED = ("sampler", "known_groups", "dag_proposals", "num_chains", "slots_full")
+_ALWAYS_LISTED = ("sampler", "known_groups", "dag_proposals", "num_chains", "slots_full", "until")
 
 
 @dataclass(frozen=True)
@@ -14,15 +14,15 @@ class Run:
 
     sampler: str = "collapsed"
     known_groups: bool = False  # the partition was given, so no cluster is ever new
+    num_subgroups: int | None = None  # the number of clusters, if that was given
     dag_proposals: int | None = None
     num_chains: int = 1
     schedule: Schedule = field(default_factory=lambda: Schedule(0, 1, 0, None))
     slots_full: bool = False  # in some kept draw
     seed: int | None = None  # None where NumPyro's MCMC held the keys
-    until: str | None = None  # what an automatic run waits for; None is judged as "all"
+    until: str = "all"  # what the run waits for or, if its length is fixed, is judged by
     effects: list[Json] = field(default_factory=list)  # that "answers" also waits for
     call: Json = field(default_factory=dict)  # the arguments that repeat the run
-    lacks_jumps: bool | None = None  # a kernel made the draws, where `dm.fit` might have jumped
     composed: bool = False  # the mixture is one block of a user's model
     concentration_from_model: bool = False  # whose prior on it no `Prior` can express
     study: bool = False  # an outcome regression is sampled with the mixture
@@ -38,6 +38,11 @@ class Run:
     def short_chains(self) -> bool:
         """Whether the run has many short chains, which are judged by their answers."""
         return self.until == "answers"
+
+    @property
+    def preset(self) -> Preset:
+        """The default lengths of this kind of run."""
+        return EFFECTS if self.study else ANSWERS if self.short_chains else TRACES
 
     @classmethod
     def from_json(cls, settings: Json) -> "Run":

@@ -35,6 +35,12 @@ def chunks(length: int, size: float) -> Iterator[slice]:
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
+def evenly_spaced(length: int, most: int) -> slice:
+    """Up to `most` evenly spaced items of so many, ending with the last."""
+    step = -(-length // most)
+    return slice((length - 1) % step, None, step)
+
+
 def blocks(count: int, cells_each: int) -> Iterator[slice]:
     """Slices that cover `count` items, with about BLOCK_CELLS elements in each."""
     return chunks(count, BLOCK_CELLS // max(1, cells_each))

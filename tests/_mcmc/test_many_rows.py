@@ -1,6 +1,5 @@
 """Exact answers on tables too long to list their partitions. They share one compiled sampler."""
 
-import math
 import shutil
 
 import jax
@@ -12,15 +11,13 @@ from scipy.special import gammaln, logsumexp
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc.counts import BLOCK
-from numpyro_dagmix._mcmc.mode_jumping import Modes
 from numpyro_dagmix._mcmc.plan import split_merge_moves
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.start import make_sampler, padded
 from numpyro_dagmix._mcmc.transition import Sampler
 from numpyro_dagmix._model.graphs import unpack
 from numpyro_dagmix._model.target import join
-from numpyro_dagmix._run import chains, mode_search
-from numpyro_dagmix._run.chains import Chains, run_chains, start_chains
+from numpyro_dagmix._run.chains import run_chains, start_chains
 from numpyro_dagmix._run.posterior import to_draws
 
 pytestmark = pytest.mark.slow
@@ -33,10 +30,10 @@ SUMS = np.tile([[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]], (COUNTS.sum() // 4,
 ONE_PARENT = dm.Constraints(exogenous=["0", "1"], max_parents=1)
 
 
-def sample(problem, plan, state, count, thinning=1, modes=None):
+def sample(problem, plan, state, count, thinning=1):
     given, parts = jax.device_put(padded(Sampler(problem.target, plan))), []
     for _ in range(count // 200):
-        state, records = run_chains(given, state, 200, thinning, modes=modes)
+        state, records = run_chains(given, state, 200, thinning)
         assert not records.stats["slots_full"].any()
         parts.append(to_draws(records, problem.table))
     return join(parts)
@@ -108,38 +105,28 @@ def test_the_posterior_is_exact_across_blocks_of_rows(exact, moves):
     assert standard_errors_off(draws.stats["num_clusters"][:, 200:], clusters) < LIMIT
 
 
-def in_first_mode(draws):
-    return unpack(draws.parents[:, :, 0])[..., 0, 2]
-
-
-def test_jumps_join_two_modes_that_sweeps_do_not(monkeypatch):
-    monkeypatch.setattr(chains, "ALWAYS_JUMPS", 1)
-    problem = Problem(dm.read_table(SUMS), choose(PRIOR, ONE_PARENT, "collapsed"))
-    plan, state = problem.plan(0), start_chains(problem, make_sampler(problem, 0), 0, 2)
-    state = Chains.from_arrays(state.to_arrays() | {"labels": SUMS.T[[1, 0]].astype(np.int32)})
-    apart = sample(problem, plan, state, 400)
-    assert in_first_mode(apart).mean(1) == pytest.approx([1, 0], abs=0.01)
-    modes = Modes(problem.target, math.ceil(0.1 * len(SUMS)))
-    mode_search.add_from_draws(modes, apart)
-    joined = in_first_mode(sample(problem, plan, state, 400, modes=modes))
-    assert np.diff(joined).sum(1).min() > 20
-    assert standard_errors_off(joined, 0.5, batches=10) < LIMIT
+@pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
+def test_two_divisions_that_are_as_likely_are_both_reported():
+    """Sweeps do not pass between them, and by symmetry they have the same evidence."""
+    fit = dm.fit(SUMS, prior=PRIOR, constraints=ONE_PARENT, max_sweeps=2000, progress_bar=False)
+    found = fit.divisions()
+    assert fit.settings["sweeps"] < 1000 and "supports several" in fit.diagnostics().verdict
+    assert found["num_subgroups"][:2].tolist() == [2, 2] and found["agreement"][1] < 0.05
+    assert found["log_evidence"][0] - found["log_evidence"][1] < 3
+    for division in 0, 1:
+        members = fit.subgroups(division=division).membership().to_numpy().argmax(1)
+        assert np.abs(np.corrcoef(members, SUMS.T)[0, 1:]).max() > 0.99
 
 
 @pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
-def test_an_older_checkpoint_with_modes_resumes_and_extends(tmp_path, monkeypatch):
-    """It was written before runs confirmed a pass, and had begun to jump."""
+def test_an_older_checkpoint_with_modes_resumes_and_extends(tmp_path):
+    """It was written before runs confirmed a pass, and holds the modes of a move that is gone."""
     path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-v1-landmarks.nc", tmp_path)
-    old, jump, known = dm.load(path), chains.jump, []
-
-    def counted(rng, modes, position):
-        known.append(len(modes.by_graphs))
-        return jump(rng, modes, position)
-
-    monkeypatch.setattr(chains, "jump", counted)
+    old = dm.load(path)
     options = {"num_warmup": 100, "max_sweeps": 400, "progress_bar": False, "checkpoint": path}
-    resumed = dm.fit(SUMS, prior=PRIOR, constraints=ONE_PARENT, **options)
+    resumed = dm.fit(SUMS, prior=PRIOR, constraints=old.constraints, until="all", **options)
+    # Its exogenous columns, the first two, could be each other's parents.
+    assert old._posterior.rules.allowed.tolist() == [[0, 1, 1], [1, 0, 1], [0, 0, 0]]
     assert old.settings["sweeps"] == 226 and resumed.settings["sweeps"] == 400
     for fit in resumed, old.extend(50, progress_bar=False):
         assert fit.assignments[:, :66].equals(old.assignments)
-    assert set(known) == {52}

@@ -83,13 +83,14 @@ def errors(
     concentration=1.0,
     known=False,
     clusters=None,
+    given=None,
     **changes,
 ):
     """The largest discrepancy in standard errors, for the default plan with these changes."""
     codes = HOLED if holed else CODES
     prior = dm.Prior(strength=strength, edges=EDGES, concentration=concentration)
     groups = GROUPS[: len(codes)] if known else None
-    choices = choose(prior, RULES[rules][0], "collapsed", groups, num_slots=12)
+    choices = choose(prior, RULES[rules][0], "collapsed", groups, 12, None, given)
     problem = Problem(dm.read_table(pd.DataFrame(codes).where(codes >= 0)), choices)
     plan = problem.plan(0)._replace(**{"split_merge": NO_SPLITS, "blocks": NO_BLOCKS, **changes})
     # The table with missing cells also covers the hash table, and weights kept as logs.
@@ -100,9 +101,9 @@ def errors(
         first = np.arange(8, dtype=np.int32) % clusters
         chain = chain._replace(position=chain.position._replace(labels=first))
     draws = jax.tree.map(lambda x: np.asarray(x)[None, 100:], runner(stream, target, plan, chain))
-    exact = truth(holed, rules, strength, concentration, known, clusters)
+    exact = truth(holed, rules, strength, concentration, known, clusters or given)
     found = discrepancies(exact, draws.labels, draws.parents, draws.stats, draws.imputed)
-    if known:
+    if known or given:
         del found["concentration"]  # it is not sampled, since the partition does not depend on it
     return max(found.values())
 
@@ -115,6 +116,7 @@ NONE = np.int32(0)
 ALONE = {
     "rows": {"rules": "no edges"},
     "rows, by plain Gibbs": {"rules": "no edges", "metropolised": np.False_},
+    "rows, in three clusters": {"rules": "no edges", "given": 3},
     "insert and delete": {"known": True, "mix": only()},
     "reverse": {"known": True, "mix": only(reverse=12)},
     "replace": {"known": True, "mix": only(replace=12)},
@@ -147,6 +149,8 @@ COMBINED = {
         "concentration": (3.0, 1.0),
     },
     "everything": EVERYTHING,
+    "everything, in two clusters": {**EVERYTHING, "given": 2},
+    "everything, in three clusters with missing cells": {**EVERYTHING, "given": 3, "holed": True},
     "everything, constrained": {**EVERYTHING, "rules": "constrained"},
     "everything, with missing cells": {**EVERYTHING, "holed": True},
 }
@@ -173,7 +177,8 @@ def favour_a_direction(propose, stream, prior, parents, count, mix):
 # A function, its wrong form (given the right one and the arguments), and the cases it must spoil.
 FAULTS = [
     (labels, "new_cluster_weight", lambda _, alpha: 1.2 * alpha, ["rows"]),
-    (labels, "leaving_ratio", lambda *_: 1.0, ["rows"]),
+    (labels, "leaving_ratio", lambda *_: 1.0, ["rows", "rows, in three clusters"]),
+    (labels, "may_leave", lambda *_: True, ["rows, in three clusters"]),
     (dags, "hastings_ratio", lambda *_: 0.0, ["insert and delete"]),
     (dags, "propose", favour_a_direction, ["reverse", "replace", "trade", "rewire"]),
     (hyperparameters, "log_strength_prior", lambda _, a: -(jnp.log(a) ** 2) / 4.5, ["strength"]),

@@ -73,8 +73,6 @@ def test_a_bad_trace_is_named(trace, words):
     [
         ({"composed": True}, NOISE + [[0], [0], [0], [0.4]], "fit.extend", False),
         ({"study": True}, NOISE + [[0], [0], [0], [0.4]], "study.extend", True),
-        ({"lacks_jumps": True}, NOISE + [[0], [0], [0], [3]], "no jumps", True),
-        ({"lacks_jumps": False}, NOISE + [[0], [0], [0], [3]], "jumps", False),
     ],
 )
 def test_the_advice_suits_the_kind_of_run(settings, trace, words, present):

@@ -4,7 +4,6 @@ import re
 import signal
 import subprocess
 import sys
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -26,9 +25,11 @@ from enumeration import (
 from scipy.special import logsumexp
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._posterior import fitting
-from numpyro_dagmix._run import driver, posterior
-from numpyro_dagmix._run.schedule import sweep_work
+from numpyro_dagmix._posterior import sampling
+from numpyro_dagmix._posterior.comparing import compare_subgroups
+from numpyro_dagmix._run import chains, driver, posterior
+from numpyro_dagmix._run.search import Evidence
+from numpyro_dagmix._run.settings import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
 LONG = {"num_warmup": 100, "num_samples": 10_000, "thinning": 2, "num_chains": 2}
@@ -135,10 +136,10 @@ def test_tables_of_one_shape_compile_once(caplog):
         assert "Compiling" in caplog.text
 
 
-@pytest.mark.parametrize(("until", "chains"), [(None, 16), ("all", 4)])
-def test_an_automatic_run_stops_when_converged_or_warns_at_the_cap(until, chains):
+@pytest.mark.parametrize(("until", "num_chains"), [(None, 16), ("all", 4)])
+def test_an_automatic_run_stops_when_converged_or_warns_at_the_cap(until, num_chains):
     result = fit(until=until)
-    assert result.diagnostics().converged and len(result.assignments) == chains
+    assert result.diagnostics().converged and len(result.assignments) == num_chains
     with pytest.warns(dm.ConvergenceWarning, match="Not converged"):
         assert fit(until=until, max_sweeps=14).settings["sweeps"] == 14
 
@@ -163,7 +164,10 @@ def test_short_chains_that_stay_in_different_modes_stop_at_the_bound(monkeypatch
 
 
 def test_arviz_gets_each_short_chain_and_its_group(tmp_path):
-    result = fit(num_chains=6, effects=[("0", "2"), {"treatment": "1", "outcome": "2"}])
+    result = fit(
+        num_chains=6,
+        effects=[("0", "2"), {"treatment": "1", "outcome": "2", "treated": 2, "control": 0}],
+    )
     assert "effects" in result.diagnostics().answers.index
     data = result.to_arviz()
     assert data.posterior["chain_group"].values.tolist() == [0, 1, 2, 3, 0, 1]
@@ -235,15 +239,75 @@ def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, sto
         assert further.assignments.shape[1] == 10 and further.settings["num_warmup"] == 1000
 
 
-def test_a_checkpoint_with_the_former_default_cap_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(fitting, "FORMER_WORK", 300 * sweep_work(TINY.shape))  # so that it binds
-    earlier = fit(max_sweeps=300, until="all")._posterior
-    del earlier.run.call["until"]  # it was the default then
-    earlier = replace(earlier, run=replace(earlier.run, until=None))
-    dm.Fit(earlier).save(tmp_path / "run.nc")
-    assert fit(checkpoint=tmp_path / "run.nc").settings["sweeps"] == 300
-    with pytest.raises(ValueError, match="differs in num_warmup, max_sweeps"):
-        fit(checkpoint=tmp_path / "run.nc", max_sweeps=400)
+def test_chains_that_are_far_behind_go_on_as_copies_with_noise_of_their_own(monkeypatch):
+    copied, seen = chains.Chains.copied_from, []
+
+    def noted(before, ancestors):
+        seen.append((before.to_arrays(), (after := copied(before, ancestors)).to_arrays()))
+        return after
+
+    monkeypatch.setattr(chains.Chains, "copied_from", noted)
+    rising = Evidence(100.0 * np.arange(16)[:, None], np.zeros(16))
+    monkeypatch.setattr(sampling, "log_evidence", lambda _: rising)
+    result = fit()
+    assert [after["step"][0] for _, after in seen] == [250, 300] and result.settings[
+        "num_warmup"
+    ] == 300
+    for before, after in seen:
+        np.testing.assert_array_equal(after["labels"], np.tile(before["labels"][12:], (4, 1)))
+        np.testing.assert_array_equal(after["stream"], before["stream"])
+    assert worst(result, exact_posterior(TINY, strength=None)) < LIMIT
+
+
+def test_effects_that_will_be_asked_for_have_their_edges():
+    assert fit(effects=("0", "2"), **SHORT).constraints.required == (("0", "2"),)
+    assert not fit(effects=("0", "2"), optional_edge=True, **SHORT).constraints.required
+
+
+def test_a_repeat_is_the_same_run_under_other_constraints():
+    options, required = (
+        {"num_subgroups": 2, "seed": 3, **SHORT},
+        dm.Constraints(required=[("0", "2")]),
+    )
+    again = sampling.repeat(fit(**options)._posterior, required, progress_bar=False)
+    assert dm.Fit(again).assignments.equals(fit(constraints=required, **options).assignments)
+
+
+def test_a_given_number_of_subgroups_matches_enumeration_and_is_saved(tmp_path):
+    fit(prior=dm.Prior.paper(), num_subgroups=2, **LONG).save(tmp_path / "fit.nc")
+    result = dm.load(tmp_path / "fit.nc").extend(200, progress_bar=False)
+    assert (result.assignments.max("subject") == 1).all()
+    assert worst(result, exact_posterior(TINY, num_clusters=2), ["concentration"]) < LIMIT
+    assert (fit(num_subgroups=6, **SHORT).assignments.max("subject") == 5).all()
+
+
+def test_fits_are_compared_by_their_number_of_subgroups():
+    rng = np.random.default_rng(0)
+    groups = np.arange(200) % 5 < 2
+    codes = np.where(rng.random((200, 3)) < 0.9, groups[:, None] * (np.array(LEVELS) - 1), 1)
+    options = {"constraints": dm.Constraints(max_parents=0), "progress_bar": False}
+    found = compare_subgroups(codes, [2, 1], prior=dm.Prior(strength=1.0), **options)
+    assert found.index.tolist() == [1, 2] and found["converged"].all()
+    assert list(found) == ["elpd_loo", "se", "entropy", "smallest_share", "converged"]
+    # With one cluster and no edges, a row's probability given the others is in closed form.
+    others = (codes[:, None] == codes).sum(1) - 1
+    exact = np.log((others + 1 / np.array(LEVELS)) / 200).sum()
+    assert found["elpd_loo"][1] == pytest.approx(exact) and np.isnan(found["entropy"][1])
+    assert found["elpd_loo"][2] - exact > 4 * found["se"][1] > 0 == found["se"][2]
+    assert found["entropy"][2] > 0.8 and found["smallest_share"][2] == pytest.approx(0.4, abs=0.05)
+    with pytest.raises(ValueError, match="must be a list"):
+        compare_subgroups(codes, 3)
+
+
+def test_a_checkpoint_from_the_pilot_of_a_fixed_run_goes_on_without_it(tmp_path, monkeypatch):
+    """Up to format 3, such a run could check its warm-up."""
+    paused, to_json = fit(num_warmup=20, num_samples=10, num_chains=2)._posterior, Run.to_json
+    pilot = {"goal": 50, "pilot": True, "last_sweep": 150}
+    with monkeypatch.context() as patch:
+        patch.setattr(Run, "to_json", lambda run: to_json(run) | pilot)
+        dm.Fit(paused).save(tmp_path / "run.nc")
+    resumed = dm.load(tmp_path / "run.nc").extend(progress_bar=False)
+    assert resumed.assignments.shape[1] == 100 and resumed.settings["num_warmup"] == 50
 
 
 def spoil(monkeypatch, stretch, trace="log_joint"):
@@ -362,6 +426,10 @@ def test_a_file_of_format_1_opens_whole():
         ({"num_chains": 1.5}, "num_chains"),
         ({"seed": -1}, "seed"),
         ({"prior": "paper"}, "prior must be"),
+        ({"num_subgroups": 0}, "num_subgroups"),
+        ({"num_subgroups": 7}, "6 at most"),
+        ({"num_subgroups": 2, "groups": "one"}, "leave num_subgroups out"),
+        ({"num_subgroups": 2, "sampler": "parallel"}, "leave sampler out"),
         ({"groups": [1, 2]}, "each of the 6 rows"),
         ({"groups": [1, 1, None, 2, 2, 2]}, "no label for row 2"),
         ({"num_samples": 10, "max_sweeps": 10}, "max_sweeps"),
@@ -371,7 +439,6 @@ def test_a_file_of_format_1_opens_whole():
         ({"effects": ("0", "9")}, "outcome: there is no column '9'"),
         ({"effects": "0"}, "effects takes a"),
         ({"effects": {"treatment": "0", "outcome": "1", "scale": "ratio"}}, "effects takes a"),
-        ({"effects": ("0", "1"), "until": "all"}, "Leave effects out"),
         ({"num_samples": 10**10}, "Raise thinning"),
         ({"prior": dm.Prior(strength="tuned"), "num_warmup": 0}, "num_warmup"),
     ],

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 from numpyro_dagmix._posterior.summaries.monte_carlo import Averages
 
 REPLICATES = 2000  # a spread over so many is good to 1.6%
+GROUPS = np.arange(64) % 4
 
 
 def autoregressive(chains, draws, memory, seed=0):
@@ -47,9 +48,10 @@ def test_draws_that_lack_a_subgroup_do_not_count():
 def test_nested_r_hat_compares_groups_and_not_chains():
     rng = np.random.default_rng(0)
     values = rng.normal(size=(64, 1, 1)) + 0.1 * rng.normal(size=(64, 20, 1))
-    assert Averages.of_draws(values).nested_r_hat < 1.06  # plain R-hat is about 10
+    assert Averages.of_draws(values).nested_r_hat(GROUPS) < 1.06  # plain R-hat is about 10
     values[1::4] += 3
     groups = [values[first::4] for first in range(4)]
     between = np.var([group.mean() for group in groups], ddof=1)
     expected = np.sqrt(1 + between / np.mean([group.var() for group in groups]))
-    assert Averages.of_draws(values).nested_r_hat == pytest.approx(expected) and expected > 1.5
+    found = Averages.of_draws(values).nested_r_hat(GROUPS)
+    assert found == pytest.approx(expected) and expected > 1.5

@@ -84,6 +84,12 @@ def test_a_file_of_format_3_keeps_the_numbers_of_a_cut_column():
     np.testing.assert_array_equal(table.numbers["dose"], 0.25 + 1.5 * np.arange(24))
 
 
+def test_a_file_of_format_4_keeps_its_number_of_subgroups():
+    old = dm.load(ROOT / "tests" / "fixtures" / "fit-v4.nc")
+    assert old.settings["num_subgroups"] == 2 and old.assignments.shape == (2, 10, 6)
+    assert old.constraints.exogenous == ("a", "b") and not old.constraints.forbidden
+
+
 def test_older_notices_lose_the_subjects_that_they_name(tmp_path):
     study = files.load(ROOT / "tests" / "fixtures" / "study-v2.nc")
     shared = "Some rows share a label in index= (--index){}. Each row is modelled apart."

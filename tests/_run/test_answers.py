@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import numpyro_dagmix as dm
 from numpyro_dagmix._posterior.answers import length_for_answers
 from numpyro_dagmix._posterior.effects.questions import effect_questions
-from numpyro_dagmix._run.schedule import make_schedule, short_chains
+from numpyro_dagmix._run.schedule import ANSWERS, make_schedule, usual_chains
 from numpyro_dagmix._run.settings import Run
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -37,16 +37,14 @@ def test_chains_that_differ_only_in_a_trace_that_nobody_reads_converge():
     assert "nested_r_hat" in repr(found) and "nested_r_hat" in found._repr_html_()
 
 
-@pytest.mark.parametrize(
-    ("lacking", "words"), [(4, "subgroup 2 is held by 12"), (6, "further clusters are held by 10")]
-)
-def test_chains_in_different_modes_say_what_they_share_and_where_they_differ(lacking, words):
+@pytest.mark.parametrize("lacking", [4, 6])
+def test_chains_that_differ_on_one_small_subgroup_say_where(lacking):
     labels = LABELS.copy()
-    labels[:lacking, :, TRUTH == 2] = 0
+    labels[:lacking, :, TRUTH == 2] = 1
     found = judged(labels)
     assert not found.converged and not found.settled["subgroups"] and found.settled["graphs"]
-    assert f"All 16 chains hold subgroups 0 and 1; {words}." in found.verdict
-    assert "of the shares, most on" in found.verdict and "Converged" not in found.verdict
+    assert "some shares" in found.verdict and "most on the share of subgroup" in found.verdict
+    assert found.verdict.startswith("Not converged") and found.verdict.count(". ") == 1
 
 
 def test_an_edge_on_which_chains_differ_is_named():
@@ -54,7 +52,7 @@ def test_an_edge_on_which_chains_differ_is_named():
     graphs[:8, :, 1, 2, 0] = True
     found = judged(graphs=graphs)
     assert not found.converged and found.settled["subgroups"] and not found.settled["graphs"]
-    assert "most on 'c2' → 'c0' in subgroup 1 (from 0.00 to 1.00 by chain" in found.verdict
+    assert "most on the edge 'c2' → 'c0' in subgroup 1 (from 0.00 to 1.00 by chain" in found.verdict
     assert found.answers["mc_error"]["edge probabilities"] == pytest.approx(np.sqrt(0.25 / 15))
 
 
@@ -93,12 +91,13 @@ def test_a_pilot_is_never_called_converged():
 @settings(derandomize=True, deadline=None)
 @given(st.integers(1, 10**7), st.integers(1, 256))
 def test_short_chains_never_may_do_more_work_than_long_ones(rows, columns):
-    chains, schedule = short_chains((rows, columns), None, None, None, None)
+    chains = usual_chains(ANSWERS, (rows, columns))
+    schedule = make_schedule((rows, columns), None, None, None, None, ANSWERS, chains)
     long = make_schedule((rows, columns), None, None, None, None)
     assert chains in (4, 8, 12, 16) and chains * schedule.max_sweeps <= 4 * long.max_sweeps
     assert 100 <= schedule.num_warmup < schedule.goal <= schedule.max_sweeps
 
 
 def test_lengths_that_are_given_are_kept():
-    chains, schedule = short_chains((400, 20), 3, 70, 5, 900)
-    assert (chains, schedule.num_warmup, schedule.thinning, schedule.max_sweeps) == (3, 70, 5, 900)
+    schedule = make_schedule((400, 20), 70, None, 5, 900, ANSWERS, 3)
+    assert (schedule.num_warmup, schedule.thinning, schedule.max_sweeps) == (70, 5, 900)

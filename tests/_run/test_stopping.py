@@ -12,10 +12,10 @@ from numpyro_dagmix._run.schedule import after_check, make_schedule, with_pilot
 SHAPE = (50, 5)
 
 
-def drive(judge, warmup=None, thinning=None, cap=100_000, adapts_at=lambda sweeps: False):
-    """`judge` sees the sweeps of some draws. Gives those kept, and those that moves changed at."""
+def drive(judge, warmup=None, thinning=None, cap=100_000, trial=10_000):
+    """`judge` sees the sweeps of some draws. Gives those kept."""
     schedule = with_pilot(make_schedule(SHAPE, warmup, None, thinning, cap))
-    kept, changes = [], []
+    kept = []
     while True:
         while schedule.sweeps < schedule.goal:
             count, sweeps = schedule.segment(SHAPE, 256)
@@ -24,11 +24,10 @@ def drive(judge, warmup=None, thinning=None, cap=100_000, adapts_at=lambda sweep
             schedule = replace(schedule, sweeps=schedule.sweeps + count * sweeps)
         step = schedule.thinning
         assert kept == list(range(schedule.num_warmup + step, schedule.sweeps + 1, step))
-        following = after_check(schedule, judge(kept), 2000, adapts_at(schedule.sweeps))
+        following = after_check(schedule, judge(kept), 2000, trial)
         if following is None:
             assert not schedule.pilot
-            return kept, changes
-        changes += [schedule.sweeps] * following.adapts
+            return kept
         schedule, kept = following.schedule, kept[following.kept]
 
 
@@ -46,12 +45,12 @@ def test_with_no_pilot_a_pass_is_confirmed_on_later_draws():
 
 @pytest.mark.parametrize(("before", "stops"), [(5, True), (6, False)])
 def test_a_pass_stops_the_run_only_if_the_check_before_foresaw_it(before, stops):
-    kept, _ = drive(lambda sweeps: before if sweeps[-1] == 1000 else 0.5)
+    kept = drive(lambda sweeps: before if sweeps[-1] == 1000 else 0.5)
     assert kept[-1] == pytest.approx(3500 if stops else 7000, abs=4)
 
 
 def test_a_failure_early_in_the_kept_draws_is_never_dropped():
-    kept, _ = drive(lambda sweeps: 50 if any(1000 < sweep < 1200 for sweep in sweeps) else 0.5)
+    kept = drive(lambda sweeps: 50 if any(1000 < sweep < 1200 for sweep in sweeps) else 0.5)
     assert kept[0] < 1200 and kept[-1] > 99_000
 
 
@@ -65,30 +64,36 @@ def test_a_failure_early_in_the_kept_draws_is_never_dropped():
     ],
 )
 def test_a_long_run_that_cannot_pass_stops_early(needed, cap, end):
-    kept, _ = drive(lambda sweeps: needed, cap=cap)
+    kept = drive(lambda sweeps: needed, cap=cap)
     assert kept[-1] == pytest.approx(end, abs=40)
 
 
 @pytest.mark.parametrize(("pilot", "end"), [(1.5, 2000), (3, 2500), (math.inf, 11_000)])
 def test_the_pilot_sets_the_length_of_the_run(pilot, end):
-    kept, _ = drive(lambda sweeps: pilot if sweeps[-1] == 1000 else 0.5)
+    kept = drive(lambda sweeps: pilot if sweeps[-1] == 1000 else 0.5)
     assert kept[-1] == pytest.approx(end, abs=4)
 
 
-def test_moves_do_not_change_after_a_pass_or_near_the_cap():
-    assert not drive(lambda sweeps: 0.5, adapts_at=lambda sweeps: True)[1]
-    assert drive(lambda sweeps: 50, cap=20_000, adapts_at=lambda sweeps: True)[1] == [1000, 6000]
+def test_a_short_trial_gives_up_a_hopeless_run_at_its_first_check():
+    seen = []
+    drive(lambda sweeps: seen.append(sweeps[-1]) or math.inf, warmup=150, cap=450, trial=100)
+    assert seen[:2] == [150, 250] and seen[-1] == 250
 
 
 @pytest.mark.parametrize("thinning", [1, 7])
-def test_a_run_of_fixed_length_changes_its_moves_as_warm_up_ends(thinning):
-    asked = make_schedule(SHAPE, None, 600, thinning, None)
-    assert with_pilot(asked) == asked
-    pilot = with_pilot(asked, may_adapt=True)
-    assert pilot.pilot and pilot.num_warmup < pilot.goal == asked.num_warmup
-    following = after_check(replace(pilot, sweeps=pilot.goal), 50, 2000, adapt=True)
-    assert following == (replace(asked, sweeps=asked.num_warmup), slice(0), True)
-    assert after_check(replace(asked, sweeps=asked.goal), 50, 2000, adapt=True) is None
+def test_segments_end_where_chains_are_replaced(thinning):
+    schedule, ends = with_pilot(make_schedule(SHAPE, 300, None, thinning, 2000)), []
+    while schedule.sweeps < schedule.goal:
+        count, sweeps = schedule.segment(SHAPE, 256)
+        ends.append((schedule := replace(schedule, sweeps=schedule.sweeps + count * sweeps)).sweeps)
+    assert len(schedule.selections) == 2 and set(schedule.selections) <= set(ends)
+    assert max(schedule.selections) == 300  # so that no kept draw precedes a copy
+
+
+def test_a_run_of_fixed_length_is_never_checked():
+    asked = make_schedule(SHAPE, None, 600, None, None)
+    assert with_pilot(asked) == asked and not asked.selections
+    assert after_check(replace(asked, sweeps=asked.goal), 50, 2000) is None
 
 
 @settings(derandomize=True, deadline=None, max_examples=150)
@@ -98,11 +103,11 @@ def test_a_run_of_fixed_length_changes_its_moves_as_warm_up_ends(thinning):
     st.integers(10, 40_000),
     st.randoms(use_true_random=False),
 )
-def test_kept_draws_are_evenly_spaced_and_follow_all_adaptation(thinning, warmup, more, random):
+def test_kept_draws_are_evenly_spaced_and_follow_warm_up(thinning, warmup, more, random):
     def judge(sweeps):
         assert sweeps
         return random.choice([0.5, 1.5, 2.5, 20, math.inf])
 
     cap = max(warmup, 1) + more
-    kept, changes = drive(judge, warmup, thinning, cap, lambda _: random.choice([False, True]))
-    assert max([warmup, *changes]) < kept[0] and kept[-1] <= cap and len(kept) <= 2000
+    kept = drive(judge, warmup, thinning, cap, random.choice([100, 10_000]))
+    assert warmup < kept[0] and kept[-1] <= cap and len(kept) <= 2000

@@ -10,7 +10,7 @@ from built_posteriors import build, noisy_labels
 import numpyro_dagmix as dm
 from numpyro_dagmix._model.target import TRACES
 from numpyro_dagmix._posterior.summaries.diagnostics import Diagnostics, Verdict, trace_table
-from numpyro_dagmix._posterior.verdict import _under_stopping_rule, assess, warn_of
+from numpyro_dagmix._posterior.verdict import _under_stopping_rule, length_needed, warn_of
 from numpyro_dagmix._run.checkpoints import extended
 from numpyro_dagmix._run.schedule import after_check
 from numpyro_dagmix._run.settings import Run
@@ -35,7 +35,7 @@ def at_cap(until, entropy, decided_at):
 def test_the_verdict_is_that_of_the_stopping_rule(until, visit, decided_at):
     posterior = at_cap(until, BRIEF_VISIT if visit else STEADY, decided_at)
     with_room = replace(posterior.run.schedule, max_sweeps=10_000)
-    stops = after_check(with_room, assess(posterior).length_needed, 2000) is None
+    stops = after_check(with_room, length_needed(posterior), 2000) is None
     assert stops == (decided_at is not None and not (visit and until in ("all", "subgroups")))
 
     found = dm.Fit(posterior).diagnostics()

@@ -15,7 +15,6 @@ from numpyro_dagmix._posterior.summaries.counting import completed_rows
 from numpyro_dagmix._posterior.summaries.edges import average_edges
 from numpyro_dagmix._posterior.summaries.monte_carlo import (
     STATISTICS,
-    chain_groups,
     comparable,
     is_constant,
     trace_statistics,
@@ -24,6 +23,7 @@ from numpyro_dagmix._posterior.summaries.partition import similarity
 from numpyro_dagmix._posterior.summaries.prediction import Predictive
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.schedule import Schedule
+from numpyro_dagmix._run.search import chain_groups
 from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._xla.arrays import ramp, starts
 
@@ -168,15 +168,10 @@ def judge_traces(posterior: Posterior, predictions: bool = True) -> Verdict:
     judged = num_chains > 1 and not run.schedule.pilot
     settled = {question: to_pass[question] <= 1 and judged for question in QUESTIONS}
     verdict = in_words(posterior, problems, moving, "subgroups and graphs")
-    if problems and settled.get(run.until or "all"):
+    if problems and settled.get(run.until):
         verdict = (
             f"The {run.until} have settled, as was asked, but the fit as a whole has not "
             f"converged: {'; '.join(problems)}.{early_stop(run.schedule)}"
-        )
-    if run.lacks_jumps:
-        verdict += (
-            " NumPyro's kernels make no jumps between modes, so on a table this long all chains "
-            "can keep to one. Compare with dm.fit, which makes them."
         )
     converged = judged and not problems
     return Verdict(Diagnostics(table, *gaps, converged, verdict, settled, gap), to_stop)

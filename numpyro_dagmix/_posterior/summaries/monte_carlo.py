@@ -2,8 +2,8 @@
 
 The statistics of a trace are those of Vehtari et al. (2021), as in ArviZ, which is slow to import.
 Short chains say little about their own autocorrelation, but they are independent, so the spread of
-their means gives the error directly. Chains that started alike form a group, and nested R-hat
-(Margossian et al. 2024) compares the groups.
+their means gives the error directly. The chains of a group may be copies of one, so nested
+R-hat (Margossian et al. 2024) compares the groups.
 """
 
 import math
@@ -14,9 +14,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy.special import ndtri
 
+from numpyro_dagmix._run.search import chain_groups as chain_groups
+
 Trace = Float[np.ndarray, "chain draw"]
+Groups = Int[np.ndarray, " chain"]  # the group of each chain
 STATISTICS = ["r_hat", "ess_bulk", "ess_tail"]
-NUM_GROUPS = 4  # chain c is in group c % 4, which sets the number of clusters that it starts from
 LEAST_BATCHES = 16  # fewer chains than this are cut into consecutive batches of draws
 
 
@@ -78,11 +80,6 @@ def trace_statistics(trace: Trace) -> list[float]:
         return [float(r_hat), float(bulk), float(min(map(_effective_draws, tails)))]
 
 
-def chain_groups(num_chains: int) -> Int[np.ndarray, " chain"]:
-    """The group of each chain."""
-    return np.arange(num_chains) % NUM_GROUPS
-
-
 def batch_starts(num_chains: int, num_draws: int) -> Int[np.ndarray, "chain batch"]:
     """Where each batch begins, among the draws of all chains laid end to end."""
     count = min(math.ceil(LEAST_BATCHES / num_chains), num_draws)
@@ -132,30 +129,28 @@ class Averages(NamedTuple):
         by_batch = residuals.reshape(-1, *residuals.shape[2:])
         return _ratio(np.sqrt(np.fmax(*map(_variance_of_sum, (by_batch, residuals.sum(1))))), total)
 
-    @property
-    def group_means(self) -> Float[np.ndarray, "group *item"]:
+    def group_means(self, groups: Groups) -> Float[np.ndarray, "group *item"]:
         """The mean in each group of chains, or NaN where no draw of it counts."""
-        return _ratio(_by_group(self.sums), _by_group(self.counts))
+        return _ratio(_by_group(self.sums, groups), _by_group(self.counts, groups))
 
-    @property
-    def group_variance(self) -> Float[np.ndarray, "*item"]:
+    def group_variance(self, groups: Groups) -> Float[np.ndarray, "*item"]:
         """The variance of the groups' means, or NaN if fewer than two groups have one."""
-        means = self.group_means
+        means = self.group_means(groups)
         count = np.isfinite(means).sum(0)
         centred = means - _ratio(np.nansum(means, 0), count)
         return _ratio(np.nansum(centred**2, 0), np.maximum(count - 1, 0))
 
-    @property
-    def nested_r_hat(self) -> Float[np.ndarray, "*item"]:
+    def nested_r_hat(self, groups: Groups) -> Float[np.ndarray, "*item"]:
         """The root of 1 plus the variance between the groups over the variance within them."""
-        means = self.group_means
-        variances = _ratio(_by_group(self.squares), _by_group(self.counts)) - means**2
-        within = _ratio(np.nansum(variances, 0), np.isfinite(means).sum(0))
-        return np.sqrt(1 + self.group_variance / np.maximum(within, 1e-12))
+        means = self.group_means(groups)
+        squares = _ratio(_by_group(self.squares, groups), _by_group(self.counts, groups))
+        within = _ratio(np.nansum(squares - means**2, 0), np.isfinite(means).sum(0))
+        return np.sqrt(1 + self.group_variance(groups) / np.maximum(within, 1e-12))
 
 
-def _by_group(sums: Float[np.ndarray, "chain batch *item"]) -> Float[np.ndarray, "group *item"]:
-    groups = chain_groups(len(sums))
+def _by_group(
+    sums: Float[np.ndarray, "chain batch *item"], groups: Groups
+) -> Float[np.ndarray, "group *item"]:
     return np.array([sums[groups == group].sum((0, 1)) for group in np.unique(groups)])
 
 
