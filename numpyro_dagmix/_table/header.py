@@ -161,19 +161,22 @@ def _names_line(rows: list[Row], positions: list[int]) -> int:
         lone = extent(row) == 1 and several
         return enough and not lone and extent(row) >= width and not str(row[0]).startswith("# ")
 
-    def is_note(at: int) -> bool:
+    def ends_notes(at: int) -> bool:
         apart = positions[at + 1] - positions[at] > step
         # Commas in a title give it more cells than the table has.
         long = extent(rows[at]) > max(map(len, rows[at + 1 :]))
-        return apart or long or _is_detail(rows[at]) or not spans(rows[at])
+        return apart or long or (_is_detail(rows[at]) and _is_detail(rows[top]))
 
     top = next((at for at, row in enumerate(rows) if spans(row)), 0)
     # Names that stop short, as R writes them above row labels, do not span the table.
     if top and _looks_like_data(rows[top], rows[top + 1 :]):
         counted = len(rows[top]) == 2 and rows[top][0] == "1"
         return top - 1 if filled(rows[top - 1]) > 1 or counted else top
-    notes = list(itertools.takewhile(is_note, range(top, min(top + _MOST_NOTES, len(rows) - 2))))
-    return max((at + 1 for at in notes if _is_names(rows[at + 1 :])), default=top)
+    for at in range(top + 1, min(top + _MOST_NOTES, len(rows) - 1)):
+        if _looks_like_data(rows[at], rows[at + 1 :]) and not str(rows[at][0]).endswith(":"):
+            break
+        top = at if ends_notes(at - 1) and _is_names(rows[at:]) else top
+    return top
 
 
 def _is_detail(row: Row) -> bool:
@@ -302,7 +305,7 @@ def _kind_of_line(
     # Without a heading, a full line of words may be the true names below a note.
     if against >= max(2, new / 2) and (headings or (not new and filled(row) < filled(names))):
         return "headings"
-    enough_rows = max(column.size for column in columns) >= 10
+    enough_rows = max(column.size for column in columns) >= 6
     return "unlike" if words or (headings + new > 1 and enough_rows) else None
 
 

@@ -59,7 +59,7 @@ def test_further_header_lines_are_not_subjects(extra, header):
 @pytest.mark.parametrize(
     ("header", "line", "body"),
     [
-        ("a,b\n", "Gender,Outcome\n", "F,no\nM,yes\n" * 8),
+        ("a,b\n", "Gender,Outcome\n", "F,no\nM,yes\n" * 5),
         (HEADER, "F=Frau M=Mann,Alter,Dosis,Geheilt\n", BODY),
         (HEADER, "Płeć,Wiek,Dawka,Ból\n", BODY),
         (HEADER, "X,ninety,,maybe\n", BODY),
@@ -157,6 +157,7 @@ def test_no_subject_of_a_clean_table_is_lost(seed, rows, width):
         "Site:,Leeds,Ward:,North\n",
         "Exported,2024-03-01,by,Ann\n",
         "Kept,by,the,clinic\n\n",
+        "Kept,by,the,clinic\nTyped,by,day,staff\n\n",
         "Wards A, B, C, D, E\n",
         "# one, two, three, four\n# five\n",
         "Subjects,24,,\nSites,2,,\n,,,\n",
