@@ -6,9 +6,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro import handlers
+from numpyro.infer.gibbs import conditioned
+from scipy.stats import norm
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._numpyro.row_terms import ModelTerm
+from numpyro_dagmix._numpyro.row_terms import ComposedModel, ModelTerm
+from numpyro_dagmix._posterior.summaries.prediction import _label_summed_out
 
 ROWS, SLOTS = 300, 5
 RNG = np.random.default_rng(0)
@@ -56,3 +60,41 @@ def test_terms_add_up_by_row(values):
 )
 def test_terms_of_several_rows_are_found_out(term):
     assert terms_of(term).coupled.all()
+
+
+def test_each_axis_of_a_site_knows_its_plate():
+    def model():
+        labels = numpyro.sample("labels", dm.Partition(1.0, 2, SLOTS))
+        with numpyro.plate("slots", SLOTS):
+            numpyro.sample("pair", dist.Normal().expand([2]).to_event(1), obs=np.ones((SLOTS, 2)))
+            numpyro.deterministic("rows", labels)
+            with numpyro.plate("visits", 3):
+                numpyro.deterministic("grid", np.ones((3, SLOTS)))
+
+    term, samples = ModelTerm(conditioned(model), "labels", (), {}), np.zeros((1, 1, 2), int)
+    assert ComposedModel(term, {"labels": samples}, ("labels",), SLOTS, ()).plates == {
+        "labels": (None,),
+        "pair": ("slots", None),
+        "rows": (None,),
+        "grid": ("visits", "slots"),
+    }
+
+
+def test_a_scale_shapes_the_labels_chances_and_is_left_out_of_the_score():
+    who, y, scale = np.array([1, 0, 1, 1]), np.array([0.3, 1.2, 0.9, 2]), np.array([3, 2, 0.5, 0])
+
+    def model():
+        labels = numpyro.sample("labels", dm.Partition(1.0, 2, SLOTS))
+        with handlers.scale(scale=scale + 1e-30):
+            numpyro.sample("y", dist.Normal(labels[who]), obs=y)
+
+    term, samples = ModelTerm(conditioned(model), "labels", (), {}), np.zeros((1, 1, 2), int)
+    composed = ComposedModel(term, {"labels": samples}, ("labels",), SLOTS, ())
+    from_cells = np.random.default_rng(0).dirichlet(np.ones(SLOTS), 2)
+    found = _label_summed_out(np.log(from_cells), composed.terms(0, 0))
+    densities = norm.pdf(y, np.arange(SLOTS)[:, None])
+    for seen, row in enumerate(who):
+        rest = (who == row) & (np.arange(4) != seen)
+        chances = from_cells[row] * (densities**scale)[:, rest].prod(1)
+        expected = np.log(chances @ densities[:, seen] / chances.sum())
+        assert found[seen] == pytest.approx(expected, abs=1e-5)
