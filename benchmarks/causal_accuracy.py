@@ -16,6 +16,7 @@ from jaxtyping import Float, Int
 from trials import Data, scores
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._app.findings import EffectFindings
 from numpyro_dagmix._simulate import COHORT_CONSTRAINTS
 
 ROWS = 1000
@@ -27,6 +28,7 @@ MODELS = {
     "One group": (ONE_GROUP, COHORT_CONSTRAINTS, "one"),
 }
 PEERS = {"Logistic regression": logistic_regression, "Causal forest": causal_forest}
+METHODS = [*MODELS, *PEERS]
 SUMMARY = ["mean", "lower", "upper"]
 Codes = Int[np.ndarray, " subject"]
 
@@ -50,14 +52,14 @@ def peer_estimates(peer: Callable, data: Data, pattern: Codes, seed: int) -> Est
 
 
 def subgroups(fitted: dm.Fit, effect: dm.Effect) -> dict[str, Any]:
-    clusters, differ = int(fitted.partition().max()) + 1, False
-    if clusters > 1:
-        gap = effect.compare_clusters(0, 1).iloc[0]
-        differ = gap["lower"] > 0 or gap["upper"] < 0
-    return {"clusters": clusters, "differ": differ}
+    """How many subgroups were found, and whether the report says that their effects differ."""
+    answer = " ".join(EffectFindings(effect, None).answer())
+    return {"subgroups": len(fitted.subgroups()), "differ": "The effect differs" in answer}
 
 
-def run(options: argparse.Namespace, cohort: str, replicate: int) -> list[dict[str, Any]]:
+def run(
+    options: argparse.Namespace, cohort: str, replicate: int, method: str
+) -> list[dict[str, Any]]:
     seed = 1000 * replicate + list(POPULATIONS).index(cohort)
     rng = np.random.default_rng(seed)
     population = POPULATIONS[cohort](rng)
@@ -72,26 +74,22 @@ def run(options: argparse.Namespace, cohort: str, replicate: int) -> list[dict[s
             **scores("average", found.average, truth.mean()),
         }
 
+    if method in PEERS:
+        data = Data(frame(PATTERNS[pattern]), treated.astype(float), recovered.astype(float))
+        return [judge(method, peer_estimates(PEERS[method], data, pattern, seed))]
+    length, constraints, groups = MODELS[method]
+    fitted = harness.fit(table, length, options, constraints=constraints, groups=groups, seed=seed)
+    variants = {method: False} | ({"Mixture, optional edge": True} if method == "Mixture" else {})
     records = []
-    for method, (length, constraints, groups) in MODELS.items():
-        fitted = harness.fit(
-            table, length, options, constraints=constraints, groups=groups, seed=seed
-        )
-        variants = {method: False} | (
-            {"Mixture, optional edge": True} if method == "Mixture" else {}
-        )
-        for name, optional in variants.items():
-            # Every estimate is scored, whether or not it came with a warning.
-            with warnings.catch_warnings(action="ignore", category=dm.DagmixWarning):
-                effect = fitted.causal_effect(
-                    "treated", "recovered", optional_edge=optional, progress_bar=False
-                )
-                record = judge(name, posterior_estimates(effect)) | subgroups(fitted, effect)
-            records.append(record | harness.convergence(fitted))
-    data = Data(frame(PATTERNS[pattern]), treated.astype(float), recovered.astype(float))
-    return records + [
-        judge(method, peer_estimates(peer, data, pattern, seed)) for method, peer in PEERS.items()
-    ]
+    for name, optional in variants.items():
+        # Every estimate is scored, whether or not it came with a warning.
+        with warnings.catch_warnings(action="ignore", category=dm.DagmixWarning):
+            effect = fitted.causal_effect(
+                "treated", "recovered", optional_edge=optional, progress_bar=False
+            )
+            record = judge(name, posterior_estimates(effect)) | subgroups(fitted, effect)
+        records.append(record | harness.convergence(fitted))
+    return records
 
 
 def root_mean(squares: np.ndarray) -> float:
@@ -129,9 +127,9 @@ def report(records: pd.DataFrame) -> None:
             "Cohort": cohort,
             "Method": method,
             "Fits": len(part),
-            "One cluster": (part.clusters == 1).sum(),
-            "Two": (part.clusters == 2).sum(),
-            "More": (part.clusters > 2).sum(),
+            "One subgroup": (part.subgroups == 1).sum(),
+            "Two": (part.subgroups == 2).sum(),
+            "More": (part.subgroups > 2).sum(),
             "Effects differ": part.differ.astype(bool).sum(),
         }
         for (cohort, method), part in mixtures.groupby(["cohort", "method"], sort=False)
@@ -143,14 +141,20 @@ def report(records: pd.DataFrame) -> None:
 def main() -> None:
     parser = harness.parser(__doc__, replicates=10)
     parser.add_argument("--cohorts", nargs="+", choices=POPULATIONS, default=list(POPULATIONS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     options = parser.parse_args()
     replicates = range(1 if options.quick else options.replicates)
     cohorts = ["Distinct subgroups"] if options.quick else options.cohorts
-    cases = [{"replicate": r, "cohort": cohort} for r in replicates for cohort in cohorts]
+    cases = [
+        {"replicate": r, "cohort": cohort, "method": method}
+        for r in replicates
+        for cohort in cohorts
+        for method in options.methods
+    ]
     records = harness.collect("causal_accuracy", options, cases, partial(run, options))
     report(records)
     errors = records[records.cohort == "Distinct subgroups"].groupby("method").fitted_square.mean()
-    if len(errors):
+    if {"Mixture", "One group"} <= set(errors.index):
         harness.check(errors["Mixture"] < errors["One group"], "the mixture beats one group")
 
 

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from numpyro_dagmix._errors import Notice
+from numpyro_dagmix._posterior.answers import in_doubt
 from numpyro_dagmix._posterior.effects import identification
 from numpyro_dagmix._posterior.effects.effect import MOST_ERROR, Effect, draws_of
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.study import Study
 from numpyro_dagmix._posterior.summaries import subgroups
+from numpyro_dagmix._posterior.summaries.divisions import close_rivals
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import printable
@@ -109,7 +111,21 @@ class Findings:
 
     def answer(self) -> list[str]:
         """The sentences that open the report, with the headline first."""
-        return [subgroups.count(self.subgroups)]
+        return [*self._about_rivals(), subgroups.count(self.subgroups)]
+
+    def _about_rivals(self) -> list[str]:
+        """A sentence if the division of the subjects that is reported may not be the only one."""
+        if close_rivals(self.posterior):
+            return [
+                "The table supports several divisions of its subjects, and the subgroups reported "
+                "here are those of the best one found."
+            ]
+        if in_doubt(self.posterior):
+            return [
+                "The table may support a better division of its subjects, since only one group of "
+                "chains found the one reported here."
+            ]
+        return []
 
     def summary(self) -> str:
         """What the terminal shows above the table of effects."""

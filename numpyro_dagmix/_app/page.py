@@ -23,6 +23,7 @@ from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._posterior.study import Study
 from numpyro_dagmix._posterior.subgroups import Subgroups
 from numpyro_dagmix._posterior.summaries import subgroups
+from numpyro_dagmix._posterior.summaries.divisions import divisions
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted
@@ -135,6 +136,7 @@ def render(
         warnings=[reword(text) for text in every_warning],
         serious=[reword(text) for text in every_warning if serious(text)],
         reword=reword,
+        divisions=findings.fit.divisions() if len(divisions(findings.posterior)) > 1 else None,
         means=means,
         named_columns=[c.name for c in table.columns if not subgroups.may_name_subjects(table, c)],
         graphs=graphs,

@@ -27,13 +27,13 @@ from numpyro_dagmix._posterior.subgroups import Subgroups
 from numpyro_dagmix._posterior.summaries import partition
 from numpyro_dagmix._posterior.summaries.matching import NO_SUBGROUP
 from numpyro_dagmix._posterior.summaries.means import column_values
-from numpyro_dagmix._posterior.summaries.monte_carlo import chain_groups
 from numpyro_dagmix._posterior.summaries.subgroups import (
     SubgroupDraws,
     may_name_subjects,
     subgroup_draws,
 )
 from numpyro_dagmix._run.posterior import posterior_of
+from numpyro_dagmix._run.search import chain_groups
 from numpyro_dagmix._words import printable
 from numpyro_dagmix._xla.arrays import require_memory
 

@@ -20,7 +20,7 @@ from numpyro_dagmix._posterior.effects.questions import each_effect, is_pair
 from numpyro_dagmix._posterior.effects.regression import average_traces, effect_draws, fitted_draws
 from numpyro_dagmix._posterior.effects.summaries import table_shares
 from numpyro_dagmix._posterior.sites import by_subgroup, model_of, slot_axes
-from numpyro_dagmix._posterior.summaries.monte_carlo import chain_groups
+from numpyro_dagmix._posterior.summaries.divisions import divisions
 from numpyro_dagmix._posterior.summaries.partition import pooled_labels
 from numpyro_dagmix._posterior.summaries.prediction import (
     pointwise_log_likelihood,
@@ -29,6 +29,7 @@ from numpyro_dagmix._posterior.summaries.prediction import (
 )
 from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import Posterior, StudyPosterior, posterior_of
+from numpyro_dagmix._run.search import chain_groups
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._xla.arrays import flat, require_memory
 
@@ -109,9 +110,11 @@ def to_arviz(
 
 
 def _add_subgroups(groups: dict[str, xr.Dataset], posterior: Posterior) -> None:
-    """The subgroups' shares and, since short chains are compared by group, each one's group."""
-    shares = subgroup_draws(posterior).shares.means
-    groups["posterior"]["subgroup_share"] = (*SAMPLE, "subgroup"), shares.copy()
+    """The subgroups' shares, which are NaN in a rival division, and each short chain's group."""
+    own = subgroup_draws(posterior).shares.means
+    shares = np.full((len(posterior.draws.labels), *own.shape[1:]), np.nan)
+    shares[divisions(posterior)[0].chains] = own
+    groups["posterior"]["subgroup_share"] = (*SAMPLE, "subgroup"), shares
     groups["posterior"].coords["subgroup"] = np.arange(shares.shape[-1])
     for name in ("posterior", "sample_stats") if posterior.run.short_chains else ():
         groups[name].coords["chain_group"] = "chain", chain_groups(len(shares))
@@ -280,19 +283,18 @@ def _named_effects(effects: object, causal_effect: Callable[..., Effect]) -> dic
 
 
 def _effect_arrays(name: str, effect: Effect, posterior: Posterior) -> dict[str, xr.DataArray]:
-    """An effect's draws, on average and by subgroup, with NaN where a draw lacks the subgroup."""
+    """An effect's draws, on average and by subgroup, with NaN in the chains of a rival division."""
     if posterior_of(effect) is not posterior:
         raise ValueError(f"effects: {name!r} is from another fit. Use this fit's causal_effect.")
     draws = draws_of(effect)
     average = draws.traces(table_shares(draws.posterior))[..., 0]
-    by_subgroup = draws.traces(draws.parts)
-    by_subgroup = np.where(draws.held.reshape(by_subgroup.shape), by_subgroup, np.nan)
+    parts = draws.subgroups.parts_in(draws.posterior)
+    in_each = draws.traces(parts)
+    in_each[parts.sum(1).reshape(in_each.shape) == 0] = np.nan
     sample = posterior.draws.labels.shape[:2]
     return {
         name: xr.DataArray(_in_shape(average, sample), dims=SAMPLE),
-        f"{name}_by_subgroup": xr.DataArray(
-            _in_shape(by_subgroup, sample), dims=(*SAMPLE, "subgroup")
-        ),
+        f"{name}_by_subgroup": xr.DataArray(_in_shape(in_each, sample), dims=(*SAMPLE, "subgroup")),
     }
 
 

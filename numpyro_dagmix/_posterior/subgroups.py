@@ -10,7 +10,7 @@ import pandas as pd
 
 from numpyro_dagmix._errors import probability_threshold
 from numpyro_dagmix._posterior import sites
-from numpyro_dagmix._posterior.effects.effect import Effect
+from numpyro_dagmix._posterior.effects.effect import Effect, in_subgroups
 from numpyro_dagmix._posterior.effects.measures import Measure, check_measure
 from numpyro_dagmix._posterior.effects.regression import effect_draws, summarise
 from numpyro_dagmix._posterior.networks.network import Network
@@ -212,7 +212,7 @@ class Subgroups(Result):
         """
         if treatment is None or outcome is None:
             raise ValueError('Name the treatment and the outcome, as in effect("drug", "cured").')
-        return self._causal_effect(treatment, outcome, **options).by_subgroup()
+        return in_subgroups(self._causal_effect(treatment, outcome, **options), self._draws)
 
     def __repr__(self) -> str:
         return facts_as_text(subgroups.count(self._draws), self._facts())

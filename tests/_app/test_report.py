@@ -1,6 +1,7 @@
 import base64
 import html
 import io
+import itertools
 import os
 import re
 import shutil
@@ -126,6 +127,29 @@ def test_outside_columns_and_a_comparison_of_fits_are_reported(tmp_path):
     assert "<b>" not in page and "2: elpd_loo -498.1" in findings.summary()
     with pytest.raises(ValueError, match="compare must be"):
         dm.write_report(fit, tmp_path / "other.html", compare=[1, 2])
+
+
+def test_rival_divisions_come_first_and_are_not_blended(tmp_path):
+    # Two chains halve the table by c0 and two by c1. Either way, the halves' effects are 0 and 1.
+    codes = np.array(list(itertools.product([0, 1], repeat=3)) * 25)[:, [0, 1, 2, 2]]
+    codes[:, 3] ^= codes[:, 0] & codes[:, 1]
+    labels = np.repeat(codes[:, [0, 0, 1, 1]].T[:, None], 20, 1)
+    graph = np.zeros((4, 4), bool)
+    graph[2, 3] = True
+    ones = {name: np.ones((4, 20), np.float32) for name in ("strength", "concentration")}
+    fit = dm.Fit(build(labels, graph, codes=codes, stats=ones))
+    assert fit.divisions()["chains"].tolist() == [2, 2]
+    dm.write_report(fit, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert '<p class="lead">The table supports several divisions' in page and "Rival div" in page
+    effect = fit.causal_effect("c2", "c3")
+    np.testing.assert_allclose(np.sort(effect.by_subgroup()["mean"]), [0, 1], atol=0.02)
+    for division in 0, 1:
+        found = fit.subgroups(division).effect("c2", "c3")["mean"]
+        np.testing.assert_allclose(np.sort(found), [0, 1], atol=0.02)
+    exported = fit.to_arviz(effects=effect, log_likelihood=False).posterior
+    for name in "subgroup_share", "effect_by_subgroup":
+        assert exported[name].isnull().all(["draw", "subgroup"]).sum() == 2
 
 
 def test_a_report_is_not_replaced_unasked(report):

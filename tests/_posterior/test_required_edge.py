@@ -23,7 +23,8 @@ def weak():
     treated, rank = row % 2, row // 2
     recovered = rank < np.where(treated, 72, 60)
     table = pd.DataFrame({"treated": treated, "site": rank % 3, "recovered": recovered.astype(int)})
-    return dm.fit(table, constraints=dm.Constraints(exogenous=["treated"]), **RUN)
+    randomised = dm.Constraints(exogenous=["treated"])
+    return dm.fit(table, constraints=randomised, prior=dm.Prior(concentration=1), **RUN)
 
 
 def test_the_default_is_the_posterior_with_the_edge_required():
@@ -83,7 +84,7 @@ def test_an_effect_against_the_fit_s_own_arrows_says_so(monkeypatch):
     forward = np.eye(3, k=1, dtype=bool)
     labels, rules = np.zeros((2, 5, 60), int), dm.Constraints(required=[("c1", "c0")])
     monkeypatch.setattr(
-        required_edge, "_repeat", lambda *_: build(labels, forward.T, constraints=rules)
+        required_edge, "repeat", lambda *_: build(labels, forward.T, constraints=rules)
     )
     effect = dm.Fit(build(labels, forward)).causal_effect("c1", "c0")
     assert any("have the reverse with probability 100%" in text for text in effect.warnings)

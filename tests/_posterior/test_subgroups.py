@@ -52,6 +52,17 @@ def test_overlapping_subgroups_are_found_where_the_partition_has_one(monkeypatch
     assert (abs(summary["share"] - chances.mean(0)) < 4 * summary["mc_error"]).all()
 
 
+def test_with_a_fixed_number_every_cluster_is_a_subgroup_however_small_or_blurred():
+    labels = np.where(TRUTH == 0, 0, np.random.default_rng(0).integers(1, 3, EXACT.shape))
+    labels[np.arange(4)[:, None], np.arange(50), np.arange(50)] = 3  # a lone row, never the same
+    assert len(subgroups(labels)) < 4
+    found = subgroups(labels, run=Run(num_subgroups=4))
+    assert len(found) == 4 and (found.summary()["stability"] == 1).all()
+    shares = found.summary()["share"]
+    np.testing.assert_allclose([shares[0], shares[1] + shares[2], shares[3]], [0.495, 0.5, 0.005])
+    np.testing.assert_allclose(found.membership().sum("subgroup"), 1)
+
+
 def test_clusters_that_swap_numbers_keep_their_own_graphs():
     truth = np.repeat([0, 1], 50)
     labels = noisy_labels(truth, SHAPE, noise=0.3, clusters=2)
@@ -121,7 +132,7 @@ def test_the_modes_of_different_chains_are_not_blended():
     rows = np.arange(200)
     labels = np.empty((*SHAPE, 200), int)
     labels[:3], labels[3] = rows < 90, rows % 2
-    found = subgroups(labels)
+    found = subgroups(labels, run=Run(composed=True))  # whose chains are never told apart
     np.testing.assert_allclose(found.summary()["stability"], 0.75)
     np.testing.assert_allclose(found.membership().sel(subgroup=1), 0.75 * (rows < 90))
     assert "25% of the subjects are in no subgroup" in repr(found)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from numpyro_dagmix._errors import warn
 from numpyro_dagmix._posterior.effects import identification, interventions
@@ -21,7 +22,7 @@ from numpyro_dagmix._posterior.effects.summaries import (
 from numpyro_dagmix._posterior.summaries.counting import occupied
 from numpyro_dagmix._posterior.summaries.partition import check_cluster
 from numpyro_dagmix._posterior.summaries.prediction import Predictive, empty_slots
-from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
+from numpyro_dagmix._posterior.summaries.subgroups import SubgroupDraws, subgroup_draws
 from numpyro_dagmix._run.posterior import Result, posterior_of
 from numpyro_dagmix._table.encode import encode_rows
 from numpyro_dagmix._xla.arrays import flat, labelled, require_memory
@@ -127,14 +128,17 @@ class Effect(Result):
 
         For a difference, ``mc_error`` is the standard error of ``mean`` from the finite run.
         """
+        return self._by_subgroup(self._draws.parts)
+
+    def _by_subgroup(self, parts: Float[np.ndarray, "draw slot subgroup"]) -> pd.DataFrame:
         draws = self._draws
-        pooled, index = draws.pooled(draws.parts), pd.Index(np.arange(draws.subgroups.count))
+        pooled, index = draws.pooled(parts), pd.Index(np.arange(parts.shape[2]))
         frame = pd.concat(
             draws.summary(Contrasts(*(part[None, k, held] for part in pooled)), index[[k]])
-            for k, held in enumerate(draws.held.T)
+            for k, held in enumerate(parts.sum(1).T > 0)
         ).rename_axis("subgroup")
         if not draws.ratio:
-            frame = frame.assign(mc_error=draws.averages(draws.parts).error)
+            frame = frame.assign(mc_error=draws.averages(parts).error)
         return self._headed(frame)
 
     def average(self) -> pd.DataFrame:
@@ -278,6 +282,11 @@ class Effect(Result):
 def draws_of(effect: Effect) -> EffectDraws:
     """The draws behind an effect, for the package's own plots, pages and exports."""
     return effect._draws
+
+
+def in_subgroups(effect: Effect, subgroups: SubgroupDraws) -> pd.DataFrame:
+    """`Effect.by_subgroup` for the subgroups of any of the fit's divisions."""
+    return effect._by_subgroup(effect._draws.parts_of(subgroups))
 
 
 def comparison(effect: Effect, one_group: bool | Effect) -> Effect | None:

@@ -205,8 +205,12 @@ class EffectDraws:
     @cached_property
     def parts(self) -> Float[np.ndarray, "draw slot subgroup"]:
         """How each subgroup is divided among each draw's clusters."""
-        own = self.subgroups.posterior.draws is self.posterior.draws
-        return self.subgroups.parts() if own else self.subgroups.parts_in(self.posterior)
+        return self.parts_of(self.subgroups)
+
+    def parts_of(self, subgroups: SubgroupDraws) -> Float[np.ndarray, "draw slot subgroup"]:
+        """`parts` for the subgroups of any division."""
+        own = subgroups.posterior.draws is self.posterior.draws
+        return subgroups.parts() if own else subgroups.parts_in(self.posterior)
 
     @property
     def held(self) -> Bool[np.ndarray, "draw subgroup"]:

@@ -5,22 +5,21 @@ misses it. Nor can the edge be added to finished draws: where it was absent, the
 formed so as to explain the association themselves. So the table is sampled with the edge in place.
 """
 
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from numpyro_dagmix._errors import DagmixWarning
 from numpyro_dagmix._model.graphs import Constraints, edge_rules
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._posterior.effects.identification import refuse_effect_back_in_time
 from numpyro_dagmix._posterior.effects.questions import Question
+from numpyro_dagmix._posterior.sampling import repeat
 from numpyro_dagmix._posterior.summaries.edges import average_edges
 from numpyro_dagmix._posterior.summaries.partition import pooled_labels
 from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
-from numpyro_dagmix._run.posterior import Posterior, posterior_of
+from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._xla.arrays import flat
 
@@ -73,26 +72,10 @@ def effect_posterior(
             f"effect's size your question? Then run it with Constraints(required={edges}). To "
             "average over the graphs as they are, pass optional_edge=True."
         )
-    return posterior.remember(constraints, lambda: _repeat(posterior, constraints, progress_bar))
+    return posterior.remember(constraints, lambda: repeat(posterior, constraints, progress_bar))
 
 
 def _least_probability(posterior: Posterior, edges: np.ndarray) -> float:
     """The least probability of any of these edges, in any subgroup or over all subjects."""
     overall = average_edges(pooled_labels(posterior), flat(posterior.draws.parents))
     return min(overall[edges].min(), subgroup_draws(posterior).edges.mean[:, edges].min())
-
-
-def _repeat(posterior: Posterior, constraints: Constraints, progress_bar: bool) -> Posterior:
-    """The same run under other constraints. One that `dm.fit` did not make gets its defaults."""
-    from numpyro_dagmix._posterior.fitting import fit
-
-    with warnings.catch_warnings(action="ignore", category=DagmixWarning):
-        repeated = fit(
-            posterior.table,
-            constraints=constraints,
-            prior=posterior.prior,
-            groups=posterior.problem().groups,
-            progress_bar=progress_bar,
-            **posterior.run.call,
-        )
-    return posterior_of(repeated)

@@ -5,6 +5,8 @@ to subgroups by the Hungarian method, the probabilities are averaged again, and 
 alternate. As in Hennig (2007), a draw holds a subgroup only if their Jaccard index is high enough.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
@@ -18,7 +20,7 @@ NO_SUBGROUP = -1
 # Subgroups are found on a fixed sample of the rows and draws. Every draw is then matched to them.
 SAMPLED_ROWS, SAMPLED_DRAWS, STARTS, ROUNDS = 4000, 320, 4, 4
 # Two unrelated ways to halve a table have an index of a third, and a half of a subgroup has 0.5.
-LEAST_JACCARD = 0.4
+LEAST_JACCARD, ANY_JACCARD = 0.4, -1.0
 LEAST_ROWS, LEAST_SHARE = 10, 0.01
 # Members must be this much likelier to lie in a subgroup than other rows are. Clusters of random
 # rows, which a table of unrelated columns has in every draw, fall far short.
@@ -43,6 +45,8 @@ def match_clusters(posterior: Posterior) -> Int[np.ndarray, "draw slot"]:
         groups, first_rows = np.unique(labels[0], return_index=True)
         subgroup_of = np.full(sizes.shape, NO_SUBGROUP)
         np.put_along_axis(subgroup_of, labels[:, first_rows], groups, 1)
+    elif posterior.run.num_subgroups:
+        subgroup_of = _fixed_groups(labels, sizes, len(posterior.draws.labels))
     else:
         subgroup_of = _found_groups(labels, sizes, len(posterior.draws.labels))
     held = subgroup_of != NO_SUBGROUP
@@ -74,15 +78,43 @@ def _found_groups(
     labels: Labels, sizes: Int[np.ndarray, "draw slot"], num_chains: int
 ) -> Int[np.ndarray, "draw slot"]:
     """Each cluster's subgroup or NO_SUBGROUP, from the chains' draws laid end to end."""
-    num_draws, large = len(labels), _large(sizes)
-    labels = labels[:, _sampled_rows(labels.shape[1])]
-    sampled = _evenly(np.arange(num_draws), SAMPLED_DRAWS)
+    labels, large = labels[:, _sampled_rows(labels.shape[1])], _large(sizes)
+    return _assigned(labels, large, _best_memberships(labels, large, num_chains, _refined))
+
+
+def _fixed_groups(
+    labels: Labels, sizes: Int[np.ndarray, "draw slot"], num_chains: int
+) -> Int[np.ndarray, "draw slot"]:
+    """Where every draw has the number of clusters that was asked for, each is a subgroup."""
+
+    def averaged(clusters: _LargeClusters, memberships: Memberships) -> Memberships:
+        for _ in range(ROUNDS):
+            memberships, _ = clusters.averaged(memberships, ANY_JACCARD)
+        return memberships
+
+    labels, used = labels[:, _sampled_rows(labels.shape[1])], sizes > 0
+    memberships = _best_memberships(labels, used, num_chains, averaged)
+    subgroup_of = np.full(sizes.shape, NO_SUBGROUP)
+    for span in chunks(len(labels), SAMPLED_DRAWS):
+        block = _LargeClusters(labels[span], used[span].sum(1))
+        subgroup_of[span][block.draw, block.slot] = block.matched(memberships, ANY_JACCARD)
+    return subgroup_of
+
+
+def _best_memberships(
+    labels: Labels,
+    large: Bool[np.ndarray, "draw slot"],
+    num_chains: int,
+    refine: Callable[["_LargeClusters", Memberships], Memberships],
+) -> Memberships:
+    """Subgroups from each of a few chains are refined over all chains, and the best are kept."""
+    sampled = _evenly(np.arange(len(labels)), SAMPLED_DRAWS)
     clusters = _LargeClusters(labels[sampled], large[sampled].sum(1))
     candidates = []
-    for chain in _evenly(np.arange(num_draws).reshape(num_chains, -1), STARTS):
+    for chain in _evenly(np.arange(len(labels)).reshape(num_chains, -1), STARTS):
         own = _evenly(chain, SAMPLED_DRAWS // STARTS)
-        candidates.append(_refined(clusters, _of_one_chain(labels[own], large[own].sum(1))))
-    return _assigned(labels, large, max(candidates, key=clusters.agreement))
+        candidates.append(refine(clusters, _of_one_chain(labels[own], large[own].sum(1))))
+    return max(candidates, key=clusters.agreement)
 
 
 def _assigned(
@@ -138,7 +170,8 @@ class _LargeClusters:
     def matched(self, memberships: Memberships, least: float) -> Int[np.ndarray, " cluster"]:
         """Each cluster's subgroup, one to one in a draw, where the Jaccard index passes `least`."""
         jaccard = self.jaccard(memberships)
-        gains, subgroups = np.where(jaccard > least, jaccard, 0), np.full(len(jaccard), NO_SUBGROUP)
+        gains = np.where(jaccard > least, np.maximum(jaccard, 1e-6), 0)
+        subgroups = np.full(len(jaccard), NO_SUBGROUP)
         for start, stop in zip(self.bounds[:-1], self.bounds[1:], strict=True):
             clusters, chosen = scipy.optimize.linear_sum_assignment(
                 gains[start:stop], maximize=True

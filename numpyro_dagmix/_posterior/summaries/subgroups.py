@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._posterior.summaries.counting import cluster_sizes
+from numpyro_dagmix._posterior.summaries.divisions import agreement, divisions, leader
 from numpyro_dagmix._posterior.summaries.edges import edge_totals
 from numpyro_dagmix._posterior.summaries.latent_trait import steps_of_one_scale
 from numpyro_dagmix._posterior.summaries.matching import (
@@ -36,8 +37,9 @@ NOTABLE = 0.1  # of the draws or of the subjects, for a doubt to be mentioned
 
 
 def subgroup_draws(posterior: Posterior) -> "SubgroupDraws":
-    """The posterior's subgroups. Cached, so callers copy what they hand to users."""
-    return posterior.remember("subgroups", lambda: SubgroupDraws(posterior))
+    """The subgroups of the best division. Cached, so callers copy what they hand to users."""
+    best = leader(posterior)
+    return best.remember("subgroups", lambda: SubgroupDraws(best))
 
 
 class SubgroupDraws:
@@ -100,10 +102,19 @@ class SubgroupDraws:
         return weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
 
     def parts_in(self, other: Posterior) -> Float[np.ndarray, "draw slot subgroup"]:
-        """`parts` in every draw of a run on the same table, this one or another.
+        """`parts` in the draws of any run on the same table, or 0 in chains of a rival division."""
+        found = divisions(other)
+        if len(found) == 1:
+            return self._parts_in_every_draw(other)
+        chances = (self.membership + 1e-9) / (self.membership + 1e-9).sum(1, keepdims=True)
+        nearest = max(found, key=lambda division: agreement(division.memberships, chances))
+        parts = np.zeros((*other.draws.parents.shape[:3], self.count))
+        own = self._parts_in_every_draw(nearest.posterior)
+        parts[nearest.chains] = own.reshape(-1, *parts.shape[1:])
+        return flat(parts)
 
-        In a draw that lacks a subgroup, its parts are the clusters in which its members then lie.
-        """
+    def _parts_in_every_draw(self, other: Posterior) -> Float[np.ndarray, "draw slot subgroup"]:
+        """In a draw that lacks a subgroup, its parts are the clusters in which its members lie."""
         subgroup_of = self.subgroup_of
         if other.draws is not self.posterior.draws:
             subgroup_of = match_to(other, self.membership.T / self.held.mean(0)[:, None])
