@@ -20,6 +20,7 @@ from ._numpyro.distributions import CategoricalDAG as CategoricalDAG
 from ._numpyro.distributions import Partition as Partition
 from ._numpyro.kernel import DAGMixtureGibbs as DAGMixtureGibbs
 from ._numpyro.kernel import EffectGibbs as EffectGibbs
+from ._posterior.comparing import compare_subgroups as compare_subgroups
 from ._posterior.effects.checks import Checks as Checks
 from ._posterior.effects.effect import Effect as Effect
 from ._posterior.effects.targeting import Rule as Rule

@@ -49,6 +49,10 @@ def whole(least: int, value: object) -> int:
     return int(digits)
 
 
+def positive_wholes(value: object) -> list[int]:
+    return [whole(1, item) for item in names(value)]
+
+
 def amount(value: object) -> float:
     with suppress(ValueError):
         if 0 <= (number := float(text(value))) < math.inf:
@@ -121,6 +125,7 @@ Markers = Annotated[dict[object, list[str]], markers, "[COLUMN=]a,b"]
 Rows = Annotated[dict[str, list[str]], rows, "COLUMN=a,b|first|last"]
 Whole = Annotated[int, partial(whole, 0), "N"]
 Positive = Annotated[int, partial(whole, 1), "N"]
+Wholes = Annotated[list[int], positive_wholes, "1,2,3"]
 Amount = Annotated[float, amount, "X"]
 Switch = Annotated[bool, switch, ""]
 Lines = Annotated[int | tuple[int, ...] | None, lines_or_none, "LINE"]
@@ -157,6 +162,7 @@ class Reporting(TypedDict, total=False):
 
 
 class FitQuestion(TypedDict, total=False):
+    num_subgroups: Annotated[Positive, "fit exactly so many (default: learned)"]
     scale: Annotated[Literal["difference", "ratio"], "(default: difference)"]
     no_one_group: Annotated[Switch, "skip the second fit, which ignores subgroups"]
     free_outcome: Annotated[Switch, "let the outcome cause other columns"]
@@ -164,6 +170,7 @@ class FitQuestion(TypedDict, total=False):
 
 
 class FitTables(TypedDict, total=False):
+    compare: Annotated[Wholes, "fit each of these numbers of subgroups too, for a table"]
     summarise: Annotated[Names, "keep these columns out of the model, and report them by subgroup"]
 
 

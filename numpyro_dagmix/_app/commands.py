@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from numpyro_dagmix._app import terminal
 from numpyro_dagmix._app.arguments import Options, reword
@@ -24,8 +25,8 @@ from numpyro_dagmix._mcmc.problem import choose
 from numpyro_dagmix._model.graphs import Constraints, edge_rules
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._posterior import files, fitting
+from numpyro_dagmix._posterior.comparing import compare_subgroups
 from numpyro_dagmix._posterior.effects.questions import contrast_question
-from numpyro_dagmix._posterior.effects.required_edge import is_optional, with_required_edges
 from numpyro_dagmix._posterior.estimating import sample_study
 from numpyro_dagmix._posterior.fit import Fit
 from numpyro_dagmix._run.checkpoints import CheckpointMismatch
@@ -98,7 +99,7 @@ def fit_command(options: Options, folder: Folder) -> bool:
             "--free-outcome lifts this."
         )
     findings = _fit(options, folder, table, constraints, notes)
-    findings.add(summarise=outside)
+    findings.add(summarise=outside, compare=_compared(options, table, findings.fit))
     return _report(findings, options, folder, said=table.notices)
 
 
@@ -166,13 +167,7 @@ def _fit(
     """Fit the mixture and, if a question is asked, the one-group model to compare it with."""
     question, prior = options.question, _prior(options)
     optional = options.fit.get("optional_edge") or None
-    if question and not is_optional(prior, optional):
-        constraints = with_required_edges(
-            constraints, table, [contrast_question(table, **question)]
-        )
     say("\n".join([_size(table), *map(reword, table.notices), *notes]))
-    automatic = "num_samples" not in options.chains
-    awaited = question and automatic and options.sampling.get("until", "answers") == "answers"
 
     def fit(groups: str | None, checkpoint: Path) -> Fit:
         return fitting.fit(
@@ -180,7 +175,9 @@ def _fit(
             constraints=constraints,
             prior=prior,
             groups=groups,
-            effects=question if awaited else (),
+            num_subgroups=None if groups else options.fit.get("num_subgroups"),
+            effects=question or (),
+            optional_edge=optional,
             progress_bar=not options.quiet,
             checkpoint=checkpoint,
             **options.chains,
@@ -200,6 +197,16 @@ def _fit(
     return EffectFindings(
         mixture.causal_effect(**question, scale=scale, optional_edge=optional), one_group, notes
     )
+
+
+def _compared(options: Options, table: Table, fit: Fit) -> pd.DataFrame | None:
+    """The table of fits by number of subgroups, under the prior and constraints of `fit`."""
+    if not (numbers := options.tables.get("compare")):
+        return None
+    if not options.quiet:
+        say("Fitting each number of subgroups, for comparison.", sys.stderr)
+    run: Json = {**options.chains, **options.sampling, "progress_bar": not options.quiet}
+    return compare_subgroups(table, numbers, constraints=fit.constraints, prior=fit.prior, **run)
 
 
 def _sample(folder: Folder, name: str, run: Callable[[Path], T]) -> T:
@@ -252,7 +259,7 @@ def _report(
     diagnostics = findings.diagnostics
     others = listed([name for name in folder.names if name != "report.html"], len(folder.names))
     say(f"\nOpen {folder.path / 'report.html'}; {others} are beside it.")
-    return diagnostics.settled.get(findings.posterior.run.until or "all", diagnostics.converged)
+    return diagnostics.settled.get(findings.posterior.run.until, diagnostics.converged)
 
 
 def _report_arms(studies: dict[Folder, StudyFindings], options: Options, folder: Folder) -> bool:

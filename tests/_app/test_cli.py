@@ -164,6 +164,20 @@ def test_a_summarised_column_is_kept_out_of_the_model(begun, tmp_path):
     assert "recovered" in names and not {"smoker", "treated"} & set(names)
 
 
+def test_the_command_passes_on_a_number_of_subgroups(begun, tmp_path):
+    assert begun(f"fit t.csv --out {tmp_path} --num-subgroups 3").run.call["num_subgroups"] == 3
+
+
+@pytest.mark.slow
+def test_a_fit_reports_outside_columns_and_numbers_of_subgroups(home, monkeypatch, capsys):
+    monkeypatch.chdir(home)
+    line = f"fit t.csv {RUN} --out tables --no-cache --compare 1,2 --summarise recovered"
+    assert main(line.split()) == 0
+    report, output = (home / "tables/report.html").read_text("utf-8"), capsys.readouterr().out
+    assert "recovered" not in dm.load(home / "tables/fit.nc").table.names
+    assert "recovered" in report and "recovered" in output and "By number of subgroups" in output
+
+
 def test_another_run_s_checkpoint_is_replaced_only_if_asked(begun, tmp_path, capsys):
     begun(line := f"{FIT} --out {tmp_path}")
     assert main(f"{line} --seed 1 --no-cache".split()) == 2
