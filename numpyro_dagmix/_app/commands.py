@@ -134,8 +134,8 @@ def _fitted_and_outside(options: Options) -> tuple[Table, Table | None]:
     if not (names := options.tables.get("summarise")):
         return read_table(options.table, **reading), None
     outside = read_quietly(options.table, **reading | {"columns": names, "exclude": ()})
-    left_out = [*reading.get("exclude", ()), *names]
-    return read_table(options.table, **reading | {"exclude": left_out}), outside
+    reading["exclude"] = [*reading.get("exclude", ()), *names]
+    return read_table(options.table, **reading), outside
 
 
 def _prior(options: Options) -> Prior:
