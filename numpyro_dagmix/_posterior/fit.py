@@ -18,7 +18,7 @@ from numpyro_dagmix._posterior.structure import StructureQueries
 from numpyro_dagmix._posterior.subgroups import Subgroups
 from numpyro_dagmix._posterior.summaries import subgroups
 from numpyro_dagmix._posterior.summaries.diagnostics import Diagnostics
-from numpyro_dagmix._posterior.summaries.divisions import agreement, divisions, leader
+from numpyro_dagmix._posterior.summaries.divisions import agreement, divisions
 from numpyro_dagmix._posterior.summaries.partition import read_only
 from numpyro_dagmix._posterior.summaries.prediction import own_labels
 from numpyro_dagmix._posterior.verdict import judge
@@ -84,8 +84,7 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
                 f"division: there is no division {division}. fit.divisions() lists "
                 f"{len(found)}, numbered from 0, so give at most {len(found) - 1}."
             )
-        own = found[division].posterior
-        return Subgroups(own, type(self)(own).causal_effect)
+        return Subgroups(found[division].posterior, self.causal_effect)
 
     def divisions(self) -> pd.DataFrame:
         """A row for each rival division of the subjects that the chains hold, the best first.
@@ -214,7 +213,7 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
             ("Draws", f"{counted(num_chains, 'chain')} of {num_draws:,}"),
         ]
         if num_draws:
-            found = subgroups.subgroup_draws(leader(self._posterior))
+            found = subgroups.subgroup_draws(self._posterior)
             summary = [subgroups.count(found), *subgroups.doubts(found)]
             facts += [("Subgroups", " ".join(summary)), *subgroups.facts(found)]
         if num_draws and self.prior.strength == "tuned":

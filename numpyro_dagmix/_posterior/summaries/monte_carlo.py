@@ -14,8 +14,6 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy.special import ndtri
 
-from numpyro_dagmix._run.search import chain_groups as chain_groups
-
 Trace = Float[np.ndarray, "chain draw"]
 Groups = Int[np.ndarray, " chain"]  # the group of each chain
 STATISTICS = ["r_hat", "ess_bulk", "ess_tail"]
