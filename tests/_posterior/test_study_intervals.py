@@ -282,3 +282,11 @@ def test_format_3_opens_with_its_weights_units_and_scores():
     assert study.arms()["mean"].tolist() == pytest.approx([2.135, 1.615], abs=1e-2)
     comparison, covariates = study._posterior.comparison, study._posterior.covariates
     assert comparison.own_scores is not None and covariates.unit_features.shape == (60, 3)
+
+
+def test_format_3_opens_with_its_competing_events():
+    study = dm.load(ROOT / "tests" / "fixtures" / "study-v3-competing.nc")
+    assert "cumulative incidence of status = relapse" in study.description
+    np.testing.assert_allclose(
+        study.arms()[["mean", "raw"]], [[0.378, 0.282], [0.634, 0.618]], atol=1e-3
+    )
