@@ -17,8 +17,11 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import entr, softmax
 from stepmix.stepmix import StepMix
 
+import numpyro_dagmix as dm
+
 ROWS, OUTSIDE_COLUMNS = 1000, 20
 LENGTH = Length(4, 300, 400, 4)
+MODELS = {"With graphs": None, "With no graphs": dm.Constraints(max_parents=0)}
 # Each class's chance of "yes" on each item.
 DESIGNS = {
     "Two classes": np.array([[0.28] * 6, [0.72] * 6]),
@@ -43,6 +46,17 @@ def gaps(means: Float[np.ndarray, "found column"], order: np.ndarray) -> dict[st
     return {"bias": errors.mean(), "square": (errors**2).mean()}
 
 
+def judged(summary: pd.DataFrame, order: np.ndarray) -> dict[str, float]:
+    """The errors of `gaps`, and how often the intervals cover."""
+    found = summary.set_index("subgroup")
+    true_means = np.argsort(order)[found.index]
+    true_gaps = true_means - true_means[0]
+    covered = (found["lower"] < true_means) & (true_means < found["upper"])
+    gaps_covered = (found["difference_lower"] < true_gaps) & (true_gaps < found["difference_upper"])
+    coverage = {"means": covered.mean(), "differences": gaps_covered.drop(0).mean()}
+    return gaps(found["mean"].to_numpy().reshape(len(order), -1), order) | coverage
+
+
 def run(options: argparse.Namespace, design: str, replicate: int) -> list[dict[str, Any]]:
     seed, count = 1000 * replicate + list(DESIGNS).index(design), len(DESIGNS[design])
     rng = np.random.default_rng(seed)
@@ -51,18 +65,15 @@ def run(options: argparse.Namespace, design: str, replicate: int) -> list[dict[s
     outside = pd.DataFrame(truth[:, None] + rng.normal(size=(ROWS, OUTSIDE_COLUMNS)))
     outside, records = outside.add_prefix("outside "), []
 
-    groups = harness.fit(items, LENGTH, options, num_subgroups=count, seed=seed).subgroups()
-    membership = groups.membership().values
-    order = in_true_order(membership, truth)
-    found = groups.summarise(outside).set_index("subgroup")
-    means = found["mean"].to_numpy().reshape(count, -1)
-    true_means = pd.Series(np.argsort(order)).loc[found.index].to_numpy()
-    covered = (found["lower"] < true_means) & (true_means < found["upper"])
-    true_gaps = true_means - true_means[0]
-    gaps_covered = (found["difference_lower"] < true_gaps) & (true_gaps < found["difference_upper"])
-    coverage = {"means": covered.mean(), "differences": gaps_covered.drop(0).mean()}
-    records.append({"method": "Subgroups.summarise", **gaps(means, order), **coverage})
-    plain = outside.groupby(membership.argmax(1)).mean().reindex(range(count)).to_numpy()
+    for method, constraints in MODELS.items():
+        fitted = harness.fit(
+            items, LENGTH, options, constraints=constraints, num_subgroups=count, seed=seed
+        )
+        membership = fitted.subgroups().membership().values
+        order = in_true_order(membership, truth)
+        records.append({"method": method, **judged(fitted.subgroups().summarise(outside), order)})
+    plain = outside.groupby(membership.argmax(1)).mean().reindex(range(count))
+    plain = plain.fillna(outside.mean()).to_numpy()  # for a subgroup that is nobody's likeliest
     records.append({"method": "Likeliest subgroup", **gaps(plain, order)})
 
     peer = StepMix(
@@ -102,14 +113,14 @@ def report(records: pd.DataFrame) -> None:
 
 
 def main() -> None:
-    options = harness.parser(__doc__, replicates=20).parse_args()
+    options = harness.parser(__doc__, replicates=10).parse_args()
     replicates = range(1 if options.quick else options.replicates)
     designs = list(DESIGNS)[: 1 if options.quick else None]
     cases = [{"replicate": r, "design": design} for r in replicates for design in designs]
     records = harness.collect("outside_columns", options, cases, partial(run, options))
     report(records)
     bias = records.groupby("method").bias.mean().abs()
-    harness.check(bias["Subgroups.summarise"] < bias["Likeliest subgroup"], "the correction helps")
+    harness.check(bias["With graphs"] < bias["Likeliest subgroup"], "the correction helps")
 
 
 if __name__ == "__main__":

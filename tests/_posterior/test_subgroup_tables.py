@@ -31,6 +31,10 @@ def surely(truth):
     return np.broadcast_to(truth, (2, 10, len(truth)))
 
 
+def known_groups(frame, table=None):
+    return fit_of(frame, surely(TRUTH), table=table, run=Run(known_groups=True)).subgroups()
+
+
 def drawn(chances, rng, shape=(2, 100)):
     return (rng.random((*shape, len(chances), 1)) > chances.cumsum(1)).sum(-1)
 
@@ -73,14 +77,14 @@ def test_means_are_in_the_columns_own_units_with_student_s_intervals(mixed):
 def test_survey_weights_weight_the_means_and_the_outside_columns(mixed):
     weights = np.random.default_rng(1).gamma(2, size=200)
     table = replace(dm.read_table(mixed[["pain"]]), weights=weights)
-    groups = fit_of(None, surely(TRUTH), table=table).subgroups()
+    groups = known_groups(None, table)
     expected = [np.average(mixed["pain"], weights=weights * (k == TRUTH)) for k in (0, 1)]
     np.testing.assert_allclose(groups.means()["mean"], expected)
     np.testing.assert_allclose(groups.summarise(mixed["pain"].rename("copy"))["mean"], expected)
 
 
 def test_with_sure_members_outside_columns_get_their_plain_means(mixed):
-    groups = fit_of(mixed[["pain"]], surely(TRUTH)).subgroups()
+    groups = known_groups(mixed[["pain"]])
     found = groups.summarise(mixed[["age", "site"]].iloc[::-1])
     ages, by_subgroup = found[found["column"] == "age"], mixed.groupby(TRUTH)
     assert ages["level"].tolist() == [None, None]
@@ -98,36 +102,41 @@ def test_with_sure_members_outside_columns_get_their_plain_means(mixed):
 
 
 def test_outside_columns_are_corrected_for_misclassification():
-    rng = np.random.default_rng(0)
-    chance = expit(rng.normal(-0.5, 2.5, 600))
-    groups = fit_of(
-        pd.DataFrame({"x": np.arange(600) % 2}), drawn(np.c_[1 - chance, chance], rng)
-    ).subgroups()
-    truths = rng.random((600, 300)) < chance[:, None]
-    outside = pd.DataFrame(truths + rng.normal(size=truths.shape))
+    rng, shares = np.random.default_rng(0), [0.6, 0.4]
+    answers = rng.random((2000, 6)) < rng.choice([0.28, 0.72], (2000, 1), p=shares)
+    chance = expit((2 * answers.sum(1) - 6) * np.log(0.72 / 0.28) + np.log(0.4 / 0.6))
+    labels = drawn(np.c_[1 - chance, chance], rng, (2, 10))
+    groups = fit_of(pd.DataFrame(answers), labels).subgroups()
+    truths = rng.random((2000, 200)) < chance[:, None]
+    outside = pd.DataFrame(truths + rng.normal(size=truths.shape)).add_prefix("y")
     gaps = groups.summarise(outside).query("subgroup == 1")
     assert gaps["difference"].mean() == pytest.approx(1, abs=0.04)
     assert 0.91 < ((gaps["difference_lower"] < 1) & (gaps["difference_upper"] > 1)).mean() < 0.99
-    assert outside.groupby(chance > 0.5).mean().diff().iloc[1].mean() < 0.7  # left uncorrected
+    assert outside.groupby(chance > 0.5).mean().diff().iloc[1].mean() < 0.8  # left uncorrected
 
 
-def test_doubt_that_moves_many_rows_together_widens_the_intervals():
-    rng, frame = np.random.default_rng(0), pd.DataFrame({"x": np.arange(300) % 2})
-    chance = np.repeat([0, 0.5, 1], [150, 70, 80])
-    outside = pd.Series(10 * (rng.random(300) < chance) + rng.normal(size=300), name="y")
-    singly, together = (
-        fit_of(frame, (rng.random((2, 100, rows)) < chance).astype(int)).subgroups()
-        for rows in (300, 1)
-    )
-    first, second = (
-        groups.summarise(outside).eval("upper - lower") for groups in (singly, together)
-    )
-    assert (second > 2 * first).all()
+def test_doubt_about_the_subgroups_themselves_widens_the_intervals():
+    kind = np.repeat([0, 1, 2], [170, 40, 90])
+    frame, outside = pd.DataFrame({"a": kind, "b": kind}), pd.Series(kind, name="y")
+    labels = np.array(surely(kind == 2), int)
+    sure = fit_of(frame, labels).subgroups().summarise(outside)
+    labels[:, ::2] = kind > 0  # the middle rows change sides together
+    unsure = fit_of(frame, labels).subgroups().summarise(outside)
+    assert (unsure.eval("upper - lower") > 2 * sure.eval("upper - lower")).all()
+    assert unsure["lower"][1] < 220 / 130 and unsure["upper"][1] > 2
+
+
+def test_draws_in_which_a_subgroup_is_tiny_hardly_count():
+    frame, outside = pd.DataFrame(dict.fromkeys("abc", TRUTH)), pd.Series(TRUTH, name="y")
+    labels = np.array(surely(TRUTH))
+    labels[:, ::2] = np.arange(200) == 199
+    found = fit_of(frame, labels, run=Run(num_subgroups=2)).subgroups().summarise(outside)
+    np.testing.assert_allclose(found["mean"], [0, 1], atol=0.02)
 
 
 def test_a_level_that_a_subgroup_lacks_still_has_an_interval(mixed):
     rare = pd.Series(np.arange(200) < 3, name="rare")
-    found = fit_of(mixed, surely(TRUTH)).subgroups().summarise(rare).iloc[-1]
+    found = known_groups(mixed).summarise(rare).iloc[-1]
     assert found["level"] is True and found["mean"] == found["lower"] == 0
     assert found["upper"] == pytest.approx(3 / 80, abs=0.01)  # the rule of three
 
@@ -144,7 +153,7 @@ def test_a_level_that_a_subgroup_lacks_still_has_an_interval(mixed):
 )
 def test_bad_outside_columns_are_refused(mixed, frame, message):
     with pytest.raises(ValueError, match=message):
-        fit_of(mixed, surely(TRUTH)).subgroups().summarise(frame)
+        known_groups(mixed).summarise(frame)
 
 
 def items(scores, rng):

@@ -216,7 +216,7 @@ def pointwise_log_likelihood(posterior: Posterior) -> Float[np.ndarray, "chain d
     with np.errstate(divide="ignore"):
         total = np.log(alpha)[:, None] + log_prob_in_new_cluster(posterior, codes)
     errors: list[float] = []
-    for clusters, rows, scores in _held_out_scores(posterior, errors):
+    for clusters, rows, scores in held_out_scores(posterior, occupied(posterior), errors):
         draws, first = np.unique(clusters.draw, return_index=True)
         place = np.ix_(draws, rows)
         total[place] = np.logaddexp(total[place], np.logaddexp.reduceat(scores, first))
@@ -226,8 +226,8 @@ def pointwise_log_likelihood(posterior: Posterior) -> Float[np.ndarray, "chain d
     return total.reshape(posterior.draws.labels.shape)
 
 
-def _held_out_scores(
-    posterior: Posterior, errors: list[float]
+def held_out_scores(
+    posterior: Posterior, clusters: Clusters, errors: list[float]
 ) -> Iterator[tuple[Clusters, Int[np.ndarray, " row"], Float[np.ndarray, "network row"]]]:
     """Blocks of log(a cluster's size times a row's probability in it), both without that row.
 
@@ -235,7 +235,7 @@ def _held_out_scores(
     """
     known_groups, sizes = posterior.run.known_groups, cluster_sizes(posterior)
     order = np.concatenate(gap_patterns(posterior.table.codes))
-    for _, networks in network_blocks(posterior, occupied(posterior)):
+    for _, networks in network_blocks(posterior, clusters):
         tables = _tables_less_one(posterior, networks)
         for span in chunks(len(order), 2 * BLOCK_SCORES / networks.sizes.size):
             evidence = _HeldOut(posterior, networks, tables, order[span])
@@ -384,7 +384,7 @@ def site_log_likelihoods(
         part = replace(posterior, draws=select(posterior.draws, span))
         slots = flat(posterior.state[SLOT_NUMBERS][:, span])
         scores = np.full((len(slots), num_rows, model.num_slots), -np.inf)
-        for (draw, cluster), rows, found in _held_out_scores(part, errors):
+        for (draw, cluster), rows, found in held_out_scores(part, occupied(part), errors):
             scores[draw[:, None], rows, slots[draw, cluster, None]] = found
         scores = _with_empty_slots(part, posterior.table.codes, scores)
         places = ((chain, draw) for chain in range(chains) for draw in range(draws)[span])

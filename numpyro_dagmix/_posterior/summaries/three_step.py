@@ -2,8 +2,9 @@
 
 Averaging over each subgroup's likeliest members blurs the subgroups together. The correction is
 that of Bolck, Croon and Hagenaars (2004), with proportional assignment and a sandwich variance
-(Vermunt 2010), which comes to a regression of the column on the memberships. The variance also
-allows for the doubt about the subgroups themselves, which the draws show.
+(Vermunt 2010), which comes to a regression of the column on the rows' chances of the subgroups.
+Each draw has its own chances, so the regression is pooled over draws, and the variance also allows
+for how they differ.
 """
 
 import math
@@ -11,16 +12,18 @@ import math
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
-from numpyro_dagmix._posterior.summaries.matching import NO_SUBGROUP
+from numpyro_dagmix._posterior.networks.evidence import warn_of_simulation
+from numpyro_dagmix._posterior.summaries.counting import occupied
+from numpyro_dagmix._posterior.summaries.prediction import held_out_scores
 from numpyro_dagmix._posterior.summaries.subgroups import SubgroupDraws
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import quoted
-from numpyro_dagmix._xla.arrays import blocks
 
 MOST_LEVELS = 50
-MOST_DRAWS, MOST_LABELS = 1000, 2 * 10**7  # behind the doubt about the subgroups
+MOST_DRAWS, LEAST_DRAWS, MOST_CHANCES = 200, 10, 10**7  # a long table gets fewer draws
+LEAST_INFORMATION = 0.5  # in rows, on any contrast of the subgroups
 NORMAL_QUANTILE = ndtri(0.975)
 SUMMARIES = ["mean", "lower", "upper", "overall"]
 SUMMARIES += ["difference", "difference_lower", "difference_upper"]
@@ -62,10 +65,10 @@ def _values_of(table: Table) -> pd.DataFrame:
 
 def summarise(subgroups: SubgroupDraws, frame: pd.DataFrame) -> pd.DataFrame:
     """The table that `Subgroups.summarise` describes."""
-    parts = []
+    parts, chances = [], subgroups.posterior.remember("chances", lambda: _chances(subgroups))
     for name, cells in frame.items():
         levels, values = _as_numbers(name, cells)
-        regression = _Regression(subgroups, np.isfinite(values[0]), name)
+        regression = _Regression(chances, subgroups.row_weights * np.isfinite(values[0]), name)
         for level, outcome in zip(levels, values, strict=True):
             found = regression.summary(np.nan_to_num(outcome))
             labels = {"column": name, "level": pd.Series([level] * len(found), dtype=object)}
@@ -90,31 +93,58 @@ def _as_numbers(
     return labels.categories.tolist(), np.where(labels.codes < 0, np.nan, indicators)
 
 
-class _Regression:
-    """The weighted least squares of an outcome on the memberships of the rows that have it."""
+def _chances(subgroups: SubgroupDraws) -> Float[np.ndarray, "draw row subgroup"]:
+    """In some draws, each row's chance of each subgroup given its cells and all other rows.
 
-    def __init__(self, subgroups: SubgroupDraws, seen: np.ndarray, name: object) -> None:
-        totals = subgroups.membership.sum(1)
+    A draw in which a subgroup is absent or tiny says nothing of it, and has its members elsewhere.
+    So draws are taken in proportion to the product of the subgroups' sizes.
+    """
+    posterior, shape = subgroups.posterior, (len(subgroups.row_weights), subgroups.count + 1)
+    count = int(np.clip(MOST_CHANCES / math.prod(shape), LEAST_DRAWS, MOST_DRAWS))
+    below = np.cumsum(softmax(np.log(subgroups.sizes + 1e-9).sum(1)))
+    draws, turns = np.unique(
+        np.searchsorted(below, (np.arange(count) + 0.5) / count), return_inverse=True
+    )
+    every, errors = occupied(posterior), list[float]()
+    scores = np.full((len(draws), *shape), -np.inf)
+    for own, rows, found in held_out_scores(
+        posterior, every.take(np.isin(every.draw, draws)), errors
+    ):
+        # NO_SUBGROUP is -1, so its clusters go to the last place.
+        place = np.searchsorted(draws, own.draw)[:, None], rows, subgroups.subgroup_of[own][:, None]
+        np.logaddexp.at(scores, place, found)
+    warn_of_simulation(errors)
+    return softmax(scores, 2)[turns, :, :-1]
+
+
+class _Regression:
+    """The weighted least squares of an outcome on the chances, over all draws and rows."""
+
+    def __init__(
+        self,
+        chances: Float[np.ndarray, "draw row subgroup"],
+        weights: Float[np.ndarray, " row"],
+        name: object,
+    ) -> None:
         # A row's chance of being in no subgroup only lowers its weight.
-        self.chances = subgroups.membership / np.maximum(totals, 1e-12)[:, None]
-        self.weights = subgroups.row_weights * seen
-        weighted = self.chances.T * self.weights * totals
-        gram = weighted @ self.chances
-        if np.linalg.matrix_rank(gram) < len(gram):
+        self.weights, self.chances = weights, chances
+        self.given_one = chances / np.maximum(chances.sum(2, keepdims=True), 1e-30)
+        self.grams = np.array(
+            [(own.T * weights) @ given for own, given in zip(chances, self.given_one, strict=True)]
+        )
+        gram = self.grams.mean(0)
+        if np.linalg.eigvalsh(gram).min() < LEAST_INFORMATION:
             raise ValueError(
                 f"frame: {name!r} has too few values to tell the subgroups apart. Leave it out."
             )
-        self.influence: Float[np.ndarray, "subgroup row"] = np.linalg.solve(gram, weighted)
-        held = subgroups.held.sum(1)
-        draws = np.flatnonzero(held == held.max())
-        most = min(MOST_DRAWS, max(MOST_LABELS // len(totals), 100))
-        self.labels = subgroups.labels(draws[:: math.ceil(len(draws) / most)])
+        self.inverse = np.linalg.inv(gram)
+        self.influence = self.inverse @ (chances.mean(0, float).T * weights)
 
     def summary(self, outcome: Float[np.ndarray, " row"]) -> pd.DataFrame:
         """Each subgroup's mean, and its difference from subgroup 0, with their intervals."""
         means, count = self.influence @ outcome, len(self.influence)
         contrasts = np.vstack([np.eye(count), np.eye(count) - np.eye(count)[0]])
-        variances = self._variances(contrasts @ self.influence, outcome, means)
+        variances = self._variances(contrasts, outcome, means)
         is_share = np.isin(outcome, (0, 1)).all()
         if is_share:
             # A rare level would have next to no variance, so it has at least that of two events.
@@ -130,22 +160,14 @@ class _Regression:
 
     def _variances(
         self,
-        influence: Float[np.ndarray, "item row"],
+        contrasts: Float[np.ndarray, "item subgroup"],
         outcome: Float[np.ndarray, " row"],
         means: Float[np.ndarray, " subgroup"],
     ) -> Float[np.ndarray, " item"]:
-        """The sandwich, which takes rows to be misclassified independently, and what it misses.
-
-        Doubt about the subgroups moves many rows together, so the estimates vary more over the
-        draws' labels than the sum of the single rows' variances.
-        """
-        fitted = self.chances @ means
-        leverage = np.minimum((self.chances * self.influence.T).sum(1), 0.99)
-        sandwich = influence**2 @ ((outcome - fitted) ** 2 / (1 - leverage))
-        together, singly = np.zeros(len(influence)), np.zeros(len(outcome))
-        for span in blocks(len(self.labels), len(outcome)):
-            labels = self.labels[span]
-            errors = np.where(labels == NO_SUBGROUP, 0, means[labels] - fitted)
-            together += ((errors @ influence.T) ** 2).sum(0)
-            singly += (errors**2).sum(0)
-        return sandwich + np.maximum(together - influence**2 @ singly, 0) / len(self.labels)
+        """The sandwich variance, plus that of the steps by which single draws would move them."""
+        chances = self.given_one.mean(0, float)
+        leverage = np.minimum((chances * self.influence.T).sum(1), 0.99)
+        squares = (outcome - chances @ means) ** 2 / (1 - leverage)
+        totals = np.array([(self.weights * outcome) @ own for own in self.chances])
+        steps = (totals - self.grams @ means) @ self.inverse
+        return (contrasts @ self.influence) ** 2 @ squares + (steps @ contrasts.T).var(0)
