@@ -11,6 +11,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import PercentFormatter
 
 import numpyro_dagmix as dm
@@ -54,11 +55,11 @@ def draw(groups: dm.Subgroups) -> Figure:
         above, below = panel.subfigures(2, height_ratios=(4, 5))
         draw_profile(above.subplots(), profiles[profiles["subgroup"] == number], COLOURS[number])
         axes = dm.plot_graph(groups, number, ax=below.subplots())
-        # Both graphs are pairs of nodes, and get boxes of one size.
-        axes.set(xlim=(-0.45, 1.45), ylim=(max(3, *axes.get_ylim()), 0), xlabel="")
+        boxes = [patch.get_bbox() for patch in axes.patches if isinstance(patch, Rectangle)]
+        axes.set(xlim=(-0.45, max(box.x1 for box in boxes) + 0.15), xlabel="")
         axes.set_title("Its graph: links with a probability over 0.5", size=10)
         for text in axes.texts:
-            text.set_size(10)
+            text.set_size(7.5)
         for patch in axes.patches:
             patch.set_linewidth(1.4)
     return figure
