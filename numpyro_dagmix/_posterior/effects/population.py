@@ -95,6 +95,10 @@ class Calibration:
         weights, self.comparison = np.asarray(study.covariates.weights), study.comparison
         self.shares = weights / weights.sum()
         self.arms = [Arm(study, scores, treated) for treated in (False, True)]
+        # Of the error's t law. They are Satterthwaite's, so a few heavy weights leave few.
+        held = np.concatenate([np.bincount(arm.unit, arm.shares) for arm in self.arms])
+        units = len(np.unique(self.comparison.unit_of_rows[weights > 0]))
+        self.degrees = max(min(np.sum(held**2) ** 2 / np.sum(held**4), units - 2), 1)
 
     def apply(
         self,
@@ -139,8 +143,8 @@ class Calibration:
 
         noise = np.einsum("uad,ud->da", changes, rng.normal(size=changes.shape[::2]))
         noise += np.sqrt(further) * rng.normal(size=further.shape)
-        degrees = max(len(np.unique(unit[self.shares > 0])) - 2, 1)
-        targets = averages + noise / np.sqrt(rng.chisquare(degrees, (len(noise), 1)) / degrees)
+        noise /= np.sqrt(rng.chisquare(self.degrees, (len(noise), 1)) / self.degrees)
+        targets = averages + noise
         if self.comparison.outcome_type != "numeric":  # reflected into the range of the scores
             low, high = np.sort(self.comparison.arm_scores)[:, [0, -1]].T
             targets = (high - np.abs(high - low - np.abs(targets - low))).clip(low, high)
