@@ -61,7 +61,8 @@ class Diagnostics:
         edge_gap: The largest difference between one chain's subject-averaged probability of an
             edge and the pooled one.
         converged: Whether there are two chains or more, and they pass. Under ``until="answers"``,
-            every answer must have a small error and the groups of chains must agree on it.
+            every answer must have a small error and the groups of chains must agree on it, and
+            the best of `Fit.divisions` must have no close rival.
             Otherwise every trace that varies must have R-hat <= 1.01 and bulk ESS >= 400, and the
             gaps must be at most 0.05 and 0.15. Those two limits are for four chains, and scale
             with ``sqrt((chains - 1) / 3)``.

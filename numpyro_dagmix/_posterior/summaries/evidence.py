@@ -32,7 +32,7 @@ OVERLAP_DRAWS, OVERLAP_ROWS = 2, 3000  # fractions of information hardly depend 
 # identify under one nat, where Laplace's method would give it infinitely many.
 LAST_POWER, PROBES = 8, 8
 # Nothing corrects the bound on the graphs' entropy. Where long chains cross between two numbers of
-# large clusters, the greater number comes out too low by up to so many nats.
+# large clusters, the greater number comes out too low by about so many nats.
 SHORTFALL_A_CLUSTER = 10.0
 
 Graphs = Bool[np.ndarray, "cluster parent child"]
