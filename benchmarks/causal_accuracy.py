@@ -122,6 +122,8 @@ def report(records: pd.DataFrame) -> None:
     ]
     harness.print_table("Bias of the average effect", table)
     mixtures = records[records.method.str.startswith("Mixture")]
+    if mixtures.empty:
+        return
     table = [
         {
             "Cohort": cohort,
