@@ -52,14 +52,22 @@ def test_effects_match_the_truncated_joint(seed):
     ("given", "treated", "control"),
     [({"treated": "x"}, "x", "z"), ({"control": "z"}, "x", "z"), ({"treated": "y"}, "y", "x")],
 )
-def test_a_network_and_a_fit_take_the_same_default_levels(given, treated, control):
+def test_a_network_takes_the_ends_of_its_levels_by_default(given, treated, control):
     tables = {"t": [0.3, 0.3, 0.4], "y": [[0.9, 0.1], [0.7, 0.3], [0.2, 0.8]]}
     network = dm.Network({"t": list("xyz"), "y": [0, 1]}, {"y": ["t"]}, tables)
     risk = {"x": 0.1, "y": 0.3, "z": 0.8}
     assert network.effect("t", "y", **given) == pytest.approx(risk[treated] - risk[control])
-    table = dm.read_table(pd.DataFrame({"t": list("xyzxyz"), "y": [0, 1] * 3}))
-    asked = contrast_question(table, "t", "y", given.get("treated"), given.get("control"), None)
-    assert asked.settings(table, "is") == f"t is {treated} rather than {control}"
+
+
+def test_a_network_and_a_fit_take_the_same_named_control():
+    levels = {"t": ["Active", "Placebo"], "y": [0, 1]}
+    network = dm.Network(levels, {"y": ["t"]}, {"t": [0.5, 0.5], "y": [[0.2, 0.8], [0.7, 0.3]]})
+    assert network.effect("t", "y") == pytest.approx(0.5)
+    table = dm.read_table(pd.DataFrame(levels))
+    assert (
+        contrast_question(table, "t", "y").settings(table, "is")
+        == "t is Active rather than Placebo"
+    )
 
 
 def test_rows_follow_their_groups_network():

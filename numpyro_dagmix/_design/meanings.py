@@ -78,14 +78,21 @@ def _level_answers(column: Column, places: Sequence[int], argument: str) -> list
     return [Answer(brief(column.levels[k]), {argument: column.levels[k]}) for k in places]
 
 
+def named_controls(levels: Sequence[Level], name: str) -> list[int]:
+    """The positions of the levels of the treatment `name` that are called as controls are."""
+    # Arms may be numbered from 0, but a scale that passes through 0 has no natural control.
+    if any((as_number(level) or 0) < 0 for level in levels):
+        return []
+    return [
+        place
+        for place, level in enumerate(levels)
+        if _CONTROL.fullmatch(_words(level)) or _denies(level, [*levels, name])
+    ]
+
+
 def _plain_control(table: Table, column: Column, places: list[int]) -> int | None:
     """The one of these levels that is the control by its name, or by a stated order."""
-    levels = column.levels
-    named = [k for k in places if _CONTROL.fullmatch(_words(levels[k]))]
-    named += [k for k in places if k not in named and _denies(levels[k], [*levels, column.name])]
-    # Arms may be numbered from 0, but a scale that passes through 0 has no natural control.
-    signed = any((as_number(level) or 0) < 0 for level in levels)
-    if named and not signed:
+    if named := [k for k in named_controls(column.levels, column.name) if k in places]:
         return named[0] if len(named) == 1 else None
     return 0 if 0 in places and _has_stated_order(table, column) else None
 

@@ -10,6 +10,7 @@ import opt_einsum
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from numpyro_dagmix._design.meanings import named_controls
 from numpyro_dagmix._errors import column_position, suggestion, warn
 from numpyro_dagmix._model.graphs import find_cycle
 
@@ -74,8 +75,8 @@ class Network:
             outcome: The column that responds.
             treated: The treatment's level of interest; by default its last, or its first if
                 `control` is the last.
-            control: The level to compare with; by default its first, or its last if `treated` is
-                the first.
+            control: The level to compare with. By default it is one with a name such as "placebo",
+                or else the first, or the last if `treated` is the first.
             outcome_level: By default the outcome's last level.
         """
         treatment, outcome = self._column(treatment, "treatment"), self._column(outcome, "outcome")
@@ -158,13 +159,18 @@ class Network:
         return table / totals
 
 
-def arms(num_levels: int, treated: int | None, control: int | None) -> tuple[int, int]:
-    """The treated and the control level: by default the last and the first, unless taken."""
-    last = num_levels - 1
-    return (
-        treated if treated is not None else 0 if control == last else last,
-        control if control is not None else last if treated == 0 else 0,
-    )
+def _arms(
+    levels: Sequence[Hashable], name: str, treated: int | None, control: int | None
+) -> tuple[int, int]:
+    """The treated and the control level. A network's levels are in an order that it states.
+
+    So the control is the one that is named as such or else the first, and the treated is the last.
+    """
+    last = len(levels) - 1
+    named = [k for k in named_controls(list(map(str, levels)), name) if k != treated]
+    if control is None:
+        control = named[0] if len(named) == 1 else last if treated == 0 else 0
+    return treated if treated is not None else 0 if control == last else last, control
 
 
 def effect_levels(
@@ -188,7 +194,7 @@ def effect_levels(
     if treatment == outcome:
         raise ValueError(f"treatment and outcome are both {treatment!r}. Name two columns.")
     given = position(treatment, treated, "treated"), position(treatment, control, "control")
-    high, low = arms(len(levels[treatment]), *given)
+    high, low = _arms(levels[treatment], treatment, *given)
     if high == low:
         raise ValueError(
             f"treated and control are both {levels[treatment][high]!r}. Name two levels of "
