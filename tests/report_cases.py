@@ -8,6 +8,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._design.comparison import Contrast
 from numpyro_dagmix._design.design import design_studies
 from numpyro_dagmix._run.posterior import OutcomeDraws, StudyPosterior
+from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._table.read import read_quietly
 from numpyro_dagmix._table.table import Column
 
@@ -87,6 +88,7 @@ def with_made_up_draws(design, settled=False):
         mixture.draws,
         mixture.prior,
         design.constraints,
+        run=Run(study=True),
         comparison=design.comparison,
         covariates=design.covariates,
         notices=design.notices,

@@ -111,7 +111,7 @@ class StudyFindings(Findings):
             self.time_scale = Scale.of(unit, self.time_gained["sd"])
         self.material = self.scale.plain(MATERIAL * asked.spread)
         self.measures = study_tables.measures(study, self.among, self.scale, self.time_scale)
-        self.adjustment = large_adjustment(self.table.names, asked, self.study.covariates)
+        self.adjustment = large_adjustment(self.table, asked, self.study.covariates)
         self.targeting = self._targeting()
         with warnings.catch_warnings(action="ignore", category=DagmixWarning):
             self._share_out_rows()  # whose headings name the levels that lack an arm

@@ -11,6 +11,7 @@ import numpy as np
 
 from numpyro_dagmix._design.comparison import Comparison
 from numpyro_dagmix._design.covariates import Covariates, learning_rows
+from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import listed
 
 LEAST_ERRORS = 2  # a column's term, in standard errors of the raw difference
@@ -35,19 +36,21 @@ class Adjustment(NamedTuple):
 
 
 def large_adjustment(
-    names: tuple[str, ...], comparison: Comparison, covariates: Covariates
+    baseline: Table, comparison: Comparison, covariates: Covariates
 ) -> Adjustment | None:
     """The adjustment for those columns, not affirmed to be baseline, that the estimate turns on."""
-    rows = learning_rows(comparison, covariates.basis, covariates.values)
+    rows = learning_rows(comparison, covariates.basis, covariates.values, baseline.weights)
     outcome, arms = comparison.observed[comparison.used.any(0)], (~rows.treated, rows.treated)
+    names, weights = baseline.names, np.ones(len(outcome)) if rows.weights is None else rows.weights
     both = np.column_stack([rows.features, outcome])
-    means = np.array([both[arm].mean(0) for arm in arms])
-    within = both - means[rows.treated.astype(int)]
+    means = np.array([np.average(both[arm], 0, weights[arm]) for arm in arms])
+    within = (both - means[rows.treated.astype(int)]) * np.sqrt(weights)[:, None]
     gram, gaps = within.T @ within, means[1] - means[0]
     slopes = np.linalg.solve(gram[:-1, :-1] + RIDGE * np.eye(len(gram) - 1), gram[:-1, -1])
     terms = np.bincount(covariates.basis.column, slopes * gaps[:-1], len(names))
     adjusted = gaps[-1] - terms.sum()
-    variance = sum(outcome[arm].var() / len(np.unique(rows.unit[arm])) for arm in arms)
+    sizes = [weights[arm].mean() * len(np.unique(rows.unit[arm])) for arm in arms]  # effective ones
+    variance = sum(outcome[arm].var() / size for arm, size in zip(arms, sizes, strict=True))
     effects = np.maximum(abs(adjusted), abs(adjusted + terms))
     large = abs(terms) > np.maximum(LEAST_ERRORS * np.sqrt(variance), LEAST_SHARE * effects)
     large &= ~np.isin(names, comparison.before)

@@ -390,7 +390,7 @@ class Study(Result):
         average = f"{row['mean']:+.4g} (95% interval {row.lower:+.4g} to {row.upper:+.4g})"
         if (among := study.comparison.among) != "all":
             average += f" among the {among} arm"
-        if moved := large_adjustment(study.baseline.names, study.comparison, study.covariates):
+        if moved := large_adjustment(study.baseline, study.comparison, study.covariates):
             average += f". {moved.in_words(f'{moved.without:+.4g}')}"
         facts.append(("Average", average))
         facts.append(("Convergence", self.diagnostics().verdict))

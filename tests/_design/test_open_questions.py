@@ -261,7 +261,7 @@ def test_the_outcome_is_never_said_to_look_like_weights_or_counts():
 def test_a_column_that_moves_the_estimate_is_named_unless_it_is_affirmed():
     def adjustment(case):
         design = designed(case)
-        return large_adjustment(design.baseline.names, design.comparison, design.covariates)
+        return large_adjustment(design.baseline, design.comparison, design.covariates)
 
     case = mediated(0.82)
     found, means = adjustment(case), case.table.groupby("arm").y.mean()
@@ -269,6 +269,10 @@ def test_a_column_that_moves_the_estimate_is_named_unless_it_is_affirmed():
     assert found.without == pytest.approx(means[1] - means[0], abs=0.01)
     assert adjustment(case._replace(question={"before": "response"})) is None
     assert adjustment(binary()) is None
+    table = case.table.assign(w=1 + 2 * case.table.y * case.table.arm)
+    means = (table.w * table.y).groupby(table.arm).sum() / table.w.groupby(table.arm).sum()
+    found = adjustment(Case(table, 0, reading={"weights": "w"}))
+    assert found.without == pytest.approx(means[1] - means[0], abs=0.01)
 
 
 @pytest.mark.parametrize("name", ["repeats", "counts"])
