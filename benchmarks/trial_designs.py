@@ -166,7 +166,8 @@ def true_averages(design: str) -> dict[str, float]:
 
 def length(options: argparse.Namespace) -> dict[str, int]:
     """The arguments that set a run's length. With --converge there are none."""
-    return QUICK if options.quick else {} if options.converge else SHORT
+    stretched = {name: options.stretch * SHORT[name] for name in ("num_warmup", "num_samples")}
+    return QUICK if options.quick else {} if options.converge else SHORT | stretched
 
 
 def coverage(options: argparse.Namespace) -> None:
