@@ -14,6 +14,7 @@ from numpyro_dagmix._design.comparison import cells_of
 from numpyro_dagmix._table.choices import as_list
 from numpyro_dagmix._table.doubts import gap_codes, may_mark_gap
 from numpyro_dagmix._table.levels import level_position
+from numpyro_dagmix._table.subjects import numbers_by_row
 from numpyro_dagmix._table.table import Column, Level, Table
 from numpyro_dagmix._table.values import as_number, plain, spells_number
 from numpyro_dagmix._words import brief, quoted
@@ -249,9 +250,7 @@ def gap_levels(table: Table, name: str, lost_is_gap: bool = True) -> list[Level]
     # A minus beside a plus is a test result.
     words = [level for level in levels if may_mark_gap(level) and "+" not in levels]
     words += [level for level in levels if lost_is_gap and _LOST.fullmatch(_words(level))]
-    values = [level if type(level) in (int, float) else np.nan for level in column.levels]
-    numbers = np.array([*values, np.nan])[cells_of(table, name)[1]]
-    return words + _numeric_gaps(numbers) if len(levels) > 2 else []
+    return words + _numeric_gaps(numbers_by_row(table, column)) if len(levels) > 2 else []
 
 
 def _numeric_gaps(numbers: Float[np.ndarray, " row"]) -> list[Level]:

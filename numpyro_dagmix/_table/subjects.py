@@ -222,7 +222,7 @@ def _about_counts(table: Table) -> Iterator[Ambiguity]:
         measured = any(table.columns[c].name in table.numbers for c in others)
         if not others or not (complete or (named and (crowded or (sure and not measured)))):
             continue
-        values = _numbers(table, column)
+        values = numbers_by_row(table, column)
         if not np.all((values >= 0) & (values == np.round(values))):
             continue
         if values.max() < 2 or (not named and values.mean() < 5):
@@ -275,7 +275,7 @@ def _about_weights(table: Table) -> Iterator[Ambiguity]:
     for column in table.columns:
         sure = _SURELY_WEIGHTS.fullmatch(column.name)
         if sure or _WEIGHTS.fullmatch(column.name):
-            values = _numbers(table, column)
+            values = numbers_by_row(table, column)
             # No body weighs so little.
             if values.min() >= 0 and (sure or (column.cuts and values.min() < 1 < values.max())):
                 question = f"Does {column.name!r} hold survey weights?"
@@ -286,7 +286,7 @@ def _about_weights(table: Table) -> Iterator[Ambiguity]:
                 yield Ambiguity(question, answers, column.name, "subjects")
 
 
-def _numbers(table: Table, column: Column) -> np.ndarray:
+def numbers_by_row(table: Table, column: Column) -> Float[np.ndarray, " row"]:
     """A column's number in each row, or NaN."""
     if column.name in table.numbers:
         return table.numbers[column.name]

@@ -61,8 +61,7 @@ def _shares(study: StudyPosterior, members: Members) -> Float[np.ndarray, "group
 
 def among(study: StudyPosterior) -> Members:
     """The rows of each of AMONG."""
-    arm = study.comparison.arm
-    return np.array([np.ones(len(arm), bool), arm == 1, arm == 0])
+    return np.array([study.comparison.rows_among(name) for name in AMONG])
 
 
 class SubjectDraws(NamedTuple):
