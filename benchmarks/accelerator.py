@@ -23,9 +23,9 @@ from scipy.stats import multivariate_normal
 import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.start import make_sampler
-from numpyro_dagmix._posterior.effects.regression import average_traces
 from numpyro_dagmix._run.chains import run_chains, start_chains
 from numpyro_dagmix._run.posterior import posterior_of
+from numpyro_dagmix._study.effects.regression import average_traces
 from numpyro_dagmix._xla.devices import cores
 
 sys.path.append(str(harness.ROOT / "tests"))

@@ -16,8 +16,8 @@ from jaxtyping import Float, Int
 from trials import Data, scores
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._api.simulate import COHORT_CONSTRAINTS
 from numpyro_dagmix._app.findings import EffectFindings
-from numpyro_dagmix._simulate import COHORT_CONSTRAINTS
 
 ROWS = 1000
 MIXTURE, ONE_GROUP = Length(4, 300, 400, 5), Length(2, 50, 200, 2)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy.special import expit
 
-from numpyro_dagmix._simulate import FRAIL_SHARE, LEVELS, cohort_networks
+from numpyro_dagmix._api.simulate import FRAIL_SHARE, LEVELS, cohort_networks
 
 COVARIATES = list(LEVELS)[:-2]
 PATTERNS = np.array(list(product(*(range(len(LEVELS[name])) for name in COVARIATES))))

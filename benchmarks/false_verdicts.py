@@ -11,8 +11,8 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.stats import binomtest
 
-from numpyro_dagmix._posterior.summaries.diagnostics import check_traces, length_for_tails
-from numpyro_dagmix._posterior.summaries.monte_carlo import STATISTICS, trace_statistics
+from numpyro_dagmix._convergence.diagnostics import check_traces, length_for_tails
+from numpyro_dagmix._queries.monte_carlo import STATISTICS, trace_statistics
 from numpyro_dagmix._run.schedule import (
     TRACES,
     Continuation,

@@ -18,7 +18,7 @@ import time_to_answer
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc import overrelaxation, plan
-from numpyro_dagmix._posterior.summaries.monte_carlo import trace_statistics
+from numpyro_dagmix._queries.monte_carlo import trace_statistics
 from numpyro_dagmix._xla.noise import log_gamma
 
 # What to patch. A plan whose rounds are None does not compile them.

@@ -15,7 +15,7 @@ from pgmpy.readwrite import BIFReader
 from scoring import graph_distances, variation_of_information
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._posterior.networks.network import as_network
+from numpyro_dagmix._queries.networks.network import as_network
 
 TABLES = ("cardiotoxicity", "cardiotoxicity_raw", "votes", "nhefs", "legislators", "election")
 FOLDS, SCORED_DRAWS = 5, 100

@@ -14,10 +14,10 @@ from harness import peak_bytes, timed, yardstick
 from sklearn.metrics import adjusted_rand_score
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._io.arviz import import_arviz
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.start import make_sampler
 from numpyro_dagmix._mcmc.transition import Sampler
-from numpyro_dagmix._posterior.arviz import import_arviz
 from numpyro_dagmix._run import sharding
 from numpyro_dagmix._run.chains import draws_a_call, run_chains, start_chains
 

@@ -21,7 +21,7 @@ from numpyro.infer import MCMC
 from scipy.stats import entropy
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._posterior.arviz import import_arviz
+from numpyro_dagmix._io.arviz import import_arviz
 
 TRACES = ["num_clusters", "largest_share", "entropy"]
 fit = partial(dm.fit, progress_bar=False)

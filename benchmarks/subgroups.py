@@ -21,11 +21,11 @@ from scipy.special import logsumexp
 from sklearn.metrics import adjusted_rand_score
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._convergence.answers import answers_of
 from numpyro_dagmix._model.target import Draws, select
-from numpyro_dagmix._posterior.answers import answers_of
-from numpyro_dagmix._posterior.summaries.counting import cluster_sizes
-from numpyro_dagmix._posterior.summaries.evidence import log_evidence
-from numpyro_dagmix._posterior.summaries.prediction import pointwise_log_likelihood
+from numpyro_dagmix._queries.counting import cluster_sizes
+from numpyro_dagmix._queries.evidence import log_evidence
+from numpyro_dagmix._queries.prediction import pointwise_log_likelihood
 
 NULL_ROWS, TABLES = (300, 1000, 3000), 20
 COLUMNS, LEVELS = 10, (2, 3)

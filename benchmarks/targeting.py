@@ -15,14 +15,14 @@ import pandas as pd
 import trials
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._design.comparison import Contrast
-from numpyro_dagmix._design.design import design_with_warnings
+from numpyro_dagmix._api.sampling import begin
 from numpyro_dagmix._mcmc.problem import choose
 from numpyro_dagmix._mcmc.start import study_problem
-from numpyro_dagmix._posterior.effects.targeting import heterogeneity, rule
-from numpyro_dagmix._posterior.sampling import begin
 from numpyro_dagmix._run.posterior import StudyPosterior
 from numpyro_dagmix._run.schedule import study_schedule
+from numpyro_dagmix._study.design.comparison import Contrast
+from numpyro_dagmix._study.design.design import design_with_warnings
+from numpyro_dagmix._study.effects.targeting import heterogeneity, rule
 
 ROWS, VILLAGES, NEW_ROWS = 600, 30, 20_000
 # The cost is the average effect, where treating all ties with none and a false split is likeliest.

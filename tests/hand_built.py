@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from numpyro_dagmix._api.queries import CausalQueries, PredictiveQueries
 from numpyro_dagmix._model.graphs import Constraints, pack, unpack
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import Draws
-from numpyro_dagmix._posterior.queries import CausalQueries, PredictiveQueries
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._table.table import Column, Table
 

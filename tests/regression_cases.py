@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from numpyro_dagmix._mcmc import (
+from numpyro_dagmix._study.regression import (
     families,
     horseshoe,
     products,
     random_effects,
-    regression,
     thresholds,
 )
-from numpyro_dagmix._mcmc.regression import RegressionTerm
-from numpyro_dagmix._model.outcome import (
+from numpyro_dagmix._study.regression import term as regression
+from numpyro_dagmix._study.regression.outcome import (
     NO_BOUND,
     Parameters,
     ProductPrior,
@@ -27,6 +26,7 @@ from numpyro_dagmix._model.outcome import (
     Scales,
     Units,
 )
+from numpyro_dagmix._study.regression.term import RegressionTerm
 
 STREAM = np.array([1, 2], np.uint32)
 NUM_PRODUCTS, SLOTS = 2, 3

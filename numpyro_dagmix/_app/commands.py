@@ -11,6 +11,10 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import pandas as pd
 
+from numpyro_dagmix._api import fitting
+from numpyro_dagmix._api.comparing import compare_subgroups
+from numpyro_dagmix._api.estimating import sample_study
+from numpyro_dagmix._api.fit import Fit
 from numpyro_dagmix._app import terminal
 from numpyro_dagmix._app.arguments import Options, reword
 from numpyro_dagmix._app.findings import EffectFindings, Findings, points
@@ -18,26 +22,23 @@ from numpyro_dagmix._app.output import CHECKPOINT, ONE_GROUP_CHECKPOINT, Folder,
 from numpyro_dagmix._app.sheets import SHEETS
 from numpyro_dagmix._app.study_findings import Request, StudyFindings
 from numpyro_dagmix._asking import AmbiguityError, Ask, asking
-from numpyro_dagmix._design.comparison import Contrast
-from numpyro_dagmix._design.design import Design, design_studies
 from numpyro_dagmix._files import Json, write_text
+from numpyro_dagmix._io import files
+from numpyro_dagmix._io.checkpoints import CheckpointMismatch
 from numpyro_dagmix._mcmc.problem import choose
 from numpyro_dagmix._model.graphs import Constraints, edge_rules
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._posterior import files, fitting
-from numpyro_dagmix._posterior.comparing import compare_subgroups
-from numpyro_dagmix._posterior.effects.questions import contrast_question
-from numpyro_dagmix._posterior.estimating import sample_study
-from numpyro_dagmix._posterior.fit import Fit
-from numpyro_dagmix._run.checkpoints import CheckpointMismatch
+from numpyro_dagmix._queries.effects.questions import contrast_question
 from numpyro_dagmix._run.driver import interrupts_deferred
+from numpyro_dagmix._study.design.comparison import Contrast
+from numpyro_dagmix._study.design.design import Design, design_studies
 from numpyro_dagmix._table.read import read_quietly, read_table
 from numpyro_dagmix._table.subjects import ask_about_rows, with_roles
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted, listed
 
 if TYPE_CHECKING:
-    from numpyro_dagmix._simulate import Simulation
+    from numpyro_dagmix._api.simulate import Simulation
 
 T = TypeVar("T")
 PATIENTS, GROUPS = 1000, ("younger, active", "older, frail")
@@ -105,7 +106,7 @@ def fit_command(options: Options, folder: Folder) -> bool:
 
 def demo_command(options: Options, folder: Folder) -> bool:
     """Run `dagmix demo`, and return whether the chains converged."""
-    from numpyro_dagmix._simulate import simulate_cohort
+    from numpyro_dagmix._api.simulate import simulate_cohort
 
     cohort = simulate_cohort(PATIENTS, seed=SEED)
     options.question = {"treatment": "treated", "outcome": "recovered"}

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from numpyro_dagmix._api.effect import MOST_ERROR, Effect, draws_of
+from numpyro_dagmix._api.fit import Fit
+from numpyro_dagmix._api.study import Study
+from numpyro_dagmix._convergence.answers import in_doubt
 from numpyro_dagmix._errors import Notice
-from numpyro_dagmix._posterior.answers import in_doubt
-from numpyro_dagmix._posterior.effects import identification
-from numpyro_dagmix._posterior.effects.effect import MOST_ERROR, Effect, draws_of
-from numpyro_dagmix._posterior.fit import Fit
-from numpyro_dagmix._posterior.study import Study
-from numpyro_dagmix._posterior.summaries import subgroups
-from numpyro_dagmix._posterior.summaries.divisions import close_rivals
+from numpyro_dagmix._queries import subgroups
+from numpyro_dagmix._queries.divisions import close_rivals
+from numpyro_dagmix._queries.effects import identification
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import printable

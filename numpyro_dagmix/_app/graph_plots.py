@@ -13,6 +13,8 @@ from matplotlib.patches import FancyArrowPatch, Rectangle
 from matplotlib.path import Path
 from scipy.optimize import isotonic_regression
 
+from numpyro_dagmix._api.fit import Fit
+from numpyro_dagmix._api.subgroups import Subgroups
 from numpyro_dagmix._app import plots
 from numpyro_dagmix._app.plots import (
     FAINT,
@@ -26,10 +28,8 @@ from numpyro_dagmix._app.plots import (
     wrap,
 )
 from numpyro_dagmix._errors import probability_threshold
-from numpyro_dagmix._posterior.fit import Fit
-from numpyro_dagmix._posterior.subgroups import Subgroups
-from numpyro_dagmix._posterior.summaries.edges import cpdag, estimate_graphs
-from numpyro_dagmix._posterior.summaries.subgroups import SubgroupDraws
+from numpyro_dagmix._queries.edges import cpdag, estimate_graphs
+from numpyro_dagmix._queries.subgroups import SubgroupDraws
 from numpyro_dagmix._words import first_few
 
 Edge = tuple[int, int]

@@ -12,19 +12,19 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from numpyro_dagmix import __version__
+from numpyro_dagmix._api.effect import Effect, comparison
+from numpyro_dagmix._api.fit import Fit
+from numpyro_dagmix._api.study import Study
+from numpyro_dagmix._api.subgroups import Subgroups
 from numpyro_dagmix._app import graph_plots, plots, study_plots, study_tables
 from numpyro_dagmix._app.findings import EffectFindings, Findings, Row, figure, percent, serious
 from numpyro_dagmix._app.study_findings import Request, StudyFindings
 from numpyro_dagmix._errors import DagmixWarning
 from numpyro_dagmix._files import check_target, file_path, write_text
-from numpyro_dagmix._posterior.effects.effect import Effect, comparison
-from numpyro_dagmix._posterior.effects.regression import AMONG, average_traces
-from numpyro_dagmix._posterior.fit import Fit
-from numpyro_dagmix._posterior.study import Study
-from numpyro_dagmix._posterior.subgroups import Subgroups
-from numpyro_dagmix._posterior.summaries import subgroups
-from numpyro_dagmix._posterior.summaries.divisions import divisions
+from numpyro_dagmix._queries import subgroups
+from numpyro_dagmix._queries.divisions import divisions
 from numpyro_dagmix._run.posterior import posterior_of
+from numpyro_dagmix._study.effects.regression import AMONG, average_traces
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted
 

@@ -19,15 +19,15 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import LogFormatter, MaxNLocator, PercentFormatter
 
+from numpyro_dagmix._api.effect import Effect, comparison, draws_of
+from numpyro_dagmix._api.fit import Fit
+from numpyro_dagmix._api.subgroups import Subgroups
 from numpyro_dagmix._app.findings import shorten
 from numpyro_dagmix._errors import column_position, suggestion, whole_number
-from numpyro_dagmix._posterior.effects.effect import Effect, comparison, draws_of
-from numpyro_dagmix._posterior.fit import Fit
-from numpyro_dagmix._posterior.subgroups import Subgroups
-from numpyro_dagmix._posterior.summaries import partition
-from numpyro_dagmix._posterior.summaries.matching import NO_SUBGROUP
-from numpyro_dagmix._posterior.summaries.means import column_values
-from numpyro_dagmix._posterior.summaries.subgroups import (
+from numpyro_dagmix._queries import partition
+from numpyro_dagmix._queries.matching import NO_SUBGROUP
+from numpyro_dagmix._queries.means import column_values
+from numpyro_dagmix._queries.subgroups import (
     SubgroupDraws,
     may_name_subjects,
     subgroup_draws,

@@ -6,7 +6,7 @@ import pandas as pd
 
 from numpyro_dagmix._app.findings import EffectFindings, Findings
 from numpyro_dagmix._app.study_findings import StudyFindings
-from numpyro_dagmix._posterior.summaries.matching import NO_SUBGROUP
+from numpyro_dagmix._queries.matching import NO_SUBGROUP
 
 EFFECT_NAMES = {"mean": "effect", "median": "effect"}
 EFFECT_NAMES |= {name: f"effect_{name}" for name in ("sd", "lower", "upper")}

@@ -8,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from numpyro_dagmix._api.study import Study
 from numpyro_dagmix._app import study_tables
 from numpyro_dagmix._app.findings import Findings, Row, percent, serious
 from numpyro_dagmix._app.study_tables import Scale
-from numpyro_dagmix._design.adjustment import large_adjustment
-from numpyro_dagmix._design.baseline import readings
-from numpyro_dagmix._design.censoring import aalen_johansen
-from numpyro_dagmix._design.comparison import POPULATIONS, Comparison, cells_of
-from numpyro_dagmix._design.overlap import NOTABLE_EXTREME, supported_average
 from numpyro_dagmix._errors import DagmixWarning, is_number, suggestion
-from numpyro_dagmix._posterior.effects.regression import AMONG, MATERIAL, among, row_weights
-from numpyro_dagmix._posterior.effects.robust import robust_scores
-from numpyro_dagmix._posterior.effects.targeting import SIGNS, Rule
-from numpyro_dagmix._posterior.study import Study
+from numpyro_dagmix._study.design.adjustment import large_adjustment
+from numpyro_dagmix._study.design.baseline import readings
+from numpyro_dagmix._study.design.censoring import aalen_johansen
+from numpyro_dagmix._study.design.comparison import POPULATIONS, Comparison, cells_of
+from numpyro_dagmix._study.design.overlap import NOTABLE_EXTREME, supported_average
+from numpyro_dagmix._study.effects.regression import AMONG, MATERIAL, among, row_weights
+from numpyro_dagmix._study.effects.robust import robust_scores
+from numpyro_dagmix._study.effects.targeting import SIGNS, Rule
 from numpyro_dagmix._table.choices import closest, find
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted, first_few, listed

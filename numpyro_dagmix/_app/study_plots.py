@@ -12,18 +12,18 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import ArrayLike
 
+from numpyro_dagmix._api.study import Study
 from numpyro_dagmix._app import plots
 from numpyro_dagmix._app.findings import shorten
 from numpyro_dagmix._app.plots import COLOURS, FAINT, GREY, LITERAL, wrap
 from numpyro_dagmix._app.study_tables import arm_names, event_name, posterior_of_study
-from numpyro_dagmix._design.censoring import aalen_johansen
-from numpyro_dagmix._design.comparison import cells_of
-from numpyro_dagmix._posterior.effects.arms import group_curves
-from numpyro_dagmix._posterior.effects.regression import row_weights
-from numpyro_dagmix._posterior.effects.robust import robust_scores
-from numpyro_dagmix._posterior.study import Study
-from numpyro_dagmix._posterior.summaries.subgroups import subgroup_draws
+from numpyro_dagmix._queries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import StudyPosterior
+from numpyro_dagmix._study.design.censoring import aalen_johansen
+from numpyro_dagmix._study.design.comparison import cells_of
+from numpyro_dagmix._study.effects.arms import group_curves
+from numpyro_dagmix._study.effects.regression import row_weights
+from numpyro_dagmix._study.effects.robust import robust_scores
 
 ARM_COLOURS = {"treated": COLOURS[0], "control": COLOURS[1]}
 ARM_DASHES = {"treated": "-", "control": "--"}

@@ -6,7 +6,7 @@ from numpyro_dagmix._app.arguments import reword
 from numpyro_dagmix._app.findings import Findings, serious, shorten
 from numpyro_dagmix._app.output import say
 from numpyro_dagmix._app.study_findings import StudyFindings
-from numpyro_dagmix._design.comparison import POPULATIONS
+from numpyro_dagmix._study.design.comparison import POPULATIONS
 from numpyro_dagmix._words import first_few
 
 

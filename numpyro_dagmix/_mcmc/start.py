@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from numpyro_dagmix._design.design import Design
 from numpyro_dagmix._mcmc.parallel.shards import NOWHERE
 from numpyro_dagmix._mcmc.plan import CPU_CROSSOVER, SUBSAMPLE, SUBSAMPLE_SWEEPS, Plan, make_plan
 from numpyro_dagmix._mcmc.problem import Choices, Problem, pad_target
 from numpyro_dagmix._mcmc.state import Chain, empty_tally
 from numpyro_dagmix._mcmc.transition import Sampler, State, Term, term_stream, transition
 from numpyro_dagmix._model.target import Position, Target
+from numpyro_dagmix._study.design.design import Design
 from numpyro_dagmix._xla import devices, noise
 from numpyro_dagmix._xla.loops import integer, real
 from numpyro_dagmix._xla.noise import Stream, substream

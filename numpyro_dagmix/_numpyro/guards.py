@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from numpyro.infer import MCMC
 
-from numpyro_dagmix._design.design import Design
 from numpyro_dagmix._errors import warn
 from numpyro_dagmix._mcmc.plan import ParallelPlan
 from numpyro_dagmix._mcmc.problem import Problem
 from numpyro_dagmix._mcmc.transition import Sampler
+from numpyro_dagmix._study.design.design import Design
 from numpyro_dagmix._xla import devices
 
 T = TypeVar("T")

@@ -13,17 +13,17 @@ from numpy.typing import ArrayLike
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from numpyro_dagmix._design.comparison import Contrast
-from numpyro_dagmix._design.design import design_with_warnings
 from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._mcmc.regression import RegressionTerm, make_term
 from numpyro_dagmix._mcmc.start import STARTING_CLUSTERS, make_sampler, start, study_problem
 from numpyro_dagmix._mcmc.transition import Record, Sampler, State, record, transition
 from numpyro_dagmix._model.graphs import Constraints
-from numpyro_dagmix._model.outcome import Parameters
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import RATES, TRACES
 from numpyro_dagmix._numpyro.guards import Origin, is_traced, key_compiled_loop, placed
+from numpyro_dagmix._study.design.comparison import Contrast
+from numpyro_dagmix._study.design.design import design_with_warnings
+from numpyro_dagmix._study.regression.outcome import Parameters
+from numpyro_dagmix._study.regression.term import RegressionTerm, make_term
 from numpyro_dagmix._table.read import TableLike, read_subjects
 from numpyro_dagmix._table.table import Level
 from numpyro_dagmix._xla.noise import new_stream

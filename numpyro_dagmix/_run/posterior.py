@@ -9,22 +9,22 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from numpyro_dagmix._design.baseline import mixture_rows
-from numpyro_dagmix._design.comparison import Comparison
-from numpyro_dagmix._design.covariates import Covariates
-from numpyro_dagmix._design.design import Design
 from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._mcmc.regression import make_term, outcome_response
 from numpyro_dagmix._mcmc.transition import Record, Term
 from numpyro_dagmix._model.graphs import Constraints, EdgeRules, edge_rules
-from numpyro_dagmix._model.outcome import Leaf, Parameters
-from numpyro_dagmix._model.outcome_prior import Sizes, resize_parameters
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import RATES, TRACES, Draws, join, select
 from numpyro_dagmix._run.chains import Chains
 from numpyro_dagmix._run.schedule import Schedule
 from numpyro_dagmix._run.settings import Run
+from numpyro_dagmix._study.design.baseline import mixture_rows
+from numpyro_dagmix._study.design.comparison import Comparison
+from numpyro_dagmix._study.design.covariates import Covariates
+from numpyro_dagmix._study.design.design import Design
+from numpyro_dagmix._study.regression.outcome import Leaf, Parameters
+from numpyro_dagmix._study.regression.outcome_prior import Sizes, resize_parameters
+from numpyro_dagmix._study.regression.term import make_term, outcome_response
 from numpyro_dagmix._table.table import Table
 
 T = TypeVar("T")

@@ -10,7 +10,7 @@ from study_cases import ROWS
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._app import commands, main, page
-from numpyro_dagmix._design import nuisance
+from numpyro_dagmix._study.design import nuisance
 
 
 class Designed(Exception):

@@ -15,10 +15,10 @@ import pytest
 from study_cases import trial
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._api import fitting
 from numpyro_dagmix._app import main
 from numpyro_dagmix._app.arguments import parse, reword
 from numpyro_dagmix._app.commands import in_the_sample
-from numpyro_dagmix._posterior import fitting
 from numpyro_dagmix._xla import compilation as compilation_cache
 
 DAGMIX = shutil.which("dagmix", path=Path(sys.executable).parent) or "dagmix"

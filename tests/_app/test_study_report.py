@@ -19,8 +19,8 @@ from numpyro_dagmix._app.arguments import reword
 from numpyro_dagmix._app.sheets import subjects_csv
 from numpyro_dagmix._app.study_findings import Request, StudyFindings
 from numpyro_dagmix._errors import Notice
-from numpyro_dagmix._posterior.effects.arms import number_needed
 from numpyro_dagmix._run.posterior import posterior_of
+from numpyro_dagmix._study.effects.arms import number_needed
 
 # The made-up draws part from the doubly robust check, which warns.
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")

@@ -18,7 +18,7 @@ from numpyro_dagmix._mcmc.scores import count_patterns, empty_members, list_memb
 from numpyro_dagmix._model import equations
 from numpyro_dagmix._model.graphs import edge_rules, pack, unpack
 from numpyro_dagmix._model.target import make_target
-from numpyro_dagmix._posterior.summaries.counting import network_blocks, occupied
+from numpyro_dagmix._queries.counting import network_blocks, occupied
 from numpyro_dagmix._table.table import Column
 from numpyro_dagmix._xla.noise import substream
 

@@ -17,7 +17,7 @@ from numpyro.infer import MCMC, NUTS, Predictive
 from numpyro.infer.gibbs import Gibbs
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._posterior.arviz import _names_without_slashes, import_arviz
+from numpyro_dagmix._io.arviz import _names_without_slashes, import_arviz
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
 KEY, SLOTS, ROWS = jax.random.key(0), 12, 30

@@ -22,8 +22,8 @@ from numpyro.infer.gibbs import Gibbs, conditioned
 from scipy.stats import multivariate_normal, norm
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._io.arviz import import_arviz
 from numpyro_dagmix._mcmc.transition import record
-from numpyro_dagmix._posterior.arviz import import_arviz
 
 pytestmark = pytest.mark.slow
 X = np.array([-1.0, 0.5, 1.0, -0.5, 1.0, 0.0])

@@ -15,7 +15,7 @@ from enumeration import LIMIT, TINY, discrepancies, exact_posterior
 from numpyro.infer import MCMC
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._posterior.arviz import import_arviz
+from numpyro_dagmix._io.arviz import import_arviz
 
 az = import_arviz()
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._posterior.answers import length_for_answers
-from numpyro_dagmix._posterior.summaries import divisions
-from numpyro_dagmix._posterior.verdict import warn_of
+from numpyro_dagmix._convergence.answers import length_for_answers
+from numpyro_dagmix._convergence.verdict import warn_of
+from numpyro_dagmix._queries import divisions
 from numpyro_dagmix._run.search import Evidence, ancestors, chain_groups, start_number
 from numpyro_dagmix._run.settings import Run
 

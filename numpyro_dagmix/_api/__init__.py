@@ -1,0 +1,1 @@
+"""The entry points, and each public class of results."""

@@ -1,0 +1,122 @@
+"""`dm.fit`: from a table to a `Fit`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import jax
+from numpy.typing import ArrayLike
+
+from numpyro_dagmix._api.fit import Fit
+from numpyro_dagmix._api.required_edge import is_optional, with_required_edges
+from numpyro_dagmix._api.sampling import Checkpoint, begin, sample
+from numpyro_dagmix._convergence.diagnostics import QUESTIONS
+from numpyro_dagmix._errors import suggestion, whole_number
+from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._model.graphs import Constraints
+from numpyro_dagmix._model.prior import Prior
+from numpyro_dagmix._queries.effects.questions import effect_questions
+from numpyro_dagmix._run.schedule import make_schedule, usual_chains
+from numpyro_dagmix._run.settings import Run
+from numpyro_dagmix._run.sharding import make_mesh
+from numpyro_dagmix._table.read import TableLike, read_subjects
+
+
+def fit(
+    table: TableLike,
+    *,
+    constraints: Constraints | None = None,
+    prior: Prior | None = None,
+    sampler: str = "auto",
+    groups: ArrayLike | None = None,
+    num_subgroups: int | None = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    num_chains: int | None = None,
+    thinning: int | None = None,
+    max_sweeps: int | None = None,
+    until: str | None = None,
+    effects: Sequence[object] | Mapping[str, object] = (),
+    optional_edge: bool | None = None,
+    seed: int = 0,
+    progress_bar: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    num_slots: int | None = None,
+    dag_proposals: int | None = None,
+    devices: str | Sequence[jax.Device] | None = None,
+) -> Fit:
+    """Fit the mixture to a table, and warn if the chains do not converge.
+
+    Args:
+        table: A data frame, a 2-D array, a path, or the result of `dm.read_table`.
+        constraints: What is known about the graphs. `Constraints(max_parents=0)` fits no DAG.
+        prior: By default, `Prior()`.
+        sampler: "collapsed", "parallel" for long tables, "auto" to choose between those two, or
+            "paper" for the paper's scheme. All have the same posterior.
+        groups: A known partition, as a label for each row, or "one" for a single group.
+        num_subgroups: Fit exactly so many clusters, as a latent class model does, and report each
+            as a subgroup. By default their number is learned.
+        num_warmup: Sweeps that each chain discards first.
+        num_samples: Sweeps that each chain makes after that, which fixes the run's length. By
+            default the chains go on until they converge or reach `max_sweeps`.
+        num_chains: They start from different partitions, and share the processor's cores. By
+            default there are 16 under ``until="answers"``, or fewer on a long table, and else 4.
+        thinning: Keep one sweep in so many. A run of automatic length raises it as it grows.
+        max_sweeps: The cap on each chain of a run of automatic length. By default it falls with
+            table size. A long run that cannot pass by then stops sooner.
+        until: What a run of automatic length waits for. The default, "answers", runs many short
+            chains that search for the best modes, until the subgroups' shares, profiles and edge
+            probabilities are known, or the table is seen to support several divisions. "all"
+            runs long chains until every trace passes R-hat and ESS, and "predictions", "graphs"
+            and "subgroups" each wait for a part of that. The fit warns only if this has not
+            settled. A run with `num_samples` is judged as under "all".
+        effects: Effects that will be asked for: a ``(treatment, outcome)`` pair or a list of them.
+            Every graph then has their edges, so that `Fit.causal_effect` need not sample again, and
+            "answers" also waits for their value in each subgroup. To choose the levels, give a
+            dictionary of the arguments of `Fit.causal_effect` in place of a pair.
+        optional_edge: Let graphs lack the edge from each of those treatments to its outcome, as
+            the paper does. By default this is true under `Prior.paper` only.
+        seed: The same seed gives the same draws.
+        progress_bar: Whether to show one.
+        checkpoint: A file where the run saves itself as it goes. If it exists, the run goes on
+            from there, and gives the draws of an unbroken run.
+        num_slots: Room for clusters at the start; 32 by default. It grows as needed.
+        dag_proposals: Proposals for each cluster's graph each time it is moved.
+        devices: "all", or a list from `jax.devices()`, to divide the rows among them with the
+            parallel sampler. Under `jax.distributed`, every process makes the same call.
+    """
+    _check_until(until, num_samples)
+    choices = choose(prior, constraints, sampler, groups, num_slots, dag_proposals, num_subgroups)
+    mesh = make_mesh(devices)
+    if mesh is not None:
+        if num_subgroups is not None:
+            raise ValueError("num_subgroups cannot be used with devices. Leave one of them out.")
+        if sampler not in ("auto", "parallel"):
+            raise ValueError(
+                f'sampler={sampler!r} cannot divide rows among devices. Use sampler="parallel", '
+                "or leave devices out."
+            )
+        choices = replace(choices, sampler="parallel")
+    seed = whole_number(seed, "seed", 0)
+    num_chains = None if num_chains is None else whole_number(num_chains, "num_chains", 1)
+    read, file = read_subjects(table), Checkpoint(checkpoint, mesh)
+    questions = effect_questions(read, effects)
+    if not is_optional(choices.prior, optional_edge):
+        required = with_required_edges(choices.constraints, read, questions)
+        choices = replace(choices, constraints=required)
+    problem, shape = Problem(read, file.settle(choices)), read.codes.shape
+    until = until or ("answers" if num_samples is None else "all")
+    preset = Run(until=until).preset
+    num_chains = num_chains or usual_chains(preset, shape)
+    lengths = num_warmup, num_samples, thinning, max_sweeps
+    schedule = make_schedule(shape, *lengths, preset, num_chains)
+    asked = begin(problem, schedule, seed, num_chains, until=until, effects=questions)
+    return Fit(sample(file.take_up(asked), progress_bar, file, mesh))
+
+
+def _check_until(until: object, num_samples: int | None) -> None:
+    choices = ("answers", "all", *QUESTIONS)
+    if until is not None and (not isinstance(until, str) or until not in choices):
+        raise ValueError(f"until: there is no question {until!r}. {suggestion(until, choices)}")
+    if until not in (None, "all") and num_samples is not None:
+        raise ValueError("num_samples fixes the run's length, so leave until out.")

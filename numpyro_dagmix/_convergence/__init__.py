@@ -1,0 +1,1 @@
+"""Whether a run has converged, and the words for it."""

@@ -1,1 +1,0 @@
-"""A study before sampling: its arms, its outcome and its baseline columns."""

@@ -1,0 +1,341 @@
+"""The draws in the container of whichever ArviZ is installed."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from numpyro_dagmix import __version__
+from numpyro_dagmix._api.effect import Effect, draws_of
+from numpyro_dagmix._errors import warn, whole_number
+from numpyro_dagmix._model.target import TRACES
+from numpyro_dagmix._numpyro.sites import by_subgroup, model_of, slot_axes
+from numpyro_dagmix._queries.divisions import divisions
+from numpyro_dagmix._queries.effects.questions import each_effect, is_pair
+from numpyro_dagmix._queries.effects.summaries import table_shares
+from numpyro_dagmix._queries.partition import pooled_labels
+from numpyro_dagmix._queries.prediction import (
+    pointwise_log_likelihood,
+    replicate_table,
+    site_log_likelihoods,
+)
+from numpyro_dagmix._queries.subgroups import subgroup_draws
+from numpyro_dagmix._run.posterior import Posterior, StudyPosterior, posterior_of
+from numpyro_dagmix._run.search import chain_groups
+from numpyro_dagmix._study.effects.regression import average_traces, effect_draws, fitted_draws
+from numpyro_dagmix._study.regression.outcome_prior import GLOBAL_SCALES
+from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._xla.arrays import flat, require_memory
+
+SAMPLE = ("chain", "draw")
+# Unless it is asked for, a log likelihood of more bytes is left out.
+DEFAULT_LIKELIHOOD_BYTES = 250 * 10**6
+TIE_BREAK = 1e-9
+
+
+def import_arviz() -> ModuleType:
+    """ArviZ is slow to import, and 0.23 then announces its next release."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        try:
+            import arviz
+        except FileNotFoundError:  # processes race to record the day of that announcement
+            import arviz
+    return arviz
+
+
+def _observed_rows(table: Table) -> xr.Dataset:
+    cells = {"subject": storable(table.index), "column": np.array(table.names, object)}
+    return xr.Dataset({"rows": (tuple(cells), table.codes.copy())}, cells)
+
+
+def _mixture_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
+    """What every export has: the traces, the sampler's statistics and the table."""
+    stats, table = posterior.draws.stats, posterior.table
+    chains, draws = map(np.arange, posterior.draws.labels.shape[:2])
+    sample = {"chain": chains, "draw": draws}
+    traces = {
+        name: (SAMPLE, trace.copy() if name == "diverging" else plottable(trace))
+        for name, trace in stats.items()
+    }
+    return {
+        "posterior": xr.Dataset({name: traces.pop(name) for name in TRACES}, sample),
+        "sample_stats": xr.Dataset(traces, sample),
+        "observed_data": _observed_rows(table),
+    }
+
+
+def to_arviz(
+    posterior: Posterior,
+    effects: object,
+    log_likelihood: bool | None,
+    causal_effect: Callable[..., Effect],
+    posterior_predictive: bool = False,
+    seed: int = 0,
+) -> Any:
+    """A fit for ArviZ, with the arguments of `Fit.to_arviz`."""
+    if posterior_predictive not in (True, False):
+        raise ValueError(
+            f"posterior_predictive must be True or False; got {posterior_predictive!r}."
+        )
+    seed, num_values = whole_number(seed, "seed", 0), pooled_labels(posterior).size
+    groups = _mixture_groups(posterior)
+    sample, cells = dict(groups["posterior"].coords), dict(groups["observed_data"].coords)
+    _add_subgroups(groups, posterior)
+    for name, effect in _named_effects(effects, causal_effect).items():
+        groups["posterior"] = groups["posterior"].assign(_effect_arrays(name, effect, posterior))
+    if posterior_predictive:
+        replicates = (*SAMPLE, "subject", "column"), replicate_table(posterior, seed)
+        groups["posterior_predictive"] = xr.Dataset({"rows": replicates}, sample | cells)
+    if posterior.run.composed:
+        _add_sites(groups, posterior, log_likelihood, seed)
+    elif posterior.run.study:
+        if log_likelihood:
+            raise ValueError(
+                "log_likelihood: the outcome helped to place the rows of a study's mixture, so "
+                "their terms alone are not valid for az.loo. Leave it out."
+            )
+    elif _includes_likelihood(num_values, log_likelihood):
+        pointwise = (*SAMPLE, "subject"), _without_ties(pointwise_log_likelihood(posterior))
+        groups["log_likelihood"] = xr.Dataset(
+            {"rows": pointwise}, sample | {"subject": cells["subject"]}
+        )
+    return from_groups(groups)
+
+
+def _add_subgroups(groups: dict[str, xr.Dataset], posterior: Posterior) -> None:
+    """The subgroups' shares, which are NaN in a rival division, and each short chain's group."""
+    own = subgroup_draws(posterior).shares.means
+    shares = np.full((len(posterior.draws.labels), *own.shape[1:]), np.nan)
+    shares[divisions(posterior)[0].chains] = own
+    groups["posterior"]["subgroup_share"] = (*SAMPLE, "subgroup"), shares
+    groups["posterior"].coords["subgroup"] = np.arange(shares.shape[-1])
+    for name in ("posterior", "sample_stats") if posterior.run.short_chains else ():
+        groups[name].coords["chain_group"] = "chain", chain_groups(len(shares))
+
+
+def from_groups(groups: dict[str, xr.Dataset]) -> Any:
+    """InferenceData, or a DataTree under ArviZ 1."""
+    for group in groups.values():
+        group.attrs.update(
+            inference_library="numpyro_dagmix", inference_library_version=__version__
+        )
+    az = import_arviz()
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def _add_sites(
+    groups: dict[str, xr.Dataset], posterior: Posterior, log_likelihood: bool | None, seed: int
+) -> None:
+    """Those of the user's model. The table's own terms alone would not be valid for az.loo."""
+    if (model := model_of(posterior)) is None:
+        message = (
+            "This fit is one part of a larger model, whose sites it has not kept, so it has no "
+            "log_likelihood. Collect every site, and call to_arviz before saving the fit."
+        )
+        if log_likelihood:
+            raise ValueError(message)
+        if log_likelihood is None or "posterior_predictive" in groups:
+            warn(message)
+        return
+    if model.lost_divergences:
+        warn(
+            "NUTS's divergences were not kept, so ArviZ cannot show them. Add "
+            f"{', '.join(map(repr, model.lost_divergences))} to the run's extra_fields."
+        )
+
+    names = _names_without_slashes([*model.samples, *model.term_shapes])
+
+    def add(group: str, sites: dict[str, np.ndarray], leading: tuple[str, ...]) -> None:
+        arrays = {
+            names[name]: _site_array(names[name], values, leading, model.plates.get(name, ()))
+            for name, values in sites.items()
+        }
+        _add_users_arrays(groups, group, arrays)
+
+    sites = {name: draws for name, draws in model.samples.items() if name != model.model.site}
+    add("posterior", {name: plottable(draws) for name, draws in sites.items()}, SAMPLE)
+    subgroups, leading = subgroup_draws(posterior), (*SAMPLE, "subgroup")
+    parts = subgroups.parts_in(posterior)
+    for name, axis in slot_axes(model).items():
+        values = subgroups.by_chain(by_subgroup(subgroups, parts, name))
+        others = np.delete(np.array(model.plates[name], object), axis).tolist()
+        if not {label := f"{names[name]}_by_subgroup", "subgroup"} & {*names.values()}:
+            groups["posterior"][label] = _site_array(label, values, leading, others)
+    add("observed_data", model.observations, ())
+    if "posterior_predictive" in groups:
+        add("posterior_predictive", model.replicate(seed), SAMPLE)
+    num_terms = sum(map(math.prod, model.term_shapes.values()))
+    if log_likelihood and not num_terms:
+        raise ValueError("log_likelihood: the model has no observed site. Leave it out.")
+    if (
+        _includes_likelihood(len(pooled_labels(posterior)) * num_terms, log_likelihood)
+        and num_terms
+    ):
+        found = site_log_likelihoods(posterior, model)
+        add("log_likelihood", {name: _without_ties(each) for name, each in found.items()}, SAMPLE)
+
+
+def _names_without_slashes(sites: list[str]) -> dict[str, str]:
+    """Each site's name for ArviZ. `handlers.scope` writes slashes, which netCDF reads as paths."""
+    names = {site: site.replace("/", ".") for site in sites}
+    for site, name in names.items():
+        if name != site and list(names.values()).count(name) > 1:
+            raise ValueError(
+                f"ArviZ cannot hold the slash in the site {site!r}, and {name!r} would name two "
+                "sites. Rename one of them in the model."
+            )
+    return names
+
+
+def _add_users_arrays(
+    groups: dict[str, xr.Dataset], group: str, arrays: dict[str, xr.DataArray]
+) -> None:
+    """Add arrays to a group. The user's names come first, so ours give way."""
+    ours = groups.get(group, xr.Dataset())
+    taken = {*arrays, *(dim for array in arrays.values() for dim in array.dims)} - {*SAMPLE}
+    ours = ours.rename({name: f"mixture_{name}" for name in taken if name in ours.variables})
+    groups[group] = ours.assign(arrays)
+
+
+def _site_array(
+    name: str, values: np.ndarray, leading: tuple[str, ...], plates: Sequence[str | None]
+) -> xr.DataArray:
+    """With its plates' names for the site's axes, or else ArviZ's own."""
+    dims = [*leading, *(f"{name}_dim_{axis}" for axis in range(values.ndim - len(leading)))]
+    # A log likelihood lacks the axes of a site's event, which come last.
+    for axis, plate in zip(range(len(leading), values.ndim), plates, strict=False):
+        if plate is not None and plate not in (*SAMPLE, "subgroup"):
+            dims[axis] = plate.replace("/", ".")
+    return xr.DataArray(np.array(values), list(map(np.arange, values.shape)), dims)
+
+
+def _includes_likelihood(num_values: int, wanted: bool | None) -> bool:
+    if wanted not in (None, True, False):
+        raise ValueError(f"log_likelihood must be True, False or None; got {wanted!r}.")
+    if wanted:
+        require_memory(
+            8 * num_values,
+            "the log likelihood of every row in every draw",
+            "Pass log_likelihood=False, and compare models by fit.log_prob on held-out rows.",
+        )
+    if wanted is None and 8 * num_values > DEFAULT_LIKELIHOOD_BYTES:
+        warn(
+            f"The log likelihood would take {8 * num_values / 1e9:,.2f} GB, so it is left out and "
+            "az.loo will not work. Pass log_likelihood=True for it, or False to avoid this warning."
+        )
+        return False
+    return wanted is None or bool(wanted)
+
+
+def plottable(trace: np.ndarray) -> np.ndarray:
+    """ArviZ fails on booleans and on constant integers."""
+    return trace.astype(int if trace.dtype.kind in "iu" and trace.size and np.ptp(trace) else float)
+
+
+def _without_ties(values: np.ndarray) -> Float[np.ndarray, "chain draw ..."]:
+    """A row can have one likelihood in many draws, and Pareto smoothing fails on tied tails."""
+    result = np.random.default_rng(0).uniform(-TIE_BREAK, 0, values.shape)
+    result += values
+    return result
+
+
+def storable(index: pd.Index) -> np.ndarray:
+    """The row labels, as text where netCDF has no type for them."""
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufM":
+        return index.to_numpy()
+    if index.dtype.kind in "iuf" and not index.hasnans:
+        return np.array(index.tolist())
+    return np.array([str(label) for label in index.tolist()], object)
+
+
+def _named_effects(effects: object, causal_effect: Callable[..., Effect]) -> dict[str, Effect]:
+    def resolved(effect: object) -> Effect:
+        if is_pair(effect):
+            return causal_effect(*effect)
+        if not isinstance(effect, Effect):
+            raise ValueError(
+                "effects takes results of fit.causal_effect or (treatment, outcome) pairs: one, "
+                f"a list, or a dict that names them; got {effect!r}."
+            )
+        return effect
+
+    if effects is None:
+        return {}
+    if isinstance(effects, Mapping):
+        names = [f"{name}{suffix}" for name in effects for suffix in ("", "_by_subgroup")]
+        for name in names:
+            taken = name in (*TRACES, *SAMPLE, "subgroup", "subgroup_share")
+            if taken or "/" in name or names.count(name) > 1:
+                raise ValueError(f"effects: the name {name!r} is taken or has a slash. Change it.")
+        return {str(name): resolved(effect) for name, effect in effects.items()}
+    found = list(map(resolved, each_effect(effects)))
+    names = ["effect"] if len(found) == 1 else [f"effect_{i}" for i in range(len(found))]
+    return dict(zip(names, found, strict=True))
+
+
+def _effect_arrays(name: str, effect: Effect, posterior: Posterior) -> dict[str, xr.DataArray]:
+    """An effect's draws, on average and by subgroup, with NaN in the chains of a rival division."""
+    if posterior_of(effect) is not posterior:
+        raise ValueError(f"effects: {name!r} is from another fit. Use this fit's causal_effect.")
+    draws = draws_of(effect)
+    average = draws.traces(table_shares(draws.posterior))[..., 0]
+    parts = draws.subgroups.parts_in(draws.posterior)
+    in_each = draws.traces(parts)
+    in_each[parts.sum(1).reshape(in_each.shape) == 0] = np.nan
+    sample = posterior.draws.labels.shape[:2]
+    return {
+        name: xr.DataArray(_in_shape(average, sample), dims=SAMPLE),
+        f"{name}_by_subgroup": xr.DataArray(_in_shape(in_each, sample), dims=(*SAMPLE, "subgroup")),
+    }
+
+
+def _in_shape(draws: np.ndarray, sample: tuple[int, ...]) -> np.ndarray:
+    """A further run's draws, evenly thinned or repeated to the fit's chains and draws."""
+    if draws.shape[:2] == sample:
+        return draws
+    count = math.prod(sample)
+    return flat(draws)[np.arange(count) * len(flat(draws)) // count].reshape(
+        *sample, *draws.shape[2:]
+    )
+
+
+def study_to_arviz(study: StudyPosterior, by_subject: bool) -> Any:
+    """A study for ArviZ: its effects and the regression's scales, before the mixture's traces."""
+    draws, comparison, groups = study.outcome_draws, study.comparison, _mixture_groups(study)
+    groups["observed_data"] = _observed_rows(study.baseline)
+
+    def by_chain(values: Float[np.ndarray, "item draw"], dim: str, labels: object) -> xr.DataArray:
+        shaped = values.T.reshape(*draws.noise.shape[:2], -1).astype(float)
+        return xr.DataArray(shaped, {dim: labels}, (*SAMPLE, dim))
+
+    own = {name: xr.DataArray(trace, dims=SAMPLE) for name, trace in average_traces(study).items()}
+    by_subgroup = np.where(subgroup_draws(study).held, effect_draws(study, "difference"), np.nan).T
+    own["effect_by_subgroup"] = by_chain(by_subgroup, "subgroup", np.arange(len(by_subgroup)))
+    own["scale"] = by_chain(flat(draws.scales).T, "term", list(GLOBAL_SCALES))
+    if comparison.outcome_type == "numeric":
+        noise = flat(draws.noise).T * np.diff(comparison.arm_scores)
+        own["noise_sd"] = by_chain(noise, "arm", ["control", "treated"])
+    if draws.unit_sd is not None:
+        size = np.diff(comparison.arm_scores).mean() if comparison.outcome_type == "numeric" else 1
+        own["unit_sd"] = by_chain(flat(draws.unit_sd).T * size, "part", ["intercept", "effect"])
+    subjects = storable(study.baseline.index)
+    if by_subject:
+        own["effect_by_subject"] = by_chain(fitted_draws(study).effects, "subject", subjects)
+    groups["posterior"] = xr.Dataset(own).merge(groups["posterior"])
+    groups["observed_data"]["treated"] = "subject", comparison.arm.copy()
+    groups["observed_data"]["outcome"] = "subject", comparison.observed.copy()
+    if comparison.follow_up is not None:
+        groups["observed_data"]["outcome"] = "subject", comparison.response.copy()
+        groups["observed_data"]["time"] = "subject", comparison.follow_up.copy()
+    if comparison.unit is not None:
+        groups["observed_data"]["unit"] = "subject", comparison.unit.copy()
+    return from_groups(groups)

@@ -1,0 +1,1 @@
+"""The kinds of node: how a column depends on its parents."""

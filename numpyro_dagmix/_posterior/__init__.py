@@ -1,1 +1,0 @@
-"""The two entry points, their results, and every question that can be asked of the draws."""

@@ -1,1 +1,0 @@
-"""Bayesian networks with given tables: elimination, sampling and graph files."""

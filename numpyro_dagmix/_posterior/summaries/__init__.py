@@ -1,1 +1,0 @@
-"""Summaries of the draws: partitions, graphs, predictions and diagnostics."""

@@ -1,0 +1,1 @@
+"""What the draws of a mixture say: groups, graphs, networks, predictions and effects."""

@@ -1,0 +1,151 @@
+"""The rival ways to divide the subjects that a fit's chains hold, with the evidence for each.
+
+Chains that found much the same subgroups form one division, and their draws are pooled. Pooling
+different divisions would give subgroups that no chain holds, weighed by how easily each is reached.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import scipy
+from jaxtyping import Float, Int
+
+from numpyro_dagmix._queries.evidence import log_evidence
+from numpyro_dagmix._queries.matching import match_clusters
+from numpyro_dagmix._queries.partition import pooled_labels, similarity
+from numpyro_dagmix._run.posterior import Posterior
+from numpyro_dagmix._run.search import NUM_GROUPS, Evidence
+from numpyro_dagmix._xla.arrays import evenly_spaced
+
+# Chains pass in and out of a state in which one subgroup is split in two, and agree by 0.7 or more
+# meanwhile. Their pool weighs the two states better than the evidence could.
+LEAST_AGREEMENT = 0.6
+LEAST_DRAWS, MATCHED_DRAWS, SIMILARITY_DRAWS = 8, 40, 200  # of a chain
+SIMILARITY_ROWS = 200
+SIMILARITY_NOISE = 0.01  # a mean square gap between two chains' similarities that says little
+
+Memberships = Float[np.ndarray, "row subgroup"]
+
+
+@dataclass(frozen=True, eq=False)
+class Division:
+    """One way to divide the subjects: some chains of a fit."""
+
+    whole: Posterior
+    chains: Int[np.ndarray, " chosen"]
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """The draws of these chains alone."""
+        if len(self.chains) == len(self.whole.draws.labels):
+            return self.whole
+        part = self.whole.of_chains(self.chains)
+        part.remember("divisions", lambda: [Division(part, np.arange(len(self.chains)))])
+        return part
+
+    @property
+    def evidence(self) -> Evidence:
+        of_all = self.whole.remember("log evidence", lambda: log_evidence(self.whole))
+        return of_all.of_chains(self.chains)
+
+    @cached_property
+    def memberships(self) -> Memberships:
+        return _memberships(self.posterior)
+
+
+def divisions(posterior: Posterior) -> list[Division]:
+    """The posterior's divisions, from the most evidence down. Cached."""
+    found = posterior.remember("divisions", lambda: _find(posterior))
+    # The cache can come from a posterior that has the same draws, but not yet the same warnings.
+    return found if len(found) > 1 else [Division(posterior, found[0].chains)]
+
+
+def leader(posterior: Posterior) -> Posterior:
+    """The draws of the best division, which are all the draws if there is no other."""
+    return divisions(posterior)[0].posterior
+
+
+def close_rivals(posterior: Posterior) -> list[Division]:
+    """The divisions that the evidence cannot tell from the best."""
+    best, *others = divisions(posterior)
+    return [rival for rival in others if not rival.evidence.far_behind(best.evidence)]
+
+
+def agreement(first: Memberships, second: Memberships) -> float:
+    """The adjusted Rand index, for uncertain members.
+
+    It is Lin's (1989) concordance of the chances that two rows lie together, over all pairs.
+    """
+
+    def mean_product(one: Memberships, other: Memberships) -> float:
+        return float(((one.T @ other) ** 2).sum()) / len(one) ** 2
+
+    by_chance = (first.mean(0) ** 2).sum() * (second.mean(0) ** 2).sum()
+    most = (mean_product(first, first) + mean_product(second, second)) / 2 - by_chance
+    return 1.0 if most < 1e-9 else float((mean_product(first, second) - by_chance) / most)
+
+
+def _memberships(posterior: Posterior) -> Memberships:
+    """Each row's chance of each subgroup, given that it is in one, from a few draws."""
+    few = posterior.select(evenly_spaced(posterior.draws.labels.shape[1], MATCHED_DRAWS))
+    subgroup_of = match_clusters(few)
+    labels = np.take_along_axis(subgroup_of, pooled_labels(few), 1)
+    counts = np.stack([(labels == k).sum(0) for k in range(subgroup_of.max() + 1)], 1) + 1e-9
+    return counts / counts.sum(1, keepdims=True)
+
+
+def _distances(posterior: Posterior) -> list[float]:
+    """For each pair of chains, 1 less their agreement on the subgroups or on the draws' clusters.
+
+    Either is enough. Clusters of random rows make the draws differ where the subgroups do not, and
+    a faint subgroup is found in one chain and missed in another whose draws are much the same.
+    """
+    labels = posterior.draws.labels
+    draws, rows = map(evenly_spaced, labels.shape[1:], (SIMILARITY_DRAWS, SIMILARITY_ROWS))
+    together = [similarity(chain) for chain in labels[:, draws, rows]]
+    pairs = [matrix[np.triu_indices(len(matrix), 1)] for matrix in together]
+    members = [_memberships(posterior.of_chains(np.array([c]))) for c in range(len(labels))]
+
+    def distance(a: int, b: int) -> float:
+        by_chance = pairs[a].var() + pairs[b].var() + (pairs[a].mean() - pairs[b].mean()) ** 2
+        of_draws = ((pairs[a] - pairs[b]) ** 2).mean() / (by_chance + SIMILARITY_NOISE)
+        return max(min(1 - agreement(members[a], members[b]), float(of_draws)), 0)
+
+    return [distance(a, b) for a, b in combinations(range(len(labels)), 2)]
+
+
+def _find(posterior: Posterior) -> list[Division]:
+    run, (num_chains, num_draws, num_rows) = posterior.run, posterior.draws.labels.shape
+    everyone = [Division(posterior, np.arange(num_chains))]
+    # The evidence leaves out what a study's outcome or a user's model adds.
+    if run.known_groups or run.study or run.composed:
+        return everyone
+    if num_chains == 1 or num_rows == 1 or num_draws < LEAST_DRAWS:
+        return everyone
+    hierarchy = scipy.cluster.hierarchy
+    tree = hierarchy.linkage(_distances(posterior), "average")
+    numbers = hierarchy.fcluster(tree, 1 - LEAST_AGREEMENT, "distance")
+    found = [Division(posterior, np.flatnonzero(numbers == k)) for k in np.unique(numbers)]
+    if len(found) == 1:
+        return everyone
+    return sorted(_with_strays_pooled(found), key=lambda division: -division.evidence.cautious)
+
+
+def _with_strays_pooled(found: list[Division]) -> list[Division]:
+    """The divisions, with stray chains returned to the one that nearly all the chains hold.
+
+    A few short chains that differ from the rest, with like evidence, are on a visit that any chain
+    may make. They belong in the pool, where they count towards its Monte Carlo errors.
+    """
+    main, *others = sorted(found, key=lambda division: -len(division.chains))
+    if sum(len(other.chains) for other in others) >= len(main.whole.draws.labels) / NUM_GROUPS:
+        return found
+    apart = [
+        other
+        for other in others
+        if other.evidence.far_behind(main.evidence) or main.evidence.far_behind(other.evidence)
+    ]
+    pooled = [division.chains for division in found if division not in apart]
+    return [Division(main.whole, np.sort(np.concatenate(pooled))), *apart]

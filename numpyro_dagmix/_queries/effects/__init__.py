@@ -1,0 +1,1 @@
+"""The paper's effects, by intervention in each cluster's network."""

@@ -1,0 +1,140 @@
+"""Posterior summaries of effects, for subjects, clusters and the whole table."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from numpyro_dagmix._queries.counting import cluster_sizes
+from numpyro_dagmix._queries.networks.batches import Clusters
+from numpyro_dagmix._queries.partition import (
+    cross_counts,
+    point_partition,
+    pooled_labels,
+    read_only,
+)
+from numpyro_dagmix._run.posterior import Posterior
+
+QUANTILES = {"median": 0.5, "lower": 0.025, "upper": 0.975}
+Summary = dict[str, Float[np.ndarray, " item"]]
+
+
+class Contrasts(NamedTuple):
+    """An effect in some set of draws and units."""
+
+    value: Float[np.ndarray, "*unit"]  # a difference or a ratio, at drawn tables
+    mean: Float[np.ndarray, "*unit"]  # the difference at the mean tables
+    path: Bool[np.ndarray, "*unit"]  # whether the treatment is an ancestor of the outcome
+    variance: Float[np.ndarray, "*unit"]  # of `mean`, where it was simulated
+
+
+def contrast(risks: Float[np.ndarray, "*unit 2"], ratio: bool) -> Float[np.ndarray, "*unit"]:
+    """The treated risk less the control risk, or divided by it."""
+    if not ratio:
+        return risks[..., 0] - risks[..., 1]
+    # Tables drawn from little more than the prior can round a risk to 0.
+    risks = np.maximum(risks, 1e-18)
+    return risks[..., 0] / risks[..., 1]
+
+
+def on_grid(
+    posterior: Posterior, clusters: Clusters, values: Shaped[np.ndarray, "network *rest"]
+) -> Shaped[np.ndarray, "draw slot *rest"]:
+    """The values of some clusters by draw and slot, with zeros for the others."""
+    grid = np.zeros(cluster_sizes(posterior).shape + values.shape[1:], values.dtype)
+    grid[clusters] = values
+    return grid
+
+
+def table_shares(posterior: Posterior) -> Float[np.ndarray, "draw slot 1"]:
+    """How the subjects, or their survey weights, are spread over each draw's clusters."""
+    if posterior.table.weights is None:
+        return cluster_sizes(posterior)[..., None] / len(posterior.table.codes)
+    everyone = np.zeros(len(posterior.table.codes), int)
+    return posterior.remember("weighted table", lambda: _weighted_shares(posterior, everyone))
+
+
+def cluster_shares(
+    posterior: Posterior, fit: Posterior | None = None
+) -> Float[np.ndarray, "draw slot cluster"]:
+    """How each point cluster's subjects are spread over each draw's clusters.
+
+    The point partition is that of `fit`, if the draws are of another run on its table.
+    """
+    partition = point_partition(fit or posterior)
+
+    def compute() -> np.ndarray:
+        if posterior.table.weights is not None:
+            return _weighted_shares(posterior, partition)
+        slots = posterior.draws.parents.shape[2]
+        shared = cross_counts(pooled_labels(posterior), partition, slots)
+        return read_only(shared / shared.sum(1, keepdims=True))
+
+    return posterior.remember(("cluster shares", partition.tobytes()), compute)
+
+
+def _weighted_shares(
+    posterior: Posterior, group: Int[np.ndarray, " row"]
+) -> Float[np.ndarray, "draw slot group"]:
+    """Each group's survey weight by cluster. One with no weight counts its subjects equally."""
+    weights, slots = np.asarray(posterior.table.weights), posterior.draws.parents.shape[2]
+    weights = np.where(np.bincount(group, weights)[group] > 0, weights / weights.max(), 1)
+    totals = np.bincount(group, weights)
+    first = group.astype(int) * slots
+    sums = [np.bincount(first + z, weights, len(totals) * slots) for z in pooled_labels(posterior)]
+    return read_only(np.reshape(sums, (-1, len(totals), slots)).swapaxes(1, 2) / totals)
+
+
+def pool(
+    shares: Float[np.ndarray, "draw slot group"], values: Shaped[np.ndarray, "draw slot *rest"]
+) -> Float[np.ndarray, "group draw *rest"]:
+    """Each group's average of the clusters' values, given its share in each cluster."""
+    return np.einsum("dsg,ds...->gd...", shares, values)
+
+
+def interval(values: Float[np.ndarray, "item draw"]) -> Summary:
+    """The median and the central 95%, as `np.quantile` gives them; one sort is much faster."""
+    ordered = np.sort(values, axis=1)
+    quantiles = {}
+    for name, share in QUANTILES.items():
+        place = share * (values.shape[1] - 1)
+        below, above = ordered[:, int(place)], ordered[:, int(np.ceil(place))]
+        quantiles[name] = below + (above - below) * (place % 1)
+    return quantiles
+
+
+def positive(contrasts: Contrasts, ratio: bool) -> Float[np.ndarray, "*unit"]:
+    """1 for a rise in risk. A tie along a directed path is rounding, and counts half."""
+    null = float(ratio)
+    ties = contrasts.path & (contrasts.value == null)
+    return (contrasts.value > null) + np.float32(0.5) * ties
+
+
+def summarise(contrasts: Contrasts, ratio: bool) -> Summary:
+    """Reduce contrasts of shape (item, draw) over their draws."""
+    return {
+        "mean": contrasts.mean.mean(1),
+        "sd": contrasts.value.std(1),
+        **interval(contrasts.value),
+        "p_positive": positive(contrasts, ratio).mean(1, dtype=float),
+        "p_zero": 1 - contrasts.path.mean(1),
+        "mc_error": np.sqrt(contrasts.variance.sum(1)) / contrasts.value.shape[1],
+    }
+
+
+def summarise_mixture(
+    contrasts: Contrasts, weights: Float[np.ndarray, "item component"], ratio: bool
+) -> Summary:
+    """Reduce contrasts by component, to which each item gives its own weights that sum to 1."""
+    order = np.argsort(contrasts.value)
+    below = np.cumsum(weights.take(order, axis=1), axis=1)
+    spread = weights @ contrasts.value**2 - (weights @ contrasts.value) ** 2
+    simulated = contrasts.variance > 0
+    return {
+        "mean": weights @ contrasts.mean,
+        "sd": np.sqrt(np.maximum(spread, 0)),
+        **{name: contrasts.value[order[(below >= q).argmax(1)]] for name, q in QUANTILES.items()},
+        "p_positive": np.minimum(weights @ positive(contrasts, ratio), 1),
+        "p_zero": np.minimum(weights @ ~contrasts.path, 1),
+        "mc_error": np.sqrt(weights[:, simulated] ** 2 @ contrasts.variance[simulated]),
+    }

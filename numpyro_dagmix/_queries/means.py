@@ -1,0 +1,71 @@
+"""Each subgroup's mean of the columns that are numbers or have an order."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from numpyro_dagmix._queries.subgroups import LEAST_POINTS, SubgroupDraws
+from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._xla.arrays import blocks
+
+MOST_LABELS = 10**8  # that are read. A longer table's means use evenly spaced draws.
+MOST_RANKS = 20  # text with more levels is in order only because it numbers sites or subjects
+
+
+def column_values(table: Table) -> dict[str, Float[np.ndarray, " row"]]:
+    """The values of each numeric or ordered column, or NaN. Ordered text counts 1, 2, 3 and on."""
+    found = {}
+    for column, codes in zip(table.columns, table.codes.T, strict=True):
+        if column.name in table.numbers:
+            found[column.name] = table.numbers[column.name].astype(float)
+        elif column.cuts is None and column.name in table.ordered:
+            if not any(isinstance(level, str) for level in column.levels):
+                found[column.name] = np.array([*column.levels, np.nan], float)[codes]
+            elif len(column.levels) <= MOST_RANKS:
+                found[column.name] = np.where(codes < 0, np.nan, codes + 1.0)
+    return found
+
+
+def subgroup_means(subgroups: SubgroupDraws) -> pd.DataFrame:
+    """The table that `Subgroups.means` describes.
+
+    Given a draw, a mean has Student's law about that of the members' observed values.
+    """
+    columns, weights = column_values(subgroups.posterior.table), subgroups.row_weights[:, None]
+    values = np.reshape(list(columns.values()), (len(columns), len(weights))).T
+    seen = weights * np.isfinite(values)
+    ends = np.fmin.reduce(values), np.fmax.reduce(values)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        overall = np.nansum(weights * values, 0) / seen.sum(0)
+        centred = np.nan_to_num(values - overall)
+        moments = np.hstack([seen, seen * centred, seen * centred**2])
+        frames = []
+        for subgroup in range(subgroups.count):
+            size, total, squares = np.split(_member_sums(subgroups, subgroup, moments), 3, 1)
+            means, freedom = total / size, np.maximum(size - 1, 1)
+            errors = np.sqrt(np.maximum(squares / size - means**2, 0) / freedom)
+            shape = math.ceil(LEAST_POINTS / len(size)), *size.shape
+            noise = np.random.default_rng(0).standard_t(freedom, shape)
+            points = pd.DataFrame(np.concatenate(overall + means + errors * noise).clip(*ends))
+            summary = {
+                "subgroup": subgroup,
+                "column": list(columns),
+                "mean": overall + pd.DataFrame(means).mean(),
+                "lower": points.quantile(0.025),
+                "upper": points.quantile(0.975),
+                "overall": overall,
+            }
+            frames.append(pd.DataFrame(summary))
+    return pd.concat(frames, ignore_index=True)
+
+
+def _member_sums(
+    subgroups: SubgroupDraws, subgroup: int, values: Float[np.ndarray, "row item"]
+) -> Float[np.ndarray, "draw item"]:
+    """The sum of the values over a subgroup's members, in the draws that hold it."""
+    draws = np.flatnonzero(subgroups.held[:, subgroup])
+    draws = draws[:: math.ceil(len(draws) * len(values) / MOST_LABELS)]
+    spans = blocks(len(draws), len(values))
+    return np.concatenate([(subgroups.labels(draws[span]) == subgroup) @ values for span in spans])

@@ -1,0 +1,1 @@
+"""Bayesian networks, singly and in batches, and inference in them."""

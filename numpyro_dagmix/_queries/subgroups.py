@@ -1,0 +1,363 @@
+"""Each subgroup's share, members, profile and edges from the draws, in numbers and in words."""
+
+import math
+from functools import cached_property
+from typing import SupportsIndex
+
+import numpy as np
+import scipy
+from jaxtyping import Bool, Float, Int
+
+from numpyro_dagmix._errors import whole_number
+from numpyro_dagmix._model.equations import prior_count
+from numpyro_dagmix._queries.counting import cluster_sizes
+from numpyro_dagmix._queries.divisions import agreement, divisions, leader
+from numpyro_dagmix._queries.edges import edge_totals
+from numpyro_dagmix._queries.latent_trait import steps_of_one_scale
+from numpyro_dagmix._queries.matching import (
+    NO_SUBGROUP,
+    least_rows,
+    match_clusters,
+    match_to,
+)
+from numpyro_dagmix._queries.monte_carlo import Averages, batch_starts
+from numpyro_dagmix._queries.partition import pooled_labels
+from numpyro_dagmix._run.posterior import Posterior
+from numpyro_dagmix._table.table import Column, Table
+from numpyro_dagmix._words import counted, listed
+from numpyro_dagmix._xla.arrays import blocks, flat, starts
+
+PROFILE_VALUES = 2**23  # with more levels and draws, profiles use evenly spaced draws of each chain
+LEAST_POINTS = 4000  # behind an interval. Fewer draws are each used several times.
+MOST_LISTED, MOST_MARKS = 12, 3
+LEAST_LEVEL_GAP, LEAST_LINK_GAP = 0.1, 0.5  # in probability, from the other subgroups
+NO_AND_YES = (("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1"), ("0.0", "1.0"))
+MOST_NAMED_LEVELS, FEWEST_AT_A_LEVEL = 20, 10
+NOTABLE = 0.1  # of the draws or of the subjects, for a doubt to be mentioned
+
+
+def subgroup_draws(posterior: Posterior) -> "SubgroupDraws":
+    """The subgroups of the best division. Cached, so callers copy what they hand to users."""
+    best = leader(posterior)
+    return best.remember("subgroups", lambda: SubgroupDraws(best))
+
+
+class SubgroupDraws:
+    """The matched subgroups of one posterior. An axis named `draw` alone runs over all chains."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.posterior = posterior
+        self.subgroup_of = match_clusters(posterior)
+        self.count = int(self.subgroup_of.max()) + 1
+        self.num_chains, self.num_draws, num_rows = posterior.draws.labels.shape
+        # How many of each draw's clusters belong to each subgroup.
+        pieces = self._by_subgroup(np.ones(self.subgroup_of.shape))
+        self.held: Bool[np.ndarray, "draw subgroup"] = pieces > 0
+        self.split: Bool[np.ndarray, "draw subgroup"] = pieces > 1
+        # Survey weights add up to Kish's effective number of rows, which widens the intervals.
+        weights = posterior.table.weights
+        weights = np.ones(num_rows) if weights is None else np.asarray(weights, float)
+        self.row_weights = weights * weights.sum() / (weights**2).sum()
+
+    def _by_subgroup(
+        self, values: Float[np.ndarray, "draw slot"]
+    ) -> Float[np.ndarray, "draw subgroup"]:
+        """The sum of `values` over each subgroup's clusters."""
+        return np.stack([values.sum(1, where=self.subgroup_of == k) for k in range(self.count)], 1)
+
+    def by_chain(self, values: np.ndarray) -> np.ndarray:
+        """Split a first axis of all draws into (chain, draw)."""
+        return values.reshape(self.num_chains, -1, *values.shape[1:])
+
+    def check_number(self, subgroup: SupportsIndex) -> int:
+        """A subgroup's number as a user gave it, if there is such a subgroup."""
+        if whole_number(subgroup, "subgroup", 0) >= self.count:
+            raise ValueError(
+                f"subgroup: there is no subgroup {subgroup}. The fit has {self.count}, numbered "
+                f"from 0, so give at most {self.count - 1}."
+            )
+        return int(subgroup)
+
+    def labels(self, draws: slice | list[int] | np.ndarray) -> Int[np.ndarray, "draw row"]:
+        """Each row's subgroup in some draws, or NO_SUBGROUP."""
+        return np.take_along_axis(self.subgroup_of[draws], pooled_labels(self.posterior)[draws], 1)
+
+    @cached_property
+    def cluster_weights(self) -> Float[np.ndarray, "draw slot"]:
+        """The rows of each cluster, counted with their survey weights."""
+        if self.posterior.table.weights is None:
+            return cluster_sizes(self.posterior).astype(float)
+        slots, labels = self.subgroup_of.shape[1], pooled_labels(self.posterior)
+        return np.array([np.bincount(draw, self.row_weights, slots) for draw in labels])
+
+    @cached_property
+    def sizes(self) -> Float[np.ndarray, "draw subgroup"]:
+        """The rows of each subgroup, counted with their survey weights."""
+        return self._by_subgroup(self.cluster_weights)
+
+    def parts(self, draws: slice = slice(None)) -> Float[np.ndarray, "draw slot subgroup"]:
+        """How a subgroup is divided among a draw's clusters: a single 1, unless it is split."""
+        matches = self.subgroup_of[draws, :, None] == np.arange(self.count)
+        weights = matches * np.maximum(self.cluster_weights[draws, :, None], 1e-12)
+        return weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
+
+    def parts_in(self, other: Posterior) -> Float[np.ndarray, "draw slot subgroup"]:
+        """`parts` in the draws of any run on the same table, or 0 in chains of a rival division."""
+        found = divisions(other)
+        if len(found) == 1:
+            return self._parts_in_every_draw(other)
+        chances = (self.membership + 1e-9) / (self.membership + 1e-9).sum(1, keepdims=True)
+        nearest = max(found, key=lambda division: agreement(division.memberships, chances))
+        parts = np.zeros((*other.draws.parents.shape[:3], self.count))
+        own = self._parts_in_every_draw(nearest.posterior)
+        parts[nearest.chains] = own.reshape(-1, *parts.shape[1:])
+        return flat(parts)
+
+    def _parts_in_every_draw(self, other: Posterior) -> Float[np.ndarray, "draw slot subgroup"]:
+        """In a draw that lacks a subgroup, its parts are the clusters in which its members lie."""
+        subgroup_of = self.subgroup_of
+        if other.draws is not self.posterior.draws:
+            subgroup_of = match_to(other, self.membership.T / self.held.mean(0)[:, None])
+        labels, slots = pooled_labels(other), subgroup_of.shape[1]
+        rows = np.array([np.bincount(draw, self.row_weights + 1e-12, slots) for draw in labels])
+        weights = (subgroup_of[..., None] == np.arange(self.count)) * rows[..., None]
+        members = self.membership.T * (self.row_weights + 1e-12)
+        for draw, subgroup in np.argwhere(~weights.any(1)):
+            weights[draw, :, subgroup] = np.bincount(labels[draw], members[subgroup], slots)
+        return weights / weights.sum(1, keepdims=True)
+
+    @cached_property
+    def unmatched_shares(self) -> Float[np.ndarray, " draw"]:
+        """The share of rows in clusters that are large enough for a subgroup, but match none."""
+        sizes, num_rows = cluster_sizes(self.posterior), len(self.row_weights)
+        unmatched = (self.subgroup_of == NO_SUBGROUP) & (sizes >= least_rows(num_rows))
+        return (sizes * unmatched).sum(1) / num_rows
+
+    @cached_property
+    def membership(self) -> Float[np.ndarray, "row subgroup"]:
+        """The share of draws in which each row lies in each subgroup."""
+        counts = np.zeros((self.count, len(self.row_weights)))
+        for span in blocks(len(self.held), len(self.row_weights)):
+            labels = self.labels(span)
+            for subgroup, count in enumerate(counts):
+                count += (labels == subgroup).sum(0, dtype=np.int32)
+        return counts.T / len(self.held)
+
+    @cached_property
+    def likeliest(self) -> Int[np.ndarray, " row"]:
+        """Each row's likeliest subgroup, or NO_SUBGROUP where being in none is likelier still."""
+        in_none = 1 - self.membership.sum(1) > self.membership.max(1)
+        return np.where(in_none, NO_SUBGROUP, self.membership.argmax(1))
+
+    @cached_property
+    def shares(self) -> "Proportions":
+        """Each subgroup's share of the population, which is 0 in a draw that lacks it."""
+        sizes = self.by_chain(self.sizes)
+        return Proportions(sizes, np.maximum(self.row_weights.sum() - sizes, 0), True)
+
+    @cached_property
+    def profiles(self) -> "Proportions":
+        """The probability of each level of each column, by (subgroup, level of any column)."""
+        levels = np.array(self.posterior.table.num_levels)
+        step = math.ceil(self.held.size * levels.sum() / PROFILE_VALUES)
+        draws = self.by_chain(np.arange(len(self.held)))[:, ::step].ravel()
+        strength = flat(self.posterior.draws.stats["strength"])[draws, None, None].astype(float)
+        counts = self._level_counts(draws) + prior_count(strength, np.repeat(levels, levels))
+        totals = np.repeat(np.add.reduceat(counts, starts(levels), 2), levels, 2)
+        held = self.by_chain(self.held[draws, :, None])
+        return Proportions(self.by_chain(counts), self.by_chain(totals - counts), held)
+
+    @cached_property
+    def overall_profile(self) -> Float[np.ndarray, " level"]:
+        """Each level's share of its column's observed cells, with any survey weights."""
+        table, shares = self.posterior.table, []
+        for codes, size in zip(table.codes.T, table.num_levels, strict=True):
+            counts = np.bincount(codes[codes >= 0], self.row_weights[codes >= 0], size)
+            shares.append(counts / (counts.sum() or np.nan))
+        return np.concatenate(shares)
+
+    def _level_counts(self, draws: np.ndarray) -> Float[np.ndarray, "draw subgroup level"]:
+        """Weighted counts of the members' levels, with missing cells as each draw imputed them."""
+        codes, levels = self.posterior.table.codes, np.array(self.posterior.table.num_levels)
+        first, width, imputed = starts(levels), levels.sum(), flat(self.posterior.draws.imputed)
+        row, column = np.nonzero(codes >= 0)
+        places = first[column] + codes[row, column], row
+        indicators = scipy.sparse.csr_array((self.row_weights[row], places), (width, len(codes)))
+        gap_row, gap_column = np.nonzero(codes < 0)
+        counts = np.empty((len(draws), self.count, width))
+        for span in blocks(len(draws), len(codes) + len(gap_row)):
+            labels = self.labels(draws[span])
+            by_row = np.ascontiguousarray(labels.T)
+            for subgroup in range(self.count):
+                counts[span, subgroup] = (indicators @ (by_row == subgroup).astype(float)).T
+            draw, gap = np.nonzero(labels[:, gap_row] != NO_SUBGROUP)
+            level = first[gap_column[gap]] + imputed[draws[span][draw], gap]
+            cells = (draw * self.count + labels[draw, gap_row[gap]]) * width + level
+            filled = np.bincount(cells, self.row_weights[gap_row[gap]], counts[span].size)
+            counts[span] += filled.reshape(counts[span].shape)
+        return counts
+
+    @cached_property
+    def edges(self) -> Averages:
+        """The probability of each edge, by (subgroup, parent, child)."""
+        first = batch_starts(self.num_chains, self.num_draws)
+        parents = flat(self.posterior.draws.parents)
+        batches = map(slice, first.ravel(), [*first.ravel()[1:], None])
+        sums = np.array([edge_totals(parents[batch], self.parts(batch)) for batch in batches])
+        sums = sums.reshape(*first.shape, *sums.shape[1:])
+        counts = np.add.reduceat(self.held, first.ravel(), 0, float).reshape(*first.shape, -1, 1, 1)
+        return Averages(counts, sums, sums)  # an edge's indicator is its own square
+
+    @cached_property
+    def links(self) -> Averages:
+        """The probability of an edge in either direction, by (subgroup, column, column)."""
+        sums = self.edges.sums + self.edges.sums.swapaxes(-1, -2)
+        return Averages(self.edges.counts, sums, sums)
+
+    @cached_property
+    def steps(self) -> list[int]:
+        """The subgroups from one end of a scale to the other, if they are only steps of one."""
+        if self.count == 1 or self.posterior.run.known_groups:
+            return []
+        table, linked = self.posterior.table, self.links.mean.max(0) > 0.5
+        levels, profiles = np.array(table.num_levels), self.profiles.averages.mean
+        return steps_of_one_scale(table.codes, levels, self.membership, profiles, linked)
+
+
+class Proportions:
+    """Probabilities that have a Beta posterior given each draw, in the draws that `held` marks."""
+
+    def __init__(
+        self,
+        successes: Float[np.ndarray, "chain draw *item"],
+        failures: Float[np.ndarray, "chain draw *item"],
+        held: np.ndarray | bool,
+    ) -> None:
+        self.successes, self.failures, self.held = successes, failures, held
+        totals = successes + failures
+        self.means = successes / totals
+        variances = self.means * (1 - self.means) / (totals + 1)
+        self.averages = Averages.of_draws(self.means, variances, held)
+
+    @cached_property
+    def interval(self) -> Float[np.ndarray, "2 *item"]:
+        """The central 95%, from seeded draws of the Beta distributions."""
+        shapes = flat(self.successes), flat(self.failures)
+        repeats = min(
+            math.ceil(LEAST_POINTS / len(shapes[0])), PROFILE_VALUES // shapes[0].size + 1
+        )
+        rng = np.random.default_rng(0)
+        hits, misses = (rng.gamma(shape, size=(repeats, *shape.shape)) for shape in shapes)
+        held = flat(np.broadcast_to(self.held, self.means.shape))
+        points = np.where(held, hits / np.maximum(hits + misses, 1e-300), np.nan)
+        ends = np.nanquantile(flat(points), (0.025, 0.975), axis=0)
+        # A rare event can put a mean outside its central interval, which would read as a mistake.
+        mean = self.averages.mean
+        return np.array([np.minimum(ends[0], mean), np.maximum(ends[1], mean)])
+
+
+def count(subgroups: SubgroupDraws) -> str:
+    """The number of subgroups and their shares, and whether they are only steps, in words."""
+    subjects = counted(len(subgroups.row_weights), "subject")
+    if subgroups.count == 1:
+        return f"No distinct subgroups were found: the {subjects} form one subgroup."
+    shares = listed([f"{share:.0%}" for share in subgroups.shares.averages.mean], MOST_LISTED)
+    if subgroups.steps:
+        order = listed(list(map(str, subgroups.steps)), MOST_LISTED)
+        return (
+            f"The {subjects} fall into {subgroups.count} subgroups that are only steps of one "
+            f"scale, with shares of {shares}. One continuous trait describes the subjects better "
+            f"than distinct kinds do, and along it the subgroups run {order}."
+        )
+    return f"The {subjects} fall into {subgroups.count} subgroups, with shares of {shares}."
+
+
+def share(subgroups: SubgroupDraws, number: int) -> str:
+    """A subgroup's share with its interval, as in "27% (18% to 36%)"."""
+    lower, upper = subgroups.shares.interval[:, number]
+    return f"{subgroups.shares.averages.mean[number]:.0%} ({lower:.0%} to {upper:.0%})"
+
+
+def facts(subgroups: SubgroupDraws) -> list[tuple[str, str]]:
+    """A name and a line for each of the largest subgroups, unless there is only one."""
+    numbers = range(min(subgroups.count, MOST_LISTED) if subgroups.count > 1 else 0)
+    return [
+        (f"Subgroup {k}", f"{share(subgroups, k)}; {'; '.join(marks(subgroups, k))}")
+        for k in numbers
+    ]
+
+
+def marks(subgroups: SubgroupDraws, number: int) -> list[str]:
+    """What sets one of several subgroups apart: some levels, or else some links of its graph.
+
+    They are picked for differing most, which would bias their intervals, so they have none.
+    """
+    found = _level_marks(subgroups, number) or _link_marks(subgroups, number)
+    return found[:MOST_MARKS] or ["no single column or link sets it apart"]
+
+
+def _in_the_others(subgroups: SubgroupDraws, values: np.ndarray, number: int) -> np.ndarray:
+    """The mean of `values`, by subgroup, over all the subgroups but one."""
+    shares = np.delete(subgroups.shares.averages.mean, number)
+    return np.average(np.delete(values, number, 0), 0, shares + 1e-12)
+
+
+def _level_marks(subgroups: SubgroupDraws, number: int) -> list[str]:
+    """Each column's most over-represented level, where the difference is clear."""
+    profiles, table = subgroups.profiles, subgroups.posterior.table
+    own, lower = profiles.averages.mean[number], profiles.interval[0, number]
+    others = _in_the_others(subgroups, profiles.averages.mean, number)
+    clear = np.where((own - others >= LEAST_LEVEL_GAP) & (lower > others), own - others, 0)
+    found = []
+    for column, first in zip(table.columns, starts(np.array(table.num_levels)), strict=True):
+        gaps = clear[first : first + len(column.levels)]
+        if gaps.any() and not may_name_subjects(table, column):
+            answers = tuple(str(level).casefold() for level in column.levels)
+            place = 1 if answers in NO_AND_YES else gaps.argmax()
+            name = column.name + f" is {column.levels[place]}" * (answers not in NO_AND_YES)
+            shares = f"{own[first + place]:.0%}, against {others[first + place]:.0%}"
+            found.append((gaps.max(), f"{name}: {shares} in the others"))
+    return [mark for _, mark in sorted(found, key=lambda each: -each[0])]
+
+
+def may_name_subjects(table: Table, column: Column) -> bool:
+    """Whether a column has so many rare labels that a list of them could name people."""
+    if column.cuts is not None or len(column.levels) <= MOST_NAMED_LEVELS:
+        return False
+    codes = table.codes[:, table.names.index(column.name)]
+    return bool(np.median(np.bincount(codes[codes >= 0], minlength=1)) < FEWEST_AT_A_LEVEL)
+
+
+def _link_marks(subgroups: SubgroupDraws, number: int) -> list[str]:
+    """The pairs of columns whose link is much more or much less probable than in the others."""
+    names, links = subgroups.posterior.table.names, subgroups.links.mean
+    gaps = np.triu(links[number] - _in_the_others(subgroups, links, number))
+    pairs = sorted(np.argwhere(np.abs(gaps) >= LEAST_LINK_GAP).tolist(), key=lambda p: -gaps[*p])
+    return [
+        f"{names[a]} and {names[b]} are {'linked' if gaps[a, b] > 0 else 'not linked'}, unlike in "
+        "the others"
+        for a, b in pairs
+    ]
+
+
+def doubts(subgroups: SubgroupDraws) -> list[str]:
+    """Sentences on subgroups that are often absent or split, and on subjects who are in none."""
+    found = []
+    absent, split = 1 - subgroups.held.mean(0), subgroups.split.mean(0)
+    for number in range(min(subgroups.count, MOST_LISTED)):
+        if absent[number] >= NOTABLE:
+            found.append(f"Subgroup {number} is absent from {absent[number]:.0%} of the draws.")
+        if split[number] >= NOTABLE:
+            name = f"Subgroup {number}" if subgroups.count > 1 else "It"
+            found.append(
+                f"{name} is split into several clusters in {split[number]:.0%} of the draws."
+            )
+    if (further := subgroups.unmatched_shares > 0).mean() >= NOTABLE:
+        size = subgroups.unmatched_shares[further].mean()
+        found.append(
+            f"In {further.mean():.0%} of the draws, about {size:.0%} of the subjects form further "
+            "clusters."
+        )
+    if (outside := 1 - subgroups.shares.averages.mean.sum()) >= NOTABLE:
+        found.append(f"On average, {outside:.0%} of the subjects are in no subgroup.")
+    return found

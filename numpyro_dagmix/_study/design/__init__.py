@@ -1,0 +1,1 @@
+"""A study before sampling: its question, arms, outcome and features."""

@@ -1,0 +1,1 @@
+"""A study's effects, and the checks on them."""

@@ -1,0 +1,1 @@
+"""The outcome regression that is sampled together with the mixture."""

@@ -1,0 +1,193 @@
+"""The kinds of outcome. Each is a `Family`, which ties the outcome to a Gaussian latent one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erf
+from jaxtyping import Array, Float, Int
+
+from numpyro_dagmix._study.design.censoring import aalen_johansen
+from numpyro_dagmix._study.design.comparison import Comparison
+from numpyro_dagmix._study.regression.outcome import NO_BOUND, Parameters, Regression, Response
+from numpyro_dagmix._study.regression.thresholds import (
+    draw_truncated,
+    floored_log,
+    gaps_prior,
+    log_interval,
+    move_thresholds,
+    normal_cdf,
+    row_bounds,
+    threshold_response,
+)
+from numpyro_dagmix._xla.loops import real
+from numpyro_dagmix._xla.noise import Stream, gamma
+
+NOISE_PRIOR = (0.5, 0.05)  # inverse gamma, for the variance of a standardised outcome
+
+ByRow = Float[Array, " row"]
+BySlot = Float[Array, "row slot"]
+
+
+@dataclass(frozen=True)
+class Family:
+    """All that the sampler and the effects need to know about one kind of outcome.
+
+    Attributes:
+        read: The comparison's outcome as a `Response`.
+        update: A draw of the family's own parameters, given each row's latent mean.
+        draw_latent: A draw of each row's latent outcome, given its latent mean.
+        log_likelihood: Each row's, up to a constant, given its latent mean in each slot.
+        expectation: The outcome's mean in each arm. It takes the latent mean, the thresholds and
+            the levels' scores, all by arm, and the latent outcome's standard deviation.
+    """
+
+    read: Callable[[Comparison], Response]
+    update: Callable[[Stream, Regression, Parameters, ByRow], Parameters]
+    draw_latent: Callable[[Stream, Regression, Parameters, ByRow], ByRow]
+    log_likelihood: Callable[[Regression, Parameters, BySlot], BySlot]
+    expectation: Callable[[Array, Array, Array, Array], Array]
+
+
+# Gaussian: the outcome, standardised, is the latent one. Its scores are its values at 0 and 1.
+
+
+def _read_numbers(comparison: Comparison) -> Response:
+    outcome, (zero, one) = comparison.response, comparison.arm_scores[comparison.arm].T
+    return Response(
+        family=np.array(0),
+        values=np.nan_to_num((outcome - zero) / np.where(one > zero, one - zero, 1)),
+        bounds=np.full((2, len(outcome)), NO_BOUND),
+        first_intercept=np.array(0.0),
+        first_thresholds=np.zeros(0),
+        gaps=gaps_prior(0, 0, 1),
+        augmentations=np.array(1),
+    )
+
+
+def noise_posterior(arms: Float[Array, "2 row"], residual: ByRow) -> tuple[Array, Array]:
+    """The shape and rate of each arm's inverse gamma variance."""
+    return NOISE_PRIOR[0] + arms.sum(1) / 2, NOISE_PRIOR[1] + arms @ residual**2 / 2
+
+
+def _draw_noise(
+    stream: Stream, regression: Regression, parameters: Parameters, mean: ByRow
+) -> Parameters:
+    shape, rate = noise_posterior(regression.arms, regression.response.values - mean)
+    return parameters._replace(noise=jnp.sqrt(rate / gamma(stream, real(shape))))
+
+
+def _observed(stream: Stream, regression: Regression, parameters: Parameters, mean: ByRow) -> ByRow:
+    return regression.response.values
+
+
+def _gaussian_log_likelihood(
+    regression: Regression, parameters: Parameters, mean: BySlot
+) -> BySlot:
+    precision = parameters.noise**-2 @ regression.arms
+    return -precision[:, None] * (regression.response.values[:, None] - mean) ** 2 / 2
+
+
+def _rescaled(mean: Array, thresholds: Array, scores: Array, sd: Array) -> Array:
+    zero, one = scores.T[..., None, None]
+    return zero + (one - zero) * mean
+
+
+# Probit: the outcome says between which thresholds the latent one lies (Albert and Chib 1993).
+
+
+def _levels(
+    lowest: np.ndarray, highest: np.ndarray, comparison: Comparison
+) -> Int[np.ndarray, "2 row"]:
+    """The levels between which each row lies. One whose outcome is not used may be at any."""
+    any_level = [[0], [len(comparison.scores) - 1]]
+    return np.where(comparison.used.any(0), [lowest, highest], any_level).astype(int)
+
+
+def _read_levels(comparison: Comparison) -> Response:
+    levels = _levels(comparison.response, comparison.response, comparison)
+    return threshold_response(levels, _shares(levels, comparison))
+
+
+def _read_counts(comparison: Comparison) -> Response:
+    """A count is a rounded transformation of the latent outcome (Kowal and Canale 2020)."""
+    level = np.searchsorted(comparison.cuts, comparison.response)
+    levels = _levels(level, level, comparison)
+    return threshold_response(levels, _shares(levels, comparison), comparison.arm == 1)
+
+
+def _shares(levels: Int[np.ndarray, "2 row"], comparison: Comparison) -> np.ndarray:
+    counts = np.bincount(levels[0, comparison.used.any(0)])
+    return counts / counts.sum()
+
+
+def _read_times(comparison: Comparison) -> Response:
+    """An event is at the level of its time, and a censored time at any later one.
+
+    As in the actuarial life table, censoring is rounded to a cut: to the next one, if most of
+    that level's events had come by then.
+    """
+    time, cuts = comparison.modelled_follow_up, np.array(comparison.cuts)
+    curve, event = aalen_johansen(comparison.times), comparison.response == 1
+    edges = np.append(1, curve.at(cuts))
+    outlived = np.searchsorted(-(edges[:-1] + edges[1:]) / 2, -curve.at(time))
+    level = np.searchsorted(cuts, time)
+    levels = _levels(
+        np.where(event, level, outlived), np.where(event, level, len(cuts)), comparison
+    )
+    return threshold_response(levels, -np.diff(edges, append=0), comparison.arm == 1)
+
+
+def _unchanged(
+    stream: Stream, regression: Regression, parameters: Parameters, mean: ByRow
+) -> Parameters:
+    return parameters
+
+
+def _binary_log_likelihood(regression: Regression, parameters: Parameters, mean: BySlot) -> BySlot:
+    sign = 1 - 2 * regression.response.values[:, None]
+    return floored_log(normal_cdf(sign * (parameters.thresholds[0] - mean)))
+
+
+def _ordinal_log_likelihood(regression: Regression, parameters: Parameters, mean: BySlot) -> BySlot:
+    low, high = row_bounds(regression, parameters.thresholds)
+    return log_interval(low[:, None] - mean, high[:, None] - mean)
+
+
+def _expected_score(
+    mean: Float[Array, "2 slot row"],
+    thresholds: Float[Array, "2 threshold"],
+    scores: Float[Array, "2 level"],
+    sd: Float[Array, ""],
+) -> Float[Array, "2 slot row"]:
+    steps = zip(jnp.diff(scores).T[..., None, None], thresholds.T[..., None, None], strict=True)
+    # A mean needs no digits in the tails, and erf is several times as quick as erfc.
+    terms = (rise * (1 + erf((mean - cut) * (0.5**0.5 / sd))) / 2 for rise, cut in steps)
+    return scores[:, 0, None, None] + sum(terms)
+
+
+def _with_thresholds(read: Callable[[Comparison], Response]) -> Family:
+    return Family(read, move_thresholds, draw_truncated, _ordinal_log_likelihood, _expected_score)
+
+
+# By `Comparison.outcome_type`.
+FAMILIES = {
+    "numeric": Family(_read_numbers, _draw_noise, _observed, _gaussian_log_likelihood, _rescaled),
+    "binary": Family(
+        _read_levels, _unchanged, draw_truncated, _binary_log_likelihood, _expected_score
+    ),
+    "ordinal": _with_thresholds(_read_levels),
+    "count": _with_thresholds(_read_counts),
+    "survival": _with_thresholds(_read_times),
+}
+
+
+def of_family(regression: Regression, method: str) -> Callable[..., Any]:
+    """A method of the regression's family, chosen at run time so that all share one program."""
+    functions = [getattr(family, method) for family in FAMILIES.values()]
+    distinct = list(dict.fromkeys(functions))
+    branch = jnp.array([distinct.index(each) for each in functions])[regression.response.family]
+    return lambda *arguments: jax.lax.switch(branch, distinct, *arguments)
