@@ -156,6 +156,18 @@ RATES = (
 )
 
 
+class SharedDraws(NamedTuple):
+    """What the model with shared columns adds to the draws. The names are those in files."""
+
+    graph: UInt32[np.ndarray, "chain draw child word"]  # every slot's DAG is a part of it
+    # A column that does not differ has all its parents in `graph`, and one set of parameters.
+    differs: Bool[np.ndarray, "chain draw column"]
+    # The missing cells as in `Draws.imputed`, but a numeric one as its score, not its cut level.
+    imputed_values: Float[np.ndarray, "chain draw missing"]
+    # With the log joint, this estimates the log evidence of the chain's mode.
+    hidden_entropy: Float[np.ndarray, "chain draw"]
+
+
 @dataclass(frozen=True, eq=False)
 class Draws:
     """The kept draws of a run. Within a draw, clusters are numbered from the largest down.
@@ -168,6 +180,7 @@ class Draws:
     parents: UInt32[np.ndarray, "chain draw slot child word"]  # see graphs.unpack
     imputed: Int[np.ndarray, "chain draw missing"]  # int8, in the order of np.nonzero(codes < 0)
     stats: dict[str, Shaped[np.ndarray, "chain draw"]]  # TRACES and RATES
+    shared: SharedDraws | None = None  # None under the paper's model
 
 
 def join(parts: Sequence[Draws]) -> Draws:
@@ -186,6 +199,7 @@ def join(parts: Sequence[Draws]) -> Draws:
         np.concatenate([widen(part.parents) for part in parts], 1),
         np.concatenate([part.imputed for part in parts], 1),
         {name: np.concatenate([stat(part, name) for part in parts], 1) for name in names},
+        jax.tree.map(lambda *arrays: np.concatenate(arrays, 1), *(part.shared for part in parts)),
     )
 
 
@@ -193,4 +207,5 @@ def select(draws: Draws, kept: slice, chains: slice | np.ndarray = slice(None)) 
     """The same slice of the draws of some chains, by default of all."""
     chosen = chains, kept
     stats = {name: values[chosen] for name, values in draws.stats.items()}
-    return Draws(draws.labels[chosen], draws.parents[chosen], draws.imputed[chosen], stats)
+    shared = jax.tree.map(lambda array: array[chosen], draws.shared)
+    return Draws(draws.labels[chosen], draws.parents[chosen], draws.imputed[chosen], stats, shared)

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float, Int8, Integer
 
 from numpyro_dagmix._errors import Notice
@@ -41,6 +42,29 @@ class Column:
         return self.note == DECLARED_LEVELS
 
 
+@dataclass(frozen=True)
+class Scale:
+    """A rising map from a numeric column's values to the scores that the model sees.
+
+    It is linear between its knots, and its first and last pieces go on for ever.
+    """
+
+    values: tuple[float, ...]
+    scores: tuple[float, ...]
+
+    def to_score(self, values: Float[np.ndarray, "*batch"]) -> Float[np.ndarray, "*batch"]:
+        return scipy.interpolate.make_interp_spline(self.values, self.scores, 1)(values)
+
+    def to_value(self, scores: Float[np.ndarray, "*batch"]) -> Float[np.ndarray, "*batch"]:
+        return scipy.interpolate.make_interp_spline(self.scores, self.values, 1)(scores)
+
+    def log_slope(self, values: Float[np.ndarray, "*batch"]) -> Float[np.ndarray, "*batch"]:
+        """The log Jacobian, which turns a score's density into a value's."""
+        return np.log(
+            scipy.interpolate.make_interp_spline(self.values, self.scores, 1)(values, nu=1)
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
     """A coded table, as `read_table` returns it.
@@ -59,6 +83,8 @@ class Table:
             cell. A fit that an earlier release saved lacks them.
         ordered: The columns whose levels rise in a meaningful order, not just by the alphabet.
         as_is: The columns that the user affirmed to be just what they were read as.
+        scales: In a fit's table, the columns that are modelled as numbers, each with its scale.
+            Such a column keeps its codes too, since a categorical child reads it by those.
     """
 
     codes: Int8[np.ndarray, "row column"]
@@ -73,6 +99,7 @@ class Table:
     numbers: dict[str, Float[np.ndarray, " row"]] = field(default_factory=dict)
     ordered: tuple[str, ...] = ()
     as_is: tuple[str, ...] = ()
+    scales: dict[str, Scale] | None = None  # None until a model is chosen
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -130,6 +157,8 @@ def subtable(table: Table, rows: Integer[np.ndarray, " taken"], names: Sequence[
         left_out=(*table.left_out, *(name for name in table.names if name not in names)),
         numbers={name: table.numbers[name][rows] for name in names if name in table.numbers},
         ordered=tuple(name for name in names if name in table.ordered),
+        scales=table.scales
+        and {name: table.scales[name] for name in names if name in table.scales},
     )
 
 
