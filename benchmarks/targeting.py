@@ -15,14 +15,12 @@ import pandas as pd
 import trials
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._api.sampling import begin
+from numpyro_dagmix._api.estimating import begin_study
 from numpyro_dagmix._mcmc.problem import choose
-from numpyro_dagmix._mcmc.start import study_problem
-from numpyro_dagmix._run.posterior import StudyPosterior
-from numpyro_dagmix._run.schedule import study_schedule
 from numpyro_dagmix._study.design.comparison import Contrast
 from numpyro_dagmix._study.design.design import design_with_warnings
 from numpyro_dagmix._study.effects.targeting import heterogeneity, rule
+from numpyro_dagmix._study.posterior import StudyPosterior, study_schedule
 
 ROWS, VILLAGES, NEW_ROWS = 600, 30, 20_000
 # The cost is the average effect, where treating all ties with none and a false split is likeliest.
@@ -57,7 +55,7 @@ def unsampled() -> StudyPosterior:
     """Any study with no draws. Starting its chains compiles a program, so it is made once."""
     design = design_with_warnings(simulate(0, 0)[0].table(), CONTRAST, CHOICES.constraints)
     schedule = study_schedule(design.baseline.codes.shape, None, None, None, None)
-    return begin(study_problem(design, CHOICES), schedule, 0, 1, design=design)
+    return begin_study(design, CHOICES, schedule, 0, 1)
 
 
 def study_of(data: trials.Data, unit: np.ndarray | None = None) -> StudyPosterior:

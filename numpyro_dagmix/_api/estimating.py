@@ -3,17 +3,20 @@
 import os
 from collections.abc import Iterable
 from datetime import timedelta
+from functools import partial
 
 from numpyro_dagmix._api.sampling import Checkpoint, begin, sample
 from numpyro_dagmix._api.study import Study
 from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._mcmc.problem import Choices, choose
-from numpyro_dagmix._mcmc.start import study_problem
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._run.schedule import make_schedule, study_schedule
+from numpyro_dagmix._run.posterior import Posterior
+from numpyro_dagmix._run.schedule import Schedule, make_schedule
 from numpyro_dagmix._study.design.comparison import Contrast
 from numpyro_dagmix._study.design.design import Design, design_with_warnings
+from numpyro_dagmix._study.posterior import new_study, study_problem, study_schedule
+from numpyro_dagmix._study.regression.term import make_term
 from numpyro_dagmix._table.read import TableLike
 from numpyro_dagmix._table.table import Level
 
@@ -140,7 +143,14 @@ def sample_study(
     seed, num_chains = whole_number(seed, "seed", 0), whole_number(num_chains, "num_chains", 1)
     lengths = design.baseline.codes.shape, num_warmup, num_samples, thinning, max_sweeps
     schedule, file = study_schedule(*lengths), Checkpoint(checkpoint)
-    problem = study_problem(design, file.settle(choices))
-    asked = begin(problem, schedule, seed, num_chains, design=design)
-    begun = file.take_up(asked)
-    return Study(sample(begun, progress_bar, file))
+    asked = begin_study(design, file.settle(choices), schedule, seed, num_chains)
+    return Study(sample(file.take_up(asked), progress_bar, file))
+
+
+def begin_study(
+    design: Design, choices: Choices, schedule: Schedule, seed: int, num_chains: int
+) -> Posterior:
+    """A study with no sweep made yet."""
+    problem = study_problem(design, choices)
+    term = make_term(design, problem.num_slots)
+    return begin(problem, schedule, seed, num_chains, term=term, new=partial(new_study, design))

@@ -1,7 +1,7 @@
-"""`sample`: the one way from a problem to its draws, for a fit and a study alike."""
+"""`sample`: the one way from a problem to its draws."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
@@ -14,17 +14,16 @@ from numpyro_dagmix._io import files
 from numpyro_dagmix._io.checkpoints import extended, resumed
 from numpyro_dagmix._mcmc.problem import Choices, Problem, choose
 from numpyro_dagmix._mcmc.start import make_sampler, padded
+from numpyro_dagmix._mcmc.transition import Term
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._queries.effects.questions import Question
 from numpyro_dagmix._queries.evidence import log_evidence
-from numpyro_dagmix._run.chains import start_chains
+from numpyro_dagmix._run.chains import Chains, start_chains
 from numpyro_dagmix._run.driver import Judge, Sampling, drive
 from numpyro_dagmix._run.posterior import Posterior, new_posterior
 from numpyro_dagmix._run.schedule import Schedule, make_schedule, usual_chains
 from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._run.sharding import writes_files
-from numpyro_dagmix._study.design.design import Design
-from numpyro_dagmix._study.regression.term import make_term
 from numpyro_dagmix._xla.arrays import require_memory
 
 P = TypeVar("P", bound=Posterior)
@@ -38,14 +37,14 @@ def begin(
     *,
     until: str = "all",
     effects: Sequence[Question] = (),
-    design: Design | None = None,
+    term: Term | None = None,
+    new: Callable[[Problem, Chains, Schedule], Posterior] = new_posterior,
 ) -> Posterior:
-    """A run with no sweep made yet. With a `design`, it is a study."""
+    """A run with no sweep made yet. With a `term`, `new` makes the posterior that keeps it."""
     _require_room(problem, num_chains, schedule)
-    term = None if design is None else make_term(design, problem.num_slots)
     sampler = padded(make_sampler(problem, schedule.num_warmup, term))
     chains = start_chains(problem, sampler, seed, num_chains)
-    posterior = new_posterior(problem, chains, schedule, design)
+    posterior = new(problem, chains, schedule)
     fixed = schedule.max_sweeps is None
     call = {
         "sampler": problem.sampler,
@@ -115,7 +114,7 @@ def repeat(posterior: Posterior, constraints: Constraints, progress_bar: bool) -
     A posterior that `dm.fit` did not make gets the default run of `dm.fit`.
     """
     run, shape = posterior.run, posterior.table.codes.shape
-    call, groups = {} if run.study else run.call, posterior.problem().groups
+    call, groups = {} if run.with_term else run.call, posterior.problem().groups
     given = call.get("num_slots"), call.get("dag_proposals"), run.num_subgroups
     choices = choose(posterior.prior, constraints, call.get("sampler", "auto"), groups, *given)
     until = run.until if call else "answers"

@@ -18,7 +18,7 @@ from numpyro_dagmix._convergence.diagnostics import Diagnostics
 from numpyro_dagmix._convergence.verdict import study_diagnostics, study_warnings
 from numpyro_dagmix._errors import suggestion, warn
 from numpyro_dagmix._io import files
-from numpyro_dagmix._run.posterior import Posterior, Result, StudyPosterior
+from numpyro_dagmix._run.posterior import Posterior, Result
 from numpyro_dagmix._study.design.adjustment import large_adjustment
 from numpyro_dagmix._study.design.baseline import readings
 from numpyro_dagmix._study.design.comparison import cells_of
@@ -35,6 +35,7 @@ from numpyro_dagmix._study.effects.regression import (
     group_draws,
     summarise,
 )
+from numpyro_dagmix._study.posterior import StudyPosterior
 from numpyro_dagmix._table.choices import find
 from numpyro_dagmix._table.read import TableLike
 from numpyro_dagmix._words import facts_as_html, facts_as_text, first_few

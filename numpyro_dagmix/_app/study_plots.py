@@ -18,12 +18,12 @@ from numpyro_dagmix._app.findings import shorten
 from numpyro_dagmix._app.plots import COLOURS, FAINT, GREY, LITERAL, wrap
 from numpyro_dagmix._app.study_tables import arm_names, event_name, posterior_of_study
 from numpyro_dagmix._queries.subgroups import subgroup_draws
-from numpyro_dagmix._run.posterior import StudyPosterior
 from numpyro_dagmix._study.design.censoring import aalen_johansen
 from numpyro_dagmix._study.design.comparison import cells_of
 from numpyro_dagmix._study.effects.arms import group_curves
 from numpyro_dagmix._study.effects.regression import row_weights
 from numpyro_dagmix._study.effects.robust import robust_scores
+from numpyro_dagmix._study.posterior import StudyPosterior
 
 ARM_COLOURS = {"treated": COLOURS[0], "control": COLOURS[1]}
 ARM_DASHES = {"treated": "-", "control": "--"}

@@ -8,11 +8,12 @@ import pandas as pd
 
 from numpyro_dagmix._api.study import Study
 from numpyro_dagmix._app.findings import Row
-from numpyro_dagmix._run.posterior import StudyPosterior, posterior_of
+from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._study.design.comparison import Comparison
 from numpyro_dagmix._study.effects.checks import run_checks
 from numpyro_dagmix._study.effects.measures import Measure, measures_of
 from numpyro_dagmix._study.effects.regression import AMONG, overall_means, summarise
+from numpyro_dagmix._study.posterior import StudyPosterior
 
 
 class Scale(NamedTuple):

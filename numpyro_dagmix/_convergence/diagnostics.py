@@ -306,7 +306,9 @@ def early_stop(schedule: Schedule) -> str:
 def _more_draws(run: Run, otherwise: str) -> str:
     if run.composed:
         return "Run the MCMC for longer."
-    return f"{otherwise} or, in Python, draw more with {'study' if run.study else 'fit'}.extend()."
+    return (
+        f"{otherwise} or, in Python, draw more with {'study' if run.with_term else 'fit'}.extend()."
+    )
 
 
 def in_words(posterior: Posterior, problems: list[str], table: pd.DataFrame, subject: str) -> str:

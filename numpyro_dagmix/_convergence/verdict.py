@@ -34,10 +34,11 @@ from numpyro_dagmix._errors import ConvergenceWarning, warn
 from numpyro_dagmix._mcmc.hyperparameters import TUNED_RANGE
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
 from numpyro_dagmix._queries.monte_carlo import comparable
-from numpyro_dagmix._run.posterior import Posterior, StudyPosterior
+from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._study.effects.checks import product_warnings, run_checks
 from numpyro_dagmix._study.effects.regression import AMONG, average_traces, fitted_draws
+from numpyro_dagmix._study.posterior import StudyPosterior
 
 P = TypeVar("P", bound=Posterior)
 # How far the chains' means of a subject's effect may spread, in a chain's standard deviations, as a
@@ -66,7 +67,7 @@ def judge(posterior: Posterior, predictions: bool = True) -> Verdict:
 
     def compute() -> Verdict:
         # A study waits for its effects, so its rule says nothing of its mixture alone.
-        has_rule = _chose_its_length(posterior.run) and study == posterior.run.study
+        has_rule = _chose_its_length(posterior.run) and study == posterior.run.with_term
         return _under_stopping_rule(of_draws(), posterior.run) if has_rule else of_draws()
 
     study = isinstance(posterior, StudyPosterior)
@@ -87,7 +88,7 @@ def _under_stopping_rule(verdict: Verdict, run: Run) -> Verdict:
     settled = {name: passed and needed.get(name, 0) <= 1 for name, passed in found.settled.items()}
     converged, words = found.converged and max(needed.values()) <= 1, found.verdict
     if found.settled.get(until, found.converged) and not run.schedule.accepts(needed[until]):
-        waited_for = settled.keys() if run.study else settled.keys() & {until}
+        waited_for = settled.keys() if run.with_term else settled.keys() & {until}
         settled, converged = settled | dict.fromkeys(waited_for, False), False
         words = _why_it_would_go_on(found, needed[until], run)
     elif found.converged and not converged:
@@ -109,7 +110,7 @@ def _why_it_would_go_on(found: Diagnostics, needed: float, run: Run) -> str:
         )
     return (
         f"{reason} Fit again with a larger max_sweeps or, in Python, draw more with "
-        f"{'study' if run.study else 'fit'}.extend()."
+        f"{'study' if run.with_term else 'fit'}.extend()."
     )
 
 

@@ -26,9 +26,10 @@ from numpyro_dagmix._queries.prediction import (
     site_log_likelihoods,
 )
 from numpyro_dagmix._queries.subgroups import subgroup_draws
-from numpyro_dagmix._run.posterior import Posterior, StudyPosterior, posterior_of
+from numpyro_dagmix._run.posterior import Posterior, posterior_of
 from numpyro_dagmix._run.search import chain_groups
 from numpyro_dagmix._study.effects.regression import average_traces, effect_draws, fitted_draws
+from numpyro_dagmix._study.posterior import StudyPosterior
 from numpyro_dagmix._study.regression.outcome_prior import GLOBAL_SCALES
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._xla.arrays import flat, require_memory
@@ -95,7 +96,7 @@ def to_arviz(
         groups["posterior_predictive"] = xr.Dataset({"rows": replicates}, sample | cells)
     if posterior.run.composed:
         _add_sites(groups, posterior, log_likelihood, seed)
-    elif posterior.run.study:
+    elif posterior.run.with_term:
         if log_likelihood:
             raise ValueError(
                 "log_likelihood: the outcome helped to place the rows of a study's mixture, so "

@@ -7,8 +7,9 @@ from typing import TypeVar
 import numpy as np
 
 from numpyro_dagmix._errors import whole_number
-from numpyro_dagmix._run.posterior import Posterior, StudyPosterior
+from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.schedule import Schedule
+from numpyro_dagmix._study.posterior import StudyPosterior
 
 P = TypeVar("P", bound=Posterior)
 
@@ -55,7 +56,7 @@ def _agreement(saved: Posterior, asked: Posterior) -> dict[str, bool]:
 def resumed(saved: Posterior, asked: P, path: Path) -> P:
     """The checkpoint's posterior, unless its run differs from the one that was asked for."""
     if type(saved) is not type(asked):
-        kinds = "a fit, not a study" if asked.run.study else "a study, not a fit"
+        kinds = "a fit, not a study" if asked.run.with_term else "a study, not a fit"
         raise CheckpointMismatch(f"checkpoint: {str(path)!r} holds {kinds}.", "Name another file.")
     if different := [name for name, agrees in _agreement(saved, asked).items() if not agrees]:
         raise CheckpointMismatch(

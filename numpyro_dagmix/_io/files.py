@@ -17,10 +17,11 @@ from numpyro_dagmix._io.index_coding import describe_index, restore_index
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import TRACES, Draws
-from numpyro_dagmix._run.posterior import OutcomeDraws, Posterior, StudyPosterior
+from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._study.design.comparison import Comparison
 from numpyro_dagmix._study.design.covariates import Covariates
+from numpyro_dagmix._study.posterior import OutcomeDraws, StudyPosterior
 from numpyro_dagmix._study.regression.basis import Basis
 from numpyro_dagmix._study.regression.outcome import Parameters, Products
 from numpyro_dagmix._table.table import Table, describe_coding, restore_table
@@ -166,6 +167,7 @@ def _variables(posterior: Posterior) -> _Variables:
         question = posterior.comparison.to_fields().items()
         plain = {name: value for name, value in question if not isinstance(value, np.ndarray)}
         kinds = [notice.kind for notice in posterior.notices]
+        header["settings"] |= {"feedback": posterior.feedback, "products": posterior.products}
         header["study"] = {"comparison": plain, "notices": posterior.notices, "notice_kinds": kinds}
         if posterior.all_rows is not None:
             header["baseline"] = _add_table(variables, posterior.all_rows, "baseline", "baseline")
@@ -255,7 +257,9 @@ def _contents(arrays: dict[str, np.ndarray], version: int) -> Posterior:
         draws=Draws(get(header["labels"]), get(header["parents"]), get(header["imputed"]), stats),
         prior=Prior(**header["prior"]),
         constraints=Constraints(**header["constraints"]),
-        run=Run.from_json(header["settings"]),
+        run=Run.from_json(
+            {"with_term": header["settings"].get("study", False)} | header["settings"]
+        ),
         state={name: get(entry) for name, entry in header["state"].items()},
         warnings=tuple(header["warnings"]),
     )
@@ -286,6 +290,8 @@ def _contents(arrays: dict[str, np.ndarray], version: int) -> Posterior:
         covariates=Covariates(basis=Basis(**section("basis")), **section("covariates")),
         notices=tuple(map(Notice, notices, kinds)),
         all_rows=_table(header["baseline"], get) if "baseline" in header else None,
+        feedback=bool(header["settings"].get("feedback")),
+        products=bool(header["settings"].get("products")),
         outcome_draws=OutcomeDraws(**section("draws")),
         outcome_state=Parameters(products=Products(**section("products")), **section("state")),
     )

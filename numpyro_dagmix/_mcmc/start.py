@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,43 +10,29 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from numpyro_dagmix._mcmc.parallel.shards import NOWHERE
-from numpyro_dagmix._mcmc.plan import CPU_CROSSOVER, SUBSAMPLE, SUBSAMPLE_SWEEPS, Plan, make_plan
-from numpyro_dagmix._mcmc.problem import Choices, Problem, pad_target
+from numpyro_dagmix._mcmc.plan import SUBSAMPLE, SUBSAMPLE_SWEEPS, Plan, make_plan
+from numpyro_dagmix._mcmc.problem import Problem, pad_target
 from numpyro_dagmix._mcmc.state import Chain, empty_tally
 from numpyro_dagmix._mcmc.transition import Sampler, State, Term, term_stream, transition
 from numpyro_dagmix._model.target import Position, Target
-from numpyro_dagmix._study.design.design import Design
 from numpyro_dagmix._xla import devices, noise
 from numpyro_dagmix._xla.loops import integer, real
 from numpyro_dagmix._xla.noise import Stream, substream
 
 # Chains start far apart: from random partitions into these numbers of clusters. None starts as one:
 # spare clusters soon merge, while one dense graph can hide overlapping subgroups for a whole run.
-# Spare clusters do an effect little harm, so chains with a term start with more.
+# Spare clusters do a term little harm, so chains with a term start with more.
 STARTING_CLUSTERS, CLUSTERS_WITH_A_TERM = (2, 8, 3, 5), (4, 8, 3, 6)
 _START, _SUBSAMPLE = -1, -3  # substreams; sweeps take those from 0 up
 
 
-def study_problem(design: Design, choices: Choices) -> Problem:
-    """The mixture of a study's baseline columns.
-
-    "auto" is the collapsed sampler, which mixes better, unless an accelerator has a long table.
-    """
-    sampler, long = choices.sampler, len(design.mixture.codes) >= CPU_CROSSOVER
-    if sampler == "auto":
-        sampler = "parallel" if long and devices.on_accelerator() else "collapsed"
-    return Problem(
-        design.mixture, replace(choices, constraints=design.constraints, sampler=sampler)
-    )
-
-
-def make_sampler(problem: Problem, warmup: int, study: Term | None = None) -> Sampler:
-    """The sampler of the mixture alone, or of the mixture with a study's regression."""
+def make_sampler(problem: Problem, warmup: int, term: Term | None = None) -> Sampler:
+    """The sampler of the mixture alone, or of the mixture with a term."""
     plan = problem.plan(warmup)
-    if study is not None and isinstance(plan, Plan):
-        # Blocked rounds serve the slow drift of large clusters, which the effects hardly follow.
+    if term is not None and isinstance(plan, Plan):
+        # Blocked rounds serve the slow drift of large clusters, which a term hardly follows.
         plan = plan._replace(blocks=None)
-    return Sampler(problem.target, plan, study)
+    return Sampler(problem.target, plan, term)
 
 
 def padded(sampler: Sampler) -> Sampler:
@@ -155,3 +142,9 @@ def _random_chain(
         tally=empty_tally(),
         log_evidence=real(0),
     )
+
+
+def __getattr__(name: str) -> Any:  # TEMPORARY, until the other files import the new path
+    if name not in ("study_problem",):
+        raise AttributeError(name)
+    return getattr(__import__("numpyro_dagmix._study.posterior", fromlist=[name]), name)

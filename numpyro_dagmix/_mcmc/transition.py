@@ -1,4 +1,4 @@
-"""The one state and the one transition, through which every fit, study and kernel moves."""
+"""The one state and the one transition, through which every run and kernel moves."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -11,8 +11,8 @@ from numpyro_dagmix._mcmc.labels import RowTerms
 from numpyro_dagmix._mcmc.parallel import sweep as parallel
 from numpyro_dagmix._mcmc.plan import ParallelPlan, Plan
 from numpyro_dagmix._mcmc.state import Chain, empty_tally, summarise
+from numpyro_dagmix._model.leaf import Leaf
 from numpyro_dagmix._model.target import Target
-from numpyro_dagmix._study.regression.outcome import Leaf
 from numpyro_dagmix._xla import devices
 from numpyro_dagmix._xla.loops import integer, loop
 from numpyro_dagmix._xla.noise import Stream, substream

@@ -22,10 +22,10 @@ from numpyro_dagmix._mcmc.transition import (
     term_stream,
     transition,
 )
+from numpyro_dagmix._model.leaf import Leaf
 from numpyro_dagmix._model.target import Position, on_host
 from numpyro_dagmix._run.search import start_number
 from numpyro_dagmix._run.sharding import over_rows, place, reporting_losses
-from numpyro_dagmix._study.regression.outcome import Leaf
 from numpyro_dagmix._xla import devices
 from numpyro_dagmix._xla.loops import loop, put
 from numpyro_dagmix._xla.noise import Stream, substream

@@ -30,7 +30,6 @@ from numpyro_dagmix._run.sharding import require_same_run, sharded
 P = TypeVar("P", bound=Posterior)
 CHECKPOINT_SECONDS = 10.0
 WORK_PER_SAVE = 10  # a large checkpoint is written less often, to take a tenth of the time at most
-STUDY_SEGMENT = 50  # sweeps
 BAR = (
     "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} sweeps [{elapsed}<{remaining}{postfix}]"
 )
@@ -83,7 +82,7 @@ class Sampling(Generic[P]):
         schedule, run, shape = self.schedule, self.so_far.run, self.problem.table.codes.shape
         # Short segments keep the progress bar moving, however many chains share the cores.
         most_sweeps = max(schedule.planned // 10, 10) if run.short_chains else None
-        most_sweeps = STUDY_SEGMENT if run.study else most_sweeps
+        most_sweeps = self.so_far.preset.segment_sweeps or most_sweeps
         count, sweeps = schedule.segment(shape, draws_a_call(shape[0]), most_sweeps)
         while True:
             chains, records = run_chains(self.sampler, self.chains, count, sweeps, self.mesh)
@@ -118,8 +117,8 @@ class Sampling(Generic[P]):
             return
         checked = self.posterior()
         run, needed = checked.run, self.judge.length_needed(checked)
-        most = most_draws(run.preset, len(checked.table.codes), run.num_chains)
-        following = after_check(self.schedule, needed, most, run.preset.trial_sweeps)
+        most = most_draws(checked.preset, len(checked.table.codes), run.num_chains)
+        following = after_check(self.schedule, needed, most, checked.preset.trial_sweeps)
         if following is None:
             return
         self.schedule, self.so_far = following.schedule, checked.select(following.kept)

@@ -47,6 +47,7 @@ class Preset:
     trial_sweeps: int = 10_000
     pooled: bool = False  # fewer chains each get more of the work and of the draws
     most_work: float = math.inf  # of all chains, for which the chains and the least cap give way
+    segment_sweeps: int | None = None  # the most between two updates of the progress bar
 
 
 # Four long chains, which are judged by R-hat and effective sample sizes.
@@ -55,8 +56,6 @@ TRACES = Preset(4, (200, 200_000), 2e9, (1000, 1000), (1000, 1000), 0, 2000)
 ANSWERS = Preset(
     16, (400, 20_000), 3e8 / 16, (150, 300), (200, 200), 1 / 4, 250, 100, True, most_work=8e9
 )
-# A study, whose effects have nearly independent draws.
-EFFECTS = Preset(4, (600, 20_000), 6e8, (150, 300), (150, 300), 1 / 30, 500)
 
 
 def sweep_work(shape: tuple[int, ...]) -> int:
@@ -165,17 +164,6 @@ def make_schedule(
     warmup = min(usual, cap // 2, cap - step) if warmup is None else warmup
     count = min(first, most_draws(preset, shape[0], num_chains), (cap - warmup) // step)
     return Schedule(warmup, step, warmup + count * step, cap)
-
-
-def study_schedule(
-    shape: tuple[int, ...],
-    num_warmup: int | None,
-    num_samples: int | None,
-    thinning: int | None,
-    max_sweeps: int | None,
-) -> Schedule:
-    """The schedule of a study, from the arguments of `dm.estimate_effect`, which it checks."""
-    return make_schedule(shape, num_warmup, num_samples, thinning, max_sweeps, EFFECTS)
 
 
 class Continuation(NamedTuple):

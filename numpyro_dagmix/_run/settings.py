@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field, fields
 
 from numpyro_dagmix._files import Json
-from numpyro_dagmix._run.schedule import ANSWERS, EFFECTS, TRACES, Preset, Schedule
+from numpyro_dagmix._run.schedule import ANSWERS, TRACES, Preset, Schedule
 
 _ALWAYS_LISTED = ("sampler", "known_groups", "dag_proposals", "num_chains", "slots_full", "until")
 
@@ -25,9 +25,13 @@ class Run:
     call: Json = field(default_factory=dict)  # the arguments that repeat the run
     composed: bool = False  # the mixture is one block of a user's model
     concentration_from_model: bool = False  # whose prior on it no `Prior` can express
-    study: bool = False  # an outcome regression is sampled with the mixture
-    feedback: bool | None = None  # whether that outcome enters the moves of the labels
-    products: bool | None = None  # whether that regression searches for products of columns
+    with_term: bool = (
+        False  # `Posterior.term` was sampled with the mixture, and the run judged by it
+    )
+
+    @property
+    def study(self) -> bool:  # TEMPORARY, until the other files read with_term
+        return self.with_term
 
     @property
     def warmup(self) -> int:
@@ -42,7 +46,7 @@ class Run:
     @property
     def preset(self) -> Preset:
         """The default lengths of this kind of run."""
-        return EFFECTS if self.study else ANSWERS if self.short_chains else TRACES
+        return ANSWERS if self.short_chains else TRACES
 
     @classmethod
     def from_json(cls, settings: Json) -> "Run":

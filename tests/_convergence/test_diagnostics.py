@@ -72,7 +72,7 @@ def test_a_bad_trace_is_named(trace, words):
     ("settings", "trace", "words", "present"),
     [
         ({"composed": True}, NOISE + [[0], [0], [0], [0.4]], "fit.extend", False),
-        ({"study": True}, NOISE + [[0], [0], [0], [0.4]], "study.extend", True),
+        ({"with_term": True}, NOISE + [[0], [0], [0], [0.4]], "study.extend", True),
     ],
 )
 def test_the_advice_suits_the_kind_of_run(settings, trace, words, present):

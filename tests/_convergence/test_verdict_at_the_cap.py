@@ -68,7 +68,7 @@ def test_more_draws_confirm_a_pass_but_do_not_lift_the_check_of_tails(entropy, c
 def test_a_study_is_held_to_the_same_rule(decided_at):
     table, settled = trace_table({"average": STEADY}), {"effects": True, "subjects": True}
     passing = Verdict(Diagnostics(table, np.nan, np.nan, True, "Converged", settled), {"all": 0.5})
-    run = Run.from_json(AT_CAP | {"study": True, "decided_at": decided_at})
+    run = Run.from_json(AT_CAP | {"with_term": True, "decided_at": decided_at})
     found, confirmed = _under_stopping_rule(passing, run).diagnostics, decided_at is not None
     assert [found.converged, *found.settled.values()] == [confirmed] * 3
     assert ("study.extend()" in found.verdict) != confirmed

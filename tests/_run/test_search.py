@@ -137,7 +137,7 @@ def test_a_stray_chain_with_like_evidence_stays_in_the_pool(fit_with):
 
 
 def test_a_studys_mixture_is_not_divided_by_evidence_that_omits_its_outcome(fit_with):
-    found = fit_with(ACROSS, slice(0, 8), 0, study=True).divisions()
+    found = fit_with(ACROSS, slice(0, 8), 0, with_term=True).divisions()
     assert found["chains"].tolist() == [16] and found["log_evidence"].isna().all()
 
 

@@ -23,8 +23,8 @@ from numpyro_dagmix._mcmc import transition
 from numpyro_dagmix._mcmc.start import make_sampler
 from numpyro_dagmix._run import chains
 from numpyro_dagmix._run.driver import Sampling
-from numpyro_dagmix._run.schedule import EFFECTS
 from numpyro_dagmix._study.effects import checks
+from numpyro_dagmix._study.posterior import EFFECTS
 
 TABLE, TRUTH = trial()
 COLUMNS = ["mean", "sd", "lower", "upper", "p_positive"]
@@ -234,7 +234,9 @@ def test_chains_that_stay_far_apart_stop_early_and_say_so(monkeypatch):
         return {name: trace + np.arange(4)[:, None] for name, trace in traces(study).items()}
 
     monkeypatch.setattr(verdict, "average_traces", parted)
-    monkeypatch.setattr("numpyro_dagmix._run.settings.EFFECTS", replace(EFFECTS, trial_sweeps=50))
+    monkeypatch.setattr(
+        "numpyro_dagmix._study.posterior.EFFECTS", replace(EFFECTS, trial_sweeps=50)
+    )
     options = {"num_warmup": 20, "max_sweeps": 1000, "progress_bar": False}
     with pytest.warns(dm.DagmixWarning, match="stopped early.*by 1,000 sweeps"):
         study = dm.estimate_effect(TABLE, "drug", "cured", **options)

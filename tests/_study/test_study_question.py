@@ -10,12 +10,12 @@ from study_cases import ROWS, trial
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._asking import asking
-from numpyro_dagmix._run.schedule import study_schedule
 from numpyro_dagmix._study.design.baseline import split_baseline
 from numpyro_dagmix._study.design.comparison import Contrast
 from numpyro_dagmix._study.design.covariates import judge_noise, make_covariates
 from numpyro_dagmix._study.design.doubts import copies
 from numpyro_dagmix._study.design.question import compare
+from numpyro_dagmix._study.posterior import study_schedule
 from numpyro_dagmix._study.regression.basis import FEATURE_BUDGET, LINEAR, STEP, make_basis
 from numpyro_dagmix._table.read import read_quietly
 

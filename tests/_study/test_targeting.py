@@ -11,10 +11,8 @@ import pytest
 from scipy import stats
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._api.sampling import begin
+from numpyro_dagmix._api.estimating import begin_study
 from numpyro_dagmix._mcmc.problem import choose
-from numpyro_dagmix._mcmc.start import study_problem
-from numpyro_dagmix._run.schedule import study_schedule
 from numpyro_dagmix._study.design.comparison import Contrast
 from numpyro_dagmix._study.design.design import design_with_warnings
 from numpyro_dagmix._study.design.nuisance import make_folds
@@ -22,6 +20,7 @@ from numpyro_dagmix._study.effects import policy_tree, targeting
 from numpyro_dagmix._study.effects.policy_tree import Node, Split
 from numpyro_dagmix._study.effects.robust import robust_scores
 from numpyro_dagmix._study.effects.targeting import Sample, heterogeneity
+from numpyro_dagmix._study.posterior import study_schedule
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
 
@@ -59,7 +58,7 @@ def design_of(table):
 def study():
     design = design_of(TABLE)
     schedule = study_schedule(design.baseline.codes.shape, None, None, None, None)
-    return begin(study_problem(design, CHOICES), schedule, 0, 1, design=design)
+    return begin_study(design, CHOICES, schedule, 0, 1)
 
 
 def of_table(study, table):

@@ -7,7 +7,6 @@ import pandas as pd
 from jaxtyping import Float
 
 from numpyro_dagmix._queries.subgroups import subgroup_draws
-from numpyro_dagmix._run.posterior import StudyPosterior
 from numpyro_dagmix._study.design.censoring import aalen_johansen
 from numpyro_dagmix._study.design.comparison import Comparison
 from numpyro_dagmix._study.design.doubts import event_rows
@@ -23,6 +22,7 @@ from numpyro_dagmix._study.effects.regression import (
     subgroup_means,
     summarise,
 )
+from numpyro_dagmix._study.posterior import StudyPosterior
 from numpyro_dagmix._table.read import TableLike
 
 ARMS = pd.Index(["control", "treated"], name="arm")

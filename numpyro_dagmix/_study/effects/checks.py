@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from numpyro_dagmix._errors import Notice
-from numpyro_dagmix._run.posterior import OutcomeDraws, StudyPosterior
 from numpyro_dagmix._study.design.censoring import LEAST_CHANCE, pseudo_outcomes
 from numpyro_dagmix._study.design.doubts import FEW, event_rows
 from numpyro_dagmix._study.design.overlap import NOTABLE_EXTREME, extreme_rows, supported_average
@@ -22,6 +21,7 @@ from numpyro_dagmix._study.effects.regression import (
     summarise,
 )
 from numpyro_dagmix._study.effects.robust import PROPENSITY_BOUND, Scores, robust_scores
+from numpyro_dagmix._study.posterior import OutcomeDraws, StudyPosterior
 from numpyro_dagmix._study.regression.basis import GAP, LEVEL, LINEAR
 from numpyro_dagmix._study.regression.outcome_prior import relative_sd
 

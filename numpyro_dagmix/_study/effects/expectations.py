@@ -9,6 +9,7 @@ import numpy as np
 from jax.nn import softmax
 from jaxtyping import Array, Float, Int, Int8
 
+from numpyro_dagmix._model.leaf import Leaf
 from numpyro_dagmix._queries.counting import cluster_sizes, network_blocks
 from numpyro_dagmix._queries.effects.interventions import LOG_FLOOR
 from numpyro_dagmix._queries.networks.batches import Clusters, draw_log_tables
@@ -18,13 +19,13 @@ from numpyro_dagmix._queries.prediction import (
     log_prob_in_new_cluster,
     new_cluster_weights,
 )
-from numpyro_dagmix._run.posterior import OutcomeDraws, Posterior, StudyPosterior
+from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._study.effects import population
 from numpyro_dagmix._study.effects.robust import ridge_scores
+from numpyro_dagmix._study.posterior import OutcomeDraws, StudyPosterior
 from numpyro_dagmix._study.regression.basis import Values
 from numpyro_dagmix._study.regression.families import FAMILIES, Family
 from numpyro_dagmix._study.regression.outcome import (
-    Leaf,
     Products,
     by_arm,
     latent_sd,

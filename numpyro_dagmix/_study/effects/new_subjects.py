@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float
 
 from numpyro_dagmix._errors import warn
 from numpyro_dagmix._queries.prediction import Predictive
-from numpyro_dagmix._run.posterior import StudyPosterior
 from numpyro_dagmix._study.design.covariates import table_values
 from numpyro_dagmix._study.effects.expectations import Codes, Subjects, num_draws
 from numpyro_dagmix._study.effects.regression import subject_draws, summarise
+from numpyro_dagmix._study.posterior import StudyPosterior
 from numpyro_dagmix._study.regression.basis import Values
 from numpyro_dagmix._table.encode import encode_with_numbers
 from numpyro_dagmix._table.read import TableLike

@@ -12,10 +12,10 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float, Int
 
-from numpyro_dagmix._run.posterior import StudyPosterior
 from numpyro_dagmix._study.design.unit_features import SIZE
 from numpyro_dagmix._study.effects.jackknife import unit_changes
 from numpyro_dagmix._study.effects.robust import Scores, typical_square
+from numpyro_dagmix._study.posterior import StudyPosterior
 from numpyro_dagmix._study.regression.outcome_prior import UNSHRUNK, relative_sd
 
 # The prior sd of what weighting changes in a slope, in the outcome's standard deviations, with

@@ -10,7 +10,6 @@ from jaxtyping import Bool, Float
 from numpyro_dagmix._queries.effects.summaries import interval
 from numpyro_dagmix._queries.partition import point_partition, pooled_labels
 from numpyro_dagmix._queries.subgroups import subgroup_draws
-from numpyro_dagmix._run.posterior import StudyPosterior
 from numpyro_dagmix._study.effects.expectations import (
     Scores,
     Subjects,
@@ -18,6 +17,7 @@ from numpyro_dagmix._study.effects.expectations import (
     num_draws,
 )
 from numpyro_dagmix._study.effects.measures import RATIOS, contrast, scores_of
+from numpyro_dagmix._study.posterior import StudyPosterior
 from numpyro_dagmix._xla.arrays import blocks, require_memory
 
 COLUMNS = ["mean", "sd", "lower", "upper", "p_positive"]

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import stdtr, stdtrit
 
-from numpyro_dagmix._run.posterior import StudyPosterior
 from numpyro_dagmix._study.design import nuisance
 from numpyro_dagmix._study.design.censoring import PseudoOutcomes
 from numpyro_dagmix._study.design.covariates import adjusted_pseudo_outcomes, learning_rows
 from numpyro_dagmix._study.design.unit_features import LEAN, LEAST_WITHIN, share_within, unit_means
 from numpyro_dagmix._study.effects.jackknife import unit_changes
+from numpyro_dagmix._study.posterior import StudyPosterior
 from numpyro_dagmix._study.regression.basis import Values
 
 PROPENSITY_BOUND = 0.02  # of each arm's share; see `Checks.overlap`

@@ -17,7 +17,6 @@ from scipy.special import stdtr, stdtrit
 from threadpoolctl import threadpool_limits
 
 from numpyro_dagmix._errors import is_number, suggestion, warn, whole_number
-from numpyro_dagmix._run.posterior import StudyPosterior
 from numpyro_dagmix._study.design import nuisance
 from numpyro_dagmix._study.design.covariates import table_values
 from numpyro_dagmix._study.effects import policy_tree
@@ -25,6 +24,7 @@ from numpyro_dagmix._study.effects.jackknife import unit_changes
 from numpyro_dagmix._study.effects.policy_tree import Node, Tree
 from numpyro_dagmix._study.effects.regression import COLUMNS
 from numpyro_dagmix._study.effects.robust import robust_scores
+from numpyro_dagmix._study.posterior import StudyPosterior
 from numpyro_dagmix._study.regression.basis import Values
 from numpyro_dagmix._study.regression.outcome_prior import relative_sd
 from numpyro_dagmix._table.encode import encode_with_numbers

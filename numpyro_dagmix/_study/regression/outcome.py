@@ -8,19 +8,20 @@ between which thresholds it lies (Albert and Chib 1993). Rows of one unit share 
 and the features of its size and its share of treated rows.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from numpyro_dagmix._model.leaf import Leaf
+
 # What multiplies a term in the control arm and in the treated one. The coefficients have the
 # first two parts, and a product has any one.
 PARTS = np.array([[1, 1], [-0.5, 0.5], [1, 0], [0, 1]])
 MAIN, EFFECT = 0, 1
 NO_BOUND = -1
-Leaf = Any  # a NumPy array on the host, and a JAX one in compiled code: no one type covers both
 
 
 class Scales(NamedTuple):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from numpyro_dagmix._model.leaf import Leaf
 from numpyro_dagmix._study.design.baseline import mixture_rows
 from numpyro_dagmix._study.design.comparison import Comparison
 from numpyro_dagmix._study.design.design import Design
@@ -20,7 +21,6 @@ from numpyro_dagmix._study.regression.outcome import (
     EFFECT,
     MAIN,
     PARTS,
-    Leaf,
     Parameters,
     Products,
     Regression,
