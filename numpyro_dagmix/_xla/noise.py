@@ -4,6 +4,7 @@ A call of `jax.random` costs as much as a whole row's update. A stream is keyed 
 once, and hashes a counter from there on. `jax.jit` here saves tracing a function at every use.
 """
 
+import zlib
 from typing import NamedTuple
 
 import jax
@@ -30,10 +31,20 @@ def _hash(stream: Stream, counter: ArrayLike) -> UInt32[Array, "*batch"]:
     return x ^ (x >> 14)
 
 
+def substream(stream: Stream, *path: str | ArrayLike) -> Stream:
+    """A stream of its own for each path of names and numbers, such as `"graph", slot`.
+
+    Draw numbers or substreams from a stream, not both. A name stands for its checksum.
+    """
+    for step in path:
+        number = zlib.crc32(step.encode()) >> 1 if isinstance(step, str) else step
+        stream = _child(stream, number)
+    return stream
+
+
 @jax.jit
-def substream(stream: Stream, name: ArrayLike) -> Stream:
-    """A stream of its own for each `name`. Draw numbers or substreams from a stream, not both."""
-    return _hash(stream, 2 * integer(name) + np.arange(2, dtype=np.int32))
+def _child(stream: Stream, number: ArrayLike) -> Stream:
+    return _hash(stream, 2 * integer(number) + np.arange(2, dtype=np.int32))
 
 
 @jax.jit

@@ -8,7 +8,7 @@ _LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
 
 
 def log_gamma(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """log Gamma of positive numbers, by Stirling's series four steps on. The error is under 1e-7."""
+    """log Gamma of positive numbers, to 1e-7, by Stirling's series four steps on."""
     shifted = x + 4
     inverse = 1 / shifted
     square = inverse * inverse
