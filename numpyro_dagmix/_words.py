@@ -1,9 +1,46 @@
-"""Counts, lists and users' text in sentences."""
+"""Counts, lists, arguments and users' text in sentences."""
 
 import csv
 import html
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+
+class Keyword(NamedTuple):
+    """An argument that a message names. A `value` of ... leaves the value to the reader."""
+
+    name: str
+    value: object = ...
+    of: str = ""  # the class that takes it, such as "Prior"
+
+    def in_python(self) -> str:
+        if self.of:
+            return f"{self.of}({self.name}={'...' if self.value is ... else repr(self.value)})"
+        return f"{self.name}={'' if self.value is ... else repr(self.value)}"
+
+
+_SPELLING: ContextVar[Callable[[Keyword], str]] = ContextVar("spelling", default=Keyword.in_python)
+
+
+def keyword(name: str, value: object = ..., of: str = "") -> str:
+    """An argument as the message's reader would type it, which by default is in Python.
+
+    Call this where the message is made. In a module's constant, the reader is not known yet.
+    """
+    return _SPELLING.get()(Keyword(name, value, of))
+
+
+@contextmanager
+def spelling(spell: Callable[[Keyword], str]) -> Iterator[None]:
+    """Have `spell` type the arguments of every message that is made within the block."""
+    token = _SPELLING.set(spell)
+    try:
+        yield
+    finally:
+        _SPELLING.reset(token)
 
 
 def counted(number: int, noun: str) -> str:

@@ -5,12 +5,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from numpyro_dagmix._app.answering import line_to_copy, questions
+from numpyro_dagmix._app.answering import as_flag, line_to_copy, questions
 from numpyro_dagmix._app.arguments import parse, reword
 from numpyro_dagmix._app.output import FIT_FILES, STUDY_FILES, Folder, demo_folder, say
 from numpyro_dagmix._asking import AmbiguityError
 from numpyro_dagmix._errors import DagmixWarning
-from numpyro_dagmix._words import printable
+from numpyro_dagmix._words import printable, spelling
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 
@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         if not options.no_cache:
             cache_compilation()
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), spelling(as_flag):
             # The summary and the report give these, in the command's own terms.
             warnings.simplefilter("ignore", DagmixWarning)
             converged = commands.RUN[options.command](options, folder)

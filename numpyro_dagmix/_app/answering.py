@@ -1,33 +1,53 @@
-"""The library's open questions in the command's terms: flags, and a line to copy."""
+"""The library's arguments and open questions in the command's terms: flags, and a line to copy."""
 
+import csv
+import io
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-from numpyro_dagmix._app.arguments import OPTIONS, attached, reword
-from numpyro_dagmix._asking import AmbiguityError, Answer
-from numpyro_dagmix._words import as_flag_list
+from numpyro_dagmix._app.arguments import LISTS_OF_LISTS, OPTIONS, attached, reword, switch
+from numpyro_dagmix._asking import AmbiguityError
+from numpyro_dagmix._words import Keyword
 
 
-def flags(arguments: Mapping[str, object]) -> list[tuple[str, str]]:
-    """Each flag and value that stands for these arguments of the library."""
-    found = []
+def flags(arguments: Mapping[str, object]) -> list[tuple[str, ...]]:
+    """Each flag, with any value, that stands for these arguments of the library."""
+    found: list[tuple[str, ...]] = []
     for key, value in arguments.items():
-        if isinstance(value, Mapping):
-            flag = OPTIONS["levels" if key == "categorical" else key].flag
-            found += [(flag, f"{name}={as_flag_list(items)}") for name, items in value.items()]
+        flag = OPTIONS[key].flag
+        if value is ...:
+            found.append((flag,))
+        elif OPTIONS[key].read is switch:
+            found.append((flag if value else flag.replace("--", "--no-"),))
+        elif isinstance(value, Mapping):
+            flag = OPTIONS["levels"].flag if key == "categorical" else flag
+            found += [(flag, f"{name}={_joined(items)}") for name, items in value.items()]
+        elif key in LISTS_OF_LISTS and isinstance(value, list):
+            found += [(flag, _joined(items)) for items in value]
         else:
-            typed = as_flag_list(value) if isinstance(value, list) else str(value)
-            found.append((OPTIONS[key].flag, typed))
+            found.append((flag, _joined(value) if isinstance(value, list) else str(value)))
     return found
 
 
-def _typed(answer: Answer) -> str:
-    return shlex.join(word for pair in flags(answer.arguments) for word in pair)
+def _joined(items: Iterable[object]) -> str:
+    """Items as one value of a flag: parted by commas, and in double quotes if they hold either."""
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow(items)
+    return line.getvalue()
+
+
+def _typed(arguments: Mapping[str, object]) -> str:
+    return shlex.join(word for words in flags(arguments) for word in words)
+
+
+def as_flag(named: Keyword) -> str:
+    """An argument that a message names, as it is typed in a shell if the command has it."""
+    return _typed({named.name: named.value}) if named.name in OPTIONS else named.in_python()
 
 
 def questions(error: AmbiguityError) -> str:
     """Every open question, with the flags of each answer."""
-    return error.in_words(_typed, reword)
+    return error.in_words(lambda answer: _typed(answer.arguments), reword)
 
 
 def line_to_copy(error: AmbiguityError, argv: Sequence[str]) -> str:
