@@ -1,8 +1,6 @@
 """Counts, lists, arguments and users' text in sentences."""
 
-import csv
 import html
-import io
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,7 +12,7 @@ class Keyword(NamedTuple):
 
     name: str
     value: object = ...
-    of: str = ""  # the class that takes it, such as "Prior"
+    of: str = ""  # what takes it, such as "Prior", if the reader did not call that
 
     def in_python(self) -> str:
         if self.of:
@@ -62,13 +60,6 @@ def listed(items: Sequence[str], most: int) -> str:
 def quoted(values: Iterable[object], most: int = 10) -> str:
     """The first `most` of the user's values, as in "'a', 'b', 3 and 4 more"."""
     return first_few(map(brief, values), most)
-
-
-def as_flag_list(items: Iterable[object]) -> str:
-    """Items as one value of a flag: parted by commas, and in double quotes if they hold either."""
-    line = io.StringIO()
-    csv.writer(line, lineterminator="").writerow(items)
-    return line.getvalue()
 
 
 def brief(value: object) -> str:

@@ -1,11 +1,9 @@
 """The library's arguments and open questions in the command's terms: flags, and a line to copy."""
 
-import csv
-import io
 import shlex
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
-from numpyro_dagmix._app.arguments import LISTS_OF_LISTS, OPTIONS, attached, reword, switch
+from numpyro_dagmix._app.arguments import LISTS_OF_LISTS, OPTIONS, attached, joined, reword, switch
 from numpyro_dagmix._asking import AmbiguityError
 from numpyro_dagmix._words import Keyword
 
@@ -21,19 +19,12 @@ def flags(arguments: Mapping[str, object]) -> list[tuple[str, ...]]:
             found.append((flag if value else flag.replace("--", "--no-"),))
         elif isinstance(value, Mapping):
             flag = OPTIONS["levels"].flag if key == "categorical" else flag
-            found += [(flag, f"{name}={_joined(items)}") for name, items in value.items()]
+            found += [(flag, f"{name}={joined(items)}") for name, items in value.items()]
         elif key in LISTS_OF_LISTS and isinstance(value, list):
-            found += [(flag, _joined(items)) for items in value]
+            found += [(flag, joined(items)) for items in value]
         else:
-            found.append((flag, _joined(value) if isinstance(value, list) else str(value)))
+            found.append((flag, joined(value) if isinstance(value, list) else str(value)))
     return found
-
-
-def _joined(items: Iterable[object]) -> str:
-    """Items as one value of a flag: parted by commas, and in double quotes if they hold either."""
-    line = io.StringIO()
-    csv.writer(line, lineterminator="").writerow(items)
-    return line.getvalue()
 
 
 def _typed(arguments: Mapping[str, object]) -> str:

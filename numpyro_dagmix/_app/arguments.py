@@ -7,11 +7,12 @@ annotation holds the function that reads it, its placeholder in the help, and it
 import argparse
 import ast
 import csv
+import io
 import math
 import re
 import shlex
 import tomllib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
@@ -19,7 +20,6 @@ from typing import Annotated, Literal, NamedTuple, TypedDict, get_args, get_orig
 
 from numpyro_dagmix import __version__
 from numpyro_dagmix._errors import suggestion
-from numpyro_dagmix._words import as_flag_list
 
 # Each reader takes a flag's text or a TOML value, and raises ValueError if it does not fit.
 
@@ -35,6 +35,13 @@ def names(value: object) -> list[str]:
     if isinstance(value, list):
         return [text(item) for item in value]
     return next(csv.reader([text(value).replace("\n", " ")], skipinitialspace=True), [])
+
+
+def joined(items: Iterable[object]) -> str:
+    """The text that `names` reads as these items."""
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow(items)
+    return line.getvalue()
 
 
 def edge(value: object) -> tuple[str, ...]:
@@ -371,11 +378,11 @@ def _set(options: Options, key: str, given: Sequence[object], where: str) -> Non
     elif lists := [value for value in values if isinstance(value, list)]:
         settings[key] = sum(lists, [])
     elif len(tables := [value for value in values if isinstance(value, dict)]) == len(values):
-        joined: dict[object, list[object]] = {}
+        merged: dict[object, list[object]] = {}
         for name, items in (item for table in tables for item in table.items()):
-            joined[name] = [*joined.get(name, ()), *items] if key == "missing" else items
+            merged[name] = [*merged.get(name, ()), *items] if key == "missing" else items
         earlier = settings.get(key)  # a flag overrides only the columns that it names
-        settings[key] = (earlier if isinstance(earlier, dict) else {}) | joined
+        settings[key] = (earlier if isinstance(earlier, dict) else {}) | merged
     elif len(set(map(str, values))) > 1:
         raise ValueError(f"{where} is given more than once. Keep one.")
     else:
@@ -471,7 +478,7 @@ def _as_flag(match: re.Match[str]) -> str:
         with suppress(SyntaxError, ValueError, TypeError):
             items = ast.literal_eval(value)
             lists = items if key in LISTS_OF_LISTS else [items]
-            return " ".join(f"{flag} {shlex.quote(as_flag_list(each))}" for each in lists)
+            return " ".join(f"{flag} {shlex.quote(joined(each))}" for each in lists)
     if value and value[0] in "[{":
         return match["typed"] or match[0]
     plain = flag if value in (None, "", "...") else f"{flag} {value}"

@@ -16,7 +16,7 @@ from numpyro_dagmix._table.grid import gather
 from numpyro_dagmix._table.header import Line
 from numpyro_dagmix._table.source import RawColumn, Source
 from numpyro_dagmix._table.values import spells_number
-from numpyro_dagmix._words import brief
+from numpyro_dagmix._words import brief, keyword
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ATTRIBUTE = re.compile(rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)")
@@ -74,7 +74,7 @@ def _arff_rows(lines: Iterator[tuple[int, str]], attributes: Attributes) -> Iter
         if line[-1] == "}" and _WEIGHT.search(line):
             raise ValueError(
                 f"line {place} ends with an instance weight. Make the weights an attribute, and "
-                "name it in weights= (--weights) or counts= (--counts)."
+                f"name it in {keyword('weights')} or {keyword('counts')}."
             )
         if line[0] != "{":
             yield place, list(map(_unquoted, _split(line)))

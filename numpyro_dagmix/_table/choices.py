@@ -10,7 +10,7 @@ from functools import partial
 from numpyro_dagmix._errors import column_position, suggestion, whole_number
 from numpyro_dagmix._table.source import MAX_LEVELS, Source, check_size
 from numpyro_dagmix._table.values import plain, tidy
-from numpyro_dagmix._words import quoted
+from numpyro_dagmix._words import keyword, quoted
 
 # "auto", None, the line of names, or exactly the lines that the header takes.
 HeaderOption = str | int | tuple[int, ...] | None
@@ -65,17 +65,17 @@ class Options:
             "a".encode("utf-8" if self.encoding is None else self.encoding)
         except (LookupError, TypeError):
             raise ValueError(
-                f"encoding= (--encoding): {self.encoding!r} is not known. Try 'utf-8' or 'cp1252'."
+                f"{keyword('encoding')}: {self.encoding!r} is not known. Try 'utf-8' or 'cp1252'."
             ) from None
         return self.encoding
 
     def amounts(self, names: Sequence[str]) -> dict[str, str]:
         """The columns of counts and of weights, by argument."""
         given = {"counts": self.counts, "weights": self.weights}
-        found = {k: find(v, names, f"{k}= (--{k})") for k, v in given.items() if v is not None}
+        found = {k: find(v, names, keyword(k)) for k, v in given.items() if v is not None}
         if len(set(found.values())) < len(found):
             raise ValueError(
-                f"counts= (--counts) and weights= (--weights) both name {found['counts']!r}. "
+                f"{keyword('counts')} and {keyword('weights')} both name {found['counts']!r}. "
                 "Keep one."
             )
         return found
@@ -83,13 +83,13 @@ class Options:
     def affirmed(self, source: Source) -> tuple[str, ...]:
         """The names of `as_is`, which may be those of the rows' labels too."""
         names = [*source.names, *map(str, filter(None, source.index.names))]
-        return tuple(find(name, names, "as_is= (--as-is)") for name in self.as_is)
+        return tuple(find(name, names, keyword("as_is")) for name in self.as_is)
 
     def wanted_values(self, names: Sequence[str]) -> dict[str, list[str]]:
         """The values, by column, that `rows` asks of a row that is kept."""
         given = self.rows if isinstance(self.rows, Mapping) else {}
         return {
-            find(name, names, "rows= (--rows)"): _as_markers(values)
+            find(name, names, keyword("rows")): _as_markers(values)
             for name, values in given.items()
         }
 
@@ -98,29 +98,29 @@ class Options:
         in_index = self.units in source.index.names and str(self.units) not in source.names
         if self.units is None or in_index:
             return []
-        return [find(self.units, source.names, "units= (--units)")]
+        return [find(self.units, source.names, keyword("units"))]
 
     def split(self, source: Source) -> tuple[list[str], list[str]]:
         """The names of the modelled columns, and of those that label the rows."""
         names = source.names
         wanted = [n for n in self.index if str(n) in names or n not in source.index.names]
-        index = [find(name, names, "index= (--index)") for name in wanted]
+        index = [find(name, names, keyword("index")) for name in wanted]
         # A name that several columns of a file share leaves them all out.
         known = [*names, *source.repeated.values()]
-        dropped = {find(name, known, "exclude= (--exclude)") for name in self.exclude}
+        dropped = {find(name, known, keyword("exclude")) for name in self.exclude}
         dropped |= {find(name, known, "after") for name in self.set_aside}
         dropped |= {copy for copy, name in source.repeated.items() if name in dropped}
         dropped |= {name for name, kept in self.wanted_values(names).items() if len(kept) == 1}
         amounts = [*self.amounts(names).values(), *self.unit_column(source)]
         if self.columns is not None:
-            names = [find(name, names, "columns= (--columns)") for name in self.columns]
+            names = [find(name, names, keyword("columns")) for name in self.columns]
         dropped |= {*index, *amounts}
         kept = [name for name in dict.fromkeys(names) if name not in dropped]
         refuse_duplicates(source.names, [*kept, *index, *amounts])
         if not kept:
             raise ValueError(
-                "No column is left to model. Check columns= (--columns), exclude= (--exclude) "
-                "and index= (--index)."
+                f"No column is left to model. Check {keyword('columns')}, {keyword('exclude')} "
+                f"and {keyword('index')}."
             )
         check_size(len(source.index), len(kept))
         return kept, index
@@ -136,7 +136,7 @@ class Options:
         cuts, categorical, missing = self.cuts, self.categorical, self.missing
         if cuts is not None and not isinstance(cuts, Mapping):
             raise ValueError(
-                "cuts= (--cut COLUMN=a,b) must map column names to cut points, as in "
+                f"{keyword('cuts')} must map column names to cut points, as in "
                 f"{{'age': [40, 65]}}; got {cuts!r}."
             )
         if not isinstance(categorical, Mapping):
@@ -150,12 +150,12 @@ class Options:
         def by_column(given: Mapping[object, object], argument: str) -> dict[str, list[object]]:
             return {find(name, names, argument): as_list(value) for name, value in given.items()}
 
-        points = by_column(cuts or {}, "cuts= (--cut)")
-        levels = by_column(categorical, "categorical= (--categorical)")
-        markers = by_column(own, "missing= (--missing)")
+        points = by_column(cuts or {}, keyword("cuts"))
+        levels = by_column(categorical, keyword("categorical"))
+        markers = by_column(own, keyword("missing"))
         if both := quoted(name for name in points if name in levels):
             raise ValueError(
-                f"cuts= (--cut) and categorical= (--categorical) both name {both}. Keep one."
+                f"{keyword('cuts')} and {keyword('categorical')} both name {both}. Keep one."
             )
         return {
             name: Request(
@@ -177,7 +177,7 @@ class Options:
         if str(sheet).isdecimal() and int(str(sheet)) < len(names):
             return names[int(str(sheet))]
         advice = suggestion(sheet, names)
-        raise ValueError(f"sheet= (--sheet): there is no {noun} {sheet!r}. {advice}")
+        raise ValueError(f"{keyword('sheet')}: there is no {noun} {sheet!r}. {advice}")
 
 
 def checked_options(**given: object) -> Options:
@@ -187,13 +187,13 @@ def checked_options(**given: object) -> Options:
         given[name] = tuple(as_list(given[name]))
     given["header"] = _checked_header(given.get("header", "auto"))
     if given.get("decimal", ".") not in (".", ","):
-        raise ValueError(f"decimal= (--decimal) must be '.' or ','; got {given['decimal']!r}.")
+        raise ValueError(f"{keyword('decimal')} must be '.' or ','; got {given['decimal']!r}.")
     if not isinstance(rows := given.get("rows", {}), Mapping) and str(rows) not in (
         "first",
         "last",
     ):
         raise ValueError(
-            'rows= (--rows) must be "first", "last", or values by column, as in '
+            f'{keyword("rows")} must be "first", "last", or values by column, as in '
             f"{{'visit': ['Week 12']}}; got {rows!r}."
         )
     return Options(**given)  # type: ignore[arg-type]
@@ -208,8 +208,8 @@ def _checked_header(header: object) -> HeaderOption:
         lines = []
     if not lines or lines != sorted(lines) or (len(lines) > 1 and lines[0] == 0):
         raise ValueError(
-            "header= (--header) must be a line's number, counting from 1, a list of the header's "
-            f"first and last lines, or None; got {header!r}."
+            f"{keyword('header')} must be a line's number, counting from 1, a list of the "
+            f"header's first and last lines, or None; got {header!r}."
         )
     return tuple(lines) if isinstance(header, Iterable) else lines[0]
 
@@ -222,7 +222,7 @@ def _checked_cuts(name: str, points: list[object]) -> tuple[float, ...]:
     rising = all(low < high for low, high in itertools.pairwise(cuts))
     if not (0 < len(cuts) < MAX_LEVELS and rising and all(map(math.isfinite, cuts))):
         raise ValueError(
-            f"cuts= (--cut): column {name!r} needs 1 to {MAX_LEVELS - 1} finite numbers in "
+            f"{keyword('cuts')}: column {name!r} needs 1 to {MAX_LEVELS - 1} finite numbers in "
             f"increasing order, such as [40, 65]; got {points!r}. The lowest and highest "
             "intervals are open-ended, so give inner points only."
         )
@@ -258,5 +258,5 @@ def refuse_duplicates(names: Sequence[str], used: Iterable[str]) -> None:
     if twice := [name for name in dict.fromkeys(used) if counts[name] > 1]:
         raise ValueError(
             f"Duplicate column names: {quoted(twice)}. Give each column a name of its own, or "
-            "leave them out with exclude= (--exclude)."
+            f"leave them out with {keyword('exclude')}."
         )

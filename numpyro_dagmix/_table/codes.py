@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Integer, Real
 
 from numpyro_dagmix._table.source import MAX_LEVELS, MAX_NUMERIC_LEVELS
+from numpyro_dagmix._words import keyword
 
 # These patterns are matched against a name's words, in lower case and with spaces between them.
 _NUMBERED = r" ?(?:id|no|nr|num|number|code)"
@@ -148,20 +149,20 @@ def about_labels(name: str, count: int) -> str:
     """That whole numbers were read as labels, as the predicate of a sentence on their column."""
     return (
         f"holds {count} whole numbers that look like codes, so they were read as labels with no "
-        f"order. To confirm that, give categorical=[{name!r}] (--categorical). If they are "
-        "quantities, give cuts= (--cut)."
+        f"order. To confirm that, give {keyword('categorical', [name])}. If they are quantities, "
+        f"give {keyword('cuts')}."
     )
 
 
 def about_doubtful(name: str, count: int) -> str:
     """That a quantity may be labels, as the predicate of a sentence on its column."""
-    advice = f"give categorical=[{name!r}] (--categorical)"
+    advice = f"give {keyword('categorical', [name])}"
     if count > MAX_LEVELS:
         advice = (
             f"merge them into {MAX_LEVELS} or fewer and {advice}, or for a study name the column "
-            "in units= (--units)"
+            f"in {keyword('units')}"
         )
     return (
         f"was read as a quantity, but its {count:,} whole numbers may be codes. If they are, "
-        f"{advice}. If not, give cuts= (--cut)."
+        f"{advice}. If not, give {keyword('cuts')}."
     )

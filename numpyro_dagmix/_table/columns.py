@@ -37,7 +37,7 @@ from numpyro_dagmix._table.values import (
     plain,
     spells_number,
 )
-from numpyro_dagmix._words import brief, quoted
+from numpyro_dagmix._words import brief, keyword, quoted
 
 _BELOW_LIMIT = re.compile(r"(?i)[<>≤≥].*|b[dq]l|blq|bl?lo[dq]|l?lo[dq]|undetect.*|not detected")
 _WORLD_REGIONS = frozenset({"APAC", "APJ", "EMEA", "LATAM", "MENA"})
@@ -146,7 +146,7 @@ def distinct_cells(name: str, source: Source, request: Request | None = None) ->
     except (TypeError, NotImplementedError):
         raise ValueError(
             f"Column {name!r} holds lists or other nested values. Give each cell one value, or "
-            "leave the column out with exclude= (--exclude)."
+            f"leave the column out with {keyword('exclude')}."
         ) from None
     cells = Cells(name, _as_array(values), positions, source, request)
     # Arrow and nullable floats can hold NaN beside their own null.
@@ -186,14 +186,14 @@ def labelled_cells(cells: Cells, levels: Sequence[object] | None) -> Cells:
             cells.note(
                 "levels",
                 f"keeps its codes, since not each has a label of its own: {quoted(pairs)}. Name "
-                "any code that marks a gap in missing= (--missing).",
+                f"any code that marks a gap in {keyword('missing')}.",
             )
         return cells
     if gaps := [pair for pair, (_, text) in pairs.items() if text in MISSING]:
         cells.note(
             "missing",
             f"has {quoted(gaps)}, which was read as missing. To keep it, declare the column's "
-            "levels in categorical= (--levels).",
+            f"levels, as in {_declaring(cells.name)}.",
         )
     far = doubts.gap_codes(cells.values) if cells.numeric and codes else []
     odd = {
@@ -205,6 +205,10 @@ def labelled_cells(cells: Cells, levels: Sequence[object] | None) -> Cells:
         )
     cells = replace(cells, values=np.array(texts, object), declared=True, ordered=True)
     return cells.without(np.array([text in MISSING for text in texts], bool))
+
+
+def _declaring(name: str) -> str:
+    return keyword("categorical", {name: ["NA", "..."]})
 
 
 def _with_labels_as_markers(cells: Cells) -> Cells:
@@ -288,8 +292,8 @@ def _note_na_among_codes(cells: Cells, others: Sequence[Level]) -> None:
         cells.note(
             "missing",
             f"has 'NA' in {count:,} of its rows, which was read as missing, beside codes such as "
-            f"{quoted(sorted(capitals)[:3])}. If it is a code too, declare the column's levels in "
-            f"categorical= (--levels). If it is a gap, give {doubts.as_gaps(cells.name, ['NA'])}.",
+            f"{quoted(sorted(capitals)[:3])}. If it is a code too, declare the levels, as in "
+            f"{_declaring(cells.name)}. If it is a gap, give {doubts.as_gaps(cells.name, ['NA'])}.",
         )
 
 
@@ -310,7 +314,7 @@ def _typed_objects(cells: Cells) -> Typed:
             cells.note(
                 "levels",
                 f"holds {quoted([v for v in labels if ',' in v], 3)}, which was read as text: a "
-                "list of choices. If these are numbers, give decimal=',' (--decimal).",
+                f"list of choices. If these are numbers, give {keyword('decimal', ',')}.",
             )
         return lists
     parsed = numbers(values, source.decimal, cells.name)
@@ -393,5 +397,5 @@ def _stray_text(cells: Cells, stray: int) -> ValueError:
     if cells.request.cuts is None:
         return NotAVariable(f"holds numbers, but also {found}: {advice}")
     return ValueError(
-        f"cuts= (--cut): column {cells.name!r} holds {found}, which is not a number: {advice}."
+        f"{keyword('cuts')}: column {cells.name!r} holds {found}, which is not a number: {advice}."
     )

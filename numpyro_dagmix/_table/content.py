@@ -22,7 +22,7 @@ from numpyro_dagmix._files import MissingFileError
 from numpyro_dagmix._table.choices import Options
 from numpyro_dagmix._table.lengths import gzip_length, xz_length
 from numpyro_dagmix._table.source import check_bytes
-from numpyro_dagmix._words import quoted
+from numpyro_dagmix._words import keyword, quoted
 
 CHUNK_BYTES = 2**20
 _MOST_LAYERS = 3
@@ -156,7 +156,7 @@ class File:
         name, sheet = tables[0], self.options.sheet
         if len(tables) > 1 and sheet is None:
             raise ValueError(
-                f"the archive holds {quoted(tables)}. Choose one with sheet= (--sheet)."
+                f"the archive holds {quoted(tables)}. Choose one with {keyword('sheet')}."
             )
         # With one table in the archive, a sheet may be one of that table's own.
         if len(tables) > 1 or sheet == name:

@@ -11,7 +11,7 @@ from contextlib import closing
 
 from numpyro_dagmix._table.content import File
 from numpyro_dagmix._table.source import check_bytes
-from numpyro_dagmix._words import quoted
+from numpyro_dagmix._words import keyword, quoted
 
 # The usual legacy encodings. Among all that the detector knows, it is less often right.
 _SCRIPTS = "cp1252 cp1251 koi8_r cp1253 cp1256 cp874 cp932 gb18030 cp949 big5 mac_roman"
@@ -56,7 +56,7 @@ def _blocks(file: File) -> Generator[str, None, None]:
             line += error.object.count(b"\n", 0, error.start)
             raise ValueError(
                 f"line {line} is not valid {error.encoding} text. Name the file's encoding with "
-                "encoding= (--encoding), or save it as UTF-8."
+                f"{keyword('encoding')}, or save it as UTF-8."
             ) from None
         known = known if text.isascii() else encoding
         found = _CONTROL.search(text, 0, 100_000) if line == 1 else None
@@ -65,7 +65,7 @@ def _blocks(file: File) -> Generator[str, None, None]:
             raise ValueError(
                 f"line {line} holds control characters when read as {encoding}, so the file is "
                 "damaged or is not a text table. Remove them, or if its encoding is another, name "
-                "it with encoding= (--encoding)."
+                f"it with {keyword('encoding')}."
             )
         # A carriage return at the end of a chunk may belong with a line feed in the next.
         body = text.rstrip("\r") if chunk else text.rstrip("\x1a")
@@ -119,5 +119,5 @@ def about_guess(encoding: str, text: str) -> str:
     return (
         f"The file is not UTF-8, and was read as {encoding}, which gives letters such as "
         f"{quoted(sorted(dict(letters)), 6)}. If those look wrong, name the encoding with "
-        "encoding= (--encoding)."
+        f"{keyword('encoding')}."
     )

@@ -6,7 +6,6 @@ What is said of one column comes without its name, as the predicate of a sentenc
 import datetime
 import itertools
 import re
-import shlex
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -17,7 +16,7 @@ from jaxtyping import Real
 from numpyro_dagmix._table.source import MAX_LEVELS, MAX_NUMERIC_LEVELS
 from numpyro_dagmix._table.table import Level, Table
 from numpyro_dagmix._table.values import MISSING, plain, spelling_key, spells_number, tidy
-from numpyro_dagmix._words import as_flag_list, brief, first_few, quoted
+from numpyro_dagmix._words import brief, first_few, keyword, quoted
 
 # These are sometimes an answer and sometimes a gap, and only the user knows which.
 _DOUBTFUL = frozenset(
@@ -64,10 +63,8 @@ class NotAVariable(ValueError):
 
 
 def as_gaps(name: str, markers: Iterable[Level]) -> str:
-    """The argument, and the flag, that make these values gaps in one column and in no other."""
-    markers = list(markers)
-    flag = shlex.quote(f"{name}={as_flag_list(markers)}")
-    return f"missing={ {name: markers}!r} (--missing {flag})"
+    """The argument that makes these values gaps in one column and in no other."""
+    return keyword("missing", {name: list(markers)})
 
 
 def if_gaps(name: str, markers: Iterable[Level]) -> str:
@@ -90,9 +87,9 @@ def about_levels(name: str, levels: Sequence[Level], case_matters: bool = False)
         yield f"has {quoted(gaps)} as a level. {if_gaps(name, gaps)}"
     elif 0 < 2 * len(words) < len(levels) and not all(map(str.isdigit, words)):
         yield (
-            f"holds numbers, but also {quoted(words)}, so its levels are text. Correct such cells, "
-            f"or give {as_gaps(name, words[:10])}. If they are meant, name the column in "
-            "categorical= (--categorical)."
+            f"holds numbers, but also {quoted(words)}, so its levels are text. Correct such "
+            f"cells, or give {as_gaps(name, words[:10])}. If they are meant, name the column in "
+            f"{keyword('categorical')}."
         )
     keys = {
         word: tidy(word).rstrip(".,;") if case_matters else spelling_key(tidy(word))
@@ -109,7 +106,7 @@ def about_levels(name: str, levels: Sequence[Level], case_matters: bool = False)
     if totals and "partial" not in counts:
         yield (
             f"has {totals} as a level. If those rows sum up others, delete them. If not, name the "
-            "column in categorical= (--categorical)."
+            f"column in {keyword('categorical')}."
         )
 
 
@@ -163,8 +160,8 @@ def about_spellings(texts: Sequence[Level], numbers: Sequence[float]) -> Iterato
     ]
     if pairs:
         yield (
-            f"spells one number in several ways, which were merged: {first_few(pairs, 3)}. If they "
-            "are different codes, name the column in categorical= (--categorical)."
+            f"spells one number in several ways, which were merged: {first_few(pairs, 3)}. If "
+            f"they are different codes, name the column in {keyword('categorical')}."
         )
 
 
@@ -172,7 +169,7 @@ def about_markers(unused: Iterable[tuple[str, str]]) -> Iterator[str]:
     """Notices of markers that no cell holds, each given after where it was looked for."""
     for place, pairs in itertools.groupby(unused, lambda pair: pair[0]):
         yield (
-            f"missing= (--missing) names {quoted(marker for _, marker in pairs)}, but no cell of "
+            f"{keyword('missing')} names {quoted(marker for _, marker in pairs)}, but no cell of "
             f"{place} holds that. Check its spelling."
         )
 
@@ -186,7 +183,7 @@ def about_gaps(table: Table) -> Iterator[str]:
     ):
         yield (
             f"Over {_MOSTLY_MISSING:.0%} of the cells are missing in {quoted(sparse)}. Leave out "
-            "any that holds only notes with exclude= (--exclude). If an empty cell means no, "
+            f"any that holds only notes with {keyword('exclude')}. If an empty cell means no, "
             "fill it in."
         )
 
@@ -200,8 +197,7 @@ def about_thirds(table: Table) -> Iterator[str]:
     ):
         yield (
             f"Numeric columns were cut into thirds, at quantiles: {cut}. Choose the points with "
-            "cuts= (--cut COLUMN=a,b), or keep the values as levels with categorical= "
-            "(--categorical)."
+            f"{keyword('cuts')}, or keep the values as levels with {keyword('categorical')}."
         )
 
 
@@ -212,7 +208,7 @@ def about_constants(table: Table) -> Iterator[str]:
     elif constant := [column.name for column in table.columns if len(column.levels) == 1]:
         yield (
             f"Constant columns are kept, but get no edges: {quoted(constant, 30)}. Leave them out "
-            "with exclude= (--exclude)."
+            f"with {keyword('exclude')}."
         )
 
 
@@ -256,7 +252,7 @@ def _if_groups(name: str, num_labels: int, num_cells: int) -> str:
     """A further sentence, without its full stop, for a refused column whose labels repeat."""
     if num_labels == num_cells:
         return ""
-    return f". If it says which rows belong together, give a study units={name!r} (--units)"
+    return f". If it says which rows belong together, give a study {keyword('units', name)}"
 
 
 def refuse_serial_numbers(name: str, values: np.ndarray, num_cells: int) -> None:
@@ -266,7 +262,7 @@ def refuse_serial_numbers(name: str, values: np.ndarray, num_cells: int) -> None
     if _ID_NAME.search(name) or (len(values) == num_cells and (rising or dense)):
         raise NotAVariable(
             f"looks like an identifier ({len(values):,} different whole numbers; if it is a "
-            f"measurement, give cuts={{{name!r}: [a, b]}} (--cut {shlex.quote(name)}=a,b))"
+            f"measurement, give its {keyword('cuts')})"
             f"{_if_groups(name, len(values), num_cells)}"
         )
 
@@ -282,7 +278,7 @@ def refusal(reasons: dict[str, str]) -> str:
     lines = [f"Column {name!r} {reason}." for name, reason in reasons.items()]
     return "\n".join(lines) + (
         f"\nLeave {'it' if len(names) == 1 else 'them'} out with "
-        f"read_table(..., exclude={names!r}) (--exclude), or label the rows by a column with "
-        f"index= (--index). To keep a column's values as its levels, {MAX_LEVELS} at most, name "
-        "it in categorical= (--categorical)."
+        f"{keyword('exclude', names, of='dm.read_table')}, or label the rows by a column with "
+        f"{keyword('index')}. To keep a column's values as its levels, {MAX_LEVELS} at most, name "
+        f"it in {keyword('categorical')}."
     )

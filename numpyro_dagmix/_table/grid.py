@@ -13,7 +13,7 @@ from numpyro_dagmix._table.header import SAMPLE_ROWS, Grid, Header, Line, extent
 from numpyro_dagmix._table.source import Source
 from numpyro_dagmix._table.totals import refuse_totals
 from numpyro_dagmix._table.values import are_lists, number, plain, row_labels, spells_number
-from numpyro_dagmix._words import quoted
+from numpyro_dagmix._words import keyword, quoted
 
 _BLOCK_CELLS = 200_000
 
@@ -54,7 +54,7 @@ def gather(lines: Iterable[Line], names: list[str], ragged: bool) -> Source:
                 raise ValueError(
                     f"line {place} has {len(cells)} cells ({quoted(cells, 3)}), but the header "
                     f"has {width}. Correct or delete the line, put quotes around a cell that "
-                    "holds the separator, or check separator= (--separator)."
+                    f"holds the separator, or check {keyword('separator')}."
                 )
             cells = [*cells[:width], *[""] * (width - len(cells))]
         kept.append(place)
@@ -93,7 +93,7 @@ def _refuse_repeated_header(source: Source) -> None:
     if len(repeats) and all(np.array_equal(np.flatnonzero(c == n), repeats) for n, c in pairs):
         raise ValueError(
             f"line {source.lines[repeats[0]]} repeats the header. Delete it, or if the table has "
-            "no header, give header=None (--header none)."
+            f"no header, give {keyword('header', None)}."
         )
 
 

@@ -15,7 +15,7 @@ from numpyro_dagmix._table.choices import HeaderOption
 from numpyro_dagmix._table.doubts import is_date, is_identifier_name
 from numpyro_dagmix._table.likeness import Likeness, Row, Sample, compare, is_answer, samples
 from numpyro_dagmix._table.values import MISSING, number, plain, spells_number
-from numpyro_dagmix._words import brief, quoted
+from numpyro_dagmix._words import brief, keyword, quoted
 
 # A row's line number in the file, and its cells. An empty cell is "".
 Line = tuple[int, Sequence[object]]
@@ -71,15 +71,15 @@ def find_header(grid: Grid, option: HeaderOption) -> Header:
             top -= 1
     elif not header.exact and filled(rows[0]) == 1 and _is_names(rows[1:]):
         raise ValueError(
-            f"header= (--header) counts lines from 1, and line {places[0]} has one cell "
+            f"{keyword('header')} counts lines from 1, and line {places[0]} has one cell "
             f"({_shown(rows[0])}). Give header={places[1]} if that line has the names."
         )
     if top:
         text = brief(" ".join(str(cell) for cell in rows[0] if cell != ""))
         header.notices.append(
             f"Line {places[top]} was read as the {'first row' if option is None else 'header'}, "
-            f"and the text above it was left out: {text}. Choose another line with header= "
-            "(--header)."
+            f"and the text above it was left out: {text}. Choose another line with "
+            f"{keyword('header')}."
         )
     if option is None:
         header.below = head[kept[top] :]
@@ -119,7 +119,7 @@ def _shown(row: Row) -> str:
 
 
 def _exactly(first: int, last: int) -> str:
-    return f"header=[{first}, {last}] (--header {first},{last})"
+    return keyword("header", [first, last])
 
 
 def _head(lines: Iterator[Line], option: HeaderOption) -> list[Line]:
@@ -132,7 +132,7 @@ def _head(lines: Iterator[Line], option: HeaderOption) -> list[Line]:
         if len(head) == SAMPLE_ROWS or (size > _SAMPLE_CELLS and len(head) > 12):
             break
     if not head and first > 1:
-        raise ValueError(f"header= (--header): the table is empty from line {first} on.")
+        raise ValueError(f"{keyword('header')}: the table is empty from line {first} on.")
     if not head:
         raise ValueError("the table is empty. It needs a header and at least one row.")
     return head
@@ -213,8 +213,8 @@ def _check_is_header(row: Row, rest: list[Row], line: int) -> list[str]:
         return []
     recurs = all(cell in s.counts for cell, s in zip(row, samples(rest, len(row)), strict=True))
     advice = (
-        f"If there is none, give header=None (--header none). If line {line} holds the names, "
-        f"give header={line} (--header {line})."
+        f"If there is none, give {keyword('header', None)}. If line {line} holds the names, give "
+        f"{keyword('header', line)}."
     )
     # pandas names the columns of an array from 0, and people number items from 1.
     if len(values) > 1 and values == list(range(len(values))):

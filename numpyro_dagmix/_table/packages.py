@@ -17,7 +17,7 @@ from numpyro_dagmix._table.decoding import about_guess
 from numpyro_dagmix._table.frames import from_memory
 from numpyro_dagmix._table.source import Source
 from numpyro_dagmix._table.values import plain
-from numpyro_dagmix._words import quoted
+from numpyro_dagmix._words import keyword, quoted
 
 _Attributes = Mapping[str, np.ndarray]  # of an R object
 _Constructor = Callable[..., object]  # from an R object's values and attributes
@@ -57,7 +57,7 @@ def from_stata(file: File) -> Source:
             source = _read_stata(file, encoding)
     except ValueError as error:
         if encoding and isinstance(error.__cause__, UnicodeWarning | UnicodeDecodeError):
-            raise ValueError(f"its text is not {encoding}. Check encoding= (--encoding).") from None
+            raise ValueError(f"its text is not {encoding}. Check {keyword('encoding')}.") from None
         raise
     if not (encoding or is_unicode) and not (text := _all_text(source)).isascii():
         file.note(about_guess("Latin-1", text))
@@ -123,7 +123,7 @@ def from_readstat(file: File) -> Source:
     except ValueError as error:
         # This format has no record of its encoding.
         if file.kind == "SAS transport" and isinstance(error.__cause__, UnicodeDecodeError):
-            advice = "Give encoding= (--encoding), such as 'cp1252'."
+            advice = f"Give {keyword('encoding')}, such as 'cp1252'."
             raise ValueError(f"its text is not UTF-8. {advice}") from None
         raise
     labels = about.variable_value_labels
@@ -190,7 +190,7 @@ def from_r(file: File) -> Source:
     if len(names) > 1 and options.sheet is None:
         file.note(
             f"The file holds the tables {quoted(names)}, and {name!r} was read. Choose another "
-            "with sheet= (--sheet)."
+            f"with {keyword('sheet')}."
         )
     return source
 

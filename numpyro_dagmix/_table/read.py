@@ -35,6 +35,7 @@ from numpyro_dagmix._table.header import find_header
 from numpyro_dagmix._table.levels import Coded, code_column
 from numpyro_dagmix._table.source import Source
 from numpyro_dagmix._table.table import Level, Table, subtable
+from numpyro_dagmix._words import keyword
 
 
 class _ArrayLike(Protocol):
@@ -183,7 +184,7 @@ def open_source(source: object, options: Options) -> Source:
     else:
         for name in ("encoding", "separator", "sheet", "header"):
             if getattr(options, name) != getattr(Options(), name):
-                raise ValueError(f"{name}= (--{name}) applies to files only.")
+                raise ValueError(f"{keyword(name)} applies to files only.")
         data = frames.from_memory(source, options)
     return replace(data, decimal=options.decimal or data.decimal)
 
@@ -200,10 +201,12 @@ def _from_file(file: File) -> Source:
             "Parquet, Stata, SPSS, SAS, R or ARFF file, as it is or packed by gzip, zip, bz2 or xz."
         )
     if options.sheet is not None and kind not in ("workbook", "R"):
-        raise ValueError("sheet= (--sheet) applies to workbooks, R files and zip archives only.")
+        raise ValueError(f"{keyword('sheet')} applies to workbooks, R files and zip archives only.")
     if kind in _NAMED_FORMATS:
         if options.header != "auto":
-            raise ValueError(f"header= (--header) does not apply: {kind} files name their columns.")
+            raise ValueError(
+                f"{keyword('header')} does not apply: {kind} files name their columns."
+            )
         return _NAMED_FORMATS[kind](file)
     grid = _GRID_FORMATS[kind](file)
     header = find_header(grid, options.header)

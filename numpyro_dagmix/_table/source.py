@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_dagmix._errors import Notice, NoticeKind
+from numpyro_dagmix._words import keyword
 
 MAX_COLUMNS = 256
 MAX_LEVELS = 100  # Codes are int8.
@@ -52,13 +53,13 @@ def check_size(num_rows: int, num_columns: int) -> None:
     if num_columns > MAX_COLUMNS:
         raise ValueError(
             f"The table has {num_columns:,} columns, and the limit is {MAX_COLUMNS}. Choose some "
-            "with columns= (--columns), or leave some out with exclude= (--exclude)."
+            f"with {keyword('columns')}, or leave some out with {keyword('exclude')}."
         )
     if num_rows * num_columns > MAX_CELLS:
         raise ValueError(
             f"The table has {num_rows:,} rows by {num_columns} columns, and the limit is "
             f"{MAX_CELLS:,} cells. Take a sample of the rows, or choose fewer columns with "
-            "columns= (--columns)."
+            f"{keyword('columns')}."
         )
 
 

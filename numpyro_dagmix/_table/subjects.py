@@ -18,7 +18,7 @@ from numpyro_dagmix._table.columns import Cells, distinct_cells
 from numpyro_dagmix._table.source import Source, check_size
 from numpyro_dagmix._table.table import Column, Table
 from numpyro_dagmix._table.values import numbers, row_labels
-from numpyro_dagmix._words import brief
+from numpyro_dagmix._words import brief, keyword
 
 # Each subject's row in the source, or None if they are the source's rows as they stand.
 Rows: TypeAlias = Int[np.ndarray, " subject"] | None
@@ -57,8 +57,8 @@ def chosen_rows(source: Source, options: Options) -> Bool[np.ndarray, " row"]:
     if isinstance(options.rows, str):
         if not any(source.index.names):
             raise ValueError(
-                f"rows={options.rows!r} keeps one row of each subject, so it needs index= "
-                "(--index), the column that names them."
+                f"rows={options.rows!r} keeps one row of each subject, so it needs "
+                f"{keyword('index')}, the column that names them."
             )
         return (
             ~source.index.duplicated(options.rows)
@@ -69,10 +69,12 @@ def chosen_rows(source: Source, options: Options) -> Bool[np.ndarray, " row"]:
         for value in values:
             if not cells.holding([value]).any():
                 advice = suggestion(value, cells.plain_values[:1000])
-                raise ValueError(f"rows= (--rows): no cell of {name!r} holds {value!r}. {advice}")
+                raise ValueError(
+                    f"{keyword('rows')}: no cell of {name!r} holds {value!r}. {advice}"
+                )
         chosen &= np.append(cells.holding(values), False)[cells.positions]
     if not chosen.any():
-        raise ValueError("rows= (--rows): no row has all of those values. Ask for fewer.")
+        raise ValueError(f"{keyword('rows')}: no row has all of those values. Ask for fewer.")
     return chosen
 
 
@@ -104,7 +106,7 @@ def expand(
 def _amounts(cells: Cells, kind: str) -> Float[np.ndarray, " row"]:
     whole, decimal = kind == "counts", cells.source.decimal
     cells = cells.without(cells.marked(()) | (cells.counts() == 0))
-    where = f"{kind}= (--{kind}): column {cells.name!r}"
+    where = f"{keyword(kind)}: column {cells.name!r}"
     wanted = f"Each row needs a {'whole' if whole else 'finite'} number, 0 or more"
     if (cells.positions < 0).any():
         raise ValueError(f"{where} has no value in {cells.where(-1)}. {wanted}.")
@@ -113,7 +115,7 @@ def _amounts(cells: Cells, kind: str) -> Float[np.ndarray, " row"]:
     bad = ~np.isfinite(values) | (values < 0) | (whole & (values != np.round(values)))
     if bad.any():
         first = int(bad.argmax())
-        other = "; survey weights go in weights= (--weights)" if whole else ""
+        other = f"; survey weights go in {keyword('weights')}" if whole else ""
         raise ValueError(
             f"{where} holds {brief(cells.plain_values[first])} in {cells.where(first)}. "
             f"{wanted}{other}."
@@ -162,7 +164,7 @@ def with_roles(table: Table, names: Collection[object]) -> Table:
 def affirm(table: Table, names: Sequence[object]) -> Table:
     """A table that was read already, with these columns taken as they are."""
     known = [*table.names, *table.left_out, *map(str, filter(None, table.index.names))]
-    as_is = (*table.as_is, *(find(name, known, "as_is= (--as-is)") for name in names))
+    as_is = (*table.as_is, *(find(name, known, keyword("as_is")) for name in names))
     kept = tuple(notice for notice in table.notices if notice.column not in as_is)
     return replace(table, as_is=as_is, notices=kept)
 
@@ -198,8 +200,8 @@ def _repeats(name: str, finding: str) -> Repeats:
         for end in ("first", "last")
     ]
     question = (
-        f"{finding} Do subjects have several rows? A study allows for that with units= (--units), "
-        "but a fit would count a subject once for each."
+        f"{finding} Do subjects have several rows? A study allows for that with "
+        f"{keyword('units')}, but a fit would count a subject once for each."
     )
     found = Repeats(question, [*answers, as_is("Each row is a subject", name)], name, "repeats")
     found.finding = finding

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from numpyro_dagmix._table.content import CHUNK_BYTES, File
 from numpyro_dagmix._table.decoding import text_lines
 from numpyro_dagmix._table.header import SAMPLE_ROWS, Grid, Line
+from numpyro_dagmix._words import keyword
 
 # In order of preference: commas also turn up inside cells, as decimal marks.
 _SEPARATORS = "\t;|,"
@@ -42,7 +43,7 @@ def _checked_separator(separator: str | None) -> str | None:
     separator = _SEPARATOR_NAMES.get(str(separator), str(separator))
     if len(separator) != 1 or separator in '"\r\n':
         raise ValueError(
-            f"separator= (--separator) must be one character, 'tab' or 'space'; got {separator!r}."
+            f"{keyword('separator')} must be one character, 'tab' or 'space'; got {separator!r}."
         )
     return separator
 

@@ -12,7 +12,7 @@ from numpyro_dagmix._table.likeness import Likeness, Row, Sample, is_answer, sam
 from numpyro_dagmix._table.source import Source
 from numpyro_dagmix._table.table import Level
 from numpyro_dagmix._table.values import MISSING, as_number, plain
-from numpyro_dagmix._words import quoted
+from numpyro_dagmix._words import keyword, quoted
 
 _LAST_ROWS, _COMPARED_ROWS = 10, 100
 _STATISTIC = re.compile(
@@ -34,7 +34,7 @@ def refuse_totals(source: Source, first_is_subject: bool) -> None:
         raise ValueError(
             f"line {lines[at]} looks like a total or a note ({quoted(filter(None, row), 4)}), not "
             "like a subject. Delete it, and any like it. If it is a subject, move it to the top, "
-            "and give the header's first and last lines, as in header=[1, 1] (--header 1,1)."
+            f"and give the header's first and last lines, as in {keyword('header', [1, 1])}."
         )
 
     first, *below = rows(slice(_COMPARED_ROWS))

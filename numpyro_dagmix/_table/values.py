@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_dagmix._table.table import Level
+from numpyro_dagmix._words import keyword
 
 # The last four are how NumPy, pandas and Excel write their own nulls.
 MISSING = frozenset({"", "NA", "?", "NaN", "nan", "<NA>", "#N/A"})
@@ -128,7 +129,7 @@ def numbers(values: Sequence[Level], decimal: str | None, name: str) -> list[int
     if unclear and None not in point:
         raise ValueError(
             f"Column {name!r} holds {unclear[0]!r}, where the mark may set off decimals or "
-            "thousands. Name the decimal mark: decimal=',' or decimal='.' (--decimal)."
+            f"thousands. Give {keyword('decimal', ',')} or {keyword('decimal', '.')}."
         )
     return point
 

@@ -20,7 +20,7 @@ from numpyro_dagmix._table.content import (
 )
 from numpyro_dagmix._table.header import Grid, Merged
 from numpyro_dagmix._table.source import MAX_SHEET_CELLS, check_bytes
-from numpyro_dagmix._words import first_few, quoted
+from numpyro_dagmix._words import first_few, keyword, quoted
 
 _VALUE = re.compile(rb"<(?:\w+:)?(?:v|is)>[^<]|<(?:\w+:)?is><")
 _FILLED = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
@@ -77,8 +77,8 @@ def sheet_grid(file: File) -> Grid:
             break
     if len(titles) > 1:
         file.note(
-            f"The workbook has the sheets {quoted(titles)}, and {title!r} was read. Choose another "
-            "with sheet= (--sheet)."
+            f"The workbook has the sheets {quoted(titles)}, and {title!r} was read. Choose "
+            f"another with {keyword('sheet')}."
         )
     if unsaved:
         file.note(

@@ -17,8 +17,10 @@ from study_cases import trial
 import numpyro_dagmix as dm
 from numpyro_dagmix._api import fitting
 from numpyro_dagmix._app import main
-from numpyro_dagmix._app.arguments import parse, reword
+from numpyro_dagmix._app.answering import as_flag
+from numpyro_dagmix._app.arguments import parse
 from numpyro_dagmix._app.commands import in_the_sample
+from numpyro_dagmix._words import Keyword, keyword, spelling
 from numpyro_dagmix._xla import compilation as compilation_cache
 
 DAGMIX = shutil.which("dagmix", path=Path(sys.executable).parent) or "dagmix"
@@ -267,37 +269,39 @@ def test_a_header_is_one_line_several_or_none(home, given, read):
 
 
 def test_advice_can_be_pasted_into_the_command(home):
-    names = ["Patient ID", "seen, on", 'it\'s "due"']
-    with pytest.raises(ValueError) as caught:
+    names = ["Patient ID", "seen, on", 'it\'s "due"', "seed=3"]
+    with spelling(as_flag), pytest.raises(ValueError) as caught:
         dm.read_table(dict.fromkeys(names, ["2024-01-31", "2024-02-01"]))
-    advice = reword(str(caught.value)).split("Leave them out with ")[1].split(", or label")[0]
+    advice = str(caught.value).split("Leave them out with ")[1].split(", or label")[0]
     assert table_settings(home, advice) == {"exclude": names}
-    assert reword("give missing=['n/a', -9] (--missing).") == "give --missing n/a,-9."
+    assert "Column 'seed=3' holds dates" in str(caught.value)
 
 
 def test_advised_edges_can_be_pasted_into_the_command(home):
     edges = [("dose, mg", "it's over"), ("drug", "it's over")]
-    advice = shlex.split(reword(f"Constraints(required={edges})"))
+    advice = shlex.split(as_flag(Keyword("required", edges, of="Constraints")))
     given = parse(["fit", str(home / "t.csv"), "--out", "out", *advice])
     assert given.constraints["required"] == edges
 
 
 @pytest.mark.parametrize(
-    "message, said",
+    "named, in_python, in_a_shell",
     [
-        ("a larger max_sweeps, or num_chains=4.", "a larger --max-sweeps, or --num-chains 4."),
-        ("in categorical= (--levels) or cuts= (--cut X=a,b).", "in --levels or --cut X=a,b."),
-        ("give header=None (--header none)", "give --header none"),
-        ("decimal=',' or decimal='.' (--decimal)", "--decimal ',' or --decimal '.'"),
-        ("(give cuts={'a (b)': [a, b]} (--cut 'a (b)'=a,b))", "(give --cut 'a (b)'=a,b)"),
-        ("say so with Constraints(tiers=...) and", "say so with --tier and"),
-        ('Use Prior(strength="learned").', 'Use --strength "learned".'),
-        ("or --cut weights=a,b", None),
-        ("The run's columns hold 'the max_sweeps' and 'a seed=3', after the seed.", None),
+        (["max_sweeps"], "max_sweeps=", "--max-sweeps"),
+        (["num_chains", 4], "num_chains=4", "--num-chains 4"),
+        (["header", [1, 2]], "header=[1, 2]", "--header 1,2"),
+        (["optional_edge", True], "optional_edge=True", "--optional-edge"),
+        (["missing", {"a b": [7, 9]}], "missing={'a b': [7, 9]}", "--missing 'a b=7,9'"),
+        (["categorical", {"x": ["NA"]}], "categorical={'x': ['NA']}", "--levels x=NA"),
+        (["tiers", ..., "Constraints"], "Constraints(tiers=...)", "--tier"),
+        (["strength", "learned", "Prior"], "Prior(strength='learned')", "--strength learned"),
+        (["num_slots", 8], "num_slots=8", "num_slots=8"),
     ],
 )
-def test_only_the_spelling_of_arguments_changes(message, said):
-    assert reword(message) == (said or message)
+def test_an_argument_is_spelt_for_its_reader(named, in_python, in_a_shell):
+    with spelling(as_flag):
+        assert keyword(*named) == in_a_shell
+    assert keyword(*named) == in_python
 
 
 def test_flags_override_the_file_column_by_column(home, tmp_path):

@@ -120,7 +120,7 @@ def test_case_variants_merge_aloud_unless_categorical():
 @pytest.mark.parametrize(
     ("cells", "notice"),
     [
-        (["y", "n", "N/A"], "--missing"),
+        (["y", "n", "N/A"], "missing="),
         (pd.Categorical(["y", "Y"]), "kept apart"),
         ([1, 2, "about 2"], "also 'about 2'"),
         ([4, 4, None], "Constant"),
@@ -187,7 +187,7 @@ def test_identifiers_text_and_dates_are_named_at_once():
         "ratio": [np.inf, *rng.normal(size=39)],
     }
     frame = pd.DataFrame({**bad, "fine": [0, 1] * 20})
-    with pytest.raises(ValueError, match="--exclude.*--index") as caught:
+    with pytest.raises(ValueError, match="exclude=.*index=") as caught:
         dm.read_table(frame)
     assert f"exclude={list(bad)!r}" in str(caught.value)
     table = dm.read_table(frame, index="code", exclude=[name for name in bad if name != "code"])
@@ -206,7 +206,7 @@ def test_identifiers_text_and_dates_are_named_at_once():
         ({"a": [1, 2], "b": [1]}, {}, "'b' has 1 cells"),
         ({"a": [[1], [2]]}, {}, "'a' holds lists"),
         (pd.DataFrame([[1, 2]], columns=[1, "1"]), {}, "Duplicate column names: '1'"),
-        ({"smoker": [0, 1]}, {"exclude": "smokr"}, "--exclude.*Did you mean 'smoker'"),
+        ({"smoker": [0, 1]}, {"exclude": "smokr"}, "exclude=.*Did you mean 'smoker'"),
         ({"a": [0, 1]}, {"exclude": "a"}, "No column is left"),
         ({"a": [0, 1]}, {"cuts": {"a": [2, 1]}}, "increasing"),
         ({"a": [0, "x"]}, {"cuts": {"a": [1]}}, "'x' in row 1"),

@@ -98,7 +98,7 @@ def test_usual_missing_codes_warn(answers, codes):
 
 def test_advice_on_a_gap_leaves_other_columns_alone():
     data = {"smoked": [1, 2, 7, 9, 1, 2, 1], "household": range(1, 8), "pet": ["-", *"aabbcc"]}
-    advice = "missing={'smoked': [7, 9]} (--missing smoked=7,9)"
+    advice = "missing={'smoked': [7, 9]}"
     assert advice in read_quietly(data).notices[0]
     table = dm.read_table(data, missing={"smoked": [7, 9], ...: "-"})
     assert (table.codes < 0).sum(0).tolist() == [2, 0, 1]
@@ -121,7 +121,7 @@ def test_several_choices_are_not_a_decimal(separator):
     cells = ["1", "1,3", "2", "2,3", "3"]
     table = read(cells, separator)
     assert (table.columns[0].levels, table.ordered) == (tuple(cells), ())
-    assert "--decimal" in table.notices[0]
+    assert "decimal=" in table.notices[0]
     assert read(cells, separator, decimal=".").columns == table.columns
     assert read(cells, separator, decimal=",").columns[0].levels == (1, 1.3, 2, 2.3, 3)
     assert read(["1", "1,5", "2,5", "5"], separator).columns[0].levels == (1, 1.5, 2.5, 5)

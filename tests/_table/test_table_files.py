@@ -75,8 +75,8 @@ def test_variants_match_the_clean_file(read, name):
         (CLEAN + "\nSource: a survey,,,\n", "line 7 looks like a total or a note"),
         (CLEAN.replace("None", '"None'), "line 2 opens a quote"),
         ("0,1,1\n1,0,1\n0,1,0\n", "line 1 looks like data"),
-        ("a;b\n1,234;x\n2,500;y\n", "'1,234'.*--decimal"),
-        ("a;b\n1.234;x\n987;y\n", "'1.234'.*--decimal"),
+        ("a;b\n1,234;x\n2,500;y\n", "'1,234'.*decimal="),
+        ("a;b\n1.234;x\n987;y\n", "'1.234'.*decimal="),
         ((CLEAN + "Zürich,Mild,0.5,1\n" * 4).encode() + b"\xfc,,,\n", "line 10 is not valid"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text table"),
     ],
@@ -200,7 +200,7 @@ def test_workbooks(tmp_path):
         FRAME[["pain", "n"]].to_excel(writer, sheet_name="other", index=False)
     table = dm.read_table(path)
     assert_clean(table)
-    assert "--sheet" in table.notices[0]
+    assert "sheet=" in table.notices[0]
     assert dm.read_table(path, sheet="other").names == dm.read_table(path, sheet=1).names
     with pytest.raises(ValueError, match="Did you mean 'other'"):
         dm.read_table(path, sheet="othr")

@@ -99,7 +99,7 @@ def test_archives_with_several_files(read):
     assert "README.txt" in table.notices[0]
     both = zipped({"other.csv": "a\n1\n", "t.csv": CLEAN})
     assert_clean(read(both, sheet="t.csv"))
-    with pytest.raises(ValueError, match="'other.csv', 't.csv'.*--sheet"):
+    with pytest.raises(ValueError, match="'other.csv', 't.csv'.*sheet="):
         read(both)
 
 
@@ -107,7 +107,7 @@ def test_r_files(tmp_path):
     grade = pd.Categorical(["lo", None, "hi"], pd.Index(["lo", "hi"], dtype=object))
     second = pd.DataFrame({"grade": grade}).set_axis(pd.Index(["grade"], dtype=object), axis=1)
     rdata.write_rda(tmp_path / "t.RData", {"a": FOR_R, "b": second})
-    assert "--sheet" in dm.read_table(tmp_path / "t.RData").notices[0]
+    assert "sheet=" in dm.read_table(tmp_path / "t.RData").notices[0]
     table = dm.read_table(tmp_path / "t.RData", sheet="b")
     assert (table.columns[0].levels, table.codes.tolist()) == (("lo", "hi"), [[0], [-1], [1]])
     rdata.write_rds(tmp_path / "t.rds", np.arange(3.0))

@@ -49,7 +49,7 @@ def test_numbers_named_as_codes_are_labels(name, cells):
 def test_doubtful_numbers_stay_quantities_with_a_notice(name, cells):
     table = read_quietly({name: cells})
     assert (table.ordered, kinds(table)) == ((name,), ["codes"])
-    assert f"categorical=[{name!r}] (--categorical)" in table.notices[0]
+    assert f"categorical=[{name!r}]" in table.notices[0]
     assert read_quietly({name: cells}, cuts={name: np.median(cells)}).notices == ()
 
 
@@ -111,11 +111,11 @@ def test_a_new_code_is_not_taken_for_its_neighbour():
     ],
 )
 def test_a_refused_column_whose_labels_repeat_names_units(name, labels):
-    with pytest.raises(ValueError, match=rf"units='{name}' \(--units\)"):
+    with pytest.raises(ValueError, match=rf"units='{name}'"):
         dm.read_table({name: np.repeat(labels, 3)})
     with pytest.raises(ValueError, match="looks like an identifier") as caught:
         dm.read_table({name: labels})
-    assert "--units" not in str(caught.value)
+    assert "units=" not in str(caught.value)
 
 
 @pytest.mark.parametrize(

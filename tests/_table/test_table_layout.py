@@ -179,7 +179,7 @@ def test_a_header_counted_from_zero_is_refused():
 
 @pytest.mark.parametrize("header", [-1, 1.5, "first", True, [], [3, 2], [0, 1], 99])
 def test_a_bad_header_is_named(header):
-    with pytest.raises(ValueError, match="--header"):
+    with pytest.raises(ValueError, match="header="):
         read(HEADER + BODY, header=header)
 
 

@@ -74,7 +74,7 @@ def test_an_old_stata_file_takes_an_encoding(tmp_path, version):
     frame.to_stata(path, write_index=False, version=version, value_labels=labels)
     table = dm.read_table(path, encoding="cp1251")
     assert [column.levels for column in table.columns] == [("да", "нет")] * 2
-    assert "--encoding" in read_quietly(path).notices[0]
+    assert "encoding=" in read_quietly(path).notices[0]
     with pytest.raises(ValueError, match="not utf-8. Check encoding="):
         dm.read_table(path, encoding="utf-8")
     with pytest.raises(ValueError, match="'cyr' is not known"):

@@ -85,7 +85,7 @@ def test_limits_are_numbers_by_a_stated_rule():
 def test_a_limit_with_no_number_is_not_called_a_gap():
     with pytest.raises(ValueError, match="'<LOD' in row 15.*write the limit") as caught:
         read([*RESULTS[:15], "<LOD", *RESULTS[15:]])
-    assert "--missing" not in str(caught.value)
+    assert "missing=" not in str(caught.value)
 
 
 @pytest.mark.parametrize("cells", [["<1", "1", "2", "3+"], ["5%", "10%", "20%"]])
@@ -98,7 +98,7 @@ def test_a_few_such_labels_stay_levels(cells):
 def test_na_among_such_codes_warns(others):
     cells = ["NA", *others] * 3
     (notice,) = read(cells).notices
-    assert "'NA' in 3 of its rows" in notice and "--levels" in notice
+    assert "'NA' in 3 of its rows" in notice and "categorical=" in notice
     assert read(cells, missing="NA").notices == ()
     assert read(cells, categorical={"x": ["NA", *others]}).codes.min() == 0
 

@@ -59,11 +59,11 @@ def test_weights_are_kept_and_not_modelled():
     ],
 )
 def test_bad_amounts_are_named(argument, cells, message):
-    with pytest.raises(ValueError, match=f"--{argument}.*'n'.*{message}"):
+    with pytest.raises(ValueError, match=f"{argument}=.*'n'.*{message}"):
         dm.read_table({"x": [0, 1], "n": cells}, **{argument: "n"})
 
 
-@pytest.mark.parametrize(("cells", "message"), [([1.5, 1], "--weights"), ([1e12, 1], "limit")])
+@pytest.mark.parametrize(("cells", "message"), [([1.5, 1], "weights="), ([1e12, 1], "limit")])
 def test_counts_are_whole_and_bounded(cells, message):
     with pytest.raises(ValueError, match=message):
         dm.read_table({"x": [0, 1], "n": cells}, counts="n")
