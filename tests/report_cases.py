@@ -5,10 +5,10 @@ import pandas as pd
 from built_posteriors import build, noisy_labels, random_dags
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._run.posterior import OutcomeDraws, StudyPosterior
 from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._study.design.comparison import Contrast
 from numpyro_dagmix._study.design.design import design_studies
+from numpyro_dagmix._study.posterior import OutcomeDraws, StudyPosterior
 from numpyro_dagmix._table.read import read_quietly
 from numpyro_dagmix._table.table import Column
 
@@ -88,7 +88,7 @@ def with_made_up_draws(design, settled=False):
         mixture.draws,
         mixture.prior,
         design.constraints,
-        run=Run(study=True),
+        run=Run(with_term=True),
         comparison=design.comparison,
         covariates=design.covariates,
         notices=design.notices,

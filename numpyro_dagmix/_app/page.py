@@ -189,7 +189,7 @@ def _settings(fit: Fit) -> dict[str, str]:
     versions = [f"{name} {metadata.version(name)}" for name in ("numpyro", "jax", "numpy")]
     return {
         "Run": length,
-        f"Arguments of dm.{'estimate_effect' if run.study else 'fit'}": arguments(run.call),
+        f"Arguments of dm.{'estimate_effect' if run.with_term else 'fit'}": arguments(run.call),
         "Partition": "given, not estimated" if run.known_groups else "",
         "Prior": f"dm.Prior({arguments(asdict(fit.prior))})",
         "Constraints": f"dm.Constraints({arguments(asdict(fit.constraints))})",
