@@ -24,7 +24,14 @@ from numpyro_dagmix._table.doubts import NotAVariable
 from numpyro_dagmix._table.measurements import with_unit
 from numpyro_dagmix._table.order import sorted_levels
 from numpyro_dagmix._table.source import MAX_LEVELS
-from numpyro_dagmix._table.table import DECLARED_LEVELS, GIVEN_CUTS, Column, Level
+from numpyro_dagmix._table.table import (
+    DECLARED_LEVELS,
+    GIVEN_CUTS,
+    KEPT_LEVELS,
+    THIRDS,
+    Column,
+    Level,
+)
 from numpyro_dagmix._table.values import (
     MISSING,
     is_marked,
@@ -35,7 +42,7 @@ from numpyro_dagmix._table.values import (
     spelling_key,
     spells_number,
 )
-from numpyro_dagmix._words import brief, quoted
+from numpyro_dagmix._words import brief, keyword, quoted
 
 _UNSEEN = -2  # the code of a value that is none of the levels
 # One letter twice for each gene, as in Aa and AaBb.
@@ -120,13 +127,15 @@ def _code_numbers(typed: Typed) -> Coded:
         coded = _code_levels(cells, typed.levels or levels)
         if request.categorical and whole and len(distinct) > 2:
             return _as_labels(coded)
+        if request.categorical and not whole:
+            coded = coded._replace(column=replace(coded.column, note=KEPT_LEVELS))
         if reading == "labels":
             cells.note("codes", about_labels(cells.name, len(distinct)))
             return _as_labels(coded)
     else:
         if whole and not typed.note and not request.as_is:
             doubts.refuse_serial_numbers(cells.name, values, int(counts.sum()))
-        note = "; ".join(filter(None, [typed.note, "cut at the 1/3 and 2/3 quantiles"]))
+        note = "; ".join(filter(None, [typed.note, THIRDS]))
         coded = _code_intervals(typed, _thirds(values, counts), note)
     if reading == "doubtful":
         cells.note("codes", about_doubtful(cells.name, len(distinct)))
@@ -147,7 +156,7 @@ def _code_intervals(typed: Typed, cuts: tuple[float, ...], note: str) -> Coded:
     labels = (f"<={points[0]}", *inner, f">{points[-1]}")
     if empty := quoted(labels[code] for code in np.setdiff1d(np.arange(len(labels)), codes)):
         span = f"from {plain(values.min())} to {plain(values.max())}"
-        cells.note("cuts", f"runs {span}, so no row falls in {empty}. Check cuts= (--cut).")
+        cells.note("cuts", f"runs {span}, so no row falls in {empty}. Check {keyword('cuts')}.")
     column = Column(cells.name, labels, cuts, note, cells.request.missing)
     return Coded(column, cells.spread(codes), True, cells.spread_numbers(values))
 
@@ -167,9 +176,9 @@ def _code_text(cells: Cells, labels: list[str]) -> Coded:
     if merges := [f"{brief(label)} as {brief(usual[spelling_key(label)])}" for label in rare]:
         cells.note(
             "levels",
-            f"spells one label in several ways: read {', '.join(merges[:10])}"
-            f"{', ...' if len(merges) > 10 else ''}. To keep them apart, name the column in "
-            "categorical= (--categorical).",
+            "spells one label in several ways: read "
+            f"{', '.join(merges[:10])}{', ...' if len(merges) > 10 else ''}. To keep them apart, "
+            f"name the column in {keyword('categorical')}.",
         )
     note = "spellings of one label merged" if merges else ""
     return _code_levels(cells, [usual[spelling_key(label)] for label in labels], note)
@@ -199,8 +208,8 @@ def _code_levels(
         if doubts.may_be_identifier(cells.name, levels, int(np.count_nonzero(codes >= 0))):
             cells.note(
                 "levels",
-                "has another value in every row. If it is an identifier, give it as index= "
-                "(--index) or leave it out with exclude= (--exclude).",
+                "has another value in every row. If it is an identifier, give it as "
+                f"{keyword('index')} or leave it out with {keyword('exclude')}.",
             )
     column = Column(cells.name, tuple(levels), note=note, missing=cells.request.missing)
     coded = Coded(column, codes, ordered)
@@ -215,7 +224,7 @@ def _check_level_count(count: int) -> None:
     if count > MAX_LEVELS:
         raise NotAVariable(
             f"has {count:,} levels, and the limit is {MAX_LEVELS}. If it says which rows belong "
-            "together, name it in a study's units= (--units)"
+            f"together, name it in a study's {keyword('units')}"
         )
 
 

@@ -15,6 +15,8 @@ Level = str | int | float | bool
 # Saved files record given cut points by this note alone, so its words must never change.
 GIVEN_CUTS = "cut at the given points"
 DECLARED_LEVELS = "declared levels"  # and so are levels that the user declared
+KEPT_LEVELS = "each number kept as a level"  # and numbers that the user named in `categorical`
+THIRDS = "cut at the 1/3 and 2/3 quantiles"
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,12 @@ class Column:
     def has_declared_levels(self) -> bool:
         """Whether the user or a categorical gave the levels, and not a package's value labels."""
         return self.note == DECLARED_LEVELS
+
+    @property
+    def may_be_numeric(self) -> bool:
+        """Whether the levels are numbers or their intervals, and the user did not ask for them."""
+        numbers = self.cuts is not None or not any(isinstance(level, str) for level in self.levels)
+        return numbers and self.note not in (GIVEN_CUTS, DECLARED_LEVELS, KEPT_LEVELS)
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,7 @@ class Table:
         encoding: The encoding that was given, which is assumed for new rows that are not Unicode.
         decimal: The source's decimal mark, which is assumed for new rows that leave it open.
         weights: Each row's survey weight, if a column was named for it.
-        numbers: The values of each cut column before it was cut, by name, with NaN for a missing
+        numbers: The values of each cut or numeric column, by name, with NaN for a missing
             cell. A fit that an earlier release saved lacks them.
         ordered: The columns whose levels rise in a meaningful order, not just by the alphabet.
         as_is: The columns that the user affirmed to be just what they were read as.
@@ -122,9 +130,13 @@ class Table:
         return pd.DataFrame(data, index=self.index.copy())
 
     def describe(self) -> pd.DataFrame:
-        """How each column was read: its `levels`, `cuts`, `missing` cell count and a `note`."""
+        """How each column was read: its `levels`, `cuts`, `missing` cell count and a `note`.
+
+        A column of numbers has levels too, for where a model needs them. In a fit's table, the note
+        says whether the model took its numbers.
+        """
         rows = [
-            (column.levels, column.cuts, int(np.count_nonzero(codes < 0)), column.note)
+            (column.levels, column.cuts, int(np.count_nonzero(codes < 0)), note_on(self, column))
             for column, codes in zip(self.columns, self.codes.T, strict=True)
         ]
         names = pd.Index(self.names, name="column")
@@ -136,13 +148,31 @@ class Table:
         lines = [f"Table of {len(self.codes):,} x {len(self.columns)} (rows x columns)"]
         for column, codes in zip(shown, self.codes.T, strict=False):
             levels = ", ".join(map(repr, column.levels[:6]))
-            more = f", ... ({len(column.levels)} levels)" if len(column.levels) > 6 else ""
+            levels += f", ... ({len(column.levels)} levels)" if len(column.levels) > 6 else ""
+            held = number_range(self, column) or levels
             gaps = np.count_nonzero(codes < 0)
             missing = f"  [{gaps:,} missing]" if gaps else ""
-            lines.append(f"  {column.name:<{width}}  {levels}{more}{missing}")
+            lines.append(f"  {column.name:<{width}}  {held}{missing}")
         if len(self.columns) > len(shown):
             lines.append(f"  ... and {len(self.columns) - len(shown)} more: see describe()")
         return "\n".join(lines)
+
+
+def number_range(table: Table, column: Column) -> str:
+    """The span in words of a column that a model takes or may take as numbers, and else ""."""
+    numeric = table.numbers if table.scales is None else table.scales
+    if column.name not in numeric or not column.may_be_numeric:
+        return ""
+    values = table.numbers[column.name]
+    return f"numbers from {np.fmin.reduce(values):.6g} to {np.fmax.reduce(values):.6g}"
+
+
+def note_on(table: Table, column: Column) -> str:
+    """A column's note, which says that numbers were cut only once a model has cut them."""
+    if not (span := number_range(table, column)):
+        return column.note
+    role = f"{span}, {THIRDS} where a model needs levels" if table.scales is None else span
+    return "; ".join(filter(None, [column.note.removesuffix(THIRDS).removesuffix("; "), role]))
 
 
 def subtable(table: Table, rows: Integer[np.ndarray, " taken"], names: Sequence[str]) -> Table:
@@ -174,6 +204,7 @@ def describe_coding(table: Table) -> Json:
         "decimal": table.decimal,
         "ordered": table.ordered,
         "as_is": table.as_is,
+        "scales": table.scales and {name: asdict(scale) for name, scale in table.scales.items()},
     }
 
 
@@ -196,6 +227,7 @@ def restore_table(
     )
     # Older files do not record the kinds.
     kinds = description.get("notice_kinds", ["other"] * len(description["notices"]))
+    scales = description.get("scales", {})  # and their models had no numbers
     codes = np.asarray(codes)
     if codes.shape != (len(index), len(columns)):
         raise ValueError(
@@ -217,4 +249,6 @@ def restore_table(
         weights=weights,
         ordered=tuple(description.get("ordered", ())),
         as_is=tuple(description.get("as_is", ())),
+        scales=scales
+        and {name: Scale(tuple(s["values"]), tuple(s["scores"])) for name, s in scales.items()},
     )
