@@ -17,7 +17,7 @@ import trials
 import numpyro_dagmix as dm
 from numpyro_dagmix._api.estimating import begin_study
 from numpyro_dagmix._mcmc.problem import choose
-from numpyro_dagmix._study.design.comparison import Contrast
+from numpyro_dagmix._study.design.comparison import StudyQuestion
 from numpyro_dagmix._study.design.design import design_with_warnings
 from numpyro_dagmix._study.effects.targeting import heterogeneity, rule
 from numpyro_dagmix._study.posterior import StudyPosterior, study_schedule
@@ -26,7 +26,7 @@ ROWS, VILLAGES, NEW_ROWS = 600, 30, 20_000
 # The cost is the average effect, where treating all ties with none and a false split is likeliest.
 AVERAGE = COST = 0.5
 DIFFERENCES = (0.0, 0.8)  # between the effects at the marker's two levels
-CHOICES, CONTRAST = choose(None, None, "auto"), Contrast("treatment", "outcome", among="all")
+CHOICES, CONTRAST = choose(None, None, "auto"), StudyQuestion("treatment", "outcome", among="all")
 
 
 def simulate(

@@ -13,7 +13,7 @@ from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.schedule import Schedule, make_schedule
-from numpyro_dagmix._study.design.comparison import Contrast
+from numpyro_dagmix._study.design.comparison import StudyQuestion
 from numpyro_dagmix._study.design.design import Design, design_with_warnings
 from numpyro_dagmix._study.posterior import new_study, study_problem, study_schedule
 from numpyro_dagmix._study.regression.term import make_term
@@ -97,7 +97,7 @@ def estimate_effect(
     """
     choices = choose(prior, constraints, sampler)
     make_schedule((1, 1), num_warmup, num_samples, thinning, max_sweeps)  # an error comes early
-    contrast = Contrast(
+    question = StudyQuestion(
         treatment,
         outcome,
         treated,
@@ -113,7 +113,7 @@ def estimate_effect(
         among,
     )
     return sample_study(
-        design_with_warnings(table, contrast, choices.constraints),
+        design_with_warnings(table, question, choices.constraints),
         choices,
         num_warmup=num_warmup,
         num_samples=num_samples,

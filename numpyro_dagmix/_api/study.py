@@ -18,10 +18,10 @@ from numpyro_dagmix._convergence.diagnostics import Diagnostics
 from numpyro_dagmix._convergence.verdict import study_diagnostics, study_warnings
 from numpyro_dagmix._errors import suggestion, warn
 from numpyro_dagmix._io import files
+from numpyro_dagmix._queries.roles.cells import cells_of
 from numpyro_dagmix._run.posterior import Posterior, Result
 from numpyro_dagmix._study.design.adjustment import large_adjustment
 from numpyro_dagmix._study.design.baseline import readings
-from numpyro_dagmix._study.design.comparison import cells_of
 from numpyro_dagmix._study.effects import arms, regression, targeting
 from numpyro_dagmix._study.effects.checks import Checks, restricted_means, run_checks
 from numpyro_dagmix._study.effects.measures import Measure, check_measure
@@ -38,7 +38,7 @@ from numpyro_dagmix._study.effects.regression import (
 from numpyro_dagmix._study.posterior import StudyPosterior
 from numpyro_dagmix._table.choices import find
 from numpyro_dagmix._table.read import TableLike
-from numpyro_dagmix._words import facts_as_html, facts_as_text, first_few
+from numpyro_dagmix._words import facts_as_html, facts_as_text, first_few, keyword
 from numpyro_dagmix._xla.arrays import require_memory
 
 if TYPE_CHECKING:
@@ -196,7 +196,7 @@ class Study(Result):
         if comparison.outcome_level is None:
             raise ValueError(
                 "A number needed to treat needs an outcome that is a probability. Give "
-                "outcome_level= (--outcome-level) to estimate_effect."
+                f"{keyword('outcome_level')} to estimate_effect."
             )
         average = self.average(among)
         found = pd.DataFrame([arms.number_needed(average.iloc[0])], average.index)

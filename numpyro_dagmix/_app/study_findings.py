@@ -13,26 +13,28 @@ from numpyro_dagmix._app import study_tables
 from numpyro_dagmix._app.findings import Findings, Row, percent, serious
 from numpyro_dagmix._app.study_tables import Scale
 from numpyro_dagmix._errors import DagmixWarning, is_number, suggestion
+from numpyro_dagmix._queries.roles.cells import cells_of
 from numpyro_dagmix._study.design.adjustment import large_adjustment
 from numpyro_dagmix._study.design.baseline import readings
 from numpyro_dagmix._study.design.censoring import aalen_johansen
-from numpyro_dagmix._study.design.comparison import POPULATIONS, Comparison, cells_of
+from numpyro_dagmix._study.design.comparison import POPULATIONS, Comparison
 from numpyro_dagmix._study.design.overlap import NOTABLE_EXTREME, supported_average
 from numpyro_dagmix._study.effects.regression import AMONG, MATERIAL, among, row_weights
 from numpyro_dagmix._study.effects.robust import robust_scores
 from numpyro_dagmix._study.effects.targeting import SIGNS, Rule
 from numpyro_dagmix._table.choices import closest, find
 from numpyro_dagmix._table.table import Table
-from numpyro_dagmix._words import counted, first_few, listed
+from numpyro_dagmix._words import counted, first_few, keyword, listed
 
 SHOWN_MODIFIERS, SHOWN_LEVELS, LIKELY = 3, 12, 0.9
 IMBALANCE = 0.1  # in standard deviations, the usual bound
 PERIODS = ("minutes", "hours", "days", "weeks", "months", "years")
 ESTIMATORS = {"model": "This model", "doubly_robust": "Doubly robust", "unadjusted": "Unadjusted"}
-HOW_TO_GET_A_RULE = (
-    'For a rule of whom to treat, say which outcome is wanted, with better="higher" or '
-    'better="lower".'
-)
+
+
+def _how_to_get_a_rule() -> str:
+    either = " or ".join(keyword("better", way) for way in SIGNS)
+    return f"For a rule of whom to treat, say which outcome is wanted, with {either}."
 
 
 class Request(NamedTuple):
@@ -52,17 +54,17 @@ class Request(NamedTuple):
         if not is_number(self.cost) or not 0 <= self.cost < math.inf:
             raise ValueError(f"cost must be a finite number, 0 or more; got {self.cost!r}.")
         if self.cost and self.better is None:
-            raise ValueError(f"cost= is for a rule. {HOW_TO_GET_A_RULE}")
+            raise ValueError(f"{keyword('cost')} is for a rule. {_how_to_get_a_rule()}")
         if self.cost >= 1 and asked.outcome_level is not None:
             raise ValueError(
-                f"cost= (--cost) is a difference of probabilities, so {self.cost:g} can never be "
-                f"gained. For {self.cost:g} percentage points, give {self.cost / 100:g}."
+                f"{keyword('cost')} is a difference of probabilities, so {self.cost:g} can never "
+                f"be gained. For {self.cost:g} percentage points, give {self.cost / 100:g}."
             )
         for name in self.by:
             if closest(name, (*baseline.names, *baseline.left_out)) in baseline.left_out:
                 advice = suggestion("", baseline.names)
-                raise ValueError(f"by= (--by): {name!r} is not a baseline column. {advice}")
-        names = [find(name, baseline.names, "by= (--by)") for name in self.by]
+                raise ValueError(f"{keyword('by')}: {name!r} is not a baseline column. {advice}")
+        names = [find(name, baseline.names, keyword("by")) for name in self.by]
         return self._replace(among=self.among or asked.among, by=tuple(dict.fromkeys(names)))
 
 
@@ -147,6 +149,12 @@ class StudyFindings(Findings):
         if asked.competing_levels:
             found.append(self._competing_events())
         return [*found, self._raw_outcomes(), *[self._variation()] * bool(self.readings)]
+
+    def further_effects(self) -> dict[str, pd.DataFrame]:
+        """Each subject's effect in any measure that has units of its own, by the measure's name."""
+        if self.time_scale is None:
+            return {}
+        return {"restricted_mean": self.effect.by_subject(measure="restricted_mean")}
 
     @property
     def arm_headings(self) -> list[str]:
@@ -312,7 +320,7 @@ class StudyFindings(Findings):
         if self.overlaps_poorly:
             sentence += " The arms overlap poorly, so this test and any rule are extrapolated."
         if rule is None or better is None:
-            return Targeting(differs, sentence, HOW_TO_GET_A_RULE)
+            return Targeting(differs, sentence, _how_to_get_a_rule())
         aim = f"The rule aims to make {self.asked.quantity} {better}"
         if cost:
             aim += f", and treats where the benefit passes {scale.factor * cost:g} {scale.unit}"

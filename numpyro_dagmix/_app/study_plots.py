@@ -17,9 +17,9 @@ from numpyro_dagmix._app import plots
 from numpyro_dagmix._app.findings import shorten
 from numpyro_dagmix._app.plots import COLOURS, FAINT, GREY, LITERAL, wrap
 from numpyro_dagmix._app.study_tables import arm_names, event_name, posterior_of_study
+from numpyro_dagmix._queries.roles.cells import cells_of
 from numpyro_dagmix._queries.subgroups import subgroup_draws
 from numpyro_dagmix._study.design.censoring import aalen_johansen
-from numpyro_dagmix._study.design.comparison import cells_of
 from numpyro_dagmix._study.effects.arms import group_curves
 from numpyro_dagmix._study.effects.regression import row_weights
 from numpyro_dagmix._study.effects.robust import robust_scores
@@ -63,6 +63,13 @@ def plot_survival(
     groups = _groups(posterior, None if by is None else str(curves.index.name))
     panels = _draw_groups(posterior, groups, curves, ax)
     return panels[0] if len(panels) == 1 else np.array(panels)
+
+
+def outcome_figures(study: StudyPosterior, columns: Sequence[str]) -> dict[str, Axes]:
+    """The figures that a report has for this kind of outcome, by their names in the page."""
+    if study.comparison.time is None:
+        return {}
+    return {f"survival{k}": axes for k, axes in enumerate(survival_figures(study, columns))}
 
 
 def survival_figures(study: StudyPosterior, columns: Sequence[str]) -> Iterator[Axes]:

@@ -27,7 +27,7 @@ from numpyro_dagmix._queries.monte_carlo import Averages
 from numpyro_dagmix._queries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.search import chain_groups
-from numpyro_dagmix._words import counted, listed
+from numpyro_dagmix._words import counted, keyword, listed
 
 ALLOWED_ERRORS = {"shares": 0.015, "profiles": 0.025, "edge probabilities": 0.05, "effects": 0.01}
 MOST_NESTED_R_HAT = 1.05
@@ -152,8 +152,8 @@ def _verdict(posterior: Posterior, answers: list[Answers], table: pd.DataFrame) 
     best, num_chains = divisions(posterior)[0], len(posterior.draws.labels)
     if num_chains == 1:
         return (
-            "Convergence is not confirmed: one chain cannot show that another start gives the same "
-            "answers. Fit again with more chains, or leave num_chains out."
+            "Convergence is not confirmed: one chain cannot show that another start gives the "
+            f"same answers. Fit again with more chains, or leave {keyword('num_chains')} out."
         )
     if in_doubt(posterior):
         return f"Not converged: {rivals_in_words(posterior)}"
@@ -163,7 +163,8 @@ def _verdict(posterior: Posterior, answers: list[Answers], table: pd.DataFrame) 
         return (
             f"Not converged after {posterior.run.schedule.sweeps:,} sweeps: the chains differ on "
             f"some {kinds}, most on {worst}.{early_stop(posterior.run.schedule)} Fit again with a "
-            "larger max_sweeps or num_chains or, in Python, draw more with fit.extend()."
+            f"larger {keyword('max_sweeps')} or {keyword('num_chains')} or, in Python, draw more "
+            "with fit.extend()."
         )
     errors = [f"{max(error, 0.001):.3f} in {kind}" for kind, error in table["mc_error"].items()]
     groups = counted(len(set(_groups(best))), "group")
@@ -187,9 +188,10 @@ def rivals_in_words(posterior: Posterior) -> str:
     held = f"{len(best.chains)} of the {len(posterior.draws.labels)} chains"
     if not rivals:
         return (
-            "the table may support a better division of its subjects, since only "
-            f"one group of chains found the best so far ({described(best)}, in {held}). The "
-            "results by subgroup are for that one, and a larger num_chains would search further."
+            "the table may support a better division of its subjects, since only one group of "
+            f"chains found the best so far ({described(best)}, in {held}). The results by "
+            f"subgroup are for that one, and a larger {keyword('num_chains')} would search "
+            "further."
         )
     gap = best.evidence.cautious - rivals[0].evidence.cautious
     return (

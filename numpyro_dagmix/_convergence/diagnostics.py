@@ -25,6 +25,7 @@ from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.schedule import Schedule
 from numpyro_dagmix._run.search import chain_groups
 from numpyro_dagmix._run.settings import Run
+from numpyro_dagmix._words import keyword
 from numpyro_dagmix._xla.arrays import ramp, starts
 
 MOST_R_HAT, LEAST_ESS = 1.01, 400
@@ -181,7 +182,9 @@ def judge_traces(posterior: Posterior, predictions: bool = True) -> Verdict:
 def too_few_draws(posterior: Posterior, traces: Sequence[str], questions: Sequence[str]) -> Verdict:
     """The verdict on chains that are too short for these traces and questions to be checked."""
     table = pd.DataFrame(np.nan, pd.Index(traces, name="trace"), STATISTICS)
-    advice = _more_draws(posterior.run, "Leave num_samples out, to run until the chains agree,")
+    advice = _more_draws(
+        posterior.run, f"Leave {keyword('num_samples')} out, to run until the chains agree,"
+    )
     num_draws = posterior.draws.labels.shape[1]
     verdict = f"Not converged: {num_draws} draws a chain are too few to check. {advice}"
     found = Diagnostics(table, math.nan, math.nan, False, verdict, dict.fromkeys(questions, False))
@@ -316,20 +319,20 @@ def in_words(posterior: Posterior, problems: list[str], table: pd.DataFrame, sub
     run, num_chains = posterior.run, len(posterior.draws.labels)
     problems = ["the run was stopped during its warm-up"] * run.schedule.pilot + problems
     if problems:
-        advice = _more_draws(run, "Fit again with a larger num_samples")
+        advice = _more_draws(run, f"Fit again with a larger {keyword('num_samples')}")
         if (table.r_hat > FAR_APART_R_HAT).any():
             advice = (
                 "The chains may have settled on different answers, so do not rely on the results "
-                f"yet. {advice} A larger num_warmup, constraints, fewer columns or fewer levels "
-                "also help."
+                f"yet. {advice} A larger {keyword('num_warmup')}, constraints, fewer columns or "
+                "fewer levels also help."
             )
         if num_chains == 1:
-            advice += " Use num_chains=4, so that chains can be compared."
+            advice += f" Use {keyword('num_chains', 4)}, so that chains can be compared."
         return f"Not converged: {'; '.join(problems)}. {advice}{early_stop(run.schedule)}"
     if num_chains == 1:
         return (
             "Convergence is not confirmed: the one chain looks steady, but it cannot show that "
-            "another start gives the same answer. Fit again with num_chains=4."
+            f"another start gives the same answer. Fit again with {keyword('num_chains', 4)}."
         )
     if table.empty:
         return f"Converged: the {num_chains} chains agree, and none of the traces varies."

@@ -39,6 +39,7 @@ from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._study.effects.checks import product_warnings, run_checks
 from numpyro_dagmix._study.effects.regression import AMONG, average_traces, fitted_draws
 from numpyro_dagmix._study.posterior import StudyPosterior
+from numpyro_dagmix._words import keyword
 
 P = TypeVar("P", bound=Posterior)
 # How far the chains' means of a subject's effect may spread, in a chain's standard deviations, as a
@@ -109,7 +110,7 @@ def _why_it_would_go_on(found: Diagnostics, needed: float, run: Run) -> str:
             "but no earlier check foresaw that, so it may be luck."
         )
     return (
-        f"{reason} Fit again with a larger max_sweeps or, in Python, draw more with "
+        f"{reason} Fit again with a larger {keyword('max_sweeps')} or, in Python, draw more with "
         f"{'study' if run.with_term else 'fit'}.extend()."
     )
 
@@ -191,7 +192,8 @@ def study_warnings(study: StudyPosterior) -> list[str]:
             f"The chains differ on single subjects' effects by {gap:.2f} of a standard deviation, "
             "as they do when several partitions or sets of interactions fit about equally well. "
             "The intervals pool the chains, and so include that spread, but another seed would "
-            "move the subjects' estimates a little. More chains (num_chains=8) would steady them."
+            f"move the subjects' estimates a little. More chains ({keyword('num_chains', 8)}) "
+            "would steady them."
         )
     return [*found, *run_checks(study).warnings]
 
@@ -204,13 +206,13 @@ def with_caps(posterior: P) -> P:
         found.append(
             f"{rate.mean():.1%} of the proposed changes to graphs were refused because a column's "
             f"table would pass {MAX_TABLE_CELLS:,} cells, so the model leaves such graphs out. If "
-            "they could matter, merge rare levels; if not, set max_parents."
+            f"they could matter, merge rare levels; if not, set {keyword('max_parents')}."
         )
     tuned = stats["strength"] if posterior.prior.strength == "tuned" else np.zeros(0)
     if ((tuned < 1.05 * TUNED_RANGE[0]) | (tuned > 0.95 * TUNED_RANGE[1])).any():
         found.append(
             f"The tuned strength stopped at {tuned.mean():.3g}, the edge of its range: the table "
-            'does not determine it. Use Prior(strength="learned").'
+            f"does not determine it. Use {keyword('strength', 'learned', of='Prior')}."
         )
     if posterior.run.slots_full:
         found.append(

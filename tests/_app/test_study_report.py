@@ -15,12 +15,13 @@ from report_cases import HOSTILE, built_fit, built_study, simulated_trial, with_
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._app import commands, main, page, study_plots, study_tables, terminal
-from numpyro_dagmix._app.arguments import reword
+from numpyro_dagmix._app.answering import as_flag
 from numpyro_dagmix._app.sheets import subjects_csv
 from numpyro_dagmix._app.study_findings import Request, StudyFindings
 from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._study.effects.arms import number_needed
+from numpyro_dagmix._words import spelling
 
 # The made-up draws part from the doubly robust check, which warns.
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
@@ -56,9 +57,10 @@ def shown(capsys, monkeypatch):
     monkeypatch.setattr(page.plots, "as_picture", lambda _: ("data:,", 1))
 
     def show(study, **request):
-        findings = StudyFindings(study, Request(**request))
-        terminal.show_study(findings)
-        return findings, page.render(findings, reword=reword), capsys.readouterr().out
+        with spelling(as_flag):
+            findings = StudyFindings(study, Request(**request))
+            terminal.show_study(findings)
+            return findings, page.render(findings), capsys.readouterr().out
 
     return show
 

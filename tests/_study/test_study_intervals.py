@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from study_cases import ROWS, SURVIVAL, survival_trial, trial
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._study.design.comparison import Contrast
+from numpyro_dagmix._study.design.comparison import StudyQuestion
 from numpyro_dagmix._study.design.covariates import unit_notices
 from numpyro_dagmix._study.design.design import design_with_warnings
 from numpyro_dagmix._study.effects import checks, robust
@@ -258,7 +258,9 @@ def test_a_subject_s_number_of_visits_is_not_adjusted_for():
     )
     households = visits.assign(sex=np.arange(len(subject)) % 2)
     for table, has_size in (visits, False), (households, True):
-        design = design_with_warnings(table, Contrast("drug", "y", units="id"), dm.Constraints())
+        design = design_with_warnings(
+            table, StudyQuestion("drug", "y", units="id"), dm.Constraints()
+        )
         assert design.covariates.unit_features.any() == has_size
 
 
@@ -267,7 +269,7 @@ def test_a_few_units_with_both_arms_are_not_compared_within():
     outcome, treated = np.random.default_rng(SEED).normal(size=100), unit % 2
     treated[0] = 1
     table = pd.DataFrame({"ward": unit, "drug": treated, "y": outcome})
-    design = design_with_warnings(table, Contrast("drug", "y", units="ward"), dm.Constraints())
+    design = design_with_warnings(table, StudyQuestion("drug", "y", units="ward"), dm.Constraints())
     assert not design.covariates.unit_features.any()
     assert "Only 3.6% of the variation in 'drug'" in unit_notices(design.comparison)[0]
 

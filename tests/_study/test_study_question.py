@@ -11,7 +11,7 @@ from study_cases import ROWS, trial
 import numpyro_dagmix as dm
 from numpyro_dagmix._asking import asking
 from numpyro_dagmix._study.design.baseline import split_baseline
-from numpyro_dagmix._study.design.comparison import Contrast
+from numpyro_dagmix._study.design.comparison import StudyQuestion
 from numpyro_dagmix._study.design.covariates import judge_noise, make_covariates
 from numpyro_dagmix._study.design.doubts import copies
 from numpyro_dagmix._study.design.question import compare
@@ -25,7 +25,7 @@ GRADES = np.resize(["mild", "none", "severe"], ROWS)
 
 def asked(table=TABLE, **options):
     with asking() as ask:
-        ((found, _),) = compare(read_quietly(table), Contrast("drug", "cured", **options), ask)
+        ((found, _),) = compare(read_quietly(table), StudyQuestion("drug", "cured", **options), ask)
     return found
 
 

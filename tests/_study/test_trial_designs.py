@@ -11,7 +11,7 @@ from study_cases import ROWS, SURVIVAL, survival_trial, trial, village_trial
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._study.design import nuisance
-from numpyro_dagmix._study.design.comparison import Contrast
+from numpyro_dagmix._study.design.comparison import StudyQuestion
 from numpyro_dagmix._study.design.design import design_with_warnings
 from numpyro_dagmix._study.design.question import compare
 from numpyro_dagmix._table.read import read_quietly
@@ -28,7 +28,9 @@ def no_boosting(monkeypatch):
 def designed(table, outcome, **options):
     """The design, and every warning that came with it."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        design = design_with_warnings(table, Contrast("drug", outcome, **options), dm.Constraints())
+        design = design_with_warnings(
+            table, StudyQuestion("drug", outcome, **options), dm.Constraints()
+        )
     return design, [str(each.message) for each in caught]
 
 
@@ -86,7 +88,7 @@ def test_the_levels_of_counts_keep_their_mean_and_their_zeros(counts):
     counts = np.array([0, 1, *counts])
     table = pd.DataFrame({"drug": np.arange(len(counts)) % 2, "fits": counts})
     read = read_quietly(table, cuts={"fits": [0.5]}, as_is="fits")
-    ((found, _),) = compare(read, Contrast("drug", "fits", outcome_type="count"), pytest.fail)
+    ((found, _),) = compare(read, StudyQuestion("drug", "fits", outcome_type="count"), pytest.fail)
     means = np.take(found.scores, np.searchsorted(found.cuts, counts))
     assert means.mean() == pytest.approx(counts.mean()) and ((means == 0) == (counts == 0)).all()
 

@@ -8,14 +8,15 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int, Int8
 
+from numpyro_dagmix._queries.roles.cells import is_quantity
 from numpyro_dagmix._study.design import censoring
-from numpyro_dagmix._table.table import Column, Level, Table
+from numpyro_dagmix._table.table import Level
 
 POPULATIONS = {"all": "Everyone", "treated": "The treated", "control": "The controls"}
 
 
 @dataclass(frozen=True)
-class Contrast:
+class StudyQuestion:
     """A study's question as the user put it, in the arguments of `dm.estimate_effect`."""
 
     treatment: str
@@ -67,6 +68,11 @@ class Comparison:
     def to_fields(self) -> dict[str, object]:
         """The fields by name, without what has been computed from them."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def modelled(self) -> list[object]:
+        """All that the sampler reads of the question, by which two runs are told apart."""
+        found = [self.arm, self.response, self.scores, self.outcome_type, self.unit_of_rows]
+        return [*found, self.cuts, *(x for x in (self.follow_up, self.competing) if x is not None)]
 
     @property
     def arm_scores(self) -> Float[np.ndarray, "2 level"]:
@@ -135,7 +141,7 @@ class Comparison:
             return f"the {risk} of {self.outcome}{event} by {self.time} = {self.horizon:,g}"
         if self.outcome_level is not None:
             return f"the probability that {self.outcome} is {self.outcome_level}"
-        if self.levels and not all(map(_is_quantity, self.levels)):
+        if self.levels and not all(map(is_quantity, self.levels)):
             return f"the mean level of {self.outcome}, from {self.levels[0]} to {self.levels[-1]},"
         return f"the mean of {self.outcome}"
 
@@ -158,22 +164,4 @@ class Comparison:
         return f"The change in {self.quantity} from {self.setting}."
 
 
-def _is_quantity(level: Level) -> bool:
-    return not isinstance(level, str | bool)
-
-
-def values_of(
-    column: Column, codes: Int8[np.ndarray, " row"], uncut: Float[np.ndarray, " row"] | None
-) -> Float[np.ndarray, " row"]:
-    """A column's numbers, uncut; or else the positions of its levels. NaN is a missing cell."""
-    if uncut is not None:
-        return uncut
-    numeric = all(map(_is_quantity, column.levels))
-    values = column.levels if numeric else range(len(column.levels))
-    return np.append(np.array(values, float), np.nan)[codes]
-
-
-def cells_of(table: Table, name: str) -> tuple[Column, Int8[np.ndarray, " row"]]:
-    """A column of the table, and its codes."""
-    place = table.names.index(name)
-    return table.columns[place], table.codes[:, place]
+Contrast = StudyQuestion  # TEMPORARY, until the other files use the new name

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Float, Int8
 from scipy.special import expit
 
+from numpyro_dagmix._queries.roles.cells import values_of
 from numpyro_dagmix._study.design import nuisance
 from numpyro_dagmix._study.design.baseline import constant_within, units_are_subjects
 from numpyro_dagmix._study.design.censoring import PseudoOutcomes, pseudo_outcomes
-from numpyro_dagmix._study.design.comparison import Comparison, values_of
+from numpyro_dagmix._study.design.comparison import Comparison
 from numpyro_dagmix._study.design.unit_features import (
     LEAST_WITHIN,
     make_unit_features,
@@ -21,7 +22,7 @@ from numpyro_dagmix._study.design.unit_features import (
 from numpyro_dagmix._study.regression.basis import MOST_STEPS, Basis, Values, make_basis
 from numpyro_dagmix._study.regression.outcome_prior import relative_sd
 from numpyro_dagmix._table.table import Table
-from numpyro_dagmix._words import first_few
+from numpyro_dagmix._words import first_few, keyword
 from numpyro_dagmix._xla.arrays import require_memory
 
 MOST_FEATURES = 1500
@@ -119,16 +120,16 @@ def _informative_weights(table: Table, comparison: Comparison) -> Float[np.ndarr
         return None
     if np.ptp(np.sign(np.diff(comparison.scores))) == 2:
         raise ValueError(
-            "With weights= (--weights), the chance of one middle level cannot be matched to the "
-            'population as that of an ordinal outcome. Give outcome_type="binary" (--outcome-type).'
+            f"With {keyword('weights')}, the chance of one middle level cannot be matched to the "
+            f"population as that of an ordinal outcome. Give {keyword('outcome_type', 'binary')}."
         )
     for level, rows in zip((comparison.control, comparison.treated), comparison.used, strict=True):
         if len(np.unique(comparison.unit_of_rows[rows & (table.weights > 0)])) < 2:
             noun = "rows" if comparison.unit is None else "units"
             raise ValueError(
-                f"weights= (--weights): the arm {comparison.treatment} = {level!r} has under 2 "
-                f"{noun} with a weight above 0, so the population's effect has no interval. "
-                "Check the weights, or leave them out."
+                f"{keyword('weights')}: the arm {comparison.treatment} = {level!r} has under 2 "
+                f"{noun} with a weight above 0, so the population's effect has no interval. Check "
+                "the weights, or leave them out."
             )
     return table.weights
 
@@ -204,7 +205,7 @@ def judge_noise(comparison: Comparison, means: Float[np.ndarray, "2 used"]) -> H
         "its mean, but single subjects' intervals are rough."
     )
     if np.all((outcome >= 0) & (outcome % 1 == 0)):
-        notice += ' If it is a count, outcome_type="count" (--outcome-type) fits it better.'
+        notice += f" If it is a count, {keyword('outcome_type', 'count')} fits it better."
     return Handling(False, bool(products), [notice])
 
 

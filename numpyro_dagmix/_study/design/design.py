@@ -8,11 +8,12 @@ import numpy as np
 from numpyro_dagmix._asking import Ambiguity, Ask, asking
 from numpyro_dagmix._errors import Notice, warn
 from numpyro_dagmix._model.graphs import Constraints
-from numpyro_dagmix._study.design import doubts, follow_up, nuisance
+from numpyro_dagmix._queries.roles import follow_up
+from numpyro_dagmix._study.design import doubts, nuisance
 from numpyro_dagmix._study.design.arm_scores import own_scores
 from numpyro_dagmix._study.design.baseline import mixture_table, split_baseline
 from numpyro_dagmix._study.design.censoring import censoring_complete
-from numpyro_dagmix._study.design.comparison import Comparison, Contrast
+from numpyro_dagmix._study.design.comparison import Comparison, StudyQuestion
 from numpyro_dagmix._study.design.covariates import (
     Covariates,
     judge_noise,
@@ -44,10 +45,12 @@ class Design:
     notices: tuple[Notice, ...]
 
 
-def design_with_warnings(table: TableLike, contrast: Contrast, constraints: Constraints) -> Design:
+def design_with_warnings(
+    table: TableLike, question: StudyQuestion, constraints: Constraints
+) -> Design:
     """Read the table and design its study, and warn of what either step noticed."""
-    whole = read_quietly(table, set_aside=as_list(contrast.after), units=contrast.units)
-    (design,) = design_studies(whole, contrast, constraints)
+    whole = read_quietly(table, set_aside=as_list(question.after), units=question.units)
+    (design,) = design_studies(whole, question, constraints)
     # A Table has warned of its own reading already.
     for notice in *(() if isinstance(table, Table) else design.baseline.notices), *design.notices:
         warn(notice)
@@ -55,36 +58,36 @@ def design_with_warnings(table: TableLike, contrast: Contrast, constraints: Cons
 
 
 def design_studies(
-    table: Table, contrast: Contrast, constraints: Constraints, each_arm: bool = False
+    table: Table, question: StudyQuestion, constraints: Constraints, each_arm: bool = False
 ) -> list[Design]:
-    """The one design of a contrast or, with `each_arm`, one for each arm but the control.
+    """The one design of a question or, with `each_arm`, one for each arm but the control.
 
-    The table was read with the `after` and `units` of the contrast.
+    The table was read with the `after` and `units` of the question.
 
     Raises:
         AmbiguityError: It lists all that the answer turns on, and that the table cannot tell.
     """
     _require_numbers(table)
-    contrast = with_names_found(table, contrast)
+    question = with_names_found(table, question)
     with asking() as ask:
-        table = _with_rows_settled(table, contrast, ask)
-        contrast = _with_follow_up_settled(table, contrast, ask)
+        table = _with_rows_settled(table, question, ask)
+        question = _with_follow_up_settled(table, question, ask)
         designs = [
             _design(table, comparison, constraints, notices)
-            for comparison, notices in compare(table, contrast, ask, each_arm)
+            for comparison, notices in compare(table, question, ask, each_arm)
         ]
         for design in designs:
-            for ambiguity in _about_columns(design, contrast):
+            for ambiguity in _about_columns(design, question):
                 ask(ambiguity)
     return designs
 
 
-def _with_rows_settled(table: Table, contrast: Contrast, ask: Ask) -> Table:
-    """Ask what the reader left open of the rows, and drop its doubts that the contrast settles."""
-    kept, roles = [], (contrast.treatment, contrast.outcome, contrast.time, *contrast.after)
+def _with_rows_settled(table: Table, question: StudyQuestion, ask: Ask) -> Table:
+    """Ask what the reader left open of the rows, and drop its doubts that the question settles."""
+    kept, roles = [], (question.treatment, question.outcome, question.time, *question.after)
     for notice in with_roles(table, roles).notices:
         if isinstance(notice, Repeats):
-            if contrast.units is None:
+            if question.units is None:
                 ask(doubts.about_repeats(str(notice.column), notice.finding))
         elif isinstance(notice, Ambiguity):
             ask(notice)
@@ -93,15 +96,15 @@ def _with_rows_settled(table: Table, contrast: Contrast, ask: Ask) -> Table:
     return replace(table, notices=tuple(kept))
 
 
-def _with_follow_up_settled(table: Table, contrast: Contrast, ask: Ask) -> Contrast:
+def _with_follow_up_settled(table: Table, question: StudyQuestion, ask: Ask) -> StudyQuestion:
     """Ask whether the outcome is censored, and go on as if it is, to find what else is open."""
-    settled = [contrast.treatment, *contrast.before, *contrast.after, *table.as_is]
-    if contrast.time or not (pair := follow_up.unnamed_follow_up(table, contrast.outcome, settled)):
-        return contrast
+    settled = [question.treatment, *question.before, *question.after, *table.as_is]
+    if question.time or not (pair := follow_up.unnamed_follow_up(table, question.outcome, settled)):
+        return question
     time, event = pair
-    ask(follow_up.about_follow_up(table, contrast.outcome, time, event))
+    ask(follow_up.about_follow_up(table, question.outcome, time, event))
     both_read = time in table.names and event in table.names
-    return replace(contrast, outcome=event, time=time) if both_read else contrast
+    return replace(question, outcome=event, time=time) if both_read else question
 
 
 def _design(
@@ -137,7 +140,7 @@ def _with_follow_up_completed(comparison: Comparison, covariates: Covariates) ->
     return replace(comparison, completed_follow_up=completed)
 
 
-def _about_columns(design: Design, contrast: Contrast) -> Iterator[Ambiguity]:
+def _about_columns(design: Design, question: StudyQuestion) -> Iterator[Ambiguity]:
     """All that is open about the baseline columns: what they are, and when they were measured."""
     baseline, comparison, covariates = design.baseline, design.comparison, design.covariates
     yield from doubts.about_units(baseline, comparison, covariates)
@@ -145,8 +148,10 @@ def _about_columns(design: Design, contrast: Contrast) -> Iterator[Ambiguity]:
     yield from doubts.about_codes(baseline, comparison, covariates)
     endpoints = []
     if comparison.time is not None:
-        yield from follow_up.about_entry(baseline, comparison)
-        endpoints = follow_up.other_endpoints(baseline, comparison)
+        yield from follow_up.about_entry(baseline, comparison.follow_up, comparison.before)
+        endpoints = follow_up.other_endpoints(
+            baseline, comparison.follow_up, comparison.response == 1
+        )
     if endpoints := [name for name in endpoints if name not in comparison.before]:
         finding = f"The table seems to hold another endpoint, in {quoted(endpoints)}."
         yield doubts.about_timing(endpoints, finding)
@@ -158,7 +163,7 @@ def _about_columns(design: Design, contrast: Contrast) -> Iterator[Ambiguity]:
         )
         yield doubts.about_timing([name], finding)
     # A copy of the treatment leaves no overlap, until it is set aside.
-    if contrast.among is None and all(copy.of != comparison.treatment for copy in copies.values()):
+    if question.among is None and all(copy.of != comparison.treatment for copy in copies.values()):
         yield from about_overlap(comparison, covariates)
 
 

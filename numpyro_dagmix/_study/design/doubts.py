@@ -12,9 +12,9 @@ from scipy.special import fdtrc
 
 from numpyro_dagmix._asking import Ambiguity, Answer, as_is
 from numpyro_dagmix._errors import Notice
+from numpyro_dagmix._queries.roles.follow_up import PERIOD
 from numpyro_dagmix._study.design.comparison import Comparison
 from numpyro_dagmix._study.design.covariates import Covariates
-from numpyro_dagmix._study.design.follow_up import PERIOD
 from numpyro_dagmix._study.regression.basis import LEVEL
 from numpyro_dagmix._table.codes import words_of
 from numpyro_dagmix._table.source import MAX_LEVELS

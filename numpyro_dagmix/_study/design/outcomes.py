@@ -7,12 +7,12 @@ from jaxtyping import Bool, Float
 
 from numpyro_dagmix._asking import Ambiguity, Answer, Ask
 from numpyro_dagmix._files import Json
-from numpyro_dagmix._study.design.comparison import Contrast, cells_of, values_of
-from numpyro_dagmix._study.design.meanings import choose_level
+from numpyro_dagmix._queries.roles.cells import cells_of, holds_numbers, numbers_of, values_of
+from numpyro_dagmix._queries.roles.meanings import choose_level
+from numpyro_dagmix._study.design.comparison import StudyQuestion
 from numpyro_dagmix._table.levels import level_position
 from numpyro_dagmix._table.table import Column, Level, Table
-from numpyro_dagmix._table.values import spells_number
-from numpyro_dagmix._words import brief, counted, first_few, quoted
+from numpyro_dagmix._words import brief, counted, first_few, keyword, quoted
 
 OUTCOME_TYPES = ("auto", "binary", "ordinal", "numeric", "count")
 MOST_AUTO_LEVELS = 11  # a scale from 0 to 10 is ordinal; more numbers are numeric
@@ -27,18 +27,6 @@ def some_rows(table: Table, chosen: Bool[np.ndarray, " row"]) -> str:
     return f"{counted(len(labels), 'row')} ({first_few(map(str, labels[:10]), 10)}{more})"
 
 
-def numbers_of(table: Table, name: str) -> Float[np.ndarray, " row"]:
-    """The numbers of a column that was cut, or whose levels are numbers, if only as text."""
-    column, codes = cells_of(table, name)
-    if column.cuts is not None:
-        return table.numbers[name]
-    return np.append(np.array(column.levels, float), np.nan)[codes]
-
-
-def holds_numbers(column: Column) -> bool:
-    return column.cuts is not None or all(map(spells_number, column.levels))
-
-
 def _outcome_type(
     table: Table, column: Column, asked: str, has_level: bool, distinct: int, ask: Ask
 ) -> str:
@@ -49,15 +37,18 @@ def _outcome_type(
         many = uncut or (numeric and distinct > MOST_AUTO_LEVELS)
         asked = "binary" if has_level or distinct == 2 else "numeric" if many else "ordinal"
     if asked in ("numeric", "count") and has_level:
-        raise ValueError(f"A {asked} outcome's effect is on its mean, so leave outcome_level out.")
+        raise ValueError(
+            f"A {asked} outcome's effect is on its mean, so leave {keyword('outcome_level')} out."
+        )
     if asked in ("numeric", "count") and not numeric:
         raise ValueError(
-            f"outcome_type: {name!r} holds {shown}, which are not numbers. Leave outcome_type out."
+            f"{keyword('outcome_type')}: {name!r} holds {shown}, which are not numbers. Leave "
+            f"{keyword('outcome_type')} out."
         )
     if asked == "binary" and not has_level and distinct > 2:
         raise ValueError(
-            f"outcome_type: {name!r} has {distinct:,} values. Name the one whose probability is "
-            "compared with outcome_level= (--outcome-level)."
+            f"{keyword('outcome_type')}: {name!r} has {distinct:,} values. Name the one whose "
+            f"probability is compared with {keyword('outcome_level')}."
         )
     if asked == "ordinal" and name not in table.ordered and not numeric and distinct > 2:
         question = f"The outcome {name!r} has levels in no known order. What is to be compared?"
@@ -67,14 +58,14 @@ def _outcome_type(
         ask(Ambiguity(question, answers, name, "event"))
     if asked == "ordinal" and distinct > MOST_ORDINAL_LEVELS:
         raise ValueError(
-            f"outcome_type: {name!r} has {distinct:,} values, and an ordinal outcome has at most "
-            f'{MOST_ORDINAL_LEVELS}. Use "numeric", or merge levels.'
+            f"{keyword('outcome_type')}: {name!r} has {distinct:,} values, and an ordinal outcome "
+            f'has at most {MOST_ORDINAL_LEVELS}. Use "numeric", or merge levels.'
         )
     return asked
 
 
 def read_outcome(
-    table: Table, asked: Contrast, in_arms: Bool[np.ndarray, " row"], ask: Ask
+    table: Table, asked: StudyQuestion, in_arms: Bool[np.ndarray, " row"], ask: Ask
 ) -> Json:
     """The fields of a `Comparison` for an outcome with no follow-up."""
     name, outcome_level = asked.outcome, asked.outcome_level
@@ -148,7 +139,7 @@ def _count_levels(
     """The cuts between levels, and each level's mean. The least count, often 0, is a level."""
     if (bad := (counts < 0) | (counts % 1 > 0)).any():
         raise ValueError(
-            f"outcome_type: a count is a whole number, 0 or more, but {name!r} holds "
+            f"{keyword('outcome_type')}: a count is a whole number, 0 or more, but {name!r} holds "
             f"{counts[bad][0]:g} and the like in {some_rows(table, bad)}. Correct them, or use "
             '"numeric".'
         )

@@ -9,17 +9,18 @@ from jaxtyping import Bool, Int
 from numpyro_dagmix._asking import Ask, as_is
 from numpyro_dagmix._errors import Notice, suggestion
 from numpyro_dagmix._files import Json
-from numpyro_dagmix._study.design.comparison import POPULATIONS, Comparison, Contrast, cells_of
-from numpyro_dagmix._study.design.meanings import about_gaps, choose_arms, gap_levels
+from numpyro_dagmix._queries.roles.cells import cells_of
+from numpyro_dagmix._queries.roles.meanings import about_gaps, choose_arms, gap_levels
+from numpyro_dagmix._study.design.comparison import POPULATIONS, Comparison, StudyQuestion
 from numpyro_dagmix._study.design.outcomes import OUTCOME_TYPES, read_outcome, some_rows
 from numpyro_dagmix._study.design.survival import read_survival
 from numpyro_dagmix._table.choices import as_list, closest, find
 from numpyro_dagmix._table.table import Level, Table
-from numpyro_dagmix._words import counted, quoted
+from numpyro_dagmix._words import counted, keyword, quoted
 
 
 def compare(
-    table: Table, asked: Contrast, ask: Ask, each_arm: bool = False
+    table: Table, asked: StudyQuestion, ask: Ask, each_arm: bool = False
 ) -> list[tuple[Comparison, list[Notice]]]:
     """The comparison, with notices of the rows that it cannot use in full, in a list.
 
@@ -38,7 +39,7 @@ def compare(
 
 
 def _comparison(
-    table: Table, asked: Contrast, first: int, second: int, ask: Ask
+    table: Table, asked: StudyQuestion, first: int, second: int, ask: Ask
 ) -> tuple[Comparison, list[Notice]]:
     """The comparison of the treatment's levels at two positions, the control second."""
     column, codes = cells_of(table, asked.treatment)
@@ -71,18 +72,18 @@ def _comparison(
     return found, notices + _unused_rows(table, found)
 
 
-def with_names_found(table: Table, asked: Contrast) -> Contrast:
+def with_names_found(table: Table, asked: StudyQuestion) -> StudyQuestion:
     """The question with its columns named as in the table, if it is one that can be asked."""
     if not isinstance(asked.outcome_type, str) or asked.outcome_type not in OUTCOME_TYPES:
         advice = suggestion(asked.outcome_type, OUTCOME_TYPES)
         raise ValueError(
             f"outcome_type={asked.outcome_type!r} is unknown. {advice} For a time to an event, "
-            "give time= (--time)."
+            f"give {keyword('time')}."
         )
     for name in "horizon", "censored":
         if getattr(asked, name) is not None and asked.time is None:
             raise ValueError(
-                f"{name}= (--{name}) needs time= (--time), the column of follow-up times."
+                f"{keyword(name)} needs {keyword('time')}, the column of follow-up times."
             )
     if asked.among not in (None, *POPULATIONS):
         raise ValueError(
@@ -97,8 +98,8 @@ def with_names_found(table: Table, asked: Contrast) -> Contrast:
         names = [*table.names, *labels, *roles.values()]
         if str(name) in table.left_out and str(name) not in names:
             raise ValueError(
-                f"{role}: {name!r} was left out of the table, by after= (--after), columns= "
-                "(--columns), exclude= (--exclude) or index= (--index). Keep it in."
+                f"{role}: {name!r} was left out of the table, by {keyword('after')}, "
+                f"{keyword('columns')}, {keyword('exclude')} or {keyword('index')}. Keep it in."
             )
         name = find(name, names, role)
         for other in [other for other, taken in roles.items() if taken == name]:
@@ -106,9 +107,9 @@ def with_names_found(table: Table, asked: Contrast) -> Contrast:
         roles[role] = name
     after = tuple(dict.fromkeys(closest(name, table.left_out) for name in as_list(asked.after)))
     known = (*table.names, *table.left_out)
-    before = tuple(find(name, known, "before= (--before)") for name in as_list(asked.before))
+    before = tuple(find(name, known, keyword("before")) for name in as_list(asked.before))
     if both := quoted(name for name in before if name in after):
-        raise ValueError(f"before= (--before) and after= (--after) both name {both}. Keep one.")
+        raise ValueError(f"{keyword('before')} and {keyword('after')} both name {both}. Keep one.")
     return replace(asked, after=after, before=before, **roles)
 
 
@@ -123,27 +124,27 @@ def _unit_numbers(table: Table, name: str) -> Int[np.ndarray, " row"]:
     unit = pd.factorize(labels)[0]
     if (unit < 0).any():
         raise ValueError(
-            f"units= (--units): {name!r} has no value in {some_rows(table, unit < 0)}. Give every "
-            "row the label of its unit."
+            f"{keyword('units')}: {name!r} has no value in {some_rows(table, unit < 0)}. Give "
+            "every row the label of its unit."
         )
     return unit.astype(np.int32)
 
 
 def _require_two(
-    asked: Contrast,
+    asked: StudyQuestion,
     level: Level,
     rows: Bool[np.ndarray, " row"],
     unit: Int[np.ndarray, " row"] | None,
 ) -> None:
     if (count := int(rows.sum())) < 2:
         raise ValueError(
-            f"The arm {asked.treatment} = {level!r} is {'too small' if count else 'empty'}: it has "
-            f"{counted(count, 'row')} with a known {asked.outcome!r}. Check treated= (--treated) "
-            "and control= (--control)."
+            f"The arm {asked.treatment} = {level!r} is {'too small' if count else 'empty'}: it "
+            f"has {counted(count, 'row')} with a known {asked.outcome!r}. Check "
+            f"{keyword('treated')} and {keyword('control')}."
         )
     if unit is not None and len(np.unique(unit[rows])) < 2:
         raise ValueError(
-            f"units= (--units): the arm {asked.treatment} = {level!r} lies within one value of "
+            f"{keyword('units')}: the arm {asked.treatment} = {level!r} lies within one value of "
             f"{asked.units!r}, so its effect cannot be told from that unit's. Each arm needs two "
             "units or more."
         )

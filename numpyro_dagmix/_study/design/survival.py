@@ -7,13 +7,14 @@ from jaxtyping import Bool, Float, Int
 from numpyro_dagmix._asking import Ask
 from numpyro_dagmix._errors import Notice, positive_number
 from numpyro_dagmix._files import Json
+from numpyro_dagmix._queries.roles.cells import cells_of, holds_numbers, numbers_of
+from numpyro_dagmix._queries.roles.meanings import choose_endings
 from numpyro_dagmix._study.design.censoring import Times, aalen_johansen
-from numpyro_dagmix._study.design.comparison import Contrast, cells_of
-from numpyro_dagmix._study.design.meanings import choose_endings
-from numpyro_dagmix._study.design.outcomes import group_ends, holds_numbers, numbers_of, some_rows
+from numpyro_dagmix._study.design.comparison import StudyQuestion
+from numpyro_dagmix._study.design.outcomes import group_ends, some_rows
 from numpyro_dagmix._table.table import Level, Table
 from numpyro_dagmix._table.values import days_of, is_duration
-from numpyro_dagmix._words import counted, quoted
+from numpyro_dagmix._words import counted, keyword, quoted
 
 STILL_FOLLOWED = 0.2  # of each arm, at the default horizon
 # Times may be missing in so much greater a share of the events, or of the other rows.
@@ -25,7 +26,7 @@ Rows = Bool[np.ndarray, " row"]
 
 def read_survival(
     table: Table,
-    asked: Contrast,
+    asked: StudyQuestion,
     arms: dict[Level, Rows],
     unit: Int[np.ndarray, " row"] | None,
     ask: Ask,
@@ -37,14 +38,14 @@ def read_survival(
     time, (column, codes) = str(asked.time), cells_of(table, asked.outcome)
     if asked.outcome_type not in ("auto", "binary"):
         raise ValueError(
-            "With time= (--time), the outcome says whether the event was seen, so leave "
-            "outcome_type out."
+            f"With {keyword('time')}, the outcome says whether the event was seen, so leave "
+            f"{keyword('outcome_type')} out."
         )
     if column.cuts is not None:
         raise ValueError(
-            "With time= (--time), the outcome says whether the event was seen, but "
+            f"With {keyword('time')}, the outcome says whether the event was seen, but "
             f"{column.name!r} holds many numbers. Name the column of events as the outcome, and "
-            "the times in time=."
+            f"the times in {keyword('time')}."
         )
     treated, control = arms.values()
     known = treated | control
@@ -62,7 +63,7 @@ def read_survival(
     if not len(when):
         raise ValueError(
             f"No event was seen by {time} = {horizon:,g}, so no effect can be estimated. Give a "
-            "later horizon= (--horizon), or check outcome_level= (--outcome-level)."
+            f"later {keyword('horizon')}, or check {keyword('outcome_level')}."
         )
     cuts = (*group_ends(when, masses, when)[:-1].tolist(), horizon)
     fields = {
@@ -80,7 +81,7 @@ def read_survival(
     chosen = Notice(
         f"No horizon was given, so risks are compared at {time} = {horizon:,g}, when "
         f"{STILL_FOLLOWED:.0%} or more of each arm were still followed. Choose one with "
-        "horizon= (--horizon)."
+        f"{keyword('horizon')}."
     )
     return fields, [chosen] if asked.horizon is None else []
 
@@ -89,14 +90,15 @@ def _times(table: Table, time: str, wanted: Rows) -> Float[np.ndarray, " row"]:
     """The column of times, which in the `wanted` rows must be numbers from 0."""
     if not holds_numbers(column := cells_of(table, time)[0]):
         raise ValueError(
-            f"time= (--time): {time!r} holds {quoted(column.levels, 5)}, which are not all "
+            f"{keyword('time')}: {time!r} holds {quoted(column.levels, 5)}, which are not all "
             "numbers. Give each subject's time from the start to the event or to censoring."
         )
     times = numbers_of(table, time)
     if (negative := wanted & (times < 0)).any():
         raise ValueError(
-            f"time= (--time): {time!r} is negative in {some_rows(table, negative)}. A time counts "
-            "from the start of follow-up. Correct them, or name their code in missing= (--missing)."
+            f"{keyword('time')}: {time!r} is negative in {some_rows(table, negative)}. A time "
+            "counts from the start of follow-up. Correct them, or name their code in "
+            f"{keyword('missing')}."
         )
     return times
 
@@ -111,15 +113,15 @@ def _require_even_gaps(time: str, follow_up: Float[np.ndarray, " row"], ended: R
     rows = ~ended if excess > 0 else ended
     if abs(excess) > MOST_UNEVEN_GAPS and np.nanmax(follow_up, initial=0) > 0:
         raise ValueError(
-            f"time= (--time): {time!r} is lacking in {lacking[rows].sum():,} of the "
-            f"{counted(int(rows.sum()), 'row')} {'without' if excess > 0 else 'with'} an event, so "
-            "the risks cannot be estimated. Every subject's follow-up is needed, the survivors' "
-            "too: give the time to the event, or else to the last contact."
+            f"{keyword('time')}: {time!r} is lacking in {lacking[rows].sum():,} of the "
+            f"{counted(int(rows.sum()), 'row')} {'without' if excess > 0 else 'with'} an event, "
+            "so the risks cannot be estimated. Every subject's follow-up is needed, the "
+            "survivors' too: give the time to the event, or else to the last contact."
         )
 
 
 def _refuse_intervals(
-    asked: Contrast,
+    asked: StudyQuestion,
     follow_up: Float[np.ndarray, " row"],
     event: Rows,
     unit: Int[np.ndarray, " row"],
@@ -136,7 +138,7 @@ def _refuse_intervals(
         )
 
 
-def _horizon(asked: Contrast, arms: dict[Level, Float[np.ndarray, " row"]]) -> float:
+def _horizon(asked: StudyQuestion, arms: dict[Level, Float[np.ndarray, " row"]]) -> float:
     """The time by which risks are compared, from each arm's times of follow-up."""
     followed = {
         arm: float(np.quantile(times, 1 - STILL_FOLLOWED, method="lower")) if len(times) else 0.0
@@ -144,9 +146,9 @@ def _horizon(asked: Contrast, arms: dict[Level, Float[np.ndarray, " row"]]) -> f
     }
     if not followed[shortest := min(followed, key=followed.__getitem__)]:
         raise ValueError(
-            f"time= (--time): {asked.time!r} is 0 or missing in most rows of the arm "
-            f"{asked.treatment} = {shortest!r}, so there is no follow-up. Give each subject's time "
-            "from the start to the event or to censoring."
+            f"{keyword('time')}: {asked.time!r} is 0 or missing in most rows of the arm "
+            f"{asked.treatment} = {shortest!r}, so there is no follow-up. Give each subject's "
+            "time from the start to the event or to censoring."
         )
     if (horizon := asked.horizon) is None:
         return followed[shortest]
@@ -154,7 +156,7 @@ def _horizon(asked: Contrast, arms: dict[Level, Float[np.ndarray, " row"]]) -> f
     shortest = min(arms, key=lambda arm: arms[arm].max())
     if horizon > (last := arms[shortest].max()):
         raise ValueError(
-            f"horizon= (--horizon): {horizon:,g} is past the follow-up of the arm "
+            f"{keyword('horizon')}: {horizon:,g} is past the follow-up of the arm "
             f"{asked.treatment} = {shortest!r}, which ends at {asked.time} = {last:,g}. The data "
             "say nothing of later risks, so give a horizon no later than that."
         )

@@ -24,6 +24,7 @@ from numpyro_dagmix._study.effects.robust import PROPENSITY_BOUND, Scores, robus
 from numpyro_dagmix._study.posterior import OutcomeDraws, StudyPosterior
 from numpyro_dagmix._study.regression.basis import GAP, LEVEL, LINEAR
 from numpyro_dagmix._study.regression.outcome_prior import relative_sd
+from numpyro_dagmix._words import keyword
 
 CROWDED = 0.75  # of the products in use; the prior resists more well before all are
 
@@ -161,8 +162,8 @@ def _overlap_warnings(averages: pd.DataFrame, scores: Scores, asked: str) -> lis
         row = averages.loc[(arm, "model")]
         advice = (
             f"Most of the {arm} arm have counterparts in the other, so read the average among "
-            f'them, {row["mean"]:,.4g} ({row.lower:,.4g} to {row.upper:,.4g}): among="{arm}" '
-            "(--among)."
+            f"them, {row['mean']:,.4g} ({row.lower:,.4g} to {row.upper:,.4g}): "
+            f"{keyword('among', arm)}."
         )
     text = (
         f"The arms overlap poorly: {extreme:.0%} of the subjects were nearly sure of the "
@@ -198,7 +199,7 @@ def _censoring_warnings(study: StudyPosterior) -> list[Notice]:
     text = (
         f"Some subjects had under a {LEAST_CHANCE:.0%} chance of being followed as long as they "
         "were, so the doubly robust check bounds their weights, and the risks rest on few "
-        "subjects. Give an earlier horizon= (--horizon)."
+        f"subjects. Give an earlier {keyword('horizon')}."
     )
     return [Notice(text, "answer")]
 

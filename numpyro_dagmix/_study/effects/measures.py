@@ -9,6 +9,7 @@ from scipy.special import logit
 from numpyro_dagmix._errors import suggestion
 from numpyro_dagmix._study.design.censoring import mean_times
 from numpyro_dagmix._study.design.comparison import Comparison
+from numpyro_dagmix._words import keyword
 
 Measure = Literal["difference", "ratio", "odds_ratio", "restricted_mean"]
 RATIOS = ("ratio", "odds_ratio")
@@ -24,8 +25,8 @@ def check_measure(comparison: Comparison, measure: str) -> None:
     if measure in measures_of(comparison):
         return
     needs = {
-        "restricted_mean": "a time to an event. Give time= (--time) to estimate_effect",
-        "odds_ratio": "a probability. Give outcome_level= (--outcome-level) to estimate_effect",
+        "restricted_mean": f"a time to an event. Give {keyword('time')} to estimate_effect",
+        "odds_ratio": f"a probability. Give {keyword('outcome_level')} to estimate_effect",
         "ratio": 'a probability, a count or a positive amount. Use "difference"',
     }
     raise ValueError(f"measure={measure!r} needs an outcome that is {needs[measure]}.")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from numpyro_dagmix._study.design.comparison import values_of
+from numpyro_dagmix._queries.roles.cells import values_of
 from numpyro_dagmix._study.regression.basis import LEVEL, STEP, Basis, Values
 from numpyro_dagmix._table.table import Column
 from numpyro_dagmix._words import brief, printable

@@ -1,0 +1,1 @@
+"""Which column and which level plays which part in a question about an effect."""
