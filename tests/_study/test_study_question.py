@@ -39,7 +39,7 @@ def asked(table=TABLE, **options):
         ({"cured": GRADES}, {"outcome_type": "numeric"}, "not numbers"),
         ({"cured": GRADES}, {"outcome_type": "binary"}, "3 values.*outcome_level"),
         ({"cured": TABLE.age}, {"outcome_type": "ordinal"}, "at most 30"),
-        ({}, {"outcome_type": "numeric", "outcome_level": 1}, "leave outcome_level out"),
+        ({}, {"outcome_type": "numeric", "outcome_level": 1}, "leave outcome_level= out"),
         ({}, {"outcome_type": "ordnal"}, "Did you mean 'ordinal'"),
         ({}, {"after": ["sitte"]}, "after: there is no column 'sitte'. Did you mean 'site'"),
         ({}, {"after": "cured"}, "outcome: 'cured' was left out"),

@@ -52,7 +52,7 @@ def said(table, outcome, **options):
         ({}, {"time": "site"}, "not all numbers"),
         ({}, {"time": "died"}, "both the outcome and the time"),
         ({}, {"time": "yeers"}, "Did you mean 'years'"),
-        ({}, {"outcome_type": "count"}, "leave outcome_type out"),
+        ({}, {"outcome_type": "count"}, "leave outcome_type= out"),
         ({}, {"units": "site"}, "'site' has no value in 15 rows"),
         ({"ward": TIMES.drug}, {"units": "ward"}, "lies within one value of 'ward'"),
     ],
