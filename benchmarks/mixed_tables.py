@@ -1,0 +1,72 @@
+"""Simulated tables with numbers, or with columns that have nothing to do with the subgroups."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import ndtr
+
+import numpyro_dagmix as dm
+
+# Rising maps of a standard normal column.
+SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "skewed": np.exp,
+    "flat": ndtr,
+    "long_tailed": lambda z: stats.t.ppf(ndtr(z), 3),
+    "tied": lambda z: np.round(10 + 2 * z),
+    "count": lambda z: stats.poisson.ppf(ndtr(z), 3),
+    "limit": lambda z: np.maximum(np.exp(z), 0.3),
+    "zero_heavy": lambda z: np.maximum(np.exp(z) - 0.8, 0),
+}
+FAMILIES = ("mixed", "skewed", "flat", "tied", "zero_heavy")
+NUMBERS, BINARIES = 5, 5  # in a table whose subgroups differ only in their graphs
+CORRELATION, AGREEMENT = 0.7, 0.9  # of a numeric and of a binary column with its parent
+
+
+def unrelated(rows: int, count: int, seed: int) -> pd.DataFrame:
+    """Columns of two or three levels from one network, each with up to two parents."""
+    rng = np.random.default_rng([1, seed])
+    names = [f"u{place}" for place in range(count)]
+    levels = {name: list("abc"[: 2 + place % 2]) for place, name in enumerate(names)}
+    parents = {
+        c: rng.permutation(names[:i])[: rng.integers(3)].tolist() for i, c in enumerate(names)
+    }
+    tables = {
+        name: rng.dirichlet(np.full(len(levels[name]), 2), [len(levels[p]) for p in parents[name]])
+        for name in names
+    }
+    return dm.simulate_networks([dm.Network(levels, parents, tables)], rows, seed=seed + 1000).table
+
+
+def one_population(rows: int, family: str, seed: int) -> pd.DataFrame:
+    """Seven normal columns with two common factors, each then given a shape."""
+    rng = np.random.default_rng([2, seed])
+    loadings = rng.uniform(0.3, 0.65, (2, len(SHAPES))) * rng.choice([-1, 1], (2, len(SHAPES)))
+    own = rng.normal(size=(rows, len(SHAPES))) * np.sqrt(1 - (loadings**2).sum(0))
+    normal = rng.normal(size=(rows, 2)) @ loadings + own
+    shapes = list(SHAPES) if family == "mixed" else [family] * 4 + ["skewed", "flat", "limit"]
+    columns = {f"{shape}{i}": SHAPES[shape](normal[:, i]) for i, shape in enumerate(shapes)}
+    return pd.DataFrame(columns)
+
+
+def only_graphs_differ(rows: int, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """Two equal groups, each with its own random tree and signs, and the rows' groups.
+
+    In both, every number is standard normal and every binary column is an even chance.
+    """
+    rng = np.random.default_rng([3, seed])
+    groups, cells = rng.integers(2, size=rows), np.zeros((rows, NUMBERS + BINARIES))
+    for members in groups == 0, groups == 1:
+        drawn = rng.normal(size=(members.sum(), NUMBERS + BINARIES))
+        for child in range(1, NUMBERS + BINARIES):
+            parent = rng.choice([-1, 1]) * drawn[:, rng.integers(child)]
+            if child < NUMBERS:
+                drawn[:, child] = (
+                    CORRELATION * parent + (1 - CORRELATION**2) ** 0.5 * drawn[:, child]
+                )
+            else:
+                drawn[:, child] = np.sign(parent) * np.sign(AGREEMENT - rng.random(len(drawn)))
+        cells[members] = drawn
+    numbers = pd.DataFrame(cells[:, :NUMBERS]).add_prefix("x")
+    return numbers.join(pd.DataFrame(cells[:, NUMBERS:] > 0).add_prefix("b").astype(int)), groups
