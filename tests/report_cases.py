@@ -6,7 +6,7 @@ from built_posteriors import build, noisy_labels, random_dags
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._run.settings import Run
-from numpyro_dagmix._study.design.comparison import Contrast
+from numpyro_dagmix._study.design.comparison import StudyQuestion
 from numpyro_dagmix._study.design.design import design_studies
 from numpyro_dagmix._study.posterior import OutcomeDraws, StudyPosterior
 from numpyro_dagmix._table.read import read_quietly
@@ -58,7 +58,9 @@ def simulated_trial(rows=240):
 def built_study(frame, treatment="drug", outcome="died", settled=False, **question):
     """The real design of a question on a binary outcome or a time, with made-up draws."""
     table = read_quietly(frame, set_aside=question.get("after", ()), units=question.get("units"))
-    (design,) = design_studies(table, Contrast(treatment, outcome, **question), dm.Constraints())
+    (design,) = design_studies(
+        table, StudyQuestion(treatment, outcome, **question), dm.Constraints()
+    )
     return with_made_up_draws(design, settled)
 
 

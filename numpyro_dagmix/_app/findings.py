@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +18,11 @@ from numpyro_dagmix._queries.divisions import close_rivals
 from numpyro_dagmix._queries.effects import identification
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._table.table import Table
-from numpyro_dagmix._words import printable
+from numpyro_dagmix._words import counted, first_few, printable
 
 # Notices of these kinds would change the answer, so they stand beside the headline.
 SERIOUS_KINDS = ("answer", "subjects")
+MOST_LEADING = 30  # columns that a report shows without folding, if the model ranks them
 COMPARED = ("elpd_loo", "se", "entropy", "smallest_share", "converged")
 
 
@@ -76,6 +77,7 @@ class Line(NamedTuple):
     level: object
     cells: list[tuple[str, str]]  # each subgroup's mean and interval
     overall: str
+    spreads: list[str]  # each subgroup's standard deviation, or ""
 
 
 class Findings:
@@ -111,7 +113,38 @@ class Findings:
 
     def answer(self) -> list[str]:
         """The sentences that open the report, with the headline first."""
-        return [*self._about_rivals(), subgroups.count(self.subgroups)]
+        return [*self._about_rivals(), *self._about_subgroups()]
+
+    @cached_property
+    def differences(self) -> pd.Series | None:
+        """Each column's probability of differing, from the highest, if the model learned that."""
+        if self.posterior.draws.shared is None or self.subgroups.count == 1:
+            return None
+        chances = self.fit.subgroups().differences()["probability"]
+        # Columns that surely differ keep the table's order.
+        return chances.iloc[np.argsort(-chances.to_numpy().round(2), kind="stable")]
+
+    @cached_property
+    def leading(self) -> list[str]:
+        """The columns that a report shows first. It folds the others away."""
+        if self.differences is None:
+            return list(self.fit.table.names)
+        count = int((self.differences > 0.5).sum()) or MOST_LEADING
+        return self.differences.index[: min(count, MOST_LEADING)].tolist()
+
+    def _about_subgroups(self) -> list[str]:
+        """Sentences on how many subgroups there are, and on the columns that set them apart."""
+        found = [subgroups.count(self.subgroups)]
+        if self.differences is None:
+            return found
+        names = [shorten(name, 40) for name in self.differences.index[self.differences > 0.5]]
+        if 0 < len(names) < len(self.differences):
+            others = counted(len(self.differences) - len(names), "column")
+            found.append(
+                f"They differ in {first_few(names, 8)}. For the other {others}, one pattern "
+                "describes them all."
+            )
+        return found
 
     def _about_rivals(self) -> list[str]:
         """A sentence if the division of the subjects that is reported may not be the only one."""
@@ -157,11 +190,13 @@ class Findings:
         """A summary by subgroup and column, as the lines of a table with the subgroups across."""
         values = summary[["mean", "lower", "upper"]].to_numpy(float)
         values = values.reshape(self.subgroups.count, -1, 3).swapaxes(0, 1)[:, self.listed]
-        lines = []
-        for row, own in zip(summary.head(len(values)).to_dict("records"), values, strict=True):
+        spreads = summary.reindex(columns=["sd"]).to_numpy(float).reshape(self.subgroups.count, -1)
+        rows, lines = summary.head(len(values)).to_dict("records"), []
+        for row, own, sds in zip(rows, values, spreads[self.listed].T, strict=True):
             text = partial(figure, size=np.fmax.reduce(np.abs(own), None, initial=0.0))
             cells = [(text(mean), f"{text(lower)} to {text(upper)}") for mean, lower, upper in own]
-            lines.append(Line(row["column"], row.get("level"), cells, text(row["overall"])))
+            shown = ["" if np.isnan(sd) else text(sd) for sd in sds]
+            lines.append(Line(row["column"], row.get("level"), cells, text(row["overall"]), shown))
         return lines
 
     def warnings(self) -> list[str]:
@@ -170,7 +205,10 @@ class Findings:
 
     def number(self, value: float) -> str:
         """An effect as text, in `unit`."""
-        return f"{value:.2f}" if self.ratio else points(value)
+        if self.ratio or self.unit == Findings.unit:
+            return f"{value:.2f}" if self.ratio else points(value)
+        rounded = round(value, self.decimals) + 0  # adding 0 turns -0.0 into 0.0
+        return f"{rounded:{'+' if rounded else ''},.{self.decimals}f}"
 
     def interval(self, row: Row) -> str:
         """A row's 95% interval as text, in `unit`."""
@@ -215,9 +253,19 @@ class EffectFindings(Findings):
         self.effect, self.one_group, self.draws = effect, one_group, draws_of(effect)
         table, question = self.fit.table, self.draws.question
         causes = " and ".join(table.names[c] for c in np.flatnonzero(question.treatments))
-        self.title = f"The effect of {causes} on {table.names[question.outcome]}"
+        outcome = table.names[question.outcome]
+        self.title = f"The effect of {causes} on {outcome}"
+        self.numeric = outcome in (table.scales or {})
         if self.draws.ratio:
-            self.unit, self.ratio = "ratio of probabilities", True
+            self.unit, self.ratio = f"ratio of {'means' if self.numeric else 'probabilities'}", True
+        elif self.numeric:
+            self.unit = f"units of {outcome}"
+            self.decimals = max(2 - math.floor(math.log10(np.nanstd(table.numbers[outcome]))), 0)
+        self.quantity = (
+            f"the mean of {outcome}"
+            if self.numeric
+            else f"the probability that {question.event(table)}"
+        )
         self.by_subgroup = effect.by_subgroup()
         self.rows = [Row("Everyone", len(table.codes), effect.average().iloc[0])]
         if self.subgroups.count > 1:
@@ -228,20 +276,21 @@ class EffectFindings(Findings):
     def answer(self) -> list[str]:
         if self.effect.direction == "excluded":
             return [
+                *self._about_rivals(),
                 "The constraints allow no path from the treatment to the outcome, so there is no "
                 "effect by assumption: the data were not asked.",
-                *super().answer(),
+                *self._about_subgroups(),
             ]
         table, question = self.fit.table, self.draws.question
         shrunk = identification.shrinkage_warnings(
             self.draws.posterior, question.contrasted, question.outcome, self.effect.p_no_path
         )
-        action, event = f"setting {question.settings(table, 'to')}", question.event(table)
-        headline = self._headline(action, f"the probability that {event}", bool(shrunk))
-        differences = [self._differences()] if self.subgroups.count > 1 else []
-        return [headline, *super().answer(), *differences]
+        action = f"setting {question.settings(table, 'to')}"
+        headline = self._headline(action, self.quantity, bool(shrunk))
+        contrast = [self._about_variation()] if self.subgroups.count > 1 else []
+        return [" ".join([*self._about_rivals(), headline]), *self._about_subgroups(), *contrast]
 
-    def _differences(self) -> str:
+    def _about_variation(self) -> str:
         """A sentence on whether the subgroups with the least and the greatest effect differ."""
         centres = self.by_subgroup.iloc[self.listed, 0].to_numpy()
         low, high = pair = np.argsort(centres, kind="stable")[[0, -1]]

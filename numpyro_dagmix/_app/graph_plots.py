@@ -39,7 +39,7 @@ CLEAR_DIRECTION = 0.9
 # A layer's width and a node's height in inches, then a box's half-sizes in those units.
 LAYER_INCHES, NODE_INCHES, HALF_WIDTH, HALF_HEIGHT = 2.15, 0.68, 0.3, 0.38
 STRAIGHT = 0.06  # the part of a link, at either end, that is left level for an arrowhead
-MOST_NAMED, MOST_NUMBERED = 80, 12
+MOST_NAMED, MOST_NUMBERED, MOST_NODES = 80, 12, 40
 
 
 class Layout(NamedTuple):
@@ -114,8 +114,14 @@ class Link(NamedTuple):
 
 def links(groups: SubgroupDraws, number: int, threshold: float = 0.5) -> dict[Edge, Link]:
     """The links of one subgroup's graph that are more probable than `threshold`."""
-    chance, posterior = groups.edges.mean[number].clip(0, 1), groups.posterior
     threshold = probability_threshold(threshold)
+    return groups.posterior.remember(
+        f"links of {number} over {threshold}", lambda: _links(groups, number, threshold)
+    )
+
+
+def _links(groups: SubgroupDraws, number: int, threshold: float) -> dict[Edge, Link]:
+    chance, posterior = groups.edges.mean[number].clip(0, 1), groups.posterior
     (graph,) = estimate_graphs(posterior, chance[None], threshold, "adjacency")
     reversible = cpdag(graph, posterior.rules.allowed).T
     either = np.minimum(chance + chance.T, 1)
@@ -124,6 +130,16 @@ def links(groups: SubgroupDraws, number: int, threshold: float = 0.5) -> dict[Ed
         (a, b): Link(float(either[a, b]), bool(directed[a, b]))
         for a, b in np.argwhere(graph).tolist()
     }
+
+
+def _readable(graphs: list[dict[Edge, Link]]) -> tuple[list[dict[Edge, Link]], str]:
+    """The graphs among as many columns as a picture holds, and a note if that is not all."""
+    degrees = Counter(node for graph in graphs for edge in graph for node in edge)
+    if len(degrees) <= MOST_NODES:
+        return graphs, ""
+    kept = {node for node, _ in degrees.most_common(MOST_NODES)}
+    among = [{edge: graph[edge] for edge in graph if kept.issuperset(edge)} for graph in graphs]
+    return among, f"Links among the {MOST_NODES} of {len(degrees)} linked columns that have most."
 
 
 def shared_layout(graphs: Sequence[dict[Edge, Link]]) -> Layout:
@@ -138,13 +154,18 @@ def shared_layout(graphs: Sequence[dict[Edge, Link]]) -> Layout:
 
 
 def plot_edges(
-    fit: Fit | Subgroups, subgroup: int | None = None, *, ax: Axes | None = None
+    fit: Fit | Subgroups,
+    subgroup: int | None = None,
+    *,
+    columns: Sequence[str] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """A heatmap of the probability of each edge, from the row's column to the column's.
 
     Args:
         fit: A fit, or its subgroups.
         subgroup: Its number. By default, the average over all subjects is drawn.
+        columns: Those to show, in order. By default all, or the 80 with most edges.
         ax: Where to draw. By default, a new figure.
     """
     if subgroup is None:
@@ -154,7 +175,9 @@ def plot_edges(
         number = groups.check_number(subgroup)
         title, matrix = subgroup_label(groups, number), groups.edges.mean[number].clip(0, 1)
     names, kept = short_names(fit_of(fit).table.names, 26), np.arange(len(matrix))
-    if len(kept) > MOST_NAMED:
+    if columns is not None:
+        kept = np.array(plots.positions(columns, fit_of(fit).table.names))
+    elif len(kept) > MOST_NAMED:
         title += f": the {MOST_NAMED} of {len(kept)} columns with most edges"
         kept = np.sort(np.argsort(-(matrix + matrix.T).sum(0), kind="stable")[:MOST_NAMED])
     matrix, names = matrix[np.ix_(kept, kept)], [names[i] for i in kept]
@@ -180,6 +203,7 @@ def plot_graph(
     subgroup: int = 0,
     *,
     threshold: float = 0.5,
+    columns: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a subgroup's graph, with each link's probability. Those of open direction are dashed.
@@ -191,16 +215,24 @@ def plot_graph(
         fit: A fit, or its subgroups.
         subgroup: Its number. By default, the largest.
         threshold: Links with a greater probability, in the two directions together, are drawn.
+        columns: Draw only the links that touch these. By default all are drawn, or those among
+            the 40 columns that have most.
         ax: Where to draw. By default, a new figure.
     """
     groups = subgroups_of(fit)
     number, names = groups.check_number(subgroup), short_names(groups.posterior.table.names, 40)
     graphs = [links(groups, k, threshold) for k in range(groups.count)]
+    chosen: Sequence[int] = range(len(names))
+    if columns is None:
+        graphs, note = _readable(graphs)
+    else:
+        chosen, note = plots.positions(columns, groups.posterior.table.names), ""
+        graphs = [{e: graph[e] for e in graph if not set(e).isdisjoint(chosen)} for graph in graphs]
     found, layout = graphs[number], shared_layout(graphs)
     width, height = max(layout.num_layers, 3), max(layout.height, 1)
-    alone = [name for node, name in enumerate(names) if node not in layout.places]
-    note = wrap(f"Other columns, with no likely link: {first_few(alone, 12)}", 26 * width)
-    note = note if layout.places and alone else ""
+    alone = [names[node] for node in chosen if node not in layout.places]
+    if layout.places and alone and not note:
+        note = wrap(f"Other columns, with no likely link: {first_few(alone, 12)}", 26 * width)
     margin = 0.6 + 0.16 * len(note.splitlines())
     axes = plots.canvas(ax, width * LAYER_INCHES, height * NODE_INCHES + margin)
     middle = (layout.num_layers - 1) / 2

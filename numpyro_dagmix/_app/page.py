@@ -25,10 +25,11 @@ from numpyro_dagmix._queries import subgroups
 from numpyro_dagmix._queries.divisions import divisions
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._study.effects.regression import AMONG, average_traces
-from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._table.table import THIRDS, Table, number_range
 from numpyro_dagmix._words import counted
 
 MOST_DRAWN = 8  # subgroups that get a graph
+WHOLE_GRAPH = 12  # columns, up to which a graph has every link
 PLOTTED_LEVELS = 24  # the table beneath the plot has them all
 TRACE_TITLES = plots.TITLES | {"average": "Average effect"}
 TRACE_TITLES |= {"average_treated": "Among the treated", "average_control": "Among the controls"}
@@ -43,6 +44,7 @@ TEMPLATES.filters |= {"percent": percent, "counted": counted, "thousands": "{:,}
 TEMPLATES.filters |= {"figure": figure}
 TEMPLATES.globals |= {"np": np, "colour": plots.colour, "trace_titles": TRACE_TITLES}
 TEMPLATES.globals |= {"marks": subgroups.marks, "may_name_subjects": subgroups.may_name_subjects}
+TEMPLATES.globals |= {"number_range": number_range, "THIRDS": THIRDS}
 TEMPLATES.globals |= {"baseline_lines": study_tables.baseline_lines}
 
 
@@ -106,6 +108,9 @@ def render(
     """The report's HTML. `recipe` is the command that ran; `reword` suits advice to a reader."""
     groups, count = findings.fit.subgroups(), findings.subgroups.count
     means = _means(groups, table := findings.fit.table)
+    # Links among shared columns are the same in every subgroup, and would bury the others.
+    others = len(table.names) - len(findings.leading)
+    focus = findings.leading if others and len(table.names) > WHOLE_GRAPH else None
     with warnings.catch_warnings(record=True, action="always") as caught, plots.for_a_page():
         graphs = {
             k: graph_plots.links(findings.subgroups, k) for k in range(min(count, MOST_DRAWN))
@@ -115,12 +120,9 @@ def render(
         else:
             axes = {"traces": np.array(plots.plot_traces(findings.fit))[0]}
         if not isinstance(findings, StudyFindings) or findings.settled:
-            axes |= {f"edges{k}": graph_plots.plot_edges(groups, k) for k in graphs}
-            axes |= {f"graph{k}": graph_plots.plot_graph(groups, k) for k in graphs if graphs[k]}
+            axes |= _graph_axes(groups, graphs, focus)
             if count > 1:  # with one subgroup, those that compare them would show nothing
-                axes["profiles"] = plots.plot_profiles(groups, max_levels=PLOTTED_LEVELS)
-                if 1 < len(columns := means["column"].unique().tolist()) <= plots.MOST_SPOKES:
-                    axes["means"] = plots.plot_means(groups, columns=columns)
+                axes |= _profile_axes(groups, findings.leading, means)
         pictures = {name: plots.as_picture(each) for name, each in axes.items()}
     raised = [str(each.message) for each in caught if each.category is DagmixWarning]
     every_warning = dict.fromkeys([*findings.warnings(), *raised])
@@ -138,7 +140,8 @@ def render(
         reword=reword,
         divisions=findings.fit.divisions() if len(divisions(findings.posterior)) > 1 else None,
         means=means,
-        named_columns=[c.name for c in table.columns if not subgroups.may_name_subjects(table, c)],
+        profiled=plots.profiled(table),
+        focus=focus,
         graphs=graphs,
         pictures=pictures,
         bars=_bars,
@@ -153,6 +156,30 @@ def _means(groups: Subgroups, table: Table) -> pd.DataFrame:
     return means[(means["column"].map(levels) > 2) | means["column"].isin(table.numbers)]
 
 
+def _graph_axes(
+    groups: Subgroups, graphs: Mapping[int, Mapping], columns: list[str] | None
+) -> dict[str, Axes]:
+    """Each subgroup's heatmap and, if it has links, its drawing, by their names in the page."""
+    axes = {}
+    for k, links in graphs.items():
+        axes[f"edges{k}"] = graph_plots.plot_edges(groups, k, columns=columns)
+        if links:
+            axes[f"graph{k}"] = graph_plots.plot_graph(groups, k, columns=columns)
+    return axes
+
+
+def _profile_axes(groups: Subgroups, leading: list[str], means: pd.DataFrame) -> dict[str, Axes]:
+    """The plots that compare the subgroups in the leading columns, by their names in the page."""
+    axes, profiled = {}, plots.profiled(posterior_of(groups).table)
+    if columns := [name for name in profiled if name in leading]:
+        chosen = None if columns == profiled else columns  # all of them are sorted by the plot
+        axes["profiles"] = plots.plot_profiles(groups, columns=chosen, max_levels=PLOTTED_LEVELS)
+    columns = [name for name in means["column"].unique() if name in leading]
+    if 1 < len(columns) <= plots.MOST_SPOKES:
+        axes["means"] = plots.plot_means(groups, columns=columns)
+    return axes
+
+
 def _study_axes(findings: StudyFindings) -> dict[str, Axes]:
     """The plots that only a study's report has, by their names in the page."""
     average = AMONG[findings.among]
@@ -160,10 +187,7 @@ def _study_axes(findings: StudyFindings) -> dict[str, Axes]:
     axes = {"traces": plots.draw_trace(None, trace, TRACE_TITLES[average])}
     if findings.chances_vary:  # or else both arms would be one bar, whatever their balance
         axes["overlap"] = study_plots.draw_overlap(findings.study)
-    if findings.asked.time is not None:
-        figures = study_plots.survival_figures(findings.study, findings.request.by)
-        axes |= {f"survival{number}": each for number, each in enumerate(figures)}
-    return axes
+    return axes | study_plots.outcome_figures(findings.study, findings.request.by)
 
 
 def _bars(rows: Sequence[Row], ratio: bool) -> list[list[float]]:

@@ -34,6 +34,7 @@ from numpyro_dagmix._queries.subgroups import (
 )
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._run.search import chain_groups
+from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import printable
 from numpyro_dagmix._xla.arrays import require_memory
 
@@ -172,19 +173,39 @@ def _side_by_side(
     frame = frame.join([means, lower.add_prefix("lower"), upper.add_prefix("upper")])
     if columns is None:
         return frame
+    names = frame["column"].unique().tolist()
+    return pd.concat([frame[frame["column"] == names[at]] for at in positions(columns, names)])
+
+
+def positions(columns: Sequence[str], names: Sequence[str]) -> list[int]:
+    """Where each of a plot's `columns` stands among the names."""
     if not (listed := [columns] if isinstance(columns, str) else list(columns)):
         raise ValueError("columns is empty. Name some columns, or leave it out for all.")
-    names = frame["column"].unique().tolist()
-    chosen = dict.fromkeys(names[column_position(name, names, "columns")] for name in listed)
-    return pd.concat([frame[frame["column"] == name] for name in chosen])
+    return list(dict.fromkeys(column_position(name, names, "columns") for name in listed))
 
 
 def _profiles(groups: SubgroupDraws, columns: Sequence[str] | None) -> pd.DataFrame:
-    """The profiles side by side. By default, a column whose labels may be people's is left out."""
+    """The profiles side by side.
+
+    By default they leave out a column whose labels may be people's, and numeric columns, which have
+    means, unless there is no other kind.
+    """
     table = groups.posterior.table
     frame = _side_by_side(groups, Fit(groups.posterior).subgroups().profiles(), columns)
-    unnamed = [column.name for column in table.columns if may_name_subjects(table, column)]
-    return frame[~frame["column"].isin(unnamed)] if columns is None else frame
+    return (
+        frame[frame["column"].isin(profiled(table) or table.scales or ())]
+        if columns is None
+        else frame
+    )
+
+
+def profiled(table: Table) -> list[str]:
+    """The columns that are best described by their levels' shares."""
+    return [
+        column.name
+        for column in table.columns
+        if column.name not in (table.scales or {}) and not may_name_subjects(table, column)
+    ]
 
 
 def _shown(groups: SubgroupDraws, numbers: int | Sequence[int] | None) -> tuple[list[int], str]:
@@ -217,7 +238,8 @@ def plot_profiles(
     Args:
         fit: A fit, or its subgroups.
         subgroups: Their numbers. By default, the eight largest.
-        columns: Those to show, in order. By default all, with the most telling at the top.
+        columns: Those to show, in order. By default all but the numeric ones, which `plot_means`
+            shows, with the most telling at the top.
         max_levels: With more levels, those that differ most are shown, and the axis says so.
         ax: Where to draw. By default, a new figure.
     """
@@ -468,9 +490,13 @@ def plot_effects(
     axes.set_xlabel(
         f"{shown}, sorted by likeliest subgroup and effect. Shading is the 95% interval."
     )
-    outcome = shorten(draws.question.event(groups.posterior.table), 60)
-    scale = "Ratio of probabilities" if draws.ratio else "Change in probability"
-    axes.set_ylabel(f"{scale}\n{wrap(f'that {outcome}', 38)}", **LITERAL)
+    table = groups.posterior.table
+    if (name := table.names[draws.question.outcome]) in (table.scales or {}):
+        scale, outcome = "Ratio of means" if draws.ratio else "Change in the mean", f"of {name}"
+    else:
+        scale = "Ratio of probabilities" if draws.ratio else "Change in probability"
+        outcome = f"that {draws.question.event(table)}"
+    axes.set_ylabel(f"{scale}\n{wrap(shorten(outcome, 65), 38)}", **LITERAL)
     axes.margins(x=0.01)
     tidy_axes(axes)
     _legend_above(axes)

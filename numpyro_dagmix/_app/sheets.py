@@ -5,6 +5,7 @@ import csv
 import pandas as pd
 
 from numpyro_dagmix._app.findings import EffectFindings, Findings
+from numpyro_dagmix._app.plots import profiled
 from numpyro_dagmix._app.study_findings import StudyFindings
 from numpyro_dagmix._queries.matching import NO_SUBGROUP
 
@@ -28,10 +29,9 @@ def subjects_csv(findings: Findings) -> str:
         effects = findings.effect.by_subject().reset_index(drop=True).astype(float)
         results = results.join(effects.rename(columns=EFFECT_NAMES))
     study = findings if isinstance(findings, StudyFindings) else None
-    if study and study.asked.time is not None:
-        times = study.effect.by_subject(measure="restricted_mean").drop(columns="p_positive")
-        times = times.rename(columns=EFFECT_NAMES).add_prefix("restricted_mean_")
-        results = results.join(times.reset_index(drop=True))
+    for name, found in (study.further_effects() if study else {}).items():
+        found = found.drop(columns="p_positive").rename(columns=EFFECT_NAMES).add_prefix(f"{name}_")
+        results = results.join(found.reset_index(drop=True))
     # Adding 0 turns a rounded -0.0 into 0.0.
     results = results.round(max(6, findings.decimals + 3)) + 0
     likeliest = pd.Series(findings.subgroups.likeliest[rows], dtype=object)
@@ -44,10 +44,7 @@ def subjects_csv(findings: Findings) -> str:
     labels = labels.apply(
         lambda cells: cells if cells.dtype.kind in "iufb" else cells.astype(object).map(_as_text)
     )
-    frame = pd.concat([labels, results], axis=1)
-    text = frame.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
-    return text if text.isascii() else f"\ufeff{text}"
+    return _csv(pd.concat([labels, results], axis=1))
 
 
 def subgroups_csv(findings: Findings) -> str:
@@ -59,4 +56,30 @@ def subgroups_csv(findings: Findings) -> str:
     return (frame.round(6) + 0).to_csv(quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
 
 
-SHEETS = {"subjects.csv": subjects_csv, "subgroups.csv": subgroups_csv}
+def columns_csv(findings: Findings) -> str:
+    """Each subgroup's mean of a numeric column, or share of a level, leading columns first."""
+    groups, table = findings.fit.subgroups(), findings.fit.table
+    means, profiles = groups.means(), groups.profiles()
+    parts = (
+        means[means["column"].isin(table.scales or ())],
+        profiles[profiles["column"].isin(profiled(table))],
+    )
+    names = ["column", "level", "subgroup", "mean", "sd", "lower", "upper", "overall"]
+    frame = pd.concat([part for part in parts if len(part)] or [profiles[:0]]).reindex(
+        columns=names
+    )
+    order = pd.Index(table.names) if findings.differences is None else findings.differences.index
+    frame = frame.sort_values("column", key=order.get_indexer, kind="stable")
+    if findings.differences is not None:
+        frame["p_differs"] = frame["column"].map(findings.differences)
+    frame[["column", "level"]] = frame[["column", "level"]].map(_as_text)
+    return _csv(frame)
+
+
+def _csv(frame: pd.DataFrame) -> str:
+    text = frame.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
+    return text if text.isascii() else f"\ufeff{text}"
+
+
+SHEETS = {"subjects.csv": subjects_csv, "subgroups.csv": subgroups_csv, "columns.csv": columns_csv}

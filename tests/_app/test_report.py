@@ -143,6 +143,8 @@ def test_rival_divisions_come_first_and_are_not_blended(tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert '<p class="lead">The table supports several divisions' in page and "Rival div" in page
     effect = fit.causal_effect("c2", "c3")
+    opening = EffectFindings(effect, None).answer()[0]
+    assert opening.startswith("The table supports several") and "setting c2" in opening
     np.testing.assert_allclose(np.sort(effect.by_subgroup()["mean"]), [0, 1], atol=0.02)
     for division in 0, 1:
         found = fit.subgroups(division).effect("c2", "c3")["mean"]
