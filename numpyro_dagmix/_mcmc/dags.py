@@ -58,10 +58,15 @@ def hastings_ratio(forward_choices: Array, backward_choices: Array) -> Array:
 
 
 def propose(
-    stream: Stream, prior: GraphPrior, parents: Parents, edges: Array, mix: Float[Array, " kind"]
+    stream: Stream,
+    prior: GraphPrior,
+    parents: Parents,
+    edges: Int[Array, ""],
+    mix: Float[Array, " kind"],
+    pair: tuple[Array, Array] | None = None,
 ) -> Proposal:
-    """A checked proposal for a DAG that has so many `edges`. `mix` is cumulative over KINDS."""
-    move = draft(stream, prior, parents, edges, mix)
+    """A `draft` that is also checked for cycles and for tables that are too large."""
+    move = draft(stream, prior, parents, edges, mix, pair=pair)
     (v, u), (new_v, new_u) = move.columns, move.parents
 
     def check(_: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -79,13 +84,22 @@ def draft(
     edges: Int[Array, ""],
     mix: Float[Array, " kind"],
     nth: Callable[[bitsets.Set, Array], Array] = bitsets.nth,
+    pair: tuple[Array, Array] | None = None,
 ) -> Proposal:
-    """Pick a child v, then a parent u to act on. Cycles and tables' sizes are not yet checked."""
+    """Pick a child v, then a parent u to act on. Cycles and tables' sizes are not yet checked.
+
+    Args:
+        edges: How many the DAG has.
+        mix: The chances of the KINDS, cumulated.
+        nth: Finds a set's member by its rank.
+        pair: The child and another column, in place of two uniform draws. The caller then corrects
+            the Hastings ratio.
+    """
     width, words = prior.num_columns, parents.shape[1]
     kind = integer(uniform(stream, 0) > mix[:-1]).sum(dtype=jnp.int32)
     insert, delete, reverse, replace, trade, rewire = (kind == k for k in range(len(KINDS)))
     turns = reverse | trade | rewire
-    v, other = below(stream, 1, width), below(stream, 2, width)
+    v, other = pair or (below(stream, 1, width), below(stream, 2, width))
     old_v = at(parents, v)
     degree = bitsets.size(old_v)
     u = jnp.where(insert | (degree == 0), other, nth(old_v, below(stream, 3, degree)))
