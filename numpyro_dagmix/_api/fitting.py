@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import jax
+import numpy as np
 from numpy.typing import ArrayLike
 
 from numpyro_dagmix._api.fit import Fit
@@ -15,11 +16,12 @@ from numpyro_dagmix._errors import suggestion, whole_number
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._queries.effects.questions import effect_questions
+from numpyro_dagmix._queries.effects.questions import Question, effect_questions
 from numpyro_dagmix._run.schedule import make_schedule, usual_chains
 from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._run.sharding import make_mesh
 from numpyro_dagmix._table.read import TableLike, read_subjects
+from numpyro_dagmix._table.table import Table
 
 
 def fit(
@@ -38,6 +40,7 @@ def fit(
     until: str | None = None,
     effects: Sequence[object] | Mapping[str, object] = (),
     optional_edge: bool | None = None,
+    free_outcome: bool | None = None,
     seed: int = 0,
     progress_bar: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -76,6 +79,8 @@ def fit(
             dictionary of the arguments of `Fit.causal_effect` in place of a pair.
         optional_edge: Let graphs lack the edge from each of those treatments to its outcome, as
             the paper does. By default this is true under `Prior.paper` only.
+        free_outcome: Let those effects' outcomes cause other columns. By default they are
+            responses, except under `Prior.paper`.
         seed: The same seed gives the same draws.
         progress_bar: Whether to show one.
         checkpoint: A file where the run saves itself as it goes. If it exists, the run goes on
@@ -99,12 +104,16 @@ def fit(
         choices = replace(choices, sampler="parallel")
     seed = whole_number(seed, "seed", 0)
     num_chains = None if num_chains is None else whole_number(num_chains, "num_chains", 1)
-    read, file = read_subjects(table), Checkpoint(checkpoint, mesh)
-    questions = effect_questions(read, effects)
+    file = Checkpoint(checkpoint, mesh)
+    problem = Problem(replace(read_subjects(table), scales=None), file.settle(choices))
+    read, choices = problem.table, problem.choices
+    questions, shape = effect_questions(read, effects), read.codes.shape
+    known = choices.constraints
+    if not (choices.prior == Prior.paper() if free_outcome is None else free_outcome):
+        known = _with_responses(known, read, questions)
     if not is_optional(choices.prior, optional_edge):
-        required = with_required_edges(choices.constraints, read, questions)
-        choices = replace(choices, constraints=required)
-    problem, shape = Problem(read, file.settle(choices)), read.codes.shape
+        known = with_required_edges(known, read, questions)
+    problem = Problem(read, replace(choices, constraints=known))
     until = until or ("answers" if num_samples is None else "all")
     preset = Run(until=until).preset
     num_chains = num_chains or usual_chains(preset, shape)
@@ -112,6 +121,14 @@ def fit(
     schedule = make_schedule(shape, *lengths, preset, num_chains)
     asked = begin(problem, schedule, seed, num_chains, until=until, effects=questions)
     return Fit(sample(file.take_up(asked), progress_bar, file, mesh))
+
+
+def _with_responses(known: Constraints, table: Table, questions: list[Question]) -> Constraints:
+    """The constraints with each outcome as a response, unless it is said to cause something."""
+    causes = {parent for parent, _ in known.required}
+    causes |= {table.names[c] for each in questions for c in np.flatnonzero(each.treatments)}
+    outcomes = [name for each in questions if (name := table.names[each.outcome]) not in causes]
+    return replace(known, responses=list(dict.fromkeys([*known.responses, *outcomes])))
 
 
 def _check_until(until: object, num_samples: int | None) -> None:

@@ -72,10 +72,17 @@ class Checkpoint:
         self.saved = files.load(self.path) if self.path and self.path.exists() else None
 
     def settle(self, choices: Choices) -> Choices:
-        """The choices with the saved run's sampler for "auto", which depends on the machine."""
-        if self.saved is None or choices.sampler != "auto" or self.saved.run.sampler == "paper":
+        """The choices with the saved run's sampler and model in place of "auto".
+
+        The sampler depends on the machine, and an earlier release had the paper's model alone.
+        """
+        if self.saved is None:
             return choices
-        return replace(choices, sampler=self.saved.run.sampler)
+        if choices.prior.sharing == "auto" and not self.saved.prior.sharing:
+            choices = replace(choices, prior=replace(choices.prior, sharing=False))
+        if choices.sampler == "auto" and self.saved.run.sampler != "paper":
+            choices = replace(choices, sampler=self.saved.run.sampler)
+        return choices
 
     def take_up(self, asked: P) -> P:
         """The saved run if it is the one asked for, or `asked` if nothing was saved."""

@@ -5,12 +5,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from numpyro_dagmix._mcmc.plan import ParallelPlan, Plan
+from numpyro_dagmix._mcmc.shared.plan import SharedPlan
 from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._model.prior import log_strength_prior
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._xla.loops import real
 from numpyro_dagmix._xla.noise import Stream, gamma, normal, substream, uniform
 
+AnyPlan = Plan | ParallelPlan | SharedPlan
 SMALLEST_CONCENTRATION = 1e-30  # float32 would round a smaller draw to zero
 # The marginal likelihood can rise for ever in a, as it does when all rows are alike or all noise.
 TUNED_RANGE = (1e-2, 1e3)
@@ -43,12 +45,12 @@ def update_concentration(
     return chain._replace(position=chain.position._replace(concentration=drawn))
 
 
-def _tuning(plan: Plan | ParallelPlan, chain: Chain) -> Bool[Array, ""]:
+def _tuning(plan: AnyPlan, chain: Chain) -> Bool[Array, ""]:
     return plan.tunes_strength & (chain.step < plan.warmup)
 
 
 def propose_strength(
-    stream: Stream, target: Target, plan: Plan | ParallelPlan, chain: Chain
+    stream: Stream, target: Target, plan: AnyPlan, chain: Chain
 ) -> Float[Array, ""]:
     """Where to score next: a random walk on log a, or a small step either way for a slope."""
     noise, current = normal(stream, 0), chain.position.strength
@@ -59,7 +61,7 @@ def propose_strength(
 def update_strength(
     stream: Stream,
     target: Target,
-    plan: Plan | ParallelPlan,
+    plan: AnyPlan,
     chain: Chain,
     other: Array,
     gain: Array,

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from numpyro_dagmix._mcmc.padding import pad_target
 from numpyro_dagmix._mcmc.parallel.shards import NOWHERE
-from numpyro_dagmix._mcmc.plan import SUBSAMPLE, SUBSAMPLE_SWEEPS, Plan, make_plan
-from numpyro_dagmix._mcmc.problem import Problem, pad_target
-from numpyro_dagmix._mcmc.state import Chain, empty_tally
+from numpyro_dagmix._mcmc.plan import SUBSAMPLE, SUBSAMPLE_SWEEPS, ParallelPlan, Plan, make_plan
+from numpyro_dagmix._mcmc.problem import Problem
+from numpyro_dagmix._mcmc.state import Chain, Sharing, empty_tally
 from numpyro_dagmix._mcmc.transition import Sampler, State, Term, term_stream, transition
 from numpyro_dagmix._model.target import Position, Target
 from numpyro_dagmix._xla import devices, noise
@@ -40,9 +41,10 @@ def padded(sampler: Sampler) -> Sampler:
 
     The parallel sampler's cost follows the arrays' length, so its table stays as it is.
     """
-    if not isinstance(sampler.plan, Plan):
+    if isinstance(sampler.plan, ParallelPlan):
         return sampler
-    return sampler._replace(target=pad_target(sampler.target, columns=sampler.term is not None))
+    columns = sampler.term is not None and isinstance(sampler.plan, Plan)
+    return sampler._replace(target=pad_target(sampler.target, columns))
 
 
 def start(problem: Problem, sampler: Sampler, stream: Stream, turn: ArrayLike) -> State:
@@ -60,12 +62,23 @@ def start(problem: Problem, sampler: Sampler, stream: Stream, turn: ArrayLike) -
     if given:  # no cluster may be empty
         labels = jnp.asarray(chain.position.labels).at[:given].set(np.arange(given, dtype=np.int32))
         chain = chain._replace(position=chain.position._replace(labels=labels))
+    if problem.shares:
+        chain = _as_latent_classes(problem, target, chain)
     if problem.grows:
         with jax.default_device(devices.scalar_device()):
             chain = _from_subsample(problem, substream(stream, _SUBSAMPLE), chain)
     if term is None:
         return State(chain)
     return State(chain, term.init(substream(term_stream(stream), _START), chain.position.labels))
+
+
+def _as_latent_classes(problem: Problem, target: Target, chain: Chain) -> Chain:
+    """The chain for the model with shared columns, of which none is shared yet."""
+    numeric = np.isin(problem.table.names, list(problem.table.scales or {}))
+    in_numbers = jnp.asarray(numeric)[target.missing_cells[:, 1]]
+    imputed = real(jnp.where(in_numbers, 0, chain.position.imputed))  # 0 is a column's mean score
+    sharing = Sharing(jnp.asarray(target.graphs.required), jnp.ones(len(numeric), bool), real(0))
+    return chain._replace(position=chain.position._replace(imputed=imputed), sharing=sharing)
 
 
 def _from_subsample(problem: Problem, stream: Stream, chain: Chain) -> Chain:

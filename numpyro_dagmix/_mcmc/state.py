@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlogy
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from numpyro_dagmix._mcmc.scores import Score, log_rising
 from numpyro_dagmix._model.prior import log_strength_prior
@@ -33,6 +33,14 @@ def empty_tally() -> Tally:
     return Tally(on_host(np.zeros((len(RATES), 2)), np.float32), on_host(0))
 
 
+class Sharing(NamedTuple):
+    """What the model with shared columns adds to a chain. See `SharedDraws`."""
+
+    graph: UInt32[Array, "child word"]
+    differs: Bool[Array, " column"]
+    hidden_entropy: Float[Array, ""]  # of the labels and the missing cells
+
+
 class Chain(NamedTuple):
     """The state of one chain between sweeps."""
 
@@ -42,6 +50,7 @@ class Chain(NamedTuple):
     tuner: Float[Array, " 2"]  # Adam's two moments, for a tuned strength
     tally: Tally
     log_evidence: Float[Array, ""]  # of the table, given the labels and the DAGs
+    sharing: Sharing | None = None
 
     def finished_sweep(self) -> "Chain":
         return self._replace(step=self.step + 1, ready=jnp.bool_(True))
@@ -60,9 +69,13 @@ def summarise(target: Target, chain: Chain, sizes: Int[Array, " slot"]) -> dict[
     partition = log_gammas.total().value() + jnp.where(target.learn_count, of_count, 0)
     shape, rate = target.gamma_prior
     hyperprior = (shape - 1) * jnp.log(concentration) - rate * concentration
+    if chain.sharing is None:
+        of_graphs = jnp.where(occupied, target.graphs.edge_weights[edges], 0).sum()
+    else:  # the slots' own DAGs are summed out of the evidence
+        of_graphs = target.graphs.edge_weights[bitsets.size(chain.sharing.graph).sum()]
     log_joint = (
         chain.log_evidence
-        + jnp.where(occupied, target.graphs.edge_weights[edges], 0).sum()
+        + of_graphs
         + jnp.where(target.learn_labels, partition, 0)
         + jnp.where(target.learn_count & target.learn_concentration, hyperprior, 0)
         + jnp.where(target.learn_strength, log_strength_prior(strength), 0)

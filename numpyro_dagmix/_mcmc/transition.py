@@ -4,13 +4,15 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Float, Int, Shaped, UInt32
 
 from numpyro_dagmix._mcmc import sweep as collapsed
 from numpyro_dagmix._mcmc.labels import RowTerms
 from numpyro_dagmix._mcmc.parallel import sweep as parallel
 from numpyro_dagmix._mcmc.plan import ParallelPlan, Plan
-from numpyro_dagmix._mcmc.state import Chain, empty_tally, summarise
+from numpyro_dagmix._mcmc.shared import sweep as shared
+from numpyro_dagmix._mcmc.shared.plan import SharedPlan
+from numpyro_dagmix._mcmc.state import Chain, Sharing, empty_tally, summarise
 from numpyro_dagmix._model.leaf import Leaf
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._xla import devices
@@ -40,7 +42,7 @@ class Sampler(NamedTuple):
     """What all the chains of a run share: the posterior, and the moves that a sweep makes."""
 
     target: Target
-    plan: Plan | ParallelPlan
+    plan: Plan | ParallelPlan | SharedPlan
     term: Term | None = None
 
     @property
@@ -67,9 +69,10 @@ class Record(NamedTuple):
 
     labels: Int[Leaf, " row"]
     parents: UInt32[Leaf, "slot child word"]
-    imputed: Int[Leaf, " missing"]
+    imputed: Shaped[Leaf, " missing"]  # codes or, with shared columns, the nodes' values
     stats: dict[str, Leaf]
     term: TermState = None
+    sharing: Sharing | None = None
 
 
 def term_stream(stream: Stream) -> Stream:
@@ -105,12 +108,14 @@ def transition(
 def _advance(
     stream: Stream,
     target: Target,
-    plan: Plan | ParallelPlan,
+    plan: Plan | ParallelPlan | SharedPlan,
     chain: Chain,
     sweeps: Array,
     row_terms: RowTerms,
 ) -> tuple[Chain, Int[Array, " slot"]]:
     """Sweeps of the mixture alone, by the plan's sampler. Also gives the slots' sizes."""
+    if isinstance(plan, SharedPlan):
+        return shared.advance(stream, target, plan, chain, sweeps, row_terms)
     if isinstance(plan, ParallelPlan):
         return parallel.advance(stream, target, plan, chain, sweeps, row_terms)
     return collapsed.advance(stream, target, plan, chain, sweeps, row_terms)
@@ -125,4 +130,6 @@ def record(target: Target, chain: Chain, sizes: Int[Array, " slot"]) -> Record:
     limited = target.learn_count & (len(parents) < target.num_rows)
     stats["slots_full"] = integer(limited & (stats.pop("most_clusters") == len(parents)))
     compact = jnp.int8 if len(parents) <= 128 else jnp.int16
-    return Record(labels.astype(compact), parents, imputed.astype(jnp.int8), stats)
+    if chain.sharing is None:
+        imputed = imputed.astype(jnp.int8)
+    return Record(labels.astype(compact), parents, imputed, stats, sharing=chain.sharing)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
 from numpyro_dagmix._errors import column_position, whole_number
+from numpyro_dagmix._words import keyword
 
 # Part of the model: no column's table (its levels times its parents') is larger.
 MAX_TABLE_CELLS = 2**16
@@ -218,7 +219,7 @@ def _check_required(
         if len(parents) > max_parents:
             raise ValueError(
                 f"{name!r} has {len(parents)} required parents, but max_parents={max_parents}. "
-                "Raise max_parents or require fewer edges."
+                f"Raise {keyword('max_parents')} or require fewer edges."
             )
         if math.prod(int(levels[node]) for node in [child, *parents]) > MAX_TABLE_CELLS:
             raise ValueError(

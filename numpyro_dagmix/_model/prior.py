@@ -1,7 +1,7 @@
 """The priors on the tables, the graphs and the concentration."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal, localcontext
 from functools import cache
 from typing import Literal
@@ -18,6 +18,9 @@ from numpyro_dagmix._errors import positive_number
 LOG_STRENGTH_MEAN, LOG_STRENGTH_SD = 1.0, 1.5
 # Beyond this width the paper's graph prior puts its mass on dense graphs.
 WIDEST_FOR_PAPER_PRIOR = 12
+PAPER_CONCENTRATION = (3.0, 1.0)
+# Shared columns make a cluster cheap. Under the paper's prior, some would copy a hub column.
+SHARED_CONCENTRATION = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,15 +33,22 @@ class Prior:
         edges: ``(a, b)`` of the beta-binomial weight on a graph's edge count, or ``"paper"``
             for Beta(1, 2q) with q columns.
         expected_parents: In place of ``edges``: a sparse prior with this mean number of parents
-            a column. With neither, tables of up to 12 columns get ``edges="paper"`` and wider
-            ones ``expected_parents=0.5``.
-        concentration: ``(shape, rate)`` of the Gamma prior on alpha, or a number that fixes it.
+            a column. With neither, an edge among q columns has a weight of 1 / (q - 1) if columns
+            are shared. If not, tables of up to 12 columns get ``edges="paper"`` and wider ones
+            ``expected_parents=0.5``.
+        concentration: ``(shape, rate)`` of the Gamma prior on alpha, or a number that fixes it. By
+            default it is 0.001 if columns are shared, and ``(3, 1)`` if not.
+        sharing: If true, the model learns which columns differ between subgroups, fits the others
+            once from all rows, and keeps numeric columns as numbers. If false, it is the paper's
+            model, in which every column differs and numbers are cut into levels. ``"auto"`` shares
+            if the table has a numeric column or more than 12 columns.
     """
 
     strength: float | Literal["learned", "tuned"] = "learned"
     edges: tuple[float, float] | Literal["paper"] | None = None
     expected_parents: float | None = None
-    concentration: tuple[float, float] | float = (3.0, 1.0)
+    concentration: tuple[float, float] | float | None = None
+    sharing: bool | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
         checked: dict[str, object] = {}
@@ -54,17 +64,26 @@ class Prior:
             if self.edges is not None:
                 raise ValueError("edges and expected_parents each set the graph prior: give one.")
             checked["expected_parents"] = positive_number(self.expected_parents, "expected_parents")
-        checked["concentration"] = (
-            _positive_pair(self.concentration, "concentration", "(shape, rate) or a number")
-            if np.ndim(self.concentration)
-            else positive_number(self.concentration, "concentration")
-        )
+        if self.concentration is not None and np.ndim(self.concentration):
+            form = "(shape, rate) or a number"
+            checked["concentration"] = _positive_pair(self.concentration, "concentration", form)
+        elif self.concentration is not None:
+            checked["concentration"] = positive_number(self.concentration, "concentration")
+        if isinstance(self.sharing, bool | np.bool_):
+            checked["sharing"] = bool(self.sharing)
+        elif not (isinstance(self.sharing, str) and self.sharing == "auto"):
+            raise ValueError(f'sharing must be True, False or "auto"; got {self.sharing!r}.')
         vars(self).update(checked)  # past the frozen __setattr__
 
     @classmethod
     def paper(cls) -> "Prior":
         """The prior of Castelletti and Ferrini: a = 1, Beta(1, 2q) and Gamma(3, 1)."""
-        return cls(strength=1.0, edges="paper", concentration=(3.0, 1.0))
+        return cls(strength=1.0, edges="paper", concentration=PAPER_CONCENTRATION, sharing=False)
+
+    def settled(self, sharing: bool) -> "Prior":
+        """This prior for one of the two models, with that model's default concentration."""
+        usual = SHARED_CONCENTRATION if sharing else PAPER_CONCENTRATION
+        return replace(self, concentration=self.concentration or usual, sharing=sharing)
 
 
 def _positive_pair(value: ArrayLike, argument: str, form: str) -> tuple[float, float]:
@@ -79,6 +98,8 @@ def edge_count_weights(prior: Prior, width: int) -> Float[np.ndarray, " count"]:
     pairs = width * (width - 1) // 2
     count = np.arange(pairs + 1)
     parents = prior.expected_parents
+    if parents is None and prior.edges is None and prior.sharing is True:
+        return -count * np.log(max(width - 1, 1))
     if parents is None and prior.edges is None and width > WIDEST_FOR_PAPER_PRIOR:
         parents = 0.5
     if parents is not None:

@@ -89,7 +89,8 @@ class Position(NamedTuple):
     parents: UInt32[Array, "slot child word"]
     concentration: Float[Array, ""]
     strength: Float[Array, ""]
-    imputed: Int[Array, " missing"]  # missing cells, row by row
+    # The missing cells, row by row: codes or, with shared columns, the nodes' values.
+    imputed: Shaped[Array, " missing"]
 
 
 def make_target(

@@ -19,6 +19,7 @@ class Categorical:
 
     most_levels: int
     regresses = False
+    most_configurations = 256
 
     @property
     def statistic_size(self) -> int:
@@ -31,21 +32,22 @@ class Categorical:
     def statistic(self, value: Value, regressors: Regressors) -> Statistic:
         return (np.arange(self.most_levels, dtype=np.float32) == value).astype(float)
 
+    def has_rows(self, total: Statistic) -> Bool[Array, ""]:
+        return total.sum() > 0
+
     def _dirichlet(self, total: Statistic, prior: FamilyPrior) -> tuple[Array, Array]:
         """Equation 12's parameters, and which of them are of levels that the column has."""
         pseudo = prior_count(prior.strength, prior.levels * prior.configurations)
-        return total + pseudo, np.arange(self.most_levels, dtype=np.int32) < prior.levels
+        return total + pseudo, prior.levels > np.arange(self.most_levels, dtype=np.int32)
 
     def log_normaliser(self, total: Statistic, prior: FamilyPrior) -> Float[Array, ""]:
         shapes, present = self._dirichlet(total, prior)
         of_levels = jnp.where(present, log_gamma(shapes), 0).sum()
         return of_levels - log_gamma(jnp.where(present, shapes, 0).sum())
 
-    def draw(
-        self, stream: noise.Stream, total: Statistic, prior: FamilyPrior, central: Bool[Array, ""]
-    ) -> Parameters:
+    def draw(self, stream: noise.Stream | None, total: Statistic, prior: FamilyPrior) -> Parameters:
         shapes, present = self._dirichlet(total, prior)
-        logs = jnp.where(central, jnp.log(real(shapes)), noise.log_gamma(stream, real(shapes)))
+        logs = jnp.log(real(shapes)) if stream is None else noise.log_gamma(stream, real(shapes))
         logs = jnp.where(present, logs, -jnp.inf)
         logs -= logs.max()
         return logs - jnp.log(jnp.exp(logs).sum())

@@ -43,16 +43,21 @@ class Node(Protocol):
     def parameter_size(self) -> int:
         """The length of `Parameters`."""
 
+    @property
+    def most_configurations(self) -> int:
+        """Part of the model: the graph gives no such node more configurations."""
+
     def statistic(self, value: Value, regressors: Regressors) -> Statistic:
         """What one row adds to the sufficient statistic."""
+
+    def has_rows(self, total: Statistic) -> Bool[Array, ""]:
+        """Whether any row was added."""
 
     def log_normaliser(self, total: Statistic, prior: FamilyPrior) -> Float[Array, ""]:
         """The rows' log marginal likelihood, plus a term that is the same for no rows."""
 
-    def draw(
-        self, stream: Stream, total: Statistic, prior: FamilyPrior, central: Bool[Array, ""]
-    ) -> Parameters:
-        """A draw from the parameters' posterior or, if `central`, its centre."""
+    def draw(self, stream: Stream | None, total: Statistic, prior: FamilyPrior) -> Parameters:
+        """A draw from the parameters' posterior or, with no stream, its centre."""
 
     def log_density(self, parameters: Parameters, value: Value, regressors: Regressors) -> Array:
         """The log probability of a level, or the log density of a number."""

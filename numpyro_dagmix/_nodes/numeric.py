@@ -41,6 +41,7 @@ class Numeric:
     """The statistic is a Gram matrix. The parameters are the coefficients, and then log sd."""
 
     regresses = True
+    most_configurations = 64
     statistic_size = _SIDE**2
     parameter_size = _SIDE
 
@@ -48,27 +49,29 @@ class Numeric:
         row = jnp.concatenate([jnp.ones(1, np.float32), regressors, value[None]]).astype(float)
         return (row[:, None] * row).ravel()
 
+    def has_rows(self, total: Statistic) -> Bool[Array, ""]:
+        return total[0] > 0
+
     def log_normaliser(self, total: Statistic, prior: FamilyPrior) -> Float[Array, ""]:
         triangle, determinant = _eliminate(total, prior)
         shape, rate = _variance_posterior(total, triangle, prior)
         of_variance = log_gamma(shape) - shape * jnp.log(rate)
         return of_variance - jnp.log(determinant) / 2 - total[0] * _LOG_ROOT_TWO_PI
 
-    def draw(
-        self, stream: noise.Stream, total: Statistic, prior: FamilyPrior, central: Bool[Array, ""]
-    ) -> Parameters:
+    def draw(self, stream: noise.Stream | None, total: Statistic, prior: FamilyPrior) -> Parameters:
         triangle, _ = _eliminate(total, prior)
         shape, rate = _variance_posterior(total, triangle, prior)
-        of_variance, of_coefficients = (noise.substream(stream, part) for part in range(2))
-        gamma = jnp.where(central, shape, noise.gamma(of_variance, real(shape)[None])[0])
+        gamma, standard = shape, jnp.zeros(_SIDE, np.float32)
+        if stream is not None:
+            gamma = noise.gamma(noise.substream(stream, "variance"), real(shape)[None])[0]
+            standard = noise.normal(noise.substream(stream, "coefficients"), _PLACES)
         sd = jnp.sqrt(rate / gamma)
-        errors = jnp.where(central, 0, sd * noise.normal(of_coefficients, _PLACES))
 
         def substitute(turn: Array, coefficients: Array) -> Array:
             place = _SIDE - 2 - turn
             row, pivot = at(triangle, place), at(triangle, place, place)
             mean = (row[-1] - (row * coefficients).sum()) / pivot
-            drawn = mean + at(errors, place) / jnp.sqrt(pivot)
+            drawn = mean + sd * at(standard, place) / jnp.sqrt(pivot)
             return put(coefficients, jnp.where(at(_in_use(prior), place), drawn, 0), place)
 
         coefficients = loop(_SIDE - 1, substitute, jnp.zeros(_SIDE, total.dtype))

@@ -10,9 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, UInt32
 
-from numpyro_dagmix._mcmc.problem import Problem, pad_position, padded_size, unpadded
+from numpyro_dagmix._mcmc.padding import pad_position, padded_size, unpadded
+from numpyro_dagmix._mcmc.problem import Problem
 from numpyro_dagmix._mcmc.start import start
-from numpyro_dagmix._mcmc.state import Chain, empty_tally
+from numpyro_dagmix._mcmc.state import Chain, Sharing, empty_tally
 from numpyro_dagmix._mcmc.transition import (
     Record,
     Sampler,
@@ -51,6 +52,8 @@ class Chains(NamedTuple):
             tally=stack([empty_tally()] * count),
             log_evidence=on_host(np.zeros(count), np.float32),
         )
+        if "graph" in arrays:
+            mixture = mixture._replace(sharing=Sharing._make(arrays[n] for n in Sharing._fields))
         return cls(arrays["stream"], State(mixture, term))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -58,6 +61,8 @@ class Chains(NamedTuple):
         mixture = self.state.mixture
         carried = {"step": mixture.step, "ready": mixture.ready, "tuner": mixture.tuner}
         arrays = mixture.position._asdict() | carried | {"stream": self.streams}
+        if mixture.sharing is not None:
+            arrays |= mixture.sharing._asdict()
         return {name: np.asarray(array) for name, array in arrays.items()}
 
     @property

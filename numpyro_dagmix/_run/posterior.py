@@ -12,7 +12,8 @@ from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.transition import Record, Term
 from numpyro_dagmix._model.graphs import Constraints, EdgeRules, edge_rules
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._model.target import RATES, TRACES, Draws, join, select
+from numpyro_dagmix._model.target import RATES, TRACES, Draws, SharedDraws, join, select
+from numpyro_dagmix._nodes.scales import model_cuts
 from numpyro_dagmix._run.chains import Chains
 from numpyro_dagmix._run.schedule import Preset, Schedule
 from numpyro_dagmix._run.settings import Run
@@ -122,7 +123,7 @@ def new_posterior(
         num_chains=count,
         schedule=schedule,
     )
-    draws = no_draws(table, count)
+    draws = no_draws(table, count, problem.shares)
     return Posterior(table, draws, choices.prior, choices.constraints, run).with_chains(chains)
 
 
@@ -138,25 +139,37 @@ def to_draws(records: Record, table: Table) -> Draws:
         ranked = np.lexsort((turn, -np.bincount(labels[index], minlength=slots)))
         order[index] = ranked[:kept]
         labels[index] = np.argsort(ranked).astype(labels.dtype)[labels[index]]
+    _, columns = np.nonzero(table.codes < 0)
+    imputed, shared = np.asarray(records.imputed)[..., : len(columns)], None
+    if records.sharing is not None:
+        graph, differs, entropy = map(np.asarray, records.sharing)
+        shared = SharedDraws(graph, differs, imputed, entropy)
+        imputed = (model_cuts(table)[columns] < imputed[..., None]).sum(-1, dtype=np.int8)
     return Draws(
         labels,
         np.take_along_axis(parents, order[..., None, None], 2),
-        np.asarray(records.imputed)[..., : np.count_nonzero(table.codes < 0)],
+        imputed,
         {name: np.asarray(records.stats[name]) for name in (*TRACES, *RATES)},
+        shared,
     )
 
 
-def no_draws(table: Table, num_chains: int) -> Draws:
+def no_draws(table: Table, num_chains: int, shares: bool = False) -> Draws:
     """The draws of chains that have kept none."""
-    rows, width = table.codes.shape
+    (rows, width), missing = table.codes.shape, int(np.count_nonzero(table.codes < 0))
+
+    def none(dtype: type, *shape: int) -> np.ndarray:
+        return np.zeros((num_chains, 0, *shape), dtype)
+
+    graph = none(np.uint32, width, -(-width // 32))
+    shared = SharedDraws(graph, none(bool, width), none(np.float32, missing), none(np.float32))
+    names = *TRACES, *RATES
     return Draws(
-        np.zeros((num_chains, 0, rows), np.int8),
-        np.zeros((num_chains, 0, 1, width, -(-width // 32)), np.uint32),
-        np.zeros((num_chains, 0, np.count_nonzero(table.codes < 0)), np.int8),
-        {
-            name: np.zeros((num_chains, 0), np.int32 if name == "num_clusters" else np.float32)
-            for name in (*TRACES, *RATES)
-        },
+        none(np.int8, rows),
+        graph[:, :, None],
+        none(np.int8, missing),
+        {name: none(np.int32 if name == "num_clusters" else np.float32) for name in names},
+        shared if shares else None,
     )
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc.problem import Problem, choose, pad_position, pad_target, unpadded
+from numpyro_dagmix._mcmc.padding import pad_position, pad_target, unpadded
+from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.start import make_sampler
 from numpyro_dagmix._mcmc.transition import Sampler
 from numpyro_dagmix._model.graphs import pack, unpack

@@ -22,8 +22,9 @@ from scipy.special import logsumexp, softmax
 import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc import split_merge as module
 from numpyro_dagmix._mcmc.counts import Clusters, pad_rows
+from numpyro_dagmix._mcmc.padding import pad_position, pad_target
 from numpyro_dagmix._mcmc.plan import split_merge_moves
-from numpyro_dagmix._mcmc.problem import Problem, choose, pad_position, pad_target
+from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.scores import count_patterns, empty_members, list_members
 from numpyro_dagmix._mcmc.split_merge import anneal, split_merge
 from numpyro_dagmix._mcmc.start import make_sampler, start

@@ -1,0 +1,80 @@
+"""What the moves of one sweep with shared columns read, and the clusters as numbered groups."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from numpyro_dagmix._mcmc.labels import RowTerms, list_slots, slot_sizes
+from numpyro_dagmix._mcmc.shared.families import (
+    Buffers,
+    Groups,
+    Scored,
+    Scratch,
+    by_kind,
+    family_of,
+    no_scores,
+    score,
+    tally,
+)
+from numpyro_dagmix._mcmc.shared.plan import Cells, SharedPlan
+from numpyro_dagmix._model.target import Target
+from numpyro_dagmix._nodes.node import Node
+from numpyro_dagmix._xla import bitsets
+from numpyro_dagmix._xla.loops import at, loop, put, take
+from numpyro_dagmix._xla.noise import Stream
+
+
+class Context(NamedTuple):
+    """All that a move holds fixed."""
+
+    target: Target
+    plan: SharedPlan
+    cells: Cells  # with the missing ones filled in
+    row_terms: RowTerms
+    strength: Float[Array, ""]
+    log_chances: Float[Array, " 2"]  # that a column is shared, and that it differs
+
+
+class Clusters(NamedTuple):
+    """The slots in use as groups 0, 1, 2 and so on."""
+
+    groups: Groups
+    slots: Int[Array, " group"]  # and then the empty ones
+    sizes: Int[Array, " group"]
+
+    @classmethod
+    def of(cls, target: Target, labels: Int[Array, " row"], num_slots: int) -> "Clusters":
+        sizes = slot_sizes(target, labels, num_slots)
+        slots, count = list_slots(sizes)
+        groups = Groups(take(_inverse(slots), jnp.maximum(labels, 0)), count)
+        return cls(groups, slots, take(sizes, slots))
+
+    @property
+    def group_of_slot(self) -> Int[Array, " slot"]:
+        return _inverse(self.slots)
+
+
+def _inverse(order: Int[Array, " place"]) -> Int[Array, " place"]:
+    return loop(len(order), lambda place, of: put(of, place, at(order, place)), order)
+
+
+def score_column(
+    stream: Stream,
+    context: Context,
+    scratch: Scratch,
+    groups: Groups,
+    slots: int,
+    child: Array,
+    parents: bitsets.Set,
+) -> tuple[Scratch, Scored]:
+    """The score of a column with these parents, given the groups."""
+    target, plan, cells, _, strength, log_chances = context
+    family = family_of(target, plan, child, parents)
+
+    def of_kind(node: Node, buffers: Buffers, _: Scored) -> tuple[Buffers, Scored]:
+        buffers = tally(node, buffers, target, cells, family, groups)
+        given = target, family, groups.number, slots, strength, log_chances
+        return score(stream, node, buffers, *given)
+
+    return by_kind(plan, child, of_kind, scratch, no_scores(slots))

@@ -1,0 +1,149 @@
+"""Metropolis-Hastings moves of the shared graph, with the subgroups' parts of it summed out."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, UInt32
+
+from numpyro_dagmix._mcmc import dags
+from numpyro_dagmix._mcmc.shared import families
+from numpyro_dagmix._mcmc.shared.context import Clusters, Context, score_column
+from numpyro_dagmix._mcmc.shared.families import Scored, Scratch
+from numpyro_dagmix._nodes.node import MOST_PARENTS
+from numpyro_dagmix._xla import bitsets
+from numpyro_dagmix._xla.loops import at, fold, integer, loop, put, real, take
+from numpyro_dagmix._xla.noise import Stream, below, substream
+
+# The cap on configurations is said to bind where the refused family would have so many rows a cell.
+ROWS_A_CELL = 5
+
+
+class Graph(NamedTuple):
+    """The shared graph with its families' scores, and what happened to the proposals."""
+
+    parents: dags.Parents
+    scores: Scored  # by child
+    edges: Int[Array, ""]
+    accepted: Int[Array, ""]
+    capped: Int[Array, ""]
+
+
+def preference_ratio(
+    context: Context, graph: dags.Parents, move: dags.Proposal, offered: Array
+) -> Array:
+    """The change in the log Hastings ratio from offering some parents more often than others."""
+    (child, parent), after = move.columns, move.parents[0]
+    before, preference = at(graph, child), context.plan.log_preference
+    removed = bitsets.contains(before & ~after, parent)
+    added = bitsets.contains(after & ~before, offered)
+    change = jnp.where(removed, at(preference, child, parent), 0)
+    change -= jnp.where(added, at(preference, child, offered), 0)
+    return jnp.where(move.changed[1], 0, change)  # a reversal is offered no parent
+
+
+def _propose(stream: Stream, context: Context, graph: Graph) -> dags.Proposal:
+    """A proposal whose families are within the model's caps."""
+    target, plan = context.target, context.plan
+    of_pair = substream(stream, "pair")
+    of_move = substream(stream, "move")
+    child = below(of_pair, 0, target.num_columns)
+    offered = at(plan.partners, child, below(of_pair, 1, plan.partners.shape[1]))
+    given = target.graphs, graph.parents, graph.edges, plan.mix
+    move = dags.propose(of_move, *given, pair=(child, offered))
+    most_configurations = jnp.array([node.most_configurations for node in plan.nodes], jnp.int32)
+
+    def check(which: Array, fits: Array, binds: Array) -> tuple[Array, Array]:
+        column, parents = at(move.columns, which), at(move.parents, which)
+        size = real(families.family_of(target, plan, column, parents).radices).prod()
+        too_many = bitsets.size(parents) > MOST_PARENTS
+        too_large = size > at(most_configurations, at(plan.kinds, column))
+        supported = ROWS_A_CELL * size * at(target.graphs.levels, column) < target.num_rows
+        return fits & ~too_many & ~too_large, binds | ((too_many | too_large) & supported)
+
+    fits, binds = fold(move.num_changed, check, jnp.bool_(True), jnp.bool_(False))
+    log_ratio = move.log_ratio + preference_ratio(context, graph.parents, move, offered)
+    return move.checked(move.valid, fits)._replace(log_ratio=log_ratio, capped=binds)
+
+
+def move_graph(
+    stream: Stream,
+    context: Context,
+    clusters: Clusters,
+    parents: dags.Parents,
+    proposals: Int[Array, ""],
+    other_strength: Float[Array, ""],
+) -> tuple[Graph, Scored]:
+    """The graph after so many proposals, and its families' scores at another strength.
+
+    A turn before the proposals scores all the families, and a turn after them does so at the other
+    strength. They share one loop because XLA compiles a score anew at each place that calls it.
+    """
+    target, slots, width = context.target, len(clusters.slots), len(parents)
+
+    def turn(
+        index: Array, graph: Graph, trial: Scored, scratch: Scratch
+    ) -> tuple[Graph, Scored, Scratch]:
+        of_move = substream(stream, index, "move")
+        of_scores = substream(stream, index, "scores")
+        move = _propose(of_move, context, graph)
+        first, last = index == 0, index > proposals
+        whole = first | last
+        count = jnp.where(whole, target.num_columns, move.num_changed)
+        now = context._replace(strength=jnp.where(last, other_strength, context.strength))
+
+        def child_of(which: Array) -> Array:
+            return jnp.where(whole, which, at(move.columns, which))
+
+        def rescore(
+            which: Array, trial: Scored, scratch: Scratch, gain: Array
+        ) -> tuple[Scored, Scratch, Array]:
+            child, noise = child_of(which), substream(of_scores, which)
+            own = jnp.where(whole, at(graph.parents, child), at(move.parents, which))
+            scratch, found = score_column(noise, now, scratch, clusters.groups, slots, child, own)
+            trial = jax.tree.map(lambda all_, one: put(all_, one, child), trial, found)
+            return trial, scratch, gain + found.log_evidence - at(graph.scores.log_evidence, child)
+
+        def adopt_score(which: Array, scores: Scored) -> Scored:
+            child = child_of(which)
+            return jax.tree.map(lambda old, new: put(old, at(new, child), child), scores, trial)
+
+        def adopt_parents(which: Array, parents: Array) -> Array:
+            return put(parents, at(move.parents, which), at(move.columns, which))
+
+        trial, scratch, gain = fold(count, rescore, trial, scratch, jnp.float64(0))
+        accept = ~whole & move.accepted(gain)
+        moved = Graph(
+            parents=loop(count * integer(accept), adopt_parents, graph.parents),
+            scores=loop(count * integer(accept | first), adopt_score, graph.scores),
+            edges=jnp.where(accept, move.edges, graph.edges),
+            accepted=graph.accepted + integer(accept),
+            capped=graph.capped + integer(move.capped & ~whole),
+        )
+        return moved, trial, scratch
+
+    none, edges = families.no_scores(slots, width), bitsets.size(parents).sum(dtype=jnp.int32)
+    start = Graph(parents, none, edges, integer(0), integer(0))
+    turns = 1 + proposals + integer(other_strength != context.strength)
+    return fold(turns, turn, start, none, families.empty_scratch(context.plan, slots))[:2]
+
+
+def slot_graphs(
+    context: Context, clusters: Clusters, graph: dags.Parents, kept: Int[Array, "child group"]
+) -> UInt32[Array, "slot child word"]:
+    """Each slot's own DAG, from the subsets that its group keeps."""
+    group_of_slot, words = clusters.group_of_slot, graph.shape[1]
+
+    def add_child(child: Array, graphs: Array) -> Array:
+        subsets = take(at(kept, child), group_of_slot)
+
+        def add_parent(parent: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            sets, lane = state
+            keeps = ((subsets >> lane) & 1 == 1)[:, None]
+            return jnp.where(keeps, sets | bitsets.single(parent, words), sets), lane + 1
+
+        none = jnp.zeros((len(subsets), words), jnp.uint32)
+        sets, _ = bitsets.for_each(at(graph, child), add_parent, (none, integer(0)))
+        return put(graphs, sets[:, None], 0, child)
+
+    return loop(len(graph), add_child, jnp.zeros((len(group_of_slot), *graph.shape), jnp.uint32))

@@ -1,0 +1,141 @@
+"""What the sampler with shared columns knows of a table, and how much of each move it makes."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Int8
+from scipy.special import xlogy
+
+from numpyro_dagmix._mcmc.padding import padded_size
+from numpyro_dagmix._mcmc.plan import cumulative_mix
+from numpyro_dagmix._model.graphs import EdgeRules
+from numpyro_dagmix._model.target import on_host
+from numpyro_dagmix._nodes.kinds import nodes_of
+from numpyro_dagmix._nodes.node import Node
+from numpyro_dagmix._nodes.scales import model_cuts, model_values
+from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._xla.arrays import evenly_spaced
+
+MIX = {"insert": 7, "delete": 7, "reverse": 3, "replace": 2, "trade": 1}
+OPENING = 30  # sweeps
+ASSOCIATION_ROWS = 5000
+
+
+class Cells(NamedTuple):
+    """A table's cells, padded to a standard number of rows."""
+
+    codes: Int8[Array, "column row"]
+    values: Float[Array, "column row"]  # as the nodes see them
+
+
+class Gaps(NamedTuple):
+    """The missing cells, column by column."""
+
+    places: Int[Array, " missing"]  # in `Position.imputed`
+    starts: Int[Array, " column_and_end"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SharedPlan:
+    """A sweep of the sampler with shared columns. All but `nodes` is traced."""
+
+    nodes: tuple[Node, ...] = field(metadata={"static": True})  # the kinds that the table has
+    kinds: Int[Array, " column"]  # places in `nodes`
+    numeric: Bool[Array, " column"]
+    cells: Cells  # with 0 in a missing one
+    cuts: Float[Array, "column cut"]
+    gaps: Gaps | None
+    # A child is offered a parent that is drawn uniformly from its row of `partners`.
+    partners: Int[Array, "child entry"]
+    log_preference: Float[Array, "child parent"]  # that chance, over the uniform one
+    mix: Float[Array, " kind"]  # cumulative over dags.KINDS
+    proposals: Int[Array, ""]  # for the graph
+    first_proposals: Int[Array, ""]  # in the sweep that follows the opening
+    label_rounds: Int[Array, ""]
+    split_chances: Float[Array, " 2"]  # of an attempt, in the first half of warm-up and later
+    # Added to the log ratios of a split and of a merge, fading to 0 halfway through warm-up.
+    warmup_bonus: Float[Array, ""]
+    # The first sweeps fit latent classes. Random labels would make every column shared, and then
+    # nothing would move them.
+    opening: Int[Array, ""]
+    warmup: Int[Array, ""]  # sweeps
+    tunes_strength: Bool[Array, ""]
+
+
+def shared_plan(
+    table: Table, rules: EdgeRules, proposals: int | None, warmup: int, tunes_strength: bool
+) -> SharedPlan:
+    """The default plan for a table whose scales are chosen."""
+    (rows, width), (nodes, kinds) = table.codes.shape, nodes_of(table)
+    movable = bool((rules.allowed & ~rules.required).any())
+    padding = [(0, 0), (0, padded_size(rows) - rows)]
+    codes, values = np.maximum(table.codes, 0), np.nan_to_num(model_values(table))
+    partners = _partners(table, rules)
+    chances = np.array([np.bincount(row, minlength=width) for row in partners]) / partners.shape[1]
+    return SharedPlan(
+        nodes=nodes,
+        kinds=on_host(kinds),
+        numeric=on_host([name in (table.scales or {}) for name in table.names], bool),
+        cells=Cells(
+            on_host(np.pad(codes.T, padding), np.int8),
+            on_host(np.pad(values.T, padding), np.float32),
+        ),
+        cuts=on_host(_padded_cuts(table), np.float32),
+        gaps=_gaps(table),
+        partners=on_host(partners),
+        log_preference=on_host(np.log(chances * width), np.float32),
+        mix=cumulative_mix(MIX),
+        proposals=on_host((proposals or 2 * width + 10) * movable),
+        first_proposals=on_host(40 * width * movable),
+        label_rounds=on_host(2),
+        split_chances=on_host([0.3, 0.05], np.float32),
+        warmup_bonus=on_host(30, np.float32),
+        opening=on_host(min(OPENING, warmup // 5)),
+        warmup=on_host(warmup),
+        tunes_strength=on_host(tunes_strength, bool),
+    )
+
+
+def _padded_cuts(table: Table) -> Float[np.ndarray, "column cut"]:
+    cuts = model_cuts(table)
+    return np.pad(cuts, [(0, 0), (0, -cuts.shape[1] % 4)], constant_values=np.inf)
+
+
+def _gaps(table: Table) -> Gaps | None:
+    _, columns = np.nonzero(table.codes < 0)
+    if not len(columns):
+        return None
+    places = np.resize(np.argsort(columns, kind="stable"), padded_size(len(columns)))
+    counts = np.bincount(columns, minlength=len(table.columns))
+    return Gaps(on_host(places), on_host(np.r_[0, counts.cumsum()]))
+
+
+def _partners(table: Table, rules: EdgeRules) -> Int[np.ndarray, "child entry"]:
+    """Every column once, and then three times as many entries for the child's closest associates.
+
+    Uniform proposals would take as many sweeps to find an edge as there are columns.
+    """
+    width = len(table.columns)
+    association = np.where(rules.allowed.T, _association(table), -np.inf)
+    ranked = np.argsort(-association, axis=1, kind="stable")
+    weights = np.arange(2, width + 2) ** -1.5
+    quantiles = (np.arange(3 * width) + 0.5) / (3 * width)
+    ranks = np.searchsorted(weights.cumsum() / weights.sum(), quantiles)
+    return np.concatenate([ranked, ranked[:, ranks]], 1)
+
+
+def _association(table: Table) -> Float[np.ndarray, "column column"]:
+    """The G-statistic of each pair of columns' levels, less twice its degrees of freedom."""
+    codes, levels = table.codes[evenly_spaced(len(table.codes), ASSOCIATION_ROWS)], table.num_levels
+    owners = np.repeat(np.arange(len(levels)), levels)
+    ones = (codes[:, owners] == np.concatenate([np.arange(count) for count in levels])).astype("f4")
+    starts, joint = np.flatnonzero(np.diff(owners, prepend=-1)), (ones.T @ ones).astype(float)
+    margins = np.add.reduceat(joint, starts, 1)  # among the rows that have the other column
+    totals = np.add.reduceat(margins, starts, 0)
+    of_joint = np.add.reduceat(np.add.reduceat(xlogy(joint, joint), starts, 0), starts, 1)
+    of_margins = np.add.reduceat(xlogy(margins, margins), starts, 0)
+    statistic = 2 * (of_joint - of_margins - of_margins.T + xlogy(totals, totals))
+    return statistic - 2 * np.outer(np.subtract(levels, 1), np.subtract(levels, 1))

@@ -1,0 +1,149 @@
+"""One sweep of the mixture with shared columns.
+
+There is one DAG. A column is shared, with one set of parameters on all its parents, or it differs:
+then each cluster keeps each of those parents with a chance of a half, and has its own parameters.
+The chance that a column differs has a uniform prior. Choosing the columns that cluster goes back to
+Raftery and Dean (2006).
+
+Given the labels and the DAG, all else sums out in closed form, so the moves of the DAG and
+split-merge need nothing more. The sweep computes in float64, but its state is float32.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from numpyro_dagmix._mcmc import hyperparameters
+from numpyro_dagmix._mcmc.labels import RowTerms
+from numpyro_dagmix._mcmc.shared.context import Clusters, Context
+from numpyro_dagmix._mcmc.shared.graph import move_graph, slot_graphs
+from numpyro_dagmix._mcmc.shared.labels import move_labels
+from numpyro_dagmix._mcmc.shared.missing import filled, move_cells
+from numpyro_dagmix._mcmc.shared.plan import Cells, SharedPlan
+from numpyro_dagmix._mcmc.shared.split_merge import split_or_merge
+from numpyro_dagmix._mcmc.state import Chain, Sharing
+from numpyro_dagmix._model.target import Target
+from numpyro_dagmix._xla import noise
+from numpyro_dagmix._xla.compilation import in_double_precision
+from numpyro_dagmix._xla.loops import fold, fused, integer, long_sum, real, take
+from numpyro_dagmix._xla.noise import Stream, substream, uniform
+
+Sizes = Int[Array, " slot"]
+
+
+def run_sweeps(
+    stream: Stream, target: Target, plan: SharedPlan, chain: Chain, sweeps: Array, terms: RowTerms
+) -> tuple[Chain, Sizes]:
+    """The chain after one sweep or more, and the sizes of its slots. This needs float64."""
+
+    def sweep(_: Array, chain: Chain, cells: Cells, sizes: Sizes) -> tuple[Chain, Cells, Sizes]:
+        own = substream(stream, chain.step)
+        chances = _draw_chances(substream(own, "chances"), plan, chain)
+        context = Context(target, plan, cells, terms, chain.position.strength, chances)
+        chain = fused(_update_labels, substream(own, "labels"), context, chain)
+        if plan.gaps is not None:
+            chain, cells = fused(
+                _update_missing_cells, substream(own, "missing cells"), context, chain
+            )
+            context = context._replace(cells=cells)
+        chain = fused(_split_or_merge, substream(own, "split-merge"), context, chain)
+        chain, sizes = fused(
+            _update_graph_and_hyperparameters, substream(own, "graph"), context, chain
+        )
+        return chain.finished_sweep(), cells, sizes
+
+    cells = filled(target, plan, chain.position.imputed)
+    no_sizes = jnp.zeros(len(chain.position.parents), jnp.int32)
+    chain, _, sizes = fold(sweeps, sweep, chain, cells, no_sizes)
+    return chain, sizes
+
+
+advance = in_double_precision(run_sweeps)
+
+
+def _sharing(chain: Chain) -> Sharing:
+    assert chain.sharing is not None
+    return chain.sharing
+
+
+def _fading(plan: SharedPlan, chain: Chain) -> Float[Array, ""]:
+    """From 1 at the start to 0 halfway through warm-up, after which every move is exact."""
+    return real(jnp.maximum(plan.warmup - 2 * chain.step, 0)) / real(jnp.maximum(plan.warmup, 1))
+
+
+def sharing_shapes(differing: Array, width: int) -> Float[Array, " 2"]:
+    """The Beta posterior of the chances that a column is shared and that it differs."""
+    return real(jnp.stack([width - differing, differing])) + 1
+
+
+def _draw_chances(stream: Stream, plan: SharedPlan, chain: Chain) -> Float[Array, " 2"]:
+    """The log chances that a column is shared and that it differs. In the opening, all differ."""
+    differs = _sharing(chain).differs
+    logs = noise.log_gamma(stream, sharing_shapes(differs.sum(dtype=jnp.int32), len(differs)))
+    logs -= jnp.logaddexp(logs[0], logs[1])
+    return jnp.where(chain.step < plan.opening, jnp.array([-jnp.inf, 0], jnp.float32), logs)
+
+
+def _update_labels(stream: Stream, context: Context, chain: Chain) -> Chain:
+    may_empty = context.target.learn_count & (_fading(context.plan, chain) > 0)
+    labels, entropy = move_labels(stream, context, chain, may_empty)
+    sharing = _sharing(chain)._replace(hidden_entropy=real(entropy))
+    return chain._replace(position=chain.position._replace(labels=labels), sharing=sharing)
+
+
+def _update_missing_cells(stream: Stream, context: Context, chain: Chain) -> tuple[Chain, Cells]:
+    cells, imputed, entropy = move_cells(stream, context, chain)
+    sharing = _sharing(chain)
+    sharing = sharing._replace(hidden_entropy=sharing.hidden_entropy + real(entropy))
+    return chain._replace(position=chain.position._replace(imputed=imputed), sharing=sharing), cells
+
+
+def _split_or_merge(stream: Stream, context: Context, chain: Chain) -> Chain:
+    """This leaves the slots' DAGs out of date, until the graph's update draws them anew."""
+    target, plan, position = context.target, context.plan, chain.position
+    of_chance = substream(stream, "chance")
+    of_move = substream(stream, "move")
+    fading, slots = _fading(plan, chain), len(position.parents)
+
+    def attempt(_: Array, labels: Array, accepted: Array) -> tuple[Array, Array]:
+        given = _sharing(chain).graph, slots, position.concentration, plan.warmup_bonus * fading
+        return split_or_merge(of_move, context, labels, *given)
+
+    due = uniform(of_chance, 0) < jnp.where(fading > 0, *plan.split_chances)
+    due &= target.learn_count & (chain.step > plan.opening)
+    labels, accepted = fold(due, attempt, position.labels, jnp.bool_(False))
+    tally = chain.tally.record("accept_split_merge", accepted, due)
+    return chain._replace(position=position._replace(labels=labels), tally=tally)
+
+
+def _update_graph_and_hyperparameters(
+    stream: Stream, context: Context, chain: Chain
+) -> tuple[Chain, Sizes]:
+    target, plan, sharing = context.target, context.plan, _sharing(chain)
+    of_graph = substream(stream, "graph")
+    of_strength = substream(stream, "strength")
+    of_concentration = substream(stream, "concentration")
+    clusters = Clusters.of(target, chain.position.labels, len(chain.position.parents))
+    proposals = jnp.where(chain.step == plan.opening, plan.first_proposals, plan.proposals)
+    proposals *= integer(chain.step >= plan.opening)
+    other = hyperparameters.propose_strength(of_strength, target, plan, chain)
+    graph, at_other = move_graph(of_graph, context, clusters, sharing.graph, proposals, other)
+
+    tally = chain.tally.record("accept_graph", graph.accepted, proposals)
+    tally = tally.record("table_cap_rate", graph.capped, proposals)
+    evidence, count = long_sum(graph.scores.log_evidence), clusters.groups.number
+    chain = chain._replace(tally=tally.saw_clusters(count), log_evidence=real(evidence))
+    rescored = other != context.strength
+    gain = real(jnp.where(rescored, long_sum(at_other.log_evidence) - evidence, 0))
+    chain = hyperparameters.update_strength(of_strength, target, plan, chain, other, gain)
+    chain = hyperparameters.update_concentration(of_concentration, target, chain, count)
+
+    # The columns that differ and the subsets were drawn at each strength, along with the scores.
+    moved = rescored & (chain.position.strength == other)
+    scores = jax.tree.map(lambda new, old: jnp.where(moved, new, old), at_other, graph.scores)
+    parents = slot_graphs(context, clusters, graph.parents, scores.kept)
+    chain = chain._replace(
+        position=chain.position._replace(parents=parents),
+        sharing=sharing._replace(graph=graph.parents, differs=scores.differs),
+    )
+    return chain, take(clusters.sizes, clusters.group_of_slot)

@@ -1,0 +1,151 @@
+"""Each move of the sampler with shared and numeric columns, against enumeration."""
+
+from dataclasses import replace
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from enumeration import LIMIT, standard_errors_off
+from shared_enumeration import CUT, exact_means
+
+import numpyro_dagmix as dm
+from numpyro_dagmix._mcmc import hyperparameters
+from numpyro_dagmix._mcmc.plan import cumulative_mix
+from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._mcmc.shared import families, graph, labels, missing, split_merge, sweep
+from numpyro_dagmix._mcmc.start import make_sampler, padded, start
+from numpyro_dagmix._model.graphs import unpack
+from numpyro_dagmix._nodes import numeric
+from numpyro_dagmix._table.table import Column, Scale, Table
+from numpyro_dagmix._xla.compilation import in_double_precision
+
+# Two numbers and a column of three levels. One program serves every table that has a gap.
+NAMES, LEVELS, SLOTS, SWEEPS = ("x", "y", "c"), (None, None, 3), 6, 30_000
+ONE_GAP = np.array(
+    [[-1.4, -1.2, 0], [-0.9, -1.1, 0], [0.3, 1.3, np.nan], [1.1, 0.4, 2], [1.5, 1.6, 1]]
+)
+TWO_GAPS = np.where(np.arange(15).reshape(5, 3) == 3, np.nan, ONE_GAP)
+TERMS = np.random.default_rng(0).normal(size=(5, SLOTS))
+GROUPS = (0, 0, 1, 1, 1)
+
+
+def as_table(values):
+    gaps, identity = np.isnan(values), Scale((0.0, 1.0), (0.0, 1.0))
+    codes = np.where(gaps, -1, np.where([True, True, False], values > CUT, values))
+    columns = [Column(name, ("low", "high"), (CUT,)) for name in "xy"] + [Column("c", (0, 1, 2))]
+    numbers, scales = dict(zip("xy", values.T, strict=False)), dict.fromkeys("xy", identity)
+    index = pd.RangeIndex(len(values))
+    return Table(codes.astype(np.int8), tuple(columns), index, numbers=numbers, scales=scales)
+
+
+def no_variance_prior(right, total, triangle, prior):
+    shape, rate = right(total, triangle, prior)
+    return shape - prior.regressors.sum(dtype=total.dtype) / 2, rate
+
+
+# A function, its wrong form (given the right one and the arguments), and a case that it must spoil.
+FAULTS = [
+    (labels, "weight_shapes", lambda f, sizes: f(sizes) + 1, "labels"),
+    (split_merge, "log_split_ratio", lambda f, *x: f(*x) + 0.3, "split and merge"),
+    (split_merge, "log_proposal", lambda f, *x: 0.7 * f(*x), "split and merge"),
+    (graph, "preference_ratio", lambda f, *x: 0 * f(*x), "graph"),
+    (families, "log_subset_prior", lambda f, optional: 0 * f(optional), "graph"),
+    (sweep, "sharing_shapes", lambda f, *x: f(*x) + np.float32([1, 0]), "graph"),
+    (numeric, "_variance_posterior", no_variance_prior, "graph"),
+    (missing, "child_weight", lambda _, density: 0 * density, "missing cells"),
+    (hyperparameters, "log_strength_prior", lambda _, a: -(jnp.log(a) ** 2) / 4.5, "strength"),
+]
+
+
+def switch(on, right, wrong, *given):
+    return jax.tree.map(partial(jnp.where, on), wrong(right, *given), right(*given))
+
+
+@jax.jit
+@in_double_precision
+def run(fault, stream, target, plan, chain, terms):
+    """One program that holds every fault. Its first argument turns one of them on, or none."""
+
+    def step(chain, _):
+        chain, _ = sweep.run_sweeps(stream, target, plan, chain, np.int32(1), terms)
+        return chain, (chain.position._replace(labels=chain.position.labels[:5]), chain.sharing)
+
+    with pytest.MonkeyPatch.context() as patch:
+        for number, (module, name, wrong, _) in enumerate(FAULTS):
+            right = getattr(module, name)
+            patch.setattr(module, name, partial(switch, fault == number, right, wrong))
+        return jax.lax.scan(step, chain, length=SWEEPS)[1]
+
+
+@cache
+def truth(two_gaps, with_terms, **settings):
+    terms = TERMS[:, : settings["num_clusters"]] if with_terms else None  # those keep their slots
+    return exact_means(TWO_GAPS if two_gaps else ONE_GAP, LEVELS, terms=terms, **settings)
+
+
+def errors(
+    fault=-1,
+    *,
+    two_gaps=False,
+    with_terms=False,
+    strength=2.0,
+    required=(),
+    groups=None,
+    num_clusters=None,
+    **changes,
+):
+    """The largest discrepancy in standard errors, for the default plan with these changes."""
+    prior = dm.Prior(strength=strength or "learned", concentration=1.5, sharing=True)
+    rules = dm.Constraints(required=[(NAMES[p], NAMES[c]) for p, c in required])
+    choices = choose(prior, rules, "auto", groups, SLOTS, 4, num_clusters)
+    problem = Problem(as_table(TWO_GAPS if two_gaps else ONE_GAP), choices)
+    sampler, stream = padded(make_sampler(problem, 0)), np.uint32([7, 11])
+    plan = replace(sampler.plan, **{"split_chances": np.float32([0.5, 0.5])} | changes)
+    chain = start(problem, sampler, stream, np.int32(2)).mixture
+    terms = np.resize(TERMS * with_terms, (len(chain.position.labels), SLOTS)).astype(np.float32)
+    draws = run(np.int32(fault), stream, sampler.target, plan, chain, terms)
+    position, sharing = jax.tree.map(lambda leaf: np.asarray(leaf)[100:], draws)
+    members = position.labels[:, :, None] == np.arange(SLOTS)
+    found = {
+        "similarity": position.labels[:, :, None] == position.labels[:, None],
+        "num_clusters": members.any(1).sum(1, keepdims=True) == np.arange(6),
+        "graph": unpack(sharing.graph),
+        "edges": unpack(np.take_along_axis(position.parents, position.labels[..., None, None], 1)),
+        "differs": sharing.differs,
+        "log_strength": np.log(position.strength.astype(float)),
+        "imputed": np.tanh(position.imputed[:, : 1 + two_gaps]),
+    }
+    given = {"required": required, "groups": groups, "num_clusters": num_clusters}
+    exact = truth(two_gaps, with_terms, strength=strength, concentration=1.5, **given)
+    return max(standard_errors_off(found[name][None], exact[name]) for name in exact)
+
+
+CASES = {
+    "graph": {"groups": GROUPS},
+    "replace": {"groups": GROUPS, "mix": cumulative_mix({"insert": 1, "delete": 1, "replace": 9})},
+    "strength": {"groups": GROUPS, "strength": None},
+    "missing cells": {"groups": GROUPS, "two_gaps": True},
+    "labels": {"num_clusters": 2},
+    "labels with terms": {"num_clusters": 3, "with_terms": True},
+    "split and merge": {"label_rounds": np.int32(0), "split_chances": np.float32([1, 1])},
+    "everything": {"two_gaps": True, "with_terms": True},
+    "everything, with a required edge": {"required": ((2, 1),), "strength": None},
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_moves_keep_the_posterior(case):
+    assert errors(**CASES[case]) < LIMIT
+
+
+@pytest.mark.parametrize("fault", range(len(FAULTS)), ids=[name for _, name, *_ in FAULTS])
+def test_a_broken_ratio_is_seen(fault):
+    assert errors(fault, **CASES[FAULTS[fault][-1]]) > LIMIT
+
+
+def test_the_leniency_of_warm_up_ends_halfway_through_it():
+    assert errors(warmup=np.int32(200), opening=np.int32(30)) < LIMIT
+    assert errors(warmup=np.int32(10**6)) > LIMIT
