@@ -13,6 +13,7 @@ from numpyro_dagmix._api.fit import Fit
 from numpyro_dagmix._api.fitting import fit
 from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._queries.prediction import pointwise_log_likelihood
+from numpyro_dagmix._queries.subgroups import plausible_chains
 from numpyro_dagmix._run.posterior import Posterior, posterior_of
 from numpyro_dagmix._table.read import TableLike, read_subjects
 from numpyro_dagmix._xla.arrays import evenly_spaced, flat
@@ -69,6 +70,7 @@ def _described(found: Fit) -> dict[str, float | bool]:
 
 def _left_out(posterior: Posterior) -> Float[np.ndarray, " row"]:
     """Each row's log probability given the others: truncated importance sampling (Ionides 2008)."""
+    posterior = posterior.of_chains(plausible_chains(posterior))
     num_chains, num_draws, num_rows = posterior.draws.labels.shape
     each = max(min(MOST_DRAWS, MOST_VALUES // num_rows) // num_chains, 1)
     scores = flat(pointwise_log_likelihood(posterior.select(evenly_spaced(num_draws, each))))

@@ -10,21 +10,24 @@ from jaxtyping import Float
 
 from numpyro_dagmix._api.required_edge import effect_posterior
 from numpyro_dagmix._errors import warn
-from numpyro_dagmix._queries.counting import occupied
-from numpyro_dagmix._queries.effects import identification, interventions
-from numpyro_dagmix._queries.effects.interventions import EffectDraws, Risks, simulation_warning
+from numpyro_dagmix._queries.counting import cluster_sizes, occupied
+from numpyro_dagmix._queries.effects import identification, interventions, new_subjects
+from numpyro_dagmix._queries.effects.interventions import EffectDraws
 from numpyro_dagmix._queries.effects.questions import Question
+from numpyro_dagmix._queries.effects.risks import Risks, simulation_warning
 from numpyro_dagmix._queries.effects.summaries import (
     Contrasts,
     cluster_shares,
-    pool,
+    in_plausible_draws,
+    subjects_mean,
     table_shares,
 )
+from numpyro_dagmix._queries.networks.batches import Clusters
+from numpyro_dagmix._queries.observed import new_rows
 from numpyro_dagmix._queries.partition import check_cluster
-from numpyro_dagmix._queries.prediction import Predictive, empty_slots
-from numpyro_dagmix._queries.subgroups import SubgroupDraws, subgroup_draws
+from numpyro_dagmix._queries.prediction import Predictive, Weights
+from numpyro_dagmix._queries.subgroups import SubgroupDraws, plausible_draws, subgroup_draws
 from numpyro_dagmix._run.posterior import Result, posterior_of
-from numpyro_dagmix._table.encode import encode_rows
 from numpyro_dagmix._xla.arrays import flat, labelled, require_memory
 
 if TYPE_CHECKING:
@@ -32,7 +35,7 @@ if TYPE_CHECKING:
 
 # How many prior draws stand for the effect in a cluster that has no rows yet.
 PRIOR_DRAWS = 500
-# The Monte Carlo error of an average difference in risk, past which its run was too short.
+# The Monte Carlo error of an average difference, in `Question.unit`s, past which its run was short.
 MOST_ERROR = 0.01
 DIRECTIONS = {
     "fixed": "fixed by the constraints",
@@ -47,8 +50,9 @@ class Effect(Result):
 
     In each draw a subject's effect is that of its cluster. Summaries are data frames with
     ``mean``, ``sd``, ``lower`` and ``upper`` (the central 95%), ``p_positive`` (the probability
-    that the risk rises) and ``p_zero`` (that no directed path exists). Ratios have a ``median``
-    in place of ``mean`` and ``sd``, which need not exist. If any sum had to be simulated,
+    that the risk rises) and ``p_zero`` (that no directed path exists). For a numeric outcome, the
+    risk is its mean, in its own units. Ratios have a ``median`` in place of ``mean`` and ``sd``,
+    which need not exist. If any sum had to be simulated, as those over numeric columns are,
     ``mc_error`` is the standard error that this adds to the mean difference. If the table has
     survey weights, they weight each average over subjects. Each summary's ``columns.name`` is the
     contrast, such as "drug: yes against no".
@@ -91,7 +95,7 @@ class Effect(Result):
         edge_allowed = own.rules.allowed[question.contrasted, question.outcome].all()
         if self.direction == "averaged" and edge_allowed and not optional_edge:
             self.direction = "assumed"
-        self.p_no_path = min(1.0, float(pool(table_shares(posterior), ~draws.grid.path).mean()))
+        self.p_no_path = min(1.0, subjects_mean(posterior, ~draws.grid.path))
         sentences = simulation_warning(draws.risks, draws.risks.contrast_variance)
         sentences += identification.causal_warnings(
             posterior, question, prior_share, self.p_no_path, self._overlap
@@ -106,12 +110,22 @@ class Effect(Result):
         """What the further run met that the fit did not, and whether it was long enough."""
         posterior = self._draws.posterior
         found = [text for text in posterior.warnings if text not in self._posterior.warnings]
-        if (error := self._draws.averages(table_shares(posterior)).error.item()) > MOST_ERROR:
+        error = self._draws.averages(self._everyone).error.item()
+        if error > MOST_ERROR * self._draws.question.unit(posterior.table):
             found.append(
-                f"The chains differ on the average effect, whose Monte Carlo error is {error:.3f} "
-                "as a difference in risk. Fit again with more sweeps."
+                f"The chains differ on the average effect, whose Monte Carlo error is {error:.3g} "
+                "as a difference. Fit again with more sweeps."
             )
         return found
+
+    @property
+    def _everyone(self) -> Float[np.ndarray, "draw slot 1"]:
+        return in_plausible_draws(self._draws.posterior, table_shares(self._draws.posterior))
+
+    @property
+    def _clusters(self) -> Float[np.ndarray, "draw slot cluster"]:
+        posterior = self._draws.posterior
+        return in_plausible_draws(posterior, cluster_shares(posterior, self._posterior))
 
     def by_subject(self) -> pd.DataFrame:
         """The effect for each row of the fitted table, whose cells all inform its cluster."""
@@ -119,9 +133,9 @@ class Effect(Result):
 
     def by_cluster(self) -> pd.DataFrame:
         """The effect averaged over the subjects of each cluster of `Fit.partition`."""
-        shares = cluster_shares(self._draws.posterior, self._posterior)
+        shares = self._clusters
         index = pd.RangeIndex(shares.shape[2], name="cluster")
-        return self._headed(self._draws.summary(self._draws.pooled(shares), index))
+        return self._headed(self._draws.by_group(shares, index))
 
     def by_subgroup(self) -> pd.DataFrame:
         """The effect in the graph of each of `Fit.subgroups`, over the draws that hold it.
@@ -132,19 +146,14 @@ class Effect(Result):
 
     def _by_subgroup(self, parts: Float[np.ndarray, "draw slot subgroup"]) -> pd.DataFrame:
         draws = self._draws
-        pooled, index = draws.pooled(parts), pd.Index(np.arange(parts.shape[2]))
-        frame = pd.concat(
-            draws.summary(Contrasts(*(part[None, k, held] for part in pooled)), index[[k]])
-            for k, held in enumerate(parts.sum(1).T > 0)
-        ).rename_axis("subgroup")
+        frame = draws.by_group(parts, pd.Index(np.arange(parts.shape[2]), name="subgroup"))
         if not draws.ratio:
             frame = frame.assign(mc_error=draws.averages(parts).error)
         return self._headed(frame)
 
     def average(self) -> pd.DataFrame:
         """The effect averaged over all subjects, in one row. A ratio compares average risks."""
-        pooled = self._draws.pooled(table_shares(self._draws.posterior))
-        return self._headed(self._draws.summary(pooled, pd.Index(["average"])))
+        return self._headed(self._draws.by_group(self._everyone, pd.Index(["average"])))
 
     def compare_clusters(self, first: int = 0, second: int = 1) -> pd.DataFrame:
         """The effect in one cluster less that in another (for ratios, divided by it), in one row.
@@ -154,7 +163,7 @@ class Effect(Result):
                 is the larger.
             second: The cluster to compare with.
         """
-        shares = cluster_shares(self._draws.posterior, self._posterior)
+        shares = self._clusters
         check_cluster(first, shares.shape[2], "first")
         check_cluster(second, shares.shape[2], "second")
         if first == second:
@@ -165,7 +174,7 @@ class Effect(Result):
             pair = self._draws.pooled(shares).value
             gap = gap._replace(value=np.where(gap.path, pair[:1] / pair[1:], 1.0))
         label = f"{first} {'/' if self._draws.ratio else '-'} {second}"
-        return self._headed(self._draws.summary(gap, pd.Index([label])))
+        return self._headed(self._draws.summary(gap, shares.any((1, 2))[None], pd.Index([label])))
 
     def for_new_subjects(
         self,
@@ -189,25 +198,31 @@ class Effect(Result):
         if estimand not in ("cluster", "conditional"):
             raise ValueError(f'estimand must be "cluster" or "conditional"; got {estimand!r}.')
         posterior, draws, question = self._draws.posterior, self._draws, self._draws.question
-        predictive = Predictive(posterior, max_draws, draws.seed)
-        codes, index = encode_rows(posterior.table, rows)
-        risks, fresh = self._in_new_cluster
-        given = codes.max(0, initial=-1) >= 0
+        predictive = Predictive(posterior, max_draws, draws.seed, plausible_draws(posterior))
+        observed, index = new_rows(posterior.table, rows)
+        # Under the paper's model the predictive has no network for a new cluster, so some stand in.
+        is_new = cluster_sizes(posterior)[predictive.clusters] == 0
+        own = Contrasts(*(part[predictive.clusters] for part in draws.grid))
+        if is_new.any():
+            _, new = self._in_new_clusters(predictive.clusters.take(is_new))
+            for whole, part in zip(own, new, strict=True):
+                whole[is_new] = part
+        risks, fresh = self._from_the_prior
+        given = observed.codes.max(0, initial=-1) >= 0
         sentences = identification.covariate_warnings(posterior, question, given)
-        if predictive.new_weight and not len(fresh.value):
+        if predictive.uniform_weight and not len(fresh.value):
             sentences.append(
                 "No draw kept a graph for a new cluster, so these effects assume that each "
                 "subject joins an existing one. Fit again with dm.fit, which adds cluster slots."
             )
         for sentence in sentences + simulation_warning(risks, risks.contrast_variance):
             warn(sentence)
-        codes = np.where(question.cases[0] >= 0, np.int8(-1), codes)
-        existing = Contrasts(*(part[predictive.clusters] for part in draws.grid))
+        observed = observed.without(question.cases[0] >= 0)
         if estimand == "cluster":
-            summary = interventions.cluster_effects(predictive, codes, existing, fresh, draws.ratio)
+            summary = new_subjects.cluster_effects(predictive, observed, own, fresh, draws.ratio)
             return self._headed(draws.frame(summary, index))
-        summary = interventions.conditional_effects(
-            predictive, codes, question, existing.path, risks.drawn, fresh.path, draws.ratio
+        summary = new_subjects.conditional_effects(
+            predictive, observed, question, own.path, risks.drawn, fresh.path, draws.ratio
         )
         return self._headed(draws.frame(summary, index).drop(columns="mc_error", errors="ignore"))
 
@@ -254,15 +269,20 @@ class Effect(Result):
             ]
         )
 
-    @cached_property
-    def _in_new_cluster(self) -> tuple[Risks, Contrasts]:
-        posterior, draws = self._draws.posterior, self._draws
-        clusters, rng = empty_slots(posterior, PRIOR_DRAWS), np.random.default_rng([draws.seed, 1])
-        if posterior.run.known_groups:
-            clusters = clusters.take(slice(0))
+    def _in_new_clusters(self, empty: Clusters) -> tuple[Risks, Contrasts]:
+        draws, rng = self._draws, np.random.default_rng([self._draws.seed, 1])
         return interventions.cluster_contrasts(
-            posterior, clusters, draws.question, draws.ratio, rng
+            draws.posterior, empty, draws.question, draws.ratio, rng
         )
+
+    @cached_property
+    def _from_the_prior(self) -> tuple[Risks, Contrasts]:
+        """The effect in some DAGs that a new cluster of the paper's model could get."""
+        posterior = self._draws.posterior
+        empty = cluster_sizes(posterior) == 0
+        draws = np.flatnonzero(empty.any(1) & (Weights.of(posterior).uniform > 0))
+        draws = draws[:: max(1, -(-len(draws) // PRIOR_DRAWS))]
+        return self._in_new_clusters(Clusters(draws, empty[draws].argmax(1)))
 
     @cached_property
     def _by_subject(self) -> pd.DataFrame:
@@ -271,11 +291,10 @@ class Effect(Result):
     def _headed(self, summary: pd.DataFrame) -> pd.DataFrame:
         """The summary with the contrast as the name of its columns."""
         question, settings = self._draws.question, []
-        for place in np.flatnonzero(question.treatments):
-            column = self._posterior.table.columns[place]
-            treated, control = (column.levels[code] for code in question.cases[:, place])
+        for place in np.flatnonzero(question.treatments).tolist():
+            treated, control = question.set_to(self._posterior.table, place)
             against = f" against {control}" if question.contrasted[place] else ""
-            settings.append(f"{column.name}: {treated}{against}")
+            settings.append(f"{self._posterior.table.names[place]}: {treated}{against}")
         return summary.rename_axis(columns="; ".join(settings))
 
 

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from numpyro.infer import MCMC
 
 SHOWN_ITEMS = 12
-_TITLE = "Fit of a mixture of categorical DAGs"
+_TITLE = "Fit of a mixture of DAGs"
 
 
 class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
@@ -63,7 +63,7 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
                 number of draws doubles.
             progress_bar: Whether to show progress.
         """
-        if self._posterior.run.study:
+        if self._posterior.run.with_term:
             raise ValueError("This fit is a study's mixture. Draw more with study.extend().")
         if self._posterior.run.composed:
             raise ValueError(
@@ -100,7 +100,7 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
             {
                 "num_subgroups": subgroups.subgroup_draws(each.posterior).count,
                 "chains": len(each.chains),
-                "log_evidence": np.nan if run.study or run.composed else each.evidence.cautious,
+                "log_evidence": np.nan if run.with_term or run.composed else each.evidence.cautious,
                 "agreement": agreement(each.memberships, found[0].memberships),
             }
             for each in found

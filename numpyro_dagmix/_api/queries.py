@@ -9,29 +9,33 @@ import pandas as pd
 from numpyro_dagmix._api.effect import Effect
 from numpyro_dagmix._api.required_edge import effect_posterior, is_optional
 from numpyro_dagmix._errors import column_position, warn, whole_number
-from numpyro_dagmix._queries.counting import network_blocks, occupied
-from numpyro_dagmix._queries.effects import identification, interventions, questions, summaries
+from numpyro_dagmix._queries.counting import network_blocks, occupied, term_names
+from numpyro_dagmix._queries.effects import identification, questions, summaries
 from numpyro_dagmix._queries.effects.questions import Levels
+from numpyro_dagmix._queries.effects.risks import (
+    interventional_risks,
+    relevant_columns,
+    simulation_warning,
+)
 from numpyro_dagmix._queries.effects.summaries import on_grid, pool, table_shares
-from numpyro_dagmix._queries.networks.batches import draw_log_tables
-from numpyro_dagmix._queries.partition import cluster_overlap, pooled_labels
+from numpyro_dagmix._queries.imputation import imputations
+from numpyro_dagmix._queries.networks.batches import Networks, draw_log_tables
+from numpyro_dagmix._queries.observed import is_numeric, new_rows, to_frame
+from numpyro_dagmix._queries.pair_check import check_pairs
+from numpyro_dagmix._queries.partition import cluster_overlap
 from numpyro_dagmix._queries.prediction import (
     SLOT_NUMBERS,
     ComposedPosterior,
     Predictive,
     slot_probabilities,
 )
+from numpyro_dagmix._queries.subgroups import plausible_draws
 from numpyro_dagmix._run.posterior import Result
-from numpyro_dagmix._table.encode import encode_rows
-from numpyro_dagmix._table.table import Level
+from numpyro_dagmix._table.table import Level, Table
 from numpyro_dagmix._xla.arrays import (
-    blocks,
-    distinct_rows,
     flat,
     labelled,
-    ramp,
     require_memory,
-    starts,
 )
 
 if TYPE_CHECKING:
@@ -60,7 +64,7 @@ class CausalQueries(Result):
         seed: int = 0,
         progress_bar: bool = True,
     ) -> Effect:
-        """How setting `treatment` changes the probability of a level of `outcome`.
+        """How setting `treatment` changes the mean of `outcome`, or the probability of a level.
 
         Every graph gets an edge from the treatment to the outcome, if the constraints allow it.
         Unless the fit's graphs have it already, the first call for a pair samples the table again,
@@ -71,14 +75,15 @@ class CausalQueries(Result):
             outcome: A column.
             treated: The treatment's level of interest, which is needed if it has several besides
                 the control. With several treatments, a list with a level for each, or a
-                dictionary by column.
+                dictionary by column. A numeric treatment takes a value here and in `control`.
             control: The level to compare with, in the same form. It is needed unless one level is
                 plainly the control: 0, "no", "placebo", or the first of a declared order.
             outcome_level: The level whose probability is compared. It is needed unless one is
-                plainly the event: 1, "yes", or the highest of ordered levels.
+                plainly the event: 1, "yes", or the highest of ordered levels. Without it, the
+                effect on a numeric outcome is on its mean.
             as_is: Columns that are just what they were read as, though they look like a follow-up
                 time or hold what looks like a code for a gap.
-            scale: ``"difference"`` or ``"ratio"`` of the two probabilities.
+            scale: ``"difference"`` or ``"ratio"`` of the two probabilities or means.
             optional_edge: Average over graphs with and without that edge, as the paper does. This
                 shrinks a weak effect towards 0. By default it is true under `Prior.paper` only.
             seed: For the draws of the tables, which give the intervals.
@@ -93,6 +98,13 @@ class CausalQueries(Result):
             self._posterior.table, treatment, outcome, treated, control, outcome_level, as_is
         )
         ratio, seed = scale == "ratio", whole_number(seed, "seed", 0)
+        if ratio and question.of_mean:
+            name = self._posterior.table.names[question.outcome]
+            if np.nanmin(self._posterior.table.numbers[name]) < 0:
+                raise ValueError(
+                    f"{name!r} has negative values, so a ratio of its means says nothing. Leave "
+                    "scale out, for their difference."
+                )
         optional = is_optional(self._posterior.prior, optional_edge)
         return Effect(self, self.one_group, question, ratio, seed, optional, progress_bar)
 
@@ -109,8 +121,8 @@ class CausalQueries(Result):
         """The probability of each level of `outcome` if everyone's columns were set as in `do`.
 
         Args:
-            outcome: A column.
-            do: The level to set in each of one or more columns.
+            outcome: A column. The levels of a numeric one are the intervals of ``fit.table``.
+            do: The level or value to set in each of one or more columns.
             by_cluster: Average within each cluster of `partition()`, not over all subjects.
             optional_edge: As for `causal_effect`, of the edges from those columns to `outcome`.
             seed: For the draws of the tables, which give the intervals.
@@ -124,18 +136,20 @@ class CausalQueries(Result):
         optional = is_optional(own.prior, optional_edge)
         posterior = effect_posterior(own, question, optional, progress_bar)
         clusters = occupied(posterior)
-        risks = interventions.interventional_risks(posterior, clusters, question, rng)
+        risks = interventional_risks(posterior, clusters, question, rng)
         prior_share = identification.prior_shares(posterior, question, risks)
-        path = interventions.relevant_columns(posterior, clusters, question) @ question.treatments
-        no_path = float(pool(table_shares(posterior), on_grid(posterior, clusters, ~path)).mean())
-        sentences = interventions.simulation_warning(risks, risks.variance)
+        path = relevant_columns(posterior, clusters, question) @ question.treatments
+        no_path = summaries.subjects_mean(posterior, on_grid(posterior, clusters, ~path))
+        sentences = simulation_warning(risks, risks.variance)
         sentences += identification.causal_warnings(posterior, question, prior_share, no_path)
         for sentence in sentences:
             warn(sentence)
         shares = summaries.cluster_shares(posterior, own) if by_cluster else table_shares(posterior)
+        draws = plausible_draws(posterior)
+        shares = shares[draws]
 
         def pooled(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-            by_group = pool(weights, on_grid(posterior, clusters, values))
+            by_group = pool(weights, on_grid(posterior, clusters, values)[draws])
             return by_group.swapaxes(1, 2).reshape(-1, len(shares))
 
         drawn, column = pooled(shares, risks.drawn), posterior.table.columns[question.outcome]
@@ -151,16 +165,21 @@ class CausalQueries(Result):
 class PredictiveQueries(Result):
     """The methods of `Fit` that predict new rows and missing cells."""
 
+    def _predictive(self, max_draws: int | None, seed: int) -> Predictive:
+        return Predictive(self._posterior, max_draws, seed, plausible_draws(self._posterior))
+
     def log_prob(self, rows: object, *, max_draws: int | None = None, seed: int = 0) -> pd.Series:
         """The posterior predictive log probability of each new row.
+
+        A numeric cell has a density, in its own units.
 
         Args:
             rows: New rows. Columns match by name. Missing cells and absent columns are summed out.
             max_draws: Use at most this many draws, evenly spaced, to save time.
-            seed: Matters only where a sum is too large to be exact, which gives a warning.
+            seed: Matters only where a sum must be simulated, which gives a warning.
         """
-        codes, index = encode_rows(self._posterior.table, rows)
-        values = Predictive(self._posterior, max_draws, seed).log_prob(codes)
+        observed, index = new_rows(self._posterior.table, rows)
+        values = self._predictive(max_draws, seed).log_prob(observed)
         return pd.Series(values, index, name="log_prob")
 
     def membership(
@@ -171,11 +190,11 @@ class PredictiveQueries(Result):
         Args:
             rows: New rows. Columns match by name. Missing cells and absent columns are summed out.
             max_draws: Use at most this many draws, evenly spaced, to save time.
-            seed: Matters only where a sum is too large to be exact, which gives a warning.
+            seed: Matters only where a sum must be simulated, which gives a warning.
         """
-        codes, index = encode_rows(self._posterior.table, rows)
-        predictive = Predictive(self._posterior, max_draws, seed)
-        values = predictive.membership(codes, flat(cluster_overlap(self._posterior)))
+        observed, index = new_rows(self._posterior.table, rows)
+        predictive = self._predictive(max_draws, seed)
+        values = predictive.membership(observed, flat(cluster_overlap(self._posterior)))
         clusters = pd.Index([*range(values.shape[1] - 1), "new"], name="cluster")
         return pd.DataFrame(values, index, clusters)
 
@@ -187,13 +206,13 @@ class PredictiveQueries(Result):
 
         Args:
             rows: New rows. Columns match by name. Missing cells and absent columns are summed out.
-            seed: Matters only where a sum is too large to be exact, which gives a warning.
+            seed: Matters only where a sum must be simulated, which gives a warning.
 
         Returns:
             An array with the dimensions (chain, draw, row, slot).
         """
-        codes, index = encode_rows(self._posterior.table, rows)
-        values = slot_probabilities(self._posterior, codes, seed)
+        observed, index = new_rows(self._posterior.table, rows)
+        values = slot_probabilities(self._posterior, observed, seed)
         chains, draws, _, slots = map(range, values.shape)
         return labelled(values, "probability", chain=chains, draw=draws, row=index, slot=slots)
 
@@ -209,7 +228,7 @@ class PredictiveQueries(Result):
                 By default, the fitted rows, which keep each draw's labels.
             redraw: The latent sites to draw anew from the model, such as each row's own random
                 effect. By default, those with an axis that follows the number of rows.
-            seed: Matters only where a sum is too large to be exact, which gives a warning.
+            seed: Matters only where a sum must be simulated, which gives a warning.
 
         Returns:
             A function of a random key and then the model's arguments for these rows, with None for
@@ -233,19 +252,18 @@ class PredictiveQueries(Result):
             )
         if not (redraw is None or isinstance(redraw, Sequence)):
             raise ValueError(f"redraw must be a list of the names of sites; got {redraw!r}.")
-        new_rows = None
+        given = None
         if rows is not None:
-            codes, _ = encode_rows(posterior.table, rows)
-            examples, pattern_of = distinct_rows(codes)
-            probabilities = flat(slot_probabilities(posterior, codes[examples], seed))
-            new_rows = NewRows(probabilities.astype(np.float32), pattern_of)
+            distinct, pattern_of = new_rows(posterior.table, rows)[0].distinct()
+            probabilities = flat(slot_probabilities(posterior, distinct, seed))
+            given = NewRows(probabilities.astype(np.float32), pattern_of)
         names = [redraw] if isinstance(redraw, str) else redraw
-        return ComposedPredictive(posterior.model, new_rows, names)
+        return ComposedPredictive(posterior.model, given, names)
 
     def predict(
         self, rows: object, column: str, *, max_draws: int | None = None, seed: int = 0
     ) -> pd.DataFrame:
-        """The probability of each level of `column`, given each new row's other known cells.
+        """The distribution of `column`, given each new row's other known cells.
 
         This conditions on what was observed. For the result of setting a column, see
         `causal_effect`.
@@ -254,17 +272,25 @@ class PredictiveQueries(Result):
             rows: New rows. Columns match by name. Missing cells and absent columns are summed out.
             column: The column to predict. A value that a row has there is not used.
             max_draws: Use at most this many draws, evenly spaced, to save time.
-            seed: Matters only where a sum is too large to be exact, which gives a warning.
+            seed: Matters only where a sum must be simulated, which gives a warning.
+
+        Returns:
+            The probability of each level. For a numeric column, a new value's ``mean`` and ``sd``,
+            with ``lower`` and ``upper`` (95%). Those are simulated, and ``mc_error`` is the mean's.
         """
-        table = self._posterior.table
+        table, predictive = self._posterior.table, self._predictive(max_draws, seed)
         position = column_position(column, table.names, "column")
-        codes, index = encode_rows(table, rows)
-        values = Predictive(self._posterior, max_draws, seed).conditional(codes, position)
+        observed, index = new_rows(table, rows)
+        if is_numeric(table)[position]:
+            summary = predictive.number(observed, position)._asdict()
+            del summary["chances"]
+            return pd.DataFrame(summary, index).rename_axis(columns=table.names[position])
+        values = predictive.conditional(observed, position)
         levels = pd.Index(table.columns[position].levels, name=table.names[position])
         return pd.DataFrame(values, index, levels)
 
     def simulate(self, num_rows: int | None = None, *, seed: int = 0) -> pd.DataFrame:
-        """Independent rows from the posterior predictive distribution, as categorical columns.
+        """Independent rows from the posterior predictive distribution.
 
         Args:
             num_rows: How many. By default, as many as in the fitted table.
@@ -273,53 +299,43 @@ class PredictiveQueries(Result):
         table = self._posterior.table
         count = len(table.codes) if num_rows is None else whole_number(num_rows, "num_rows", 1)
         require_memory(
-            count * (2 * len(table.columns) + 40),
+            count * ((18 if table.scales else 2) * len(table.columns) + 40),
             f"{count:,} simulated rows",
             "Simulate fewer at a time, each batch with its own seed.",
         )
-        codes = Predictive(self._posterior, None, seed).simulate(count)
-        return pd.DataFrame(
-            {
-                column.name: pd.Categorical.from_codes(values, pd.Index(column.levels))
-                for column, values in zip(table.columns, codes.T, strict=True)
-            }
-        )
+        return to_frame(table, self._predictive(None, seed).simulate(count))
+
+    def check_pairs(self, *, max_draws: int = 200, seed: int = 0) -> pd.DataFrame:
+        """A posterior predictive check of each pair of columns, with the worst first.
+
+        A numeric column counts by its cut levels.
+
+        Args:
+            max_draws: About so many evenly spaced draws each give a replicate of the table.
+            seed: The same seed gives the same replicates.
+
+        Returns:
+            A row for each ``column`` and ``other``, with the table's Cramér's V as ``observed``,
+            and the replicates' ``mean``, ``lower`` and ``upper``. ``p_value`` is the share of
+            replicates whose cross-table is as far from the model's as the table's own is.
+        """
+        return check_pairs(self._posterior, max_draws, seed)
 
     def impute(self) -> pd.DataFrame:
-        """The posterior probabilities of each missing cell of the fitted table.
+        """The posterior of each missing cell of the fitted table.
 
         Returns:
             One row for each level of each missing cell, with the columns ``subject``, ``column``,
-            ``level`` and ``probability``: the share of draws in which the cell had that level.
+            ``level`` and ``probability``: the share of draws in which the cell had that level. If
+            the fit has numeric columns, such a cell has one row, with None for a level, and its
+            ``mean``, ``sd``, ``lower`` and ``upper`` (95%).
         """
-        pooled_labels(self._posterior)  # refuses a fit with no draws
-        table, imputed = self._posterior.table, flat(self._posterior.draws.imputed)
-        row, column = np.nonzero(table.codes < 0)
-        num_levels = np.array(table.num_levels)
-        widths = num_levels[column]
-        require_memory(
-            40 * int(widths.sum()),
-            "the probabilities of all missing cells",
-            "Use fit.predict(rows, column) for the rows and the column that you need.",
-        )
-        first, counts = starts(widths), np.zeros(widths.sum())
-        for span in blocks(len(imputed), len(row)):
-            counts += np.bincount((imputed[span] + first).ravel(), minlength=len(counts))
-        levels = np.array([level for each in table.columns for level in each.levels], object)
-        row, column = np.repeat(row, widths), np.repeat(column, widths)
-        return pd.DataFrame(
-            {
-                "subject": table.index.to_flat_index()[row],
-                "column": np.array(table.names, object)[column],
-                "level": levels[starts(num_levels)[column] + ramp(widths)],
-                "probability": counts / len(imputed),
-            }
-        )
+        return imputations(self._posterior)
 
     def draw_tables(
         self, chain: int = 0, draw: int = 0, *, seed: int = 0
     ) -> list[dict[str, "xr.DataArray"]]:
-        """Conditional probability tables from their Dirichlet posteriors, for one draw.
+        """Conditional probability tables and regressions from their posteriors, for one draw.
 
         Args:
             chain: The chain's number, from 0.
@@ -328,13 +344,11 @@ class PredictiveQueries(Result):
 
         Returns:
             For each cluster of that draw, numbered as in `assignments`, each column's table. Its
-            dimensions are the column's parents in that cluster's graph, and then the column. The
-            empty slots of a composed fit have no tables.
+            dimensions are the column's parents in that cluster's graph, and then the column. For a
+            numeric column, they are its categorical parents and then the parameters of a
+            `Network`'s regressions. The empty slots of a composed fit have no tables.
         """
-        import xarray as xr
-
-        posterior = self._posterior
-        columns, shape = posterior.table.columns, posterior.draws.labels.shape
+        posterior, shape = self._posterior, self._posterior.draws.labels.shape
         for name, value, count in [("chain", chain, shape[0]), ("draw", draw, shape[1])]:
             if whole_number(value, name, 0) >= count:
                 raise ValueError(f"{name} must be from 0 to {count - 1}; got {value}.")
@@ -342,16 +356,32 @@ class PredictiveQueries(Result):
         result: list[dict[str, xr.DataArray]] = []
         rng = np.random.default_rng([whole_number(seed, "seed", 0), number])
         for _, networks in network_blocks(posterior, clusters.take(clusters.draw == number)):
-            drawn = draw_log_tables(rng, networks)
-            tables = iter(np.split(np.exp(drawn, dtype=float), networks.offsets.ravel()[1:]))
-            for strides in map(networks.strides_of, range(len(networks))):
-                result.append({})
-                for child, own in zip(columns, strides, strict=True):
-                    axes = [columns[c] for c in np.argsort(-own)[: np.count_nonzero(own)]]
-                    values = next(tables).reshape([len(axis.levels) for axis in axes])
-                    coords = [(axis.name, pd.Index(axis.levels)) for axis in axes]
-                    result[-1][child.name] = xr.DataArray(values, coords)
+            result += _labelled_tables(posterior.table, rng, networks)
         if SLOT_NUMBERS not in posterior.state:
             return result
         by_slot = dict(zip(posterior.state[SLOT_NUMBERS][chain, draw], result, strict=False))
         return [by_slot.get(slot, {}) for slot in range(posterior.state["parents"].shape[1])]
+
+
+def _labelled_tables(
+    table: Table, rng: np.random.Generator, networks: Networks
+) -> list[dict[str, "xr.DataArray"]]:
+    """One draw of each network's parameters, by column."""
+    import xarray as xr
+
+    chances = np.exp(draw_log_tables(rng, networks), dtype=float)
+    coefficients, sd = networks.regressions.draw(rng)
+    result: list[dict[str, xr.DataArray]] = [{} for _ in range(len(networks))]
+    for family, (which, child) in enumerate(np.ndindex(networks.sizes.shape)):
+        strides, terms = networks.strides[[family]].toarray()[0], networks.terms[family]
+        axes = [table.columns[c] for c in np.argsort(-strides)[: np.count_nonzero(strides)]]
+        coords = [(axis.name, pd.Index(axis.levels)) for axis in axes]
+        cells = networks.offsets[which, child] + np.arange(networks.sizes[which, child])
+        values = chances[cells]
+        if networks.numeric[child]:
+            coords.append((table.names[child], pd.Index(term_names(table, terms))))
+            own = networks.regression_of[cells]
+            values = np.c_[coefficients[: (terms >= 0).sum(), own].T, sd[own]]
+        shaped = values.reshape([len(labels) for _, labels in coords])
+        result[which][table.names[child]] = xr.DataArray(shaped, coords)
+    return result

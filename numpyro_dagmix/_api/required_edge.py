@@ -21,6 +21,7 @@ from numpyro_dagmix._queries.partition import pooled_labels
 from numpyro_dagmix._queries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._words import keyword
 from numpyro_dagmix._xla.arrays import flat
 
 # With an edge this probable, the draws that lack it are too few to fill a tail of a 95% interval.
@@ -62,15 +63,15 @@ def effect_posterior(
     added &= ~posterior.rules.required
     if not added.any() or _least_probability(posterior, added) >= NEARLY_SURE:
         return posterior
-    if posterior.run.composed or posterior.run.study:
+    if posterior.run.composed or posterior.run.with_term:
         edges = [
             edge for edge in constraints.required if edge not in posterior.constraints.required
         ]
         raise ValueError(
-            "This fit's graphs often lack an edge from the treatment to the outcome, which shrinks "
-            "the effect, and as part of a larger model it cannot be sampled again here. Is the "
-            f"effect's size your question? Then run it with Constraints(required={edges}). To "
-            "average over the graphs as they are, pass optional_edge=True."
+            "This fit's graphs often lack an edge from the treatment to the outcome, which "
+            "shrinks the effect, and as part of a larger model it cannot be sampled again here. "
+            f"Is the effect's size your question? Then run it with Constraints(required={edges}). "
+            f"To average over the graphs as they are, pass {keyword('optional_edge', True)}."
         )
     return posterior.remember(constraints, lambda: repeat(posterior, constraints, progress_bar))
 

@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 
 from numpyro_dagmix._api.effect import Effect, in_subgroups
-from numpyro_dagmix._errors import probability_threshold
+from numpyro_dagmix._errors import probability_threshold, warn
 from numpyro_dagmix._numpyro import sites
 from numpyro_dagmix._queries import subgroups, three_step
 from numpyro_dagmix._queries.counting import mean_network
 from numpyro_dagmix._queries.edges import Rule, estimate_graphs
 from numpyro_dagmix._queries.matching import NO_SUBGROUP
-from numpyro_dagmix._queries.means import subgroup_means
 from numpyro_dagmix._queries.monte_carlo import Averages
 from numpyro_dagmix._queries.networks.network import Network
+from numpyro_dagmix._queries.observed import new_rows
 from numpyro_dagmix._queries.prediction import Predictive
-from numpyro_dagmix._run.posterior import Posterior, Result, StudyPosterior
+from numpyro_dagmix._run.posterior import Posterior, Result
 from numpyro_dagmix._study.effects.measures import Measure, check_measure
 from numpyro_dagmix._study.effects.regression import effect_draws, summarise
-from numpyro_dagmix._table.encode import encode_rows
+from numpyro_dagmix._study.posterior import StudyPosterior
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import facts_as_html, facts_as_text
 from numpyro_dagmix._xla.arrays import labelled
@@ -90,15 +90,15 @@ class Subgroups(Result):
         Args:
             rows: New rows, whose columns match by name. Missing cells and absent columns are
                 summed out. By default, the fitted rows.
-            seed: Matters only where a sum is too large to be exact, which gives a warning.
+            seed: Matters only where a sum must be simulated, which gives a warning.
         """
         table, draws = self._posterior.table, self._draws
         if rows is None:
             values, index = draws.membership.copy(), table.index
         else:
-            codes, index = encode_rows(table, rows)
+            observed, index = new_rows(table, rows)
             shares = draws.subgroup_of[..., None] == [*range(len(self)), NO_SUBGROUP]
-            values = Predictive(self._posterior, None, seed).membership(codes, shares)[:, :-2]
+            values = Predictive(self._posterior, None, seed).membership(observed, shares)[:, :-2]
         return labelled(values, "membership", subject=index, subgroup=range(len(self)))
 
     def profiles(self) -> pd.DataFrame:
@@ -131,11 +131,27 @@ class Subgroups(Result):
         on. Missing cells are left out.
 
         Returns:
-            A row for each ``subgroup`` and ``column``, with ``mean``, ``lower`` and ``upper``, and
-            the mean of all subjects as ``overall``.
+            A row for each ``subgroup`` and ``column``, with ``mean``, ``lower`` and ``upper``; the
+            mean of all subjects as ``overall``; and ``sd``, the spread within the subgroup.
         """
-        draws = self._draws
-        return draws.posterior.remember("subgroup means", lambda: subgroup_means(draws)).copy()
+        return self._draws.means.copy()
+
+    def differences(self) -> pd.DataFrame:
+        """Which columns depend on their parents in a way that differs between the subgroups.
+
+        A column that does not may still have other shares or means, through its parents.
+
+        Returns:
+            The ``probability`` for each column, which is 0 if there is one subgroup. A model that
+            shares no column assumes that all differ, and this then warns.
+        """
+        if self._posterior.draws.shared is None and len(self) > 1:
+            warn(
+                "This fit's model gives each subgroup its own table for every column, so all "
+                "differ by assumption. To learn which do, fit with dm.Prior(sharing=True)."
+            )
+        names = pd.Index(self._posterior.table.names, name="column")
+        return pd.DataFrame({"probability": self._draws.differences}, names, copy=True)
 
     def summarise(self, frame: pd.DataFrame | pd.Series | Table) -> pd.DataFrame:
         """Columns that were not in the fit, by subgroup, corrected for misclassification.
@@ -178,7 +194,7 @@ class Subgroups(Result):
     def network(
         self, subgroup: SupportsIndex = 0, *, threshold: float = 0.5, rule: Rule = "adjacency"
     ) -> Network:
-        """One subgroup's DAG, with the posterior mean tables given its members' mean counts.
+        """One subgroup's DAG, with the posterior mean parameters given its members.
 
         Args:
             subgroup: Its number.

@@ -1,12 +1,13 @@
 """Each subgroup's mean of the columns that are numbers or have an order."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from numpyro_dagmix._queries.subgroups import LEAST_POINTS, SubgroupDraws
+from numpyro_dagmix._queries.monte_carlo import LEAST_POINTS
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._xla.arrays import blocks
 
@@ -28,12 +29,17 @@ def column_values(table: Table) -> dict[str, Float[np.ndarray, " row"]]:
     return found
 
 
-def subgroup_means(subgroups: SubgroupDraws) -> pd.DataFrame:
-    """The table that `Subgroups.means` describes.
+def group_means(
+    table: Table,
+    row_weights: Float[np.ndarray, " row"],
+    held: Bool[np.ndarray, "draw subgroup"],
+    labels: Callable[[np.ndarray], Int[np.ndarray, "chosen row"]],
+) -> pd.DataFrame:
+    """The table that `Subgroups.means` describes, from each row's `labels` in chosen draws.
 
     Given a draw, a mean has Student's law about that of the members' observed values.
     """
-    columns, weights = column_values(subgroups.posterior.table), subgroups.row_weights[:, None]
+    columns, weights = column_values(table), row_weights[:, None]
     values = np.reshape(list(columns.values()), (len(columns), len(weights))).T
     seen = weights * np.isfinite(values)
     ends = np.fmin.reduce(values), np.fmax.reduce(values)
@@ -42,8 +48,11 @@ def subgroup_means(subgroups: SubgroupDraws) -> pd.DataFrame:
         centred = np.nan_to_num(values - overall)
         moments = np.hstack([seen, seen * centred, seen * centred**2])
         frames = []
-        for subgroup in range(subgroups.count):
-            size, total, squares = np.split(_member_sums(subgroups, subgroup, moments), 3, 1)
+        for subgroup, draws in enumerate(map(np.flatnonzero, held.T)):
+            draws = draws[:: math.ceil(len(draws) * len(values) / MOST_LABELS)]
+            spans = blocks(len(draws), len(values))
+            sums = np.concatenate([(labels(draws[span]) == subgroup) @ moments for span in spans])
+            size, total, squares = np.split(sums, 3, 1)
             means, freedom = total / size, np.maximum(size - 1, 1)
             errors = np.sqrt(np.maximum(squares / size - means**2, 0) / freedom)
             shape = math.ceil(LEAST_POINTS / len(size)), *size.shape
@@ -56,16 +65,7 @@ def subgroup_means(subgroups: SubgroupDraws) -> pd.DataFrame:
                 "lower": points.quantile(0.025),
                 "upper": points.quantile(0.975),
                 "overall": overall,
+                "sd": np.sqrt(pd.DataFrame(size * errors**2).mean()),
             }
             frames.append(pd.DataFrame(summary))
     return pd.concat(frames, ignore_index=True)
-
-
-def _member_sums(
-    subgroups: SubgroupDraws, subgroup: int, values: Float[np.ndarray, "row item"]
-) -> Float[np.ndarray, "draw item"]:
-    """The sum of the values over a subgroup's members, in the draws that hold it."""
-    draws = np.flatnonzero(subgroups.held[:, subgroup])
-    draws = draws[:: math.ceil(len(draws) * len(values) / MOST_LABELS)]
-    spans = blocks(len(draws), len(values))
-    return np.concatenate([(subgroups.labels(draws[span]) == subgroup) @ values for span in spans])

@@ -17,6 +17,7 @@ from scipy.special import ndtri
 Trace = Float[np.ndarray, "chain draw"]
 Groups = Int[np.ndarray, " chain"]  # the group of each chain
 STATISTICS = ["r_hat", "ess_bulk", "ess_tail"]
+LEAST_POINTS = 4000  # behind an interval. Fewer draws are each used several times.
 LEAST_BATCHES = 16  # fewer chains than this are cut into consecutive batches of draws
 
 

@@ -1,36 +1,40 @@
-"""The posterior predictive distribution of a new row, and of a fitted row that is left out."""
+"""The posterior predictive distribution of a new row, and of a fitted row that is left out.
+
+Under the paper's model, a new cluster gives all rows one probability (Proposition 4.2). With shared
+or numeric columns it does not, so it is the network of a draw's first empty slot, whose graph is
+from the prior, as in Neal's (2000) Algorithm 8.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 from scipy.special import softmax
 
 from numpyro_dagmix._errors import whole_number
-from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._model.target import select
-from numpyro_dagmix._queries.counting import (
-    cells_in_tiles,
-    cluster_sizes,
-    completed_rows,
-    network_blocks,
-    occupied,
+from numpyro_dagmix._queries.counting import cluster_sizes, network_blocks, occupied
+from numpyro_dagmix._queries.held_out import HeldOut, tables_less_one
+from numpyro_dagmix._queries.networks.batches import Clusters, Networks
+from numpyro_dagmix._queries.networks.conditionals import Conditionals
+from numpyro_dagmix._queries.networks.marginals import Marginals, Simulation, log_sum_exp
+from numpyro_dagmix._queries.networks.particles import BLOCK_PARTICLES, Particles
+from numpyro_dagmix._queries.observed import (
+    Observed,
+    fitted_rows,
+    log_jacobian,
+    observe,
+    scales_by_place,
 )
-from numpyro_dagmix._queries.networks.batches import Clusters, Networks, draw_log_tables
-from numpyro_dagmix._queries.networks.evidence import (
-    Evidence,
-    gap_patterns,
-    log_sum_exp,
-    warn_of_simulation,
-)
+from numpyro_dagmix._queries.partition import pooled_labels
+from numpyro_dagmix._queries.predicted_numbers import SCORE_EDGES, PredictedNumbers, WeightedScores
 from numpyro_dagmix._run.posterior import Posterior
-from numpyro_dagmix._xla.arrays import blocks, chunks, distinct_rows, flat, require_memory
+from numpyro_dagmix._xla.arrays import blocks, chunks, flat, require_memory
 
 if TYPE_CHECKING:
     from numpyro_dagmix._numpyro.row_terms import ComposedModel, DrawTerms
@@ -48,41 +52,68 @@ def new_cluster_weights(posterior: Posterior) -> Float[np.ndarray, " draw"]:
     return np.zeros_like(alpha) if posterior.run.known_groups else alpha
 
 
-def log_prob_in_new_cluster(
-    posterior: Posterior, codes: Int[np.ndarray, "row column"]
-) -> Float[np.ndarray, " row"]:
+class Weights(NamedTuple):
+    """Where a new row goes before its cells are seen. A draw's weights add up to about its rows."""
+
+    of_slots: Float[np.ndarray, "draw slot"]  # a cluster's size, or the weight of a new cluster
+    uniform: Float[np.ndarray, " draw"]  # of a new cluster under the paper's model, and else 0
+
+    @classmethod
+    def of(cls, posterior: Posterior) -> Weights:
+        sizes, alpha = cluster_sizes(posterior), new_cluster_weights(posterior)
+        if posterior.draws.shared is None:
+            return cls(sizes.astype(float), alpha)
+        first_empty = (sizes == 0) & (np.cumsum(sizes == 0, 1) == 1)
+        return cls(sizes + alpha[:, None] * first_empty, np.zeros_like(alpha))
+
+    def clusters(self, draws: Int[np.ndarray, " chosen"] | None = None) -> Clusters:
+        """The slots that have a weight, in some draws or in all."""
+        every = Clusters(*np.nonzero(self.of_slots))
+        return every if draws is None else every.take(np.isin(every.draw, draws))
+
+
+def log_uniform(posterior: Posterior, rows: Observed) -> Float[np.ndarray, " row"]:
     """The log probability of each row's known cells under BDeu, whose mean tables are uniform."""
-    return -np.einsum("rc,c->r", codes >= 0, np.log(posterior.table.num_levels))
+    return -np.einsum("rc,c->r", rows.codes >= 0, np.log(posterior.table.num_levels))
 
 
 class Predictive:
-    """A new row's distribution: a mixture of the clusters of up to `max_draws`, and a new one."""
+    """A new row's distribution: a mixture of the clusters of some draws, and a new one.
 
-    def __init__(self, posterior: Posterior, max_draws: int | None, seed: int) -> None:
+    It takes up to `max_draws` evenly spaced ones of `draws`, which are by default all.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        max_draws: int | None,
+        seed: int,
+        draws: Int[np.ndarray, " chosen"] | None = None,
+    ) -> None:
         self.posterior, self.seed = posterior, whole_number(seed, "seed", 0)
-        sizes, alpha = cluster_sizes(posterior), new_cluster_weights(posterior)
-        count = len(sizes)
+        weights = Weights.of(posterior)
+        draws = np.arange(len(weights.uniform)) if draws is None else draws
         if max_draws is not None:
-            count = min(count, whole_number(max_draws, "max_draws", 1))
-        draws = np.arange(count) * len(sizes) // count
-        every = occupied(posterior)
-        self.clusters = every.take(np.isin(every.draw, draws))
-        totals = count * (len(posterior.table.codes) + alpha)
-        self.weights = sizes[self.clusters] / totals[self.clusters.draw]
-        self.new_weight = float((alpha / totals)[draws].sum())
-        self.errors: list[float] = []
+            count = min(len(draws), whole_number(max_draws, "max_draws", 1))
+            draws = draws[np.arange(count) * len(draws) // count]
+        self.clusters = weights.clusters(draws)
+        totals = len(draws) * (weights.of_slots.sum(1) + weights.uniform)
+        self.weights = weights.of_slots[self.clusters] / totals[self.clusters.draw]
+        self.uniform_weight = float((weights.uniform / totals)[draws].sum())
+        self.simulation = Simulation(self.seed, len(draws))
 
     def blocks(self) -> Iterator[tuple[slice, Networks]]:
         """The components as blocks of networks. Counting is slow, so the last are kept if small."""
-        cache = self.posterior.remember("predictive networks", dict[int, list])
-        key = len(self.weights)
+        cache = self.posterior.remember("predictive networks", dict[bytes, list])
+        key = self.clusters.draw.tobytes()
         if key in cache:
             yield from cache[key]
             return
         kept: list[tuple[slice, Networks]] = []
         size = 0
         for place, networks in network_blocks(self.posterior, self.clusters):
-            size += 3 * networks.strides.data.nbytes + 2 * networks.shapes.nbytes
+            size += 3 * networks.strides.data.nbytes + 4 * networks.shapes.nbytes
+            size += 2 * networks.regressions.root.nbytes
             kept = [*kept, (place, networks)] if size <= CACHE_BYTES else []
             yield place, networks
         if kept:
@@ -90,87 +121,117 @@ class Predictive:
             cache[key] = kept
 
     def log_joints(
-        self, codes: Int[np.ndarray, "row column"]
+        self, rows: Observed
     ) -> Iterator[tuple[slice, np.ndarray, Float[np.ndarray, "network row"]]]:
         """Blocks of log p(component, row), each with its components and its rows."""
-        order = np.concatenate(gap_patterns(codes))
+        order = np.concatenate(rows.gap_patterns())
         for place, networks in self.blocks():
-            for span in chunks(len(codes), BLOCK_SCORES / len(networks)):
-                evidence = Evidence(networks, codes[order[span]], self.seed)
-                scores = evidence.log_prob()
-                self.errors += evidence.errors
-                yield place, order[span], scores + np.log(self.weights[place, None])
+            for span in chunks(len(order), BLOCK_SCORES / len(networks)):
+                found = Marginals(Conditionals(networks), rows.take(order[span]), self.simulation)
+                yield place, order[span], found.log_prob() + np.log(self.weights[place, None])
 
-    def log_joint_new(self, codes: Int[np.ndarray, "row column"]) -> Float[np.ndarray, " row"]:
-        """log p(a new cluster, row) for each row."""
-        log_weight = np.log(self.new_weight) if self.new_weight else -np.inf
-        return log_weight + log_prob_in_new_cluster(self.posterior, codes)
+    def log_joint_uniform(self, rows: Observed) -> Float[np.ndarray, " row"]:
+        """log p(a new cluster of the paper's model, row) for each row."""
+        log_weight = np.log(self.uniform_weight) if self.uniform_weight else -np.inf
+        return log_weight + log_uniform(self.posterior, rows)
 
-    def log_prob(self, codes: Int[np.ndarray, "row column"]) -> Float[np.ndarray, " row"]:
-        """The log probability of each row's known cells."""
-        example, pattern = distinct_rows(codes)
-        total = self.log_joint_new(codes[example])
-        for _, rows, joint in self.log_joints(codes[example]):
-            total[rows] = np.logaddexp(total[rows], log_sum_exp(joint, 0))
-        warn_of_simulation(self.errors)
-        return total[pattern]
+    def log_prob(self, rows: Observed) -> Float[np.ndarray, " row"]:
+        """The log probability of each row's known cells, with densities in the user's units."""
+        rows = self._shim(rows)
+        distinct, pattern = rows.distinct()
+        total = self.log_joint_uniform(distinct)
+        for _, some, joint in self.log_joints(distinct):
+            total[some] = np.logaddexp(total[some], log_sum_exp(joint, 0))
+        self.simulation.warn_if_used()
+        return (total + log_jacobian(self.posterior.table, distinct))[pattern]
+
+    def _shim(self, rows):  # type: ignore[no-untyped-def]
+        return rows if isinstance(rows, Observed) else observe(self.posterior.table, rows)
 
     def membership(
-        self, codes: Int[np.ndarray, "row column"], overlap: Shaped[np.ndarray, "draw slot group"]
+        self, rows: Observed, overlap: Shaped[np.ndarray, "draw slot group"]
     ) -> Float[np.ndarray, "row group+1"]:
         """Each row's probability of each group and, last, of a new cluster.
 
         A component counts towards the groups in proportion to its `overlap` with them.
         """
-        example, pattern = distinct_rows(codes)
-        shared = overlap[self.clusters]
-        shares = np.pad(shared / shared.sum(1, keepdims=True), [(0, 0), (0, 1)])
-        scale = self.log_joint_new(codes[example])
-        mass = np.zeros((len(example), shares.shape[1]))
-        mass[:, -1] = self.new_weight > 0
-        for place, rows, joint in self.log_joints(codes[example]):
-            top = np.maximum(scale[rows], joint.max(0))
-            mass[rows] *= np.exp(scale[rows] - top)[:, None]
-            mass[rows] += np.exp(joint - top).T @ shares[place]
-            scale[rows] = top
-        warn_of_simulation(self.errors)
+        distinct, pattern = rows.distinct()
+        is_new = cluster_sizes(self.posterior)[self.clusters][:, None] == 0
+        shares = np.hstack([overlap[self.clusters] * ~is_new, is_new])
+        shares = shares / shares.sum(1, keepdims=True)
+        scale = self.log_joint_uniform(distinct)
+        mass = np.zeros((len(scale), shares.shape[1]))
+        mass[:, -1] = self.uniform_weight > 0
+        for place, some, joint in self.log_joints(distinct):
+            top = np.maximum(scale[some], joint.max(0))
+            mass[some] *= np.exp(scale[some] - top)[:, None]
+            mass[some] += np.exp(joint - top).T @ shares[place]
+            scale[some] = top
+        self.simulation.warn_if_used()
         return (mass / mass.sum(1, keepdims=True))[pattern]
 
-    def conditional(
-        self, codes: Int[np.ndarray, "row column"], column: int
-    ) -> Float[np.ndarray, "row level"]:
-        """The distribution of one column given each row's other known cells."""
+    def conditional(self, rows: Observed, column: int) -> Float[np.ndarray, "row level"]:
+        """The probability of each level of one column, given each row's other known cells."""
+        rows = self._shim(rows)
         levels = self.posterior.table.num_levels[column]
-        example, pattern = distinct_rows(np.delete(codes, column, axis=1))
+        if column in scales_by_place(self.posterior.table):
+            return self.number(rows, column).chances
+        distinct, pattern = rows.without(np.arange(rows.codes.shape[1]) == column).distinct()
         require_memory(
-            levels * (len(example) * codes.shape[1] + 8 * len(codes)),
-            f"predictions for {len(codes):,} rows",
+            levels * (distinct.codes.nbytes + distinct.scores.nbytes + 8 * len(pattern)),
+            f"predictions for {len(pattern):,} rows",
             "Predict fewer rows at a time.",
         )
-        filled = np.repeat(codes[example], levels, axis=0)
-        filled[:, column] = np.tile(np.arange(levels), len(example))
-        joint = self.log_prob(filled).reshape(-1, levels)
+        joint = self.log_prob(distinct.with_each_level(column, levels)).reshape(-1, levels)
         return np.exp(joint - log_sum_exp(joint, 1)[:, None])[pattern]
 
-    def simulate(self, num_rows: int) -> Int[np.ndarray, "row column"]:
-        """Independent rows: each picks its own component, so the mean tables are exact."""
-        rng, levels = np.random.default_rng(self.seed), self.posterior.table.num_levels
-        weights = np.append(self.weights, self.new_weight)
+    def number(self, rows: Observed, column: int) -> PredictedNumbers:
+        """The distribution of a numeric column given each row's other known cells."""
+        table = self.posterior.table
+        distinct, pattern = rows.without(np.arange(rows.codes.shape[1]) == column).distinct()
+        require_memory(
+            16 * len(SCORE_EDGES) * len(distinct.codes),
+            f"predictions for {len(pattern):,} rows",
+            "Predict fewer rows at a time.",
+        )
+        tally = WeightedScores(table, column, len(distinct.codes))
+        for place, networks in self.blocks():
+            marginals = Marginals(Conditionals(networks), distinct, self.simulation)
+            for (which, some), log_weights, scores in marginals.weighted_scores(column):
+                tally.add(some, log_weights + np.log(self.weights[place][which, None]), scores)
+        return PredictedNumbers(*(part[pattern] for part in tally.summary()))
+
+    def simulate(self, num_rows: int) -> Observed:
+        """Independent rows: each picks its own component, so no parameter needs drawing."""
+        rng, table = np.random.default_rng(self.seed), self.posterior.table
+        weights = np.append(self.weights, self.uniform_weight)
         component = rng.choice(len(weights), num_rows, p=weights / weights.sum())
-        codes = rng.integers(levels, size=(num_rows, len(levels)), dtype=np.int8)
+        codes = rng.integers(table.num_levels, size=(num_rows, len(table.columns)), dtype=np.int8)
+        scores = np.zeros(codes.shape if table.scales else (num_rows, 0))
         rows = np.flatnonzero(component < len(self.weights))
         used, which = np.unique(component[rows], return_inverse=True)
         for place, networks in network_blocks(self.posterior, self.clusters.take(used)):
             inside = np.flatnonzero((which >= place.start) & (which < place.stop))
-            for span in chunks(len(inside), BLOCK_SCORES / max(len(levels), *levels)):
-                chosen = inside[span]
-                own = which[chosen] - place.start
-                codes[rows[chosen]] = networks.sample(rng, networks.log_means, own)
-        return codes
+            for span, drawn in _draw_rows(rng, Conditionals(networks), which[inside] - place.start):
+                codes[rows[inside[span]]] = drawn.codes
+                scores[rows[inside[span]]] = drawn.scores[:, : scores.shape[1]]
+        return Observed(codes, scores)
+
+
+def _draw_rows(
+    rng: np.random.Generator, conditionals: Conditionals, which: Int[np.ndarray, " row"]
+) -> Iterator[tuple[slice, Observed]]:
+    """Blocks of new rows, each from the network that `which` gives it."""
+    width = len(conditionals.networks.levels)
+    unknown = Observed(np.full((1, width), -1), np.zeros((1, 0)))
+    for span in chunks(len(which), BLOCK_PARTICLES / width):
+        families = np.ones((len(which[span]), width), bool)
+        drawn = Particles(rng, conditionals, which[span], families, unknown, np.arange(1), 1)
+        yield span, Observed(drawn.codes[drawn.place, 0, 0], drawn.scores[drawn.place, 0, 0])
 
 
 def replicate_table(posterior: Posterior, seed: int) -> Int[np.ndarray, "chain draw row column"]:
-    """For each draw: tables from their posterior, and each row anew in its own cluster.
+    """For each draw: parameters from their posterior, and each row's codes anew in its cluster.
 
     Cells that are missing from the table stay so.
     """
@@ -181,136 +242,122 @@ def replicate_table(posterior: Posterior, seed: int) -> Int[np.ndarray, "chain d
         "Leave posterior_predictive out, and compare the table with fit.simulate().",
     )
     rng, codes = np.random.default_rng(seed), np.empty((len(labels), *observed.shape), np.int8)
-    most = max(observed.shape[1], *posterior.table.num_levels)
     for _, networks in network_blocks(posterior, occupied(posterior)):
-        tables, (draw, slot) = draw_log_tables(rng, networks), networks.clusters
+        draw, slot = networks.clusters
         which, rows = np.nonzero(labels[draw] == slot[:, None])
-        for span in chunks(len(rows), BLOCK_SCORES / most):
-            codes[draw[which[span]], rows[span]] = networks.sample(rng, tables, which[span])
+        for span, drawn in _draw_rows(rng, Conditionals.drawn(rng, networks), which):
+            codes[draw[which[span]], rows[span]] = drawn.codes
     codes[:, observed < 0] = -1
     return codes.reshape(*posterior.draws.labels.shape, -1)
 
 
-def empty_slots(posterior: Posterior, most: int) -> Clusters:
-    """DAGs that a new cluster could get: one from each of up to `most` draws."""
-    empty = cluster_sizes(posterior) == 0
-    draws = np.flatnonzero(empty.any(1))
-    draws = draws[:: max(1, -(-len(draws) // most))]
-    return Clusters(draws, empty[draws].argmax(1))
+class DrawnMixture:
+    """One draw of the weights and parameters for each of some draws of a posterior."""
+
+    def __init__(self, posterior: Posterior, span: slice, seed: int) -> None:
+        self.posterior, self.first = posterior, span.start
+        rng, weights = np.random.default_rng([seed, span.start]), Weights.of(posterior)
+        shapes = weights.of_slots[span]
+        self.simulation, (draw, slot) = Simulation(seed, len(shapes)), np.nonzero(shapes)
+        empty = cluster_sizes(posterior)[span] == 0
+        shapes = shapes + weights.uniform[span, None] * (empty & (np.cumsum(empty, 1) == 1))
+        with np.errstate(divide="ignore"):
+            self.log_weights = np.log(rng.gamma(shapes)).astype(np.float32)
+        found = network_blocks(posterior, Clusters(span.start + draw, slot))
+        self.blocks = [Conditionals.drawn(rng, networks) for _, networks in found]
+
+    def log_joint(self, rows: Observed) -> Float[np.ndarray, "draw slot row"]:
+        """log p(slot, row), less a constant of each draw. The first empty slot is a new cluster."""
+        fits = np.empty((*self.log_weights.shape, len(rows.codes)), np.float32)
+        fits[:] = log_uniform(self.posterior, rows)
+        for conditionals in self.blocks:
+            draw, slot = conditionals.networks.clusters
+            found = Marginals(conditionals, rows, self.simulation).log_prob()
+            fits[draw - self.first, slot] = found
+        return fits + self.log_weights[..., None]
 
 
 def pointwise_log_likelihood(posterior: Posterior) -> Float[np.ndarray, "chain draw row"]:
     """log p(a row's observed cells | the other rows, their labels, the DAGs, alpha and a).
 
-    The tables, the row's own label and its own missing cells are summed out, so the reciprocal
+    The parameters, the row's own label and its own missing cells are summed out, so the reciprocal
     is the importance weight that removes the row. Where the groups were given, the row's group
     is part of the data and stays fixed.
     """
-    labels, codes = flat(posterior.draws.labels), posterior.table.codes
+    labels, rows, weights = pooled_labels(posterior), fitted_rows(posterior), Weights.of(posterior)
     require_memory(
         8 * labels.size,
         "the pointwise log likelihood",
         "Compare models by fit.log_prob(rows) on held-out rows instead.",
     )
-    alpha = new_cluster_weights(posterior)
+    simulation = Simulation(0, len(labels))
     with np.errstate(divide="ignore"):
-        total = np.log(alpha)[:, None] + log_prob_in_new_cluster(posterior, codes)
-    errors: list[float] = []
-    for clusters, rows, scores in held_out_scores(posterior, occupied(posterior), errors):
-        draws, first = np.unique(clusters.draw, return_index=True)
-        place = np.ix_(draws, rows)
-        total[place] = np.logaddexp(total[place], np.logaddexp.reduceat(scores, first))
-    warn_of_simulation(errors)
+        total = np.log(weights.uniform)[:, None] + log_uniform(posterior, rows)
+    for found in held_out_scores(posterior, weights.clusters(), simulation):
+        draws, first = np.unique(found.clusters.draw, return_index=True)
+        place = np.ix_(draws, found.rows)
+        total[place] = np.logaddexp(total[place], np.logaddexp.reduceat(found.scores, first))
+    simulation.warn_if_used()
     if not posterior.run.known_groups:
-        total -= np.log(len(codes) - 1 + alpha)[:, None]
+        total -= np.log(labels.shape[1] - 1 + new_cluster_weights(posterior))[:, None]
+    total += log_jacobian(posterior.table, rows)
     return total.reshape(posterior.draws.labels.shape)
 
 
+class ClusterScores(NamedTuple):
+    """log(a cluster's weight times a row's probability in it), for some clusters and rows."""
+
+    clusters: Clusters
+    rows: Int[np.ndarray, " row"]
+    scores: Float[np.ndarray, "network row"]
+    is_new: Bool[np.ndarray, "network #row"]  # whether the cluster has no other row
+
+
 def held_out_scores(
-    posterior: Posterior, clusters: Clusters, errors: list[float]
-) -> Iterator[tuple[Clusters, Int[np.ndarray, " row"], Float[np.ndarray, "network row"]]]:
-    """Blocks of log(a cluster's size times a row's probability in it), both without that row.
-
-    `errors` collects those of any simulated sums.
-    """
-    known_groups, sizes = posterior.run.known_groups, cluster_sizes(posterior)
-    order = np.concatenate(gap_patterns(posterior.table.codes))
+    posterior: Posterior, clusters: Clusters, simulation: Simulation
+) -> Iterator[ClusterScores]:
+    """Blocks of the scores of the fitted rows, each with its own counts taken out."""
+    sizes, labels, rows = cluster_sizes(posterior), pooled_labels(posterior), fitted_rows(posterior)
+    alpha = new_cluster_weights(posterior) * (posterior.draws.shared is not None)
+    order = np.concatenate(rows.gap_patterns())
     for _, networks in network_blocks(posterior, clusters):
-        tables = _tables_less_one(posterior, networks)
+        tables, draw = tables_less_one(posterior, networks), networks.clusters.draw
         for span in chunks(len(order), 2 * BLOCK_SCORES / networks.sizes.size):
-            evidence = _HeldOut(posterior, networks, tables, order[span])
-            scores = evidence.log_prob()
-            errors += evidence.errors
-            others = sizes[networks.clusters][:, None] - evidence.member
+            held_out = HeldOut(posterior, networks, tables, order[span])
+            scores = Marginals(held_out, rows.take(order[span]), simulation).log_prob()
+            others = sizes[networks.clusters][:, None] - held_out.member
+            # A row that is alone has opened a new cluster already, so the empty slot is not one.
+            alone = sizes[draw[:, None], labels[np.ix_(draw, order[span])]] == 1
+            weights = np.where(others > 0, others, alpha[draw, None] * (held_out.member == alone))
             with np.errstate(divide="ignore"):
-                scores += np.log(evidence.member if known_groups else others, dtype=float)
-            yield networks.clusters, order[span], scores
+                scores += np.log(1.0 * held_out.member if posterior.run.known_groups else weights)
+            yield ClusterScores(networks.clusters, order[span], scores, others == 0)
 
 
-def _tables_less_one(posterior: Posterior, networks: Networks) -> Float[np.ndarray, " 3*cell"]:
-    """Three sets of log mean tables, end to end, for `_HeldOut` to choose from.
+def cluster_scores(
+    posterior: Posterior, rows: Observed | None, simulation: Simulation
+) -> Float[np.ndarray, "draw row cluster+1"]:
+    """The scores of all clusters, and last of a new one. With no `rows`, of those left out."""
+    weights, sizes = Weights.of(posterior), cluster_sizes(posterior)
 
-    They are of all rows; without a row of the cell's distribution; and without one of the cell.
-    """
-    strength = flat(posterior.draws.stats["strength"])[networks.clusters.draw].astype(float)
-    sizes = networks.sizes.ravel()
-    prior = np.repeat(prior_count(strength[:, None], networks.sizes).ravel(), sizes)
-    run_prior = prior * np.repeat(np.tile(networks.levels, len(networks)), sizes)
-    # The floors hold off rounding, and give a finite value to cells with no row to remove.
-    totals = np.maximum(networks.run_totals() - 1, run_prior)
-    less_one = np.log([networks.shapes, np.maximum(networks.shapes - 1, prior)]) - np.log(totals)
-    return np.concatenate([networks.log_means, *less_one])
+    def of_new_rows(rows: Observed) -> Iterator[ClusterScores]:
+        for _, networks in network_blocks(posterior, weights.clusters()):
+            found, own = Marginals(Conditionals(networks), rows, simulation), networks.clusters
+            scores = found.log_prob() + np.log(weights.of_slots[own])[:, None]
+            yield ClusterScores(own, np.arange(len(rows.codes)), scores, sizes[own][:, None] == 0)
+
+    held_out = held_out_scores(posterior, weights.clusters(), simulation)
+    uniform = log_uniform(posterior, rows or fitted_rows(posterior))
+    scores = np.full((len(sizes), len(uniform), sizes.shape[1] + 1), -np.inf)
+    with np.errstate(divide="ignore"):
+        scores[..., -1] = np.log(weights.uniform)[:, None] + uniform
+    for (draw, slot), some, found, is_new in held_out if rows is None else of_new_rows(rows):
+        np.logaddexp.at(scores, (draw[:, None], some, np.where(is_new, -1, slot[:, None])), found)
+    return scores
 
 
-class _HeldOut(Evidence):
-    """Scores rows of the fitted table, each with its own counts taken out of its cluster."""
-
-    def __init__(
-        self,
-        posterior: Posterior,
-        networks: Networks,
-        tables: Float[np.ndarray, " 3*cell"],
-        rows: Int[np.ndarray, " row"],
-    ) -> None:
-        super().__init__(networks, posterior.table.codes[rows], 0, tables)
-        self.posterior, self.rows = posterior, rows
-        draw, slot = networks.clusters
-        labels = flat(posterior.draws.labels)[np.ix_(draw, rows)]
-        self.member: Bool[np.ndarray, "network row"] = labels == slot[:, None]
-
-    @cached_property
-    def own_cells(self) -> Int[np.ndarray, "family row"]:
-        """The cells in which rows are counted, imputed values included, if they are members."""
-        networks, width = self.networks, self.codes.shape[1]
-        draws, place = np.unique(networks.clusters.draw, return_inverse=True)
-        pairs = np.repeat(draws, len(self.rows)), np.tile(self.rows, len(draws))
-        filled = completed_rows(self.posterior, *pairs, np.arange(width))
-        tiles = filled.reshape(len(draws), -1, width)
-        cells = cells_in_tiles(networks.strides, place.repeat(width), tiles)
-        cells += networks.offsets.reshape(-1, 1)
-        return cells
-
-    def known_cells(self, rows: Int[np.ndarray, " row"]) -> Int[np.ndarray, "network child row"]:
-        cells = super().known_cells(rows)
-        cells += 2 * len(self.networks.shapes) * self.member[:, None, rows]
-        return cells
-
-    def redirect(
-        self,
-        cells: Int[np.ndarray, "table row state"],
-        family: Int[np.ndarray, " table"],
-        rows: Int[np.ndarray, " row"],
-    ) -> Int[np.ndarray, "table row state"]:
-        networks, width = self.networks, self.codes.shape[1]
-        table, row = np.nonzero(self.member[:, rows].take(family // width, axis=0))
-        family, read = family[table], cells[table, row]
-        own = self.own_cells[family, rows[row]][:, None]
-        levels = networks.levels[family % width, None]
-        run = own - (own - networks.offsets.take(family)[:, None]) % levels
-        variant = ((read >= run) & (read < run + levels)).astype(int) + (read == own)
-        cells = cells.copy()
-        cells[table, row] = read + variant * len(networks.shapes)
-        return cells
+def log_prob_in_new_cluster(posterior, codes):  # type: ignore[no-untyped-def]
+    return log_uniform(posterior, observe(posterior.table, codes))  # until the study is moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -330,7 +377,7 @@ def own_labels(posterior: Posterior) -> Int[np.ndarray, "chain draw row"]:
 
 
 def slot_probabilities(
-    posterior: Posterior, codes: Int[np.ndarray, "row column"], seed: int
+    posterior: Posterior, rows: Observed, seed: int
 ) -> Float[np.ndarray, "chain draw row slot"]:
     """The probability of each of a composed model's slots for new rows, in each draw."""
     if SLOT_NUMBERS not in posterior.state:
@@ -338,34 +385,31 @@ def slot_probabilities(
             "slot_probabilities needs the slots of a model with dm.DAGMixtureBlock, which "
             "dm.Fit.from_mcmc records, and this fit has none. Use fit.membership(rows)."
         )
-    slots, predictive = flat(posterior.state[SLOT_NUMBERS]), Predictive(posterior, None, seed)
-    shape = len(slots), len(codes), posterior.state["parents"].shape[1]
+    shape = *posterior.draws.labels.shape[:2], len(rows.codes), posterior.state["parents"].shape[1]
     require_memory(
         8 * math.prod(shape),
-        f"the slot probabilities of {len(codes):,} rows",
+        f"the slot probabilities of {len(rows.codes):,} rows",
         "Pass fewer rows at a time.",
     )
-    scores = np.full(shape, -np.inf)
-    log_sizes = np.log(cluster_sizes(posterior)[predictive.clusters])
-    for place, rows, joint in predictive.log_joints(codes):
-        draw, cluster = predictive.clusters.take(place)
-        rescale = log_sizes[place] - np.log(predictive.weights[place])
-        scores[draw[:, None], rows, slots[draw, cluster, None]] = joint + rescale[:, None]
-    warn_of_simulation(predictive.errors)
-    chances = softmax(_with_empty_slots(posterior, codes, scores), -1)
-    return chances.reshape(*posterior.draws.labels.shape[:2], *shape[1:])
+    simulation = Simulation(whole_number(seed, "seed", 0), math.prod(shape[:2]))
+    scores = cluster_scores(posterior, rows, simulation)
+    simulation.warn_if_used()
+    slots = flat(posterior.state[SLOT_NUMBERS])
+    return softmax(_in_model_slots(scores, slots, shape[3]), -1).reshape(shape)
 
 
-def _with_empty_slots(
-    posterior: Posterior,
-    codes: Int[np.ndarray, "row column"],
-    scores: Float[np.ndarray, "draw row slot"],
+def _in_model_slots(
+    scores: Float[np.ndarray, "draw row cluster+1"],
+    slots: Int[np.ndarray, "draw cluster"],
+    num_slots: int,
 ) -> Float[np.ndarray, "draw row slot"]:
-    """The scores, with the weight of a new cluster shared by the empty slots, which have -inf."""
-    empty = np.isneginf(scores)
-    share = new_cluster_weights(posterior)[:, None] / np.maximum(empty.sum(-1), 1)
-    new = np.log(share) + log_prob_in_new_cluster(posterior, codes)
-    return np.where(empty, new[..., None], scores)
+    """`cluster_scores` by the model's slots. The empty ones share the weight of a new cluster."""
+    found = np.full((*scores.shape[:2], num_slots), -np.inf)
+    draw, cluster = np.nonzero(slots >= 0)
+    found[draw, :, slots[draw, cluster]] = scores[draw, :, cluster]
+    empty = np.isneginf(found)
+    new = scores[..., -1:] - np.log(np.maximum(empty.sum(-1, keepdims=True), 1))
+    return np.where(empty, new, found)
 
 
 def site_log_likelihoods(
@@ -379,18 +423,15 @@ def site_log_likelihoods(
     chains, draws, num_rows = posterior.draws.labels.shape
     sizes = [math.prod(shape) for shape in model.term_shapes.values()]
     result = np.empty((chains, draws, sum(sizes)))
-    errors: list[float] = []
+    simulation = Simulation(0, chains * draws)
     for span in blocks(draws, chains * num_rows * model.num_slots):
         part = replace(posterior, draws=select(posterior.draws, span))
         slots = flat(posterior.state[SLOT_NUMBERS][:, span])
-        scores = np.full((len(slots), num_rows, model.num_slots), -np.inf)
-        for (draw, cluster), rows, found in held_out_scores(part, occupied(part), errors):
-            scores[draw[:, None], rows, slots[draw, cluster, None]] = found
-        scores = _with_empty_slots(part, posterior.table.codes, scores)
+        scores = _in_model_slots(cluster_scores(part, None, simulation), slots, model.num_slots)
         places = ((chain, draw) for chain in range(chains) for draw in range(draws)[span])
         for place, weights in zip(places, scores, strict=True):
             result[place] = _label_summed_out(weights, model.terms(*place))[: sum(sizes)]
-    warn_of_simulation(errors)
+    simulation.warn_if_used()
     parts = np.split(result, np.cumsum(sizes)[:-1], -1)
     return {
         name: values.reshape(chains, draws, *shape)

@@ -1,17 +1,19 @@
 """Each subgroup's share, members, profile and edges from the draws, in numbers and in words."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
-from typing import SupportsIndex
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
+import pandas as pd
 import scipy
 from jaxtyping import Bool, Float, Int
 
 from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._model.equations import prior_count
-from numpyro_dagmix._queries.counting import cluster_sizes
-from numpyro_dagmix._queries.divisions import agreement, divisions, leader
+from numpyro_dagmix._queries.counting import cluster_sizes, shared_columns
+from numpyro_dagmix._queries.divisions import agreement, close_rivals, divisions, leader
 from numpyro_dagmix._queries.edges import edge_totals
 from numpyro_dagmix._queries.latent_trait import steps_of_one_scale
 from numpyro_dagmix._queries.matching import (
@@ -20,7 +22,8 @@ from numpyro_dagmix._queries.matching import (
     match_clusters,
     match_to,
 )
-from numpyro_dagmix._queries.monte_carlo import Averages, batch_starts
+from numpyro_dagmix._queries.means import group_means
+from numpyro_dagmix._queries.monte_carlo import LEAST_POINTS, Averages, batch_starts
 from numpyro_dagmix._queries.partition import pooled_labels
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._table.table import Column, Table
@@ -28,7 +31,6 @@ from numpyro_dagmix._words import counted, listed
 from numpyro_dagmix._xla.arrays import blocks, flat, starts
 
 PROFILE_VALUES = 2**23  # with more levels and draws, profiles use evenly spaced draws of each chain
-LEAST_POINTS = 4000  # behind an interval. Fewer draws are each used several times.
 MOST_LISTED, MOST_MARKS = 12, 3
 LEAST_LEVEL_GAP, LEAST_LINK_GAP = 0.1, 0.5  # in probability, from the other subgroups
 NO_AND_YES = (("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1"), ("0.0", "1.0"))
@@ -40,6 +42,18 @@ def subgroup_draws(posterior: Posterior) -> "SubgroupDraws":
     """The subgroups of the best division. Cached, so callers copy what they hand to users."""
     best = leader(posterior)
     return best.remember("subgroups", lambda: SubgroupDraws(best))
+
+
+def plausible_chains(posterior: Posterior) -> Int[np.ndarray, " chosen"]:
+    """The chains that averages pool: those of the best division and of its close rivals."""
+    good = divisions(posterior)[0], *close_rivals(posterior)
+    return np.sort(np.concatenate([division.chains for division in good]))
+
+
+def plausible_draws(posterior: Posterior) -> Int[np.ndarray, " chosen"]:
+    """The draws of `plausible_chains`, among those of all chains."""
+    draws = np.arange(len(pooled_labels(posterior))).reshape(posterior.draws.labels.shape[:2])
+    return draws[plausible_chains(posterior)].ravel()
 
 
 class SubgroupDraws:
@@ -168,6 +182,11 @@ class SubgroupDraws:
         return Proportions(self.by_chain(counts), self.by_chain(totals - counts), held)
 
     @cached_property
+    def means(self) -> pd.DataFrame:
+        """The table that `Subgroups.means` describes."""
+        return group_means(self.posterior.table, self.row_weights, self.held, self.labels)
+
+    @cached_property
     def overall_profile(self) -> Float[np.ndarray, " level"]:
         """Each level's share of its column's observed cells, with any survey weights."""
         table, shares = self.posterior.table, []
@@ -213,6 +232,12 @@ class SubgroupDraws:
         """The probability of an edge in either direction, by (subgroup, column, column)."""
         sums = self.edges.sums + self.edges.sums.swapaxes(-1, -2)
         return Averages(self.edges.counts, sums, sums)
+
+    @cached_property
+    def differences(self) -> Float[np.ndarray, " column"]:
+        """The share of draws that hold several subgroups, and give each its own mechanism."""
+        several = self.held.sum(1, keepdims=True) > 1
+        return (several & ~shared_columns(self.posterior)).mean(0)
 
     @cached_property
     def steps(self) -> list[int]:
@@ -288,12 +313,28 @@ def facts(subgroups: SubgroupDraws) -> list[tuple[str, str]]:
 
 
 def marks(subgroups: SubgroupDraws, number: int) -> list[str]:
-    """What sets one of several subgroups apart: some levels, or else some links of its graph.
+    """What sets one of several subgroups apart: some levels or means, or else its mechanisms.
 
     They are picked for differing most, which would bias their intervals, so they have none.
     """
-    found = _level_marks(subgroups, number) or _link_marks(subgroups, number)
+    gaps = sorted(
+        [*_level_marks(subgroups, number), *_mean_marks(subgroups, number)],
+        key=lambda mark: (subgroups.differences[mark.column] <= 0.5, -mark.gap),
+    )
+    found = (
+        [mark.text for mark in gaps]
+        or _link_marks(subgroups, number)
+        or _mechanism_marks(subgroups)
+    )
     return found[:MOST_MARKS] or ["no single column or link sets it apart"]
+
+
+class _Mark(NamedTuple):
+    """A column on which a subgroup stands out."""
+
+    column: int
+    gap: float  # from the other subgroups, as a difference in probability
+    text: str
 
 
 def _in_the_others(subgroups: SubgroupDraws, values: np.ndarray, number: int) -> np.ndarray:
@@ -302,22 +343,43 @@ def _in_the_others(subgroups: SubgroupDraws, values: np.ndarray, number: int) ->
     return np.average(np.delete(values, number, 0), 0, shares + 1e-12)
 
 
-def _level_marks(subgroups: SubgroupDraws, number: int) -> list[str]:
-    """Each column's most over-represented level, where the difference is clear."""
+def _mean_marks(subgroups: SubgroupDraws, number: int) -> Iterator[_Mark]:
+    """Each numeric column's mean, where the difference is clear."""
+    table = subgroups.posterior.table
+    for name in table.scales or ():
+        found = subgroups.means[subgroups.means["column"] == name]
+        own, others = (
+            found.iloc[number],
+            _in_the_others(subgroups, found["mean"].to_numpy(), number),
+        )
+        spread = np.hypot(own["sd"], _in_the_others(subgroups, found["sd"].to_numpy(), number))
+        # The total variation distance between two normal laws with these means and one spread.
+        gap = math.erf(abs(own["mean"] - others) / max(2 * spread, 1e-300))
+        if gap >= LEAST_LEVEL_GAP and not own["lower"] <= others <= own["upper"]:
+            digits = max(0, 1 - math.floor(math.log10(abs(own["mean"] - others))))
+            means = f"{own['mean']:,.{digits}f}, against {others:,.{digits}f}"
+            yield _Mark(table.names.index(name), gap, f"{name}: mean {means} in the others")
+
+
+def _level_marks(subgroups: SubgroupDraws, number: int) -> Iterator[_Mark]:
+    """Each categorical column's most over-represented level, where the difference is clear."""
     profiles, table = subgroups.profiles, subgroups.posterior.table
     own, lower = profiles.averages.mean[number], profiles.interval[0, number]
     others = _in_the_others(subgroups, profiles.averages.mean, number)
     clear = np.where((own - others >= LEAST_LEVEL_GAP) & (lower > others), own - others, 0)
-    found = []
-    for column, first in zip(table.columns, starts(np.array(table.num_levels)), strict=True):
+    for position, first in enumerate(starts(np.array(table.num_levels))):
+        column = table.columns[position]
         gaps = clear[first : first + len(column.levels)]
-        if gaps.any() and not may_name_subjects(table, column):
+        if (
+            gaps.any()
+            and column.name not in (table.scales or ())
+            and not may_name_subjects(table, column)
+        ):
             answers = tuple(str(level).casefold() for level in column.levels)
             place = 1 if answers in NO_AND_YES else gaps.argmax()
             name = column.name + f" is {column.levels[place]}" * (answers not in NO_AND_YES)
             shares = f"{own[first + place]:.0%}, against {others[first + place]:.0%}"
-            found.append((gaps.max(), f"{name}: {shares} in the others"))
-    return [mark for _, mark in sorted(found, key=lambda each: -each[0])]
+            yield _Mark(position, gaps.max(), f"{name}: {shares} in the others")
 
 
 def may_name_subjects(table: Table, column: Column) -> bool:
@@ -337,6 +399,21 @@ def _link_marks(subgroups: SubgroupDraws, number: int) -> list[str]:
         f"{names[a]} and {names[b]} are {'linked' if gaps[a, b] > 0 else 'not linked'}, unlike in "
         "the others"
         for a, b in pairs
+    ]
+
+
+def _mechanism_marks(subgroups: SubgroupDraws) -> list[str]:
+    """The columns that the model finds to differ, where it does not assume that all do."""
+    if subgroups.posterior.draws.shared is None:
+        return []
+    names, likeliest = (
+        subgroups.posterior.table.names,
+        np.argsort(-subgroups.differences, kind="stable"),
+    )
+    return [
+        f"{names[column]} has a mechanism of its own"
+        for column in likeliest
+        if subgroups.differences[column] > 0.5
     ]
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from scipy.special import ndtri, softmax
 
 from numpyro_dagmix._queries.counting import occupied
-from numpyro_dagmix._queries.networks.evidence import warn_of_simulation
+from numpyro_dagmix._queries.networks.marginals import Simulation
 from numpyro_dagmix._queries.prediction import held_out_scores
 from numpyro_dagmix._queries.subgroups import SubgroupDraws
 from numpyro_dagmix._table.table import Table
@@ -105,15 +105,14 @@ def _chances(subgroups: SubgroupDraws) -> Float[np.ndarray, "draw row subgroup"]
     draws, turns = np.unique(
         np.searchsorted(below, (np.arange(count) + 0.5) / count), return_inverse=True
     )
-    every, errors = occupied(posterior), list[float]()
+    every, simulation = occupied(posterior), Simulation(0, len(draws))
     scores = np.full((len(draws), *shape), -np.inf)
-    for own, rows, found in held_out_scores(
-        posterior, every.take(np.isin(every.draw, draws)), errors
-    ):
+    chosen = every.take(np.isin(every.draw, draws))
+    for own, rows, found, _ in held_out_scores(posterior, chosen, simulation):
         # NO_SUBGROUP is -1, so its clusters go to the last place.
         place = np.searchsorted(draws, own.draw)[:, None], rows, subgroups.subgroup_of[own][:, None]
         np.logaddexp.at(scores, place, found)
-    warn_of_simulation(errors)
+    simulation.warn_if_used()
     return softmax(scores, 2)[turns, :, :-1]
 
 

@@ -438,11 +438,10 @@ def test_x64_gives_the_same_means(monkeypatch):
 def test_the_kernels_lower_for_cuda():
     key, size = np.zeros(2, np.uint32), batches.bucket(1)
     real, whole = np.ones(size, np.float32), np.zeros(size, np.int32)
-    pair, network = np.stack([whole] * 2), (whole[:3], np.eye(3, dtype=np.int32), *[whole[:3]] * 2)
+    pair = np.stack([whole] * 2)
     for kernel, arguments in [
         (batches.log_dirichlet, (key, real, whole)),
         (elimination.truncated_factorisation, (np.stack([real] * 3), pair, whole, whole, pair, 1)),
-        (batches.weighted_simulation, (key, real, pair[:, :3], network, 3, 2)),
     ]:
         exported = jax.export.export(kernel, platforms=["cuda"])(*arguments)
         assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()

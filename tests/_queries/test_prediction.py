@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._queries import counting, prediction
-from numpyro_dagmix._queries.networks import elimination, evidence
+from numpyro_dagmix._queries.networks import elimination, marginals
 from numpyro_dagmix._queries.partition import point_partition
 from numpyro_dagmix._queries.prediction import pointwise_log_likelihood
 from numpyro_dagmix._run.settings import Run
@@ -49,15 +49,15 @@ def rows_with_gaps(levels, seed=0, count=40):
 
 @pytest.fixture(params=["listing", "elimination", "tiny blocks"])
 def method(request, monkeypatch):
-    monkeypatch.setattr(evidence, "PLAN_COST", 0)
-    monkeypatch.setattr(evidence, "RUN_COST", 10**6 if request.param == "listing" else 0)
+    monkeypatch.setattr(marginals, "PLAN_COST", 0)
+    monkeypatch.setattr(marginals, "RUN_COST", 10**6 if request.param == "listing" else 0)
     if request.param == "tiny blocks":
         for module, name, size in [
             (counting, "BLOCK_NETWORKS", 7),
             (counting, "BLOCK_CELLS", 150),
             (counting, "BLOCK_VALUES", 40),
             (elimination, "BATCH_TERMS", 100),
-            (evidence, "BLOCK_VALUES", 30),
+            (marginals, "BLOCK_VALUES", 30),
             (prediction, "BLOCK_SCORES", 50),
         ]:
             monkeypatch.setattr(module, name, size)
@@ -80,8 +80,8 @@ def test_elimination_is_exact_on_any_graph(levels, density, seed):
     fit = random_fit(seed, levels, rows=8, shape=(1, 2), density=density)
     rows, table = rows_with_gaps(levels, seed, 8), predictive(fit)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(evidence, "PLAN_COST", 0)
-        patch.setattr(evidence, "RUN_COST", 0)
+        patch.setattr(marginals, "PLAN_COST", 0)
+        patch.setattr(marginals, "RUN_COST", 0)
         found = fit.log_prob(frame(rows))
     np.testing.assert_allclose(found, np.log([marginal(table, row) for row in rows]), atol=1e-10)
 
@@ -165,8 +165,8 @@ def test_pointwise_log_likelihood_leaves_the_row_out(method, known_groups):
 def test_a_sum_too_large_is_simulated_with_a_warning(monkeypatch):
     fit, rows = random_fit(6, LEVELS, 14, (1, 2), 0.3), frame(rows_with_gaps(LEVELS, count=8))
     exact = fit.log_prob(rows), pointwise_log_likelihood(fit._posterior)
-    monkeypatch.setattr(evidence, "PLAN_COST", 0)
-    monkeypatch.setattr(evidence, "RUN_COST", 0)
+    monkeypatch.setattr(marginals, "PLAN_COST", 0)
+    monkeypatch.setattr(marginals, "RUN_COST", 0)
     monkeypatch.setattr(elimination, "MAX_EXACT_TERMS", 6)
     with pytest.warns(dm.DagmixWarning, match="could not be summed out exactly"):
         simulated = fit.log_prob(rows)

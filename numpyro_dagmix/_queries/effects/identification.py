@@ -8,12 +8,14 @@ from jaxtyping import Bool, Float
 
 from numpyro_dagmix._model.graphs import descendants, tier_ranks
 from numpyro_dagmix._queries import counting
-from numpyro_dagmix._queries.effects.interventions import EffectDraws, Risks
+from numpyro_dagmix._queries.effects.interventions import EffectDraws
 from numpyro_dagmix._queries.effects.questions import Question
-from numpyro_dagmix._queries.effects.summaries import on_grid, pool, table_shares
+from numpyro_dagmix._queries.effects.risks import Risks, relevant_columns
+from numpyro_dagmix._queries.effects.summaries import on_grid, pool, subjects_mean
 from numpyro_dagmix._queries.networks.batches import with_descendants
+from numpyro_dagmix._queries.observed import is_numeric
 from numpyro_dagmix._run.posterior import Posterior
-from numpyro_dagmix._words import first_few
+from numpyro_dagmix._words import first_few, keyword
 
 Direction = Literal["fixed", "assumed", "averaged", "excluded"]
 
@@ -60,7 +62,11 @@ def prior_shares(
     posterior: Posterior, question: Question, risks: Risks
 ) -> Float[np.ndarray, "draw slot"]:
     """From 0 where the data decide a cluster's answer to 1 where the prior does."""
-    seen = [counting.count_members(posterior, arm) for arm in arms(posterior, question)]
+    shared = counting.shared_columns(posterior)[:, [question.outcome]]
+    seen = [
+        np.where(shared, arm.sum(), counting.count_members(posterior, arm))
+        for arm in arms(posterior, question)
+    ]
     shares = on_grid(posterior, counting.occupied(posterior), risks.prior_share.max(1))
     return np.where(np.min(seen, axis=0) < FEWEST_IN_ARM, 1.0, np.minimum(shares, 1))
 
@@ -94,8 +100,9 @@ def causal_warnings(
     if allowed == "averaged":
         sentences += _direction_warnings(posterior, causes, question.outcome)
     sentences += _adjustment_warnings(posterior, question)
+    sentences += _number_warnings(posterior, question)
     thin = [] if by_subgroup is None else _thin_subgroups(by_subgroup)
-    overall = pool(table_shares(posterior), prior_share).mean()
+    overall = subjects_mean(posterior, prior_share)
     if not thin and overall > NOTABLE_PRIOR_SHARE:
         sentences.append(
             f"About {overall:.0%} of the average comes from the prior: for many subjects, too few "
@@ -126,7 +133,7 @@ def reversal_warnings(fit: Posterior, question: Question) -> list[str]:
     return [
         f"This answer assumes that {treatment!r} comes before {name!r}. The fit's own graphs have "
         f"the reverse with probability {reverse.max():.0%}. To follow them, pass "
-        "optional_edge=True."
+        f"{keyword('optional_edge', True)}."
     ]
 
 
@@ -143,7 +150,10 @@ def _direction_warnings(
     advice = (
         "Their tiers do not settle it while other columns are in no tier."
         if tier[outcome] > tier[reverse.argmax()]
-        else f"If {name!r} came later, fit with Constraints(responses=[{name!r}]) or with tiers."
+        else (
+            f"If {name!r} came later, fit with {keyword('responses', [name], of='Constraints')} or "
+            "with tiers."
+        )
     )
     return [
         f"The constraints let {name!r} cause {treatment!r}, and it does with probability "
@@ -209,7 +219,7 @@ def shrinkage_warnings(
         f"A subject's graph has no path from the treatment to {posterior.table.names[outcome]!r} "
         f"with probability {p_no_path:.0%}, and the effect is then exactly 0. That shrinks a weak "
         "effect, and its interval can miss it. If the size of the effect is your question, pass "
-        "optional_edge=False."
+        f"{keyword('optional_edge', False)}."
     ]
 
 
@@ -223,9 +233,35 @@ def _adjustment_warnings(posterior: Posterior, question: Question) -> list[str]:
     listed = first_few((f"{posterior.table.names[c]!r} ({chances[c]:.0%})" for c in doubtful), 8)
     return [
         "The graphs often take these columns for consequences of the treatment, and then do not "
-        f"adjust for them: {listed}. If they came before it, say so with Constraints(tiers=...) "
-        "and fit again."
+        f"adjust for them: {listed}. If they came before it, say so with "
+        f"{keyword('tiers', of='Constraints')} and fit again."
     ]
+
+
+def _number_warnings(posterior: Posterior, question: Question) -> list[str]:
+    """Sentences on a numeric treatment's values that no row has, or that mediators cannot tell."""
+    table, sentences = posterior.table, []
+    for place, values in question.values.items():
+        name, seen = table.names[place], table.numbers[table.names[place]]
+        if min(values) < np.nanmin(seen) or max(values) > np.nanmax(seen):
+            sentences.append(
+                f"The table has {name!r} from {np.nanmin(seen):g} to {np.nanmax(seen):g} only, so "
+                "the answer at a value beyond these is an extrapolation."
+            )
+        if place in question.within_one_level():
+            clusters = counting.occupied(posterior)
+            parents = counting.parent_sets(posterior, clusters)[..., place // 32] >> place % 32
+            blind = (
+                (parents & 1) * ~is_numeric(table) * relevant_columns(posterior, clusters, question)
+            )
+            chances = np.average(blind, 0, counting.cluster_sizes(posterior)[clusters])
+            if (mediators := (chances >= NOTABLE_PROBABILITY) & ~question.treatments).any():
+                sentences.append(
+                    f"The effect through {_shown(posterior, mediators)} is left out: a categorical "
+                    f"column reads {name!r} by its intervals, and both values lie in one. Choose "
+                    "values that are further apart."
+                )
+    return sentences
 
 
 def covariate_warnings(
@@ -244,6 +280,6 @@ def covariate_warnings(
         sentences.append(
             "These covariates may be descendants of the treatment, with the probabilities shown: "
             f"{listed}. Leave out any that is measured after treatment; if all come before it, "
-            "say so with Constraints(tiers=...) and fit again."
+            f"say so with {keyword('tiers', of='Constraints')} and fit again."
         )
     return sentences

@@ -13,6 +13,7 @@ from numpyro_dagmix._queries.partition import (
     pooled_labels,
     read_only,
 )
+from numpyro_dagmix._queries.subgroups import plausible_draws
 from numpyro_dagmix._run.posterior import Posterior
 
 QUANTILES = {"median": 0.5, "lower": 0.025, "upper": 0.975}
@@ -52,6 +53,18 @@ def table_shares(posterior: Posterior) -> Float[np.ndarray, "draw slot 1"]:
         return cluster_sizes(posterior)[..., None] / len(posterior.table.codes)
     everyone = np.zeros(len(posterior.table.codes), int)
     return posterior.remember("weighted table", lambda: _weighted_shares(posterior, everyone))
+
+
+def in_plausible_draws(
+    posterior: Posterior, shares: Float[np.ndarray, "draw slot group"]
+) -> Float[np.ndarray, "draw slot group"]:
+    """The shares, with none in the draws of a division that is far behind the best."""
+    return shares * np.isin(np.arange(len(shares)), plausible_draws(posterior))[:, None, None]
+
+
+def subjects_mean(posterior: Posterior, values: Shaped[np.ndarray, "draw slot"]) -> float:
+    """The clusters' values, averaged over the subjects and the plausible draws."""
+    return float(pool(table_shares(posterior), values)[0, plausible_draws(posterior)].mean())
 
 
 def cluster_shares(
@@ -120,6 +133,11 @@ def summarise(contrasts: Contrasts, ratio: bool) -> Summary:
         "p_zero": 1 - contrasts.path.mean(1),
         "mc_error": np.sqrt(contrasts.variance.sum(1)) / contrasts.value.shape[1],
     }
+
+
+def joined(parts: list[Summary]) -> Summary:
+    """The summaries of some items, one after another."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def summarise_mixture(

@@ -1,10 +1,10 @@
-"""Batches of Bayesian networks of any shapes, and random draws of their tables and rows.
+"""Batches of Bayesian networks of any shapes, and random draws of their tables.
 
 Inputs to JAX are padded to a few sizes, so that each function compiles once or twice for any fit.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -13,13 +13,13 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from numpyro_dagmix._model.graphs import pack
+from numpyro_dagmix._model.graphs import list_edges, pack
+from numpyro_dagmix._queries.networks.regressions import Regressions
 from numpyro_dagmix._xla import noise
-from numpyro_dagmix._xla.arrays import batches, chunks, starts
+from numpyro_dagmix._xla.arrays import batches, starts
 
 DIRICHLET_CELLS = 2**14  # drawn in one call
 TILE = 2**11  # the terms of a circuit that are added in one step
-NUM_PARTICLES = 4096  # of likelihood weighting
 
 
 class Clusters(NamedTuple):
@@ -39,25 +39,42 @@ class Networks:
     A row of codes reads cell ``offsets + strides @ codes`` of each table. The child's own level
     moves fastest, so each conditional distribution is a run of cells. A family that is not needed
     has no cells and no strides.
+
+    A numeric child has one cell for each configuration of its categorical parents, and each such
+    cell has a regression on its numeric parents.
     """
 
     clusters: Clusters
     levels: Int[np.ndarray, " column"]
+    numeric: Bool[np.ndarray, " column"]
+    cuts: Float[np.ndarray, "column cut"]  # a score's code is the number of these below it
     parents: UInt32[np.ndarray, "network child word"]
-    strides: (
-        "scipy.sparse.csr_array"  # (family, column), with families numbered through all networks
-    )
+    shared: Bool[np.ndarray, "network child"]  # the families that count all rows
+    # (family, column), with families numbered through all networks.
+    strides: "scipy.sparse.csr_array"
+    # A numeric family's regressors, and last its child. Places not in use have -1.
+    terms: Int[np.ndarray, "family term"]
     sizes: Int[np.ndarray, "network child"]
     offsets: Int[np.ndarray, "network child"]
     shapes: Float[np.ndarray, " cell"]  # of the Dirichlet posteriors: counts plus the BDeu prior
+    # The networks of a draw each have a copy of a shared table, and this finds the first.
+    original: Int[np.ndarray, " cell"]
+    regression_of: Int[np.ndarray, " cell"]
+    regressions: Regressions
 
     def __len__(self) -> int:
         return len(self.sizes)
 
     @property
+    def own_levels(self) -> Int[np.ndarray, " column"]:
+        """The number of cells of a conditional distribution of each column."""
+        return np.where(self.numeric, 1, self.levels)
+
+    @property
     def run_lengths(self) -> Int[np.ndarray, " run"]:
         """The number of cells of each conditional distribution."""
-        return np.repeat(np.tile(self.levels, len(self)), (self.sizes // self.levels).ravel())
+        levels = self.own_levels
+        return np.repeat(np.tile(levels, len(self)), (self.sizes // levels).ravel())
 
     def run_totals(self) -> Float[np.ndarray, " cell"]:
         """For each cell, the sum of the shapes of its conditional distribution."""
@@ -88,31 +105,14 @@ class Networks:
         return within.reshape(*offsets.shape, -1)
 
     @cached_property
-    def causal_order(self) -> Int[np.ndarray, "network place"]:
-        """Each network's columns, parents before children."""
-        family, parent = self.strides.nonzero()
+    def depths(self) -> Int[np.ndarray, "network child"]:
+        """The length of the longest path to each column, so that parents have lower ones."""
+        family, parent = list_edges(self.parents)
         network, child = np.divmod(family, len(self.levels))
-        network, child, parent = (index[child != parent] for index in (network, child, parent))
-        depth = np.zeros(self.sizes.shape, int)
-        while (depth[network, child] <= depth[network, parent]).any():
-            np.maximum.at(depth, (network, child), depth[network, parent] + 1)
-        return np.argsort(depth, axis=1, kind="stable")
-
-    def sample(
-        self,
-        rng: np.random.Generator,
-        log_tables: Float[np.ndarray, " cell"],
-        which: Int[np.ndarray, " row"],
-    ) -> Int[np.ndarray, "row column"]:
-        """Rows by ancestral sampling, each from the network that `which` gives it."""
-        codes = np.zeros((len(which), len(self.levels)), np.int8)
-        for child in self.causal_order[which].T:
-            within = self.strides[which * codes.shape[1] + child].multiply(codes).sum(1)
-            first, last = self.offsets[which, child] + within, self.levels[child] - 1
-            cells = first[:, None] + np.minimum(np.arange(self.levels.max()), last[:, None])
-            drawn = (np.exp(log_tables[cells]).cumsum(1) <= rng.random((len(which), 1))).sum(1)
-            codes[np.arange(len(which)), child] = np.minimum(drawn, last)
-        return codes
+        depths = np.zeros(self.sizes.shape, int)
+        while (depths[network, child] <= depths[network, parent]).any():
+            np.maximum.at(depths, (network, child), depths[network, parent] + 1)
+        return depths
 
 
 def with_ancestors(
@@ -176,74 +176,14 @@ def log_dirichlet(
 
 
 def draw_log_tables(rng: np.random.Generator, networks: Networks) -> Float[np.ndarray, " cell"]:
-    """The log of one draw of every table from its Dirichlet posterior."""
+    """The log of one draw of every table from its Dirichlet posterior, with copies kept equal."""
     lengths = networks.run_lengths
+    if (lengths == 1).all():  # as with numeric columns alone, for which nothing need be compiled
+        return np.zeros(len(lengths))
     first, drawn = starts(lengths), []
     for span in batches(lengths, DIRICHLET_CELLS):
         run = np.repeat(np.arange(span.stop - span.start), lengths[span])
         shapes = padded(networks.shapes[first[span.start] :][: len(run)], DIRICHLET_CELLS, 1)
         runs = padded(run, DIRICHLET_CELLS, DIRICHLET_CELLS - 1)
         drawn.append((log_dirichlet(next_stream(rng), shapes, runs), len(run)))
-    return np.concatenate([np.asarray(values)[:size] for values, size in drawn])
-
-
-@partial(jax.jit, static_argnames="most_levels")
-def weighted_simulation(
-    stream: noise.Stream,
-    log_tables: Float[Array, " cell"],
-    codes: Int[Array, "case column"],
-    network: tuple[Array, Array, Array, Array],
-    num_families: Int[Array, ""],
-    most_levels: int,
-) -> Float[Array, "case particle"]:
-    """Draw the unknown columns in causal order; give the log probability of the known ones.
-
-    `network` holds the order of the columns, and the strides, offsets and levels of their tables.
-    All cases share their noise, so most of the error cancels in a difference between two.
-    """
-    order, strides, offsets, levels = network
-
-    def one_case(known: Array) -> Array:
-        def visit(place: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            values, log_weight = state
-            child, level = order[place], jnp.arange(most_levels)
-            first = offsets[child] + (values * strides[child].at[child].set(0)).sum(1)
-            cells = first[:, None] + jnp.minimum(level, levels[child] - 1)
-            below = jnp.cumsum(jnp.exp(log_tables[cells]), axis=1)
-            uniform = noise.uniform(stream, child * NUM_PARTICLES + jnp.arange(NUM_PARTICLES))
-            drawn = jnp.minimum((below <= uniform[:, None]).sum(1), levels[child] - 1)
-            given = known[child] >= 0
-            value = jnp.where(given, known[child], drawn.astype(values.dtype))
-            log_weight += jnp.where(given, log_tables[first + value], 0)
-            return values.at[:, child].set(value), log_weight
-
-        start = jnp.tile(jnp.maximum(known, 0), (NUM_PARTICLES, 1))
-        weights = jnp.zeros(NUM_PARTICLES, log_tables.dtype)
-        return jax.lax.fori_loop(0, num_families, visit, (start, weights))[1]
-
-    return jax.vmap(one_case)(codes)
-
-
-def simulate_network(
-    stream: np.ndarray,
-    networks: Networks,
-    which: int,
-    families: Bool[np.ndarray, " child"],
-    log_tables: Float[np.ndarray, " own_cell"],
-    codes: Int[np.ndarray, "case column"],
-) -> Float[np.ndarray, "case particle"]:
-    """Log weights by likelihood weighting, in the marked families of network `which`."""
-    order = networks.causal_order[which]
-    order = order[np.argsort(~families[order], kind="stable")]
-    offsets = networks.offsets[which]
-    arrays = order, networks.strides_of(which), offsets - offsets[0], networks.levels
-    network = tuple(array.astype(np.int32) for array in arrays)
-    tables = padded(log_tables, bucket(len(log_tables)))
-    weights = []
-    for span in chunks(len(codes), 2):
-        pair = codes[[span.start, span.stop - 1]].astype(np.int32)
-        both = weighted_simulation(
-            stream, tables, pair, network, int(families.sum()), int(networks.levels.max())
-        )
-        weights.append(np.asarray(both, float)[: span.stop - span.start])
-    return np.concatenate(weights)
+    return np.concatenate([np.asarray(values)[:size] for values, size in drawn])[networks.original]

@@ -1,4 +1,4 @@
-"""`dm.Network`: one categorical DAG with its tables, its exact effects and its file formats."""
+"""`dm.Network`: one DAG with its parameters, its exact effects and its file formats."""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -7,12 +7,14 @@ from urllib.parse import quote
 
 import numpy as np
 import opt_einsum
+import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from numpyro_dagmix._errors import column_position, suggestion, warn
 from numpyro_dagmix._model.graphs import find_cycle
-from numpyro_dagmix._study.design.meanings import named_controls
+from numpyro_dagmix._queries.roles.meanings import named_controls
+from numpyro_dagmix._words import quoted
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -21,13 +23,17 @@ MOST_FACTOR_CELLS = 2**26  # the largest intermediate table of an exact effect
 
 
 class Network:
-    """A Bayesian network over categorical columns.
+    """A Bayesian network.
 
     Args:
         levels: Each column's levels, by column name.
         parents: Each column's parents. Columns left out have none.
         tables: Each column's conditional probabilities: one axis for each parent, in the order
             given, and a last axis, which sums to 1, for the column itself.
+        regressions: In a fit's network, these stand for the tables of numeric columns. Each has a
+            row for each setting of the column's categorical parents, with the ``intercept``, a
+            slope for each numeric parent and the residual ``sd``. They relate the standard scores
+            that ``fit.table.scales`` gives. A table reads a numeric parent by its levels.
     """
 
     def __init__(
@@ -35,6 +41,7 @@ class Network:
         levels: Mapping[str, Iterable[Hashable]],
         parents: Mapping[str, Iterable[str]],
         tables: Mapping[str, ArrayLike],
+        regressions: Mapping[str, pd.DataFrame] | None = None,
     ) -> None:
         self.levels = {str(name): tuple(values) for name, values in levels.items()}
         if not self.levels:
@@ -52,7 +59,9 @@ class Network:
         if cycle := find_cycle(self.parents):
             raise ValueError(f"parents: the edges form the cycle {cycle}. Remove one of them.")
         named = {self._column(name, "tables"): table for name, table in tables.items()}
-        self.tables = {name: self._checked_table(name, named.get(name)) for name in self.levels}
+        self.regressions = dict(regressions or {})
+        categorical = [name for name in self.levels if name not in self.regressions]
+        self.tables = {name: self._checked_table(name, named.get(name)) for name in categorical}
 
     def __repr__(self) -> str:
         return (
@@ -90,6 +99,7 @@ class Network:
             waiting = {p for name in waiting - {treatment} for p in self.parents[name]} - causes
         if treatment not in causes:
             return 0.0
+        _refuse_numbers(self, causes - {treatment}, "An exact effect", "use fit.causal_effect")
         # The truncated factorisation: the product of the tables of all causes but the treatment.
         symbol = {name: opt_einsum.get_symbol(place) for place, name in enumerate(self.levels)}
         factors = [name for name in self.levels if name in causes - {treatment}]
@@ -106,13 +116,16 @@ class Network:
         return float(response[high, level] - response[low, level])
 
     def to_networkx(self) -> "nx.DiGraph":
-        """The graph. Each node has the attributes ``levels``, ``parents`` and ``table``."""
+        """The graph. A node has ``levels``, ``parents``, and a ``table`` or a ``regression``."""
         import networkx as nx
 
         graph = nx.DiGraph()
         for name, levels in self.levels.items():
-            table = self.tables[name].copy()
-            graph.add_node(name, levels=levels, parents=self.parents[name], table=table)
+            graph.add_node(name, levels=levels, parents=self.parents[name])
+            if name in self.tables:
+                graph.nodes[name]["table"] = self.tables[name].copy()
+            else:
+                graph.nodes[name]["regression"] = self.regressions[name].copy()
         graph.add_edges_from((p, child) for child in self.parents for p in self.parents[child])
         return graph
 
@@ -130,6 +143,7 @@ class Network:
 
         BIF cannot quote, so names and levels that it cannot hold are changed, with a warning.
         """
+        _refuse_numbers(self, self.levels, "BIF", "use to_networkx() or to_dot()")
         return _bif(self)
 
     def _column(self, name: object, argument: str) -> str:
@@ -157,6 +171,16 @@ class Network:
                 "the last axis."
             )
         return table / totals
+
+
+def _refuse_numbers(network: Network, names: Iterable[str], subject: str, instead: str) -> None:
+    """Refuse if any of these columns is numeric."""
+    if numeric := [name for name in network.regressions if name in names]:
+        raise ValueError(
+            f"{subject} needs tables, but the network takes {quoted(numeric)} as numbers. Either "
+            f"{instead}, or fit again with those columns in levels: dm.read_table(..., cuts=...) "
+            "cuts them where you choose, and dm.Prior(sharing=False) cuts them into thirds."
+        )
 
 
 def _arms(
@@ -207,6 +231,7 @@ def effect_levels(
 def as_network(source: Any, argument: str) -> Network:
     """A Network, or one copied from an object with pgmpy's `get_cpds`."""
     if isinstance(source, Network):
+        _refuse_numbers(source, source.levels, argument, "use fit.simulate()")
         return source
     if not hasattr(source, "get_cpds"):
         raise ValueError(
