@@ -33,7 +33,7 @@ def from_arff(file: File) -> Source:
     lines = ((place, line) for place, line in stripped if line and line[0] != "%")
     attributes = _attributes(lines)
     file.options.check_size(0, len(attributes))
-    file.content.check_length()
+    file.check_length()
     source = gather(_arff_rows(lines, attributes), [name for name, _ in attributes], ragged=False)
     for place, (name, levels) in enumerate(attributes):
         if levels is not None:

@@ -6,82 +6,67 @@ import itertools
 import json
 import re
 from collections import Counter
-from collections.abc import Generator, Iterator
-from contextlib import closing
+from collections.abc import Iterator
 
-from numpyro_dagmix._table.content import File
+from numpyro_dagmix._table.content import CHUNK_BYTES, File, parsing
 from numpyro_dagmix._table.source import check_bytes
 from numpyro_dagmix._words import keyword, quoted
 
 # The usual legacy encodings. Among all that the detector knows, it is less often right.
 _SCRIPTS = "cp1252 cp1251 koi8_r cp1253 cp1256 cp874 cp932 gb18030 cp949 big5 mac_roman"
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b]")
+# A byte that does not fit the encoding is kept as a lone surrogate, so that its line can be named.
+_KEEP, _KEPT_BYTE = "surrogateescape", re.compile(r"[\udc80-\udcff]")
 _LONGEST_LINE = 2**25
 
 
 def is_text(file: File) -> bool:
     """Whether a file may be text. A few control characters are damage, reported by their line."""
-    head = file.content.head[:100_000]
-    encodings = _known_encoding(file) or "utf-8", json.detect_encoding(head)
-    texts = (head.decode(encoding, "replace") for encoding in encodings)
-    return any(len(_CONTROL.findall(text)) <= text.count("\n") // 4 for text in texts)
+    text = file.head[:100_000].decode(_known_encoding(file) or "utf-8", "replace")
+    return len(_CONTROL.findall(text)) <= text.count("\n") // 4
 
 
 def text_lines(file: File) -> Iterator[str]:
     """The lines of a file's text, which is decoded only as far as they are taken."""
-    check_bytes(file.content.path.stat().st_size if file.content.path else 0)
-    blocks = file.cleanup.enter_context(closing(_blocks(file)))
-    return itertools.chain.from_iterable(map(io.StringIO, blocks))
+    return itertools.chain.from_iterable(map(io.StringIO, _blocks(file)))
 
 
-def _blocks(file: File) -> Generator[str, None, None]:
-    """A file's text in blocks of whole lines, with every line end made a line feed.
-
-    Unless the encoding is known, the first chunk that is not ASCII decides it.
-    """
-    known = _known_encoding(file)
-    encoding, rest, line = known or "utf-8", "", 1
-    decoder = codecs.getincrementaldecoder(encoding)()
-    for chunk in itertools.chain(file.content.chunks(), [b""]):
-        try:
-            try:
-                text = rest + decoder.decode(chunk, final=not chunk)
-            except UnicodeDecodeError as error:
-                if known:
-                    raise
-                known = encoding = _guess_encoding(error.object, file)
-                decoder = codecs.getincrementaldecoder(encoding)()
-                text = rest + decoder.decode(error.object, final=not chunk)
-        except UnicodeDecodeError as error:
-            line += error.object.count(b"\n", 0, error.start)
+def _blocks(file: File) -> Iterator[str]:
+    """A file's text in blocks of whole lines. The first that is not ASCII decides the encoding."""
+    known, guessed, line, size = _known_encoding(file), None, 1, 0
+    stream = io.TextIOWrapper(file.open(), known or "utf-8", _KEEP)
+    while True:
+        with parsing(f"{stream.encoding} text"):
+            text = stream.read(CHUNK_BYTES) + stream.readline(_LONGEST_LINE)
+        if not text:
+            return
+        check_bytes(size := size + len(text))
+        if len(text) >= CHUNK_BYTES + _LONGEST_LINE:
+            raise ValueError(f"a line has over {_LONGEST_LINE:,} characters, so it is no row.")
+        if not known and not text.isascii():
+            data = text.encode("utf-8", _KEEP)
+            guessed = guessed or _guess_encoding(data, file)
+            text = data.decode(guessed, _KEEP)
+        # A search for every control character is slow, so later blocks are searched for one.
+        control = _CONTROL.search(text) if line == 1 or "\0" in text else None
+        if stray := control or (not text.isascii() and _KEPT_BYTE.search(text)):
+            line += text.count("\n", 0, stray.start())
+            fault = "holds control characters when read as" if control else "is not valid"
             raise ValueError(
-                f"line {line} is not valid {error.encoding} text. Name the file's encoding with "
-                f"{keyword('encoding')}, or save it as UTF-8."
-            ) from None
-        known = known if text.isascii() else encoding
-        found = _CONTROL.search(text, 0, 100_000) if line == 1 else None
-        if (at := found.start() if found else text.find("\0")) >= 0:
-            line += text.count("\n", 0, at)
-            raise ValueError(
-                f"line {line} holds control characters when read as {encoding}, so the file is "
-                "damaged or is not a text table. Remove them, or if its encoding is another, name "
-                f"it with {keyword('encoding')}."
+                f"line {line} {fault} {guessed or stream.encoding} text. Correct it, or if the "
+                f"file has another encoding, name that with {keyword('encoding')}."
             )
-        # A carriage return at the end of a chunk may belong with a line feed in the next.
-        body = text.rstrip("\r") if chunk else text.rstrip("\x1a")
-        block = re.sub(r"(?<!\r)\r++\n", "\n", body) if "\r\r\n" in body else body
-        block = block.replace("\r\n", "\n").replace("\r", "\n")
-        end = block.rfind("\n") + 1 if chunk else len(block)
-        block, rest = block[:end], block[end:] + text[len(body) :]
-        if len(rest) > _LONGEST_LINE:
-            raise ValueError(f"line {line} has over {_LONGEST_LINE:,} characters: it is no row.")
-        yield block.lstrip("\ufeff") if line == 1 else block
-        line += block.count("\n")
+        yield text.lstrip("\ufeff").rstrip("\x1a")  # DOS ends a file so
+        line += text.count("\n")
 
 
 def _known_encoding(file: File) -> str | None:
-    """The given encoding, or else the form of Unicode that a mark or the first zero bytes show."""
-    given, shown = file.options.checked_encoding(), json.detect_encoding(file.content.head)
+    """The given encoding, or else the form of Unicode that a mark or the zero bytes show."""
+    given, shown = file.options.checked_encoding(), json.detect_encoding(file.head)
+    # In UTF-16 of any script, each separator and line end has a zero byte on the same side.
+    even, odd = file.head[::2].count(0), file.head[1::2].count(0)
+    if shown == "utf-8" and abs(even - odd) > file.head.count(b"\n") > 0:
+        shown = "utf-16-le" if odd > even else "utf-16-be"
     # Without a mark, "utf-16" leaves the order of the bytes open.
     if shown == "utf-8-sig" or (given and shown.startswith(codecs.lookup(given).name)):
         return shown.removesuffix("-sig")
@@ -90,9 +75,9 @@ def _known_encoding(file: File) -> str | None:
 
 def _guess_encoding(data: bytes, file: File) -> str:
     """UTF-8 if the bytes mostly fit it, or else a legacy encoding, with a notice of any guess."""
-    text = data.decode("utf-8", "replace")
+    text = data.decode("utf-8", _KEEP)
     # UTF-8 with a few stray bytes is damaged, and no other encoding would read it right.
-    if len(re.findall(r"[^\x00-\x7f]", text)) > 4 * text.count("\ufffd"):
+    if len(re.findall(r"[^\x00-\x7f]", text)) > 4 * len(_KEPT_BYTE.findall(text)):
         return "utf-8"
     if file.options.likely_encoding:
         return file.options.likely_encoding

@@ -188,19 +188,6 @@ def about_gaps(table: Table) -> Iterator[str]:
         )
 
 
-def about_thirds(table: Table) -> Iterator[str]:
-    """One notice for all the columns that were cut at quantiles."""
-    if cut := "; ".join(
-        f"{column.name!r} at {' and '.join(str(plain(point)) for point in column.cuts)}"
-        for column in table.columns
-        if column.cuts and not column.has_given_cuts
-    ):
-        yield (
-            f"Numeric columns were cut into thirds, at quantiles: {cut}. Choose the points with "
-            f"{keyword('cuts')}, or keep the values as levels with {keyword('categorical')}."
-        )
-
-
 def about_constants(table: Table) -> Iterator[str]:
     """One notice for all the columns that have a single level."""
     if len(table.codes) == 1:
@@ -214,10 +201,6 @@ def about_constants(table: Table) -> Iterator[str]:
 
 def is_date(value: object) -> bool:
     return isinstance(value, _TIMES) or bool(_DATE.fullmatch(str(plain(value))))
-
-
-def is_identifier_name(name: str) -> bool:
-    return bool(_ID_NAME.search(name))
 
 
 def refuse_dates(values: Sequence[object] | np.ndarray) -> None:

@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
@@ -12,10 +13,18 @@ from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._table.header import SAMPLE_ROWS, Grid, Header, Line, extent, filled, is_blank
 from numpyro_dagmix._table.source import Source
 from numpyro_dagmix._table.totals import refuse_totals
-from numpyro_dagmix._table.values import are_lists, number, plain, row_labels, spells_number
+from numpyro_dagmix._table.values import (
+    MISSING,
+    are_lists,
+    number,
+    plain,
+    row_labels,
+    spells_number,
+)
 from numpyro_dagmix._words import keyword, quoted
 
 _BLOCK_CELLS = 200_000
+_THOUSANDS = re.compile(r"[1-9]\d?[.,]\d{3}")
 
 
 def read_body(grid: Grid, header: Header) -> Source:
@@ -122,6 +131,11 @@ def _decimal(columns: Sequence[np.ndarray], separator: str | None) -> str | None
     for cells in columns:
         some = {str(plain(cell)) for cell in set(cells[:SAMPLE_ROWS]) if isinstance(cell, str)}
         texts |= set() if are_lists(some, separator) else some
+        # Beside 987, the mark in 1,234 looks like one of thousands, whatever other columns show.
+        grouped = {text for text in some if _THOUSANDS.fullmatch(text)}
+        rest = some - grouped - MISSING
+        if all(map(str.isdecimal, rest)) and 3 in map(len, rest):
+            texts |= {text + text[-4:] for text in grouped}  # 1,234,234 can be nothing else
     marks = {
         mark
         for mark, other in (".,", ",.")

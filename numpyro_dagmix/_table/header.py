@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from numpyro_dagmix._table.choices import HeaderOption
-from numpyro_dagmix._table.doubts import is_date, is_identifier_name
 from numpyro_dagmix._table.likeness import Likeness, Row, Sample, compare, is_answer, samples
 from numpyro_dagmix._table.values import MISSING, number, plain, spells_number
 from numpyro_dagmix._words import brief, keyword, quoted
@@ -23,7 +22,7 @@ Line = tuple[int, Sequence[object]]
 Merged = tuple[tuple[int, int], tuple[int, int]]
 
 SAMPLE_ROWS, _SAMPLE_CELLS = 200, 100_000
-_MOST_NOTES, _MOST_EXTRA_LINES = 40, 4
+_MOST_EXTRA_LINES = 4
 # Units, questions, markup and types.
 _HEADING = re.compile(
     r"(?i)\{.*\}|[(\[][^\d(-].*[)\]]|.+[?:]|%|°[cf]|[mµμnk]?[gml]|[cm]m|mm ?hg|bpm|lbs?|usd|eur"
@@ -61,29 +60,28 @@ def find_header(grid: Grid, option: HeaderOption) -> Header:
     kept = [at for at, (_, cells) in enumerate(head) if not is_blank(cells)]
     places = [head[at][0] for at in kept]
     rows = [[plain(cell) for cell in head[at][1]] for at in kept]
-    top = 0
     if option is None:
-        top, header.names = _numbered(rows)
-    elif option == "auto":
-        top = _names_line(rows, kept)
+        # A margin gets no name, and so is dropped.
+        margin = min(next(c for c, cell in enumerate(row) if cell != "") for row in rows)
+        header.names = [""] * margin + list(map(str, range(max(map(extent, rows)) - margin)))
+        header.below = head
+        return header
+    top = _names_line(rows, kept) if option == "auto" else 0
+    if option == "auto":
         header.notices += _check_is_header(rows[top], rows[top + 1 :], places[top])
         if top and kept[top - 1] == kept[top] - 1 and _completes(rows[top - 1], rows[top:]):
             top -= 1
     elif not header.exact and filled(rows[0]) == 1 and _is_names(rows[1:]):
         raise ValueError(
             f"{keyword('header')} counts lines from 1, and line {places[0]} has one cell "
-            f"({_shown(rows[0])}). Give header={places[1]} if that line has the names."
+            f"({_shown(rows[0])}). Give {keyword('header', places[1])} if that line has the names."
         )
     if top:
         text = brief(" ".join(str(cell) for cell in rows[0] if cell != ""))
         header.notices.append(
-            f"Line {places[top]} was read as the {'first row' if option is None else 'header'}, "
-            f"and the text above it was left out: {text}. Choose another line with "
-            f"{keyword('header')}."
+            f"Line {places[top]} was read as the header, and the text above it was left out: "
+            f"{text}. Choose another line with {keyword('header')}."
         )
-    if option is None:
-        header.below = head[kept[top] :]
-        return header
     rows, places = _aligned(rows[top:], ragged=grid.separator is None), places[top:]
     if isinstance(option, tuple):
         depth = max(1, sum(place <= option[-1] for place in places))
@@ -91,7 +89,7 @@ def find_header(grid: Grid, option: HeaderOption) -> Header:
         below = ", ".join(f"line {place}" for place in places[1:depth])
         header.notices.append(
             f"The header has {depth} lines. Line {places[0]} gives the names, and these are not "
-            f"subjects: {below}. If they are, give {_exactly(places[0], places[0])}."
+            f"subjects: {below}. If they are, give {keyword('header', [places[0]] * 2)}."
         )
     header.names, header.parts = _joined(rows[:depth])
     header.below = head[kept[top + depth - 1] + 1 :]
@@ -118,10 +116,6 @@ def _shown(row: Row) -> str:
     return quoted((cell for cell in row if cell != ""), 4)
 
 
-def _exactly(first: int, last: int) -> str:
-    return keyword("header", [first, last])
-
-
 def _head(lines: Iterator[Line], option: HeaderOption) -> list[Line]:
     """The first lines, from the one given as the header or else the first with any text."""
     first = option[0] if isinstance(option, tuple) else option if isinstance(option, int) else 0
@@ -138,63 +132,37 @@ def _head(lines: Iterator[Line], option: HeaderOption) -> list[Line]:
     return head
 
 
-def _numbered(rows: list[Row]) -> tuple[int, list[str]]:
-    """Where a table with no header starts, and names for its columns like those of an array."""
-    width = statistics.median_high(map(len, rows))
-    top = next(at for at, row in enumerate(rows) if len(row) > 1 or width == 1)
-    used = [any(c < len(row) and row[c] != "" for row in rows[top:]) for c in range(width)]
-    # Margins get no name, and so are dropped if they stay empty.
-    first, last = used.index(True), width - used[::-1].index(True)
-    return top, [str(c - first) if first <= c < last else "" for c in range(width)]
-
-
 def _names_line(rows: list[Row], positions: list[int]) -> int:
-    """The first row that spans the table, unless it is a note above a line of names."""
+    """The first row that spans the table, unless it is a title that stands apart from the names."""
     lower = rows[len(rows) // 2 :]
-    width = statistics.median_low(map(extent, lower))
-    count = statistics.median_low(map(filled, lower))
-    several = sum(extent(row) > 1 for row in rows) > len(rows) / 4
+    width, count = (statistics.median_low(map(measure, lower)) for measure in (extent, filled))
+    if sum(extent(row) > 1 for row in rows) > len(rows) / 4:  # one cell is then a title
+        width = max(width, 2)
     step = statistics.median_low([b - a for a, b in itertools.pairwise(positions)] or [1])
 
     def spans(row: Row) -> bool:
+        # Row labels have no name above them.
         enough = 2 * filled(row) > count or (row[0] == "" and filled(row) == count - 1)
-        lone = extent(row) == 1 and several
-        return enough and not lone and extent(row) >= width and not str(row[0]).startswith("# ")
-
-    def ends_notes(at: int) -> bool:
-        apart = positions[at + 1] - positions[at] > step
-        # Commas in a title give it more cells than the table has.
-        long = extent(rows[at]) > max(map(len, rows[at + 1 :]))
-        return apart or long or (_is_detail(rows[at]) and _is_detail(rows[top]))
+        return enough and extent(row) >= width and not str(row[0]).startswith("# ")
 
     top = next((at for at, row in enumerate(rows) if spans(row)), 0)
     # Names that stop short, as R writes them above row labels, do not span the table.
-    if top and _looks_like_data(rows[top], rows[top + 1 :]):
-        counted = len(rows[top]) == 2 and rows[top][0] == "1"
-        return top - 1 if filled(rows[top - 1]) > 1 or counted else top
-    for at in range(top + 1, min(top + _MOST_NOTES, len(rows) - 1)):
-        if _looks_like_data(rows[at], rows[at + 1 :]) and not str(rows[at][0]).endswith(":"):
-            break
-        top = at if ends_notes(at - 1) and _is_names(rows[at:]) else top
-    return top
-
-
-def _is_detail(row: Row) -> bool:
-    """Whether a row is a key and its value, as in "Site:, Leeds" or "Exported, 2024-03-01"."""
-    return str(row[0]).endswith(":") or (filled(row) > 1 and sum(map(is_date, row)) == 1)
+    if top and filled(rows[top - 1]) >= width - 1 and _looks_like_data(rows[top], rows[top + 1 :]):
+        return top - 1
+    if not _is_names(rows[top + 1 :]):
+        return top
+    # Commas in a title give it more cells than the table has.
+    long = extent(rows[top]) > max(map(len, rows[top + 1 :]))
+    return top + (long or positions[top + 1] - positions[top] > step)
 
 
 def _is_names(rows: list[Row]) -> bool:
     """Whether the first row has a word of its own above every column, and most stand out."""
-    if len(rows) < 2:
+    if len(rows) < 2 or filled(rows[0]) < filled(rows[1]) or any(map(spells_number, rows[0])):
         return False
-    row, columns = rows[0], samples(rows[1:], len(rows[0]))
-    if any(column.size and row[c] in MISSING for c, column in enumerate(columns) if c):
-        return False
-    found = list(map(Sample.judge, columns, row))
-    odd = found.count(Likeness.WRONG_TYPE) + found.count(Likeness.NEW)
-    words = Likeness.FITS not in found and not any(map(spells_number, row))
-    return words and 1 < filled(row) < 2 * odd
+    found = compare(rows[0], rows[1:])
+    odd = found[Likeness.WRONG_TYPE] + found[Likeness.NEW]
+    return not found[Likeness.FITS] and 1 < filled(rows[0]) < 2 * odd
 
 
 def _looks_like_data(row: Row, rest: list[Row]) -> bool:
@@ -227,15 +195,12 @@ def _check_is_header(row: Row, rest: list[Row], line: int) -> list[str]:
 
 
 def _completes(upper: Row, rows: list[Row]) -> bool:
-    """Whether a line supplies what the names below it lack: some are absent, or the same."""
-    lower = rows[0]
-    used = [c for c, column in enumerate(samples(rows[1:], len(lower))) if column.size]
-    if filled(upper) < 2 or _is_detail(upper) or len(upper) != len(lower):
+    """Whether the line above the names tells apart some that are the same, or that are absent."""
+    if filled(upper) < 2 or len(upper) != len(rows[0]):
         return False
-    before, after = ([names[c] for c in used] for names in (lower, _joined([upper, lower])[0]))
-    lacking = len(set(before)) < len(before) or "" in before[1:]
-    lacking |= before[:1] == [""] and is_identifier_name(str(after[0]))
-    return lacking and len(set(after) - {""}) > len(set(before) - {""})
+    used = [c for c, column in enumerate(samples(rows[1:], len(upper))) if c and column.size]
+    before, after = ({names[c] for c in used} for names in (rows[0], _joined([upper, rows[0]])[0]))
+    return len(after - {""}) > len(before - {""})
 
 
 def _aligned(rows: list[Row], ragged: bool) -> list[Row]:
@@ -269,8 +234,9 @@ def _depth(rows: list[Row], places: list[int]) -> int:
         first, line = places[0], places[unlike]
         raise ValueError(
             f"line {line} ({_shown(rows[unlike])}) is unlike the lines below it. If it belongs to "
-            f"the header, give {_exactly(first, line)}, or header={line} if it holds the names. If "
-            f"it is a subject, give {_exactly(first, places[depth - 1])}."
+            f"the header, give {keyword('header', [first, line])}, or {keyword('header', line)} if "
+            "it holds the names. If it is a subject, give "
+            f"{keyword('header', [first, places[depth - 1]])}."
         )
     return depth
 

@@ -47,7 +47,7 @@ def _date_formats(formats: Mapping[str, str | None], kind: str) -> dict[str, str
 def from_stata(file: File) -> Source:
     """The columns and value labels of a Stata file. pyreadstat takes ten times as long."""
     # Up to Stata 13, a file keeps no record of its encoding.
-    is_unicode = bool(re.match(rb"<stata_dta><header><release>1(?:1[89]|2)", file.content.head))
+    is_unicode = bool(re.match(rb"<stata_dta><header><release>1(?:1[89]|2)", file.head))
     encoding = file.options.checked_encoding()
     encoding = encoding or (None if is_unicode else file.options.likely_encoding)
     try:

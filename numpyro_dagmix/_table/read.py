@@ -85,7 +85,8 @@ def read_table(
     """Read a table and code each column as levels, ready for `fit`.
 
     A column's levels are its declared categories, or else its sorted values. Numbers with more
-    than 20 distinct values are cut into thirds, with a warning. Rows with missing cells are kept.
+    than 20 distinct values keep their values, and have their thirds as levels, for a model that
+    needs levels. Rows with missing cells are kept.
 
     Args:
         source: A pandas or Polars frame, a dict of columns, a 2-D array, or the path of a text,
@@ -118,23 +119,8 @@ def read_table(
         ValueError: The table is empty, ambiguous or too large, or holds identifiers, free text
             or dates. The message names the cause and the option that settles it.
     """
-    options = checked_options(
-        columns=columns,
-        exclude=exclude,
-        index=index,
-        rows=rows,
-        cuts=cuts,
-        categorical=categorical,
-        missing=missing,
-        encoding=encoding,
-        separator=separator,
-        decimal=decimal,
-        sheet=sheet,
-        header=header,
-        counts=counts,
-        weights=weights,
-        as_is=as_is,
-    )
+    given = {name: value for name, value in locals().items() if name != "source"}
+    options = checked_options(**given)
     table = _read(source, options)
     for notice in table.notices if table is not source else ():
         warn(notice)
@@ -152,14 +138,12 @@ def read_subjects(source: TableLike) -> Table:
 
 
 def read_quietly(source: TableLike, **options: object) -> Table:
-    """As `read_table`, for a caller that uses the uncut numbers and gives the notices itself.
+    """As `read_table`, for a caller that gives the notices itself.
 
     Two more options name columns that are not coded, and so may hold anything: `set_aside`, and
     `units`, whose distinct values are numbered in `Table.numbers`.
     """
-    table = _read(source, checked_options(**options))
-    kept = (notice for notice in table.notices if getattr(notice, "kind", None) != "thirds")
-    return replace(table, notices=tuple(kept))
+    return _read(source, checked_options(**options))
 
 
 def _read(source: TableLike, options: Options) -> Table:
@@ -211,7 +195,7 @@ def _from_file(file: File) -> Source:
     grid = _GRID_FORMATS[kind](file)
     header = find_header(grid, options.header)
     options.check_size(0, sum(map(bool, header.names)))
-    file.content.check_length()
+    file.check_length()
     return read_body(grid, header)
 
 
@@ -244,7 +228,6 @@ def _coded_table(data: Source, options: Options) -> Table:
     )
     data.note("missing", *doubts.about_gaps(table))
     data.notices += subjects.about_rows(table, data, rows, "counts" in amounts)
-    data.note("thirds", *doubts.about_thirds(table))
     data.note("constant", *doubts.about_constants(table))
     return replace(table, notices=tuple(data.notices))
 

@@ -63,6 +63,18 @@ def check_size(num_rows: int, num_columns: int) -> None:
         )
 
 
+def check_unpacked(size: int, share: float) -> None:
+    """Refuse a packed file that would be too long, given that this `share` of it gave `size`.
+
+    Unpacking as far as the limit would take up to half a minute. The margin is the estimate's.
+    """
+    if size > MAX_BYTES / 40 and size > 0.95 * MAX_BYTES * share:
+        raise ValueError(
+            f"judged by its first part, it unpacks to near or over the limit of {MAX_BYTES:,} "
+            "bytes. Unpack it to be sure, save it as Parquet, or pass a data frame."
+        )
+
+
 def check_bytes(size: int) -> None:
     if size > MAX_BYTES:
         raise ValueError(

@@ -32,9 +32,9 @@ _COUNTS = re.compile(
 )
 _SHARES = re.compile(r"(?i)(?:cum\w*\W?)?(?:%|percent(?:age)?|pct|prop(?:ortion)?|share|prozent)")
 _SURELY_WEIGHTS = re.compile(
-    r"(?i)(?:survey|sampl\w*|design|final|person|post[\W_]?strat\w*|p)[\W_]?(?:weight|wgt|wght|wt)s?"
+    r"(?i)(?:survey|sampl\w*|design|final|person|post[\W_]?strat\w*)[\W_]?(?:weight|wgt|wght|wt)s?"
     r"|wt(?:int|mec)\w+|wtss\w*|_llcpwt|dweight|anweight|pspwght|perwt|pwgtp|gewichtung\w*"
-    r"|pondération|ponderador"
+    r"|p[\W_]?(?:weight|wgt|wght)s?|pondération|ponderador"
 )
 _WEIGHTS = re.compile(r"(?i)(?:w|wt|wgt|weight|gewicht|poid|peso)s?")
 

@@ -1,4 +1,8 @@
-"""From a sheet of an Excel or OpenDocument workbook to a grid of cells."""
+"""From a sheet of an Excel or OpenDocument workbook to a grid of cells.
+
+calamine reads the cells. The XML is searched for what it does not tell: a sheet's size before it is
+loaded, formulas that have no saved value, and OpenDocument's merged cells.
+"""
 
 import datetime
 import itertools
@@ -6,23 +10,14 @@ import re
 import statistics
 import zipfile
 from collections.abc import Iterator
-from pathlib import Path
 from xml.etree import ElementTree
 
-from numpyro_dagmix._table.content import (
-    CHUNK_BYTES,
-    Content,
-    File,
-    optional,
-    parsing,
-    zip_member,
-    zip_sizes,
-)
+from numpyro_dagmix._table.content import File, chunks, optional, parsing
 from numpyro_dagmix._table.header import Grid, Merged
-from numpyro_dagmix._table.source import MAX_SHEET_CELLS, check_bytes
+from numpyro_dagmix._table.source import MAX_SHEET_CELLS
 from numpyro_dagmix._words import first_few, keyword, quoted
 
-_VALUE = re.compile(rb"<(?:\w+:)?(?:v|is)>[^<]|<(?:\w+:)?is><")
+_VALUE = re.compile(rb"<(?:\w+:)?(?:v|is)>[^<]|<(?:\w+:)?is><|office:value-type=")
 _FILLED = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
 # A formula whose saved value is empty text has the type "str", and an empty element for it.
 _UNSAVED = re.compile(
@@ -37,20 +32,19 @@ _VALUE_TYPE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value-type"
 def sheet_grid(file: File) -> Grid:
     """The rows of the chosen sheet, or else of the first visible one that holds a table."""
     calamine, path, options = optional("python_calamine", "excel"), file.path(), file.options
-    members = zip_sizes(path) if zipfile.is_zipfile(path) else {}
-    check_bytes(max(members.values(), default=0))
-    ods = zip_member(path, "content.xml") if "content.xml" in members else None
-    options.check_size(0, _ods_width(ods) if ods else 0)
+    root = zipfile.Path(path) if zipfile.is_zipfile(path) else None
+    ods = root / "content.xml" if root and (root / "content.xml").exists() else None
+    options.check_size(0, _width(ods) if ods and options.sheet is None else 0)
     with parsing("a workbook without a password"), path.open("rb") as stream:
         book = calamine.CalamineWorkbook.from_filelike(stream)
-        xlsx = _xlsx_sheets(path) if "xl/workbook.xml" in members else {}
+        xlsx = _xlsx_sheets(root) if root and (root / "xl/workbook.xml").exists() else {}
     sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
     if not sheets:
         raise ValueError("the workbook has no worksheet.")
 
     def is_used(title: str) -> bool:
         if title in xlsx:
-            return _xlsx_width(xlsx[title]) > 0
+            return _width(xlsx[title]) > 0
         with parsing("a workbook"):
             return book.get_sheet_by_name(title, load_merged_cells=False).height > 0
 
@@ -61,7 +55,7 @@ def sheet_grid(file: File) -> Grid:
         titles = [options.chosen_part([sheet.name for sheet in sheets], "sheet")]
     for title in [*titles, titles[0]]:
         if xml := xlsx.get(title):
-            options.check_size(0, _xlsx_width(xml))
+            options.check_size(0, _width(xml))
             _check_extent(xml)
         with parsing("a workbook"):
             sheet = book.get_sheet_by_name(title, load_merged_cells=not ods)
@@ -103,22 +97,22 @@ def _cell(value: object) -> object:
     return getattr(value, "value", value)  # only calamine's errors, such as #DIV/0!, have one
 
 
-def _xlsx_sheets(path: Path) -> dict[str, Content]:
+def _xlsx_sheets(root: zipfile.Path) -> dict[str, zipfile.Path]:
     """The XML of each sheet, by title."""
-
-    def elements(name: str) -> Iterator[ElementTree.Element]:
-        return ElementTree.fromstring(b"".join(zip_member(path, name).chunks())).iter()
-
-    links = {e.get("Id"): e.get("Target", "") for e in elements("xl/_rels/workbook.xml.rels")}
+    book, relations = (
+        ElementTree.fromstring((root / "xl" / name).read_bytes()).iter()
+        for name in ("workbook.xml", "_rels/workbook.xml.rels")
+    )
+    links = {each.get("Id"): each.get("Target", "") for each in relations}
     return {
-        sheet.attrib["name"]: zip_member(path, "xl/" + re.sub("^/?xl/", "", links[link]))
-        for sheet in elements("xl/workbook.xml")
+        sheet.attrib["name"]: root / "xl" / re.sub("^/?xl/", "", links[link])
+        for sheet in book
         for key, link in sheet.attrib.items()
         if sheet.tag.endswith("}sheet") and key.endswith("}id")
     }
 
 
-def _xlsx_width(sheet: Content) -> int:
+def _width(sheet: zipfile.Path) -> int:
     """How many cells most of a sheet's first rows fill."""
     for block in _blocks(sheet):
         if counts := [n for row in block.split(b"row>") if (n := len(_VALUE.findall(row)))]:
@@ -126,17 +120,9 @@ def _xlsx_width(sheet: Content) -> int:
     return 0
 
 
-def _ods_width(content: Content) -> int:
-    """How many cells most rows fill in a first sheet that is slow to load; otherwise 0."""
-    if len(content.head) < CHUNK_BYTES or b"</table:table>" in content.head:
-        return 0
-    rows = content.head.split(b"</table:table-row>")
-    return statistics.median_low(row.count(b"office:value-type=") for row in rows)
-
-
-def _check_extent(sheet: Content) -> None:
+def _check_extent(sheet: zipfile.Path) -> None:
     """Refuse a vast sheet: calamine holds every cell up to the last, and aborts if it cannot."""
-    declared = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', sheet.head)
+    declared = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', next(_blocks(sheet)))
     if not declared or _column(declared[1]) * int(declared[2]) <= MAX_SHEET_CELLS:
         return
     # Formats alone may stretch the declared size.
@@ -153,14 +139,14 @@ def _check_extent(sheet: Content) -> None:
         )
 
 
-def _xlsx_unsaved(sheet: Content) -> Iterator[str]:
+def _xlsx_unsaved(sheet: zipfile.Path) -> Iterator[str]:
     """The address of each formula that has no saved value, as when a script wrote the workbook."""
     for block in _blocks(sheet):
         if b"f>" in block or b"f t=" in block:
             yield from (address.decode() for address, _ in _UNSAVED.findall(block))
 
 
-def _ods_details(content: Content, title: str) -> tuple[list[Merged], list[str]]:
+def _ods_details(content: zipfile.Path, title: str) -> tuple[list[Merged], list[str]]:
     """A sheet's merged cells, and the address of each formula that has no saved value."""
     if not any(b"-spanned" in block or b":formula=" in block for block in _blocks(content)):
         return [], []
@@ -171,7 +157,7 @@ def _ods_details(content: Content, title: str) -> tuple[list[Merged], list[str]]
     merged: list[Merged] = []
     unsaved: list[str] = []
     row = 0
-    with content.open() as stream:
+    with content.open("rb") as stream:
         for _, element in ElementTree.iterparse(stream):
             if element.tag == f"{_TABLE}table":
                 if element.get(f"{_TABLE}name") == title:
@@ -191,12 +177,13 @@ def _ods_details(content: Content, title: str) -> tuple[list[Merged], list[str]]
     return [], []
 
 
-def _blocks(content: Content) -> Iterator[bytes]:
+def _blocks(content: zipfile.Path) -> Iterator[bytes]:
     """The XML in pieces that end with a row."""
     rest = b""
-    for chunk in itertools.chain(content.chunks(), [b"row>"]):
-        block, end, rest = (rest[-16 * CHUNK_BYTES :] + chunk).rpartition(b"row>")
-        yield block + end
+    with parsing("a workbook"), content.open("rb") as stream:
+        for chunk in itertools.chain(chunks(stream), [b"row>"]):
+            block, end, rest = (rest[-(2**24) :] + chunk).rpartition(b"row>")
+            yield block + end
 
 
 def _column(letters: bytes) -> int:

@@ -156,9 +156,7 @@ def test_given_cuts_close_on_the_right():
 )
 def test_automatic_cuts_are_the_thirds(values, ties):
     values = np.array([0.5, *values, *[values[0]] * ties])
-    with pytest.warns(dm.DagmixWarning):  # also of a value such as 999, which may mark a gap
-        table = dm.read_table({"x": values})
-    assert "thirds" in table.notices[-1]
+    table = read_quietly({"x": values})  # a value such as 999 may mark a gap
     codes, cuts = table.codes[:, 0].tolist(), table.columns[0].cuts
     assert codes == [sum(value > cut for cut in cuts) for value in values]
     ordered, highest = sorted(values), sorted(set(values))[-2]
@@ -244,9 +242,8 @@ def test_notices_and_given_cuts_are_known_in_copies_and_saved_files():
     saved = json.loads(json.dumps(describe_coding(table)))
     restored = restore_table(table.codes, table.index, saved)
     for other in (table, copy.deepcopy(table), pickle.loads(pickle.dumps(table)), restored):
-        assert [notice.kind for notice in other.notices] == ["thirds", "constant"]
+        assert [notice.kind for notice in other.notices] == ["constant"]
         assert [column.has_given_cuts for column in other.columns] == [True, False, False]
-        assert read_quietly(other).notices == table.notices[1:]
     del saved["notice_kinds"]
     assert saved["columns"][0]["note"] == "cut at the given points"
     older = restore_table(table.codes, table.index, saved)

@@ -41,6 +41,7 @@ VARIANTS = {name: CLEAN.encode(name) for name in ENCODINGS} | {
     "gzip": gzip.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
+    "doubled cr": CLEAN.replace("\n", "\r\r\n"),
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", "|"),
     "decimal comma": CLEAN.replace(",", ";").replace(".", ","),
@@ -76,6 +77,7 @@ def test_variants_match_the_clean_file(read, name):
         (CLEAN.replace("None", '"None'), "line 2 opens a quote"),
         ("0,1,1\n1,0,1\n0,1,0\n", "line 1 looks like data"),
         ("a;b\n1,234;x\n2,500;y\n", "'1,234'.*decimal="),
+        ("a;b\n1,234;0,5\n987;1,5\n", "'1,234'.*decimal="),
         ("a;b\n1.234;x\n987;y\n", "'1.234'.*decimal="),
         ((CLEAN + "Zürich,Mild,0.5,1\n" * 4).encode() + b"\xfc,,,\n", "line 10 is not valid"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text table"),
@@ -118,11 +120,11 @@ def test_legacy_encodings(read, encoding, words):
     assert set(table.columns[0].levels) == set(words) and encoding in table.notices[0]
 
 
-def test_wide_text_with_no_mark_and_no_latin_start_needs_its_encoding(read):
-    data = "а,б\nда,1\nнет,2\n".encode("utf-16-le")
-    with pytest.raises(ValueError, match="not a text table"):
-        read(data)
-    assert read(data, encoding="utf-16-le").names == ("а", "б")
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("names", [("а", "б"), ("性别", "一组")])
+def test_wide_text_with_no_mark_and_no_latin_start(read, encoding, names):
+    table = read((",".join(names) + "\nда,1\nнет,2\n").encode(encoding))
+    assert (table.names, table.columns[0].levels) == (names, ("да", "нет"))
 
 
 def test_commas_in_every_name_and_number_do_not_separate(read):
@@ -230,15 +232,14 @@ def test_value_labels_keep_the_order_of_their_codes(tmp_path):
         assert "9 = refused" in table.notices[0]
 
 
-@pytest.mark.parametrize("suffix", ["xlsx", "parquet", "dta", "sav"])
-def test_damaged_files(tmp_path, suffix):
+@pytest.mark.parametrize("suffix", ["xls", "xlsx", "parquet", "dta", "sav"])
+def test_text_is_read_whatever_its_name(tmp_path, suffix):
     (tmp_path / f"t.{suffix}").write_text(CLEAN)
-    with pytest.raises(ValueError, match="damaged"):
-        dm.read_table(tmp_path / f"t.{suffix}")
+    assert_clean(dm.read_table(tmp_path / f"t.{suffix}"))
 
 
 def test_absent_files_and_extras(tmp_path, monkeypatch):
-    (tmp_path / "cohort.xlsx").touch()
+    FRAME.to_excel(tmp_path / "cohort.xlsx")
     with pytest.raises(ValueError, match="Did you mean 'cohort.xlsx'"):
         dm.read_table(tmp_path / "cohrt.xlsx")
     monkeypatch.setitem(sys.modules, "python_calamine", None)

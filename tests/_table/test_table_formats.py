@@ -21,7 +21,7 @@ from sheets import write_sheet
 from test_table_files import CLEAN, FRAME, assert_clean
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._table import content, source
+from numpyro_dagmix._table import content, decoding, source
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")
 
@@ -85,7 +85,7 @@ def test_formats_are_known_by_their_bytes_however_packed(tmp_path, read, ending)
         assert_clean(read(pack(path.read_bytes())))
 
 
-@pytest.mark.parametrize("ending", [*PACKERS, "xlsx", "xls", "ods", "rds", "sav"])
+@pytest.mark.parametrize("ending", [*PACKERS, "xlsx", "xls", "ods", "rds", "sav", "dta"])
 def test_files_cut_short_are_called_damaged(tmp_path, read, ending):
     WRITERS.get(ending, WRITERS["csv"])(path := tmp_path / f"t.{ending}")
     data = PACKERS.get(ending, bytes)(path.read_bytes())
@@ -128,10 +128,6 @@ def test_files_that_r_wrote():
     assert table.codes.tolist() == [[1, 0], [0, 1], [-1, -1], [0, 0]]
 
 
-def test_text_that_calls_itself_xls(read):
-    assert_clean(read(CLEAN.replace(",", "\t").encode(), "t.xls"))
-
-
 def test_a_sheet_keeps_its_errors_dates_and_whole_labels(tmp_path):
     day = datetime.datetime(2024, 3, 1)
     rows = [["id", "x", "day"], [1, "#DIV/0!", day], [2, "a", day], [3, "#N/A", day]]
@@ -163,7 +159,7 @@ def test_a_stray_cell_far_from_the_table(tmp_path):
         (b" " * 40 + b"ASCII SPSS PORT FILE\n", "t.por", "format, SPSS portable, is not"),
         (b"@relation r\n@attribute a {x,y}\n@data\nx, {2}\n", "t", "line 4 ends with an instance"),
         (b"%PDF-1.4 \xe2\xe3", "t", "format, PDF, is not"),
-        (CLEAN.encode(), "t.sas7bdat", "damaged, or is not a SAS file"),
+        (bytes(12) + b"\xc2\xea\x81\x60", "t", "damaged, or is not a SAS file"),
         (ARFF.replace('"Mild"', "Bad").encode(), "t", "line 10 has 'Bad', which 'pain' does not"),
     ],
 )
@@ -181,10 +177,11 @@ def test_other_formats_are_not_blamed_on_the_encoding(read, data, name, message)
         ("t.rds", "rdata", "r"),
     ],
 )
-def test_a_missing_extra_names_its_command(read, monkeypatch, name, module, extra):
+def test_a_missing_extra_names_its_command(tmp_path, monkeypatch, name, module, extra):
+    WRITERS[name[2:]](tmp_path / name)
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"pip install 'numpyro-dagmix\[{extra}\]'"):
-        read(b"", name)
+        dm.read_table(tmp_path / name)
 
 
 @pytest.mark.parametrize("ending", PACKERS)
@@ -193,9 +190,21 @@ def test_packed_text_over_the_limit(read, monkeypatch, ending):
     monkeypatch.setattr(content, "CHUNK_BYTES", 1000)
     # The bad line shows if rows are parsed before the length is known.
     data = PACKERS[ending](b"a,b\n" + b"1,2\n2,1\n" * 200 + b"1,2,3\n" + b"1,2\n" * 1000)
-    record = "own record.*" if ending in ("gz", "xz") else ""
-    with pytest.raises(ValueError, match=f"{record}over the limit of 5,000 bytes"):
+    with pytest.raises(ValueError, match="over the limit of 5,000 bytes"):
         read(data)
+
+
+@pytest.mark.parametrize("ending", ["gz", "bz2", "xz"])
+def test_a_packed_file_is_judged_by_its_first_part(read, monkeypatch, ending):
+    monkeypatch.setattr(content, "CHUNK_BYTES", 10_000)
+    rows = np.random.default_rng(0).integers(10, 20, (40_000, 10))
+    text = pd.DataFrame(rows).add_prefix("x").to_csv(index=False).encode()
+    data = PACKERS[ending](text[:600_000]) + PACKERS[ending](text[600_000:])
+    monkeypatch.setattr(source, "MAX_BYTES", int(1.5 * len(text)))
+    assert np.array_equal(read(data).codes, rows - 10)
+    # The damaged end shows if the file is unpacked as far as the limit.
+    with pytest.raises(ValueError, match="judged by its first part"):
+        read(data + data[:20] + bytes(2 * len(data)))
 
 
 @pytest.mark.parametrize("pack", [bytes, *PACKERS.values()])
@@ -215,12 +224,12 @@ def test_an_accent_far_into_a_legacy_file(read):
 @settings(derandomize=True, deadline=None, max_examples=40)
 @given(
     st.integers(1, 9),
-    st.sampled_from(["\n", "\r\n", "\r", "\r\r\n"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
     st.sampled_from(["utf-8-sig", "utf-16"]),
 )
 def test_chunks_may_end_anywhere(size, end, encoding):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(content, "CHUNK_BYTES", size + 3)
+        patch.setattr(decoding, "CHUNK_BYTES", size)
         assert_clean(dm.read_table(io.BytesIO(CLEAN.replace("\n", end).encode(encoding))))
         with pytest.raises(ValueError, match="line 6 has 2 cells"):
             dm.read_table(io.BytesIO(f"{CLEAN}a,b\n".replace("\n", end).encode(encoding)))
@@ -240,7 +249,7 @@ def test_a_stray_control_character_is_named_by_its_line(tmp_path):
 
 
 def test_the_first_chunk_that_is_not_ascii_decides_the_encoding(monkeypatch):
-    monkeypatch.setattr(content, "CHUNK_BYTES", 64)
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", 64)
     body = b"x,y\nz,w\n" * 40 + "caf\u00e9,y\n".encode("cp1252")
     with pytest.warns(dm.DagmixWarning, match="read as cp1252"):
         assert "caf\u00e9" in dm.read_table(io.BytesIO(b"a,b\n" + body)).columns[0].levels

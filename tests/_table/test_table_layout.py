@@ -83,7 +83,14 @@ def test_a_line_of_single_dashes_belongs_to_the_header():
 
 
 @pytest.mark.parametrize(
-    "notes", ["Audit,,,\nTyped,by,day,staff\nnot final,,,\n", "Trial,Leeds,Ward,North\n"]
+    "notes",
+    [
+        "Audit,,,\nTyped,by,day,staff\nnot final,,,\n",
+        "Trial,Leeds,Ward,North\n",
+        "Site:,Leeds,Ward:,North\n",
+        "Exported,2024-03-01,by,Ann\n",
+        "Kept,by,the,clinic\nTyped,by,day,staff\n\n",
+    ],
 )
 def test_a_note_that_spans_the_table_is_not_taken_for_the_names(notes):
     line = notes.count("\n") + 1
@@ -154,10 +161,7 @@ def test_no_subject_of_a_clean_table_is_lost(seed, rows, width):
 @pytest.mark.parametrize(
     "notes",
     [
-        "Site:,Leeds,Ward:,North\n",
-        "Exported,2024-03-01,by,Ann\n",
         "Kept,by,the,clinic\n\n",
-        "Kept,by,the,clinic\nTyped,by,day,staff\n\n",
         "Wards A, B, C, D, E\n",
         "# one, two, three, four\n# five\n",
         "Subjects,24,,\nSites,2,,\n,,,\n",
