@@ -68,12 +68,12 @@ class AmbiguityError(ValueError):
     def __str__(self) -> str:
         return self.in_words(in_python)
 
-    def in_words(self, spell: Callable[[Answer], str], word: Callable[[str], str] = str) -> str:
-        """The questions as `word` puts them, with each answer's arguments as `spell` types them."""
+    def in_words(self, spell: Callable[[Answer], str]) -> str:
+        """The questions, with each answer's arguments as `spell` types them."""
         lines = [f"The table leaves {counted(len(self.ambiguities), 'question')} open."]
         for number, ambiguity in enumerate(self.ambiguities, 1):
             shown, others = ambiguity.answers[:MOST_SHOWN], ambiguity.answers[MOST_SHOWN:]
-            lines += ["", f"{number}. {word(ambiguity.question)}"]
+            lines += ["", f"{number}. {ambiguity.question}"]
             lines += [f"   {answer.meaning}: {spell(answer)}" for answer in shown]
             lines += [f"   and {len(others)} more"] if others else []
         return "\n".join(lines)

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from numpyro_dagmix._app.answering import as_flag, line_to_copy, questions
-from numpyro_dagmix._app.arguments import parse, reword
+from numpyro_dagmix._app.arguments import parse
 from numpyro_dagmix._app.output import FIT_FILES, STUDY_FILES, Folder, demo_folder, say
 from numpyro_dagmix._asking import AmbiguityError
 from numpyro_dagmix._errors import DagmixWarning
@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(printable(line_to_copy(error, argv)), file=sys.stderr)  # unwrapped, to be copied
         return BAD_INPUT
     except (ValueError, ImportError) as error:
-        say(f"dagmix: error: {reword(str(error)) if folder else error}", sys.stderr)
+        say(f"dagmix: error: {error}", sys.stderr)
         return BAD_INPUT
     except (OSError, MemoryError) as error:
         reason = str(error) or "out of memory"

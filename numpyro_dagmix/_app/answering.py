@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Mapping, Sequence
 
-from numpyro_dagmix._app.arguments import LISTS_OF_LISTS, OPTIONS, attached, joined, reword, switch
+from numpyro_dagmix._app.arguments import LISTS_OF_LISTS, OPTIONS, attached, joined, negated, switch
 from numpyro_dagmix._asking import AmbiguityError
 from numpyro_dagmix._words import Keyword
 
@@ -16,7 +16,7 @@ def flags(arguments: Mapping[str, object]) -> list[tuple[str, ...]]:
         if value is ...:
             found.append((flag,))
         elif OPTIONS[key].read is switch:
-            found.append((flag if value else flag.replace("--", "--no-"),))
+            found.append((flag if value else negated(flag),))
         elif isinstance(value, Mapping):
             flag = OPTIONS["levels"].flag if key == "categorical" else flag
             found += [(flag, f"{name}={joined(items)}") for name, items in value.items()]
@@ -38,7 +38,7 @@ def as_flag(named: Keyword) -> str:
 
 def questions(error: AmbiguityError) -> str:
     """Every open question, with the flags of each answer."""
-    return error.in_words(lambda answer: _typed(answer.arguments), reword)
+    return error.in_words(lambda answer: _typed(answer.arguments))
 
 
 def line_to_copy(error: AmbiguityError, argv: Sequence[str]) -> str:

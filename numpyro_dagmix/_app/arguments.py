@@ -1,11 +1,11 @@
-"""The command's options, from flags and a TOML file, with the standard library alone.
+"""The command's options, from flags and a TOML file.
 
 Each option is declared once, as a key of a typed dictionary that is passed on to the library. Its
-annotation holds the function that reads it, its placeholder in the help, and its help.
+annotation holds the function that reads it, its placeholder in the help, and its help. Only the
+standard library is imported, since cyclopts alone takes longer to start than the whole command.
 """
 
 import argparse
-import ast
 import csv
 import io
 import math
@@ -101,6 +101,13 @@ def switch(value: object) -> bool:
     return value
 
 
+def auto_or_switch(value: object) -> object:
+    words = {"auto": "auto", "yes": True, "true": True, "no": False, "false": False}
+    if (word := text(value).casefold()) not in words:
+        raise ValueError(f"expected auto, yes or no, got {value!r}")
+    return words[word]
+
+
 def by_column(read: Callable[[object], object], value: object) -> dict[str, object]:
     """A TOML table, or COLUMN=a,b."""
     if isinstance(value, dict):
@@ -139,6 +146,7 @@ Lines = Annotated[int | tuple[int, ...] | None, lines_or_none, "LINE"]
 Strength = Annotated[float, partial(word_or_numbers, ("learned", "tuned")), "A"]
 EdgePrior = Annotated[tuple[float, float] | None, partial(word_or_numbers, ("paper",)), "A,B"]
 Number = Annotated[float, partial(word_or_numbers, ())]
+Sharing = Annotated[bool | Literal["auto"], auto_or_switch, "auto|yes|no"]
 Until = Literal["answers", "all", "predictions", "graphs", "subgroups"]
 OutcomeType = Literal["auto", "binary", "ordinal", "numeric", "count"]
 
@@ -206,7 +214,7 @@ class Categories(TypedDict, total=False):
 class GraphRules(TypedDict, total=False):
     tiers: Annotated[Tiers, "a stage in time; repeat, earliest first; ... is all other columns"]
     exogenous: Annotated[Names, "caused by no other column, as if randomised"]
-    responses: Annotated[Names, "cause nothing else; the outcome is one by default"]
+    responses: Annotated[Names, "cause nothing else, as by default the outcome does"]
     forbidden: Annotated[Edges, "an edge that never appears"]
     required: Annotated[Edges, "an edge that always appears"]
     max_parents: Annotated[Whole, "the most direct causes of any column"]
@@ -221,6 +229,7 @@ class PriorChanges(TypedDict, total=False):
     edges: Annotated[EdgePrior, "the Beta prior on edges, or paper"]
     expected_parents: Annotated[Number, "X", "a sparse graph prior with this mean"]
     concentration: Annotated[Number, "SHAPE,RATE", "alpha's Gamma prior, or a number"]
+    sharing: Annotated[Sharing, "let subgroups share columns, and keep numbers (default: auto)"]
 
 
 class Chains(TypedDict, total=False):
@@ -303,7 +312,7 @@ COMMANDS = {
     ),
     "fit": (
         "subgroups, and a causal graph for each",
-        f"{ABOUT}\nWrites report.html, subjects.csv, subgroups.csv and fit.nc.",
+        f"{ABOUT}\nWrites report.html, subjects.csv, subgroups.csv, columns.csv and fit.nc.",
     ),
     "demo": (
         "analyse a simulated cohort",
@@ -335,6 +344,10 @@ class _Parser(argparse.ArgumentParser):
         )
 
 
+def negated(flag: str) -> str:
+    return f"--no-{flag.removeprefix('--')}"
+
+
 def _path(name: str) -> Path:
     return Path(name).expanduser()
 
@@ -361,6 +374,8 @@ def _parser() -> _Parser:
                 add = partial(groups(option.section).add_argument, dest=key, help=option.help)
                 if option.read is switch:
                     add(option.flag, action="append_const", const=True)
+                    if not key.startswith("no_"):
+                        add(negated(option.flag), action="append_const", const=False, help="or not")
                 else:
                     add(option.flag, action="append", metavar=option.metavar)
     return parser
@@ -449,42 +464,3 @@ def parse(argv: Sequence[str]) -> Options:
     if options.command != "demo" and not options.table.exists():
         raise ValueError(f"There is no file {str(options.table)!r}. Check the table's path.")
     return options
-
-
-_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*["]"""
-_BRACKETS = rf"""\[(?:{_QUOTED}|[^'"\]])*\]|\{{(?:{_QUOTED}|[^'"}}])*\}}"""
-_ARGUMENT = re.compile(
-    rf"""(?<![\w-])(?:
-        {_QUOTED} | --cut\ \w+                  # the user's own text, which stays as it is
-      | (?P<call>\w+\((?:\.\.\.,\ )?)?          # as in Prior( or read_table(...,
-        (?P<key>{"|".join(OPTIONS)})\b
-        (?:=(?P<value>{_BRACKETS}|{_QUOTED}|\.\.\.|\w*))?
-        (?(call)\))
-        (?:\ \((?P<typed>--(?:'[^']*'|[^)])*)\))?  # the flag, where the message gives it too
-    )""",
-    re.VERBOSE,
-)
-
-
-def _as_flag(match: re.Match[str]) -> str:
-    """A match of `_ARGUMENT`, as it is typed in a shell."""
-    key, value = match["key"], match["value"]
-    if key is None or (value is None and "_" not in key):  # a plain word, such as "columns"
-        return match[0]
-    flag = OPTIONS[key].flag
-    if OPTIONS[key].read is switch and value in ("True", "False"):
-        return flag if value == "True" else f"no {flag}"
-    if value and value.startswith("["):
-        with suppress(SyntaxError, ValueError, TypeError):
-            items = ast.literal_eval(value)
-            lists = items if key in LISTS_OF_LISTS else [items]
-            return " ".join(f"{flag} {shlex.quote(joined(each))}" for each in lists)
-    if value and value[0] in "[{":
-        return match["typed"] or match[0]
-    plain = flag if value in (None, "", "...") else f"{flag} {value}"
-    return match["typed"] if match["typed"] not in (None, flag) else plain
-
-
-def reword(message: str) -> str:
-    """A message of the library, with the arguments that it names spelt as the command's flags."""
-    return _ARGUMENT.sub(_as_flag, message)

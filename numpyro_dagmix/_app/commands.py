@@ -16,7 +16,7 @@ from numpyro_dagmix._api.comparing import compare_subgroups
 from numpyro_dagmix._api.estimating import sample_study
 from numpyro_dagmix._api.fit import Fit
 from numpyro_dagmix._app import terminal
-from numpyro_dagmix._app.arguments import Options, reword
+from numpyro_dagmix._app.arguments import Options
 from numpyro_dagmix._app.findings import EffectFindings, Findings, points
 from numpyro_dagmix._app.output import CHECKPOINT, ONE_GROUP_CHECKPOINT, Folder, say
 from numpyro_dagmix._app.sheets import SHEETS
@@ -25,12 +25,12 @@ from numpyro_dagmix._asking import AmbiguityError, Ask, asking
 from numpyro_dagmix._files import Json, write_text
 from numpyro_dagmix._io import files
 from numpyro_dagmix._io.checkpoints import CheckpointMismatch
-from numpyro_dagmix._mcmc.problem import choose
+from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._model.graphs import Constraints, edge_rules
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._queries.effects.questions import contrast_question
 from numpyro_dagmix._run.driver import interrupts_deferred
-from numpyro_dagmix._study.design.comparison import Contrast
+from numpyro_dagmix._study.design.comparison import StudyQuestion
 from numpyro_dagmix._study.design.design import Design, design_studies
 from numpyro_dagmix._table.read import read_quietly, read_table
 from numpyro_dagmix._table.subjects import ask_about_rows, with_roles
@@ -43,6 +43,9 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 PATIENTS, GROUPS = 1000, ("younger, active", "older, frail")
 SEED = 2  # of the demo's patients, fixed before its results were seen
+RESPONSE = (
+    "The outcome {!r} is taken as a response: it causes no other column. --free-outcome lifts this."
+)
 
 
 def effect_command(options: Options, folder: Folder) -> bool:
@@ -56,13 +59,13 @@ def effect_command(options: Options, folder: Folder) -> bool:
         **options.reading,
     )
     choices = choose(_prior(options), Constraints(**options.constraints))
-    contrast = Contrast(**options.question, **options.study)
-    designs = design_studies(table, contrast, choices.constraints, each_arm=True)
+    question = StudyQuestion(**options.question, **options.study)
+    designs = design_studies(table, question, choices.constraints, each_arm=True)
     request = Request(**options.reporting).checked(designs[0].baseline, designs[0].comparison)
 
     def study(design: Design, folder: Folder) -> StudyFindings:
         if not options.quiet:
-            notices = map(reword, [*design.baseline.notices, *design.notices])
+            notices = [*design.baseline.notices, *design.notices]
             say("\n".join([_size(table), design.comparison.description, *notices]), sys.stderr)
         run = partial(
             sample_study, design, choices, progress_bar=not options.quiet, **options.chains
@@ -88,18 +91,12 @@ def fit_command(options: Options, folder: Folder) -> bool:
         ask_about_rows(table, ask)
         if options.question:
             _check_question(options, table, ask)
-    constraints, notes = Constraints(**options.constraints), []
+    constraints = Constraints(**options.constraints)
     edge_rules(constraints, table.names, table.num_levels)  # checks every name before sampling
-    outcome = options.question.get("outcome")
-    if outcome not in (None, *constraints.responses) and not options.fit.get("free_outcome"):
-        if any(parent == outcome for parent, _ in constraints.required):
-            raise ValueError(f"A required edge leaves the outcome {outcome!r}: add --free-outcome.")
-        constraints = replace(constraints, responses=[*constraints.responses, str(outcome)])
-        notes.append(
-            f"The outcome {outcome!r} is taken as a response: it causes no other column. "
-            "--free-outcome lifts this."
-        )
-    findings = _fit(options, folder, table, constraints, notes)
+    if numbers := options.tables.get("compare"):  # which would be refused only after the main fit
+        sampler = options.sampling.get("sampler", "auto")
+        Problem(table, choose(_prior(options), constraints, sampler, num_subgroups=max(numbers)))
+    findings = _fit(options, folder, table, constraints, [])
     findings.add(summarise=outside, compare=_compared(options, table, findings.fit))
     return _report(findings, options, folder, said=table.notices)
 
@@ -167,8 +164,8 @@ def _fit(
 ) -> Findings:
     """Fit the mixture and, if a question is asked, the one-group model to compare it with."""
     question, prior = options.question, _prior(options)
-    optional = options.fit.get("optional_edge") or None
-    say("\n".join([_size(table), *map(reword, table.notices), *notes]))
+    optional = options.fit.get("optional_edge")
+    say("\n".join([_size(table), *table.notices, *notes]))
 
     def fit(groups: str | None, checkpoint: Path) -> Fit:
         return fitting.fit(
@@ -179,6 +176,7 @@ def _fit(
             num_subgroups=None if groups else options.fit.get("num_subgroups"),
             effects=question or (),
             optional_edge=optional,
+            free_outcome=options.fit.get("free_outcome"),
             progress_bar=not options.quiet,
             checkpoint=checkpoint,
             **options.chains,
@@ -188,6 +186,9 @@ def _fit(
     mixture = _sample(folder, CHECKPOINT, partial(fit, None))
     if not question:
         return Findings(mixture, notes)
+    if set(mixture.constraints.responses) - set(constraints.responses):
+        say(note := RESPONSE.format(question["outcome"]))
+        notes = [*notes, note]
     scale, one_group = options.fit.get("scale", "difference"), None
     if not options.fit.get("no_one_group"):
         if not options.quiet:
@@ -230,7 +231,7 @@ def _sample(folder: Folder, name: str, run: Callable[[Path], T]) -> T:
             f"{reason} Repeat the command that began it, choose another --out, or add "
             "--overwrite to start again."
         )
-    say(f"{reword(reason)} Starting again.", sys.stderr)
+    say(f"{reason} Starting again.", sys.stderr)
     path.unlink()
     return run(path)
 
@@ -245,7 +246,7 @@ def _report(
     from numpyro_dagmix._app import page  # which imports matplotlib
 
     texts = {name: sheet(findings) for name, sheet in SHEETS.items() if name in folder.names}
-    texts["report.html"] = page.render(findings, None, options.recipe, reword)
+    texts["report.html"] = page.render(findings, None, options.recipe)
     for name in folder.names:
         if name in texts:
             write_text(folder.staged(name), texts[name], overwrite=True)
@@ -272,9 +273,7 @@ def _report_arms(studies: dict[Folder, StudyFindings], options: Options, folder:
         say(f"\n{findings.asked.label}\n")
         converged.append(_report(findings, options, own))
     by_name = {own.path.name: findings for own, findings in studies.items()}
-    text = TEMPLATES.get_template("arms.html").render(
-        title=findings.title, studies=by_name, reword=reword
-    )
+    text = TEMPLATES.get_template("arms.html").render(title=findings.title, studies=by_name)
     for earlier in folder.results():  # of another study, which --overwrite replaces
         earlier.unlink()
     write_text(folder.path / "report.html", text, overwrite=True)

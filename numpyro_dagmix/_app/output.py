@@ -14,7 +14,7 @@ from typing import TextIO
 from numpyro_dagmix._words import printable
 
 CHECKPOINT, ONE_GROUP_CHECKPOINT = "checkpoint.nc", "checkpoint-one-group.nc"
-FIT_FILES = ("subjects.csv", "subgroups.csv", "fit.nc", "report.html")
+FIT_FILES = ("subjects.csv", "subgroups.csv", "columns.csv", "fit.nc", "report.html")
 STUDY_FILES = ("subjects.csv", "study.nc", "report.html")
 
 

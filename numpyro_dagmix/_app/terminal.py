@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 
-from numpyro_dagmix._app.arguments import reword
 from numpyro_dagmix._app.findings import Findings, serious, shorten
 from numpyro_dagmix._app.output import say
 from numpyro_dagmix._app.study_findings import StudyFindings
@@ -16,13 +15,13 @@ def show_fit(findings: Findings, table: str = "", said: Sequence[str] = ()) -> N
     if findings.rows:
         print(table or _effects(findings))
     warnings = _warnings(text for text in findings.warnings() if text not in said)
-    say("\n".join(["", reword(findings.diagnostics.verdict), *warnings]))
+    say("\n".join(["", findings.diagnostics.verdict, *warnings]))
 
 
 def show_study(findings: StudyFindings) -> None:
     """Print a study's summary, with whatever would change the answer under its headline."""
     headline, *answer = findings.answer()
-    verdict, warnings = [reword(findings.diagnostics.verdict)], findings.warnings()
+    verdict, warnings = [findings.diagnostics.verdict], findings.warnings()
     early, late = ([], verdict) if findings.diagnostics.converged else (verdict, [])
     early = [*_warnings(filter(serious, warnings)), *early]
     late = [*late, *_warnings(text for text in warnings if not serious(text))]
@@ -31,7 +30,7 @@ def show_study(findings: StudyFindings) -> None:
     print("", _averages(findings), sep="\n")
     found = findings.targeting
     paragraphs = [
-        [f"{found.test} {reword(found.advice)}".strip(), found.aim, found.tree, found.value],
+        [f"{found.test} {found.advice}".strip(), found.aim, found.tree, found.value],
         [*_readings(findings), *late],
     ]
     for lines in paragraphs:
@@ -47,7 +46,7 @@ def show_arms(studies: Sequence[StudyFindings]) -> None:
 
 
 def _warnings(texts: Iterable[str]) -> list[str]:
-    return [f"Warning: {reword(text)}" for text in texts]
+    return [f"Warning: {text}" for text in texts]
 
 
 def _effects(findings: Findings, arm_headings: Sequence[str] = ()) -> str:

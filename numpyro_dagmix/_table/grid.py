@@ -127,7 +127,7 @@ def _read_tick_boxes(source: Source, header: Header) -> None:
 
 def _decimal(columns: Sequence[np.ndarray], separator: str | None) -> str | None:
     """The decimal mark, where some cells allow one mark and none demands the other."""
-    texts: set[str] = set()
+    texts, doubted = set[str](), set[str]()
     for cells in columns:
         some = {str(plain(cell)) for cell in set(cells[:SAMPLE_ROWS]) if isinstance(cell, str)}
         texts |= set() if are_lists(some, separator) else some
@@ -135,13 +135,13 @@ def _decimal(columns: Sequence[np.ndarray], separator: str | None) -> str | None
         grouped = {text for text in some if _THOUSANDS.fullmatch(text)}
         rest = some - grouped - MISSING
         if all(map(str.isdecimal, rest)) and 3 in map(len, rest):
-            texts |= {text + text[-4:] for text in grouped}  # 1,234,234 can be nothing else
+            doubted |= {text[-4] for text in grouped}
     marks = {
         mark
         for mark, other in (".,", ",.")
         if any(number(text, mark) is not None and number(text, other) is None for text in texts)
     }
-    return marks.pop() if len(marks) == 1 else None
+    return marks.pop() if len(marks) == 1 and not marks & doubted else None
 
 
 def _settle_unnamed(source: Source) -> None:

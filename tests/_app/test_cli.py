@@ -88,7 +88,7 @@ def whole(home):
 def test_a_fit_writes_its_results_once(home, whole):
     fit, output = whole
     written = sorted(os.listdir(home / "whole"))
-    assert written == ["fit.nc", "report.html", "subgroups.csv", "subjects.csv"]
+    assert written == ["columns.csv", "fit.nc", "report.html", "subgroups.csv", "subjects.csv"]
     sheet, subgroups = pd.read_csv(home / "whole/subgroups.csv", index_col=0), fit.subgroups()
     np.testing.assert_allclose(sheet[list(subgroups.summary())], subgroups.summary(), atol=1e-6)
     expected = subgroups.effect("treated", "recovered")["mean"]
@@ -151,6 +151,7 @@ def begun(home, monkeypatch):
         ("--required treated,recovered", 1),
         ("--optional-edge", 0),
         ("--prior paper", 0),
+        ("--prior paper --no-optional-edge", 1),
         ("--forbidden treated,recovered", 0),
         ("--tier recovered --tier treated --free-outcome", 0),
         ("--max-parents 0", 0),
@@ -161,6 +162,22 @@ def test_the_edge_in_question_is_required_unless_ruled_out(begun, tmp_path, flag
     assert constraints.required == (("treated", "recovered"),) * required
 
 
+@pytest.mark.parametrize("free", [None, True])
+def test_the_command_and_python_fit_one_model(begun, tmp_path, free):
+    from_command = begun(f"{FIT} --out {tmp_path} {'--free-outcome' if free else ''}")
+    with pytest.raises(Begun) as caught:
+        dm.fit("t.csv", effects=("treated", "recovered"), free_outcome=free)
+    (from_python,) = caught.value.args
+    assert from_command.constraints == from_python.constraints
+    assert from_command.prior == from_python.prior
+    assert from_command.constraints.responses == (() if free else ("recovered",))
+
+
+@pytest.mark.parametrize("word, sharing", [("auto", "auto"), ("yes", True), ("False", False)])
+def test_sharing_is_a_word_or_a_switch(home, word, sharing):
+    assert parse(f"fit {home}/t.csv --out x --sharing {word}".split()).prior == {"sharing": sharing}
+
+
 def test_a_summarised_column_is_kept_out_of_the_model(begun, tmp_path):
     names = begun(f"fit t.csv --out {tmp_path} --summarise smoker --exclude treated").table.names
     assert "recovered" in names and not {"smoker", "treated"} & set(names)
@@ -168,6 +185,11 @@ def test_a_summarised_column_is_kept_out_of_the_model(begun, tmp_path):
 
 def test_the_command_passes_on_a_number_of_subgroups(begun, tmp_path):
     assert begun(f"fit t.csv --out {tmp_path} --num-subgroups 3").run.call["num_subgroups"] == 3
+
+
+def test_too_many_subgroups_to_compare_are_refused_before_sampling(begun, tmp_path, capsys):
+    assert main(f"fit t.csv --out {tmp_path} --no-cache --compare 2,301".split()) == 2
+    assert "301 is too many" in capsys.readouterr().err
 
 
 @pytest.mark.slow
@@ -291,6 +313,7 @@ def test_advised_edges_can_be_pasted_into_the_command(home):
         (["num_chains", 4], "num_chains=4", "--num-chains 4"),
         (["header", [1, 2]], "header=[1, 2]", "--header 1,2"),
         (["optional_edge", True], "optional_edge=True", "--optional-edge"),
+        (["optional_edge", False], "optional_edge=False", "--no-optional-edge"),
         (["missing", {"a b": [7, 9]}], "missing={'a b': [7, 9]}", "--missing 'a b=7,9'"),
         (["categorical", {"x": ["NA"]}], "categorical={'x': ['NA']}", "--levels x=NA"),
         (["tiers", ..., "Constraints"], "Constraints(tiers=...)", "--tier"),

@@ -133,6 +133,6 @@ def test_a_column_that_looks_like_counts_warns(name):
 
 def test_a_column_that_looks_like_weights_warns():
     assert "weights='weight'" in read_quietly(CELLS | {"weight": [0.4, 1.1, 2.5, 0.9]}).notices[0]
-    assert "weights='pweight'" in read_quietly(CELLS | {"pweight": [4, 11, 25, 9]}).notices[0]
+    assert "weights='pweight'" in read_quietly(CELLS | {"pweight": [4.5, 11, 25, 9]}).notices[0]
     assert read_quietly(CELLS | {"PWT": [0.8, 1.1, 1.2, 0.9]}).notices == ()  # a wall's thickness
     assert read_quietly(CELLS | {"weight": [70.4, 81.1, 62.5, 90.9]}).notices == ()
