@@ -13,6 +13,7 @@ from numpyro_dagmix._mcmc.padding import pad_target
 from numpyro_dagmix._mcmc.parallel.shards import NOWHERE
 from numpyro_dagmix._mcmc.plan import SUBSAMPLE, SUBSAMPLE_SWEEPS, ParallelPlan, Plan, make_plan
 from numpyro_dagmix._mcmc.problem import Problem
+from numpyro_dagmix._mcmc.shared.plan import SharedPlan
 from numpyro_dagmix._mcmc.state import Chain, Sharing, empty_tally
 from numpyro_dagmix._mcmc.transition import Sampler, State, Term, term_stream, transition
 from numpyro_dagmix._model.target import Position, Target
@@ -62,8 +63,8 @@ def start(problem: Problem, sampler: Sampler, stream: Stream, turn: ArrayLike) -
     if given:  # no cluster may be empty
         labels = jnp.asarray(chain.position.labels).at[:given].set(np.arange(given, dtype=np.int32))
         chain = chain._replace(position=chain.position._replace(labels=labels))
-    if problem.shares:
-        chain = _as_latent_classes(problem, target, chain)
+    if isinstance(sampler.plan, SharedPlan):
+        chain = _as_latent_classes(target, sampler.plan, chain)
     if problem.grows:
         with jax.default_device(devices.scalar_device()):
             chain = _from_subsample(problem, substream(stream, _SUBSAMPLE), chain)
@@ -72,12 +73,12 @@ def start(problem: Problem, sampler: Sampler, stream: Stream, turn: ArrayLike) -
     return State(chain, term.init(substream(term_stream(stream), _START), chain.position.labels))
 
 
-def _as_latent_classes(problem: Problem, target: Target, chain: Chain) -> Chain:
+@jax.jit
+def _as_latent_classes(target: Target, plan: SharedPlan, chain: Chain) -> Chain:
     """The chain for the model with shared columns, of which none is shared yet."""
-    numeric = np.isin(problem.table.names, list(problem.table.scales or {}))
-    in_numbers = jnp.asarray(numeric)[target.missing_cells[:, 1]]
+    in_numbers = plan.numeric[target.missing_cells[:, 1]]
     imputed = real(jnp.where(in_numbers, 0, chain.position.imputed))  # 0 is a column's mean score
-    sharing = Sharing(jnp.asarray(target.graphs.required), jnp.ones(len(numeric), bool), real(0))
+    sharing = Sharing(target.graphs.required, jnp.ones_like(plan.numeric), real(0))
     return chain._replace(position=chain.position._replace(imputed=imputed), sharing=sharing)
 
 

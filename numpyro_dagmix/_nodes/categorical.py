@@ -4,13 +4,15 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from numpyro_dagmix._model.equations import prior_count
-from numpyro_dagmix._nodes.node import FamilyPrior, Parameters, Regressors, Statistic, Value
+from numpyro_dagmix._nodes.node import FamilyPrior, Parameters, Readings, Statistics
 from numpyro_dagmix._xla import noise
-from numpyro_dagmix._xla.loops import at, integer, real
+from numpyro_dagmix._xla.loops import bump, integer, loop, real, take, window
 from numpyro_dagmix._xla.special import log_gamma
+
+_UNROLL = 8  # rows counted in one turn of a loop, which costs more than a load and a store
 
 
 @dataclass(frozen=True)
@@ -29,36 +31,46 @@ class Categorical:
     def parameter_size(self) -> int:
         return self.most_levels
 
-    def statistic(self, value: Value, regressors: Regressors) -> Statistic:
-        return (np.arange(self.most_levels, dtype=np.float32) == value).astype(float)
+    def add_rows(self, totals: Statistics, rows: Readings) -> Statistics:
+        def add(turn: Array, totals: Array) -> Array:
+            cells, codes = (window(each, (_UNROLL,), turn * _UNROLL) for each in rows[:2])
+            for lane in range(_UNROLL):
+                totals = bump(totals, 1, cells[lane], integer(codes[lane]))
+            return totals
 
-    def has_rows(self, total: Statistic) -> Bool[Array, ""]:
-        return total.sum() > 0
+        return loop(len(rows.cells) // _UNROLL, add, totals)
 
-    def _dirichlet(self, total: Statistic, prior: FamilyPrior) -> tuple[Array, Array]:
+    def _dirichlet(self, totals: Array, prior: FamilyPrior) -> tuple[Array, Array]:
         """Equation 12's parameters, and which of them are of levels that the column has."""
         pseudo = prior_count(prior.strength, prior.levels * prior.configurations)
-        return total + pseudo, prior.levels > np.arange(self.most_levels, dtype=np.int32)
+        return totals + pseudo, prior.levels > np.arange(self.most_levels, dtype=np.int32)
 
-    def log_normaliser(self, total: Statistic, prior: FamilyPrior) -> Float[Array, ""]:
-        shapes, present = self._dirichlet(total, prior)
-        of_levels = jnp.where(present, log_gamma(shapes), 0).sum()
-        return of_levels - log_gamma(jnp.where(present, shapes, 0).sum())
+    def log_normaliser(self, totals: Statistics, prior: FamilyPrior) -> Float[Array, " cell"]:
+        # A level that the column lacks has no rows, so it adds the same to every cell.
+        shapes, present = self._dirichlet(totals, prior)
+        of_levels = log_gamma(shapes.ravel()).reshape(shapes.shape)
+        return of_levels.sum(1) - log_gamma(jnp.where(present, shapes, 0).sum(1))
 
-    def draw(self, stream: noise.Stream | None, total: Statistic, prior: FamilyPrior) -> Parameters:
+    def draw(
+        self, stream: noise.Stream | None, total: Float[Array, " statistic"], prior: FamilyPrior
+    ) -> Float[Array, " parameter"]:
         shapes, present = self._dirichlet(total, prior)
         logs = jnp.log(real(shapes)) if stream is None else noise.log_gamma(stream, real(shapes))
         logs = jnp.where(present, logs, -jnp.inf)
         logs -= logs.max()
         return logs - jnp.log(jnp.exp(logs).sum())
 
-    def log_density(self, parameters: Parameters, value: Value, regressors: Regressors) -> Array:
-        return at(parameters, integer(value))
+    def log_density(self, parameters: Parameters, rows: Readings) -> Float[Array, " row"]:
+        return take(parameters.ravel(), rows.cells * self.most_levels + integer(rows.values))
 
     def sample(
-        self, quantile: Float[Array, ""], parameters: Parameters, regressors: Regressors
-    ) -> Value:
-        before = np.tri(self.most_levels, k=-1, dtype=bool)
-        starts = jnp.where(before, jnp.exp(parameters), 0).sum(1)
-        reached = (starts <= quantile) & (parameters > -jnp.inf)
-        return jnp.where(reached, np.arange(self.most_levels, dtype=np.float32), 0).max()
+        self, quantiles: Float[Array, " row"], parameters: Parameters, rows: Readings
+    ) -> Float[Array, " row"]:
+        def offer(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            chosen, before = state
+            chances = jnp.exp(take(parameters.ravel(), rows.cells * self.most_levels + level))
+            reached = (before <= quantiles) & (chances > 0)
+            return jnp.where(reached, real(level), chosen), before + chances
+
+        nothing = jnp.zeros_like(quantiles)
+        return loop(self.most_levels, offer, (nothing, nothing))[0]

@@ -1,8 +1,8 @@
 """What the sampler asks of a kind of node.
 
 A node is a conjugate model of one column. Its parents are of two sorts. Those that it reads by
-their levels divide the rows into configurations, each with parameters of its own. Those that it
-reads as numbers are its regressors. Every method here concerns one configuration.
+their levels divide a group's rows into cells, each with parameters of its own. Those that it reads
+as numbers are its regressors.
 """
 
 from typing import NamedTuple, Protocol
@@ -13,17 +13,23 @@ from numpyro_dagmix._xla.noise import Stream
 
 MOST_PARENTS = 6  # of a column in the shared graph, since a score sums over their subsets
 
-Value = Float[Array, ""]  # a level's code, or a number on the model's scale
-Regressors = Float[Array, " parent"]  # MOST_PARENTS of them, with 0 where there is none
-Statistic = Float[Array, " statistic"]
-Parameters = Float[Array, " parameter"]
+Statistics = Float[Array, "cell statistic"]
+Parameters = Float[Array, "cell parameter"]
+
+
+class Readings(NamedTuple):
+    """Some rows as one node sees them."""
+
+    cells: Int[Array, " row"]
+    values: Float[Array, " row"]  # a level's code, or a number on the model's scale
+    regressors: Float[Array, "parent row"]  # MOST_PARENTS of them, with 0 where there is none
 
 
 class FamilyPrior(NamedTuple):
     """All that a node's prior may depend on."""
 
     levels: Int[Array, ""]  # of the child
-    configurations: Int[Array, ""]
+    configurations: Int[Array, ""]  # of the parents that are read by their levels
     regressors: Bool[Array, " parent"]  # which of them are in use
     strength: Float[Array, ""]
 
@@ -37,32 +43,31 @@ class Node(Protocol):
 
     @property
     def statistic_size(self) -> int:
-        """The length of a `Statistic`."""
+        """The length of a cell's sufficient statistic."""
 
     @property
     def parameter_size(self) -> int:
-        """The length of `Parameters`."""
+        """The length of a cell's parameters."""
 
     @property
     def most_configurations(self) -> int:
         """Part of the model: the graph gives no such node more configurations."""
 
-    def statistic(self, value: Value, regressors: Regressors) -> Statistic:
-        """What one row adds to the sufficient statistic."""
+    def add_rows(self, totals: Statistics, rows: Readings) -> Statistics:
+        """The statistics with these rows added to their cells. Their number is a multiple of 8."""
 
-    def has_rows(self, total: Statistic) -> Bool[Array, ""]:
-        """Whether any row was added."""
+    def log_normaliser(self, totals: Statistics, prior: FamilyPrior) -> Float[Array, " cell"]:
+        """Each cell's log marginal likelihood, plus a term that is the same for an empty one."""
 
-    def log_normaliser(self, total: Statistic, prior: FamilyPrior) -> Float[Array, ""]:
-        """The rows' log marginal likelihood, plus a term that is the same for no rows."""
+    def draw(
+        self, stream: Stream | None, total: Float[Array, " statistic"], prior: FamilyPrior
+    ) -> Float[Array, " parameter"]:
+        """A draw from one cell's posterior or, with no stream, its centre."""
 
-    def draw(self, stream: Stream | None, total: Statistic, prior: FamilyPrior) -> Parameters:
-        """A draw from the parameters' posterior or, with no stream, its centre."""
-
-    def log_density(self, parameters: Parameters, value: Value, regressors: Regressors) -> Array:
-        """The log probability of a level, or the log density of a number."""
+    def log_density(self, parameters: Parameters, rows: Readings) -> Float[Array, " row"]:
+        """The log probability of each row's level, or the log density of its number."""
 
     def sample(
-        self, quantile: Float[Array, ""], parameters: Parameters, regressors: Regressors
-    ) -> Value:
-        """The value at this quantile, so that a uniform quantile gives a draw."""
+        self, quantiles: Float[Array, " row"], parameters: Parameters, rows: Readings
+    ) -> Float[Array, " row"]:
+        """Each row's value at a quantile given its parents, so that uniform ones give draws."""

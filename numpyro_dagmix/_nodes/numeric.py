@@ -14,17 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from numpyro_dagmix._nodes.node import (
-    MOST_PARENTS,
-    FamilyPrior,
-    Parameters,
-    Regressors,
-    Statistic,
-    Value,
-)
+from numpyro_dagmix._nodes.node import MOST_PARENTS, FamilyPrior, Parameters, Readings, Statistics
 from numpyro_dagmix._xla import noise
-from numpyro_dagmix._xla.loops import at, fold, loop, put, real, when
-from numpyro_dagmix._xla.special import log_gamma
+from numpyro_dagmix._xla.loops import at, bump, fold, loop, put, real, take, when
+from numpyro_dagmix._xla.special import log, log_gamma
 
 DEGREES = 2.0  # so that the prior mean of a lone column's variance is SPREAD
 SPREAD = 0.5
@@ -45,80 +38,93 @@ class Numeric:
     statistic_size = _SIDE**2
     parameter_size = _SIDE
 
-    def statistic(self, value: Value, regressors: Regressors) -> Statistic:
-        row = jnp.concatenate([jnp.ones(1, np.float32), regressors, value[None]]).astype(float)
-        return (row[:, None] * row).ravel()
+    def add_rows(self, totals: Statistics, rows: Readings) -> Statistics:
+        ones = jnp.ones_like(rows.values)[None]
+        design = jnp.concatenate([ones, rows.regressors, rows.values[None]]).T.astype(totals.dtype)
 
-    def has_rows(self, total: Statistic) -> Bool[Array, ""]:
-        return total[0] > 0
+        def add(row: Array, totals: Array) -> Array:
+            own = at(design, row)
+            return bump(totals, (own[:, None] * own).ravel(), at(rows.cells, row))
 
-    def log_normaliser(self, total: Statistic, prior: FamilyPrior) -> Float[Array, ""]:
-        triangle, determinant = _eliminate(total, prior)
-        shape, rate = _variance_posterior(total, triangle, prior)
-        of_variance = log_gamma(shape) - shape * jnp.log(rate)
-        return of_variance - jnp.log(determinant) / 2 - total[0] * _LOG_ROOT_TWO_PI
+        return loop(len(design), add, totals)
 
-    def draw(self, stream: noise.Stream | None, total: Statistic, prior: FamilyPrior) -> Parameters:
-        triangle, _ = _eliminate(total, prior)
-        shape, rate = _variance_posterior(total, triangle, prior)
+    def log_normaliser(self, totals: Statistics, prior: FamilyPrior) -> Float[Array, " cell"]:
+        triangles, log_determinants = _eliminate(totals, prior)
+        shape, rate = _variance_posterior(totals, triangles, prior)
+        of_variance = log_gamma(shape) - shape * log(rate)
+        return of_variance - log_determinants / 2 - totals[:, 0] * _LOG_ROOT_TWO_PI
+
+    def draw(
+        self, stream: noise.Stream | None, total: Float[Array, " statistic"], prior: FamilyPrior
+    ) -> Float[Array, " parameter"]:
+        triangles, _ = _eliminate(total[None], prior)
+        shape, rate = _variance_posterior(total[None], triangles, prior)
         gamma, standard = shape, jnp.zeros(_SIDE, np.float32)
         if stream is not None:
-            gamma = noise.gamma(noise.substream(stream, "variance"), real(shape)[None])[0]
+            gamma = noise.gamma(noise.substream(stream, "variance"), real(shape))
             standard = noise.normal(noise.substream(stream, "coefficients"), _PLACES)
-        sd = jnp.sqrt(rate / gamma)
+        sd = jnp.sqrt(rate / gamma)[0]
 
         def substitute(turn: Array, coefficients: Array) -> Array:
             place = _SIDE - 2 - turn
-            row, pivot = at(triangle, place), at(triangle, place, place)
+            row, pivot = at(triangles, 0, place), at(triangles, 0, place, place)
             mean = (row[-1] - (row * coefficients).sum()) / pivot
             drawn = mean + sd * at(standard, place) / jnp.sqrt(pivot)
             return put(coefficients, jnp.where(at(_in_use(prior), place), drawn, 0), place)
 
         coefficients = loop(_SIDE - 1, substitute, jnp.zeros(_SIDE, total.dtype))
-        return real(put(coefficients, jnp.log(sd), _SIDE - 1))
+        return put(real(coefficients), jnp.log(real(sd)), _SIDE - 1)
 
-    def log_density(self, parameters: Parameters, value: Value, regressors: Regressors) -> Array:
-        residual = (value - _mean(parameters, regressors)) * jnp.exp(-parameters[-1])
-        return -(residual**2) / 2 - parameters[-1] - _LOG_ROOT_TWO_PI
+    def log_density(self, parameters: Parameters, rows: Readings) -> Float[Array, " row"]:
+        mean, log_sd = _moments(parameters, rows)
+        return -(((rows.values - mean) * jnp.exp(-log_sd)) ** 2) / 2 - log_sd - _LOG_ROOT_TWO_PI
 
     def sample(
-        self, quantile: Float[Array, ""], parameters: Parameters, regressors: Regressors
-    ) -> Value:
-        standard = 2**0.5 * lax.erf_inv(2 * quantile - 1)
-        return _mean(parameters, regressors) + jnp.exp(parameters[-1]) * standard
+        self, quantiles: Float[Array, " row"], parameters: Parameters, rows: Readings
+    ) -> Float[Array, " row"]:
+        mean, log_sd = _moments(parameters, rows)
+        return mean + jnp.exp(log_sd) * 2**0.5 * lax.erf_inv(2 * quantiles - 1)
 
 
-def _mean(parameters: Parameters, regressors: Regressors) -> Value:
-    return parameters[0] + (parameters[1:-1] * regressors).sum()
+def _moments(parameters: Parameters, rows: Readings) -> tuple[Array, Array]:
+    """Each row's mean given its parents, and the log of its standard deviation."""
+    mean, *slopes, log_sd = (take(parameters.ravel(), rows.cells * _SIDE + k) for k in range(_SIDE))
+    for slope, regressor in zip(slopes, rows.regressors, strict=True):
+        mean += slope * regressor
+    return mean, log_sd
 
 
 def _in_use(prior: FamilyPrior) -> Bool[Array, " coefficient"]:
     return jnp.concatenate([np.ones(1, bool), prior.regressors])
 
 
-def _eliminate(total: Statistic, prior: FamilyPrior) -> tuple[Float[Array, "side side"], Array]:
-    """Gaussian elimination of the coefficients in use from the posterior's Gram matrix.
+def _eliminate(
+    totals: Statistics, prior: FamilyPrior
+) -> tuple[Float[Array, "cell side side"], Float[Array, " cell"]]:
+    """Gaussian elimination of the coefficients in use from each cell's posterior Gram matrix.
 
-    Returns their triangular system, whose last entry is the residual sum of squares, and the
+    Returns their triangular system, whose last entry is the residual sum of squares, and the log
     determinant of their precision.
     """
 
-    def step(place: Array, gram: Array, determinant: Array) -> tuple[Array, Array]:
+    def step(place: Array, grams: Array, log_determinants: Array) -> tuple[Array, Array]:
         def eliminate(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            gram, determinant = state
-            row, pivot = at(gram, place), at(gram, place, place)
-            factors = jnp.where(place < _PLACES, row / pivot, 0)
-            return gram - factors[:, None] * row, determinant * pivot
+            grams, log_determinants = state
+            rows = lax.dynamic_index_in_dim(grams, place, 1, keepdims=False)
+            pivots = lax.dynamic_index_in_dim(rows, place, 1)
+            factors = jnp.where(place < _PLACES, rows / pivots, 0)
+            reduced = grams - factors[:, :, None] * rows[:, None]
+            return reduced, log_determinants + jnp.log(real(pivots[:, 0]))
 
-        return when(at(_in_use(prior), place), eliminate, (gram, determinant))
+        return when(at(_in_use(prior), place), eliminate, (grams, log_determinants))
 
-    gram = total.reshape(_SIDE, _SIDE) + _PRIOR_GRAM
-    return fold(_SIDE - 1, step, gram, jnp.ones((), total.dtype))
+    grams = totals.reshape(-1, _SIDE, _SIDE) + _PRIOR_GRAM
+    return fold(_SIDE - 1, step, grams, jnp.zeros(len(grams), jnp.float32))
 
 
 def _variance_posterior(
-    total: Statistic, triangle: Float[Array, "side side"], prior: FamilyPrior
+    totals: Statistics, triangles: Float[Array, "cell side side"], prior: FamilyPrior
 ) -> tuple[Array, Array]:
-    """The shape and rate of the variance's inverse-gamma posterior."""
-    regressors = prior.regressors.sum(dtype=total.dtype)
-    return (DEGREES + regressors + 1 + total[0]) / 2, triangle[-1, -1] / 2
+    """The shape and rate of each cell's inverse-gamma posterior for the variance."""
+    regressors = prior.regressors.sum(dtype=totals.dtype)
+    return (DEGREES + regressors + 1 + totals[:, 0]) / 2, triangles[:, -1, -1] / 2

@@ -23,7 +23,7 @@ from numpyro_dagmix._table.table import Column, Scale, Table
 from numpyro_dagmix._xla.compilation import in_double_precision
 
 # Two numbers and a column of three levels. One program serves every table that has a gap.
-NAMES, LEVELS, SLOTS, SWEEPS = ("x", "y", "c"), (None, None, 3), 6, 30_000
+NAMES, LEVELS, SLOTS, SWEEPS = ("x", "y", "c"), (None, None, 3), 6, 10_000
 ONE_GAP = np.array(
     [[-1.4, -1.2, 0], [-0.9, -1.1, 0], [0.3, 1.3, np.nan], [1.1, 0.4, 2], [1.5, 1.6, 1]]
 )

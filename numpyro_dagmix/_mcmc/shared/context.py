@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from numpyro_dagmix._mcmc.labels import RowTerms, list_slots, slot_sizes
+from numpyro_dagmix._mcmc.labels import list_slots, slot_sizes
 from numpyro_dagmix._mcmc.shared.families import (
     Buffers,
     Groups,
@@ -31,7 +31,7 @@ class Context(NamedTuple):
     target: Target
     plan: SharedPlan
     cells: Cells  # with the missing ones filled in
-    row_terms: RowTerms
+    row_terms: Float[Array, "slot row"] | None
     strength: Float[Array, ""]
     log_chances: Float[Array, " 2"]  # that a column is shared, and that it differs
 
@@ -47,8 +47,9 @@ class Clusters(NamedTuple):
     def of(cls, target: Target, labels: Int[Array, " row"], num_slots: int) -> "Clusters":
         sizes = slot_sizes(target, labels, num_slots)
         slots, count = list_slots(sizes)
-        groups = Groups(take(_inverse(slots), jnp.maximum(labels, 0)), count)
-        return cls(groups, slots, take(sizes, slots))
+        own = take(_inverse(slots), jnp.maximum(labels, 0))
+        own = jnp.where(target.num_rows > jnp.arange(len(labels), dtype=jnp.int32), own, count)
+        return cls(Groups(own, count), slots, take(sizes, slots))
 
     @property
     def group_of_slot(self) -> Int[Array, " slot"]:

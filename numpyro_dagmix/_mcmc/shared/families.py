@@ -5,7 +5,7 @@ and then by configuration of the parents, so that the work follows the family's 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_dagmix._mcmc.shared.plan import Cells, SharedPlan
 from numpyro_dagmix._model.target import Target
-from numpyro_dagmix._nodes.node import MOST_PARENTS, FamilyPrior, Node, Regressors, Value
+from numpyro_dagmix._nodes.node import MOST_PARENTS, FamilyPrior, Node, Readings
 from numpyro_dagmix._xla import bitsets
 from numpyro_dagmix._xla.loops import (
     at,
@@ -24,8 +24,8 @@ from numpyro_dagmix._xla.loops import (
     integer,
     loop,
     put,
+    real,
     take,
-    when,
     window,
 )
 from numpyro_dagmix._xla.noise import Stream, below, substream, uniform
@@ -37,7 +37,10 @@ Subset = Int[Array, ""]  # a bit for each of a family's parents
 
 
 class Groups(NamedTuple):
-    """The rows in groups 0, 1, 2 and so on. A row just past the last group is left out."""
+    """The rows in groups 0, 1, 2 and so on. A row just past the last group is left out.
+
+    Padding is left out in that way, so `of_row` is as long as the plan's cells.
+    """
 
     of_row: Int[Array, " row"]
     number: Int[Array, ""]
@@ -91,21 +94,29 @@ class Buffers(NamedTuple):
     """Scratch space for the families of one kind of node."""
 
     configurations: Int[Array, " row"]
+    levels: Int[Array, "configuration parent"]
     totals: Float[Array, "cell statistic"]
-    projected: Float[Array, "cell statistic"]
+    projected: Float[Array, "cell statistic"]  # onto a subset of the parents
+    normalisers: Float[Array, " cell"]
     parameters: Float[Array, "cell parameter"]
 
 
 Scratch = tuple[Buffers, ...]  # for each of the plan's nodes
 
 
+def _cells_at_once(node: Node) -> int:
+    return int(np.clip(256 // node.statistic_size, 4, 16))
+
+
 def empty_scratch(plan: SharedPlan, slots: int) -> Scratch:
     def buffers(node: Node) -> Buffers:
-        cells = (slots + 1) * node.most_configurations + 1
+        cells = (slots + 1) * node.most_configurations + 1 + _cells_at_once(node)
         return Buffers(
             jnp.zeros(plan.cells.codes.shape[1], jnp.int32),
+            jnp.zeros((node.most_configurations, MOST_PARENTS), jnp.int32),
             jnp.zeros((cells, node.statistic_size), jnp.float64),
             jnp.zeros((cells, node.statistic_size), jnp.float64),
+            jnp.zeros(cells, jnp.float64),
             jnp.zeros((cells, node.parameter_size), jnp.float32),
         )
 
@@ -128,10 +139,15 @@ def by_kind(
     return tuple(updated), carry
 
 
-def read(cells: Cells, family: Family, row: Array) -> tuple[Value, Regressors]:
-    """A row's value of the child, and its regressors."""
-    regressors = take(cells.values.ravel(), family.parents * cells.values.shape[1] + row)
-    return at(cells.values, family.child, row), jnp.where(family.regressors, regressors, 0)
+def _read(cells: Cells, family: Family, start: Array, places: Int[Array, " row"]) -> Readings:
+    """A chunk of rows, whose cells in the family's statistics are at these places."""
+
+    def column(index: Array) -> Array:
+        return window(cells.values, (1, CHUNK), index, start)[0]
+
+    regressors = jnp.stack([column(parent) for parent in family.parents])
+    regressors = jnp.where(family.regressors[:, None], regressors, 0)
+    return Readings(places, column(family.child), regressors)
 
 
 def _zeroed(statistics: Array, start: Array | int, count: Array) -> Array:
@@ -151,34 +167,32 @@ def tally(
     """Each row's configuration, and each group's statistics. If `pooled`, all rows are group 0."""
     strides, size = family.strides(family.whole)
 
-    def locate(chunk: Array, configurations: Array) -> Array:
+    def add_chunk(chunk: Array, configurations: Array, totals: Array) -> tuple[Array, Array]:
         def add_parent(lane: Array, so_far: Array) -> Array:
-            codes = window(cells.codes, (1, CHUNK), at(family.parents, lane), chunk * CHUNK)[0]
+            codes = window(cells.codes, (1, CHUNK), at(family.parents, lane), start)[0]
             return so_far + at(strides, lane) * integer(codes)
 
+        start = chunk * CHUNK
         found = loop(family.size, add_parent, jnp.zeros(CHUNK, jnp.int32))
-        return put(configurations, found, chunk * CHUNK)
+        own = window(groups.of_row, (CHUNK,), start)
+        own = jnp.where(pooled & (own < groups.number), 0, own)
+        totals = node.add_rows(totals, _read(cells, family, start, own * size + found))
+        return put(configurations, found, start), totals
 
-    def add_row(row: Array, totals: Array) -> Array:
-        cell = at(groups.of_row, row) * group_stride + at(configurations, row)
-        return bump(totals, node.statistic(*read(cells, family, row)), cell)
+    def list_levels(configuration: Array, levels: Array) -> Array:
+        quotients = lax.div(jnp.full_like(strides, configuration), jnp.maximum(strides, 1))
+        return put(levels, lax.rem(quotients, family.radices), configuration)
 
-    group_stride = jnp.where(pooled, 0, size)
-    configurations = loop(chunks(target.num_rows, CHUNK), locate, buffers.configurations)
-    totals = _zeroed(buffers.totals, 0, (groups.number + 1) * size)
-    totals = loop(target.num_rows, add_row, totals)
-    return buffers._replace(configurations=configurations, totals=totals)
+    empty = buffers.configurations, _zeroed(buffers.totals, 0, (groups.number + 1) * size)
+    configurations, totals = fold(chunks(target.num_rows, CHUNK), add_chunk, *empty)
+    levels = loop(size, list_levels, buffers.levels)
+    return buffers._replace(configurations=configurations, levels=levels, totals=totals)
 
 
-def _coarsen(family: Family, subset: Subset) -> Callable[[Array], Array]:
+def _coarsen(buffers: Buffers, family: Family, subset: Subset) -> Callable[[Array], Array]:
     """The map from the configurations of all the parents to those of a subset."""
-    fine, coarse = jnp.maximum(family.strides(family.whole)[0], 1), family.strides(subset)[0]
-
-    def coarsen(configuration: Array) -> Array:
-        levels = lax.rem(lax.div(jnp.full_like(fine, configuration), fine), family.radices)
-        return (levels * coarse).sum(dtype=jnp.int32)
-
-    return coarsen
+    strides = family.strides(subset)[0]
+    return lambda configuration: (at(buffers.levels, configuration) * strides).sum(dtype=jnp.int32)
 
 
 def _prior(target: Target, family: Family, subset: Subset, strength: Array) -> FamilyPrior:
@@ -226,60 +240,77 @@ def score(
     of_empty_groups = substream(stream, "empty groups")
     of_sharing = substream(stream, "sharing")
 
-    def score_subset(subset: Subset, projected: Array) -> tuple[Array, Float[Array, " group"]]:
-        """Each group's log marginal likelihood and, for the whole family, then that of all rows."""
-        prior, coarsen = _prior(target, family, subset, strength), _coarsen(family, subset)
-        scored_groups, small = count + integer(subset == family.whole), prior.configurations
+    def offer_subset(
+        subset: Subset, buffers: Buffers, sums: Array, kept: Array
+    ) -> tuple[Buffers, Array, Array]:
+        prior = _prior(target, family, subset, strength)
+        scored = count + integer(subset == family.whole)  # the group past the last has all rows
+        buffers = _score_cells(node, buffers, family, subset, prior, scored)
 
-        def project(configuration: Array, projected: Array) -> Array:
-            place = 1 + coarsen(configuration)  # the first cell stays empty
+        def offer(group: Array, sums: Array, kept: Array) -> tuple[Array, Array]:
+            def add(configuration: Array, found: Array) -> Array:
+                cell = 1 + group * prior.configurations + configuration
+                return found + (at(buffers.normalisers, cell) - at(buffers.normalisers, 0))
 
-            def add(group: Array, projected: Array) -> Array:
-                total = at(buffers.totals, group * size + configuration)
-                projected = bump(projected, total, group * small + place)
-                return bump(projected, total, count * small + place)
+            found = loop(prior.configurations, add, jnp.float64(0))
+            total = _log_add(at(sums, group), found)
+            taken = uniform(of_subsets, subset * len(sums) + group) < jnp.exp(real(found - total))
+            return put(sums, total, group), put(
+                kept, jnp.where(taken, subset, at(kept, group)), group
+            )
 
-            return loop(count, add, projected)
+        return buffers, *fold(scored, offer, sums, kept)
 
-        def add_cell(cell: Array, sums: Array, of_empty: Array) -> tuple[Array, Array]:
-            def add(_: Array, sums: Array, of_empty: Array) -> tuple[Array, Array]:
-                found = node.log_normaliser(total, prior)
-                of_empty = jnp.where(cell == 0, found, of_empty)
-                return bump(sums, found - of_empty, lax.div(cell - 1, small)), of_empty
+    def visit(subset: Subset, *state: Any) -> tuple[Buffers, Array, Array]:
+        return fold(required & ~subset == 0, lambda _, *own: offer_subset(subset, *own), *state)
 
-            total = at(projected, cell)
-            return fold((cell == 0) | node.has_rows(total), add, sums, of_empty)
+    def pool(cell: Array, totals: Array) -> Array:
+        return bump(totals, at(totals, cell), count * size + lax.rem(cell, size))
 
-        projected = loop(size, project, _zeroed(projected, 0, (count + 1) * small + 1))
-        zeros = jnp.zeros(slots + 1, jnp.float64), jnp.zeros((), jnp.float64)
-        return projected, fold(scored_groups * small + 1, add_cell, *zeros)[0]
-
-    def visit(subset: Subset, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        def offer(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            projected, sums, kept, _ = state
-            projected, found = score_subset(subset, projected)
-
-            def offer_to(group: Array, sums: Array, kept: Array) -> tuple[Array, Array]:
-                sums = put(sums, jnp.logaddexp(at(sums, group), at(found, group)), group)
-                chance = jnp.exp(at(found, group) - at(sums, group))
-                taken = uniform(of_subsets, subset * slots + group) < chance
-                return sums, put(kept, jnp.where(taken, subset, at(kept, group)), group)
-
-            return projected, *fold(count, offer_to, sums, kept), at(found, count)
-
-        return when(required & ~subset == 0, offer, state)
-
-    places = np.arange(slots, dtype=np.int32)
-    kept = below(of_empty_groups, places, family.whole + 1) | required
-    sums = jnp.full(slots, -jnp.inf, jnp.float64)
-    start: tuple[Array, ...] = buffers.projected, sums, kept, jnp.float64(0)
-    projected, sums, kept, of_all_rows = loop(family.whole + 1, visit, start)
+    buffers = buffers._replace(
+        totals=loop(count * size, pool, _zeroed(buffers.totals, count * size, size))
+    )
+    places = np.arange(slots + 1, dtype=np.int32)
+    drawn = below(of_empty_groups, places, family.whole + 1) | required
+    sums = jnp.full(slots + 1, -jnp.inf, jnp.float64)
+    buffers, sums, kept = fold(family.whole + 1, visit, buffers, sums, drawn)
     each = sums + log_subset_prior(family.size - lax.population_count(required))
     apart = log_chances[1] + loop(count, lambda group, sum_: sum_ + at(each, group), jnp.float64(0))
-    total = jnp.logaddexp(log_chances[0] + of_all_rows, apart)
-    differs = uniform(of_sharing, 0) < jnp.exp(apart - total)
-    scored = Scored(total, differs, jnp.where(differs, kept, family.whole))
-    return buffers._replace(projected=projected), scored
+    total = _log_add(log_chances[0] + at(sums, count), apart)
+    differs = uniform(of_sharing, 0) < jnp.exp(real(apart - total))
+    kept = jnp.where(count > places, kept, drawn)[:-1]
+    return buffers, Scored(total, differs, jnp.where(differs, kept, family.whole))
+
+
+def _log_add(first: Float[Array, ""], second: Float[Array, ""]) -> Float[Array, ""]:
+    """`jnp.logaddexp`, with its small part in float32, which is quicker. `second` is finite."""
+    return jnp.maximum(first, second) + jnp.log(1 + jnp.exp(-real(jnp.abs(first - second))))
+
+
+def _score_cells(
+    node: Node, buffers: Buffers, family: Family, subset: Subset, prior: FamilyPrior, count: Array
+) -> Buffers:
+    """The log normalisers of an empty cell, and then of each group's cells under a subset."""
+    size, small = family.strides(family.whole)[1], prior.configurations
+    coarsen, at_once = _coarsen(buffers, family, subset), _cells_at_once(node)
+
+    def project(configuration: Array, projected: Array) -> Array:
+        place = 1 + coarsen(configuration)
+
+        def add(group: Array, projected: Array) -> Array:
+            total = at(buffers.totals, group * size + configuration)
+            return bump(projected, total, group * small + place)
+
+        return loop(count, add, projected)
+
+    def normalise(chunk: Array, normalisers: Array) -> Array:
+        totals = window(projected, (at_once, node.statistic_size), chunk * at_once)
+        return put(normalisers, node.log_normaliser(totals, prior), chunk * at_once)
+
+    cells = 1 + count * small
+    projected = loop(size, project, _zeroed(buffers.projected, 0, cells))
+    normalisers = loop(chunks(cells, at_once), normalise, buffers.normalisers)
+    return buffers._replace(projected=projected, normalisers=normalisers)
 
 
 def draw_parameters(
@@ -301,7 +332,7 @@ def draw_parameters(
 
     def draw_group(group: Array, projected: Array, parameters: Array) -> tuple[Array, Array]:
         subset = subset_of(group)
-        prior, coarsen = _prior(target, family, subset, strength), _coarsen(family, subset)
+        prior, coarsen = _prior(target, family, subset, strength), _coarsen(buffers, family, subset)
 
         def project(configuration: Array, projected: Array) -> Array:
             total = at(buffers.totals, group * size + configuration)
@@ -327,16 +358,18 @@ def add_log_densities(
     cells: Cells,
     family: Family,
     count: Int[Array, ""],
-    fits: Float[Array, "row group"],
-) -> Float[Array, "row group"]:
+    fits: Float[Array, "group row"],
+) -> Float[Array, "group row"]:
     """`fits` with each row's log density of the child under each group's parameters."""
     size = family.strides(family.whole)[1]
 
     def add_group(group: Array, fits: Array) -> Array:
-        def add_row(row: Array, fits: Array) -> Array:
-            parameters = at(buffers.parameters, group * size + at(buffers.configurations, row))
-            return bump(fits, node.log_density(parameters, *read(cells, family, row)), row, group)
+        def add_chunk(chunk: Array, fits: Array) -> Array:
+            start = chunk * CHUNK
+            places = group * size + window(buffers.configurations, (CHUNK,), start)
+            found = node.log_density(buffers.parameters, _read(cells, family, start, places))
+            return put(fits, window(fits, (1, CHUNK), group, start) + found, group, start)
 
-        return loop(target.num_rows, add_row, fits)
+        return loop(chunks(target.num_rows, CHUNK), add_chunk, fits)
 
     return loop(count, add_group, fits)

@@ -12,11 +12,22 @@ from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_dagmix._mcmc.shared import families
 from numpyro_dagmix._mcmc.shared.context import Clusters, Context
-from numpyro_dagmix._mcmc.shared.families import Buffers, Scratch
+from numpyro_dagmix._mcmc.shared.families import CHUNK, Buffers, Scratch
 from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._nodes.node import Node
 from numpyro_dagmix._xla import noise
-from numpyro_dagmix._xla.loops import at, fold, integer, loop, put, real, take
+from numpyro_dagmix._xla.loops import (
+    at,
+    chunks,
+    fold,
+    integer,
+    long_sum,
+    loop,
+    put,
+    real,
+    take,
+    window,
+)
 from numpyro_dagmix._xla.noise import Stream, below, substream, uniform
 
 _LEAST_CHANCE = 1e-30
@@ -24,9 +35,10 @@ _LEAST_CHANCE = 1e-30
 
 class _Round(NamedTuple):
     labels: Int[Array, " row"]
-    chances: Float[Array, "row group"]  # from which they were drawn
-    surprise: Float[Array, ""]  # minus the log of the chance of all the labels
-    divergence: Float[Array, ""]  # of the chances from those of the round before
+    chances: Float[Array, "group row"]  # from which they were drawn
+    # Sums over the chunks of rows.
+    surprises: Float[Array, " lane"]  # minus the logs of the labels' chances
+    divergences: Float[Array, " lane"]  # of the chances from those of the round before
 
 
 def weight_shapes(sizes: Int[Array, " group"]) -> Float[Array, " group"]:
@@ -54,23 +66,23 @@ def move_labels(
         of_labels = substream(stream, index, "labels")
         clusters = Clusters.of(target, last.labels, slots)
         weights = noise.log_gamma(of_weights, weight_shapes(clusters.sizes))
-        weights = jnp.where(np.arange(slots) < clusters.groups.number, weights, -jnp.inf)
 
-        def begin(row: Array, fits: Array) -> Array:
-            if context.row_terms is None:
-                return put(fits, weights, row)
-            return put(fits, weights + take(at(context.row_terms, row), clusters.slots), row)
+        def begin(group: Array, fits: Array) -> Array:
+            own = jnp.full(len(labels), at(weights, group))
+            if context.row_terms is not None:
+                own += at(context.row_terms, at(clusters.slots, group))
+            return put(fits, own, group)
 
-        fits = loop(target.num_rows, begin, fits)
+        fits = loop(clusters.groups.number, begin, fits)
         scratch, fits = _add_columns(of_parameters, context, chain, clusters, scratch, fits)
         return _draw_labels(of_labels, context, clusters, fits, last, may_empty), scratch, fits
 
-    zeros = jnp.zeros((len(labels), slots), jnp.float32)
-    first = _Round(labels, zeros, jnp.float64(0), jnp.float64(0))
+    zeros = jnp.zeros((slots, len(labels)), jnp.float32)
+    first = _Round(labels, zeros, *jnp.zeros((2, CHUNK), jnp.float32))
     several = Clusters.of(target, labels, slots).groups.number > 1
     rounds = plan.label_rounds * integer(target.learn_labels & several)
     last, _, _ = fold(rounds, one_round, first, families.empty_scratch(plan, slots), zeros)
-    return last.labels, last.surprise + last.divergence / 2
+    return last.labels, long_sum(last.surprises + last.divergences / 2)
 
 
 def _add_columns(
@@ -80,7 +92,7 @@ def _add_columns(
     clusters: Clusters,
     scratch: Scratch,
     fits: Array,
-) -> tuple[Scratch, Float[Array, "row group"]]:
+) -> tuple[Scratch, Float[Array, "group row"]]:
     """Draw the parameters of each column that differs, and add its log densities to `fits`."""
     target, plan, cells, _, strength, _ = context
     sharing, count = chain.sharing, clusters.groups.number
@@ -113,46 +125,62 @@ def _draw_labels(
     stream: Stream,
     context: Context,
     clusters: Clusters,
-    fits: Float[Array, "row group"],
+    fits: Float[Array, "group row"],
     last: _Round,
     may_empty: Bool[Array, ""],
 ) -> _Round:
-    """Draw the labels in turn, from a random row on, given which row is each cluster's first.
+    """Draw the labels, given which row is each cluster's first, counting from a random row.
 
     So that row stays, and an earlier one cannot join its cluster. No cluster is ever emptied.
     """
     rows, (of_row, count) = context.target.num_rows, clusters.groups
-    start = below(stream, rows, rows)
+    origin = below(substream(stream, "origin"), 0, rows)
 
-    def visit(turn: Array, found: _Round, opened: Array) -> tuple[_Round, Array]:
-        row = lax.rem(start + turn, rows)
-        own, logs = at(of_row, row), at(fits, row)
-        allowed = jnp.where(opened, logs, -jnp.inf)
-        drawn = _choose(uniform(stream, row), jnp.exp(allowed - allowed.max()), count)
-        group = jnp.where(at(opened, own), drawn, own)
-        chances = jnp.exp(logs - logs.max())
-        chances /= chances.sum()
-        before = at(found.chances, row)
-        # Triangular discrimination: near the Kullback-Leibler divergence, but bounded.
-        gap = ((chances - before) ** 2 / (chances + before + _LEAST_CHANCE)).sum()
-        found = _Round(
-            put(found.labels, at(clusters.slots, group), row),
-            put(found.chances, chances + 0 * gap, row),  # waits for the read, so nothing is copied
-            found.surprise - jnp.log(at(chances, group) + _LEAST_CHANCE),
-            found.divergence + gap,
+    def find_first(turn: Array, firsts: Array) -> Array:
+        group = at(of_row, lax.rem(origin + turn, rows))
+        return put(firsts, jnp.minimum(at(firsts, group), turn), group)
+
+    firsts = loop(rows, find_first, jnp.full_like(clusters.slots, rows))
+    firsts = jnp.where(may_empty, -1, firsts)
+
+    def draw_chunk(chunk: Array, found: _Round) -> _Round:
+        start = chunk * CHUNK
+        places = start + np.arange(CHUNK, dtype=np.int32)
+        turns, own = places - origin + rows * (places < origin), window(of_row, (CHUNK,), start)
+
+        def logs_of(group: Array) -> Array:
+            return window(fits, (1, CHUNK), group, start)[0]
+
+        def offer(group: Array, chosen: Array, best: Array, top: Array) -> tuple[Array, ...]:
+            gumbel = -jnp.log(-jnp.log(uniform(substream(stream, group), places)))
+            key = jnp.where(turns > at(firsts, group), logs_of(group) + gumbel, -jnp.inf)
+            chosen = jnp.where(key > best, group, chosen)
+            return chosen, jnp.maximum(key, best), jnp.maximum(top, logs_of(group))
+
+        def compare(
+            group: Array, chances: Array, gaps: Array, of_chosen: Array
+        ) -> tuple[Array, ...]:
+            now, before = (
+                jnp.exp(logs_of(group) - top) / total,
+                window(chances, (1, CHUNK), group, start)[0],
+            )
+            # Triangular discrimination: near the Kullback-Leibler divergence, but bounded.
+            gaps += (now - before) ** 2 / (now + before + _LEAST_CHANCE)
+            now += 0 * gaps  # waits for the read, so that nothing is copied
+            return put(chances, now, group, start), gaps, jnp.where(chosen == group, now, of_chosen)
+
+        zeros = jnp.zeros(CHUNK, jnp.float32)
+        chosen, _, top = fold(count, offer, own, zeros - jnp.inf, zeros - jnp.inf)
+        chosen = jnp.where(turns == take(firsts, jnp.minimum(own, count - 1)), own, chosen)
+        total = loop(count, lambda group, total: total + jnp.exp(logs_of(group) - top), zeros)
+        chances, gaps, of_chosen = fold(count, compare, found.chances, zeros, zeros)
+        labels = take(clusters.slots, jnp.minimum(chosen, count - 1))
+        return _Round(
+            put(found.labels, jnp.where(places < rows, labels, -1), start),
+            chances,
+            found.surprises - jnp.where(places < rows, jnp.log(of_chosen + _LEAST_CHANCE), 0),
+            found.divergences + jnp.where(places < rows, gaps, 0),
         )
-        return found, opened | (np.arange(len(opened), dtype=np.int32) == own)
 
-    fresh = last._replace(surprise=jnp.float64(0), divergence=jnp.float64(0))
-    return fold(rows, visit, fresh, jnp.full(len(clusters.slots), may_empty))[0]
-
-
-def _choose(quantile: Array, weights: Float[Array, " group"], count: Array) -> Int[Array, ""]:
-    """The group at a quantile of the weights. One with no weight is never chosen."""
-    threshold = quantile * weights.sum()
-
-    def offer(group: Array, chosen: Array, before: Array) -> tuple[Array, Array]:
-        weight = at(weights, group)
-        return jnp.where((before <= threshold) & (weight > 0), group, chosen), before + weight
-
-    return fold(count, offer, integer(0), real(0))[0]
+    none = jnp.zeros_like(last.surprises)
+    return loop(chunks(rows, CHUNK), draw_chunk, last._replace(surprises=none, divergences=none))

@@ -17,12 +17,13 @@ from numpyro_dagmix._mcmc.shared.families import Buffers, Scratch
 from numpyro_dagmix._mcmc.shared.plan import Cells, SharedPlan
 from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._model.target import Target
-from numpyro_dagmix._nodes.node import Node
+from numpyro_dagmix._nodes.node import Node, Readings
 from numpyro_dagmix._xla import bitsets
-from numpyro_dagmix._xla.loops import at, bump, fold, integer, loop, put
+from numpyro_dagmix._xla.loops import at, bump, fold, integer, loop, put, take
 from numpyro_dagmix._xla.noise import Stream, substream, uniform
 
 CANDIDATES = 4  # the first is the present value
+_PLACES = np.arange(CANDIDATES, dtype=np.int32)
 
 
 class _Candidates(NamedTuple):
@@ -33,8 +34,8 @@ class _Candidates(NamedTuple):
     weights: Float[Array, "missing candidate"]  # the children's log likelihood
 
 
-def _code(plan: SharedPlan, column: Array, value: Array) -> Int[Array, ""]:
-    return (at(plan.cuts, column) < value).sum(dtype=jnp.int32)
+def _code(plan: SharedPlan, column: Array, values: Array) -> Int[Array, "*batch"]:
+    return (at(plan.cuts, column) < values[..., None]).sum(-1, dtype=jnp.int32)
 
 
 def _with_cell(plan: SharedPlan, cells: Cells, column: Array, row: Array, value: Array) -> Cells:
@@ -54,7 +55,7 @@ def filled(target: Target, plan: SharedPlan, imputed: Float[Array, " missing"]) 
     return loop(plan.gaps.starts[-1], fill, plan.cells)
 
 
-def child_weight(log_density: Float[Array, ""]) -> Float[Array, ""]:
+def child_weight(log_density: Float[Array, " candidate"]) -> Float[Array, " candidate"]:
     """What one child adds to a candidate's log weight."""
     return log_density
 
@@ -86,9 +87,9 @@ def move_cells(
 
         def choose(gap: Array, cells: Cells, entropy: Array) -> tuple[Cells, Array]:
             weights = at(found.weights, gap) - at(found.weights, gap).max()
-            lanes = gap * CANDIDATES + np.arange(CANDIDATES, dtype=np.int32)
+            lanes = gap * CANDIDATES + _PLACES
             keys = weights - jnp.log(-jnp.log(uniform(substream(noise, "choice"), lanes)))
-            chosen = jnp.where(keys == keys.max(), lanes - lanes[0], 0).max()
+            chosen = jnp.where(keys == keys.max(), _PLACES, 0).max()
             log_chance = at(found.own, gap, chosen) + at(weights, chosen)
             entropy -= log_chance - jnp.log(jnp.exp(weights).mean())
             value = at(found.values, gap, chosen)
@@ -134,38 +135,41 @@ def _visit_family(
         return family.subset_of(at(chain.position.parents, at(clusters.slots, group), child))
 
     def of_kind(node: Node, buffers: Buffers, found: _Candidates) -> tuple[Buffers, _Candidates]:
-        def parameters(row: Array, shift: Array | int) -> Array:
+        def read(gap: Array) -> Readings:
+            """The gap's row as it is, once for each candidate."""
+            row = row_of(gap)
             group = jnp.where(differs, at(clusters.groups.of_row, row), 0)
-            return at(buffers.parameters, group * size + at(buffers.configurations, row) + shift)
-
-        def propose(entry: Array, found: _Candidates) -> _Candidates:
-            gap, candidate = entry // CANDIDATES, entry % CANDIDATES
-            present, regressors = families.read(cells, family, row_of(gap))
-            own = parameters(row_of(gap), 0)
-            drawn = node.sample(uniform(of_values, entry), own, regressors)
-            value = jnp.where(candidate == 0, present, drawn)
-            return _Candidates(
-                put(found.values, value, gap, candidate),
-                put(found.own, node.log_density(own, value, regressors), gap, candidate),
-                put(found.weights, 0, gap, candidate),
+            parents = take(cells.values.ravel(), family.parents * cells.values.shape[1] + row)
+            return Readings(
+                jnp.full(CANDIDATES, group * size + at(buffers.configurations, row)),
+                jnp.full(CANDIDATES, at(cells.values, child, row)),
+                jnp.tile(jnp.where(family.regressors, parents, 0)[:, None], CANDIDATES),
             )
 
-        def weigh(entry: Array, weights: Array) -> Array:
-            gap, candidate = entry // CANDIDATES, entry % CANDIDATES
-            row, value = row_of(gap), at(found.values, gap, candidate)
-            observed, regressors = families.read(cells, family, row)
-            regressors = jnp.where(is_column & family.regressors, value, regressors)
-            shift = stride * (_code(plan, column, value) - integer(at(cells.codes, column, row)))
-            density = node.log_density(parameters(row, shift), observed, regressors)
-            return bump(weights, child_weight(density), gap, candidate)
+        def offer(gap: Array, found: _Candidates) -> _Candidates:
+            rows, quantiles = read(gap), uniform(of_values, gap * CANDIDATES + _PLACES)
+            drawn = node.sample(quantiles, buffers.parameters, rows)
+            values = jnp.where(_PLACES == 0, rows.values, drawn)
+            own = node.log_density(buffers.parameters, rows._replace(values=values))
+            weights = put(found.weights, jnp.zeros(CANDIDATES), gap)
+            return _Candidates(put(found.values, values, gap), put(found.own, own, gap), weights)
 
-        groups, entries = jnp.where(differs, clusters.groups.number, 1), count * CANDIDATES
+        def weigh(gap: Array, weights: Array) -> Array:
+            rows, values = read(gap), at(found.values, gap)
+            shifts = _code(plan, column, values) - integer(at(cells.codes, column, row_of(gap)))
+            regressors = jnp.where(
+                (is_column & family.regressors)[:, None], values, rows.regressors
+            )
+            rows = Readings(rows.cells + stride * shifts, rows.values, regressors)
+            return bump(weights, child_weight(node.log_density(buffers.parameters, rows)), gap)
+
+        groups = jnp.where(differs, clusters.groups.number, 1)
         buffers = families.tally(node, buffers, target, cells, family, clusters.groups, ~differs)
         buffers = families.draw_parameters(
             of_parameters, node, buffers, target, family, groups, kept, strength
         )
-        found = loop(entries * integer(child == column), propose, found)
-        weights = loop(entries * integer(child != column), weigh, found.weights)
+        found = loop(count * integer(child == column), offer, found)
+        weights = loop(count * integer(child != column), weigh, found.weights)
         return buffers, found._replace(weights=weights)
 
     return families.by_kind(plan, child, of_kind, scratch, found)

@@ -15,7 +15,7 @@ from numpyro_dagmix._mcmc.shared.context import Clusters, Context, score_column
 from numpyro_dagmix._mcmc.shared.families import Buffers, Groups, Scratch
 from numpyro_dagmix._nodes.node import Node
 from numpyro_dagmix._xla import bitsets
-from numpyro_dagmix._xla.loops import at, fold, integer, long_sum, loop, real, take
+from numpyro_dagmix._xla.loops import at, fold, integer, long_sum, loop, real
 from numpyro_dagmix._xla.noise import Reservoir, Stream, below, empty_reservoir, substream, uniform
 from numpyro_dagmix._xla.special import log_gamma
 
@@ -40,9 +40,9 @@ def log_split_ratio(concentration: Array, sizes: Float[Array, " 2"], count: Arra
 
 def log_proposal(odds: Float[Array, " row"], inside: Inside, second: Inside) -> Array:
     """The log chance that a split gives these parts. Either part is as likely to come second."""
-    signed = jnp.where(second, odds, -odds).astype(jnp.float64)
-    as_launched = -long_sum(jnp.where(inside, jnp.logaddexp(0, -signed), 0))
-    guided = jnp.logaddexp(as_launched, as_launched - long_sum(jnp.where(inside, signed, 0)))
+    signed = jnp.where(second, odds, -odds)
+    each_way = -jnp.logaddexp(0, jnp.stack([-signed, signed], 1)).astype(jnp.float64)
+    guided = jnp.logaddexp(*long_sum(jnp.where(inside[:, None], each_way, 0)))
     sizes = _sizes(inside, second)
     blind = log_gamma(sizes + 1).sum() - log_gamma(sizes.sum() + 2)
     return jnp.logaddexp(np.log((1 - BLIND_CHANCE) / 2) + guided, np.log(BLIND_CHANCE) + blind)
@@ -76,9 +76,9 @@ def split_or_merge(
 
     def attempt(_: Array, labels: Array, accepted: Array) -> tuple[Array, Array]:
         scratch = families.empty_scratch(context.plan, slots)
-        terms = jnp.zeros((len(rows), 2), jnp.float32)
+        terms = jnp.zeros((2, len(rows)), jnp.float32)
         if context.row_terms is not None:
-            terms = take(context.row_terms.T, jnp.stack([keeper, other])).T
+            terms = jnp.stack([at(context.row_terms, slot) for slot in (keeper, other)])
         scratch, odds = _launch(of_launch, context, scratch, graph, slots, inside, terms)
         chances = lax.logistic(jnp.where(uniform(choices, 4) < 0.5, odds, -odds))
         chances = jnp.where(uniform(choices, 5) < BLIND_CHANCE, uniform(choices, 6), chances)
@@ -117,7 +117,7 @@ def _gain(
 
         if (terms := context.row_terms) is not None:
             rows = context.target.num_rows
-            gain = loop(rows, lambda row, sum_: sum_ + sign * at(terms, row, at(labels, row)), gain)
+            gain = loop(rows, lambda row, sum_: sum_ + sign * at(terms, at(labels, row), row), gain)
         return fold(len(graph), add_column, scratch, gain)
 
     return fold(2, add_state, scratch, jnp.float64(0))[1]
@@ -170,7 +170,7 @@ def _launch(
     graph: dags.Parents,
     slots: int,
     inside: Inside,
-    terms: Float[Array, "row 2"],
+    terms: Float[Array, "2 row"],
 ) -> tuple[Scratch, Float[Array, " row"]]:
     """Each row's log odds of the second of two parts."""
     target, plan, cells, _, strength, _ = context
@@ -219,7 +219,7 @@ def _launch(
             return fold((index >= NEAR_STEPS) | bitsets.contains(near, child), add, scratch, fits)
 
         weights = real(jnp.log(_sizes(inside, second) + 1))
-        scratch, fits = fold(len(graph), add_column, scratch, terms + weights)
-        return scratch, fits[:, 1] - fits[:, 0]
+        scratch, fits = fold(len(graph), add_column, scratch, terms + weights[:, None])
+        return scratch, fits[1] - fits[0]
 
-    return fold(STEPS, step, scratch, real(jnp.where(parts[: len(rows)], FIRST_ODDS, -FIRST_ODDS)))
+    return fold(STEPS, step, scratch, real(jnp.where(parts, FIRST_ODDS, -FIRST_ODDS)))

@@ -9,6 +9,8 @@ Given the labels and the DAG, all else sums out in closed form, so the moves of 
 split-merge need nothing more. The sweep computes in float64, but its state is float32.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -25,10 +27,11 @@ from numpyro_dagmix._mcmc.state import Chain, Sharing
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._xla import noise
 from numpyro_dagmix._xla.compilation import in_double_precision
-from numpyro_dagmix._xla.loops import fold, fused, integer, long_sum, real, take
+from numpyro_dagmix._xla.loops import fold, fused, integer, long_sum, real, take, when
 from numpyro_dagmix._xla.noise import Stream, substream, uniform
 
 Sizes = Int[Array, " slot"]
+STRENGTH_EVERY = 4  # sweeps; a step for the strength scores every family again
 
 
 def run_sweeps(
@@ -52,13 +55,22 @@ def run_sweeps(
         )
         return chain.finished_sweep(), cells, sizes
 
+    # A kernel's rows are not padded, as the plan's are.
+    rows = len(chain.position.labels)
+    padding = 0, plan.cells.codes.shape[1] - rows
+    terms = None if terms is None else jnp.pad(terms.T, [(0, 0), padding])
+    chain = _with_labels(chain, jnp.pad(chain.position.labels, padding, constant_values=-1))
     cells = filled(target, plan, chain.position.imputed)
     no_sizes = jnp.zeros(len(chain.position.parents), jnp.int32)
     chain, _, sizes = fold(sweeps, sweep, chain, cells, no_sizes)
-    return chain, sizes
+    return _with_labels(chain, chain.position.labels[:rows]), sizes
 
 
 advance = in_double_precision(run_sweeps)
+
+
+def _with_labels(chain: Chain, labels: Int[Array, " row"]) -> Chain:
+    return chain._replace(position=chain.position._replace(labels=labels))
 
 
 def _sharing(chain: Chain) -> Sharing:
@@ -88,7 +100,7 @@ def _update_labels(stream: Stream, context: Context, chain: Chain) -> Chain:
     may_empty = context.target.learn_count & (_fading(context.plan, chain) > 0)
     labels, entropy = move_labels(stream, context, chain, may_empty)
     sharing = _sharing(chain)._replace(hidden_entropy=real(entropy))
-    return chain._replace(position=chain.position._replace(labels=labels), sharing=sharing)
+    return _with_labels(chain, labels)._replace(sharing=sharing)
 
 
 def _update_missing_cells(stream: Stream, context: Context, chain: Chain) -> tuple[Chain, Cells]:
@@ -113,7 +125,7 @@ def _split_or_merge(stream: Stream, context: Context, chain: Chain) -> Chain:
     due &= target.learn_count & (chain.step > plan.opening)
     labels, accepted = fold(due, attempt, position.labels, jnp.bool_(False))
     tally = chain.tally.record("accept_split_merge", accepted, due)
-    return chain._replace(position=position._replace(labels=labels), tally=tally)
+    return _with_labels(chain, labels)._replace(tally=tally)
 
 
 def _update_graph_and_hyperparameters(
@@ -127,15 +139,19 @@ def _update_graph_and_hyperparameters(
     proposals = jnp.where(chain.step == plan.opening, plan.first_proposals, plan.proposals)
     proposals *= integer(chain.step >= plan.opening)
     other = hyperparameters.propose_strength(of_strength, target, plan, chain)
+    rescored = (other != context.strength) & (
+        plan.tunes_strength | (chain.step % STRENGTH_EVERY == 0)
+    )
+    other = jnp.where(rescored, other, context.strength)
     graph, at_other = move_graph(of_graph, context, clusters, sharing.graph, proposals, other)
 
     tally = chain.tally.record("accept_graph", graph.accepted, proposals)
     tally = tally.record("table_cap_rate", graph.capped, proposals)
     evidence, count = long_sum(graph.scores.log_evidence), clusters.groups.number
     chain = chain._replace(tally=tally.saw_clusters(count), log_evidence=real(evidence))
-    rescored = other != context.strength
-    gain = real(jnp.where(rescored, long_sum(at_other.log_evidence) - evidence, 0))
-    chain = hyperparameters.update_strength(of_strength, target, plan, chain, other, gain)
+    gain = real(long_sum(at_other.log_evidence) - evidence)
+    update = partial(hyperparameters.update_strength, of_strength, target, plan)
+    chain = when(rescored, lambda chain: update(chain, other, gain), chain)
     chain = hyperparameters.update_concentration(of_concentration, target, chain, count)
 
     # The columns that differ and the subsets were drawn at each strength, along with the scores.
