@@ -255,17 +255,12 @@ class EffectFindings(Findings):
         causes = " and ".join(table.names[c] for c in np.flatnonzero(question.treatments))
         outcome = table.names[question.outcome]
         self.title = f"The effect of {causes} on {outcome}"
-        self.numeric = outcome in (table.scales or {})
         if self.draws.ratio:
-            self.unit, self.ratio = f"ratio of {'means' if self.numeric else 'probabilities'}", True
-        elif self.numeric:
+            self.ratio = True
+            self.unit = f"ratio of {'means' if question.of_mean else 'probabilities'}"
+        elif question.of_mean:
             self.unit = f"units of {outcome}"
-            self.decimals = max(2 - math.floor(math.log10(np.nanstd(table.numbers[outcome]))), 0)
-        self.quantity = (
-            f"the mean of {outcome}"
-            if self.numeric
-            else f"the probability that {question.event(table)}"
-        )
+            self.decimals = max(2 - math.floor(math.log10(question.unit(table))), 0)
         self.by_subgroup = effect.by_subgroup()
         self.rows = [Row("Everyone", len(table.codes), effect.average().iloc[0])]
         if self.subgroups.count > 1:
@@ -286,7 +281,7 @@ class EffectFindings(Findings):
             self.draws.posterior, question.contrasted, question.outcome, self.effect.p_no_path
         )
         action = f"setting {question.settings(table, 'to')}"
-        headline = self._headline(action, self.quantity, bool(shrunk))
+        headline = self._headline(action, question.quantity(table), bool(shrunk))
         contrast = [self._about_variation()] if self.subgroups.count > 1 else []
         return [" ".join([*self._about_rivals(), headline]), *self._about_subgroups(), *contrast]
 
@@ -312,6 +307,7 @@ class EffectFindings(Findings):
         found = [*super().warnings(), *self.effect.warnings]
         # Only that model's effect is shown, so it is no matter if its chains differ on an edge.
         pooled = self.one_group and draws_of(self.one_group)
-        if pooled and not pooled.averages(pooled.parts).error.max() <= MOST_ERROR:
+        most = MOST_ERROR * self.draws.question.unit(self.fit.table)
+        if pooled and not pooled.averages(pooled.parts).error.max() <= most:
             found.append("The one-group model did not converge, so that comparison is rough.")
         return list(dict.fromkeys(found))

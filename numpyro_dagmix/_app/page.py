@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from importlib import metadata
 
@@ -99,13 +99,8 @@ def write_report(
     write_text(target, render(findings, title), overwrite)
 
 
-def render(
-    findings: Findings,
-    title: str | None = None,
-    recipe: str = "",
-    reword: Callable[[str], str] = str,
-) -> str:
-    """The report's HTML. `recipe` is the command that ran; `reword` suits advice to a reader."""
+def render(findings: Findings, title: str | None = None, recipe: str = "") -> str:
+    """The report's HTML. `recipe` is the command that ran."""
     groups, count = findings.fit.subgroups(), findings.subgroups.count
     means = _means(groups, table := findings.fit.table)
     # Links among shared columns are the same in every subgroup, and would bury the others.
@@ -134,10 +129,9 @@ def render(
         summary=groups.summary(),
         doubts=" ".join(subgroups.doubts(findings.subgroups)),
         diagnostics=findings.diagnostics,
-        verdict=reword(findings.diagnostics.verdict),
-        warnings=[reword(text) for text in every_warning],
-        serious=[reword(text) for text in every_warning if serious(text)],
-        reword=reword,
+        verdict=findings.diagnostics.verdict,
+        warnings=list(every_warning),
+        serious=[text for text in every_warning if serious(text)],
         divisions=findings.fit.divisions() if len(divisions(findings.posterior)) > 1 else None,
         means=means,
         profiled=plots.profiled(table),

@@ -490,13 +490,8 @@ def plot_effects(
     axes.set_xlabel(
         f"{shown}, sorted by likeliest subgroup and effect. Shading is the 95% interval."
     )
-    table = groups.posterior.table
-    if (name := table.names[draws.question.outcome]) in (table.scales or {}):
-        scale, outcome = "Ratio of means" if draws.ratio else "Change in the mean", f"of {name}"
-    else:
-        scale = "Ratio of probabilities" if draws.ratio else "Change in probability"
-        outcome = f"that {draws.question.event(table)}"
-    axes.set_ylabel(f"{scale}\n{wrap(shorten(outcome, 65), 38)}", **LITERAL)
+    quantity = shorten(draws.question.quantity(groups.posterior.table), 80)
+    axes.set_ylabel(wrap(f"{'Ratio of' if draws.ratio else 'Change in'} {quantity}", 38), **LITERAL)
     axes.margins(x=0.01)
     tidy_axes(axes)
     _legend_above(axes)

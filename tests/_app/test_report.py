@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from built_posteriors import build
+from mixed_posteriors import adjacency, mixed_fit, simulated_frame
 from report_cases import HOSTILE, LONG, built_effect, built_fit
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._app.findings import EffectFindings, Findings
-from numpyro_dagmix._app.sheets import subjects_csv
+from numpyro_dagmix._app.sheets import columns_csv, subjects_csv
 
 # Runs in a page that holds the report in a frame, since the report itself allows no script.
 PROBE = """<iframe src="report.html" width="{width}" onload="
@@ -34,6 +35,41 @@ def report(tmp_path_factory):
     path = tmp_path_factory.mktemp("wide") / "report.html"
     dm.write_report(effect, path, one_group=False)
     return effect, path
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    """Five mixed columns, of which y and b differ, and a chain of 45 shared columns."""
+    second = np.arange(90) % 3 == 0
+    frame = simulated_frame(90)
+    frame["y"] += 8 * second
+    others = pd.DataFrame(np.random.default_rng(0).integers(2, size=(90, 45))).add_prefix("=u")
+    graph = adjacency([(1, 3), (2, 3), *itertools.pairwise(range(5, 50))], 50)
+    labels = np.broadcast_to(second.astype(int), (2, 4, 90))
+    return mixed_fit(frame.join(others), labels, graph, np.isin(np.arange(50), [2, 3])), frame
+
+
+def test_a_wide_report_leads_with_the_columns_that_differ(mixed, tmp_path):
+    (fit, frame), path = mixed, tmp_path / "report.html"
+    effect = fit.causal_effect("x", "y", treated=12, control=9)
+    dm.write_report(effect, path, one_group=False)
+    page = path.read_text("utf-8")
+    shown = re.sub("<details>.*?</details>", "", page, flags=re.DOTALL)
+    assert "They differ in b, y. For the other 48 columns" in shown
+    assert "setting x to 12 rather than 9" in shown and "the mean of y" in shown
+    assert f"{effect.average()['mean'].item():+.2f}"[:4] in shown and "percentage" not in shown
+    pictures = [base64.b64decode(text).decode() for text in re.findall('base64,([^"]+)', page)]
+    assert "=u44" in page and not any("=u44" in text for text in [shown, *pictures])
+    assert f"sd {frame['y'][::3].std():.1f}" in shown and "quantiles" not in page
+    assert "40 of 48 linked columns" in dm.plot_graph(fit).get_xlabel()
+
+
+def test_the_columns_sheet_has_means_in_the_user_s_units(mixed):
+    fit, frame = mixed
+    sheet = pd.read_csv(io.StringIO(columns_csv(Findings(fit))))
+    assert sheet["column"].unique()[[0, 1, -1]].tolist() == ["b", "y", "'=u44"]
+    own = sheet.query("column == 'y' and subgroup == 1")[["mean", "sd", "p_differs"]]
+    np.testing.assert_allclose(own, [[frame["y"][::3].mean(), frame["y"][::3].std(), 1]], rtol=0.03)
 
 
 def test_the_answer_and_the_verdict_come_first(report):
