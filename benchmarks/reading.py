@@ -122,9 +122,7 @@ def main():
             rows.append({"file": name, **found})
             harness.check(found["result"] == "refused", f"{name} is refused")
             harness.check(found["peak MB"] < MOST_MEGABYTES, f"{name} takes little memory")
-            # A bz2 file has no record of its length, so it is unpacked up to the limit.
-            if (ending, width) != ("bz2", 20):
-                harness.check(found["seconds"] < MOST_SECONDS, f"{name} is refused soon")
+            harness.check(found["seconds"] < MOST_SECONDS, f"{name} is refused soon")
     harness.print_table("Reading", rows)
 
 

@@ -21,7 +21,7 @@ from numpyro_dagmix._app.findings import EffectFindings, Findings, points
 from numpyro_dagmix._app.output import CHECKPOINT, ONE_GROUP_CHECKPOINT, Folder, say
 from numpyro_dagmix._app.sheets import SHEETS
 from numpyro_dagmix._app.study_findings import Request, StudyFindings
-from numpyro_dagmix._asking import AmbiguityError, Ask, asking
+from numpyro_dagmix._asking import asking
 from numpyro_dagmix._files import Json, write_text
 from numpyro_dagmix._io import files
 from numpyro_dagmix._io.checkpoints import CheckpointMismatch
@@ -86,16 +86,9 @@ def effect_command(options: Options, folder: Folder) -> bool:
 def fit_command(options: Options, folder: Folder) -> bool:
     """Run `dagmix fit`, and return whether the chains converged."""
     table, outside = _fitted_and_outside(options)
-    with asking() as ask:
-        table = with_roles(table, [options.question.get(role) for role in ("treatment", "outcome")])
-        ask_about_rows(table, ask)
-        if options.question:
-            _check_question(options, table, ask)
+    table = with_roles(table, [options.question.get(role) for role in ("treatment", "outcome")])
     constraints = Constraints(**options.constraints)
-    edge_rules(constraints, table.names, table.num_levels)  # checks every name before sampling
-    if numbers := options.tables.get("compare"):  # which would be refused only after the main fit
-        sampler = options.sampling.get("sampler", "auto")
-        Problem(table, choose(_prior(options), constraints, sampler, num_subgroups=max(numbers)))
+    _check_fit(options, table, constraints)
     findings = _fit(options, folder, table, constraints, [])
     findings.add(summarise=outside, compare=_compared(options, table, findings.fit))
     return _report(findings, options, folder, said=table.notices)
@@ -147,16 +140,19 @@ def _size(table: Table) -> str:
     return f"Read {counted(len(table.codes), 'row')} and {counted(len(table.names), 'column')}."
 
 
-def _check_question(options: Options, table: Table, ask: Ask) -> None:
-    """Refuse a fit's question before sampling, or ask what it leaves open."""
+def _check_fit(options: Options, table: Table, constraints: Constraints) -> None:
+    """Raise now, and with all its questions at once, what any of the command's fits would."""
     for role, name in options.question.items():
         if role in ("treatment", "outcome") and name in table.left_out:
             raise ValueError(f"--{role}: {name!r} is left out by --columns, --exclude or --index.")
-    try:
-        contrast_question(table, **options.question)
-    except AmbiguityError as error:
-        for ambiguity in error.ambiguities:
-            ask(ambiguity)
+    sampler = options.sampling.get("sampler", "auto")
+    most = max(options.tables.get("compare", ()), default=None)
+    with asking() as ask:
+        ask_about_rows(table, ask)
+        edge_rules(constraints, table.names, table.num_levels)
+        problem = Problem(table, choose(_prior(options), constraints, sampler, num_subgroups=most))
+        if options.question:
+            contrast_question(problem.table, **options.question, ask=ask)
 
 
 def _fit(

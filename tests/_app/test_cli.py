@@ -178,6 +178,16 @@ def test_sharing_is_a_word_or_a_switch(home, word, sharing):
     assert parse(f"fit {home}/t.csv --out x --sharing {word}".split()).prior == {"sharing": sharing}
 
 
+def test_a_numeric_treatment_takes_numbers(begun, home, tmp_path):
+    frame = pd.read_csv(home / "t.csv").assign(dose=np.random.default_rng(0).normal(50, 9, 300))
+    frame.to_csv(path := tmp_path / "dose.csv", index=False)
+    line = f"fit {path} --out {tmp_path} --treatment dose --outcome recovered"
+    first, second = (
+        begun(f"{line} --treated {dose} --control 40 --overwrite") for dose in (60, 61)
+    )
+    assert "dose" in first.table.scales and first.run.effects != second.run.effects
+
+
 def test_a_summarised_column_is_kept_out_of_the_model(begun, tmp_path):
     names = begun(f"fit t.csv --out {tmp_path} --summarise smoker --exclude treated").table.names
     assert "recovered" in names and not {"smoker", "treated"} & set(names)
