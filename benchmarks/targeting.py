@@ -13,12 +13,15 @@ import harness
 import numpy as np
 import pandas as pd
 import trials
+from scipy.special import ndtri
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._api.estimating import begin_study
 from numpyro_dagmix._mcmc.problem import choose
 from numpyro_dagmix._study.design.comparison import StudyQuestion
 from numpyro_dagmix._study.design.design import design_with_warnings
+from numpyro_dagmix._study.effects import policy_tree
 from numpyro_dagmix._study.effects.targeting import heterogeneity, rule
 from numpyro_dagmix._study.posterior import StudyPosterior, study_schedule
 
@@ -26,7 +29,7 @@ ROWS, VILLAGES, NEW_ROWS = 600, 30, 20_000
 # The cost is the average effect, where treating all ties with none and a false split is likeliest.
 AVERAGE = COST = 0.5
 DIFFERENCES = (0.0, 0.8)  # between the effects at the marker's two levels
-CHOICES, CONTRAST = choose(None, None, "auto"), StudyQuestion("treatment", "outcome", among="all")
+CHOICES, QUESTION = choose(None, None, "auto"), StudyQuestion("treatment", "outcome", among="all")
 
 
 def simulate(
@@ -53,17 +56,17 @@ def simulate(
 @cache
 def unsampled() -> StudyPosterior:
     """Any study with no draws. Starting its chains compiles a program, so it is made once."""
-    design = design_with_warnings(simulate(0, 0)[0].table(), CONTRAST, CHOICES.constraints)
+    design = design_with_warnings(simulate(0, 0)[0].table(), QUESTION, CHOICES.constraints)
     schedule = study_schedule(design.baseline.codes.shape, None, None, None, None)
     return begin_study(design, CHOICES, schedule, 0, 1)
 
 
 def study_of(data: trials.Data, unit: np.ndarray | None = None) -> StudyPosterior:
     """The study of these data, in which any rows of one `unit` belong together."""
-    table, contrast = data.table(), CONTRAST
+    table, question = data.table(), QUESTION
     if unit is not None:
-        table, contrast = table.assign(unit=unit), replace(contrast, units="unit")
-    design = design_with_warnings(table, contrast, CHOICES.constraints)
+        table, question = table.assign(unit=unit), replace(question, units="unit")
+    design = design_with_warnings(table, question, CHOICES.constraints)
     known = {"comparison": design.comparison, "covariates": design.covariates}
     return replace(unsampled(), table=design.mixture, all_rows=design.baseline, **known)
 
@@ -114,6 +117,45 @@ def simulations(options: argparse.Namespace) -> None:
     )
 
 
+EFFECT_SHAPES = {
+    "one column": lambda x: np.sign(x[:, 0]),
+    "both of two": lambda x: np.where((x[:, 0] > -0.5) & (x[:, 1] > -0.5), 1, -1),
+    "a sum of two": lambda x: x[:, 0] + x[:, 1],
+    "two that reverse each other": lambda x: np.sign(x[:, 0] * x[:, 1]),
+}
+
+
+def regrets(shape: str, seed: int, rows: int = 2000) -> dict[str, float]:
+    """The share of the best rule's gain that trees of depth 2 lose, on the same splits."""
+    rng = np.random.default_rng(seed)
+    seen, new = rng.normal(size=(rows, 6)), rng.normal(size=(5000, 6))
+    # A doubly robust score of a trial has twice the outcome's standard deviation.
+    reward = 0.4 * EFFECT_SHAPES[shape](seen) + 2 * rng.normal(size=rows)
+    knots = ndtri(np.arange(1, 16) / 16)
+    splits = [policy_tree.Split(column, knot) for column in range(6) for knot in knots]
+    sides, new_sides = (policy_tree.split_sides(splits, values) for values in (seen, new))
+    ours = policy_tree.search(splits, sides, reward, 2, 1e-9)
+    weighted = DecisionTreeClassifier(max_depth=2).fit(sides, reward > 0, abs(reward))
+    regression = DecisionTreeRegressor(max_depth=2).fit(sides, reward)
+    treated = {
+        "exhaustive": policy_tree.treats(ours, new),
+        "scikit-learn, weighted": weighted.predict(new_sides),
+        "scikit-learn, regression": regression.predict(new_sides) > 0,
+    }
+    truth = EFFECT_SHAPES[shape](new)
+    return {name: 1 - truth @ each / truth.clip(0).sum() for name, each in treated.items()}
+
+
+def searches(options: argparse.Namespace) -> None:
+    seeds = range(1 if options.quick else options.replicates)
+    records = pd.DataFrame(
+        {"shape": shape, "seed": seed} | regrets(shape, seed)
+        for shape in EFFECT_SHAPES
+        for seed in seeds
+    )
+    harness.print_table("Regret of the search for a tree", shares(records, ["shape"]))
+
+
 def hillstrom(options: argparse.Namespace) -> None:
     study = study_of(trials.trial(options, "hillstrom"))
     test, seconds = harness.timed(heterogeneity, study)
@@ -144,5 +186,6 @@ if __name__ == "__main__":
     arguments = harness.parser(__doc__, replicates=50).parse_args()
     simulations(arguments)
     shuffled(arguments)
+    searches(arguments)
     if not arguments.report:
         hillstrom(arguments)

@@ -1,6 +1,8 @@
 """Policy trees (Athey and Wager 2021): the splits that are tried, the search, and a tree in words.
 
 A tree's reward is the sum of the rewards of the rows that it treats, less a penalty for each split.
+A greedy tree, such as scikit-learn's, misses effects that turn on two columns together:
+benchmarks/targeting.py compares the two.
 """
 
 from collections.abc import Iterator, Sequence
