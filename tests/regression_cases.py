@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from numpyro_dagmix._study.outcomes.kinds import KINDS
 from numpyro_dagmix._study.regression import (
     families,
     horseshoe,
@@ -100,7 +101,7 @@ def build(
     first, spare = np.repeat(np.arange(count) - count // 2, sets), ROOM - count * sets
     gaps = thresholds.gaps_prior(count, count // 2, sets)
     response = Response(
-        family=np.array(list(families.FAMILIES).index(kind), np.int32),
+        family=np.array(list(families.FAMILIES).index(KINDS[kind].family), np.int32),
         values=np.asarray(outcome, float),
         bounds=bounds(kind, outcome, np.resize(treated, len(outcome))),
         first_intercept=np.array(0.0),
@@ -156,9 +157,9 @@ def with_faults(function):
                 patch.setattr(module, name, switched(place, getattr(module, name), wrong, fault))
             # The switch is traced, so the step cannot be compiled or lowered on its own.
             patch.setattr(RegressionTerm, "step", regression._sweep)
-            for kind in list(THRESHOLDS)[1:]:
-                family = replace(families.FAMILIES[kind], draw_latent=thresholds.draw_truncated)
-                patch.setitem(families.FAMILIES, kind, family)
+            for name in "binary", "thresholds":
+                family = replace(families.FAMILIES[name], draw_latent=thresholds.draw_truncated)
+                patch.setitem(families.FAMILIES, name, family)
             return function(*args)
 
     return lambda fault, *args: jax.device_get(

@@ -15,15 +15,16 @@ from numpyro_dagmix._api.fit import Fit
 from numpyro_dagmix._api.sampling import extend
 from numpyro_dagmix._api.subgroups import StudySubgroups
 from numpyro_dagmix._convergence.diagnostics import Diagnostics
-from numpyro_dagmix._convergence.verdict import study_diagnostics, study_warnings
+from numpyro_dagmix._convergence.verdict import diagnose
 from numpyro_dagmix._errors import suggestion, warn
 from numpyro_dagmix._io import files
 from numpyro_dagmix._queries.roles.cells import cells_of
 from numpyro_dagmix._run.posterior import Posterior, Result
+from numpyro_dagmix._study.convergence import study_warnings
 from numpyro_dagmix._study.design.adjustment import large_adjustment
 from numpyro_dagmix._study.design.baseline import readings
-from numpyro_dagmix._study.effects import arms, regression, targeting
-from numpyro_dagmix._study.effects.checks import Checks, restricted_means, run_checks
+from numpyro_dagmix._study.effects import arms, curves, regression, targeting
+from numpyro_dagmix._study.effects.checks import Checks, further_estimates, run_checks
 from numpyro_dagmix._study.effects.measures import Measure, check_measure
 from numpyro_dagmix._study.effects.new_subjects import new_summaries
 from numpyro_dagmix._study.effects.regression import (
@@ -244,17 +245,20 @@ class Study(Result):
         if rows is not None and by is not None:
             raise ValueError("Give by= or rows=, and not both.")
         if rows is not None:
-            return arms.subject_curves(study, rows)
+            return curves.subject_curves(study, rows)
         if isinstance(by, str) and by == "subgroup" and by not in study.baseline.names:
-            return arms.subgroup_curves(study)
+            return curves.subgroup_curves(study)
         if by is not None:
             index, members = self._levels(by, "by")
-            found, lacking = arms.group_curves(study, index, members), self._lacking(index, members)
+            found, lacking = (
+                curves.group_curves(study, index, members),
+                self._lacking(index, members),
+            )
             unseen = lacking.ravel().repeat(len(found) // max(lacking.size, 1))
             found.loc[unseen, regression.COLUMNS[:4]] = np.nan
             return found
         everyone = np.ones((1, len(study.comparison.arm)), bool)
-        return arms.group_curves(study, pd.Index([0]), everyone).reset_index(drop=True)
+        return curves.group_curves(study, pd.Index([0]), everyone).reset_index(drop=True)
 
     def subgroups(self) -> StudySubgroups:
         """The subgroups of the baseline columns, whose ``effect()`` is the study's in each."""
@@ -303,12 +307,12 @@ class Study(Result):
         study, found = self._posterior, run_checks(self._posterior)
         for sentence in found.warnings:
             warn(sentence)
-        means = restricted_means(study)
+        means = further_estimates(study)
         return replace(deepcopy(found), restricted_means=means)
 
     def diagnostics(self) -> Diagnostics:
         """Whether the effects have converged; ``settled`` also judges subjects and subgroups."""
-        return study_diagnostics(self._posterior)
+        return deepcopy(diagnose(self._posterior))
 
     def extend(self, num_samples: int | None = None, *, progress_bar: bool = True) -> "Study":
         """A new study with this one's draws and more, sampled from where each chain stopped.
@@ -320,15 +324,18 @@ class Study(Result):
         """
         return Study(extend(self._posterior, num_samples, progress_bar))
 
-    def to_arviz(self, *, by_subject: bool = False) -> Any:
-        """The draws for ArviZ: the averages, the clusters' effects, and the mixture's traces.
+    def to_arviz(self, *, by_subject: bool = False, log_likelihood: bool | None = None) -> Any:
+        """The draws for ArviZ: the averages, the subgroups' effects, and the mixture's traces.
 
         Args:
             by_subject: Whether to include every subject's effect.
+            log_likelihood: Whether to include that of each outcome given its treatment and baseline
+                columns, for ``az.loo`` and ``az.compare``. By default it is included, unless it
+                would take over 250 MB. A study with ``units`` has none.
         """
-        from numpyro_dagmix._io.arviz import study_to_arviz  # xarray is slow to import
+        from numpyro_dagmix._api.exporting import study_to_arviz  # xarray is slow to import
 
-        return study_to_arviz(self._posterior, by_subject)
+        return study_to_arviz(self._posterior, by_subject, log_likelihood)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole study to one netCDF file, for `load`.

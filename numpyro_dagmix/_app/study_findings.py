@@ -16,7 +16,6 @@ from numpyro_dagmix._errors import DagmixWarning, is_number, suggestion
 from numpyro_dagmix._queries.roles.cells import cells_of
 from numpyro_dagmix._study.design.adjustment import large_adjustment
 from numpyro_dagmix._study.design.baseline import readings
-from numpyro_dagmix._study.design.censoring import aalen_johansen
 from numpyro_dagmix._study.design.comparison import POPULATIONS, Comparison
 from numpyro_dagmix._study.design.overlap import NOTABLE_EXTREME, supported_average
 from numpyro_dagmix._study.effects.regression import AMONG, MATERIAL, among, row_weights
@@ -28,7 +27,6 @@ from numpyro_dagmix._words import counted, first_few, keyword, listed
 
 SHOWN_MODIFIERS, SHOWN_LEVELS, LIKELY = 3, 12, 0.9
 IMBALANCE = 0.1  # in standard deviations, the usual bound
-PERIODS = ("minutes", "hours", "days", "weeks", "months", "years")
 ESTIMATORS = {"model": "This model", "doubly_robust": "Doubly robust", "unadjusted": "Unadjusted"}
 
 
@@ -106,13 +104,12 @@ class StudyFindings(Findings):
         self.scale = Scale.of(self.unit, sd, 100)
         if asked.outcome_level is None:
             self.scale = Scale.of(f"units of {asked.outcome}", sd)
-        self.unit, self.decimals, self.time_scale = self.scale.unit, self.scale.decimals, None
-        if asked.time is not None:
-            self.time_gained = study.average(self.among, measure="restricted_mean").iloc[0]
-            unit = asked.time if asked.time.casefold() in PERIODS else f"units of {asked.time}"
-            self.time_scale = Scale.of(unit, self.time_gained["sd"])
+        self.unit, self.decimals, self.further_scale = self.scale.unit, self.scale.decimals, None
+        if further := asked.further_measure:
+            self.further_average = study.average(self.among, measure=further.name).iloc[0]
+            self.further_scale = Scale.of(further.unit, self.further_average["sd"])
         self.material = self.scale.plain(MATERIAL * asked.spread)
-        self.measures = study_tables.measures(study, self.among, self.scale, self.time_scale)
+        self.measures = study_tables.measures(study, self.among, self.scale, self.further_scale)
         self.adjustment = large_adjustment(self.table, asked, self.study.covariates)
         self.targeting = self._targeting()
         with warnings.catch_warnings(action="ignore", category=DagmixWarning):
@@ -138,23 +135,19 @@ class StudyFindings(Findings):
         if self.adjustment is not None:
             headline += f" {self.adjustment.in_words(self.number(self.adjustment.without))}"
         found = [headline]
-        if self.time_scale is not None:
-            mean, lower, upper = map(
-                self.time_scale.number, self.time_gained[["mean", "lower", "upper"]]
-            )
+        if (further := asked.further_measure) and (scale := self.further_scale):
+            mean, lower, upper = map(scale.number, self.further_average[["mean", "lower", "upper"]])
             found.append(
-                f"The mean time free of {study_tables.event_name(asked)} up to then changes by "
-                f"{mean} {self.time_scale.unit} (95% interval {lower} to {upper})."
+                f"{further.meaning} changes by {mean} {scale.unit} (95% interval {lower} to "
+                f"{upper})."
             )
-        if asked.competing_levels:
-            found.append(self._competing_events())
+        found += asked.remarks(row_weights(self.study), self.scale.level)
         return [*found, self._raw_outcomes(), *[self._variation()] * bool(self.readings)]
 
     def further_effects(self) -> dict[str, pd.DataFrame]:
         """Each subject's effect in any measure that has units of its own, by the measure's name."""
-        if self.time_scale is None:
-            return {}
-        return {"restricted_mean": self.effect.by_subject(measure="restricted_mean")}
+        further = self.asked.further_measure
+        return {further.name: self.effect.by_subject(measure=further.name)} if further else {}
 
     @property
     def arm_headings(self) -> list[str]:
@@ -188,9 +181,9 @@ class StudyFindings(Findings):
                 rows += self._estimator_rows(self.checks.averages.loc[name], sizes[name], heading)
         return rows
 
-    def restricted_mean_rows(self) -> list[Row]:
-        """The three estimates of the difference in restricted means, for everyone."""
-        size, heading = self.checks.arms["rows"].sum(), "The restricted mean, for everyone"
+    def further_rows(self, noun: str) -> list[Row]:
+        """The three estimates of the outcome's further measure, for everyone."""
+        size, heading = self.checks.arms["rows"].sum(), f"The {noun}, for everyone"
         return self._estimator_rows(self.checks.restricted_means, size, heading)
 
     def balance(self) -> str:
@@ -212,24 +205,8 @@ class StudyFindings(Findings):
             f"{counted(self.checks.arms['rows'][arm], self.noun)} with {name}"
             for arm, name in self.arm_names.items()
         )
-        what = "mean" if self.asked.outcome_level is None else "rate"
-        what = what if self.asked.time is None else f"risk, by {self.asked.raw_estimator},"
         weighted = ", with the survey weights" * (self.table.weights is not None)
-        return f"The raw {what} was {treated}, and {control}{weighted}."
-
-    def _competing_events(self) -> str:
-        """How often the competing events came, since an arm with more of them has fewer at risk."""
-        asked, weights, risks = self.asked, row_weights(self.study), []
-        for rows in asked.used[::-1]:
-            times = asked.times_of(rows)
-            swapped = times._replace(event=times.competing, competing=times.event)
-            risk = aalen_johansen(swapped, weights[rows]).drops(asked.horizon)[1].sum()
-            risks.append(self.scale.level(risk))
-        return (
-            f"A subject with {asked.outcome} = {' or '.join(map(str, asked.competing_levels))} can "
-            f"no longer have the event, and counts as free of it. By then that befell {risks[0]} "
-            f"of the treated and {risks[1]} of the controls."
-        )
+        return f"The raw {self.asked.raw_noun} was {treated}, and {control}{weighted}."
 
     def _variation(self) -> str:
         chances = self.modifiers["probability"].items()

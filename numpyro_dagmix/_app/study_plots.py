@@ -16,13 +16,14 @@ from numpyro_dagmix._api.study import Study
 from numpyro_dagmix._app import plots
 from numpyro_dagmix._app.findings import shorten
 from numpyro_dagmix._app.plots import COLOURS, FAINT, GREY, LITERAL, wrap
-from numpyro_dagmix._app.study_tables import arm_names, event_name, posterior_of_study
+from numpyro_dagmix._app.study_tables import arm_names, posterior_of_study
 from numpyro_dagmix._queries.roles.cells import cells_of
 from numpyro_dagmix._queries.subgroups import subgroup_draws
 from numpyro_dagmix._study.design.censoring import aalen_johansen
-from numpyro_dagmix._study.effects.arms import group_curves
+from numpyro_dagmix._study.effects.curves import group_curves
 from numpyro_dagmix._study.effects.regression import row_weights
 from numpyro_dagmix._study.effects.robust import robust_scores
+from numpyro_dagmix._study.outcomes.survival import Survival
 from numpyro_dagmix._study.posterior import StudyPosterior
 
 ARM_COLOURS = {"treated": COLOURS[0], "control": COLOURS[1]}
@@ -67,7 +68,7 @@ def plot_survival(
 
 def outcome_figures(study: StudyPosterior, columns: Sequence[str]) -> dict[str, Axes]:
     """The figures that a report has for this kind of outcome, by their names in the page."""
-    if study.comparison.time is None:
+    if not isinstance(study.comparison, Survival):
         return {}
     return {f"survival{k}": axes for k, axes in enumerate(survival_figures(study, columns))}
 
@@ -86,6 +87,7 @@ def _draw_groups(
     posterior: StudyPosterior, groups: list[Group], curves: pd.DataFrame, ax: Panels
 ) -> list[Axes]:
     """Draw a panel for each of the largest groups. `curves` has their rows, group after group."""
+    asked = Survival.of(posterior.comparison)
     sizes = [-members.sum() for _, members in groups]
     shown = np.sort(np.argsort(sizes, kind="stable")[:MOST_PANELS])
     note = f" (the {MOST_PANELS} largest of {len(groups)} groups)" * (len(groups) > MOST_PANELS)
@@ -95,14 +97,14 @@ def _draw_groups(
         _draw_curves(axes, posterior, curves.iloc[k * length : (k + 1) * length], members)
         _draw_at_risk(axes, posterior, members, ticks=7 if len(panels) == 1 else 4)
         axes.set_title(title, size=10, loc="left", **LITERAL)
-        axes.set_xlabel(shorten(posterior.comparison.time, 40) + note, size=9, **LITERAL)
-    asked, limits = posterior.comparison, np.array([axes.get_ylim() for axes in panels])
+        axes.set_xlabel(shorten(asked.time, 40) + note, size=9, **LITERAL)
+    limits = np.array([axes.get_ylim() for axes in panels])
     low, high = np.clip([limits.min(), limits.max()], 0, 1)
     for axes in panels:  # one scale, so that panels can be compared
         axes.set_ylim((0, high) if asked.competing_levels else (low, 1 + 0.02 * (1 - low)))
     models = [line for line in panels[0].lines if line.get_drawstyle() == "default"]
     handles = [*models, Line2D([], [], color=GREY, lw=0.9)]
-    names = [shorten(name, 40) for name in arm_names(posterior.comparison).values()]
+    names = [shorten(name, 40) for name in arm_names(asked).values()]
     legend = panels[0].legend(
         handles,
         [*names, asked.raw_estimator],
@@ -151,7 +153,7 @@ def _draw_curves(
     axes: Axes, study: StudyPosterior, curves: pd.DataFrame, members: Float[np.ndarray, " row"]
 ) -> None:
     """Draw one group's rows of `Study.survival`, and the raw curves at every event."""
-    asked, weights = study.comparison, members * row_weights(study)
+    asked, weights = Survival.of(study.comparison), members * row_weights(study)
 
     def shown(free: ArrayLike) -> np.ndarray:
         return 1 - np.asarray(free) if asked.competing_levels else np.asarray(free)
@@ -170,7 +172,7 @@ def _draw_curves(
             axes.step(times, shown([1, *curve.at(times[1:])]), where="post", color=ink, lw=0.9)
     axes.set_xlim(0, asked.horizon)
     what = "Cumulative incidence of" if asked.competing_levels else "Free of"
-    axes.set_ylabel(wrap(f"{what} {shorten(event_name(asked), 60)}", 36), size=9, **LITERAL)
+    axes.set_ylabel(wrap(f"{what} {shorten(asked.event_name, 60)}", 36), size=9, **LITERAL)
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(color=FAINT, linewidth=0.6)
@@ -181,7 +183,7 @@ def _draw_at_risk(
     axes: Axes, study: StudyPosterior, members: Float[np.ndarray, " row"], ticks: int
 ) -> None:
     """Write under each tick how many of a group's rows were still followed in each arm."""
-    asked = study.comparison
+    asked = Survival.of(study.comparison)
     times = np.array(MaxNLocator(ticks, steps=[1, 2, 3, 5, 10]).tick_values(0, asked.horizon))
     # The last tick is the horizon, and one just before it would collide with it.
     times = np.append(times[times < asked.horizon - times[1] / 2], asked.horizon)
@@ -207,7 +209,7 @@ def _draw_at_risk(
         [("treated", asked.treated), ("control", asked.control)], 1
     ):
         rows = _arm_rows(study, arm, members)
-        counts = (np.asarray(asked.follow_up)[rows] >= times[:, None]) @ members[rows]
+        counts = (asked.follow_up[rows] >= times[:, None]) @ members[rows]
         write(shorten(level, 14), 0, line, ARM_COLOURS[arm], is_name=True)
         for time, count in zip(times, counts, strict=True):
             write(f"{count:,.0f}", time, line, ARM_COLOURS[arm])

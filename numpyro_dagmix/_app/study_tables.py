@@ -11,7 +11,7 @@ from numpyro_dagmix._app.findings import Row
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._study.design.comparison import Comparison
 from numpyro_dagmix._study.effects.checks import run_checks
-from numpyro_dagmix._study.effects.measures import Measure, measures_of
+from numpyro_dagmix._study.effects.measures import Measure
 from numpyro_dagmix._study.effects.regression import AMONG, overall_means, summarise
 from numpyro_dagmix._study.posterior import StudyPosterior
 
@@ -77,28 +77,20 @@ def arm_names(asked: Comparison) -> dict[str, str]:
     return {arm: f"{asked.treatment} = {level}" for arm, level in levels.items()}
 
 
-def event_name(asked: Comparison) -> str:
-    """The event whose probability is compared. A time's event needs no level if that is plain."""
-    plain = asked.time is not None and asked.outcome_level in (1, "yes")
-    return asked.outcome if plain else f"{asked.outcome} = {asked.outcome_level}"
-
-
-def measures(study: Study, among: str, scale: Scale, time_scale: Scale | None) -> list[Line]:
+def measures(study: Study, among: str, scale: Scale, further_scale: Scale | None) -> list[Line]:
     """Each arm's adjusted risk or mean, and every comparison of them that suits the outcome."""
     asked = posterior_of_study(study).comparison
     probability = asked.outcome_level is not None
-    noun = "Risk" if asked.time else "Probability" if probability else "Mean"
-    lines = list(_arms_and_difference(study, among, "difference", noun, scale))
+    lines = list(_arms_and_difference(study, among, "difference", asked.noun, scale))
     ratio = "Risk ratio" if probability else "Ratio of means"
     names: dict[Measure, str] = {"ratio": ratio, "odds_ratio": "Odds ratio"}
     for measure, name in names.items():
-        if measure in measures_of(asked):
+        if measure in asked.measures:
             lines.append(_ratio(study, among, measure, name))
     if probability:
         lines.append(number_needed(study.number_needed_to_treat(among).iloc[0]))
-    if time_scale is not None:
-        noun = "Restricted mean"
-        lines += _arms_and_difference(study, among, "restricted_mean", noun, time_scale)
+    if (further := asked.further_measure) and further_scale:
+        lines += _arms_and_difference(study, among, further.name, further.noun, further_scale)
     return lines
 
 
@@ -119,7 +111,9 @@ def _arms_and_difference(
     means = summarise(overall_means(posterior, measure)[:, list(AMONG).index(among)], raw.index)
     for arm, name in arm_names(posterior.comparison).items():
         mean, lower, upper = map(scale.level, means.loc[arm, ["mean", "lower", "upper"]])
-        yield Line(f"{noun} with {name}", mean, f"{lower} to {upper}", scale.level(raw[arm]))
+        yield Line(
+            f"{noun.capitalize()} with {name}", mean, f"{lower} to {upper}", scale.level(raw[arm])
+        )
     row = Row(f"Difference ({scale.unit})", 0, study.average(among, measure=measure).iloc[0])
     gap = scale.number(raw["treated"] - raw["control"])
     yield Line(row.name, scale.number(row.estimate), scale.interval(row), gap)

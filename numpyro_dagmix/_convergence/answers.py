@@ -1,4 +1,4 @@
-"""Whether the answers that users read are known: the check behind `until="answers"`.
+"""The default criteria, for many short chains: that the answers which users read are known.
 
 The answers are each subgroup's share, profile and edge probabilities, and any effects that the run
 was asked for. Each must have a small Monte Carlo error, and the groups of chains must agree on it.
@@ -6,38 +6,36 @@ If the chains hold several divisions of the subjects, the answers are those of t
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from numpyro_dagmix._convergence.diagnostics import (
-    LEAST_DRAWS,
-    Verdict,
-    early_stop,
-    judge_traces,
-)
-from numpyro_dagmix._queries.divisions import Division, close_rivals, divisions
+from numpyro_dagmix._convergence.rivals import groups_of, in_doubt, rivals_in_words
+from numpyro_dagmix._convergence.rule import Check, Criteria, longest
+from numpyro_dagmix._convergence.traces import Traces
+from numpyro_dagmix._queries.divisions import divisions
 from numpyro_dagmix._queries.effects.interventions import subgroup_effects
 from numpyro_dagmix._queries.effects.questions import Question
 from numpyro_dagmix._queries.monte_carlo import Averages
 from numpyro_dagmix._queries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import Posterior
-from numpyro_dagmix._run.search import chain_groups
-from numpyro_dagmix._words import counted, keyword, listed
+from numpyro_dagmix._words import counted, listed
 
 ALLOWED_ERRORS = {"shares": 0.015, "profiles": 0.025, "edge probabilities": 0.05, "effects": 0.01}
 MOST_NESTED_R_HAT = 1.05
 # One chain's visit to a rare edge raises R-hat however little it moves the answer. So R-hat counts
 # only where the standard deviation of the groups' means is over so many allowed errors.
 NOTABLE_SPREAD = 1.5
+KINDS_OF_QUESTION = {"graphs": ("edge probabilities",), "subgroups": ("shares", "profiles")}
 
 
 @dataclass(frozen=True)
-class Answers:
+class AnswerDraws:
     """One kind of answer, by subgroup and then by item."""
 
     kind: str
@@ -74,21 +72,21 @@ class Answers:
         )
 
 
-def answers_of(posterior: Posterior) -> list[Answers]:
+def answers_of(posterior: Posterior) -> list[AnswerDraws]:
     """Every kind of answer that a run waits for. Cached."""
     best, table = divisions(posterior)[0], posterior.table
-    subgroups, groups, names = subgroup_draws(best.posterior), _groups(best), table.names
+    subgroups, groups, names = subgroup_draws(best.posterior), groups_of(best), table.names
     levels = [f"{c.name!r} being {level!r} in" for c in table.columns for level in c.levels]
 
-    def effects(question: Question) -> Answers:
+    def effects(question: Question) -> AnswerDraws:
         words = f"the effect of setting {question.settings(table, 'to')} in"
-        return Answers("effects", subgroup_effects(subgroups, question), groups, lambda: words)
+        return AnswerDraws("effects", subgroup_effects(subgroups, question), groups, lambda: words)
 
-    def compute() -> list[Answers]:
+    def compute() -> list[AnswerDraws]:
         return [
-            Answers("shares", subgroups.shares.averages, groups, lambda: "the share of"),
-            Answers("profiles", subgroups.profiles.averages, groups, levels.__getitem__),
-            Answers(
+            AnswerDraws("shares", subgroups.shares.averages, groups, lambda: "the share of"),
+            AnswerDraws("profiles", subgroups.profiles.averages, groups, levels.__getitem__),
+            AnswerDraws(
                 "edge probabilities",
                 subgroups.edges,
                 groups,
@@ -100,103 +98,72 @@ def answers_of(posterior: Posterior) -> list[Answers]:
     return posterior.remember("answers", compute)
 
 
-def _groups(division: Division) -> Int[np.ndarray, " chosen"]:
-    return chain_groups(len(division.whole.draws.labels))[division.chains]
+class Answers(Criteria):
+    """R-hat and ESS fail on any short chains, so the traces are only shown."""
 
+    whole = "answers"
 
-def in_doubt(posterior: Posterior) -> bool:
-    """Whether the best of several divisions has a close rival, or was found only once."""
-    best, *others = divisions(posterior)
-    return bool(others) and (bool(close_rivals(posterior)) or len(set(_groups(best))) == 1)
+    @cached_property
+    def _strict(self) -> Traces:
+        return Traces(self.posterior)
 
+    @property
+    def questions(self) -> tuple[str, ...]:
+        return (*self._strict.questions, self.whole)
 
-def length_for_answers(posterior: Posterior) -> float:
-    """How many times as long the draws must be for every answer to pass. Up to 1 is a pass.
+    @property
+    def trace_names(self) -> list[str]:
+        return self._strict.trace_names
 
-    No length is enough while the division is in doubt.
-    """
-    if posterior.draws.labels.shape[1] < LEAST_DRAWS or in_doubt(posterior):
-        return math.inf
-    return max(float(answers.length_needed.max()) for answers in answers_of(posterior))
+    def checks(self, question: str) -> list[Check]:
+        if question == "sites":
+            return self._strict.checks(question)
+        if question == "predictions":  # which use every division
+            own = self._of_kinds(ALLOWED_ERRORS)
+            return own if longest(own) <= 1 else self._strict.checks(question)
+        sites = self.checks("sites") if question == self.whole and "sites" in self.questions else []
+        return self._of_kinds(KINDS_OF_QUESTION.get(question, ALLOWED_ERRORS)) + sites
 
-
-def judge_answers(posterior: Posterior, predictions: bool) -> Verdict:
-    """The verdict on the answers. Without `predictions`, those settle only with all the rest."""
-    answers, several = answers_of(posterior), len(posterior.draws.labels) > 1
-    failed = {each.kind for each in answers if in_doubt(posterior) or each.length_needed.max() > 1}
-    traces = judge_traces(posterior, predictions and bool(failed)).diagnostics
-    settled = {
-        "predictions": several and (not failed or traces.settled["predictions"]),
-        "graphs": several and "edge probabilities" not in failed,
-        "subgroups": several and not failed & {"shares", "profiles"},
-        "answers": several and not failed,
-    }
-    rows = [
-        (each.kind, each.averages.error.max(), ALLOWED_ERRORS[each.kind], each.nested_r_hat)
-        for each in answers
-    ]
-    table = pd.DataFrame(rows, columns=["answer", "mc_error", "allowed", "nested_r_hat"])
-    table = table.groupby("answer", sort=False).max()
-    found = replace(
-        traces,
-        converged=settled["answers"],
-        verdict=_verdict(posterior, answers, table),
-        settled=settled,
-        answers=table,
-    )
-    return Verdict(found, {"answers": length_for_answers(posterior)})
-
-
-def _verdict(posterior: Posterior, answers: list[Answers], table: pd.DataFrame) -> str:
-    """The verdict in two sentences. `table` has the largest `mc_error` of each kind of answer."""
-    best, num_chains = divisions(posterior)[0], len(posterior.draws.labels)
-    if num_chains == 1:
-        return (
-            "Convergence is not confirmed: one chain cannot show that another start gives the "
-            f"same answers. Fit again with more chains, or leave {keyword('num_chains')} out."
+    def _of_kinds(self, kinds: Collection[str]) -> list[Check]:
+        if in_doubt(self.posterior):  # no length is enough
+            return [Check("division", math.inf, rivals_in_words(self.posterior)[0])]
+        answers = [each for each in answers_of(self.posterior) if each.kind in kinds]
+        worst = max(answers, key=lambda each: each.length_needed.max())
+        if (needed := float(worst.length_needed.max())) <= 1:
+            return [Check("answers", needed, "")]
+        failing = [*dict.fromkeys(each.kind for each in answers if each.length_needed.max() > 1)]
+        problem = (
+            f"after {self.run.schedule.sweeps:,} sweeps, the chains differ on some "
+            f"{listed(failing, len(failing))}, most on {worst.worst()}"
         )
-    if in_doubt(posterior):
-        return f"Not converged: {rivals_in_words(posterior)}"
-    if failing := [each for each in answers if each.length_needed.max() > 1]:
-        kinds = listed(list(dict.fromkeys(each.kind for each in failing)), len(failing))
-        worst = max(failing, key=lambda each: each.length_needed.max()).worst()
-        return (
-            f"Not converged after {posterior.run.schedule.sweeps:,} sweeps: the chains differ on "
-            f"some {kinds}, most on {worst}.{early_stop(posterior.run.schedule)} Fit again with a "
-            f"larger {keyword('max_sweeps')} or {keyword('num_chains')} or, in Python, draw more "
-            "with fit.extend()."
-        )
-    errors = [f"{max(error, 0.001):.3f} in {kind}" for kind, error in table["mc_error"].items()]
-    groups = counted(len(set(_groups(best))), "group")
-    who = f"the {num_chains} chains, in {groups} with different starts, agree on the answers"
-    if len(best.chains) < num_chains:
-        who = (
-            f"{len(best.chains)} of the {num_chains} chains, in {groups} with different starts, "
-            "agree on the answers, and the others have far less evidence"
-        )
-    return f"Converged: {who}. The Monte Carlo error is at most {listed(errors, len(errors))}."
+        return [Check("answers", needed, problem)]
+
+    def _table(self) -> pd.DataFrame:
+        """`Diagnostics.answers`."""
+        rows = [
+            (each.kind, each.averages.error.max(), ALLOWED_ERRORS[each.kind], each.nested_r_hat)
+            for each in answers_of(self.posterior)
+        ]
+        table = pd.DataFrame(rows, columns=["answer", "mc_error", "allowed", "nested_r_hat"])
+        return table.groupby("answer", sort=False).max()
+
+    def figures(self) -> dict[str, Any]:
+        fails = longest(self._of_kinds(ALLOWED_ERRORS)) > 1
+        return self._strict.figures(predictions=fails) | {"answers": self._table()}
+
+    def agreement(self) -> str:
+        best, largest = divisions(self.posterior)[0], self._table()["mc_error"]
+        errors = [f"{max(error, 0.001):.3f} in {kind}" for kind, error in largest.items()]
+        groups = counted(len(set(groups_of(best))), "group")
+        who = f"the {self.num_chains} chains, in {groups} with different starts,"
+        who += " agree on the answers"
+        if len(best.chains) < self.num_chains:
+            who = f"{len(best.chains)} of {who}, and the others have far less evidence"
+        return f"{who}. The Monte Carlo error is at most {listed(errors, len(errors))}."
+
+    def advice(self) -> str:
+        return rivals_in_words(self.posterior)[1] if in_doubt(self.posterior) else super().advice()
 
 
-def rivals_in_words(posterior: Posterior) -> str:
-    """Two sentences, to follow a colon, on a fit whose best division is in doubt."""
-
-    def described(division: Division) -> str:
-        count = subgroup_draws(division.posterior).count
-        return "one network with no subgroups" if count == 1 else f"{count} subgroups"
-
-    best, rivals = divisions(posterior)[0], close_rivals(posterior)
-    held = f"{len(best.chains)} of the {len(posterior.draws.labels)} chains"
-    if not rivals:
-        return (
-            "the table may support a better division of its subjects, since only one group of "
-            f"chains found the best so far ({described(best)}, in {held}). The results by "
-            f"subgroup are for that one, and a larger {keyword('num_chains')} would search "
-            "further."
-        )
-    gap = best.evidence.cautious - rivals[0].evidence.cautious
-    return (
-        "the table supports several divisions of its subjects, and the evidence "
-        f"cannot tell {counted(len(rivals), 'rival')} from the best. The results by subgroup are "
-        f"for the best ({described(best)}, in {held}), while the closest rival "
-        f"({described(rivals[0])}) is behind by {gap:.0f} in log evidence."
-    )
+def length_for_answers(posterior: Posterior) -> float:  # TEMPORARY
+    return longest(Answers(posterior).checks("answers"))

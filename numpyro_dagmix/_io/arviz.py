@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -12,13 +12,11 @@ import xarray as xr
 from jaxtyping import Float
 
 from numpyro_dagmix import __version__
-from numpyro_dagmix._api.effect import Effect, draws_of
+from numpyro_dagmix._convergence.diagnostics import SITE_TRACE
 from numpyro_dagmix._errors import warn, whole_number
 from numpyro_dagmix._model.target import TRACES
 from numpyro_dagmix._numpyro.sites import by_subgroup, model_of, slot_axes
 from numpyro_dagmix._queries.divisions import divisions
-from numpyro_dagmix._queries.effects.questions import each_effect, is_pair
-from numpyro_dagmix._queries.effects.summaries import table_shares
 from numpyro_dagmix._queries.partition import pooled_labels
 from numpyro_dagmix._queries.prediction import (
     pointwise_log_likelihood,
@@ -26,13 +24,11 @@ from numpyro_dagmix._queries.prediction import (
     site_log_likelihoods,
 )
 from numpyro_dagmix._queries.subgroups import subgroup_draws
-from numpyro_dagmix._run.posterior import Posterior, posterior_of
+from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.search import chain_groups
-from numpyro_dagmix._study.effects.regression import average_traces, effect_draws, fitted_draws
-from numpyro_dagmix._study.posterior import StudyPosterior
-from numpyro_dagmix._study.regression.outcome_prior import GLOBAL_SCALES
+from numpyro_dagmix._study.design.comparison import Variables
 from numpyro_dagmix._table.table import Table
-from numpyro_dagmix._xla.arrays import flat, require_memory
+from numpyro_dagmix._xla.arrays import require_memory
 
 SAMPLE = ("chain", "draw")
 # Unless it is asked for, a log likelihood of more bytes is left out.
@@ -64,6 +60,7 @@ def _mixture_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     traces = {
         name: (SAMPLE, trace.copy() if name == "diverging" else plottable(trace))
         for name, trace in stats.items()
+        if not name.startswith(SITE_TRACE)
     }
     return {
         "posterior": xr.Dataset({name: traces.pop(name) for name in TRACES}, sample),
@@ -72,15 +69,14 @@ def _mixture_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     }
 
 
-def to_arviz(
+def fit_to_arviz(
     posterior: Posterior,
-    effects: object,
+    effects: Mapping[str, xr.DataArray],
     log_likelihood: bool | None,
-    causal_effect: Callable[..., Effect],
     posterior_predictive: bool = False,
     seed: int = 0,
 ) -> Any:
-    """A fit for ArviZ, with the arguments of `Fit.to_arviz`."""
+    """A fit for ArviZ, with the variables of its effects and the arguments of `Fit.to_arviz`."""
     if posterior_predictive not in (True, False):
         raise ValueError(
             f"posterior_predictive must be True or False; got {posterior_predictive!r}."
@@ -89,8 +85,10 @@ def to_arviz(
     groups = _mixture_groups(posterior)
     sample, cells = dict(groups["posterior"].coords), dict(groups["observed_data"].coords)
     _add_subgroups(groups, posterior)
-    for name, effect in _named_effects(effects, causal_effect).items():
-        groups["posterior"] = groups["posterior"].assign(_effect_arrays(name, effect, posterior))
+    if (shared := posterior.draws.shared) is not None:
+        differs = xr.DataArray(shared.differs.astype(float), dims=(*SAMPLE, "column"))
+        groups["posterior"]["differs"] = differs.assign_coords(column=cells["column"])
+    groups["posterior"] = groups["posterior"].assign(effects)
     if posterior_predictive:
         replicates = (*SAMPLE, "subject", "column"), replicate_table(posterior, seed)
         groups["posterior_predictive"] = xr.Dataset({"rows": replicates}, sample | cells)
@@ -99,10 +97,10 @@ def to_arviz(
     elif posterior.run.with_term:
         if log_likelihood:
             raise ValueError(
-                "log_likelihood: the outcome helped to place the rows of a study's mixture, so "
-                "their terms alone are not valid for az.loo. Leave it out."
+                "log_likelihood: the outcome helped to place the rows of this mixture, so their "
+                "terms alone are not valid for az.loo. Use study.to_arviz()."
             )
-    elif _includes_likelihood(num_values, log_likelihood):
+    elif includes_likelihood(num_values, log_likelihood):
         pointwise = (*SAMPLE, "subject"), _without_ties(pointwise_log_likelihood(posterior))
         groups["log_likelihood"] = xr.Dataset(
             {"rows": pointwise}, sample | {"subject": cells["subject"]}
@@ -177,10 +175,7 @@ def _add_sites(
     num_terms = sum(map(math.prod, model.term_shapes.values()))
     if log_likelihood and not num_terms:
         raise ValueError("log_likelihood: the model has no observed site. Leave it out.")
-    if (
-        _includes_likelihood(len(pooled_labels(posterior)) * num_terms, log_likelihood)
-        and num_terms
-    ):
+    if includes_likelihood(len(pooled_labels(posterior)) * num_terms, log_likelihood) and num_terms:
         found = site_log_likelihoods(posterior, model)
         add("log_likelihood", {name: _without_ties(each) for name, each in found.items()}, SAMPLE)
 
@@ -219,7 +214,8 @@ def _site_array(
     return xr.DataArray(np.array(values), list(map(np.arange, values.shape)), dims)
 
 
-def _includes_likelihood(num_values: int, wanted: bool | None) -> bool:
+def includes_likelihood(num_values: int, wanted: bool | None) -> bool:
+    """Whether to export a log likelihood of so many values, given `log_likelihood=`."""
     if wanted not in (None, True, False):
         raise ValueError(f"log_likelihood must be True, False or None; got {wanted!r}.")
     if wanted:
@@ -258,85 +254,33 @@ def storable(index: pd.Index) -> np.ndarray:
     return np.array([str(label) for label in index.tolist()], object)
 
 
-def _named_effects(effects: object, causal_effect: Callable[..., Effect]) -> dict[str, Effect]:
-    def resolved(effect: object) -> Effect:
-        if is_pair(effect):
-            return causal_effect(*effect)
-        if not isinstance(effect, Effect):
-            raise ValueError(
-                "effects takes results of fit.causal_effect or (treatment, outcome) pairs: one, "
-                f"a list, or a dict that names them; got {effect!r}."
-            )
-        return effect
+def term_to_arviz(
+    posterior: Posterior,
+    table: Table,
+    export: Mapping[str, Variables],
+    labels: Mapping[str, Sequence[str]],
+) -> Any:
+    """A mixture's traces, with the variables of its term before them.
 
-    if effects is None:
-        return {}
-    if isinstance(effects, Mapping):
-        names = [f"{name}{suffix}" for name in effects for suffix in ("", "_by_subgroup")]
-        for name in names:
-            taken = name in (*TRACES, *SAMPLE, "subgroup", "subgroup_share")
-            if taken or "/" in name or names.count(name) > 1:
-                raise ValueError(f"effects: the name {name!r} is taken or has a slash. Change it.")
-        return {str(name): resolved(effect) for name, effect in effects.items()}
-    found = list(map(resolved, each_effect(effects)))
-    names = ["effect"] if len(found) == 1 else [f"effect_{i}" for i in range(len(found))]
-    return dict(zip(names, found, strict=True))
-
-
-def _effect_arrays(name: str, effect: Effect, posterior: Posterior) -> dict[str, xr.DataArray]:
-    """An effect's draws, on average and by subgroup, with NaN in the chains of a rival division."""
-    if posterior_of(effect) is not posterior:
-        raise ValueError(f"effects: {name!r} is from another fit. Use this fit's causal_effect.")
-    draws = draws_of(effect)
-    average = draws.traces(table_shares(draws.posterior))[..., 0]
-    parts = draws.subgroups.parts_in(draws.posterior)
-    in_each = draws.traces(parts)
-    in_each[parts.sum(1).reshape(in_each.shape) == 0] = np.nan
-    sample = posterior.draws.labels.shape[:2]
-    return {
-        name: xr.DataArray(_in_shape(average, sample), dims=SAMPLE),
-        f"{name}_by_subgroup": xr.DataArray(_in_shape(in_each, sample), dims=(*SAMPLE, "subgroup")),
-    }
-
-
-def _in_shape(draws: np.ndarray, sample: tuple[int, ...]) -> np.ndarray:
-    """A further run's draws, evenly thinned or repeated to the fit's chains and draws."""
-    if draws.shape[:2] == sample:
-        return draws
-    count = math.prod(sample)
-    return flat(draws)[np.arange(count) * len(flat(draws)) // count].reshape(
-        *sample, *draws.shape[2:]
-    )
-
-
-def study_to_arviz(study: StudyPosterior, by_subject: bool) -> Any:
-    """A study for ArviZ: its effects and the regression's scales, before the mixture's traces."""
-    draws, comparison, groups = study.outcome_draws, study.comparison, _mixture_groups(study)
-    groups["observed_data"] = _observed_rows(study.baseline)
-
-    def by_chain(values: Float[np.ndarray, "item draw"], dim: str, labels: object) -> xr.DataArray:
-        shaped = values.T.reshape(*draws.noise.shape[:2], -1).astype(float)
-        return xr.DataArray(shaped, {dim: labels}, (*SAMPLE, dim))
-
-    own = {name: xr.DataArray(trace, dims=SAMPLE) for name, trace in average_traces(study).items()}
-    by_subgroup = np.where(subgroup_draws(study).held, effect_draws(study, "difference"), np.nan).T
-    own["effect_by_subgroup"] = by_chain(by_subgroup, "subgroup", np.arange(len(by_subgroup)))
-    own["scale"] = by_chain(flat(draws.scales).T, "term", list(GLOBAL_SCALES))
-    if comparison.outcome_type == "numeric":
-        noise = flat(draws.noise).T * np.diff(comparison.arm_scores)
-        own["noise_sd"] = by_chain(noise, "arm", ["control", "treated"])
-    if draws.unit_sd is not None:
-        size = np.diff(comparison.arm_scores).mean() if comparison.outcome_type == "numeric" else 1
-        own["unit_sd"] = by_chain(flat(draws.unit_sd).T * size, "part", ["intercept", "effect"])
-    subjects = storable(study.baseline.index)
-    if by_subject:
-        own["effect_by_subject"] = by_chain(fitted_draws(study).effects, "subject", subjects)
-    groups["posterior"] = xr.Dataset(own).merge(groups["posterior"])
-    groups["observed_data"]["treated"] = "subject", comparison.arm.copy()
-    groups["observed_data"]["outcome"] = "subject", comparison.observed.copy()
-    if comparison.follow_up is not None:
-        groups["observed_data"]["outcome"] = "subject", comparison.response.copy()
-        groups["observed_data"]["time"] = "subject", comparison.follow_up.copy()
-    if comparison.unit is not None:
-        groups["observed_data"]["unit"] = "subject", comparison.unit.copy()
+    Args:
+        posterior: The mixture.
+        table: The table that was observed, whose rows label the dimension "subject".
+        export: The term's variables, by group. A "log_likelihood" has a variable "rows", with
+            the positions of the subjects that it is of.
+        labels: Those of the term's own dimensions. Any other is numbered.
+    """
+    groups = _mixture_groups(posterior) | {"observed_data": _observed_rows(table)}
+    subjects = storable(table.index)
+    for name, variables in export.items():
+        own = xr.Dataset({key: (dims, np.array(each)) for key, (dims, each) in variables.items()})
+        known = {**labels, "subject": subjects}
+        if name == "log_likelihood":
+            known["subject"], own = subjects[own["rows"]], own.drop_vars("rows")
+            own = own.map(lambda each: each.copy(data=_without_ties(each.to_numpy())))
+        own = own.assign_coords({dim: known.get(dim, np.arange(n)) for dim, n in own.sizes.items()})
+        groups[name] = own.merge(groups[name]) if name in groups else own
     return from_groups(groups)
+
+
+def to_arviz(*args: Any, **kwargs: Any) -> Any:  # TEMPORARY
+    return __import__("numpyro_dagmix._api.exporting", fromlist=[""]).to_arviz(*args, **kwargs)

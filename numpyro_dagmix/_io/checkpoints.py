@@ -7,9 +7,9 @@ from typing import TypeVar
 import numpy as np
 
 from numpyro_dagmix._errors import whole_number
+from numpyro_dagmix._io.migrations import format_of
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.schedule import Schedule
-from numpyro_dagmix._study.posterior import StudyPosterior
 
 P = TypeVar("P", bound=Posterior)
 
@@ -45,18 +45,21 @@ def _agreement(saved: Posterior, asked: Posterior) -> dict[str, bool]:
         "groups": old.known_groups == new.known_groups
         and (not new.known_groups or _equal(saved.state["labels"][0], asked.state["labels"][0])),
     }
-    if isinstance(saved, StudyPosterior) and isinstance(asked, StudyPosterior):
-        questions = (study.comparison.to_fields().values() for study in (saved, asked))
-        same["question"] = all(map(_equal, *questions))
-        same["numbers"] = _equal(saved.covariates.values, asked.covariates.values)
-        same["weights"] &= _equal(saved.baseline.weights, asked.baseline.weights)
+    for name in asked.table.scales or ():
+        numbers = saved.table.numbers.get(name), asked.table.numbers.get(name)
+        same["table"] &= _equal(*numbers)
+    if (kind := format_of(asked).with_term) and isinstance(saved, kind) and isinstance(asked, kind):
+        for (name, first), second in zip(
+            saved.inputs().items(), asked.inputs().values(), strict=True
+        ):
+            same[name] = same.get(name, True) and all(map(_equal, first, second))
     return same
 
 
 def resumed(saved: Posterior, asked: P, path: Path) -> P:
     """The checkpoint's posterior, unless its run differs from the one that was asked for."""
     if type(saved) is not type(asked):
-        kinds = "a fit, not a study" if asked.run.with_term else "a study, not a fit"
+        kinds = f"a {format_of(saved).noun}, not a {format_of(asked).noun}"
         raise CheckpointMismatch(f"checkpoint: {str(path)!r} holds {kinds}.", "Name another file.")
     if different := [name for name, agrees in _agreement(saved, asked).items() if not agrees]:
         raise CheckpointMismatch(

@@ -1,7 +1,7 @@
 """A study's posterior: the mixture's draws with those of the outcome regression."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -9,7 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from numpyro_dagmix._convergence.rule import Criteria
 from numpyro_dagmix._errors import Notice
+from numpyro_dagmix._files import Json
 from numpyro_dagmix._mcmc.plan import CPU_CROSSOVER
 from numpyro_dagmix._mcmc.problem import Choices, Problem
 from numpyro_dagmix._mcmc.transition import Record, Term
@@ -22,9 +24,11 @@ from numpyro_dagmix._study.design.baseline import mixture_rows
 from numpyro_dagmix._study.design.comparison import Comparison
 from numpyro_dagmix._study.design.covariates import Covariates
 from numpyro_dagmix._study.design.design import Design
-from numpyro_dagmix._study.regression.outcome import Parameters
+from numpyro_dagmix._study.outcomes.kinds import KINDS
+from numpyro_dagmix._study.regression.basis import Basis
+from numpyro_dagmix._study.regression.outcome import Parameters, Products
 from numpyro_dagmix._study.regression.outcome_prior import Sizes, resize_parameters
-from numpyro_dagmix._study.regression.term import make_term, outcome_response
+from numpyro_dagmix._study.regression.term import make_term
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._xla import devices
 
@@ -67,8 +71,8 @@ class StudyPosterior(Posterior):
     @cached_property
     def mixture(self) -> Posterior:
         """The mixture's part alone."""
-        own = self.table, self.draws, self.prior, self.constraints, self.run, self.state
-        return Posterior(*own, self.warnings).with_answers_of(self)
+        own = {each.name: getattr(self, each.name) for each in fields(Posterior) if each.init}
+        return Posterior(**own).with_answers_of(self)
 
     @property
     def baseline(self) -> Table:
@@ -83,6 +87,56 @@ class StudyPosterior(Posterior):
     @cached_property
     def _sizes(self) -> Sizes:
         return _sizes(self.comparison, self.covariates)
+
+    def criteria(self) -> Criteria:
+        """What the run waits for: its effects, and not the mixture's traces."""
+        from numpyro_dagmix._study.convergence import Effects  # which is computed from this class
+
+        return Effects(self)
+
+    def inputs(self) -> dict[str, list[object]]:
+        """What a checkpoint must share with this study, beyond its mixture's table and choices."""
+        asked = self.comparison
+        return {
+            "question": [*asked.modelled(), asked.description, asked.before, asked.among],
+            "numbers": [self.covariates.values],
+            "weights": [self.baseline.weights],
+        }
+
+    def to_saved(self) -> Json:
+        """All but the mixture, as nested dictionaries of arrays, tables and plain values."""
+        covariates, state = self.covariates, self.outcome_state
+        return {
+            "comparison": self.comparison.to_fields(),
+            "covariates": _init_fields(covariates) | {"basis": covariates.basis._asdict()},
+            "notices": self.notices,
+            "notice_kinds": [notice.kind for notice in self.notices],
+            "draws": self.outcome_draws._asdict(),
+            "state": state._asdict() | {"products": state.products._asdict()},
+            "all_rows": self.all_rows,
+            "feedback": self.feedback,
+            "products": self.products,
+        }
+
+    @classmethod
+    def from_saved(cls, mixture: Posterior, saved: Json) -> Self:
+        """The inverse of `to_saved`."""
+        question: Json = {
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in saved["comparison"].items()
+        }
+        covariates, state = saved["covariates"], saved["state"]
+        return cls(
+            **_init_fields(mixture),
+            comparison=KINDS[question.pop("outcome_type")](**question),
+            covariates=Covariates(**covariates | {"basis": Basis(**covariates["basis"])}),
+            notices=tuple(map(Notice, saved["notices"], saved["notice_kinds"])),
+            outcome_draws=OutcomeDraws(**saved["draws"]),
+            outcome_state=Parameters(**state | {"products": Products(**state["products"])}),
+            all_rows=saved["all_rows"],
+            feedback=saved["feedback"],
+            products=saved["products"],
+        )
 
     def term(self, slots: int) -> Term:
         design = Design(
@@ -128,6 +182,10 @@ class StudyPosterior(Posterior):
         return replace(super().of_chains(chains), outcome_draws=draws)
 
 
+def _init_fields(instance: Posterior | Covariates) -> Json:
+    return {each.name: getattr(instance, each.name) for each in fields(instance) if each.init}
+
+
 def study_problem(design: Design, choices: Choices) -> Problem:
     """The mixture of a study's baseline columns.
 
@@ -136,9 +194,13 @@ def study_problem(design: Design, choices: Choices) -> Problem:
     sampler, long = choices.sampler, len(design.mixture.codes) >= CPU_CROSSOVER
     if sampler == "auto":
         sampler = "parallel" if long and devices.on_accelerator() else "collapsed"
-    return Problem(
-        design.mixture, replace(choices, constraints=design.constraints, sampler=sampler)
-    )
+    prior = choices.prior
+    if prior.sharing == "auto":
+        prior = replace(prior, sharing=False)
+    # The regression reads numbers uncut, so the mixture takes their levels.
+    table = replace(design.mixture, scales={})
+    settled = replace(choices, prior=prior, constraints=design.constraints, sampler=sampler)
+    return Problem(table, settled)
 
 
 def study_schedule(
@@ -179,7 +241,7 @@ def new_study(
 
 def _sizes(comparison: Comparison, covariates: Covariates) -> Sizes:
     units = 0 if comparison.unit is None else int(comparison.unit.max()) + 1
-    thresholds = len(outcome_response(comparison).first_thresholds)
+    thresholds = len(comparison.latent.first_thresholds)
     return Sizes.of(covariates.basis, thresholds, units, covariates.num_unit_features)
 
 

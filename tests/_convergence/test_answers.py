@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._convergence.answers import length_for_answers
+from numpyro_dagmix._convergence.verdict import length_needed
 from numpyro_dagmix._queries.effects.questions import effect_questions
 from numpyro_dagmix._run.schedule import ANSWERS, make_schedule, usual_chains
 from numpyro_dagmix._run.settings import Run
@@ -22,7 +22,7 @@ SETTINGS = {"until": "answers", "sweeps": 400}
 def judged(labels=LABELS, graphs=NO_EDGES, settings=SETTINGS, **fields):
     posterior = build(labels, graphs, run=Run.from_json(settings), **fields)
     found = dm.Fit(posterior).diagnostics()
-    assert found.converged == (length_for_answers(posterior) <= 1 and len(labels) > 1)
+    assert found.converged == (length_needed(posterior) <= 1 and len(labels) > 1)
     return found
 
 

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 from built_posteriors import build, noisy_labels
 
-from numpyro_dagmix._convergence.diagnostics import Diagnostics, judge_traces
+from numpyro_dagmix._convergence import rule
+from numpyro_dagmix._convergence.diagnostics import Diagnostics
+from numpyro_dagmix._convergence.traces import Traces
+from numpyro_dagmix._convergence.verdict import diagnose, length_needed
 from numpyro_dagmix._io.arviz import import_arviz
 from numpyro_dagmix._model.target import TRACES
 from numpyro_dagmix._run.settings import Run
@@ -12,10 +15,6 @@ from numpyro_dagmix._run.settings import Run
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 TRUTH, SHAPE = np.repeat([0, 1], 5), (4, 300)
 LABELS = noisy_labels(TRUTH, SHAPE)
-
-
-def diagnose(posterior):
-    return judge_traces(posterior).diagnostics
 
 
 def test_independent_draws_converge_with_arvizs_figures():
@@ -32,7 +31,9 @@ def test_a_brief_visit_to_a_far_mode_passes_but_does_not_stop_a_run():
     trace = np.random.default_rng(0).normal(size=SHAPE)
     trace[0, 140:160] += 6
     stats = {name: np.ones(SHAPE) for name in TRACES} | {"entropy": trace}
-    found, needed = judge_traces(build(LABELS, stats=stats))
+    found = diagnose(build(LABELS, stats=stats))
+    automatic = Traces(build(LABELS, stats=stats, run=Run.from_json({"max_sweeps": 400})))
+    needed = {name: rule.length_needed(automatic, name) for name in ("all", *found.settled)}
     assert found.converged and all(found.settled.values())
     assert needed["graphs"] < 1 < needed["subgroups"]
     assert needed["predictions"] < 1
@@ -113,6 +114,17 @@ def test_each_question_has_its_own_verdict(trace, known_groups, unsettled):
     assert not found.converged and f"Not settled: {unsettled}." in repr(found)
 
 
+@pytest.mark.parametrize("until", ["all", "answers"])
+@pytest.mark.parametrize("shift", [0, 1])
+def test_a_composed_models_sites_count_towards_the_verdict(until, shift):
+    stats = {"site:slope[subgroup 1]": NOISE + [[0], [0], [0], [shift]]}
+    edges = np.zeros((2, 2), bool)
+    found = diagnose(build(LABELS, edges, stats=stats, run=Run(until=until)))
+    assert found.converged == found.settled["sites"] == (not shift) and found.settled["subgroups"]
+    assert found.table.index[-1] == "slope[subgroup 1]"
+    assert ("for slope[subgroup 1]" in found.verdict) == bool(shift)
+
+
 def test_predictions_tell_different_laws_from_different_graphs():
     codes, labels = np.repeat([[0, 0], [1, 1]], 5, axis=0), np.zeros((*SHAPE, 10), int)
     edge, stats = np.array([[False, True], [False, False]]), {"strength": np.ones(SHAPE)}
@@ -140,8 +152,8 @@ def test_other_traces_print_without_gaps_or_questions():
 
 
 def test_one_chain_cannot_confirm_convergence():
-    found, needed = judge_traces(build(noisy_labels(TRUTH, (1, 1201))))
-    assert needed["all"] <= 1 and not found.converged and not any(found.settled.values())
+    found = diagnose(posterior := build(noisy_labels(TRUTH, (1, 1201))))
+    assert length_needed(posterior) <= 1 and not found.converged and not any(found.settled.values())
     assert "num_chains=4" in found.verdict and found.table.notna().all(axis=None)
 
 

@@ -8,8 +8,7 @@ import pytest
 from built_posteriors import build, noisy_labels
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._convergence.diagnostics import Diagnostics, Verdict, trace_table
-from numpyro_dagmix._convergence.verdict import _under_stopping_rule, length_needed, warn_of
+from numpyro_dagmix._convergence.verdict import length_needed, warn_of
 from numpyro_dagmix._io.checkpoints import extended
 from numpyro_dagmix._model.target import TRACES
 from numpyro_dagmix._run.schedule import after_check
@@ -62,13 +61,3 @@ def test_the_verdict_says_what_the_rule_lacked(until, entropy, decided_at, words
 @pytest.mark.parametrize(("entropy", "converged"), [(STEADY, True), (BRIEF_VISIT, False)])
 def test_more_draws_confirm_a_pass_but_do_not_lift_the_check_of_tails(entropy, converged):
     assert dm.Fit(extended(at_cap("all", entropy, None), None)).diagnostics().converged == converged
-
-
-@pytest.mark.parametrize("decided_at", [None, 100])
-def test_a_study_is_held_to_the_same_rule(decided_at):
-    table, settled = trace_table({"average": STEADY}), {"effects": True, "subjects": True}
-    passing = Verdict(Diagnostics(table, np.nan, np.nan, True, "Converged", settled), {"all": 0.5})
-    run = Run.from_json(AT_CAP | {"with_term": True, "decided_at": decided_at})
-    found, confirmed = _under_stopping_rule(passing, run).diagnostics, decided_at is not None
-    assert [found.converged, *found.settled.values()] == [confirmed] * 3
-    assert ("study.extend()" in found.verdict) != confirmed

@@ -11,12 +11,11 @@ from built_posteriors import build, noisy_labels
 from conftest import ROOT
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._errors import Notice
-from numpyro_dagmix._io import files
+from numpyro_dagmix._io import files, migrations
 from numpyro_dagmix._io.arviz import import_arviz
-from numpyro_dagmix._model.target import Draws
+from numpyro_dagmix._model.target import Draws, SharedDraws
 from numpyro_dagmix._run.settings import Run
-from numpyro_dagmix._table.table import Column
+from numpyro_dagmix._table.table import Column, Scale
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +40,13 @@ def posterior():
 
 def arrays(posterior):
     draws = posterior.draws
-    named = [posterior.table.codes, draws.labels, draws.parents, draws.imputed]
+    named = [
+        posterior.table.codes,
+        draws.labels,
+        draws.parents,
+        draws.imputed,
+        *(draws.shared or ()),
+    ]
     pairs = [*enumerate(named), *draws.stats.items(), *posterior.state.items()]
     return [(key, array.dtype, array.shape, array.tobytes()) for key, array in pairs]
 
@@ -63,6 +68,31 @@ def saved(posterior, tmp_path):
 def test_everything_comes_back(posterior, saved):
     assert_same(files.load(saved), posterior)
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_shared_and_numeric_columns_come_back(posterior, saved):
+    rng, sample = np.random.default_rng(0), (2, 300)
+    shared = SharedDraws(
+        posterior.draws.parents[:, :, 0],
+        rng.random((*sample, 2)) < 0.5,
+        rng.random((*sample, 2), np.float32),
+        rng.random(sample, np.float32),
+    )
+    # A column may have any name, such as those by which the header lists an array.
+    numbers = {name: rng.random(4) for name in ("path", "dtype", "shape")}
+    table = replace(posterior.table, scales={"a/b": Scale((0.1, 2.0), (0.0, 1.0))}, numbers=numbers)
+    draws, prior = replace(posterior.draws, shared=shared), dm.Prior().settled(True)
+    posterior = replace(posterior, table=table, draws=draws, prior=prior)
+    files.save(posterior, saved, overwrite=True)
+    assert_same(found := files.load(saved), posterior)
+    assert found.table.scales == table.scales
+    np.testing.assert_equal(found.table.numbers, numbers)
+
+
+@pytest.mark.parametrize("name", ["fit-v1", "fit-v4", "study-v1", "study-v3-competing"])
+def test_older_files_open_as_the_papers_model(name):
+    old = files.load(ROOT / "tests" / "fixtures" / f"{name}.nc")
+    assert old.prior.sharing is False and old.draws.shared is None and not old.problem().shares
 
 
 def test_weights_come_back(posterior, saved):
@@ -90,17 +120,17 @@ def test_a_file_of_format_4_keeps_its_number_of_subgroups():
     assert old.constraints.exogenous == ("a", "b") and not old.constraints.forbidden
 
 
-def test_older_notices_lose_the_subjects_that_they_name(tmp_path):
-    study = files.load(ROOT / "tests" / "fixtures" / "study-v2.nc")
+def test_older_notices_lose_the_subjects_that_they_name():
+    _, saved = files._read(ROOT / "tests" / "fixtures" / "study-v2.nc")
     shared = "Some rows share a label in index= (--index){}. Each row is modelled apart."
     gaps = (
         "The treatment 'arm' is missing in 2 rows{}, whose outcomes are therefore not used.",
         "The outcome 'y' is missing in 1,200 rows{}: 3 of the 40 treated. They are kept.",
     )
-    table = replace(study.table, notices=(Notice(shared.format(": 'Ann' and 'Bo'")),))
-    named = tuple(Notice(text.format(" ('Ann (2)' and 'Bo')")) for text in gaps)
-    files.save(replace(study, table=table, notices=named), tmp_path / "study.nc")
-    found = files.load(tmp_path / "study.nc")
+    saved["coding"]["notices"] = [shared.format(": 'Ann' and 'Bo'")]
+    saved["study"]["notices"] = [text.format(" ('Ann (2)' and 'Bo')") for text in gaps]
+    saved["coding"]["notice_kinds"], saved["study"]["notice_kinds"] = ["other"], ["other"] * 2
+    found = files._posterior(saved, migrations.STUDY, 2)
     assert found.table.notices == (shared.format(""),)
     assert found.notices == tuple(text.format("") for text in gaps)
 

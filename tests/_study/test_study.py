@@ -14,15 +14,16 @@ import pytest
 from conftest import ROOT
 from numpyro.infer import MCMC
 from scipy.special import ndtr
+from scipy.stats import norm
 from study_cases import ROWS, SHORT, trial
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._convergence import verdict
 from numpyro_dagmix._io.arviz import import_arviz
 from numpyro_dagmix._mcmc import transition
 from numpyro_dagmix._mcmc.start import make_sampler
 from numpyro_dagmix._run import chains
 from numpyro_dagmix._run.driver import Sampling
+from numpyro_dagmix._study import convergence
 from numpyro_dagmix._study.effects import checks
 from numpyro_dagmix._study.posterior import EFFECTS
 
@@ -36,6 +37,22 @@ def near(summary, truth, outcome=TABLE.cured, rows=ROWS):
     plain_error = 2 * outcome.std() / np.sqrt(rows)
     covers = np.abs(summary["mean"] - truth) < 3 * summary["sd"]
     return bool((covers & summary["sd"].between(plain_error / 3, 1.25 * plain_error)).all())
+
+
+# In nats over the table. Learning a dozen parameters costs about 6, and ignoring `marker` over 30.
+LOO_GAP = 15
+
+
+def loo_gap(data, table, kind):
+    """The leave-one-out log score, less that of the law from which the trial was simulated."""
+    mean = (table.age - 60) / 12 - 0.6 + 1.5 * ((table.marker == "high") & (table.drug == "active"))
+    if kind == "numeric":
+        truth = norm.logpdf(table.cured, 1000 + 10 * mean, 10)
+    else:
+        ends = np.array([-np.inf, *([0] if kind == "binary" else [-1, 0, 1]), np.inf])
+        truth = np.log(ndtr(ends[table.cured + 1] - mean) - ndtr(ends[table.cured] - mean))
+    found = import_arviz().loo(data)
+    return (found.elpd if hasattr(found, "elpd") else found.elpd_loo) - truth.sum()
 
 
 def changed(study, **fields):
@@ -70,6 +87,16 @@ def test_the_subgroups_count_as_settled_only_where_the_chains_share_a_partition(
 @pytest.mark.slow
 def test_the_subgroups_settle_in_a_longer_run(study):
     assert all(study.extend(1500, progress_bar=False).diagnostics().settled.values())
+
+
+@pytest.mark.parametrize("decided_at", [None, 100])
+def test_a_pass_at_the_cap_counts_only_if_it_was_foreseen(study, decided_at):
+    posterior = study._posterior
+    at_cap = posterior.with_schedule(replace(posterior.run.schedule, decided_at=decided_at))
+    found = dm.Study(at_cap.with_answers_of(posterior)).diagnostics()
+    confirmed = decided_at is not None
+    assert [found.converged, found.settled["effects"], found.settled["subjects"]] == [confirmed] * 3
+    assert ("study.extend()" in found.verdict) != confirmed
 
 
 def test_every_average_is_one_of_the_subjects(study):
@@ -134,9 +161,11 @@ def test_effects_follow_the_model_s_formula(study):
     features = study._posterior.covariates.features(study._posterior.covariates.values)
     main, effect = np.moveaxis(draws.coefficients @ features.T + [[0.2], [-0.4]], 2, 0)
     expected = (ndtr(main + effect / 2) - ndtr(main - effect / 2)).mean((0, 1))
-    np.testing.assert_allclose(
-        changed(study, outcome_draws=simple).by_subject()["mean"], expected, atol=1e-5
-    )
+    plain = changed(study, outcome_draws=simple)
+    np.testing.assert_allclose(plain.by_subject()["mean"], expected, atol=1e-5)
+    latent = main + effect * np.where(TABLE.drug == "active", 0.5, -0.5)
+    expected = np.log(ndtr(np.where(TABLE.cured, latent, -latent)))
+    np.testing.assert_allclose(plain.to_arviz().log_likelihood["outcome"], expected, atol=1e-4)
 
 
 def test_a_subgroup_s_effect_is_that_of_its_own_cluster(study):
@@ -228,12 +257,12 @@ def test_chains_that_differ_on_subjects_alone_say_so(study):
 
 
 def test_chains_that_stay_far_apart_stop_early_and_say_so(monkeypatch):
-    traces = verdict.average_traces
+    traces = convergence.average_traces
 
     def parted(study):
         return {name: trace + np.arange(4)[:, None] for name, trace in traces(study).items()}
 
-    monkeypatch.setattr(verdict, "average_traces", parted)
+    monkeypatch.setattr(convergence, "average_traces", parted)
     monkeypatch.setattr(
         "numpyro_dagmix._study.posterior.EFFECTS", replace(EFFECTS, trial_sweeps=50)
     )
@@ -249,6 +278,8 @@ def test_arviz_reads_it(study, tmp_path):
     assert float(summary["mean"].iloc[0]) == pytest.approx(study.average()["mean"].item(), abs=0.01)
     means = data.posterior["effect_by_subject"].mean(["chain", "draw"])
     np.testing.assert_allclose(means, study.by_subject()["mean"], atol=1e-6)
+    assert data.log_likelihood["subject"].to_numpy().tolist() == TABLE.index.tolist()
+    assert loo_gap(data, TABLE, "binary") == pytest.approx(0, abs=LOO_GAP)
     data.to_netcdf(tmp_path / "draws.nc")
     with pytest.raises(ValueError, match="not valid for az.loo"):
         study.mixture.to_arviz(log_likelihood=True)
@@ -312,6 +343,8 @@ def test_rows_without_an_arm_or_an_outcome_are_kept_and_not_used():
     table = TABLE.astype({"cured": float})
     table.loc[["p1", "p2"], "drug"], table.loc["p3", "cured"] = [None, "other"], np.nan
     study = run(table)
+    scored = study.to_arviz().log_likelihood["subject"].to_numpy().tolist()
+    assert scored == TABLE.index.drop(["p1", "p2", "p3"]).tolist()
     assert len(study.by_subject().dropna()) == ROWS and study.checks().arms.rows.sum() == ROWS - 3
     text = " ".join(study.warnings)
     assert "'drug' is missing in 1 row," in text and "'cured' is missing in 1 row:" in text
@@ -351,6 +384,7 @@ def test_other_outcomes_are_in_their_own_units(kind):
         ROWS / 2,
     )
     assert np.sqrt(np.mean((study.by_subject()["mean"] - truth) ** 2)) < truth.std() / 2
+    assert loo_gap(study.to_arviz(), table, kind) == pytest.approx(0, abs=LOO_GAP)
 
 
 def test_an_outcome_that_is_mostly_zero_keeps_its_mean_effect():

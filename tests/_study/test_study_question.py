@@ -12,7 +12,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._asking import asking
 from numpyro_dagmix._study.design.baseline import split_baseline
 from numpyro_dagmix._study.design.comparison import StudyQuestion
-from numpyro_dagmix._study.design.covariates import judge_noise, make_covariates
+from numpyro_dagmix._study.design.covariates import learn_from_baseline
 from numpyro_dagmix._study.design.doubts import copies
 from numpyro_dagmix._study.design.question import compare
 from numpyro_dagmix._study.posterior import study_schedule
@@ -129,7 +129,7 @@ def covariates_of(frame):
     table = read_quietly(frame)
     question = asked(table)
     baseline = split_baseline(table, dm.Constraints(), question)[0]
-    return baseline.names, question, make_covariates(baseline, question)
+    return baseline.names, *learn_from_baseline(baseline, question)
 
 
 def test_near_copies_are_named():
@@ -159,7 +159,7 @@ def test_a_propensity_is_fitted_only_where_it_predicts():
 def test_noise_that_is_far_from_gaussian_is_kept_from_the_clusters(noise, feedback, products):
     outcome = getattr(np.random.default_rng(1), noise)(size=ROWS)
     _, question, covariates = covariates_of(TABLE.assign(cured=outcome))
-    found = judge_noise(question, covariates.means)
+    found = question.handling(covariates.means)
     assert (found.feedback, found.products, bool(found.notices)) == (
         feedback,
         products,

@@ -53,7 +53,7 @@ def split_baseline(
     table: Table, constraints: Constraints, comparison: Comparison
 ) -> tuple[Table, Constraints, list[Notice]]:
     """The baseline columns, the constraints among them, and a notice of any others set aside."""
-    roles = [name for name in (comparison.time, comparison.units) if name is not None]
+    roles = [name for name in (*comparison.outcome_columns[1:], comparison.units) if name]
     names = list(dict.fromkeys([*table.names, *comparison.after, *roles]))
     late = [
         n

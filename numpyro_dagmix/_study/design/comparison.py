@@ -1,18 +1,38 @@
 """A study's question: as the user put it, and as it is settled against the table."""
 
 import datetime
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Int8
+from scipy.special import ndtr
 
-from numpyro_dagmix._queries.roles.cells import is_quantity
-from numpyro_dagmix._study.design import censoring
-from numpyro_dagmix._table.table import Level
+from numpyro_dagmix._asking import Ambiguity
+from numpyro_dagmix._errors import Notice
+from numpyro_dagmix._files import Json
+from numpyro_dagmix._study.design import nuisance
+from numpyro_dagmix._study.regression.families import FAMILIES
+from numpyro_dagmix._study.regression.outcome import Response
+from numpyro_dagmix._study.regression.thresholds import threshold_response
+from numpyro_dagmix._table.table import Level, Table
+
+if TYPE_CHECKING:
+    from numpyro_dagmix._study.outcomes.reading import OutcomeColumn
 
 POPULATIONS = {"all": "Everyone", "treated": "The treated", "control": "The controls"}
+RATIOS = ("ratio", "odds_ratio")
+# The share of a column's variance that a copy explains. A binary copy with a tenth of its cells
+# wrong explains 0.64. A number's own earlier measurement can explain as much, and is welcome.
+COPY, COPY_OF_AN_AMOUNT = 0.6, 0.85
+
+Vector = Float[np.ndarray, " row"]
+Mask = Bool[np.ndarray, " row"]
+Positions = Int[np.ndarray, " taken"]
+ByDraw = Float[np.ndarray, "draw taken"]
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # by name: the dimensions and the values
 
 
 @dataclass(frozen=True)
@@ -34,55 +54,60 @@ class StudyQuestion:
     among: str | None = None
 
 
-@dataclass(frozen=True, eq=False)
+class Handling(NamedTuple):
+    """How far the sampler may trust the outcome's likelihood."""
+
+    feedback: bool = True  # whether the outcome enters the moves of the labels
+    products: bool = True  # whether the regression searches for products of columns
+    notices: tuple[str, ...] = ()
+
+
+class FurtherMeasure(NamedTuple):
+    """A difference in units of its own, which checks and reports give beside the leading one."""
+
+    name: Literal["restricted_mean"]
+    noun: str
+    meaning: str  # the subject of a sentence that follows the headline
+    unit: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Comparison:
-    """A study's question, settled against its table. The names are part of the file format."""
+    """A study's question, settled against its table: two arms, and each row's outcome.
+
+    Each kind of outcome is a subclass in `_study/outcomes/`. The methods here serve an outcome
+    that lies at one of some ordered levels. The fields' names are part of the file format.
+    """
+
+    outcome_type: ClassVar[str]
+    family: ClassVar[str] = "thresholds"  # one of `families.FAMILIES`
+    least_copy: ClassVar[float] = COPY  # of its variance, explained by a column that copies it
+
+    cuts, follow_up, competing = (), None, None  # TEMPORARY
 
     treatment: str
     treated: Level
     control: Level
     outcome: str
-    outcome_type: str
-    outcome_level: Level | None  # whose probability is compared; None compares means
-    levels: tuple[Level, ...]  # of an ordinal outcome, those that the arms show
-    scores: tuple[float, ...]  # the levels' values; a numeric outcome's at a latent 0 and 1
-    after: tuple[str, ...]
+    outcome_level: Level | None = None  # whose probability is compared; None compares means
+    scores: tuple[float, ...]  # the levels' values
+    own_scores: Float[np.ndarray, "2 level"] | None = (
+        None  # where one set would not serve both arms
+    )
     arm: Int8[np.ndarray, " row"]  # 1 treated, 0 control, -1 neither
-    # A number, a count, whether the event was seen, or a position in `scores`. NaN is not used.
-    response: Float[np.ndarray, " row"]
-    # Counts and times are grouped into levels, and each but the last ends at one of these.
-    cuts: tuple[float, ...] = ()
-    time: str | None = None
-    follow_up: Float[np.ndarray, " row"] | None = None
+    response: Vector  # a position in `scores`, unless a subclass says otherwise; NaN is not used
     units: str | None = None
     unit: Int[np.ndarray, " row"] | None = None  # numbered from 0, in order of appearance
+    after: tuple[str, ...] = ()
     before: tuple[str, ...] = ()  # columns that the user affirmed to be baseline
     among: str = "all"  # whose average leads
-    competing_levels: tuple[Level, ...] = ()  # of the outcome: events that rule out this one
-    competing: Bool[np.ndarray, " row"] | None = None  # whether one of those ended the follow-up
-    # Where events compete, the follow-up that the model takes: see `censoring.censoring_complete`.
-    completed_follow_up: Float[np.ndarray, " row"] | None = None
-    # Each arm's scores, where `scores` would not serve both: see `arm_scores.own_scores`.
-    own_scores: Float[np.ndarray, "2 level"] | None = None
+
+    # The arms and their rows.
 
     def to_fields(self) -> dict[str, object]:
-        """The fields by name, without what has been computed from them."""
-        return {each.name: getattr(self, each.name) for each in fields(self)}
-
-    def modelled(self) -> list[object]:
-        """All that the sampler reads of the question, by which two runs are told apart."""
-        found = [self.arm, self.response, self.scores, self.outcome_type, self.unit_of_rows]
-        return [*found, self.cuts, *(x for x in (self.follow_up, self.competing) if x is not None)]
-
-    @property
-    def arm_scores(self) -> Float[np.ndarray, "2 level"]:
-        """Each arm's scores, control first."""
-        return np.tile(self.scores, (2, 1)) if self.own_scores is None else self.own_scores
-
-    @property
-    def horizon(self) -> float:
-        """The time at which the risks of a survival outcome are compared."""
-        return self.cuts[-1]
+        """The kind of outcome and the fields by name, without what is computed from them."""
+        own = {each.name: getattr(self, each.name) for each in fields(self)}
+        return own | {"outcome_type": self.outcome_type}
 
     @property
     def unit_of_rows(self) -> Int[np.ndarray, " row"]:
@@ -94,61 +119,210 @@ class Comparison:
         """Each arm's rows that have an outcome, control first."""
         return (self.arm == np.arange(2)[:, None]) & ~np.isnan(self.response)
 
-    def rows_among(self, among: str) -> Bool[np.ndarray, " row"]:
+    def rows_among(self, among: str) -> Mask:
         """The rows of one of POPULATIONS."""
         return np.ones(len(self.arm), bool) if among == "all" else self.arm == (among == "treated")
 
-    @property
-    def times(self) -> censoring.Times:
-        """The follow-up of a survival outcome, in the rows that are used."""
-        return self.times_of(self.used[0] | self.used[1])
+    # Before sampling.
 
-    def times_of(
-        self, rows: Bool[np.ndarray, " row"] | Int[np.ndarray, " taken"]
-    ) -> censoring.Times:
-        """The follow-up of a survival outcome, in some of the rows that are used."""
-        assert self.follow_up is not None
-        event, treated = self.response[rows] == 1, self.arm[rows] == 1
-        competing = np.zeros_like(event) if self.competing is None else self.competing[rows]
-        return censoring.Times(self.follow_up[rows], event, treated, competing)
+    @classmethod
+    def read(cls, source: "OutcomeColumn") -> Json:
+        """The fields that describe the outcome. A column that cannot be this kind is refused."""
+        raise NotImplementedError
 
     @property
-    def modelled_follow_up(self) -> Float[np.ndarray, " row"]:
-        """Until when the model takes each row to be at risk of the event."""
-        completed = self.completed_follow_up
-        return np.asarray(self.follow_up if completed is None else completed)
+    def outcome_columns(self) -> tuple[str, ...]:
+        """The table's columns that make up the outcome."""
+        return (self.outcome,)
+
+    def notices(self, asked: StudyQuestion) -> list[Notice]:
+        """What reading the outcome chose on the user's behalf."""
+        return []
+
+    def doubts(self, baseline: Table) -> Iterator[Ambiguity]:
+        """What the baseline columns leave open about the outcome."""
+        return iter(())
+
+    def other_endpoints(self, baseline: Table) -> list[str]:
+        """The baseline columns that look like a second outcome of this kind."""
+        return []
+
+    def prepared(self, rows: nuisance.Rows) -> Self:
+        """This comparison, with all that is learned of its outcome before sampling."""
+        return self
+
+    def handling(self, means: Float[np.ndarray, "2 used"]) -> Handling:
+        """How to sample, given the cross-fitted outcomes in each arm."""
+        return Handling()
+
+    # For the model.
+
+    def modelled(self) -> list[object]:
+        """All that the user's table gives the sampler, by which two questions are told apart."""
+        return [self.arm, self.response, self.scores, self.outcome_type, self.unit_of_rows]
+
+    def latent_response(self) -> Response:
+        """What each row's outcome says of its latent one."""
+        return self._between(self.response, self.response)
+
+    def _between(
+        self,
+        lowest: Vector,
+        highest: Vector,
+        shares: Float[np.ndarray, " level"] | None = None,
+        by_arm: bool = False,
+    ) -> Response:
+        """The response of rows that lie between two levels. One that is not used may be at any.
+
+        The levels' `shares` are by default those of `lowest`. With `by_arm`, each arm has its own
+        thresholds.
+        """
+        used, any_level = self.used.any(0), [[0], [len(self.scores) - 1]]
+        levels = np.where(used, [lowest, highest], any_level).astype(int)
+        if shares is None:
+            shares = np.bincount(levels[0, used]) / used.sum()
+        return threshold_response(levels, shares, self.arm == 1 if by_arm else None)
 
     @cached_property
-    def observed(self) -> Float[np.ndarray, " row"]:
-        """The outcome, in the units of the effect. For a censored one, a pseudo-observation."""
-        if self.time is not None:
-            found = self.response.copy()
-            found[self.used.any(0)] = censoring.pseudo_outcomes(self.times, self.horizon).risk
-            return found
-        if self.outcome_type in ("numeric", "count"):
-            return self.response
+    def latent(self) -> Response:
+        """`latent_response`, marked with its family."""
+        return self.latent_response()._replace(family=np.array(list(FAMILIES).index(self.family)))
+
+    def log_likelihood(
+        self, rows: Positions, means: ByDraw, noise: np.ndarray, thresholds: np.ndarray
+    ) -> ByDraw:
+        """The log probability of some used rows' outcomes, given their latent means.
+
+        Args:
+            rows: Their positions.
+            means: In each row's own arm.
+            noise: By draw, each arm's standard deviation.
+            thresholds: By draw, as the regression lists them.
+        """
+        below, above = self.latent.bounds[:, rows]
+        low = np.insert(thresholds, thresholds.shape[1], -np.inf, 1)[:, below] - means
+        high = np.insert(thresholds, thresholds.shape[1], np.inf, 1)[:, above] - means
+        # The lower tail keeps its digits, so an interval above 0 is reflected into it.
+        masses = ndtr(np.where(low > 0, -low, high)) - ndtr(np.where(low > 0, -high, low))
+        return np.log(np.maximum(masses, np.finfo(float).tiny))
+
+    @property
+    def arm_scores(self) -> Float[np.ndarray, "2 level"]:
+        """Each arm's scores, control first."""
+        return np.tile(self.scores, (2, 1)) if self.own_scores is None else self.own_scores
+
+    def within_range(self, means: Float[np.ndarray, "draw 2"]) -> Float[np.ndarray, "draw 2"]:
+        """The arms' means, reflected into the range that the outcome can have."""
+        low, high = np.sort(self.arm_scores)[:, [0, -1]].T
+        return (high - np.abs(high - low - np.abs(means - low))).clip(low, high)
+
+    # The measures of the effect.
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        """Those that mean something for this outcome."""
+        if self.outcome_level is not None:
+            return ("difference", *RATIOS)
+        return ("difference", "ratio") if np.nanmin(self.observed) >= 0 else ("difference",)
+
+    @property
+    def further_measure(self) -> FurtherMeasure | None:
+        return None
+
+    def scores_of(self, measure: str) -> Float[np.ndarray, " level"]:
+        """The value of each level, in the quantity whose means the measure compares."""
+        return np.array(self.scores)
+
+    @cached_property
+    def observed(self) -> Vector:
+        """Each row's outcome, in the units of the effect."""
         return np.interp(self.response, np.arange(len(self.scores)), self.scores)
 
     @property
     def spread(self) -> float:
         return float(np.nanstd(self.observed))
 
+    def plain_outcomes(self, measure: str) -> Float[np.ndarray, " used"]:
+        """The used rows' values of what a measure compares, for an unadjusted estimate."""
+        return self.observed[self.used.any(0)]
+
+    def adjusted_outcomes(self, measure: str) -> Float[np.ndarray, " used"]:
+        """The same for a doubly robust estimate, which may draw on the baseline columns."""
+        return self.plain_outcomes(measure)
+
+    def raw_mean(self, rows: Mask, weights: Float[np.ndarray, " taken"], measure: str) -> float:
+        """What a measure compares, in some rows of one arm and without the model."""
+        return float(np.average(self.observed[rows], weights=weights))
+
+    @property
+    def event_rows(self) -> Mask:
+        """The rows in which `outcome_level` was seen."""
+        return self.observed == 1
+
+    @property
+    def rows_behind_ratio(self) -> int | None:
+        """How many rows a ratio of risks or rates rests on; None if the outcome has no such."""
+        if self.outcome_level is None:
+            return None
+        events = int(self.event_rows.sum())
+        return min(events, int(self.used.sum()) - events)
+
+    def check_warnings(self) -> list[Notice]:
+        """Reasons for care about `adjusted_outcomes`."""
+        return []
+
+    # For ArviZ.
+
+    @property
+    def latent_unit(self) -> float:
+        """What 1 on the latent scale is worth where spreads are reported."""
+        return 1.0
+
+    def posterior_variables(self, noise: Float[np.ndarray, "chain draw 2"]) -> Variables:
+        """The outcome's own parameters."""
+        return {}
+
+    def observed_variables(self) -> dict[str, np.ndarray]:
+        """The outcome, by row."""
+        return {"outcome": self.observed}
+
+    # In words.
+
     @property
     def quantity(self) -> str:
-        if self.time is not None:
-            event = "" if self.outcome_level in (1, "yes") else f" = {self.outcome_level}"
-            risk = "cumulative incidence" if self.competing_levels else "risk"
-            return f"the {risk} of {self.outcome}{event} by {self.time} = {self.horizon:,g}"
+        """What is compared between the arms."""
         if self.outcome_level is not None:
             return f"the probability that {self.outcome} is {self.outcome_level}"
-        if self.levels and not all(map(is_quantity, self.levels)):
-            return f"the mean level of {self.outcome}, from {self.levels[0]} to {self.levels[-1]},"
         return f"the mean of {self.outcome}"
 
     @property
-    def raw_estimator(self) -> str:
-        """The name of the curve of a time to an event that is made without the model."""
-        return "Aalen-Johansen" if self.competing_levels else "Kaplan-Meier"
+    def noun(self) -> str:
+        """That quantity in a word."""
+        return "mean" if self.outcome_level is None else "probability"
+
+    @property
+    def raw_noun(self) -> str:
+        """The same of `raw_mean`, to stand between "The raw" and "was"."""
+        return "mean" if self.outcome_level is None else "rate"
+
+    @property
+    def how_read(self) -> str:
+        """A sentence on the kind of outcome."""
+        return f"The outcome, {self.outcome}, is taken as {self.outcome_type}."
+
+    @property
+    def about_measures(self) -> str:
+        """Any sentences that a table of the measures needs."""
+        return ""
+
+    @property
+    def assumptions(self) -> dict[str, str]:
+        """Those that this kind of outcome adds, by their names."""
+        return {}
+
+    def remarks(self, weights: Vector, as_text: Callable[[float], str]) -> list[str]:
+        """Sentences to follow the headline. `as_text` writes a value of `quantity`."""
+        return []
 
     @property
     def setting(self) -> str:
@@ -156,7 +330,7 @@ class Comparison:
 
     @property
     def label(self) -> str:
-        """The contrast in a few words, to head a frame."""
+        """The two arms in a few words, to head a frame."""
         return f"{self.treatment}: {self.treated} against {self.control}"
 
     @property

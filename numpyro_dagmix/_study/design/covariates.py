@@ -1,9 +1,8 @@
 """The baseline columns as the outcome regression reads them, and what they show of the outcome."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int8
@@ -12,7 +11,6 @@ from scipy.special import expit
 from numpyro_dagmix._queries.roles.cells import values_of
 from numpyro_dagmix._study.design import nuisance
 from numpyro_dagmix._study.design.baseline import constant_within, units_are_subjects
-from numpyro_dagmix._study.design.censoring import PseudoOutcomes, pseudo_outcomes
 from numpyro_dagmix._study.design.comparison import Comparison
 from numpyro_dagmix._study.design.unit_features import (
     LEAST_WITHIN,
@@ -38,9 +36,19 @@ class Covariates:
     held_out: Float[np.ndarray, " used"]  # the cross-fitted propensity of the rows that are used
     means: Float[np.ndarray, "2 used"]  # their cross-fitted outcomes in each arm
     unit_features: Float[np.ndarray, "row unit_feature"] | None = None
-    weights: Float[np.ndarray, " row"] | None = (
-        None  # the survey's, to which answers are calibrated
-    )
+    weights: Float[np.ndarray, " row"] | None = None  # the survey's, to calibrate the answers to
+    _fitted: dict[str, np.ndarray] = field(default_factory=dict, init=False, repr=False)
+
+    def rows(self, comparison: Comparison) -> nuisance.Rows:
+        """The comparison's rows, as the cross-fitted learners take them."""
+        return learning_rows(comparison, self.basis, self.values, self.weights)
+
+    def best_propensity(self, comparison: Comparison) -> Float[np.ndarray, " used"]:
+        """`held_out`, or that of boosted trees if it is better. They are slow, so it is kept."""
+        if "propensity" not in self._fitted:
+            found = nuisance.best_propensity(self.rows(comparison), self.held_out)
+            self._fitted["propensity"] = found
+        return self._fitted["propensity"]
 
     @property
     def num_unit_features(self) -> int:
@@ -86,8 +94,8 @@ def table_values(
     return np.column_stack([values_of(c, cells, uncut.get(c.name)) for c, cells in pairs])
 
 
-def make_covariates(table: Table, comparison: Comparison) -> Covariates:
-    """The basis of the baseline columns, with the cross-fitted propensity and arms' means."""
+def learn_from_baseline(table: Table, comparison: Comparison) -> tuple[Comparison, Covariates]:
+    """The prepared comparison, and the columns' basis with the propensity and the arms' means."""
     values = table_values(table, table.codes, table.numbers)
     ordered = [c.cuts is not None or c.name in table.ordered for c in table.columns]
     basis = make_basis(values, np.array(ordered))
@@ -99,11 +107,9 @@ def make_covariates(table: Table, comparison: Comparison) -> Covariates:
         )
     require_memory(8 * len(values) * count, "the regression's terms", "Use a sample of the rows.")
     rows = learning_rows(comparison, basis, values, table.weights)
+    comparison = comparison.prepared(rows)
     slopes, intercept, held_out = nuisance.ridge_propensity(rows)
-    outcome = comparison.observed[comparison.used.any(0)]
-    if comparison.time is not None:
-        outcome = adjusted_pseudo_outcomes(comparison, rows).risk
-    means = nuisance.arm_means(rows, outcome)
+    means = nuisance.arm_means(rows, comparison.adjusted_outcomes("difference"))
     propensity = np.append(slopes * relative_sd(basis), intercept)
     unit_features = None
     if comparison.unit is not None:
@@ -111,7 +117,8 @@ def make_covariates(table: Table, comparison: Comparison) -> Covariates:
         scaled = basis.evaluate(values) * relative_sd(basis)
         unit_features = make_unit_features(comparison, scaled, are_subjects)
     weights = _informative_weights(table, comparison)
-    return Covariates(values, basis, propensity, held_out, means, unit_features, weights)
+    covariates = Covariates(values, basis, propensity, held_out, means, unit_features, weights)
+    return comparison, covariates
 
 
 def _informative_weights(table: Table, comparison: Comparison) -> Float[np.ndarray, " row"] | None:
@@ -146,67 +153,6 @@ def learning_rows(
     treated, unit = comparison.arm[used] == 1, comparison.unit_of_rows[used]
     weights = None if weights is None else nuisance.learning_weights(weights[used], treated)
     return nuisance.Rows(features, values[used], treated, unit, weights)
-
-
-def adjusted_pseudo_outcomes(comparison: Comparison, rows: nuisance.Rows) -> PseudoOutcomes:
-    """The pseudo-outcomes of a time to an event, with hazards that depend on the baseline."""
-    times, horizon = comparison.times, comparison.horizon
-    until, ends = np.minimum(times.follow_up, horizon), times.endings(horizon)
-    relative = np.array([nuisance.relative_hazards(rows, until, ended) for ended in ends])
-    return pseudo_outcomes(times, horizon, relative)
-
-
-MOST_SKEW, KURTOSIS_RANGE, MOST_TIES = 1.0, (2.0, 12.0), 0.2
-# What a skew is worth to a mixture, in nats, is about rows * skew ** 2 / 12.
-MOST_SKEW_NATS = 50
-# Where the columns explain more of the variance, long tails are more likely products than noise.
-WELL_EXPLAINED = 2 / 3
-
-
-class Handling(NamedTuple):
-    feedback: bool  # whether the outcome enters the moves of the labels
-    products: bool
-    notices: list[str]
-
-
-def judge_noise(comparison: Comparison, means: Float[np.ndarray, "2 used"]) -> Handling:
-    """What to do about a numeric outcome, from the residuals of its cross-fitted `means`.
-
-    The question is about means, so the likelihood stays Gaussian. But under noise that is far from
-    it, clusters would form around a tail or a spike at 0, and products would chase outliers.
-    """
-    if comparison.outcome_type != "numeric":
-        return Handling(True, True, [])
-    used = comparison.used.any(0)
-    outcome, arms = comparison.response[used], comparison.used[:, used]
-    residuals = [(outcome - mean)[arm] for mean, arm in zip(means, arms, strict=True)]
-    standard = np.concatenate([(r - r.mean()) / (r.std() or 1) for r in residuals])
-    if not standard.any():
-        return Handling(True, True, [])
-    lean, tails = (
-        abs(np.mean(standard**3)) / standard.std() ** 3,
-        np.mean(standard**4) / standard.var() ** 2,
-    )
-    faults = {
-        "skewed": lean > MOST_SKEW or len(outcome) * lean**2 / 12 > MOST_SKEW_NATS,
-        "long-tailed": tails > KURTOSIS_RANGE[1],
-        "flat or two-peaked": tails < KURTOSIS_RANGE[0],
-        "piled up at one value": np.unique(outcome, return_counts=True)[1].max()
-        > MOST_TIES * len(outcome),
-    }
-    if not any(faults.values()):
-        return Handling(True, True, [])
-    explained = 1 - np.mean(np.concatenate(residuals) ** 2) / outcome.var()
-    products = not faults["long-tailed"] or explained > WELL_EXPLAINED
-    notice = (
-        f"The outcome {comparison.outcome!r} is {' and '.join(k for k, v in faults.items() if v)}, "
-        "given the baseline columns. So it has no say in who belongs to which subgroup"
-        f"{'' if products else ', and no products of columns are fitted'}. The effect is still on "
-        "its mean, but single subjects' intervals are rough."
-    )
-    if np.all((outcome >= 0) & (outcome % 1 == 0)):
-        notice += f" If it is a count, {keyword('outcome_type', 'count')} fits it better."
-    return Handling(False, bool(products), [notice])
 
 
 def unit_notices(comparison: Comparison) -> list[str]:

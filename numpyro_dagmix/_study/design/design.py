@@ -3,22 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from numpyro_dagmix._asking import Ambiguity, Ask, asking
 from numpyro_dagmix._errors import Notice, warn
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._queries.roles import follow_up
-from numpyro_dagmix._study.design import doubts, nuisance
-from numpyro_dagmix._study.design.arm_scores import own_scores
+from numpyro_dagmix._study.design import doubts
 from numpyro_dagmix._study.design.baseline import mixture_table, split_baseline
-from numpyro_dagmix._study.design.censoring import censoring_complete
 from numpyro_dagmix._study.design.comparison import Comparison, StudyQuestion
 from numpyro_dagmix._study.design.covariates import (
     Covariates,
-    judge_noise,
-    learning_rows,
-    make_covariates,
+    learn_from_baseline,
     step_notices,
     unit_notices,
 )
@@ -111,13 +105,10 @@ def _design(
     table: Table, comparison: Comparison, constraints: Constraints, unused: list[Notice]
 ) -> Design:
     """The design of one comparison. `unused` are its notices of rows that it cannot use."""
-    comparison = replace(comparison, own_scores=own_scores(comparison))
     baseline, constraints, late = split_baseline(table, constraints, comparison)
     mixture, constraints = mixture_table(baseline, constraints, comparison)
-    covariates = make_covariates(baseline, comparison)
-    if comparison.competing is not None:
-        comparison = _with_follow_up_completed(comparison, covariates)
-    feedback, products, about_noise = judge_noise(comparison, covariates.means)
+    comparison, covariates = learn_from_baseline(baseline, comparison)
+    feedback, products, about_noise = comparison.handling(covariates.means)
     notices = (
         *late,
         *unused,
@@ -129,29 +120,14 @@ def _design(
     )
 
 
-def _with_follow_up_completed(comparison: Comparison, covariates: Covariates) -> Comparison:
-    """The comparison, with a time of censoring for each row that met a competing event."""
-    times, horizon = comparison.times, comparison.horizon
-    rows = learning_rows(comparison, covariates.basis, covariates.values)
-    until, censored = np.minimum(times.follow_up, horizon), times.endings(horizon)[1]
-    hazards = nuisance.relative_hazards(rows, until, censored)
-    completed = np.full(len(comparison.arm), np.nan)
-    completed[comparison.used.any(0)] = censoring_complete(times, horizon, hazards)
-    return replace(comparison, completed_follow_up=completed)
-
-
 def _about_columns(design: Design, question: StudyQuestion) -> Iterator[Ambiguity]:
     """All that is open about the baseline columns: what they are, and when they were measured."""
     baseline, comparison, covariates = design.baseline, design.comparison, design.covariates
     yield from doubts.about_units(baseline, comparison, covariates)
     yield from doubts.about_early_rows(baseline, comparison)
     yield from doubts.about_codes(baseline, comparison, covariates)
-    endpoints = []
-    if comparison.time is not None:
-        yield from follow_up.about_entry(baseline, comparison.follow_up, comparison.before)
-        endpoints = follow_up.other_endpoints(
-            baseline, comparison.follow_up, comparison.response == 1
-        )
+    yield from comparison.doubts(baseline)
+    endpoints = comparison.other_endpoints(baseline)
     if endpoints := [name for name in endpoints if name not in comparison.before]:
         finding = f"The table seems to hold another endpoint, in {quoted(endpoints)}."
         yield doubts.about_timing(endpoints, finding)

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.special import fdtrc
 
 from numpyro_dagmix._asking import Ambiguity, Answer, as_is
 from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._queries.roles.follow_up import PERIOD
-from numpyro_dagmix._study.design.comparison import Comparison
+from numpyro_dagmix._study.design.comparison import COPY, Comparison
 from numpyro_dagmix._study.design.covariates import Covariates
 from numpyro_dagmix._study.regression.basis import LEVEL
 from numpyro_dagmix._table.codes import words_of
@@ -21,9 +21,6 @@ from numpyro_dagmix._table.source import MAX_LEVELS
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted, quoted
 
-# Shares of the variance that one column explains. A binary copy with a tenth of its cells wrong
-# explains 0.64. A number's own earlier measurement can explain as much, and is welcome.
-COPY, NUMERIC_COPY = 0.6, 0.85
 MOST_LABELS = 11  # in a copy; more labels with no order are sites or the like
 _NAMED_EARLIER = re.compile(r"^(pre|base|bl)\b|\b(base ?line|pre ?(test|treatment)|prior|before)\b")
 
@@ -49,15 +46,14 @@ def copies(
 ) -> dict[str, Copy]:
     """The baseline columns that nearly copy the treatment or the outcome, by name."""
     used, basis, found = comparison.used.any(0), covariates.basis, {}
-    features, amount = basis.evaluate(covariates.values[used]), ("numeric", "count")
+    features = basis.evaluate(covariates.values[used])
     for column, name in enumerate(names):
         if np.sum((basis.column == column) & (basis.kind == LEVEL)) > MOST_LABELS:
             continue
         own = features[:, basis.column == column]
-        least = NUMERIC_COPY if comparison.outcome_type in amount else COPY
         if (share := _explained(own, comparison.arm[used])) >= COPY:
             found[name] = Copy(comparison.treatment, share)
-        elif (share := _explained(own, comparison.observed[used])) >= least:
+        elif (share := _explained(own, comparison.observed[used])) >= comparison.least_copy:
             found[name] = Copy(comparison.outcome, share)
     return {name: copy for name, copy in found.items() if not _NAMED_EARLIER.search(words_of(name))}
 
@@ -89,7 +85,7 @@ def too_little(comparison: Comparison) -> list[Notice]:
             "the interval is wide, and single subjects' effects lean on the model's prior."
         )
     if comparison.outcome_level is not None:
-        events = int(event_rows(comparison).sum())
+        events = int(comparison.event_rows.sum())
         others = int(comparison.used.sum()) - events
         if min(events, others) < FEW:
             found.append(
@@ -99,13 +95,6 @@ def too_little(comparison: Comparison) -> list[Notice]:
                 "the model's prior, and no E-value is given."
             )
     return [Notice(text, "answer") for text in found]
-
-
-def event_rows(comparison: Comparison) -> Bool[np.ndarray, " row"]:
-    """The rows in which the level that is compared was seen, by any horizon."""
-    if comparison.follow_up is None:
-        return comparison.observed == 1
-    return (comparison.response == 1) & (comparison.follow_up <= comparison.horizon)
 
 
 _OCCASION = re.compile(

@@ -8,9 +8,8 @@ from jaxtyping import Bool, Float
 from scipy.special import logit
 
 from numpyro_dagmix._asking import Ambiguity, Answer
-from numpyro_dagmix._study.design import nuisance
 from numpyro_dagmix._study.design.comparison import POPULATIONS, Comparison
-from numpyro_dagmix._study.design.covariates import Covariates, learning_rows
+from numpyro_dagmix._study.design.covariates import Covariates
 
 # A row lacks overlap where its odds of treatment are so many times the table's, or so few.
 EXTREME_ODDS = 20
@@ -43,8 +42,7 @@ def about_overlap(comparison: Comparison, covariates: Covariates) -> Iterator[Am
     # Boosted trees take seconds, so they are fitted only where the ridge gives cause.
     if extreme_rows(covariates.held_out, treated).mean() < NOTABLE_EXTREME / 4:
         return
-    rows = learning_rows(comparison, covariates.basis, covariates.values)
-    propensity = nuisance.best_propensity(rows, covariates.held_out)
+    propensity = covariates.best_propensity(comparison)
     if (share := extreme_rows(propensity, treated).mean()) <= NOTABLE_EXTREME:
         return
     supported = supported_average(propensity, treated)

@@ -12,8 +12,8 @@ from numpyro_dagmix._files import Json
 from numpyro_dagmix._queries.roles.cells import cells_of
 from numpyro_dagmix._queries.roles.meanings import about_gaps, choose_arms, gap_levels
 from numpyro_dagmix._study.design.comparison import POPULATIONS, Comparison, StudyQuestion
-from numpyro_dagmix._study.design.outcomes import OUTCOME_TYPES, read_outcome, some_rows
-from numpyro_dagmix._study.design.survival import read_survival
+from numpyro_dagmix._study.outcomes.kinds import OUTCOME_TYPES, kind_of
+from numpyro_dagmix._study.outcomes.reading import OutcomeColumn, some_rows
 from numpyro_dagmix._table.choices import as_list, closest, find
 from numpyro_dagmix._table.table import Level, Table
 from numpyro_dagmix._words import counted, keyword, quoted
@@ -50,26 +50,24 @@ def _comparison(
     unit = None if asked.units is None else _unit_numbers(table, asked.units)
     for level, rows in arms.items():
         _require_two(asked, level, rows, unit)
-    if asked.time is None:
-        fields, notices = read_outcome(table, asked, arm >= 0, ask), list[Notice]()
-    else:
-        fields, notices = read_survival(table, asked, arms, unit, ask)
-    found = Comparison(
-        asked.treatment,
-        treated,
-        control,
-        asked.outcome,
+    source = OutcomeColumn(table, asked, arms, unit, ask)
+    kind = kind_of(source)
+    found = kind(
+        treatment=asked.treatment,
+        treated=treated,
+        control=control,
+        outcome=asked.outcome,
         after=tuple(asked.after),
         before=tuple(asked.before),
         among=asked.among or "all",
         arm=arm,
         units=asked.units,
         unit=unit,
-        **fields,
+        **kind.read(source),
     )
     for level, rows in zip((control, treated), found.used, strict=True):
         _require_two(asked, level, rows, unit)  # again, without the rows that lack a time
-    return found, notices + _unused_rows(table, found)
+    return found, found.notices(asked) + _unused_rows(table, found)
 
 
 def with_names_found(table: Table, asked: StudyQuestion) -> StudyQuestion:
@@ -163,12 +161,12 @@ def _unused_rows(table: Table, found: Comparison) -> list[Notice]:
     if others := int(((codes >= 0) & (found.arm < 0)).sum()):
         cut = " It was cut into levels." if column.cuts else ""
         notices.append(
-            f"The treatment {found.treatment!r} has more than two levels.{cut} The contrast is "
+            f"The treatment {found.treatment!r} has more than two levels.{cut} The comparison is "
             f"{found.treated!r} against {found.control!r}, so the outcomes of "
             f"{counted(others, 'other row')} are not used. {kept}"
         )
     if (lost := (found.arm >= 0) & np.isnan(found.response)).any():
-        names = quoted([found.outcome]) + (f" or its time {found.time!r}" if found.time else "")
+        names = " or ".join(map(repr, found.outcome_columns))
         by_arm = (
             f"{(lost & (found.arm == arm)).sum():,} of the {(found.arm == arm).sum():,} with "
             f"{found.treatment} = {level!r}"

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_dagmix._errors import Notice
-from numpyro_dagmix._study.design.censoring import LEAST_CHANCE, pseudo_outcomes
-from numpyro_dagmix._study.design.doubts import FEW, event_rows
+from numpyro_dagmix._study.design.doubts import FEW
 from numpyro_dagmix._study.design.overlap import NOTABLE_EXTREME, extreme_rows, supported_average
 from numpyro_dagmix._study.effects import robust
 from numpyro_dagmix._study.effects.arms import ARMS, arm_summaries
@@ -109,16 +108,11 @@ def e_value(ratio: float) -> float:
 def _e_values(study: StudyPosterior) -> pd.Series:
     """A count's rate ratio stands for the risk ratio, and d standard deviations for exp(0.91 d)."""
     comparison = study.comparison
-    if comparison.outcome_type == "count":
-        if np.sum(comparison.response > 0) < FEW:
-            return pd.Series(math.nan, ["estimate", "interval"], name="e_value")
-        ratios = average_traces(study, "ratio")["average"]
-    elif comparison.outcome_level is None:
+    if (rows := comparison.rows_behind_ratio) is None:
         ratios = np.exp(0.91 * average_traces(study)["average"] / comparison.spread)
+    elif rows < FEW:
+        return pd.Series(math.nan, ["estimate", "interval"], name="e_value")
     else:
-        events = event_rows(comparison).sum()
-        if min(events, comparison.used.sum() - events) < FEW:
-            return pd.Series(math.nan, ["estimate", "interval"], name="e_value")
         ratios = average_traces(study, "ratio")["average"]
     lower, median, upper = np.quantile(ratios, [0.025, 0.5, 0.975])
     values = {"estimate": e_value(median), "interval": e_value(float(np.clip(1, lower, upper)))}
@@ -193,30 +187,20 @@ def _warnings(averages: pd.DataFrame, scores: Scores, asked: str) -> list[Notice
     return found
 
 
-def _censoring_warnings(study: StudyPosterior) -> list[Notice]:
-    if study.comparison.time is None or not robust.censored_outcomes(study).bounded.any():
-        return []
-    text = (
-        f"Some subjects had under a {LEAST_CHANCE:.0%} chance of being followed as long as they "
-        "were, so the doubly robust check bounds their weights, and the risks rest on few "
-        f"subjects. Give an earlier {keyword('horizon')}."
-    )
-    return [Notice(text, "answer")]
-
-
 def run_checks(study: StudyPosterior) -> Checks:
-    """The study's checks, but for restricted means. Callers copy what they hand to users."""
+    """The study's checks, but for `further_estimates`. Callers copy what they hand to users."""
     return study.remember("checks", lambda: _checks(study))
 
 
-def restricted_means(study: StudyPosterior) -> pd.DataFrame | None:
-    """The three estimates of the difference in restricted means, if the outcome has a time."""
-    comparison = study.comparison
-    if comparison.time is None:
+def further_estimates(study: StudyPosterior) -> pd.DataFrame | None:
+    """The three estimates of the outcome's further measure, if it has one."""
+    if (further := study.comparison.further_measure) is None:
         return None
-    scores = robust_scores(study, restricted_mean=True)
-    plain = pseudo_outcomes(comparison.times, comparison.horizon).restricted_mean
-    found = summarise(group_draws(study, scores.used[None], "restricted_mean"), pd.Index(["model"]))
+    scores, plain = (
+        robust_scores(study, further.name),
+        study.comparison.plain_outcomes(further.name),
+    )
+    found = summarise(group_draws(study, scores.used[None], further.name), pd.Index(["model"]))
     found.loc["doubly_robust"] = robust.doubly_robust(scores, "all", False)
     found.loc["unadjusted"] = robust.unadjusted(scores, plain, False)
     return found
@@ -233,7 +217,7 @@ def _checks(study: StudyPosterior) -> Checks:
     index = pd.MultiIndex.from_tuples(rows, names=["among", "estimator"])
     averages = pd.DataFrame(rows.values(), index, model.columns)
     estimates = averages.loc["all"].rename_axis(None).copy()
-    plain = comparison.observed[scores.used]
+    plain = comparison.plain_outcomes("difference")
     estimates.loc["unadjusted"] = robust.unadjusted(scores, plain, is_probability)
 
     extreme, bounded = extreme_rows(propensity, scores.treated), scores.bounded("all")
@@ -248,6 +232,6 @@ def _checks(study: StudyPosterior) -> Checks:
         overlap=pd.DataFrame(overlap, ARMS, ["lowest", "median", "highest", "extreme", "bounded"]),
         balance=_balance(study, scores),
         e_value=_e_values(study),
-        warnings=(*_warnings(averages, scores, comparison.among), *_censoring_warnings(study)),
+        warnings=(*_warnings(averages, scores, comparison.among), *comparison.check_warnings()),
         averages=averages,
     )

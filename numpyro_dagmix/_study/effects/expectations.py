@@ -8,16 +8,15 @@ import jax
 import numpy as np
 from jax.nn import softmax
 from jaxtyping import Array, Float, Int, Int8
+from scipy.special import log_softmax, logsumexp
 
 from numpyro_dagmix._model.leaf import Leaf
-from numpyro_dagmix._queries.counting import cluster_sizes, network_blocks
-from numpyro_dagmix._queries.effects.interventions import LOG_FLOOR
-from numpyro_dagmix._queries.networks.batches import Clusters, draw_log_tables
-from numpyro_dagmix._queries.networks.evidence import Evidence, warn_of_simulation
+from numpyro_dagmix._queries.counting import cluster_sizes
+from numpyro_dagmix._queries.networks.marginals import Simulation
+from numpyro_dagmix._queries.observed import observe
 from numpyro_dagmix._queries.partition import pooled_labels
 from numpyro_dagmix._queries.prediction import (
-    log_prob_in_new_cluster,
-    new_cluster_weights,
+    DrawnMixture,
 )
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._study.effects import population
@@ -26,6 +25,7 @@ from numpyro_dagmix._study.posterior import OutcomeDraws, StudyPosterior
 from numpyro_dagmix._study.regression.basis import Values
 from numpyro_dagmix._study.regression.families import FAMILIES, Family
 from numpyro_dagmix._study.regression.outcome import (
+    PARTS,
     Products,
     by_arm,
     latent_sd,
@@ -99,33 +99,15 @@ def arm_means(
 
 
 class _Membership:
-    """The weights and tables of some draws. They depend on the draws' numbers, not on the query."""
+    """The weights of rows in the clusters of some draws, which do not depend on the other rows."""
 
     def __init__(self, posterior: Posterior, span: slice) -> None:
-        self.posterior, self.errors = posterior, list[float]()
-        rng = np.random.default_rng([posterior.run.seed or 0, span.start])
-        sizes = cluster_sizes(posterior)[span]
-        self.used = np.count_nonzero(sizes, axis=1)  # the slot after these is a new cluster
-        shapes = np.where(np.arange(sizes.shape[1]) == self.used[:, None], -1.0, sizes)
-        shapes = np.where(shapes < 0, new_cluster_weights(posterior)[span, None], shapes)
-        with np.errstate(divide="ignore"):
-            self.log_weights = np.log(rng.gamma(shapes)).astype(np.float32)
-        self.draw, self.slot = np.nonzero(sizes)
-        self.blocks = [
-            (place, networks, np.maximum(draw_log_tables(rng, networks), LOG_FLOOR, dtype=float))
-            for place, networks in network_blocks(
-                posterior, Clusters(span.start + self.draw, self.slot)
-            )
-        ]
+        self.table = posterior.table
+        self.mixture = DrawnMixture(posterior, span, posterior.run.seed or 0)
+        self.simulations = [self.mixture.simulation]
 
     def log_joint(self, codes: Codes) -> Float[np.ndarray, "draw slot row"]:
-        fits = np.empty((*self.log_weights.shape, len(codes)), np.float32)
-        fits[:] = log_prob_in_new_cluster(self.posterior, codes)
-        for place, networks, tables in self.blocks:
-            evidence = Evidence(networks, codes, self.posterior.run.seed or 0, tables)
-            fits[self.draw[place], self.slot[place]] = evidence.log_prob()
-            self.errors += evidence.errors
-        return fits + self.log_weights[..., None]
+        return self.mixture.log_joint(observe(self.table, codes))
 
 
 def _padded(array: np.ndarray, shape: tuple[int, ...], fill: float = 0) -> np.ndarray:
@@ -137,7 +119,7 @@ class _OwnCluster:
     """Weights that put each fitted row in the cluster that the draw gave it."""
 
     def __init__(self, posterior: Posterior, span: slice) -> None:
-        self.labels, self.errors = pooled_labels(posterior)[span], list[float]()
+        self.labels, self.simulations = pooled_labels(posterior)[span], list[Simulation]()
         self.slots = np.arange(posterior.draws.parents.shape[2])
 
     def log_joint(self, positions: Int[np.ndarray, "row 1"]) -> Float[np.ndarray, "draw slot row"]:
@@ -191,7 +173,7 @@ class _Evaluation:
         self.features = covariates.features(subjects.values, unit_features).astype(np.float32)
         spans = chunks(len(self.keys), ROWS_AT_ONCE)
         self.batches = [(span, *distinct_rows(self.keys[span])) for span in spans]
-        self.family = FAMILIES[comparison.outcome_type]
+        self.family = FAMILIES[comparison.family]
         # The outcome's own scores may differ between the arms, and no others do.
         self.scores = np.array(
             [
@@ -298,10 +280,52 @@ def for_each_block(
     draws = draws if subjects.are_fitted else _for_unseen_units(study, draws)
     evaluation = _Evaluation(study, subjects, quantities)
 
-    def fill(span: slice) -> list[float]:
+    def fill(span: slice) -> list[Simulation]:
         membership = subjects.weighing(study, span)
         for rows, means in evaluation.means(_part(draws, span), evaluation.log_joints(membership)):
             use(rows, span, means)
-        return membership.errors
+        return membership.simulations
 
-    warn_of_simulation([error for errors in _for_each_span(study, fill) for error in errors])
+    # The blocks of draws are alike, so the one that simulated most speaks for all.
+    if simulations := [each for found in _for_each_span(study, fill) for each in found]:
+        max(simulations, key=lambda each: each.count).warn_if_used()
+
+
+def log_likelihoods(
+    study: StudyPosterior, rows: Int[np.ndarray, " taken"]
+) -> Float[np.ndarray, "draw taken"]:
+    """The log probability of some rows' outcomes, given their arms and baseline columns.
+
+    A row's cluster is summed out, by its weights given those columns alone. Its own outcome helped
+    to choose its label, so leaving it out would move the label too far for importance sampling.
+    """
+    comparison, subjects = study.comparison, Subjects.fitted(study)
+    features = study.covariates.features(subjects.values).astype(np.float32)
+    draws = jax.tree.map(flat, study.outcome_draws)
+
+    def of_rows(block: OutcomeDraws, membership: _Membership, rows: np.ndarray) -> np.ndarray:
+        products, arm = Products(block.factors, block.parts, block.weights), comparison.arm[rows]
+        shared = np.asarray(_shared_means(features[rows].T, block.coefficients, products), float)
+        shared = np.where(arm, shared[:, 1], shared[:, 0])
+        own = (PARTS[:2].T @ block.clusters)[:, arm]
+        terms = [
+            comparison.log_likelihood(rows, shared + own[..., slot], block.noise, block.thresholds)
+            for slot in range(own.shape[-1])
+        ]
+        weights = log_softmax(membership.log_joint(subjects.keys[rows]).astype(float), 1)
+        return logsumexp(weights + np.stack(terms, 1), 1)
+
+    def of_draws(span: slice) -> np.ndarray:
+        block, membership = _part(draws, span), _Membership(study, span)
+        parts = chunks(len(rows), ROWS_AT_ONCE)
+        return np.hstack([of_rows(block, membership, rows[part]) for part in parts])
+
+    return np.concatenate(_for_each_span(study, of_draws))
+
+
+@jax.jit
+def _shared_means(
+    features: Float[Array, "feature row"], coefficients: Array, products: Products
+) -> Float[Array, "draw 2 row"]:
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(shared_means, (None, 0, 0))(features, coefficients, products)

@@ -3,16 +3,13 @@
 from typing import Literal, get_args
 
 import numpy as np
-from jaxtyping import Float
 from scipy.special import logit
 
 from numpyro_dagmix._errors import suggestion
-from numpyro_dagmix._study.design.censoring import mean_times
-from numpyro_dagmix._study.design.comparison import Comparison
+from numpyro_dagmix._study.design.comparison import RATIOS, Comparison
 from numpyro_dagmix._words import keyword
 
 Measure = Literal["difference", "ratio", "odds_ratio", "restricted_mean"]
-RATIOS = ("ratio", "odds_ratio")
 LEAST_PROBABILITY = 1e-7  # float32 cannot tell a smaller risk from 0
 
 
@@ -22,7 +19,7 @@ def check_measure(comparison: Comparison, measure: str) -> None:
         raise ValueError(
             f"measure={measure!r} is unknown. {suggestion(measure, get_args(Measure))}"
         )
-    if measure in measures_of(comparison):
+    if measure in comparison.measures:
         return
     needs = {
         "restricted_mean": f"a time to an event. Give {keyword('time')} to estimate_effect",
@@ -32,23 +29,7 @@ def check_measure(comparison: Comparison, measure: str) -> None:
     raise ValueError(f"measure={measure!r} needs an outcome that is {needs[measure]}.")
 
 
-def measures_of(comparison: Comparison) -> tuple[str, ...]:
-    """The measures that mean something for this outcome."""
-    if comparison.outcome_level is not None:
-        return ("difference", *RATIOS, *["restricted_mean"] * (comparison.time is not None))
-    numbers = not any(isinstance(level, str) for level in comparison.levels)
-    amount = numbers and np.nanmin(comparison.observed) >= 0
-    return ("difference", "ratio") if amount else ("difference",)
-
-
-def scores_of(comparison: Comparison, measure: str) -> Float[np.ndarray, " level"]:
-    """The value of each level, in the quantity whose means the measure compares."""
-    if measure == "restricted_mean":
-        return mean_times(comparison.times, np.array(comparison.cuts))
-    return np.array(comparison.scores)
-
-
-def contrast(
+def effect_of(
     comparison: Comparison, measure: str, control: np.ndarray, treated: np.ndarray
 ) -> np.ndarray:
     """The measure, from the arms' means. A ratio to a mean that is not positive is NaN."""

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from numpyro_dagmix._errors import warn
+from numpyro_dagmix._queries.observed import observe
 from numpyro_dagmix._queries.prediction import Predictive
 from numpyro_dagmix._study.design.covariates import table_values
 from numpyro_dagmix._study.effects.expectations import Codes, Subjects, num_draws
@@ -41,7 +42,8 @@ def _complete(
         if len(rows := np.flatnonzero(unknown[:, column] & (codes[:, column] < 0))):
             chances = counts[None]  # of a column that the mixture does not see
             if column in places:
-                chances = predictive.conditional(codes[rows][:, places], places.index(column))
+                known = observe(study.table, codes[rows][:, places])
+                chances = predictive.conditional(known, places.index(column))
             below = np.cumsum(chances * (counts > 0), 1)
             codes[rows, column] = (below < noise[0, column, rows, None] * below[:, -1:]).sum(1)
         # Sorted by level and then by value.

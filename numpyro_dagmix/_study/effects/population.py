@@ -144,10 +144,7 @@ class Calibration:
         noise = np.einsum("uad,ud->da", changes, rng.normal(size=changes.shape[::2]))
         noise += np.sqrt(further) * rng.normal(size=further.shape)
         noise /= np.sqrt(rng.chisquare(self.degrees, (len(noise), 1)) / self.degrees)
-        targets = averages + noise
-        if self.comparison.outcome_type != "numeric":  # reflected into the range of the scores
-            low, high = np.sort(self.comparison.arm_scores)[:, [0, -1]].T
-            targets = (high - np.abs(high - low - np.abs(targets - low))).clip(low, high)
+        targets = self.comparison.within_range(averages + noise)
         return targets, np.sqrt(np.sum(changes**2, 0).T + further)
 
 

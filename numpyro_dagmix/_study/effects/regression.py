@@ -10,13 +10,14 @@ from jaxtyping import Bool, Float
 from numpyro_dagmix._queries.effects.summaries import interval
 from numpyro_dagmix._queries.partition import point_partition, pooled_labels
 from numpyro_dagmix._queries.subgroups import subgroup_draws
+from numpyro_dagmix._study.design.comparison import RATIOS
 from numpyro_dagmix._study.effects.expectations import (
     Scores,
     Subjects,
     for_each_block,
     num_draws,
 )
-from numpyro_dagmix._study.effects.measures import RATIOS, contrast, scores_of
+from numpyro_dagmix._study.effects.measures import effect_of
 from numpyro_dagmix._study.posterior import StudyPosterior
 from numpyro_dagmix._xla.arrays import blocks, require_memory
 
@@ -83,10 +84,10 @@ def subject_draws(
 
     def use(rows: slice, draws: slice, means: np.ndarray) -> None:
         by_arm = means[0].transpose(1, 2, 0)
-        found.effects[rows, draws] = contrast(study.comparison, measure, *by_arm)
+        found.effects[rows, draws] = effect_of(study.comparison, measure, *by_arm)
         found.means[..., draws] += groups[:, rows] @ by_arm
 
-    for_each_block(study, subjects, [scores_of(study.comparison, measure)], use)
+    for_each_block(study, subjects, [study.comparison.scores_of(measure)], use)
     return found
 
 
@@ -150,8 +151,8 @@ def group_draws(
 ) -> Float[np.ndarray, "group draw"]:
     """The effect on each group's rows. A ratio is of their means, and not a mean of ratios."""
     if measure in RATIOS:
-        means = group_means(study, members, [scores_of(study.comparison, measure)])
-        return contrast(study.comparison, measure, *means[0])
+        means = group_means(study, members, [study.comparison.scores_of(measure)])
+        return effect_of(study.comparison, measure, *means[0])
     effects = fitted_draws(study, measure).effects
     return (_shares(study, members).astype(np.float32) @ effects).astype(float)
 
@@ -160,7 +161,7 @@ def average_traces(
     study: StudyPosterior, measure: str = "difference"
 ) -> dict[str, Float[np.ndarray, "chain draw"]]:
     """The effect averaged over all subjects and over each arm, under the names of AMONG."""
-    draws = contrast(study.comparison, measure, *overall_means(study, measure))
+    draws = effect_of(study.comparison, measure, *overall_means(study, measure))
     return dict(zip(AMONG.values(), draws.reshape(3, *study.draws.labels.shape[:2]), strict=True))
 
 
@@ -178,8 +179,8 @@ def effect_draws(
     """The members' average effect, with any survey weights; 0 where a draw lacks the subgroup."""
 
     def compute() -> np.ndarray:
-        means = subgroup_means(study, [scores_of(study.comparison, measure)])
-        return np.nan_to_num(contrast(study.comparison, measure, *means[0])).T
+        means = subgroup_means(study, [study.comparison.scores_of(measure)])
+        return np.nan_to_num(effect_of(study.comparison, measure, *means[0])).T
 
     return study.remember(("subgroup effects", measure), compute)
 

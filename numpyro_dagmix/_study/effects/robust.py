@@ -8,8 +8,6 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import stdtr, stdtrit
 
 from numpyro_dagmix._study.design import nuisance
-from numpyro_dagmix._study.design.censoring import PseudoOutcomes
-from numpyro_dagmix._study.design.covariates import adjusted_pseudo_outcomes, learning_rows
 from numpyro_dagmix._study.design.unit_features import LEAN, LEAST_WITHIN, share_within, unit_means
 from numpyro_dagmix._study.effects.jackknife import unit_changes
 from numpyro_dagmix._study.posterior import StudyPosterior
@@ -93,52 +91,38 @@ class Scores(NamedTuple):
         return self.means[1] - self.means[0] + self.factors() * self.residual
 
 
-def _rows(study: StudyPosterior) -> nuisance.Rows:
-    covariates = study.covariates
-    return learning_rows(study.comparison, covariates.basis, covariates.values, covariates.weights)
-
-
-def censored_outcomes(study: StudyPosterior) -> PseudoOutcomes:
-    """The pseudo-outcomes of a study of a time to an event. They are cached."""
-    return study.remember(
-        "pseudo-outcomes", lambda: adjusted_pseudo_outcomes(study.comparison, _rows(study))
-    )
-
-
 def ridge_scores(study: StudyPosterior) -> Scores:
     """Scores from what was learned before sampling, which cost no further fit."""
     comparison, covariates, weights = study.comparison, study.covariates, study.baseline.weights
-    used, censored = np.asarray(comparison.used.any(0)), comparison.time is not None
+    used = np.asarray(comparison.used.any(0))
     return Scores(
         used=used,
         values=covariates.values[used],
         treated=comparison.arm[used] == 1,
         weights=np.ones(used.sum()) if weights is None else weights[used],
         unit=comparison.unit_of_rows[used],
-        outcome=censored_outcomes(study).risk if censored else comparison.observed[used],
+        outcome=comparison.adjusted_outcomes("difference"),
         means=covariates.means,
         propensity=covariates.held_out,
     )
 
 
-def robust_scores(study: StudyPosterior, restricted_mean: bool = False) -> Scores:
+def robust_scores(study: StudyPosterior, measure: str = "difference") -> Scores:
     """The scores of a study's rows. They are cached, so callers must not change them."""
 
     def compute() -> Scores:
-        rows = _rows(study)
-        if restricted_mean:
-            outcome = censored_outcomes(study).restricted_mean
-            means = nuisance.arm_means(rows, outcome)
-            scores = robust_scores(study)._replace(outcome=outcome, means=means)
-        else:
-            propensity = nuisance.best_propensity(rows, study.covariates.held_out)
-            scores = ridge_scores(study)._replace(propensity=propensity)
+        comparison, covariates = study.comparison, study.covariates
+        scores = ridge_scores(study)._replace(propensity=covariates.best_propensity(comparison))
+        if measure != "difference":
+            outcome = comparison.adjusted_outcomes(measure)
+            means = nuisance.arm_means(covariates.rows(comparison), outcome)
+            scores = scores._replace(outcome=outcome, means=means)
         features = study.covariates.unit_features
         if features is None or share_within(study.comparison) < LEAST_WITHIN:
             return scores
         return _within_units(scores, features[scores.used, LEAN])
 
-    return study.remember(("scores", restricted_mean), compute)
+    return study.remember(("scores", measure), compute)
 
 
 def _within_units(scores: Scores, lean: Vector) -> Scores:

@@ -1,4 +1,4 @@
-"""The kinds of outcome. Each is a `Family`, which ties the outcome to a Gaussian latent one."""
+"""The likelihoods. Each is a `Family`, which ties an outcome to a Gaussian latent one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,22 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import erf
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from numpyro_dagmix._study.design.censoring import aalen_johansen
-from numpyro_dagmix._study.design.comparison import Comparison
-from numpyro_dagmix._study.regression.outcome import NO_BOUND, Parameters, Regression, Response
+from numpyro_dagmix._study.regression.outcome import Parameters, Regression
 from numpyro_dagmix._study.regression.thresholds import (
     draw_truncated,
     floored_log,
-    gaps_prior,
     log_interval,
     move_thresholds,
     normal_cdf,
     row_bounds,
-    threshold_response,
 )
 from numpyro_dagmix._xla.loops import real
 from numpyro_dagmix._xla.noise import Stream, gamma
@@ -34,10 +29,9 @@ BySlot = Float[Array, "row slot"]
 
 @dataclass(frozen=True)
 class Family:
-    """All that the sampler and the effects need to know about one kind of outcome.
+    """All that the sampler and the effects need to know about one likelihood.
 
     Attributes:
-        read: The comparison's outcome as a `Response`.
         update: A draw of the family's own parameters, given each row's latent mean.
         draw_latent: A draw of each row's latent outcome, given its latent mean.
         log_likelihood: Each row's, up to a constant, given its latent mean in each slot.
@@ -45,7 +39,6 @@ class Family:
             the levels' scores, all by arm, and the latent outcome's standard deviation.
     """
 
-    read: Callable[[Comparison], Response]
     update: Callable[[Stream, Regression, Parameters, ByRow], Parameters]
     draw_latent: Callable[[Stream, Regression, Parameters, ByRow], ByRow]
     log_likelihood: Callable[[Regression, Parameters, BySlot], BySlot]
@@ -53,19 +46,6 @@ class Family:
 
 
 # Gaussian: the outcome, standardised, is the latent one. Its scores are its values at 0 and 1.
-
-
-def _read_numbers(comparison: Comparison) -> Response:
-    outcome, (zero, one) = comparison.response, comparison.arm_scores[comparison.arm].T
-    return Response(
-        family=np.array(0),
-        values=np.nan_to_num((outcome - zero) / np.where(one > zero, one - zero, 1)),
-        bounds=np.full((2, len(outcome)), NO_BOUND),
-        first_intercept=np.array(0.0),
-        first_thresholds=np.zeros(0),
-        gaps=gaps_prior(0, 0, 1),
-        augmentations=np.array(1),
-    )
 
 
 def noise_posterior(arms: Float[Array, "2 row"], residual: ByRow) -> tuple[Array, Array]:
@@ -99,48 +79,6 @@ def _rescaled(mean: Array, thresholds: Array, scores: Array, sd: Array) -> Array
 # Probit: the outcome says between which thresholds the latent one lies (Albert and Chib 1993).
 
 
-def _levels(
-    lowest: np.ndarray, highest: np.ndarray, comparison: Comparison
-) -> Int[np.ndarray, "2 row"]:
-    """The levels between which each row lies. One whose outcome is not used may be at any."""
-    any_level = [[0], [len(comparison.scores) - 1]]
-    return np.where(comparison.used.any(0), [lowest, highest], any_level).astype(int)
-
-
-def _read_levels(comparison: Comparison) -> Response:
-    levels = _levels(comparison.response, comparison.response, comparison)
-    return threshold_response(levels, _shares(levels, comparison))
-
-
-def _read_counts(comparison: Comparison) -> Response:
-    """A count is a rounded transformation of the latent outcome (Kowal and Canale 2020)."""
-    level = np.searchsorted(comparison.cuts, comparison.response)
-    levels = _levels(level, level, comparison)
-    return threshold_response(levels, _shares(levels, comparison), comparison.arm == 1)
-
-
-def _shares(levels: Int[np.ndarray, "2 row"], comparison: Comparison) -> np.ndarray:
-    counts = np.bincount(levels[0, comparison.used.any(0)])
-    return counts / counts.sum()
-
-
-def _read_times(comparison: Comparison) -> Response:
-    """An event is at the level of its time, and a censored time at any later one.
-
-    As in the actuarial life table, censoring is rounded to a cut: to the next one, if most of
-    that level's events had come by then.
-    """
-    time, cuts = comparison.modelled_follow_up, np.array(comparison.cuts)
-    curve, event = aalen_johansen(comparison.times), comparison.response == 1
-    edges = np.append(1, curve.at(cuts))
-    outlived = np.searchsorted(-(edges[:-1] + edges[1:]) / 2, -curve.at(time))
-    level = np.searchsorted(cuts, time)
-    levels = _levels(
-        np.where(event, level, outlived), np.where(event, level, len(cuts)), comparison
-    )
-    return threshold_response(levels, -np.diff(edges, append=0), comparison.arm == 1)
-
-
 def _unchanged(
     stream: Stream, regression: Regression, parameters: Parameters, mean: ByRow
 ) -> Parameters:
@@ -169,19 +107,11 @@ def _expected_score(
     return scores[:, 0, None, None] + sum(terms)
 
 
-def _with_thresholds(read: Callable[[Comparison], Response]) -> Family:
-    return Family(read, move_thresholds, draw_truncated, _ordinal_log_likelihood, _expected_score)
-
-
-# By `Comparison.outcome_type`.
+# By `Comparison.family`.
 FAMILIES = {
-    "numeric": Family(_read_numbers, _draw_noise, _observed, _gaussian_log_likelihood, _rescaled),
-    "binary": Family(
-        _read_levels, _unchanged, draw_truncated, _binary_log_likelihood, _expected_score
-    ),
-    "ordinal": _with_thresholds(_read_levels),
-    "count": _with_thresholds(_read_counts),
-    "survival": _with_thresholds(_read_times),
+    "gaussian": Family(_draw_noise, _observed, _gaussian_log_likelihood, _rescaled),
+    "binary": Family(_unchanged, draw_truncated, _binary_log_likelihood, _expected_score),
+    "thresholds": Family(move_thresholds, draw_truncated, _ordinal_log_likelihood, _expected_score),
 }
 
 

@@ -24,7 +24,6 @@ from numpyro_dagmix._study.regression.outcome import (
     Parameters,
     Products,
     Regression,
-    Response,
     Units,
     by_arm,
     latent_sd,
@@ -109,17 +108,11 @@ class RegressionTerm(NamedTuple):
             latent = shared_means(features, state.coefficients, state.products) + own[:, labels]
         # Less the first, so that float32 keeps the effect on an outcome that is far from 0.
         scores = real(comparison.arm_scores - comparison.scores[0])
-        count = len(outcome_response(comparison).first_thresholds)
+        count = len(comparison.latent.first_thresholds)
         thresholds = thresholds_by_arm(state.thresholds[:count], len(comparison.scores))
-        expectation = FAMILIES[comparison.outcome_type].expectation
+        expectation = FAMILIES[comparison.family].expectation
         means = expectation(latent[:, None], thresholds, scores, latent_sd(state.unit_sd))
         return (means[1] - means[0])[0, : len(comparison.arm)]
-
-
-def outcome_response(comparison: Comparison) -> Response:
-    """The comparison's outcome, as its family reads it."""
-    kind = comparison.outcome_type
-    return FAMILIES[kind].read(comparison)._replace(family=np.array(list(FAMILIES).index(kind)))
 
 
 def _units(design: Design) -> Units | None:
@@ -135,7 +128,7 @@ def make_term(design: Design, slots: int) -> RegressionTerm:
     comparison, covariates = design.comparison, design.covariates
     features = covariates.features(covariates.values, covariates.unit_features)
     searches = max(covariates.values.shape[1] // COLUMNS_A_SEARCH, LEAST_SEARCHES)
-    response, units = outcome_response(comparison), _units(design)
+    response, units = comparison.latent, _units(design)
     return RegressionTerm(
         make_regression(covariates.basis, features, comparison.used, response, slots, units),
         passes=np.int32(PASSES),
