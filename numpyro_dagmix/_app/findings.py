@@ -11,7 +11,7 @@ import pandas as pd
 from numpyro_dagmix._api.effect import MOST_ERROR, Effect, draws_of
 from numpyro_dagmix._api.fit import Fit
 from numpyro_dagmix._api.study import Study
-from numpyro_dagmix._convergence.answers import in_doubt
+from numpyro_dagmix._convergence.rivals import in_doubt
 from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._queries import subgroups
 from numpyro_dagmix._queries.divisions import close_rivals
