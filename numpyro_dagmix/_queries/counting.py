@@ -262,7 +262,7 @@ class _Family(NamedTuple):
     def incomplete(self, posterior: Posterior) -> Bool[np.ndarray, " row"]:
         """The rows of the table that lack a cell of the family."""
         columns = np.append(np.flatnonzero(self.strides), self.terms[self.terms >= 0])
-        return (posterior.table.codes[:, columns] < 0).any(1)
+        return posterior.table.codes[:, columns].min(1) < 0
 
     def statistics(
         self, posterior: Posterior, draw: Int[np.ndarray, " entry"], row: Int[np.ndarray, " entry"]

@@ -94,11 +94,11 @@ class HeldOut(Conditionals):
         networks, law = self.networks, super().law(cells, family, rows, regressors)
         pairs = np.ix_(family, rows)
         own = flat(self.counted)[pairs][..., None] & (cells == self.own_cells[pairs][..., None])
-        table, row, _ = entries = np.nonzero(own)
+        table, row, _ = np.nonzero(own)
         terms = networks.terms[family][:, [*range(len(regressors)), -1]]
         draw = self.place_of_draw[family // self.width]
         counted = self.own_scores[draw[table], rows[row], terms.T[:, table]]
-        read = np.broadcast_to(regressors, (len(regressors), *cells.shape))[:, *entries]
+        read = np.broadcast_to(regressors, (len(regressors), *cells.shape))[:, own]
         without = networks.regressions.law_without(
             networks.regression_of[cells[own]], read, counted
         )

@@ -214,7 +214,8 @@ class Predictive:
             inside = np.flatnonzero((which >= place.start) & (which < place.stop))
             for span, drawn in _draw_rows(rng, Conditionals(networks), which[inside] - place.start):
                 codes[rows[inside[span]]] = drawn.codes
-                scores[rows[inside[span]]] = drawn.scores[:, : scores.shape[1]]
+                if table.scales:
+                    scores[rows[inside[span]]] = drawn.scores
         return Observed(codes, scores)
 
 

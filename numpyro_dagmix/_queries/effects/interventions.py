@@ -109,7 +109,7 @@ class EffectDraws:
         self, shares: Float[np.ndarray, "draw slot group"], index: pd.Index
     ) -> pd.DataFrame:
         """The summaries that `Effect` describes, over the draws in which each group has shares."""
-        return self.summary(self.pooled(shares), shares.any(1).T, index)
+        return self.summary(self.pooled(shares), shares.sum(1).T > 0, index)
 
     def summary(
         self, contrasts: Contrasts, held: Bool[np.ndarray, "item draw"], index: pd.Index

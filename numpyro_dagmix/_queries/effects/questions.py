@@ -147,7 +147,7 @@ def _for_each(table: Table, treatments: list[int], value: object, argument: str)
     if isinstance(value, Mapping):
         given = {column_position(name, names, argument): level for name, level in value.items()}
         value = [given.get(place) for place in range(len(names))]
-    values = list(value) if _is_list(value) else [None] * len(names) if value is None else [value]
+    values = list(value) if _is_list(value) else [value] * (len(names) if value is None else 1)
     if len(values) != len(names):
         raise ValueError(f"{argument} needs one level for each of {names!r}; got {value!r}.")
     return values

@@ -19,40 +19,40 @@ Regressors = Float[np.ndarray, "regressor *#entry"]
 
 
 class Law(NamedTuple):
-    """The law of a score given its parents: Student's or, with no `count`, the normal."""
+    """The law of a score given its parents: Student's or, with no `seen`, the normal."""
 
     centre: Entries
     scale: Entries
-    count: Int[np.ndarray, "*entry"] | None = None  # the regression's rows plus its regressors
+    seen: Int[np.ndarray, "*entry"] | None = None  # the regression's rows plus its regressors
 
     def log_density(self, score: Entries) -> Entries:
         squares = ((score - self.centre) / self.scale) ** 2
-        if self.count is None:
+        if self.seen is None:
             return -squares / 2 - np.log(self.scale * np.sqrt(2 * np.pi))
-        freedom = _freedom(self.count)
-        constant = _student_constants(int(self.count.max(initial=0)).bit_length()).take(self.count)
+        freedom = _freedom(self.seen)
+        constant = _student_constants(int(self.seen.max(initial=0)).bit_length()).take(self.seen)
         return constant - np.log(self.scale) - (freedom + 1) / 2 * np.log1p(squares / freedom)
 
     def chance_below(self, score: Entries) -> Entries:
         standard = (score - self.centre) / self.scale
-        return ndtr(standard) if self.count is None else stdtr(_freedom(self.count), standard)
+        return ndtr(standard) if self.seen is None else stdtr(_freedom(self.seen), standard)
 
     def sample(self, rng: np.random.Generator, uniform: Entries) -> Entries:
         """A draw whose normal part is at these quantiles. Student's own quantiles are slow."""
         errors = self.scale * ndtri(uniform)
-        if self.count is not None:
-            freedom = _freedom(self.count)
+        if self.seen is not None:
+            freedom = _freedom(self.seen)
             errors *= np.sqrt(freedom / rng.chisquare(freedom))
         return self.centre + errors
 
 
-def _freedom(count: Int[np.ndarray, "*entry"]) -> Entries:
-    return DEGREES + 1 + count
+def _freedom(seen: Int[np.ndarray, "*entry"]) -> Entries:
+    return DEGREES + 1 + seen
 
 
 @cache
-def _student_constants(bits: int) -> Float[np.ndarray, " count"]:
-    """The log of Student's normalising constant, for every count of so many bits."""
+def _student_constants(bits: int) -> Float[np.ndarray, " size"]:
+    """The log of Student's normalising constant, for every `seen` of so many bits."""
     freedom = _freedom(np.arange(2**bits))
     return gammaln((freedom + 1) / 2) - gammaln(freedom / 2) - np.log(np.pi * freedom) / 2
 
@@ -82,7 +82,7 @@ class Regressions(NamedTuple):
     # Lower triangular. Given a variance of 1, the coefficients' covariance is root.T @ root.
     root: Float[np.ndarray, "term term regression"]
     squares: Float[np.ndarray, " regression"]  # of the residuals, with the prior's
-    count: Int[np.ndarray, " regression"]  # the rows plus the regressors
+    seen: Int[np.ndarray, " regression"]  # the rows plus the regressors
 
     @classmethod
     def given(
@@ -93,27 +93,27 @@ class Regressions(NamedTuple):
         """From Gram matrices of (1, the regressors, zeros where there are no more, the child)."""
         prior = np.diag([MEAN_ROWS, *[SPREAD] * (grams.shape[-1] - 1)])
         inverse = np.linalg.inv(np.linalg.cholesky(grams + prior)).transpose(1, 2, 0).copy()
-        count = np.rint(grams[:, 0, 0]).astype(int) + num_regressors
+        seen = np.rint(grams[:, 0, 0]).astype(int) + num_regressors
         last = inverse[-1, -1]
-        return cls(-inverse[-1, :-1] / last, inverse[:-1, :-1], last**-2, count)
+        return cls(-inverse[-1, :-1] / last, inverse[:-1, :-1], last**-2, seen)
 
     def central(self) -> DrawnRegressions:
         """The posterior means of the coefficients and of the variance."""
         return DrawnRegressions(
-            self.coefficients, np.sqrt(self.squares / (_freedom(self.count) - 2))
+            self.coefficients, np.sqrt(self.squares / (_freedom(self.seen) - 2))
         )
 
     def draw(self, rng: np.random.Generator) -> DrawnRegressions:
-        sd = np.sqrt(self.squares / rng.chisquare(_freedom(self.count)))
+        sd = np.sqrt(self.squares / rng.chisquare(_freedom(self.seen)))
         errors = np.einsum("ijr,ir->jr", self.root, rng.normal(size=self.coefficients.shape))
         return DrawnRegressions(self.coefficients + sd * errors, sd)
 
     def law(self, which: Which, regressors: Regressors) -> Law:
         """The posterior predictive law."""
         leverage = sum(term**2 for term in self._whitened(which, regressors))
-        centre, count = _linear(self.coefficients, which, regressors), self.count.take(which)
-        variance = self.squares.take(which) * (1 + leverage) / _freedom(count)
-        return Law(centre, np.sqrt(variance), count)
+        centre, seen = _linear(self.coefficients, which, regressors), self.seen.take(which)
+        variance = self.squares.take(which) * (1 + leverage) / _freedom(seen)
+        return Law(centre, np.sqrt(variance), seen)
 
     def law_without(
         self, which: Which, regressors: Regressors, row: Float[np.ndarray, "regressor+1 *entry"]
@@ -126,9 +126,9 @@ class Regressions(NamedTuple):
         kept, overlap = 1 - (own**2).sum(0), (own * new).sum(0)
         residual = (row[-1] - _linear(self.coefficients, which, row[:-1])) / kept
         centre = _linear(self.coefficients, which, regressors) - overlap * residual
-        leverage, count = (new**2).sum(0) + overlap**2 / kept, self.count.take(which) - 1
+        leverage, seen = (new**2).sum(0) + overlap**2 / kept, self.seen.take(which) - 1
         squares = self.squares.take(which) - residual**2 * kept
-        return Law(centre, np.sqrt(squares * (1 + leverage) / _freedom(count)), count)
+        return Law(centre, np.sqrt(squares * (1 + leverage) / _freedom(seen)), seen)
 
     def _whitened(self, which: Which, regressors: Regressors) -> Float[np.ndarray, "term *entry"]:
         """root @ (1, the regressors), whose squared length is the leverage."""
