@@ -16,15 +16,15 @@ from numpyro_dagmix._queries.effects.interventions import EffectDraws
 from numpyro_dagmix._queries.effects.questions import Question
 from numpyro_dagmix._queries.effects.risks import Risks, simulation_warning
 from numpyro_dagmix._queries.effects.summaries import (
-    Contrasts,
-    cluster_shares,
+    Changes,
+    group_shares,
     in_plausible_draws,
     subjects_mean,
     table_shares,
 )
 from numpyro_dagmix._queries.networks.batches import Clusters
 from numpyro_dagmix._queries.observed import new_rows
-from numpyro_dagmix._queries.partition import check_cluster
+from numpyro_dagmix._queries.partition import check_cluster, point_partition
 from numpyro_dagmix._queries.prediction import Predictive, Weights
 from numpyro_dagmix._queries.subgroups import SubgroupDraws, plausible_draws, subgroup_draws
 from numpyro_dagmix._run.posterior import Result, posterior_of
@@ -125,7 +125,9 @@ class Effect(Result):
     @property
     def _clusters(self) -> Float[np.ndarray, "draw slot cluster"]:
         posterior = self._draws.posterior
-        return in_plausible_draws(posterior, cluster_shares(posterior, self._posterior))
+        return in_plausible_draws(
+            posterior, group_shares(posterior, point_partition(self._posterior))
+        )
 
     def by_subject(self) -> pd.DataFrame:
         """The effect for each row of the fitted table, whose cells all inform its cluster."""
@@ -202,7 +204,7 @@ class Effect(Result):
         observed, index = new_rows(posterior.table, rows)
         # Under the paper's model the predictive has no network for a new cluster, so some stand in.
         is_new = cluster_sizes(posterior)[predictive.clusters] == 0
-        own = Contrasts(*(part[predictive.clusters] for part in draws.grid))
+        own = Changes(*(part[predictive.clusters] for part in draws.grid))
         if is_new.any():
             _, new = self._in_new_clusters(predictive.clusters.take(is_new))
             for whole, part in zip(own, new, strict=True):
@@ -269,14 +271,14 @@ class Effect(Result):
             ]
         )
 
-    def _in_new_clusters(self, empty: Clusters) -> tuple[Risks, Contrasts]:
+    def _in_new_clusters(self, empty: Clusters) -> tuple[Risks, Changes]:
         draws, rng = self._draws, np.random.default_rng([self._draws.seed, 1])
         return interventions.cluster_contrasts(
             draws.posterior, empty, draws.question, draws.ratio, rng
         )
 
     @cached_property
-    def _from_the_prior(self) -> tuple[Risks, Contrasts]:
+    def _from_the_prior(self) -> tuple[Risks, Changes]:
         """The effect in some DAGs that a new cluster of the paper's model could get."""
         posterior = self._draws.posterior
         empty = cluster_sizes(posterior) == 0

@@ -18,7 +18,7 @@ from numpyro_dagmix._files import Json
 from numpyro_dagmix._io import files
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._queries import subgroups
+from numpyro_dagmix._queries import descriptions, subgroups
 from numpyro_dagmix._queries.divisions import agreement, divisions
 from numpyro_dagmix._queries.partition import read_only
 from numpyro_dagmix._queries.prediction import own_labels
@@ -214,8 +214,8 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
         ]
         if num_draws:
             found = subgroups.subgroup_draws(self._posterior)
-            summary = [subgroups.count(found), *subgroups.doubts(found)]
-            facts += [("Subgroups", " ".join(summary)), *subgroups.facts(found)]
+            summary = [descriptions.count(found), *descriptions.doubts(found)]
+            facts += [("Subgroups", " ".join(summary)), *descriptions.facts(found)]
         if num_draws and self.prior.strength == "tuned":
             frozen = np.unique(self._posterior.draws.stats["strength"])
             listed = first_few(map("{:.3g}".format, frozen), SHOWN_ITEMS)

@@ -22,7 +22,7 @@ from numpyro_dagmix._queries.imputation import imputations
 from numpyro_dagmix._queries.networks.batches import Networks, draw_log_tables
 from numpyro_dagmix._queries.observed import is_numeric, new_rows, to_frame
 from numpyro_dagmix._queries.pair_check import check_pairs
-from numpyro_dagmix._queries.partition import cluster_overlap
+from numpyro_dagmix._queries.partition import cluster_overlap, point_partition
 from numpyro_dagmix._queries.prediction import (
     SLOT_NUMBERS,
     ComposedPosterior,
@@ -144,7 +144,11 @@ class CausalQueries(Result):
         sentences += identification.causal_warnings(posterior, question, prior_share, no_path)
         for sentence in sentences:
             warn(sentence)
-        shares = summaries.cluster_shares(posterior, own) if by_cluster else table_shares(posterior)
+        shares = (
+            summaries.group_shares(posterior, point_partition(own))
+            if by_cluster
+            else table_shares(posterior)
+        )
         draws = plausible_draws(posterior)
         shares = shares[draws]
 
@@ -194,7 +198,7 @@ class PredictiveQueries(Result):
         """
         observed, index = new_rows(self._posterior.table, rows)
         predictive = self._predictive(max_draws, seed)
-        values = predictive.membership(observed, flat(cluster_overlap(self._posterior)))
+        values = predictive.membership(observed, cluster_overlap(self._posterior))
         clusters = pd.Index([*range(values.shape[1] - 1), "new"], name="cluster")
         return pd.DataFrame(values, index, clusters)
 

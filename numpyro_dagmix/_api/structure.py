@@ -114,7 +114,7 @@ class StructureQueries:
         if not is_number(probability) or not 0 < probability <= 1:
             raise ValueError(f"probability must be over 0 and at most 1; got {probability!r}.")
         index, labels = self._posterior.table.index, pooled_labels(self._posterior)
-        overlap = flat(partition.cluster_overlap(self._posterior))
+        overlap = partition.cluster_overlap(self._posterior)
         margins = x_log_x(overlap.sum(1)).sum(1) + x_log_x(overlap.sum(2)).sum(1)
         distance = (margins - 2 * x_log_x(overlap).sum((1, 2))) / len(index)
         distance[distance < SAME_DISTANCE] = 0
@@ -241,7 +241,7 @@ class StructureQueries:
     def network(
         self, cluster: SupportsIndex = 0, *, threshold: float = 0.5, rule: Rule = "adjacency"
     ) -> Network:
-        """One cluster's DAG from `graphs`, with the posterior mean tables given its rows.
+        """One cluster's DAG from `graphs`, with the posterior mean parameters given its rows.
 
         Export it with ``to_networkx()``, ``to_dot()`` or ``to_bif()``.
 
@@ -306,7 +306,7 @@ def certainties(posterior: Posterior) -> Float[np.ndarray, " row"]:
     """The share of draws that put a row in its point cluster, after matching one to one."""
     labels, clusters = pooled_labels(posterior), point_partition(posterior)
     agreed = np.zeros(len(clusters), np.int32)
-    for draw, overlap in zip(labels, flat(partition.cluster_overlap(posterior)), strict=True):
+    for draw, overlap in zip(labels, partition.cluster_overlap(posterior), strict=True):
         slots, matches = scipy.optimize.linear_sum_assignment(overlap, maximize=True)
         slot_of = np.full(overlap.shape[1], -1, np.int16)
         slot_of[matches] = slots

@@ -11,7 +11,7 @@ import pandas as pd
 from numpyro_dagmix._api.effect import Effect, in_subgroups
 from numpyro_dagmix._errors import probability_threshold, warn
 from numpyro_dagmix._numpyro import sites
-from numpyro_dagmix._queries import subgroups, three_step
+from numpyro_dagmix._queries import descriptions, subgroups, three_step
 from numpyro_dagmix._queries.counting import mean_network
 from numpyro_dagmix._queries.edges import Rule, estimate_graphs
 from numpyro_dagmix._queries.matching import NO_SUBGROUP
@@ -231,14 +231,14 @@ class Subgroups(Result):
         return in_subgroups(self._causal_effect(treatment, outcome, **options), self._draws)
 
     def __repr__(self) -> str:
-        return facts_as_text(subgroups.count(self._draws), self._facts())
+        return facts_as_text(descriptions.count(self._draws), self._facts())
 
     def _repr_html_(self) -> str:
-        return facts_as_html(subgroups.count(self._draws), self._facts())
+        return facts_as_html(descriptions.count(self._draws), self._facts())
 
     def _facts(self) -> list[tuple[str, str]]:
-        doubts = [("Note", sentence) for sentence in subgroups.doubts(self._draws)]
-        return subgroups.facts(self._draws) + doubts
+        doubts = [("Note", sentence) for sentence in descriptions.doubts(self._draws)]
+        return descriptions.facts(self._draws) + doubts
 
 
 class StudySubgroups(Subgroups):

@@ -21,7 +21,7 @@ from numpyro_dagmix._queries.networks.network import Network
 from numpyro_dagmix._queries.networks.particles import sum_by
 from numpyro_dagmix._queries.networks.regressions import DrawnRegressions, Regressions
 from numpyro_dagmix._queries.observed import fitted_rows, is_numeric
-from numpyro_dagmix._queries.partition import pooled_labels
+from numpyro_dagmix._queries.partition import cross_counts, pooled_labels
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._xla.arrays import (
@@ -40,17 +40,9 @@ BLOCK_VALUES = 2**20  # the codes that are counted at once
 IMPUTED_DRAWS, IMPUTED_CELLS = 200, 10**8
 
 
-def count_members(
-    posterior: Posterior, rows: slice | np.ndarray = slice(None)
-) -> Int[np.ndarray, "draw slot"]:
-    """How many of the chosen rows lie in each slot of each draw."""
-    slots = posterior.draws.parents.shape[2]
-    return np.array([np.bincount(z[rows], minlength=slots) for z in pooled_labels(posterior)])
-
-
 def cluster_sizes(posterior: Posterior) -> Int[np.ndarray, "draw slot"]:
     """The number of rows in each slot of each draw. Cached."""
-    return posterior.remember("cluster sizes", lambda: count_members(posterior))
+    return posterior.remember("cluster sizes", lambda: cross_counts(posterior)[..., 0])
 
 
 def occupied(posterior: Posterior) -> Clusters:

@@ -14,7 +14,6 @@ from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS, EdgeRules, list_edges
 from numpyro_dagmix._queries.partition import (
     Labels,
     cluster_overlap,
-    cross_counts,
     indicators,
     pooled_labels,
     read_only,
@@ -50,15 +49,15 @@ def edge_totals(
 
 def average_edges(labels: Labels, parents: Parents) -> Float[np.ndarray, "parent child"]:
     """The probability of each edge in a subject's graph, averaged over the subjects."""
-    sizes = cross_counts(labels, np.zeros(labels.shape[1], int), parents.shape[1])
-    return edge_totals(parents, sizes)[0] / labels.size
+    sizes = np.array([np.bincount(draw, minlength=parents.shape[1]) for draw in labels])
+    return edge_totals(parents, sizes[..., None])[0] / labels.size
 
 
 def edges_by_cluster(posterior: Posterior) -> Float[np.ndarray, "cluster parent child"]:
     """The mean of its subjects' edge probabilities, for each cluster of the point partition."""
 
     def compute() -> np.ndarray:
-        overlap = flat(cluster_overlap(posterior))
+        overlap = cluster_overlap(posterior)
         totals = edge_totals(flat(posterior.draws.parents), overlap)
         return read_only(totals / overlap.sum((0, 1))[:, None, None])
 

@@ -29,7 +29,7 @@ LEAST_SEPARATION = 0.1
 LEAST_STABILITY, LEAST_STABILITY_OF_TWO = 0.7, 0.4
 
 # Each row's probability of each subgroup, in the draws that hold that subgroup.
-Memberships = Float[np.ndarray, "subgroup row"]
+SubgroupRows = Float[np.ndarray, "subgroup row"]
 
 
 def least_rows(num_rows: int) -> float:
@@ -54,7 +54,7 @@ def match_clusters(posterior: Posterior) -> Int[np.ndarray, "draw slot"]:
     return read_only(np.where(held, ranks[subgroup_of], NO_SUBGROUP).astype(np.int16))
 
 
-def match_to(posterior: Posterior, memberships: Memberships) -> Int[np.ndarray, "draw slot"]:
+def match_to(posterior: Posterior, memberships: SubgroupRows) -> Int[np.ndarray, "draw slot"]:
     """Each cluster's subgroup or NO_SUBGROUP, among subgroups that another run has found."""
     rows = _sampled_rows(memberships.shape[1])
     large = _large(cluster_sizes(posterior))
@@ -87,7 +87,7 @@ def _fixed_groups(
 ) -> Int[np.ndarray, "draw slot"]:
     """Where every draw has the number of clusters that was asked for, each is a subgroup."""
 
-    def averaged(clusters: _LargeClusters, memberships: Memberships) -> Memberships:
+    def averaged(clusters: _LargeClusters, memberships: SubgroupRows) -> SubgroupRows:
         for _ in range(ROUNDS):
             memberships, _ = clusters.averaged(memberships, ANY_JACCARD)
         return memberships
@@ -105,8 +105,8 @@ def _best_memberships(
     labels: Labels,
     large: Bool[np.ndarray, "draw slot"],
     num_chains: int,
-    refine: Callable[["_LargeClusters", Memberships], Memberships],
-) -> Memberships:
+    refine: Callable[["_LargeClusters", SubgroupRows], SubgroupRows],
+) -> SubgroupRows:
     """Subgroups from each of a few chains are refined over all chains, and the best are kept."""
     sampled = _evenly(np.arange(len(labels)), SAMPLED_DRAWS)
     clusters = _LargeClusters(labels[sampled], large[sampled].sum(1))
@@ -118,7 +118,7 @@ def _best_memberships(
 
 
 def _assigned(
-    labels: Labels, large: Bool[np.ndarray, "draw slot"], memberships: Memberships
+    labels: Labels, large: Bool[np.ndarray, "draw slot"], memberships: SubgroupRows
 ) -> Int[np.ndarray, "draw slot"]:
     """The subgroup of each large cluster that matches one or is a piece of one."""
     # With one subgroup there is nothing to tell apart, so every large cluster is part of it.
@@ -137,7 +137,7 @@ def _evenly(items: np.ndarray, most: int) -> np.ndarray:
     return items[places]
 
 
-def _inside_and_outside(memberships: Memberships) -> Float[np.ndarray, "2 subgroup"]:
+def _inside_and_outside(memberships: SubgroupRows) -> Float[np.ndarray, "2 subgroup"]:
     """A subgroup's mean probability among the rows that lie in it, and among the others."""
     weights = np.array([memberships, 1 - memberships])
     return (weights * memberships).sum(2) / np.maximum(weights.sum(2), 1e-6)
@@ -152,7 +152,7 @@ class _LargeClusters:
         self.members = (labels[self.draw] == self.slot[:, None]).astype(np.float32)
         self.sizes = np.maximum(self.members.sum(1, keepdims=True), 1)
 
-    def purity(self, memberships: Memberships) -> Float[np.ndarray, "cluster subgroup"]:
+    def purity(self, memberships: SubgroupRows) -> Float[np.ndarray, "cluster subgroup"]:
         """The share of a cluster that comes from a subgroup, corrected for uncertain rows.
 
         Where subgroups overlap, even a true match has a mean probability far under 1. So the scale
@@ -162,12 +162,12 @@ class _LargeClusters:
         means = self.members @ memberships.T / self.sizes
         return np.clip((means - outside) / np.maximum(inside - outside, 1e-6), 0, 1)
 
-    def jaccard(self, memberships: Memberships) -> Float[np.ndarray, "cluster subgroup"]:
+    def jaccard(self, memberships: SubgroupRows) -> Float[np.ndarray, "cluster subgroup"]:
         """The rows in both a cluster and a subgroup, over those in either."""
         shared = np.minimum(self.purity(memberships) * self.sizes, memberships.sum(1))
         return shared / (self.sizes + memberships.sum(1) - shared)
 
-    def matched(self, memberships: Memberships, least: float) -> Int[np.ndarray, " cluster"]:
+    def matched(self, memberships: SubgroupRows, least: float) -> Int[np.ndarray, " cluster"]:
         """Each cluster's subgroup, one to one in a draw, where the Jaccard index passes `least`."""
         jaccard = self.jaccard(memberships)
         gains = np.where(jaccard > least, np.maximum(jaccard, 1e-6), 0)
@@ -179,7 +179,7 @@ class _LargeClusters:
             subgroups[start + clusters] = chosen
         return np.where(gains[np.arange(len(gains)), subgroups] > 0, subgroups, NO_SUBGROUP)
 
-    def with_pieces(self, memberships: Memberships) -> Int[np.ndarray, " cluster"]:
+    def with_pieces(self, memberships: SubgroupRows) -> Int[np.ndarray, " cluster"]:
         """Each cluster's subgroup: its match, or else the subgroup of which it is a piece.
 
         A piece's purity is nearer to 1 than to the subgroup's share, which is that of random rows.
@@ -190,8 +190,8 @@ class _LargeClusters:
         return np.where(pieces, margins.argmax(1), subgroups)
 
     def averaged(
-        self, memberships: Memberships, least: float
-    ) -> tuple[Memberships, Float[np.ndarray, " subgroup"]]:
+        self, memberships: SubgroupRows, least: float
+    ) -> tuple[SubgroupRows, Float[np.ndarray, " subgroup"]]:
         """The mean of each subgroup's matches, and the share of draws that have one."""
         matches = self.matched(memberships, least) == np.arange(len(memberships))[:, None]
         counts = matches.sum(1)
@@ -199,14 +199,14 @@ class _LargeClusters:
         means = totals / np.maximum(counts, 1, dtype=np.float32)[:, None]
         return means, counts / (len(self.bounds) - 1)
 
-    def agreement(self, memberships: Memberships) -> float:
+    def agreement(self, memberships: SubgroupRows) -> float:
         """How well these subgroups account for the clusters: Jaccard indices weighted by rows."""
         subgroups = self.matched(memberships, LEAST_JACCARD)
         held = np.flatnonzero(subgroups != NO_SUBGROUP)
         return float(self.jaccard(memberships)[held, subgroups[held]] @ self.sizes[held, 0])
 
 
-def _of_one_chain(labels: Labels, num_large: Int[np.ndarray, " draw"]) -> Memberships:
+def _of_one_chain(labels: Labels, num_large: Int[np.ndarray, " draw"]) -> SubgroupRows:
     """Candidates from one chain, so that the modes of different chains are not blended.
 
     They start from a draw with more clusters than most, since those in excess are dropped later.
@@ -219,7 +219,7 @@ def _of_one_chain(labels: Labels, num_large: Int[np.ndarray, " draw"]) -> Member
     return memberships
 
 
-def _refined(clusters: _LargeClusters, memberships: Memberships) -> Memberships:
+def _refined(clusters: _LargeClusters, memberships: SubgroupRows) -> SubgroupRows:
     """Average over all chains, and drop the subgroups that are small or unstable, until none is."""
     while len(memberships) > 1:
         for _ in range(ROUNDS):
@@ -231,7 +231,7 @@ def _refined(clusters: _LargeClusters, memberships: Memberships) -> Memberships:
 
 
 def _to_drop(
-    memberships: Memberships, stability: Float[np.ndarray, " subgroup"]
+    memberships: SubgroupRows, stability: Float[np.ndarray, " subgroup"]
 ) -> Int[np.ndarray, " dropped"]:
     """The subgroups to drop next. Most go singly, since the loss of one can steady another."""
     inside, outside = _inside_and_outside(memberships)

@@ -16,7 +16,7 @@ from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._run.posterior import Posterior
@@ -113,25 +113,24 @@ def check_cluster(cluster: SupportsIndex, count: int, argument: str = "cluster")
 
 
 def cross_counts(
-    labels: Labels, partition: Partition, num_slots: int
-) -> Int[np.ndarray, "draw slot cluster"]:
-    """How many rows each slot of each draw shares with each cluster of `partition`."""
-    width, offsets = int(partition.max()) + 1, partition.astype(int) * num_slots
-    counts = np.empty((len(labels), width * num_slots), int)
-    for draw, count in zip(labels, counts, strict=True):
-        count[:] = np.bincount(draw + offsets, minlength=len(count))
-    return counts.reshape(-1, width, num_slots).swapaxes(1, 2)
+    posterior: Posterior, group: Partition | None = None, weights: np.ndarray | None = None
+) -> Real[np.ndarray, "draw slot group"]:
+    """How many rows, or how much of their `weights`, each slot of each draw shares with each group.
+
+    By default all rows are one group. Every summary of a group is an average under such weights.
+    """
+    labels, num_slots = pooled_labels(posterior), posterior.draws.parents.shape[2]
+    group = np.zeros(labels.shape[1], int) if group is None else group.astype(int)
+    first, size = group * num_slots, (group.max() + 1) * num_slots
+    counts = [np.bincount(first + draw, weights, size) for draw in labels]
+    return np.reshape(counts, (len(labels), -1, num_slots)).swapaxes(1, 2)
 
 
-def cluster_overlap(posterior: Posterior) -> Int[np.ndarray, "chain draw slot point_cluster"]:
+def cluster_overlap(posterior: Posterior) -> Int[np.ndarray, "draw slot cluster"]:
     """Rows shared by each slot of each draw and each point cluster. Cached and read-only."""
-
-    def compute() -> np.ndarray:
-        shape = posterior.draws.parents.shape[:3]
-        counts = cross_counts(pooled_labels(posterior), point_partition(posterior), shape[2])
-        return read_only(counts.reshape(*shape, -1))
-
-    return posterior.remember("cluster_overlap", compute)
+    return posterior.remember(
+        "cluster overlap", lambda: read_only(cross_counts(posterior, point_partition(posterior)))
+    )
 
 
 def indicators(

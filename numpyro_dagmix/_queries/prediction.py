@@ -39,7 +39,7 @@ from numpyro_dagmix._xla.arrays import blocks, chunks, flat, require_memory
 if TYPE_CHECKING:
     from numpyro_dagmix._numpyro.row_terms import ComposedModel, DrawTerms
 
-BLOCK_SCORES = 2**22  # the log probabilities that are held at once
+BLOCK_JOINTS = 2**22  # the log probabilities that are held at once
 CACHE_BYTES = 2**27
 # The state's entry for each cluster's slot, by (chain, draw, cluster); -1 past the last cluster.
 SLOT_NUMBERS = "slot_numbers"
@@ -126,7 +126,7 @@ class Predictive:
         """Blocks of log p(component, row), each with its components and its rows."""
         order = np.concatenate(rows.gap_patterns())
         for place, networks in self.blocks():
-            for span in chunks(len(order), BLOCK_SCORES / len(networks)):
+            for span in chunks(len(order), BLOCK_JOINTS / len(networks)):
                 found = Marginals(Conditionals(networks), rows.take(order[span]), self.simulation)
                 yield place, order[span], found.log_prob() + np.log(self.weights[place, None])
 
@@ -294,7 +294,7 @@ def pointwise_log_likelihood(posterior: Posterior) -> Float[np.ndarray, "chain d
     simulation = Simulation(0, len(labels))
     with np.errstate(divide="ignore"):
         total = np.log(weights.uniform)[:, None] + log_uniform(posterior, rows)
-    for found in held_out_scores(posterior, weights.clusters(), simulation):
+    for found in held_out_joints(posterior, weights.clusters(), simulation):
         draws, first = np.unique(found.clusters.draw, return_index=True)
         place = np.ix_(draws, found.rows)
         total[place] = np.logaddexp(total[place], np.logaddexp.reduceat(found.scores, first))
@@ -305,7 +305,7 @@ def pointwise_log_likelihood(posterior: Posterior) -> Float[np.ndarray, "chain d
     return total.reshape(posterior.draws.labels.shape)
 
 
-class ClusterScores(NamedTuple):
+class LogJoints(NamedTuple):
     """log(a cluster's weight times a row's probability in it), for some clusters and rows."""
 
     clusters: Clusters
@@ -314,16 +314,16 @@ class ClusterScores(NamedTuple):
     is_new: Bool[np.ndarray, "network #row"]  # whether the cluster has no other row
 
 
-def held_out_scores(
+def held_out_joints(
     posterior: Posterior, clusters: Clusters, simulation: Simulation
-) -> Iterator[ClusterScores]:
+) -> Iterator[LogJoints]:
     """Blocks of the scores of the fitted rows, each with its own counts taken out."""
     sizes, labels, rows = cluster_sizes(posterior), pooled_labels(posterior), fitted_rows(posterior)
     alpha = new_cluster_weights(posterior) * (posterior.draws.shared is not None)
     order = np.concatenate(rows.gap_patterns())
     for _, networks in network_blocks(posterior, clusters):
         tables, draw = tables_less_one(posterior, networks), networks.clusters.draw
-        for span in chunks(len(order), 2 * BLOCK_SCORES / networks.sizes.size):
+        for span in chunks(len(order), 2 * BLOCK_JOINTS / networks.sizes.size):
             held_out = HeldOut(posterior, networks, tables, order[span])
             scores = Marginals(held_out, rows.take(order[span]), simulation).log_prob()
             others = sizes[networks.clusters][:, None] - held_out.member
@@ -332,7 +332,7 @@ def held_out_scores(
             weights = np.where(others > 0, others, alpha[draw, None] * (held_out.member == alone))
             with np.errstate(divide="ignore"):
                 scores += np.log(1.0 * held_out.member if posterior.run.known_groups else weights)
-            yield ClusterScores(networks.clusters, order[span], scores, others == 0)
+            yield LogJoints(networks.clusters, order[span], scores, others == 0)
 
 
 def cluster_scores(
@@ -341,13 +341,13 @@ def cluster_scores(
     """The scores of all clusters, and last of a new one. With no `rows`, of those left out."""
     weights, sizes = Weights.of(posterior), cluster_sizes(posterior)
 
-    def of_new_rows(rows: Observed) -> Iterator[ClusterScores]:
+    def of_new_rows(rows: Observed) -> Iterator[LogJoints]:
         for _, networks in network_blocks(posterior, weights.clusters()):
             found, own = Marginals(Conditionals(networks), rows, simulation), networks.clusters
             scores = found.log_prob() + np.log(weights.of_slots[own])[:, None]
-            yield ClusterScores(own, np.arange(len(rows.codes)), scores, sizes[own][:, None] == 0)
+            yield LogJoints(own, np.arange(len(rows.codes)), scores, sizes[own][:, None] == 0)
 
-    held_out = held_out_scores(posterior, weights.clusters(), simulation)
+    held_out = held_out_joints(posterior, weights.clusters(), simulation)
     uniform = log_uniform(posterior, rows or fitted_rows(posterior))
     scores = np.full((len(sizes), len(uniform), sizes.shape[1] + 1), -np.inf)
     with np.errstate(divide="ignore"):

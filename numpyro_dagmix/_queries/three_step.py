@@ -16,7 +16,7 @@ from scipy.special import ndtri, softmax
 
 from numpyro_dagmix._queries.counting import occupied
 from numpyro_dagmix._queries.networks.marginals import Simulation
-from numpyro_dagmix._queries.prediction import held_out_scores
+from numpyro_dagmix._queries.prediction import held_out_joints
 from numpyro_dagmix._queries.subgroups import SubgroupDraws
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import quoted
@@ -108,7 +108,7 @@ def _chances(subgroups: SubgroupDraws) -> Float[np.ndarray, "draw row subgroup"]
     every, simulation = occupied(posterior), Simulation(0, len(draws))
     scores = np.full((len(draws), *shape), -np.inf)
     chosen = every.take(np.isin(every.draw, draws))
-    for own, rows, found, _ in held_out_scores(posterior, chosen, simulation):
+    for own, rows, found, _ in held_out_joints(posterior, chosen, simulation):
         # NO_SUBGROUP is -1, so its clusters go to the last place.
         place = np.searchsorted(draws, own.draw)[:, None], rows, subgroups.subgroup_of[own][:, None]
         np.logaddexp.at(scores, place, found)

@@ -13,7 +13,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._api.effect import draws_of
 from numpyro_dagmix._model.graphs import descendants, edge_rules
 from numpyro_dagmix._queries import counting
-from numpyro_dagmix._queries.effects.summaries import cluster_shares, table_shares
+from numpyro_dagmix._queries.effects.summaries import group_shares, table_shares
 from numpyro_dagmix._queries.networks import batches, elimination
 from numpyro_dagmix._queries.partition import point_partition
 from numpyro_dagmix._run.settings import Run
@@ -111,7 +111,7 @@ def test_summaries_describe_the_draws():
     average = draws_of(effect).traces(table_shares(fit._posterior))
     np.testing.assert_allclose(average.ravel(), draws.mean(1), atol=1e-12)
     by_cluster = draws @ clusters.T / clusters.sum(1)
-    traces = draws_of(effect).traces(cluster_shares(fit._posterior))
+    traces = draws_of(effect).traces(group_shares(fit._posterior, partition))
     np.testing.assert_allclose(traces.reshape(40, -1), by_cluster, atol=1e-12)
     assert effect.by_subject().index.equals(fit._posterior.table.index)
 

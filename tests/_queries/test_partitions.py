@@ -126,7 +126,8 @@ def test_partition_is_labelled_largest_first_and_a_copy(fit):
 
 def test_overlap_counts_shared_rows(fit):
     labels, partition = fit.assignments.values, point_partition(fit._posterior)
-    for (chain, draw, slot, cluster), count in np.ndenumerate(cluster_overlap(fit._posterior)):
+    overlap = cluster_overlap(fit._posterior).reshape(*fit._posterior.draws.parents.shape[:3], -1)
+    for (chain, draw, slot, cluster), count in np.ndenumerate(overlap):
         assert count == ((labels[chain, draw] == slot) & (partition == cluster)).sum()
 
 

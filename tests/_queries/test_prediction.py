@@ -58,7 +58,7 @@ def method(request, monkeypatch):
             (counting, "BLOCK_VALUES", 40),
             (elimination, "BATCH_TERMS", 100),
             (marginals, "BLOCK_VALUES", 30),
-            (prediction, "BLOCK_SCORES", 50),
+            (prediction, "BLOCK_JOINTS", 50),
         ]:
             monkeypatch.setattr(module, name, size)
 

@@ -8,12 +8,14 @@ from jaxtyping import Bool, Float
 
 from numpyro_dagmix._model.graphs import descendants, tier_ranks
 from numpyro_dagmix._queries import counting
+from numpyro_dagmix._queries.counting import cluster_sizes
 from numpyro_dagmix._queries.effects.interventions import EffectDraws
 from numpyro_dagmix._queries.effects.questions import Question
 from numpyro_dagmix._queries.effects.risks import Risks, relevant_columns
 from numpyro_dagmix._queries.effects.summaries import on_grid, pool, subjects_mean
 from numpyro_dagmix._queries.networks.batches import with_descendants
 from numpyro_dagmix._queries.observed import is_numeric
+from numpyro_dagmix._queries.partition import cross_counts
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._words import first_few, keyword
 
@@ -46,7 +48,7 @@ def descendant_probabilities(
 ) -> Float[np.ndarray, " column"]:
     """The probability that each column descends from `sources`, averaged over subjects."""
     clusters = counting.occupied(posterior)
-    sizes = counting.cluster_sizes(posterior)[clusters]
+    sizes = cluster_sizes(posterior)[clusters]
     reached = with_descendants(counting.parent_sets(posterior, clusters), sources) & ~sources
     return sizes @ reached / sizes.sum()
 
@@ -64,7 +66,7 @@ def prior_shares(
     """From 0 where the data decide a cluster's answer to 1 where the prior does."""
     shared = counting.shared_columns(posterior)[:, [question.outcome]]
     seen = [
-        np.where(shared, arm.sum(), counting.count_members(posterior, arm))
+        np.where(shared, arm.sum(), cross_counts(posterior, None, arm)[..., 0])
         for arm in arms(posterior, question)
     ]
     shares = on_grid(posterior, counting.occupied(posterior), risks.prior_share.max(1))
@@ -254,7 +256,7 @@ def _number_warnings(posterior: Posterior, question: Question) -> list[str]:
             blind = (
                 (parents & 1) * ~is_numeric(table) * relevant_columns(posterior, clusters, question)
             )
-            chances = np.average(blind, 0, counting.cluster_sizes(posterior)[clusters])
+            chances = np.average(blind, 0, cluster_sizes(posterior)[clusters])
             if (mediators := (chances >= NOTABLE_PROBABILITY) & ~question.treatments).any():
                 sentences.append(
                     f"The effect through {_shown(posterior, mediators)} is left out: a categorical "

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from numpyro_dagmix._queries.effects import summaries
 from numpyro_dagmix._queries.effects.questions import Question
 from numpyro_dagmix._queries.effects.risks import Risks, interventional_risks, relevant_columns
-from numpyro_dagmix._queries.effects.summaries import Contrasts, Summary, contrast, on_grid, pool
+from numpyro_dagmix._queries.effects.summaries import Changes, Summary, contrast, on_grid, pool
 from numpyro_dagmix._queries.matching import NO_SUBGROUP
 from numpyro_dagmix._queries.monte_carlo import Averages
 from numpyro_dagmix._queries.networks.batches import Clusters
@@ -25,14 +25,14 @@ def cluster_contrasts(
     question: Question,
     ratio: bool,
     rng: np.random.Generator,
-) -> tuple[Risks, Contrasts]:
+) -> tuple[Risks, Changes]:
     """Both arms' risks in each cluster, and their difference or ratio."""
     path = relevant_columns(posterior, clusters, question) @ question.contrasted
     # With no path a difference is 0, but the risk still enters a ratio of averages.
     risks = interventional_risks(posterior, clusters, question, rng, None if ratio else path)
     risks.drawn[~path, 0] = risks.drawn[~path, 1]
     value, mean = contrast(risks.drawn, ratio), contrast(risks.mean, False)
-    return risks, Contrasts(value, np.where(path, mean, 0), path, risks.contrast_variance)
+    return risks, Changes(value, np.where(path, mean, 0), path, risks.contrast_variance)
 
 
 class EffectDraws:
@@ -55,15 +55,15 @@ class EffectDraws:
         rng = np.random.default_rng(seed)
         self.risks, contrasts = cluster_contrasts(posterior, clusters, question, ratio, rng)
         # These two are by draw and slot.
-        self.grid = Contrasts(*(on_grid(posterior, clusters, part) for part in contrasts))
+        self.grid = Changes(*(on_grid(posterior, clusters, part) for part in contrasts))
         self._drawn_risks = on_grid(posterior, clusters, self.risks.drawn)
 
-    def pooled(self, shares: Float[np.ndarray, "draw slot group"]) -> Contrasts:
+    def pooled(self, shares: Float[np.ndarray, "draw slot group"]) -> Changes:
         """The effect by (group, draw), from how each group is spread over the clusters."""
         path = pool(shares != 0, self.grid.path) > 0
         value = np.where(path, contrast(pool(shares, self._drawn_risks), self.ratio), self.ratio)
         mean, variance = pool(shares, self.grid.mean), pool(shares**2, self.grid.variance)
-        return Contrasts(value, mean, path, variance)
+        return Changes(value, mean, path, variance)
 
     def traces(
         self, shares: Float[np.ndarray, "draw slot group"]
@@ -101,7 +101,7 @@ class EffectDraws:
         first = draws * self.grid.value.shape[1]
         for span in blocks(labels.shape[1], 8 * len(labels)):
             own = np.ascontiguousarray(labels[draws, span].T) + first
-            contrasts = Contrasts(*(part.take(own) for part in self.grid))
+            contrasts = Changes(*(part.take(own) for part in self.grid))
             parts.append(summaries.summarise(contrasts, self.ratio))
         return self.frame(summaries.joined(parts), self.posterior.table.index[rows])
 
@@ -112,13 +112,11 @@ class EffectDraws:
         return self.summary(self.pooled(shares), shares.sum(1).T > 0, index)
 
     def summary(
-        self, contrasts: Contrasts, held: Bool[np.ndarray, "item draw"], index: pd.Index
+        self, contrasts: Changes, held: Bool[np.ndarray, "item draw"], index: pd.Index
     ) -> pd.DataFrame:
         """A row for each item of the contrasts, from the draws that hold it."""
         parts = [
-            summaries.summarise(
-                Contrasts(*(part[None, item, own] for part in contrasts)), self.ratio
-            )
+            summaries.summarise(Changes(*(part[None, item, own] for part in contrasts)), self.ratio)
             for item, own in enumerate(held)
         ]
         return self.frame(summaries.joined(parts), index)

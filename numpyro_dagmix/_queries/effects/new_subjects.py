@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from numpyro_dagmix._queries.effects import summaries
 from numpyro_dagmix._queries.effects.questions import Question
-from numpyro_dagmix._queries.effects.summaries import Contrasts, Summary, contrast
+from numpyro_dagmix._queries.effects.summaries import Changes, Summary, contrast
 from numpyro_dagmix._queries.networks.conditionals import Conditionals
 from numpyro_dagmix._queries.networks.marginals import Marginals, log_sum_exp
 from numpyro_dagmix._queries.observed import Observed, scales_by_place
@@ -18,13 +18,13 @@ BLOCK_WEIGHTS = 2**24
 
 
 def cluster_effects(
-    predictive: Predictive, rows: Observed, own: Contrasts, fresh: Contrasts, ratio: bool
+    predictive: Predictive, rows: Observed, own: Changes, fresh: Changes, ratio: bool
 ) -> Summary:
     """The effect in each row's cluster.
 
     That is one of the predictive's `own` or, under the paper's model, a `fresh` one from the prior.
     """
-    contrasts = Contrasts(*map(np.concatenate, zip(own, fresh, strict=True)))
+    contrasts = Changes(*map(np.concatenate, zip(own, fresh, strict=True)))
 
     def summarise_rows(rows: Observed) -> Summary:
         weights = np.empty((len(rows.codes), len(contrasts.value)))
@@ -85,7 +85,7 @@ def conditional_effects(
         value = contrast(known + np.exp(new - total)[..., None] * fresh_risks[:, None], ratio).T
         # A fresh cluster's mean effect is 0, by the symmetry of the paper's prior.
         mean, reached = contrast(known, False).T, np.broadcast_to(linked, value.shape)
-        return summaries.summarise(Contrasts(value, mean, reached, np.zeros(value.shape)), ratio)
+        return summaries.summarise(Changes(value, mean, reached, np.zeros(value.shape)), ratio)
 
     return _in_blocks(predictive, rows, BLOCK_WEIGHTS / 8 / max(len(draws), 2048), summarise_rows)
 

@@ -7,12 +7,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from numpyro_dagmix._queries.counting import cluster_sizes
 from numpyro_dagmix._queries.networks.batches import Clusters
-from numpyro_dagmix._queries.partition import (
-    cross_counts,
-    point_partition,
-    pooled_labels,
-    read_only,
-)
+from numpyro_dagmix._queries.partition import cross_counts, read_only
 from numpyro_dagmix._queries.subgroups import plausible_draws
 from numpyro_dagmix._run.posterior import Posterior
 
@@ -20,7 +15,7 @@ QUANTILES = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 Summary = dict[str, Float[np.ndarray, " item"]]
 
 
-class Contrasts(NamedTuple):
+class Changes(NamedTuple):
     """An effect in some set of draws and units."""
 
     value: Float[np.ndarray, "*unit"]  # a difference or a ratio, at drawn tables
@@ -49,10 +44,21 @@ def on_grid(
 
 def table_shares(posterior: Posterior) -> Float[np.ndarray, "draw slot 1"]:
     """How the subjects, or their survey weights, are spread over each draw's clusters."""
-    if posterior.table.weights is None:
-        return cluster_sizes(posterior)[..., None] / len(posterior.table.codes)
-    everyone = np.zeros(len(posterior.table.codes), int)
-    return posterior.remember("weighted table", lambda: _weighted_shares(posterior, everyone))
+    return group_shares(posterior, np.zeros(len(posterior.table.codes), np.int8))
+
+
+def group_shares(
+    posterior: Posterior, group: Int[np.ndarray, " row"]
+) -> Float[np.ndarray, "draw slot group"]:
+    """`table_shares` for each group. One with no survey weight counts its subjects equally."""
+
+    def compute() -> np.ndarray:
+        if (weights := posterior.table.weights) is not None:
+            weights = np.where(np.bincount(group, weights)[group] > 0, weights / weights.max(), 1)
+        counts = cross_counts(posterior, group, weights)
+        return read_only(counts / counts.sum(1, keepdims=True))
+
+    return posterior.remember(("group shares", group.tobytes()), compute)
 
 
 def in_plausible_draws(
@@ -65,37 +71,6 @@ def in_plausible_draws(
 def subjects_mean(posterior: Posterior, values: Shaped[np.ndarray, "draw slot"]) -> float:
     """The clusters' values, averaged over the subjects and the plausible draws."""
     return float(pool(table_shares(posterior), values)[0, plausible_draws(posterior)].mean())
-
-
-def cluster_shares(
-    posterior: Posterior, fit: Posterior | None = None
-) -> Float[np.ndarray, "draw slot cluster"]:
-    """How each point cluster's subjects are spread over each draw's clusters.
-
-    The point partition is that of `fit`, if the draws are of another run on its table.
-    """
-    partition = point_partition(fit or posterior)
-
-    def compute() -> np.ndarray:
-        if posterior.table.weights is not None:
-            return _weighted_shares(posterior, partition)
-        slots = posterior.draws.parents.shape[2]
-        shared = cross_counts(pooled_labels(posterior), partition, slots)
-        return read_only(shared / shared.sum(1, keepdims=True))
-
-    return posterior.remember(("cluster shares", partition.tobytes()), compute)
-
-
-def _weighted_shares(
-    posterior: Posterior, group: Int[np.ndarray, " row"]
-) -> Float[np.ndarray, "draw slot group"]:
-    """Each group's survey weight by cluster. One with no weight counts its subjects equally."""
-    weights, slots = np.asarray(posterior.table.weights), posterior.draws.parents.shape[2]
-    weights = np.where(np.bincount(group, weights)[group] > 0, weights / weights.max(), 1)
-    totals = np.bincount(group, weights)
-    first = group.astype(int) * slots
-    sums = [np.bincount(first + z, weights, len(totals) * slots) for z in pooled_labels(posterior)]
-    return read_only(np.reshape(sums, (-1, len(totals), slots)).swapaxes(1, 2) / totals)
 
 
 def pool(
@@ -116,14 +91,14 @@ def interval(values: Float[np.ndarray, "item draw"]) -> Summary:
     return quantiles
 
 
-def positive(contrasts: Contrasts, ratio: bool) -> Float[np.ndarray, "*unit"]:
+def positive(contrasts: Changes, ratio: bool) -> Float[np.ndarray, "*unit"]:
     """1 for a rise in risk. A tie along a directed path is rounding, and counts half."""
     null = float(ratio)
     ties = contrasts.path & (contrasts.value == null)
     return (contrasts.value > null) + np.float32(0.5) * ties
 
 
-def summarise(contrasts: Contrasts, ratio: bool) -> Summary:
+def summarise(contrasts: Changes, ratio: bool) -> Summary:
     """Reduce contrasts of shape (item, draw) over their draws."""
     return {
         "mean": contrasts.mean.mean(1),
@@ -141,7 +116,7 @@ def joined(parts: list[Summary]) -> Summary:
 
 
 def summarise_mixture(
-    contrasts: Contrasts, weights: Float[np.ndarray, "item component"], ratio: bool
+    contrasts: Changes, weights: Float[np.ndarray, "item component"], ratio: bool
 ) -> Summary:
     """Reduce contrasts by component, to which each item gives its own weights that sum to 1."""
     order = np.argsort(contrasts.value)
