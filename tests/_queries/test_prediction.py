@@ -1,17 +1,20 @@
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from hand_built import build, frame, joint, marginal, random_fit, repeated, states
+from hand_built import Queries, build, frame, joint, marginal, random_fit, repeated, states
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._queries import counting, prediction
+from numpyro_dagmix._queries.divisions import Division
 from numpyro_dagmix._queries.networks import elimination, marginals
 from numpyro_dagmix._queries.partition import point_partition
 from numpyro_dagmix._queries.prediction import pointwise_log_likelihood
+from numpyro_dagmix._run.search import Evidence
 from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._xla import arrays
 from numpyro_dagmix._xla.arrays import distinct_rows
@@ -237,3 +240,25 @@ def test_bad_arguments_are_named(monkeypatch):
     monkeypatch.setattr(arrays, "MEMORY_BUDGET", 100)
     with pytest.raises(ValueError, match="log_prob"):
         pointwise_log_likelihood(fit._posterior)
+
+
+def test_averages_leave_out_a_division_that_is_far_behind():
+    fit, rows = random_fit(7, LEVELS), frame(GRID[:5])
+    whole = fit._posterior
+    best, behind = (Division(whole, np.array([chain])) for chain in range(2))
+    alone = Queries(whole.of_chains(best.chains))
+
+    def answers(fit):
+        effect = fit.causal_effect("x0", "x2")
+        means = effect.average(), effect.by_subject(), effect.for_new_subjects(rows[["x1"]])
+        means += (fit.interventional_distribution("x2", {"x0": 1}),)
+        found = fit.log_prob(rows), fit.impute()["probability"], *(each["mean"] for each in means)
+        return np.concatenate(found)
+
+    with warnings.catch_warnings(action="ignore"):
+        pooled = answers(fit)
+        for gap, expected in (1, pooled), (100, answers(alone)):
+            evidence = Evidence(np.array([[0.0, 0], [-gap, -gap]]), np.zeros(2))
+            whole.answers.update({"divisions": [best, behind], "log evidence": evidence})
+            np.testing.assert_allclose(answers(fit), expected, atol=1e-6)
+    assert not np.allclose(pooled, expected, atol=1e-3)
