@@ -10,6 +10,7 @@ from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._nodes.node import FamilyPrior, Parameters, Readings, Statistics
 from numpyro_dagmix._xla import noise
 from numpyro_dagmix._xla.loops import bump, integer, loop, real, take, window
+from numpyro_dagmix._xla.noise import Stream
 from numpyro_dagmix._xla.special import log_gamma
 
 _UNROLL = 8  # rows counted in one turn of a loop, which costs more than a load and a store
@@ -51,14 +52,13 @@ class Categorical:
         of_levels = log_gamma(shapes.ravel()).reshape(shapes.shape)
         return of_levels.sum(1) - log_gamma(jnp.where(present, shapes, 0).sum(1))
 
-    def draw(
-        self, stream: noise.Stream | None, total: Float[Array, " statistic"], prior: FamilyPrior
-    ) -> Float[Array, " parameter"]:
-        shapes, present = self._dirichlet(total, prior)
-        logs = jnp.log(real(shapes)) if stream is None else noise.log_gamma(stream, real(shapes))
-        logs = jnp.where(present, logs, -jnp.inf)
-        logs -= logs.max()
-        return logs - jnp.log(jnp.exp(logs).sum())
+    def draw(self, stream: Stream | None, totals: Statistics, prior: FamilyPrior) -> Parameters:
+        shapes, present = self._dirichlet(totals, prior)
+        shapes = real(jnp.where(present, shapes, 100)).ravel()  # a large shape is seldom redrawn
+        logs = jnp.log(shapes) if stream is None else noise.log_gamma(stream, shapes)
+        logs = jnp.where(present, logs.reshape(totals.shape), -jnp.inf)
+        logs -= logs.max(1, keepdims=True)
+        return logs - jnp.log(jnp.exp(logs).sum(1, keepdims=True))
 
     def log_density(self, parameters: Parameters, rows: Readings) -> Float[Array, " row"]:
         return take(parameters.ravel(), rows.cells * self.most_levels + integer(rows.values))

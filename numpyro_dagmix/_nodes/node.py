@@ -59,10 +59,8 @@ class Node(Protocol):
     def log_normaliser(self, totals: Statistics, prior: FamilyPrior) -> Float[Array, " cell"]:
         """Each cell's log marginal likelihood, plus a term that is the same for an empty one."""
 
-    def draw(
-        self, stream: Stream | None, total: Float[Array, " statistic"], prior: FamilyPrior
-    ) -> Float[Array, " parameter"]:
-        """A draw from one cell's posterior or, with no stream, its centre."""
+    def draw(self, stream: Stream | None, totals: Statistics, prior: FamilyPrior) -> Parameters:
+        """A draw from each cell's posterior or, with no stream, its centre."""
 
     def log_density(self, parameters: Parameters, rows: Readings) -> Float[Array, " row"]:
         """The log probability of each row's level, or the log density of its number."""

@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float
 
 from numpyro_dagmix._nodes.node import MOST_PARENTS, FamilyPrior, Parameters, Readings, Statistics
 from numpyro_dagmix._xla import noise
-from numpyro_dagmix._xla.loops import at, bump, fold, loop, put, real, take, when
+from numpyro_dagmix._xla.loops import at, bump, fold, loop, put, real, take, when, window
+from numpyro_dagmix._xla.noise import Stream
 from numpyro_dagmix._xla.special import log, log_gamma
 
 DEGREES = 2.0  # so that the prior mean of a lone column's variance is SPREAD
@@ -54,26 +55,27 @@ class Numeric:
         of_variance = log_gamma(shape) - shape * log(rate)
         return of_variance - log_determinants / 2 - totals[:, 0] * _LOG_ROOT_TWO_PI
 
-    def draw(
-        self, stream: noise.Stream | None, total: Float[Array, " statistic"], prior: FamilyPrior
-    ) -> Float[Array, " parameter"]:
-        triangles, _ = _eliminate(total[None], prior)
-        shape, rate = _variance_posterior(total[None], triangles, prior)
-        gamma, standard = shape, jnp.zeros(_SIDE, np.float32)
+    def draw(self, stream: Stream | None, totals: Statistics, prior: FamilyPrior) -> Parameters:
+        triangles, _ = _eliminate(totals, prior)
+        shape, rate = _variance_posterior(totals, triangles, prior)
+        gamma, standard = shape, jnp.zeros((_SIDE, len(totals)), np.float32)
         if stream is not None:
             gamma = noise.gamma(noise.substream(stream, "variance"), real(shape))
-            standard = noise.normal(noise.substream(stream, "coefficients"), _PLACES)
-        sd = jnp.sqrt(rate / gamma)[0]
+            each = np.arange(standard.size, dtype=np.int32).reshape(standard.shape)
+            standard = noise.normal(noise.substream(stream, "coefficients"), each)
+        sd = jnp.sqrt(rate / gamma)
 
         def substitute(turn: Array, coefficients: Array) -> Array:
             place = _SIDE - 2 - turn
-            row, pivot = at(triangles, 0, place), at(triangles, 0, place, place)
-            mean = (row[-1] - (row * coefficients).sum()) / pivot
-            drawn = mean + sd * at(standard, place) / jnp.sqrt(pivot)
-            return put(coefficients, jnp.where(at(_in_use(prior), place), drawn, 0), place)
+            rows, pivots = _rows_and_pivots(triangles, place)
+            mean = (rows[:, -1] - (rows * coefficients).sum(1)) / pivots
+            drawn = mean + sd * at(standard, place) / jnp.sqrt(pivots)
+            return put(
+                coefficients, jnp.where(at(_in_use(prior), place), drawn, 0)[:, None], 0, place
+            )
 
-        coefficients = loop(_SIDE - 1, substitute, jnp.zeros(_SIDE, total.dtype))
-        return put(real(coefficients), jnp.log(real(sd)), _SIDE - 1)
+        coefficients = loop(_SIDE - 1, substitute, jnp.zeros((len(totals), _SIDE), totals.dtype))
+        return put(real(coefficients), jnp.log(real(sd))[:, None], 0, _SIDE - 1)
 
     def log_density(self, parameters: Parameters, rows: Readings) -> Float[Array, " row"]:
         mean, log_sd = _moments(parameters, rows)
@@ -98,6 +100,11 @@ def _in_use(prior: FamilyPrior) -> Bool[Array, " coefficient"]:
     return jnp.concatenate([np.ones(1, bool), prior.regressors])
 
 
+def _rows_and_pivots(grams: Float[Array, "cell side side"], place: Array) -> tuple[Array, Array]:
+    rows = window(grams, (len(grams), 1, _SIDE), 0, place)[:, 0]
+    return rows, window(rows, (len(grams), 1), 0, place)[:, 0]
+
+
 def _eliminate(
     totals: Statistics, prior: FamilyPrior
 ) -> tuple[Float[Array, "cell side side"], Float[Array, " cell"]]:
@@ -110,11 +117,10 @@ def _eliminate(
     def step(place: Array, grams: Array, log_determinants: Array) -> tuple[Array, Array]:
         def eliminate(state: tuple[Array, Array]) -> tuple[Array, Array]:
             grams, log_determinants = state
-            rows = lax.dynamic_index_in_dim(grams, place, 1, keepdims=False)
-            pivots = lax.dynamic_index_in_dim(rows, place, 1)
-            factors = jnp.where(place < _PLACES, rows / pivots, 0)
+            rows, pivots = _rows_and_pivots(grams, place)
+            factors = jnp.where(place < _PLACES, rows / pivots[:, None], 0)
             reduced = grams - factors[:, :, None] * rows[:, None]
-            return reduced, log_determinants + jnp.log(real(pivots[:, 0]))
+            return reduced, log_determinants + jnp.log(real(pivots))
 
         return when(at(_in_use(prior), place), eliminate, (grams, log_determinants))
 

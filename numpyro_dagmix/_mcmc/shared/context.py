@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
 from numpyro_dagmix._mcmc.labels import list_slots, slot_sizes
 from numpyro_dagmix._mcmc.shared.families import (
     Buffers,
+    Family,
     Groups,
     Scored,
     Scratch,
@@ -21,7 +22,7 @@ from numpyro_dagmix._mcmc.shared.plan import Cells, SharedPlan
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._nodes.node import Node
 from numpyro_dagmix._xla import bitsets
-from numpyro_dagmix._xla.loops import at, loop, put, take
+from numpyro_dagmix._xla.loops import at, loop, put, take, window
 from numpyro_dagmix._xla.noise import Stream
 
 
@@ -54,6 +55,13 @@ class Clusters(NamedTuple):
     @property
     def group_of_slot(self) -> Int[Array, " slot"]:
         return _inverse(self.slots)
+
+    def kept(
+        self, family: Family, graphs: UInt32[Array, "slot child word"]
+    ) -> Int[Array, " group"]:
+        """The subset of the family's parents that each group's own DAG has."""
+        own = window(graphs, (len(graphs), 1, graphs.shape[2]), 0, family.child)[:, 0]
+        return take(family.subset_of(own), self.slots)
 
 
 def _inverse(order: Int[Array, " place"]) -> Int[Array, " place"]:

@@ -2,15 +2,18 @@
 
 Everything here serves any kind of node. Statistics lie end to end in a node's `Buffers`, by group
 and then by configuration of the parents, so that the work follows the family's size.
+`jax.jit` here saves tracing a function again for each move that uses it.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from numpyro_dagmix._mcmc.shared.plan import Cells, SharedPlan
 from numpyro_dagmix._model.target import Target
@@ -59,11 +62,13 @@ class Family(NamedTuple):
     def whole(self) -> Subset:
         return (1 << self.size) - 1
 
-    def subset_of(self, columns: bitsets.Set) -> Subset:
-        """The parents that are among these columns."""
-        words = take(columns, self.parents >> 5) >> (self.parents & 31).astype(jnp.uint32)
-        return (integer(words & 1) << LANES).sum(dtype=jnp.int32) & self.whole
+    def subset_of(self, columns: UInt32[Array, "*batch word"]) -> Int[Array, "*batch"]:
+        """The parents that are among some columns."""
+        words = jnp.take(columns, self.parents >> 5, -1, mode="clip")
+        bits = integer((words >> (self.parents & 31).astype(jnp.uint32)) & 1)
+        return (bits << LANES).sum(-1, dtype=jnp.int32) & self.whole
 
+    @jax.jit
     def strides(self, subset: Subset) -> tuple[Int[Array, " parent"], Int[Array, ""]]:
         """What a level of each parent adds to a subset's configuration, and how many those are."""
         kept = _has(subset)
@@ -76,6 +81,7 @@ def _has(subset: Subset) -> Bool[Array, " parent"]:
     return (subset >> LANES) & 1 == 1
 
 
+@jax.jit
 def family_of(target: Target, plan: SharedPlan, child: Array, parents: bitsets.Set) -> Family:
     """The family of a child with up to MOST_PARENTS parents."""
 
@@ -98,6 +104,7 @@ class Buffers(NamedTuple):
     totals: Float[Array, "cell statistic"]
     projected: Float[Array, "cell statistic"]  # onto a subset of the parents
     normalisers: Float[Array, " cell"]
+    drawn: Float[Array, "cell parameter"]  # for one group's subset
     parameters: Float[Array, "cell parameter"]
 
 
@@ -117,6 +124,7 @@ def empty_scratch(plan: SharedPlan, slots: int) -> Scratch:
             jnp.zeros((cells, node.statistic_size), jnp.float64),
             jnp.zeros((cells, node.statistic_size), jnp.float64),
             jnp.zeros(cells, jnp.float64),
+            jnp.zeros((node.most_configurations, node.parameter_size), jnp.float32),
             jnp.zeros((cells, node.parameter_size), jnp.float32),
         )
 
@@ -155,6 +163,7 @@ def _zeroed(statistics: Array, start: Array | int, count: Array) -> Array:
     return loop(count, lambda cell, all_: put(all_, nothing, start + cell), statistics)
 
 
+@partial(jax.jit, static_argnames="node")
 def tally(
     node: Node,
     buffers: Buffers,
@@ -162,7 +171,7 @@ def tally(
     cells: Cells,
     family: Family,
     groups: Groups,
-    pooled: Bool[Array, ""] | bool = False,
+    pooled: Bool[ArrayLike, ""] = np.False_,
 ) -> Buffers:
     """Each row's configuration, and each group's statistics. If `pooled`, all rows are group 0."""
     strides, size = family.strides(family.whole)
@@ -218,6 +227,7 @@ def log_subset_prior(optional: Int[Array, ""]) -> Float[Array, ""]:
     return -np.log(2) * optional
 
 
+@partial(jax.jit, static_argnames=("node", "slots"))
 def score(
     stream: Stream,
     node: Node,
@@ -313,6 +323,7 @@ def _score_cells(
     return buffers._replace(projected=projected, normalisers=normalisers)
 
 
+@partial(jax.jit, static_argnames="node")
 def draw_parameters(
     stream: Stream | None,
     node: Node,
@@ -320,37 +331,41 @@ def draw_parameters(
     target: Target,
     family: Family,
     count: Int[Array, ""],
-    subset_of: Callable[[Array], Subset],
+    kept: Int[Array, " group"],
     strength: Array,
 ) -> Buffers:
     """Parameters for each tallied group and each configuration of all the family's parents.
 
-    Configurations that a group's subset does not tell apart get the same noise, and so are equal.
-    With no stream, the parameters are at their posterior's centre.
+    Configurations that a group's subset does not tell apart get the same parameters. With no
+    stream, the parameters are at their posterior's centre.
     """
-    size = family.strides(family.whole)[1]
+    size, at_once = family.strides(family.whole)[1], _cells_at_once(node)
 
-    def draw_group(group: Array, projected: Array, parameters: Array) -> tuple[Array, Array]:
-        subset = subset_of(group)
+    def draw_group(group: Array, buffers: Buffers) -> Buffers:
+        subset = at(kept, group)
         prior, coarsen = _prior(target, family, subset, strength), _coarsen(buffers, family, subset)
 
         def project(configuration: Array, projected: Array) -> Array:
             total = at(buffers.totals, group * size + configuration)
             return bump(projected, total, coarsen(configuration))
 
-        def draw(configuration: Array, parameters: Array) -> Array:
-            cell = coarsen(configuration)
-            noise = None if stream is None else substream(stream, group * size + cell)
-            drawn = node.draw(noise, at(projected, cell), prior)
-            return put(parameters, drawn, group * size + configuration)
+        def draw(chunk: Array, drawn: Array) -> Array:
+            noise = None if stream is None else substream(stream, group, chunk)
+            totals = window(projected, (at_once, node.statistic_size), chunk * at_once)
+            return put(drawn, node.draw(noise, totals, prior), chunk * at_once)
 
-        projected = loop(size, project, _zeroed(projected, 0, prior.configurations))
-        return projected, loop(size, draw, parameters)
+        def spread(configuration: Array, parameters: Array) -> Array:
+            return put(parameters, at(drawn, coarsen(configuration)), group * size + configuration)
 
-    projected, parameters = fold(count, draw_group, buffers.projected, buffers.parameters)
-    return buffers._replace(projected=projected, parameters=parameters)
+        projected = loop(size, project, _zeroed(buffers.projected, 0, prior.configurations))
+        drawn = loop(chunks(prior.configurations, at_once), draw, buffers.drawn)
+        parameters = loop(size, spread, buffers.parameters)
+        return buffers._replace(projected=projected, drawn=drawn, parameters=parameters)
+
+    return loop(count, draw_group, buffers)
 
 
+@partial(jax.jit, static_argnames="node")
 def add_log_densities(
     node: Node,
     buffers: Buffers,

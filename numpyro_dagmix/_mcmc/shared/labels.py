@@ -102,9 +102,7 @@ def _add_columns(
         def add(_: Array, scratch: Scratch, fits: Array) -> tuple[Scratch, Array]:
             family = families.family_of(target, plan, child, at(sharing.graph, child))
 
-            def kept(group: Array) -> families.Subset:
-                slot = at(clusters.slots, group)
-                return family.subset_of(at(chain.position.parents, slot, child))
+            kept = clusters.kept(family, chain.position.parents)
 
             def of_kind(node: Node, buffers: Buffers, fits: Array) -> tuple[Buffers, Array]:
                 buffers = families.tally(node, buffers, target, cells, family, clusters.groups)

@@ -4,7 +4,6 @@ A cell keeps its value or takes one of a few that are drawn given its parents. I
 likelihood of its children, so no kind of node needs a conditional of its own.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,32 +13,43 @@ from jaxtyping import Array, Float, Int
 from numpyro_dagmix._mcmc.shared import families
 from numpyro_dagmix._mcmc.shared.context import Clusters, Context
 from numpyro_dagmix._mcmc.shared.families import Buffers, Scratch
-from numpyro_dagmix._mcmc.shared.plan import Cells, SharedPlan
+from numpyro_dagmix._mcmc.shared.plan import GAPS_AT_ONCE, Cells, Gaps, SharedPlan
 from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._nodes.node import Node, Readings
 from numpyro_dagmix._xla import bitsets
-from numpyro_dagmix._xla.loops import at, bump, fold, integer, loop, put, take
+from numpyro_dagmix._xla.loops import at, bump, chunks, fold, integer, loop, put, take
 from numpyro_dagmix._xla.noise import Stream, substream, uniform
 
 CANDIDATES = 4  # the first is the present value
-_PLACES = np.arange(CANDIDATES, dtype=np.int32)
+# A block holds every candidate for some gaps, one candidate after another.
+_LANES = np.arange(CANDIDATES * GAPS_AT_ONCE, dtype=np.int32)
+
+
+class _Column(NamedTuple):
+    """The gaps of one column, which lie together in `Gaps.rows`."""
+
+    column: Int[Array, ""]
+    first: Int[Array, ""]
+    number: Int[Array, ""]
+
+    def rows(self, gaps: Gaps, block: Array) -> Int[Array, " lane"]:
+        """Each lane's row. The last block runs on into other columns' rows, which are harmless."""
+        return take(gaps.rows, self.first + block * GAPS_AT_ONCE + _LANES % GAPS_AT_ONCE)
 
 
 class _Candidates(NamedTuple):
-    """For each missing cell of one column."""
-
-    values: Float[Array, "missing candidate"]
-    own: Float[Array, "missing candidate"]  # log densities given the parents
-    weights: Float[Array, "missing candidate"]  # the children's log likelihood
+    values: Float[Array, "block lane"]
+    own: Float[Array, "block lane"]  # log densities given the parents
+    weights: Float[Array, "block lane"]  # the children's log likelihood
 
 
-def _code(plan: SharedPlan, column: Array, values: Array) -> Int[Array, "*batch"]:
+def _codes(plan: SharedPlan, column: Array, values: Array) -> Int[Array, "*batch"]:
     return (at(plan.cuts, column) < values[..., None]).sum(-1, dtype=jnp.int32)
 
 
 def _with_cell(plan: SharedPlan, cells: Cells, column: Array, row: Array, value: Array) -> Cells:
-    codes = put(cells.codes, _code(plan, column, value), column, row)
+    codes = put(cells.codes, _codes(plan, column, value), column, row)
     return Cells(codes, put(cells.values, value, column, row))
 
 
@@ -55,7 +65,7 @@ def filled(target: Target, plan: SharedPlan, imputed: Float[Array, " missing"]) 
     return loop(plan.gaps.starts[-1], fill, plan.cells)
 
 
-def child_weight(log_density: Float[Array, " candidate"]) -> Float[Array, " candidate"]:
+def child_weight(log_density: Float[Array, " lane"]) -> Float[Array, " lane"]:
     """What one child adds to a candidate's log weight."""
     return log_density
 
@@ -72,41 +82,55 @@ def move_cells(
     def move_column(
         column: Array, cells: Cells, scratch: Scratch, found: _Candidates, entropy: Array
     ) -> tuple[Cells, Scratch, _Candidates, Array]:
-        first = at(gaps.starts, column)
-        count, noise = at(gaps.starts, column + 1) - first, substream(stream, column)
-        now = context._replace(cells=cells)
-
-        def row_of(gap: Array) -> Array:
-            return at(target.missing_cells, at(gaps.places, first + gap), 0)
+        first, now = at(gaps.starts, column), context._replace(cells=cells)
+        own = _Column(column, first, at(gaps.starts, column + 1) - first)
 
         def visit(turn: Array, scratch: Scratch, found: _Candidates) -> tuple[Scratch, _Candidates]:
             child = jnp.where(turn == 0, column, turn - 1)  # the column itself comes first
             reads_it = (turn == 0) | bitsets.contains(at(sharing.graph, child), column)
-            given = substream(noise, turn), now, chain, clusters, column, child, row_of, count
-            return fold(reads_it, lambda _, *own: _visit_family(*given, *own), scratch, found)
+            given = substream(stream, column, turn), now, chain, clusters, own, child
+            return fold(reads_it, lambda _, *state: _visit_family(*given, *state), scratch, found)
 
-        def choose(gap: Array, cells: Cells, entropy: Array) -> tuple[Cells, Array]:
-            weights = at(found.weights, gap) - at(found.weights, gap).max()
-            lanes = gap * CANDIDATES + _PLACES
-            keys = weights - jnp.log(-jnp.log(uniform(substream(noise, "choice"), lanes)))
-            chosen = jnp.where(keys == keys.max(), _PLACES, 0).max()
-            log_chance = at(found.own, gap, chosen) + at(weights, chosen)
-            entropy -= log_chance - jnp.log(jnp.exp(weights).mean())
-            value = at(found.values, gap, chosen)
-            return _with_cell(plan, cells, column, row_of(gap), value), entropy
+        def choose(block: Array, cells: Cells, entropy: Array) -> tuple[Cells, Array]:
+            values, surprises = _choose(substream(stream, column, "choice", block), found, block)
+            start = block * GAPS_AT_ONCE
 
-        scratch, found = fold((target.num_columns + 1) * integer(count > 0), visit, scratch, found)
-        cells, entropy = fold(count, choose, cells, entropy)
+            def write(gap: Array, cells: Cells, entropy: Array) -> tuple[Cells, Array]:
+                row = at(gaps.rows, first + start + gap)
+                cells = _with_cell(plan, cells, column, row, at(values, gap))
+                return cells, entropy + at(surprises, gap)
+
+            return fold(jnp.minimum(own.number - start, GAPS_AT_ONCE), write, cells, entropy)
+
+        turns = (target.num_columns + 1) * integer(own.number > 0)
+        scratch, found = fold(turns, visit, scratch, found)
+        cells, entropy = fold(chunks(own.number, GAPS_AT_ONCE), choose, cells, entropy)
         return cells, scratch, found, entropy
 
     def collect(place: Array, imputed: Array) -> Array:
         row, column = at(target.missing_cells, place)
         return put(imputed, at(cells.values, column, row), place)
 
-    none = _Candidates(*[jnp.zeros((len(gaps.places), CANDIDATES), jnp.float32)] * 3)
-    start = context.cells, families.empty_scratch(plan, slots), none, jnp.float64(0)
+    none = jnp.zeros((len(gaps.rows) // GAPS_AT_ONCE, len(_LANES)), jnp.float32)
+    scratch = families.empty_scratch(plan, slots)
+    start = context.cells, scratch, _Candidates(none, none, none), jnp.float64(0)
     cells, _, _, entropy = fold(target.num_columns, move_column, *start)
     return cells, loop(gaps.starts[-1], collect, chain.position.imputed), entropy
+
+
+def _choose(
+    stream: Stream, found: _Candidates, block: Array
+) -> tuple[Float[Array, " gap"], Float[Array, " gap"]]:
+    """Each gap's chosen value, and minus an estimate of the log of its conditional density."""
+    values, own, weights = (at(each, block).reshape(CANDIDATES, -1) for each in found)
+    weights -= weights.max(0)
+    keys = weights - jnp.log(-jnp.log(uniform(stream, _LANES))).reshape(weights.shape)
+    chosen = keys == keys.max(0)
+
+    def of_chosen(each: Array) -> Array:
+        return jnp.where(chosen, each, -jnp.inf).max(0)
+
+    return of_chosen(values), jnp.log(jnp.exp(weights).mean(0)) - of_chosen(own + weights)
 
 
 def _visit_family(
@@ -114,62 +138,65 @@ def _visit_family(
     context: Context,
     chain: Chain,
     clusters: Clusters,
-    column: Array,
+    own: _Column,
     child: Array,
-    row_of: Callable[[Array], Array],
-    count: Array,
     scratch: Scratch,
     found: _Candidates,
 ) -> tuple[Scratch, _Candidates]:
     """Draw a family's parameters. The column's own offers candidates; a child's weighs them."""
     target, plan, cells, _, strength, _ = context
-    assert chain.sharing is not None
-    family = families.family_of(target, plan, child, at(chain.sharing.graph, child))
-    differs, (strides, size) = at(chain.sharing.differs, child), family.strides(family.whole)
-    of_parameters = substream(stream, "parameters")
-    of_values = substream(stream, "values")
-    is_column = (family.parents == column) & (family.size > families.LANES)
-    stride = jnp.where(is_column, strides, 0).sum(dtype=jnp.int32)
+    gaps, sharing, length = plan.gaps, chain.sharing, cells.codes.shape[1]
+    assert gaps is not None and sharing is not None
+    family = families.family_of(target, plan, child, at(sharing.graph, child))
+    differs, (strides, size) = at(sharing.differs, child), family.strides(family.whole)
+    is_column = (family.parents == own.column) & (family.size > families.LANES)
+    stride, offers = jnp.where(is_column, strides, 0).sum(dtype=jnp.int32), child == own.column
 
-    def kept(group: Array) -> families.Subset:
-        return family.subset_of(at(chain.position.parents, at(clusters.slots, group), child))
+    kept = clusters.kept(family, chain.position.parents)
 
     def of_kind(node: Node, buffers: Buffers, found: _Candidates) -> tuple[Buffers, _Candidates]:
-        def read(gap: Array) -> Readings:
-            """The gap's row as it is, once for each candidate."""
-            row = row_of(gap)
-            group = jnp.where(differs, at(clusters.groups.of_row, row), 0)
-            parents = take(cells.values.ravel(), family.parents * cells.values.shape[1] + row)
+        def read(rows: Array) -> Readings:
+            groups = jnp.where(differs, take(clusters.groups.of_row, rows), 0)
+            parents = take(cells.values.ravel(), family.parents[:, None] * length + rows)
             return Readings(
-                jnp.full(CANDIDATES, group * size + at(buffers.configurations, row)),
-                jnp.full(CANDIDATES, at(cells.values, child, row)),
-                jnp.tile(jnp.where(family.regressors, parents, 0)[:, None], CANDIDATES),
+                groups * size + take(buffers.configurations, rows),
+                take(cells.values.ravel(), child * length + rows),
+                jnp.where(family.regressors[:, None], parents, 0),
             )
 
-        def offer(gap: Array, found: _Candidates) -> _Candidates:
-            rows, quantiles = read(gap), uniform(of_values, gap * CANDIDATES + _PLACES)
-            drawn = node.sample(quantiles, buffers.parameters, rows)
-            values = jnp.where(_PLACES == 0, rows.values, drawn)
-            own = node.log_density(buffers.parameters, rows._replace(values=values))
-            weights = put(found.weights, jnp.zeros(CANDIDATES), gap)
-            return _Candidates(put(found.values, values, gap), put(found.own, own, gap), weights)
+        def offer(block: Array, found: _Candidates) -> _Candidates:
+            seen = read(own.rows(gaps, block))
+            quantiles = uniform(substream(stream, "values", block), _LANES)
+            drawn = node.sample(quantiles, buffers.parameters, seen)
+            values = jnp.where(_LANES < GAPS_AT_ONCE, seen.values, drawn)
+            densities = node.log_density(buffers.parameters, seen._replace(values=values))
+            weights = put(found.weights, jnp.zeros(len(_LANES)), block)
+            return _Candidates(
+                put(found.values, values, block), put(found.own, densities, block), weights
+            )
 
-        def weigh(gap: Array, weights: Array) -> Array:
-            rows, values = read(gap), at(found.values, gap)
-            shifts = _code(plan, column, values) - integer(at(cells.codes, column, row_of(gap)))
+        def weigh(block: Array, weights: Array) -> Array:
+            rows, values = own.rows(gaps, block), at(found.values, block)
+            seen, present = read(rows), take(cells.codes.ravel(), own.column * length + rows)
+            places = seen.cells + stride * (_codes(plan, own.column, values) - integer(present))
             regressors = jnp.where(
-                (is_column & family.regressors)[:, None], values, rows.regressors
+                (is_column & family.regressors)[:, None], values, seen.regressors
             )
-            rows = Readings(rows.cells + stride * shifts, rows.values, regressors)
-            return bump(weights, child_weight(node.log_density(buffers.parameters, rows)), gap)
+            densities = node.log_density(
+                buffers.parameters, Readings(places, seen.values, regressors)
+            )
+            return bump(weights, child_weight(densities), block)
 
-        groups = jnp.where(differs, clusters.groups.number, 1)
+        groups, blocks = (
+            jnp.where(differs, clusters.groups.number, 1),
+            chunks(own.number, GAPS_AT_ONCE),
+        )
         buffers = families.tally(node, buffers, target, cells, family, clusters.groups, ~differs)
         buffers = families.draw_parameters(
-            of_parameters, node, buffers, target, family, groups, kept, strength
+            substream(stream, "parameters"), node, buffers, target, family, groups, kept, strength
         )
-        found = loop(count * integer(child == column), offer, found)
-        weights = loop(count * integer(child != column), weigh, found.weights)
+        found = loop(blocks * integer(offers), offer, found)
+        weights = loop(blocks * integer(~offers), weigh, found.weights)
         return buffers, found._replace(weights=weights)
 
     return families.by_kind(plan, child, of_kind, scratch, found)

@@ -21,6 +21,7 @@ from numpyro_dagmix._xla.arrays import evenly_spaced
 MIX = {"insert": 7, "delete": 7, "reverse": 3, "replace": 2, "trade": 1}
 OPENING = 30  # sweeps
 ASSOCIATION_ROWS = 5000
+GAPS_AT_ONCE = 16
 
 
 class Cells(NamedTuple):
@@ -33,7 +34,7 @@ class Cells(NamedTuple):
 class Gaps(NamedTuple):
     """The missing cells, column by column."""
 
-    places: Int[Array, " missing"]  # in `Position.imputed`
+    rows: Int[Array, " missing"]
     starts: Int[Array, " column_and_end"]
 
 
@@ -105,12 +106,12 @@ def _padded_cuts(table: Table) -> Float[np.ndarray, "column cut"]:
 
 
 def _gaps(table: Table) -> Gaps | None:
-    _, columns = np.nonzero(table.codes < 0)
-    if not len(columns):
+    columns, rows = np.nonzero(table.codes.T < 0)
+    if not len(rows):
         return None
-    places = np.resize(np.argsort(columns, kind="stable"), padded_size(len(columns)))
     counts = np.bincount(columns, minlength=len(table.columns))
-    return Gaps(on_host(places), on_host(np.r_[0, counts.cumsum()]))
+    padded = np.resize(rows, padded_size(len(rows)) + GAPS_AT_ONCE)
+    return Gaps(on_host(padded), on_host(np.r_[0, counts.cumsum()]))
 
 
 def _partners(table: Table, rules: EdgeRules) -> Int[np.ndarray, "child entry"]:

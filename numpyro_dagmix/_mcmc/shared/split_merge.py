@@ -206,7 +206,7 @@ def _launch(
                         target,
                         family,
                         count,
-                        lambda g: at(found.kept, g),
+                        found.kept,
                         strength,
                     )
                     fits = families.add_log_densities(
