@@ -1,6 +1,7 @@
 """A posterior from a finished NumPyro run."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,22 +9,34 @@ from jaxtyping import Bool
 from numpyro.infer import HMC, MCMC
 from numpyro.infer.gibbs import Gibbs
 
+from numpyro_dagmix._convergence.diagnostics import SITE_TRACE
 from numpyro_dagmix._convergence.verdict import warn_of, with_caps
 from numpyro_dagmix._errors import warn
 from numpyro_dagmix._mcmc.transition import Record, State
-from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._numpyro.block import BlockState, DAGMixtureBlock, require_separable, unpack
+from numpyro_dagmix._numpyro import sites
+from numpyro_dagmix._numpyro.block import BlockState, DAGMixtureBlock, require_separable
 from numpyro_dagmix._numpyro.composed import ComposedGibbs
 from numpyro_dagmix._numpyro.distributions import OCCUPIED_SITE
-from numpyro_dagmix._numpyro.kernel import DAGMixtureGibbs, DAGMixtureState, EffectGibbs
+from numpyro_dagmix._numpyro.kernel import (
+    DRAW_FIELDS,
+    DAGMixtureGibbs,
+    DAGMixtureState,
+    EffectGibbs,
+)
 from numpyro_dagmix._numpyro.row_terms import ComposedModel, ModelTerm
-from numpyro_dagmix._queries.prediction import SLOT_NUMBERS, ComposedPosterior
+from numpyro_dagmix._numpyro.slots import SLOT_NUMBERS, ComposedPosterior
 from numpyro_dagmix._run.chains import Chains
 from numpyro_dagmix._run.posterior import Posterior, new_posterior
 from numpyro_dagmix._run.schedule import Schedule
+from numpyro_dagmix._study.posterior import new_study
 from numpyro_dagmix._xla.noise import new_stream
 
 NOTABLE_DIVERGENCE_RATE = 0.01
+RIVAL_DIVISIONS = (
+    "The table may support other divisions of its subjects. Every chain started from the best that "
+    "the search found, so their agreement does not rule those out. dm.fit(table).divisions() lists "
+    "them, and search=False starts the chains far apart."
+)
 
 
 def fit_posterior(mcmc: MCMC) -> Posterior:
@@ -37,7 +50,9 @@ def fit_posterior(mcmc: MCMC) -> Posterior:
             "dm.ComposedGibbs, or a Gibbs kernel with one dm.DAGMixtureBlock. For dm.EffectGibbs, "
             "use dm.Study.from_mcmc."
         )
-    return _judged(_of_block(mcmc, places[0]) if places else _of_kernel(mcmc))
+    posterior = _of_block(mcmc, places[0]) if places else _of_kernel(mcmc)
+    last = mcmc.last_state.block_states[places[0]] if places else mcmc.last_state
+    return _judged(posterior, last.origin.in_doubt)
 
 
 def study_posterior(mcmc: MCMC) -> Posterior:
@@ -50,8 +65,11 @@ def study_posterior(mcmc: MCMC) -> Posterior:
     return _judged(_of_kernel(mcmc))
 
 
-def _judged(posterior: Posterior) -> Posterior:
+def _judged(posterior: Posterior, in_doubt: bool = False) -> Posterior:
     posterior = with_caps(posterior)
+    if in_doubt:
+        warnings = *posterior.warnings, RIVAL_DIVISIONS
+        posterior = replace(posterior, warnings=warnings).with_answers_of(posterior)
     warn_of(posterior)
     return posterior
 
@@ -66,10 +84,9 @@ def _collected(mcmc: MCMC) -> tuple[dict, dict]:
 
 def _of_kernel(mcmc: MCMC) -> Posterior:
     (samples, fields), last = _collected(mcmc), mcmc.last_state
-    own = fields["labels"], fields["parents"], fields["imputed"]
-    return _posterior(
-        mcmc, last, last.chain, Record(*own, fields | samples, fields.get("regression"))
-    )
+    own = {name: fields[name] for name in DRAW_FIELDS}
+    records = Record(**own, stats=fields | samples, term=fields.get("regression"))
+    return _posterior(mcmc, last, last.chain, records)
 
 
 def _of_block(mcmc: MCMC, place: int) -> Posterior:
@@ -87,8 +104,7 @@ def _of_block(mcmc: MCMC, place: int) -> Posterior:
             "NumPyro's Gibbs ignores the key of a run from post_warmup_state, so all runs from one "
             "state give the same draws. For runs that differ, use dm.ComposedGibbs(model, table)."
         )
-    graph_shape = last.chain.position.parents.shape[-3:]
-    records = unpack(samples[site], fields[name], graph_shape)
+    records, num_slots = fields[name], last.origin.problem.num_slots
     posterior = _posterior(mcmc, last, State(last.chain), records)
 
     draws = posterior.draws
@@ -113,21 +129,24 @@ def _of_block(mcmc: MCMC, place: int) -> Posterior:
         )
         term = ModelTerm(blocks[place].model, site, args, kwargs)
         own = {key: value for key, value in samples.items() if not key.endswith(OCCUPIED_SITE)}
-        model = ComposedModel(term, own, latent, graph_shape[0], lost)
+        model = ComposedModel(term, own, latent, num_slots, lost)
         concentration = model.concentration_prior()
-    return ComposedPosterior(
+    composed = ComposedPosterior(
         posterior.table,
         draws,
-        replace(posterior.prior, concentration=concentration or Prior().concentration),
+        replace(posterior.prior, concentration=concentration),
         posterior.constraints,
         replace(posterior.run, composed=True, concentration_from_model=concentration is None),
         posterior.state | {SLOT_NUMBERS: slots},
         model=model,
     )
+    for label, trace in sites.traces(composed).items():  # so that the verdict judges them too
+        draws.stats[SITE_TRACE + label.replace("/", ".")] = trace
+    return composed
 
 
 def _warn_of_divergences(diverging: Bool[np.ndarray, "chain draw"]) -> None:
-    """The fit's verdict covers the mixture alone, so it would not show that NUTS is stuck."""
+    """Divergences can bias every chain alike, which the verdict would not show."""
     if (share := diverging.mean(1).max()) > NOTABLE_DIVERGENCE_RATE:
         warn(
             f"NUTS diverged in {share:.0%} of a chain's steps, so the model's sites may be biased "
@@ -145,15 +164,16 @@ def _posterior(
     if mcmc.num_chains == 1:
         keys, state = jax.tree.map(lambda leaf: leaf[None], (keys, state))
     chains = jax.device_get(Chains(jax.vmap(new_stream)(keys), state))
-    sweeps = int(chains.state.mixture.step[0])
+    sweeps = int(np.max(last.i))
     warmup = sweeps - records.labels.shape[1] * mcmc.thinning
-    if warmup < np.max(last.sampler.plan.warmup):
+    if warmup < np.max(last.num_warmup):
         raise ValueError(
             "mcmc has only warmed up, and draws from warm-up do not follow the posterior: call "
             "mcmc.run first."
         )
     schedule = Schedule(warmup, mcmc.thinning, sweeps, None, sweeps)
-    found = new_posterior(problem, chains, schedule, design).with_records(records)
+    new = new_posterior if design is None else partial(new_study, design)
+    found = new(problem, chains, schedule).with_records(records)
     return replace(
         found, run=replace(found.run, slots_full=bool(records.stats["slots_full"].any()))
     )

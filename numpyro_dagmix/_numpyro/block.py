@@ -13,56 +13,58 @@ from numpyro import handlers
 from numpyro.infer import init_to_sample, init_to_uniform
 from numpyro.infer.mcmc import MCMCKernel
 
+from numpyro_dagmix._mcmc.plan import ParallelPlan
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.start import make_sampler, start
 from numpyro_dagmix._mcmc.state import Chain
-from numpyro_dagmix._mcmc.transition import Record, Sampler, State, transition
+from numpyro_dagmix._mcmc.transition import Record, Sampler, State, record, transition
 from numpyro_dagmix._model.graphs import Constraints
-from numpyro_dagmix._model.prior import Prior
-from numpyro_dagmix._model.target import RATES, TRACES
+from numpyro_dagmix._model.prior import PAPER_CONCENTRATION, Prior
 from numpyro_dagmix._numpyro.distributions import Partition
-from numpyro_dagmix._numpyro.guards import Origin, is_traced, placed
+from numpyro_dagmix._numpyro.guards import Origin, is_traced
 from numpyro_dagmix._numpyro.prior_tables import draw_tables
-from numpyro_dagmix._numpyro.row_terms import ModelTerm
+from numpyro_dagmix._numpyro.row_terms import FixedTerm, ModelTerm
+from numpyro_dagmix._numpyro.starts import searched_starts
 from numpyro_dagmix._numpyro.watched_model import WatchedModel
 from numpyro_dagmix._table.read import TableLike, read_subjects
 from numpyro_dagmix._xla import devices
 from numpyro_dagmix._xla.loops import integer, real
-from numpyro_dagmix._xla.noise import new_stream
+from numpyro_dagmix._xla.noise import Stream, new_stream
 
-_STATS = (*TRACES, *RATES, "slots_full")
+# For so much of warm-up, searched labels are held while the other blocks fit each cluster's
+# parameters. The values that those start from would scatter the rows.
+HELD_SHARE = 0.25
 
 
 class BlockState(NamedTuple):
     """The block's part of the state of `Gibbs`."""
 
     z: dict[str, Int[Array, " row"]]
-    # The graphs, missing cells and traces as one array: one extra field, which ArviZ can hold.
-    mixture: Int[Array, " word"]
+    mixture: Record  # the extra field that `Fit.from_mcmc` reads
+    i: Int[Array, ""]
     rng_key: Array
+    num_warmup: Int[Array, ""]
     sampler: Sampler
     chain: Chain
     origin: Origin
     coupled: Bool[Array, ""]  # whether a sweep has met a term that depends on two rows' labels
 
 
-def _pack(parents: Array, imputed: Array, stats: Array) -> Int[Array, " word"]:
-    parts = (real(stats), parents.ravel(), integer(imputed))
-    return jnp.concatenate([jax.lax.bitcast_convert_type(part, jnp.int32) for part in parts])
+def _sweep(stream: Stream, sampler: Sampler, state: State) -> tuple[Chain, Record]:
+    after, draw = transition(stream, sampler, state, 1)
+    return after.mixture, draw._replace(term=None)
 
 
-def unpack(labels: np.ndarray, mixture: np.ndarray, graph_shape: tuple[int, ...]) -> Record:
-    """The (chain, draw, ...) records that `BlockState.mixture` holds."""
-    ends = np.cumsum([len(_STATS), np.prod(graph_shape)])
-    values, parents, imputed = (part.copy() for part in np.split(np.asarray(mixture), ends, -1))
-    stats = dict(zip(_STATS, np.moveaxis(values.view(np.float32), -1, 0), strict=True))
-    stats["num_clusters"] = stats["num_clusters"].astype(np.int32)
-    return Record(
-        labels=labels.astype(np.int8 if graph_shape[0] <= 128 else np.int16),
-        parents=parents.view(np.uint32).reshape(*parents.shape[:2], *graph_shape),
-        imputed=imputed.astype(np.int8),
-        stats=stats,
-    )
+def _sweep_on_host(stream: Stream, sampler: Sampler, state: State) -> tuple[Chain, Record]:
+    """A sequential sweep, from inside the user's program on an accelerator, where it is slow."""
+    host = devices.scalar_device()
+
+    def call(*arguments: object) -> tuple[Chain, Record]:
+        with jax.default_device(host):
+            return jax.jit(_sweep)(*jax.device_put(arguments, host))
+
+    shapes = jax.eval_shape(_sweep, stream, sampler, state)
+    return jax.pure_callback(call, shapes, stream, sampler, state, vmap_method="sequential")
 
 
 def require_separable(coupled: dict[str, Bool[Array, "..."]]) -> None:
@@ -126,11 +128,13 @@ class DAGMixtureBlock(MCMCKernel):
     Args:
         model: The model that the other blocks have.
         table: Anything that `dm.fit` takes, with a row for each label.
-        prior: The strength and the graph prior.
+        prior: The strength, the graph prior and whether columns are shared.
         constraints: What is known about the graphs.
-        sampler: As for `dm.fit`, but on an accelerator "auto" is always "parallel". The others
-            move the whole `MCMC` to the CPU.
+        sampler: As for `dm.fit`, but on an accelerator "auto" is always "parallel". Any other
+            sweep is made on the host, while the rest of the run stays on the accelerator.
         dag_proposals: Proposals for each cluster's graph each time it is moved.
+        search: Whether chains start from the search among modes that `dm.fit` makes in warm-up.
+            If not, they start from the site's ``init_params``, or else from a draw of its prior.
     """
 
     sample_field = "z"
@@ -144,19 +148,20 @@ class DAGMixtureBlock(MCMCKernel):
         constraints: Constraints | None = None,
         sampler: str = "auto",
         dag_proposals: int | None = None,
+        search: bool = True,
     ) -> None:
         if not callable(model):
             raise ValueError("model must be your NumPyro model: DAGMixtureBlock(model, table).")
         choices = choose(prior, constraints, sampler, dag_proposals=dag_proposals)
-        if choices.prior.concentration != Prior().concentration:
+        if choices.prior.concentration not in (None, PAPER_CONCENTRATION):
             raise ValueError(
                 "In a block, the model sets the concentration: leave it out of the Prior, and "
                 "give it to dm.Partition."
             )
         self.model: Callable = WatchedModel(model)
         self._model = model
-        fixed = replace(choices, prior=replace(choices.prior, concentration=1.0))
-        self._problem = Problem(read_subjects(table), fixed)
+        self._problem = Problem(read_subjects(table), choices)  # of the table alone
+        self._searches = search
 
     def wrap_model(self, wrapper: Callable) -> "DAGMixtureBlock":
         """A copy of the block on the wrapped model. `Gibbs` calls this."""
@@ -170,19 +175,19 @@ class DAGMixtureBlock(MCMCKernel):
         """The same state, since it keeps nothing that depends on the other blocks."""
         return state
 
-    def draw_tables(
-        self, rng_key: Array, labels: Int[Array, "draw row"]
-    ) -> Int[np.ndarray, "draw row column"]:
-        """For each draw of the labels, a table from the prior, as positions in its levels."""
+    def draw_tables(self, rng_key: Array, labels: Int[Array, "draw row"]) -> dict[str, np.ndarray]:
+        """For each draw of the labels, a table from the prior, as `prior_predictive` names it."""
         rng = np.random.default_rng(np.asarray(new_stream(rng_key)))
-        return draw_tables(self._problem, np.asarray(labels), rng)
+        codes, numbers = draw_tables(self._problem, np.asarray(labels), rng)
+        return {"table": codes} | {f"table/{name}": values for name, values in numbers.items()}
 
     def _origin(self, slots: int) -> Origin:
         choices = self._problem.choices
-        # A sequential sampler would take the user's other blocks to the CPU with it.
+        # A sequential sampler would leave the accelerator for the host in every step.
         stays = choices.sampler == "auto" and devices.on_accelerator()
         sampler = "parallel" if stays else self._problem.sampler
-        choices = replace(choices, sampler=sampler, num_slots=slots)
+        prior = replace(choices.prior, concentration=1.0)  # each sweep is given the model's
+        choices = replace(choices, prior=prior, sampler=sampler, num_slots=slots)
         return Origin(replace(self._problem, choices=choices))
 
     def _partition(self, model: ModelTerm, labels: Int[Array, " row"]) -> Partition:
@@ -226,14 +231,29 @@ class DAGMixtureBlock(MCMCKernel):
         problem = origin.problem
         _check_separable(model, len(labels), problem.num_slots)
         key, start_key = jax.random.split(rng_key)
-        sampler = jax.tree.map(jnp.asarray, make_sampler(problem, num_warmup))
-        chain = start(problem, sampler, new_stream(start_key), np.int32(0)).mixture
-        if not problem.grows:  # a long table starts from the clusters of a subsample
-            chain = chain._replace(position=chain.position._replace(labels=integer(labels)))
-        packed = _pack(chain.position.parents, chain.position.imputed, jnp.zeros(len(_STATS)))
-        z = {site: jnp.asarray(labels)}
-        state = BlockState(z, packed, key, sampler, chain, origin, jnp.bool_(False))
-        return placed(state, sampler, (model_args, model_kwargs))
+        starts = searched_starts(self._problem) if self._searches else None
+        warmup = num_warmup if starts is None else starts.warmup
+        sampler = jax.tree.map(jnp.asarray, make_sampler(problem, warmup))
+        if starts is None:
+            chain = start(problem, sampler, new_stream(start_key), np.int32(0)).mixture
+            if not problem.grows:  # a long table starts from the clusters of a subsample
+                chain = chain._replace(position=chain.position._replace(labels=integer(labels)))
+        else:
+            origin = replace(origin, in_doubt=starts.in_doubt)
+            chain = starts.pick(start_key, problem.num_slots)
+            labels = chain.position.labels.astype(labels.dtype)
+        sizes = integer(jnp.bincount(labels, length=problem.num_slots))
+        return BlockState(
+            z={site: jnp.asarray(labels)},
+            mixture=record(sampler.target, chain, sizes),
+            i=integer(0),
+            rng_key=key,
+            num_warmup=integer(num_warmup),
+            sampler=sampler,
+            chain=chain,
+            origin=origin,
+            coupled=jnp.bool_(False),
+        )
 
     def sample(self, state: BlockState, model_args: tuple, model_kwargs: dict | None) -> BlockState:
         """The state one sweep on, given the other blocks' sites. `Gibbs` calls this."""
@@ -244,19 +264,26 @@ class DAGMixtureBlock(MCMCKernel):
         state.origin.require_same(self._origin(partition.num_slots))
         key, sweep_key, term_key = jax.random.split(state.rng_key, 3)
         sampler, terms, coupled = state.sampler, None, state.coupled
-        if model.dependents(labels):
-            sampler, terms = sampler._replace(term=model), model.init(new_stream(term_key), labels)
-            coupled |= terms.coupled.any()
+        if names := model.dependents(labels):
+            found = model.terms(term_key, labels, partition.num_slots, names)
+            sampler, terms = sampler._replace(term=FixedTerm()), found.by_row(len(labels))
+            coupled |= found.coupled.any()
+        if self._searches:
+            moves = state.i >= HELD_SHARE * state.num_warmup
+            sampler = sampler._replace(target=replace(sampler.target, learn_labels=moves))
         position = state.chain.position._replace(concentration=real(partition.concentration))
         before = State(state.chain._replace(position=position), terms)
-        after, draw = transition(new_stream(sweep_key), sampler, before, 1)
-        stats = jnp.stack([real(draw.stats[name]) for name in _STATS])
+        on_host = devices.on_accelerator() and not isinstance(sampler.plan, ParallelPlan)
+        chain, draw = (_sweep_on_host if on_host else _sweep)(
+            new_stream(sweep_key), sampler, before
+        )
         return state._replace(
             # No error can be raised inside a compiled loop, so wrong labels are withheld.
             z={site: jnp.where(coupled, -1, draw.labels.astype(labels.dtype))},
-            mixture=_pack(draw.parents, draw.imputed, stats),
+            mixture=draw,
+            i=state.i + 1,
             rng_key=key,
-            chain=after.mixture,
+            chain=chain,
             coupled=coupled,
         )
 

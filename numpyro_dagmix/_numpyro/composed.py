@@ -47,11 +47,13 @@ class ComposedGibbs(Gibbs):
             ``Gibbs``. By default, ``[(NUTS(model, adapt_mass_matrix=False), None)]``. Clusters move
             between slots, and a mass matrix that was adapted to an empty slot makes NUTS diverge
             once a cluster is in it. So adapt one only in a block of sites that all slots share.
-        prior: The strength and the graph prior. The model sets the concentration.
+        prior: As for `dm.fit`, but the model sets the concentration.
         constraints: What is known about the graphs.
-        sampler: As for `dm.fit`, but on an accelerator "auto" is always "parallel". The others
-            move the whole `MCMC` to the CPU.
+        sampler: As for `dm.fit`, but on an accelerator "auto" is always "parallel". Any other
+            sweep is made on the host, while the rest of the run stays on the accelerator.
         dag_proposals: Proposals for each cluster's graph each time it is moved.
+        search: Whether chains start from the search among modes that `dm.fit` makes in warm-up.
+            If not, they start from the site's ``init_params``, or else from a draw of its prior.
     """
 
     def __init__(
@@ -64,6 +66,7 @@ class ComposedGibbs(Gibbs):
         constraints: Constraints | None = None,
         sampler: str = "auto",
         dag_proposals: int | None = None,
+        search: bool = True,
     ) -> None:
         if not callable(model):
             raise ValueError(
@@ -84,16 +87,18 @@ class ComposedGibbs(Gibbs):
             constraints=constraints,
             sampler=sampler,
             dag_proposals=dag_proposals,
+            search=search,
         )
         super().__init__([(mixture, _partition_site), *blocks])
-        self._mixture, self._users_model = mixture, model
+        self._mixture, self._users_model, self._searches = mixture, model, search
 
     def prior_predictive(self, num_samples: int = 500) -> Callable[..., dict[str, Array]]:
         """NumPyro's `Predictive` from the prior, with draws of the table beside the sites.
 
         Call the result with a random key and the model's arguments, leaving the observations out.
         Its entry ``"table"`` is (draw, row, column), and holds positions in each column's levels.
-        Only the names and levels of the kernel's table are used, and none of its cells.
+        A numeric column's values are also there, as ``"table/<name>"``. The kernel's table gives
+        only the columns' names, levels and scales.
         """
         model, count = self._users_model, whole_number(num_samples, "num_samples", 1)
 
@@ -101,10 +106,12 @@ class ComposedGibbs(Gibbs):
             sites_key, table_key = jax.random.split(rng_key)
             (labels,) = _partition_site(prototype_trace(model, sites_key, args, kwargs))
             sites = Predictive(model, num_samples=count)(sites_key, *args, **kwargs)
-            if "table" in sites:
-                raise ValueError("The table's draws take the name 'table'. Rename that site.")
             tables = self._mixture.draw_tables(table_key, sites[labels])
-            return sites | {"table": jnp.asarray(tables)}
+            if taken := sites.keys() & tables:
+                raise ValueError(
+                    f"The table's draws take the name {min(taken)!r}. Rename that site."
+                )
+            return sites | jax.tree.map(jnp.asarray, tables)
 
         return draw
 
@@ -125,6 +132,11 @@ class ComposedGibbs(Gibbs):
 
         def first(key: Array, values: dict[str, Array] | None) -> ComposedState:
             state = Gibbs.init(self, key, num_warmup, values, model_args, model_kwargs)
+            if self._searches and state.block_states[0].z.keys() & (values or {}):
+                raise ValueError(
+                    "init_params has labels, which the search among modes would replace. Leave "
+                    "them out, or give ComposedGibbs search=False."
+                )
             return _with_divergences(state)
 
         return (first if is_prng_key(rng_key) else jax.vmap(first))(rng_key, init_params)

@@ -36,6 +36,7 @@ class Origin:
 
     problem: Problem
     design: Design | None = None
+    in_doubt: bool = False  # the search that chose the starts may have passed over an equal mode
 
     @cached_property
     def checksums(self) -> dict[str, int]:
@@ -43,7 +44,7 @@ class Origin:
         problem, design = self.problem, self.design
         table, rules, choices = problem.table, problem.rules, problem.choices
         parts: dict[str, list[object]] = {
-            "table": [table.codes, table.num_levels],
+            "table": [table.codes, table.num_levels, *table.numbers.values()],
             "prior": [repr(choices.prior)],
             "constraints": [rules.allowed, rules.required, rules.max_parents],
             "groups": [[] if problem.groups is None else problem.groups],
@@ -52,12 +53,8 @@ class Origin:
             "dag_proposals": [choices.dag_proposals or 0],
         }
         if design is not None:
-            asked = design.comparison
             parts["table"].append(design.covariates.values)
-            parts["question"] = [asked.arm, asked.response, asked.scores, asked.outcome_type]
-            parts["question"] += [asked.cuts, asked.unit_of_rows]
-            parts["question"] += [] if asked.follow_up is None else [asked.follow_up]
-            parts["question"] += [] if asked.competing is None else [asked.competing]
+            parts["question"] = design.comparison.modelled()
         return {
             name: zlib.crc32(b"".join(np.asarray(item).tobytes() for item in part))
             for name, part in parts.items()
@@ -103,19 +100,15 @@ def key_compiled_loop(kernel: object, origin: Origin) -> None:
         mcmc._args, mcmc._kwargs = (origin,), {}
 
 
-def placed(state: T, sampler: Sampler, model_arguments: object = ()) -> T:
+def placed(state: T, sampler: Sampler) -> T:
     """A first state on the sampler's device. NumPyro's loop runs where that state is committed."""
     if isinstance(sampler.plan, ParallelPlan) or not devices.on_accelerator():
         return state
-    host = devices.scalar_device()
-    committed = (leaf for leaf in jax.tree.leaves(model_arguments) if isinstance(leaf, jax.Array))
-    if is_traced((state, model_arguments)) or any(
-        leaf.committed and leaf.devices() != {host} for leaf in committed
-    ):
+    if is_traced(state):
         warn(
             "This run is bound to the accelerator, where the sampler's sequential sweeps are "
-            'slow. Use sampler="parallel", or run it under jax.default_device("cpu") with '
+            'slow. Run it under jax.default_device("cpu"), or with '
             'chain_method="sequential".'
         )
         return state
-    return jax.device_put(state, host)
+    return jax.device_put(state, devices.scalar_device())

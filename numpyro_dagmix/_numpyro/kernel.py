@@ -2,31 +2,38 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, Shaped, UInt32
 from numpy.typing import ArrayLike
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._mcmc.start import STARTING_CLUSTERS, make_sampler, start, study_problem
+from numpyro_dagmix._mcmc.start import STARTING_CLUSTERS, make_sampler, start
+from numpyro_dagmix._mcmc.state import Sharing
 from numpyro_dagmix._mcmc.transition import Record, Sampler, State, record, transition
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import RATES, TRACES
 from numpyro_dagmix._numpyro.guards import Origin, is_traced, key_compiled_loop, placed
-from numpyro_dagmix._study.design.comparison import Contrast
+from numpyro_dagmix._numpyro.starts import searched_starts
+from numpyro_dagmix._study.design.comparison import StudyQuestion
 from numpyro_dagmix._study.design.design import design_with_warnings
+from numpyro_dagmix._study.posterior import study_problem
 from numpyro_dagmix._study.regression.outcome import Parameters
 from numpyro_dagmix._study.regression.term import RegressionTerm, make_term
 from numpyro_dagmix._table.read import TableLike, read_subjects
 from numpyro_dagmix._table.table import Level
+from numpyro_dagmix._xla.loops import integer
 from numpyro_dagmix._xla.noise import new_stream
+
+DRAW_FIELDS = "labels", "parents", "imputed", "sharing"
 
 
 class DAGMixtureState(NamedTuple):
@@ -35,7 +42,7 @@ class DAGMixtureState(NamedTuple):
     z: dict[str, Array]  # the label-invariant traces
     labels: Int[Array, " row"]  # each row's slot
     parents: UInt32[Array, "slot child word"]  # bit p % 32 of word p // 32 marks parent p
-    imputed: Int[Array, " missing"]
+    imputed: Shaped[Array, " missing"]
     slots_full: Int[Array, ""]  # 1 if the clusters used every slot in this sweep
     accept_graph: Float[Array, ""]
     accept_split_merge: Float[Array, ""]
@@ -44,42 +51,40 @@ class DAGMixtureState(NamedTuple):
     table_cap_rate: Float[Array, ""]
     i: Int[Array, ""]
     rng_key: Array
+    num_warmup: Int[Array, ""]
     regression: Parameters | None  # of a study, in padded arrays, for `Study.from_mcmc`
+    sharing: Sharing | None  # if columns are shared, for `from_mcmc`
     # The table travels here, since NumPyro would keep a stale copy of an array edited in place.
     sampler: Sampler
     chain: State
     origin: Origin
 
 
-def _kernel_state(
-    key: Array, origin: Origin, sampler: Sampler, chain: State, draw: Record
-) -> DAGMixtureState:
+def _shown(origin: Origin, sampler: Sampler, chain: State, draw: Record) -> dict[str, Any]:
+    """The fields of a `DAGMixtureState` that hold a draw."""
     traces = {name: draw.stats[name] for name in TRACES}
     design, term = origin.design, sampler.term
     if design is not None and design.baseline.weights is None and isinstance(term, RegressionTerm):
         comparison = design.comparison
         effects = term.row_effects(chain.term, draw.labels, comparison)
         traces["average_effect"] = effects.mean(where=comparison.rows_among(comparison.among))
-    return DAGMixtureState(
-        z=traces,
-        labels=draw.labels,
-        parents=draw.parents,
+    return {
+        "z": traces,
+        "labels": draw.labels,
+        "parents": draw.parents,
         # ArviZ cannot convert an empty field.
-        imputed=draw.imputed if len(draw.imputed) else jnp.zeros(1, jnp.int8),
-        i=chain.mixture.step,
-        rng_key=key,
-        regression=chain.term,
-        sampler=sampler,
-        chain=chain,
-        origin=origin,
+        "imputed": draw.imputed if len(draw.imputed) else jnp.zeros(1, jnp.int8),
+        "regression": chain.term,
+        "sharing": draw.sharing,
         **{name: draw.stats[name] for name in (*RATES, "slots_full")},
-    )
+    }
 
 
 def _step(state: DAGMixtureState) -> DAGMixtureState:
     key, sweep_key = jax.random.split(state.rng_key)
     chain, draw = transition(new_stream(sweep_key), state.sampler, state.chain, 1)
-    return _kernel_state(key, state.origin, state.sampler, chain, draw)
+    shown = _shown(state.origin, state.sampler, chain, draw)
+    return state._replace(**shown, i=state.i + 1, rng_key=key, chain=chain)
 
 
 class _TableKernel(MCMCKernel):
@@ -87,7 +92,8 @@ class _TableKernel(MCMCKernel):
 
     model = None  # ArviZ asks for it
     sample_field = "z"
-    default_fields: tuple[str, ...] = ("z", "labels", "parents", "imputed", "slots_full", *RATES)
+    default_fields: tuple[str, ...] = ("z", *DRAW_FIELDS, "slots_full", *RATES)
+    _searches = False
     _latest: Origin | None = None  # that of the last call of `init`
 
     @abstractmethod
@@ -106,7 +112,7 @@ class _TableKernel(MCMCKernel):
         name, given = type(self).__name__, [*model_args, *(model_kwargs or {}).values()]
         if init_params is not None:
             raise ValueError(
-                f"{name} takes no init_params: chains start from dispersed partitions. "
+                f"{name} takes no init_params: it chooses where its chains start. "
                 "To go on from an earlier run, set mcmc.post_warmup_state."
             )
         if len(given) != 1:
@@ -119,18 +125,32 @@ class _TableKernel(MCMCKernel):
                 "the arguments of jax.jit and jax.vmap."
             )
         origin = self._latest = self._origin(given[0])
-        key_compiled_loop(self, origin)
         problem, design = origin.problem, origin.design
         term = None if design is None else make_term(design, problem.num_slots)
-        sampler = jax.tree.map(jnp.asarray, make_sampler(problem, num_warmup, term))
+        starts = searched_starts(problem) if self._searches else None
+        origin = replace(origin, in_doubt=starts is not None and starts.in_doubt)
+        key_compiled_loop(self, origin)
+        warmup = num_warmup if starts is None else starts.warmup
+        sampler = jax.tree.map(jnp.asarray, make_sampler(problem, warmup, term))
 
         def first(key: Array) -> DAGMixtureState:
             key, start_key, turn_key = jax.random.split(key, 3)
-            turn = jax.random.randint(turn_key, (), 0, len(STARTING_CLUSTERS))
-            chain = start(problem, sampler, new_stream(start_key), turn)
+            if starts is None:
+                turn = jax.random.randint(turn_key, (), 0, len(STARTING_CLUSTERS))
+                chain = start(problem, sampler, new_stream(start_key), turn)
+            else:
+                chain = State(starts.pick(start_key, problem.num_slots))
             sizes = jnp.bincount(chain.mixture.position.labels, length=problem.num_slots)
             draw = record(sampler.target, chain.mixture, sizes.astype(np.int32))
-            return _kernel_state(key, origin, sampler, chain, draw)
+            return DAGMixtureState(
+                **_shown(origin, sampler, chain, draw),
+                i=integer(0),
+                rng_key=key,
+                num_warmup=integer(num_warmup),
+                sampler=sampler,
+                chain=chain,
+                origin=origin,
+            )
 
         return placed(first(rng_key) if is_prng_key(rng_key) else jax.vmap(first)(rng_key), sampler)
 
@@ -152,19 +172,18 @@ class DAGMixtureGibbs(_TableKernel):
     """A NumPyro kernel for the mixture. Run it on a table, then call `Fit.from_mcmc`.
 
     The samples are the label-invariant traces. Labels, graphs, acceptance rates and `slots_full`
-    are extra fields that are always collected.
-
-    A sweep is that of `dm.fit`. Only its choice among modes in warm-up is lacking: that compares
-    chains, and a kernel sees one at a time, inside a compiled loop.
+    are extra fields that are always collected. A sweep is that of `dm.fit`.
 
     Args:
         prior: By default, `Prior()`.
         constraints: What is known about the graphs.
         sampler: "collapsed", "parallel" for long tables, "auto" to choose, or "paper".
         groups: A known partition, as a label for each row, or "one" for a single group.
-        num_slots: Room for clusters; 32 by default. It cannot grow under `MCMC`, so run again with
-            more if `slots_full` is ever 1.
+        num_slots: Room for clusters, as for `dm.fit`. It cannot grow under `MCMC`, so run again
+            with more if `slots_full` is ever 1.
         dag_proposals: Proposals for each cluster's graph each time it is moved.
+        search: Whether chains start from the search among modes that `dm.fit` makes in warm-up.
+            If not, they start from random partitions.
     """
 
     def __init__(
@@ -176,8 +195,10 @@ class DAGMixtureGibbs(_TableKernel):
         groups: ArrayLike | None = None,
         num_slots: int | None = None,
         dag_proposals: int | None = None,
+        search: bool = True,
     ) -> None:
         self._choices = choose(prior, constraints, sampler, groups, num_slots, dag_proposals)
+        self._searches = search and groups is None
 
     def _origin(self, table: TableLike) -> Origin:
         return Origin(Problem(read_subjects(table), self._choices))
@@ -186,10 +207,11 @@ class DAGMixtureGibbs(_TableKernel):
 class EffectGibbs(_TableKernel):
     """A NumPyro kernel for a treatment's effect. Run it on a table, then call `Study.from_mcmc`.
 
-    A sweep is that of `dm.estimate_effect`. The samples are the mixture's traces and
-    ``average_effect``, for which each row is in the cluster that the draw gave it. `Study.average`
-    weighs a row's clusters by its baseline columns alone, so the two differ a little. With survey
-    weights there is no such sample, since only `Study.from_mcmc` calibrates the draws to them.
+    The starts and sweeps are those of `dm.estimate_effect`. The samples are the mixture's traces
+    and ``average_effect``, for which each row is in the cluster that the draw gave it.
+    `Study.average` weighs a row's clusters by its baseline columns alone, so the two differ a
+    little. With survey weights there is no such sample, since only `Study.from_mcmc` calibrates
+    the draws to them.
 
     Args:
         treatment: The column that is set.
@@ -208,8 +230,8 @@ class EffectGibbs(_TableKernel):
         constraints: What is known about the graphs of the baseline columns.
         prior: Of the mixture; by default, `Prior()`.
         sampler: Of the mixture: "collapsed", "parallel" or "auto".
-        num_slots: Room for clusters; 32 by default. It cannot grow under `MCMC`, so run again with
-            more if `slots_full` is ever 1.
+        num_slots: Room for clusters, as for `dm.fit`. It cannot grow under `MCMC`, so run again
+            with more if `slots_full` is ever 1.
     """
 
     default_fields = (*_TableKernel.default_fields, "regression")
@@ -236,7 +258,7 @@ class EffectGibbs(_TableKernel):
         num_slots: int | None = None,
     ) -> None:
         self._choices = choose(prior, constraints, sampler, num_slots=num_slots)
-        self._contrast = Contrast(
+        self._question = StudyQuestion(
             treatment,
             outcome,
             treated,
@@ -253,5 +275,5 @@ class EffectGibbs(_TableKernel):
         )
 
     def _origin(self, table: TableLike) -> Origin:
-        design = design_with_warnings(table, self._contrast, self._choices.constraints)
+        design = design_with_warnings(table, self._question, self._choices.constraints)
         return Origin(study_problem(design, self._choices), design)

@@ -1,35 +1,90 @@
 """Tables drawn from the mixture's prior, given the rows' labels."""
 
 import math
+from collections.abc import Iterator
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
-from jaxtyping import Bool, Int, Int8
+from jaxtyping import Bool, Float, Int, Int8
 from scipy.special import gammaln, softmax
 
 from numpyro_dagmix._mcmc.problem import Problem
 from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
 from numpyro_dagmix._model.prior import LOG_STRENGTH_MEAN, LOG_STRENGTH_SD, edge_count_weights
+from numpyro_dagmix._nodes.kinds import nodes_of
+from numpyro_dagmix._nodes.node import MOST_PARENTS
+from numpyro_dagmix._nodes.numeric import DEGREES, MEAN_ROWS, SPREAD
+from numpyro_dagmix._nodes.scales import model_cuts
 
 MOST_TRIES = 10_000  # for one graph
 Dag = dict[int, list[int]]  # each column's parents, with parents before their children
+Rows = Int[np.ndarray, " member"]
+Family = tuple[Rows, int, list[int]]  # rows that share a child's parameters; the child; its parents
 
 
 def draw_tables(
     problem: Problem, labels: Int[np.ndarray, "draw row"], rng: np.random.Generator
-) -> Int8[np.ndarray, "draw row column"]:
-    """A table for each draw of the labels. Each has a strength, and each cluster a network."""
-    given, levels = problem.choices.prior.strength, problem.table.num_levels
+) -> tuple[Int8[np.ndarray, "draw row column"], dict[str, Float[np.ndarray, "draw row"]]]:
+    """For each draw of the labels, a table's codes, and the values of its numeric columns."""
+    given, table = problem.choices.prior.strength, problem.table
     if given == "tuned":
         raise ValueError('strength="tuned" has no prior to draw from. Give "learned" or a number.')
-    graphs, codes = GraphSampler(problem), np.empty((*labels.shape, len(levels)), np.int8)
-    for table, slots in zip(codes, labels, strict=True):
+    graphs, cuts, levels = GraphSampler(problem), model_cuts(table), table.num_levels
+    families = _shared_families if problem.shares else _own_families
+    codes = np.empty((*labels.shape, len(levels)), np.int8)
+    scores = {table.names.index(name): np.empty(labels.shape) for name in table.scales or {}}
+    for draw, slots in enumerate(labels):
         learned = rng.lognormal(LOG_STRENGTH_MEAN, LOG_STRENGTH_SD)
         strength = learned if isinstance(given, str) else given
-        for slot, size in zip(*np.unique(slots, return_counts=True), strict=True):
-            table[slots == slot] = _draw_rows(graphs.draw(rng), levels, strength, size, rng)
-    return codes
+        clusters = [np.flatnonzero(slots == slot) for slot in np.unique(slots)]
+        for rows, child, parents in families(graphs, clusters, rng):
+            by_level = graphs.read_by_level(child, parents)
+            settings = np.zeros(len(rows), int)
+            for parent in by_level:
+                settings = settings * levels[parent] + codes[draw, rows, parent]
+            _, settings = np.unique(settings, return_inverse=True)  # only those that occur
+            if child in scores:
+                regressors = [scores[p][draw, rows] for p in parents if p in scores]
+                scores[child][draw, rows] = drawn = _draw_numbers(settings, regressors, rng)
+                codes[draw, rows, child] = np.searchsorted(cuts[child], drawn)
+            else:
+                count = prior_count(strength, math.prod(levels[c] for c in [child, *parents]))
+                chances = rng.dirichlet(np.full(levels[child], count), settings.max() + 1)
+                codes[draw, rows, child] = rng.multinomial(1, chances[settings]).argmax(1)
+    scales = (table.scales or {}).items()
+    return codes, {name: scale.to_value(scores[table.names.index(name)]) for name, scale in scales}
+
+
+def _own_families(
+    graphs: "GraphSampler", clusters: list[Rows], rng: np.random.Generator
+) -> Iterator[Family]:
+    """The paper's model, in which each cluster has a DAG of its own."""
+    for rows in clusters:
+        yield from ((rows, child, parents) for child, parents in graphs.draw(rng).items())
+
+
+def _shared_families(
+    graphs: "GraphSampler", clusters: list[Rows], rng: np.random.Generator
+) -> Iterator[Family]:
+    """The model with shared columns, as `_mcmc/shared/sweep.py` states it."""
+    chance_to_differ, required = rng.random(), graphs.rules.required
+    for child, parents in graphs.draw(rng).items():
+        if rng.random() >= chance_to_differ:
+            yield np.concatenate(clusters), child, parents
+            continue
+        for rows in clusters:
+            yield rows, child, [p for p in parents if required[p, child] or rng.random() < 0.5]
+
+
+def _draw_numbers(
+    settings: Int[np.ndarray, " row"], regressors: list[np.ndarray], rng: np.random.Generator
+) -> Float[np.ndarray, " row"]:
+    """Scores from the prior of `_nodes/numeric.py`, with a regression for each setting."""
+    design, count = np.stack([np.ones(len(settings)), *regressors], 1), settings.max() + 1
+    sd = np.sqrt(SPREAD / rng.chisquare(DEGREES + design.shape[1], (count, 1)))
+    coefficients = rng.normal(0, sd / np.sqrt([MEAN_ROWS, *[SPREAD] * len(regressors)]))
+    return rng.normal((design * coefficients[settings]).sum(1), sd[settings, 0])
 
 
 class GraphSampler:
@@ -40,6 +95,8 @@ class GraphSampler:
 
     def __init__(self, problem: Problem) -> None:
         self.rules, self.levels = problem.rules, problem.table.num_levels
+        nodes, kinds = nodes_of(problem.table)
+        self.nodes, self.shares = [nodes[kind] for kind in kinds], problem.shares
         free = self.rules.allowed & ~self.rules.required
         self.one_way = np.argwhere(free & ~free.T)
         self.two_way = np.argwhere(np.triu(free & free.T))
@@ -60,6 +117,18 @@ class GraphSampler:
             "dm.Prior(expected_parents=0.5)."
         )
 
+    def read_by_level(self, child: int, parents: list[int]) -> list[int]:
+        """The parents whose settings each have parameters of their own. The rest are regressors."""
+        return [p for p in parents if not (self.nodes[child].regresses and self.nodes[p].regresses)]
+
+    def _within_caps(self, child: int, parents: list[int]) -> bool:
+        settings = math.prod(self.levels[p] for p in self.read_by_level(child, parents))
+        if self.shares:
+            return (
+                len(parents) <= MOST_PARENTS and settings <= self.nodes[child].most_configurations
+            )
+        return settings * self.levels[child] <= MAX_TABLE_CELLS
+
     def _propose(self, rng: np.random.Generator) -> Bool[np.ndarray, "parent child"]:
         place = np.searchsorted(self.cumulative, rng.random() * self.cumulative[-1])
         one, two = divmod(int(place), len(self.two_way) + 1)
@@ -73,7 +142,7 @@ class GraphSampler:
         if edges.sum(0).max() > self.rules.max_parents:
             return None
         dag = {child: np.flatnonzero(parents).tolist() for child, parents in enumerate(edges.T)}
-        if any(math.prod(self.levels[c] for c in [v, *dag[v]]) > MAX_TABLE_CELLS for v in dag):
+        if not all(self._within_caps(child, parents) for child, parents in dag.items()):
             return None
         try:
             return {child: dag[child] for child in TopologicalSorter(dag).static_order()}
@@ -83,16 +152,3 @@ class GraphSampler:
 
 def _log_choose(size: int, chosen: np.ndarray) -> np.ndarray:
     return gammaln(size + 1) - gammaln(chosen + 1) - gammaln(size - chosen + 1)
-
-
-def _draw_rows(
-    dag: Dag, levels: tuple[int, ...], strength: float, size: int, rng: np.random.Generator
-) -> Int8[np.ndarray, "row column"]:
-    """Rows of one cluster. Probabilities are drawn only for the parents' settings that occur."""
-    rows = np.empty((size, len(levels)), np.int8)
-    for child, parents in dag.items():
-        settings, setting_of = np.unique(rows[:, parents], axis=0, return_inverse=True)
-        count = prior_count(strength, math.prod(levels[c] for c in [child, *parents]))
-        chances = rng.dirichlet(np.full(levels[child], count), len(settings))[setting_of]
-        rows[:, child] = rng.multinomial(1, chances).argmax(1)
-    return rows

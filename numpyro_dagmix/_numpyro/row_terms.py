@@ -7,7 +7,7 @@ row's label at most. Which row is found by trial, at the other sites' present va
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -41,35 +41,30 @@ class Terms(NamedTuple):
         return jnp.maximum(sums - sums.max(1, keepdims=True), IMPOSSIBLE).astype(jnp.float32)
 
 
+class FixedTerm(NamedTuple):
+    """The `Term` whose state is each row's log likelihood in each slot, as other blocks set it."""
+
+    def init(self, stream: Stream, labels: Int[Array, " row"]) -> NoReturn:
+        raise NotImplementedError("The block reads the state from the model.")
+
+    def step(self, stream: Stream, state: Array, labels: Int[Array, " row"]) -> Array:
+        return state
+
+    def row_log_likelihood(self, state: Array, num_rows: int) -> Float[Array, "row slot"]:
+        return state
+
+    def grow(self, stream: Stream, state: Array, added: int) -> NoReturn:
+        raise NotImplementedError("The model's dm.Partition sets the slots.")
+
+
 @dataclass(frozen=True)
 class ModelTerm:
-    """The `Term` of a model under `Gibbs`, which holds every site fixed but the labels.
-
-    The other blocks move those sites, so its state is read anew before each sweep.
-    """
+    """A model under `Gibbs`, which holds every site fixed but the labels."""
 
     model: Callable
     site: str
     args: tuple
     kwargs: dict
-
-    def init(self, stream: Stream, labels: Int[Array, " row"]) -> Terms:
-        """The terms of every site that uses the labels."""
-        slots = self.trace(labels)[self.site]["fn"].num_slots
-        key = jax.random.wrap_key_data(stream, impl="threefry2x32")
-        return self.terms(key, labels, slots, self.dependents(labels))
-
-    def step(self, stream: Stream, state: Terms, labels: Int[Array, " row"]) -> Terms:
-        """The same terms, since only the other blocks move the model's parameters."""
-        return state
-
-    def row_log_likelihood(self, state: Terms, num_rows: int) -> Float[Array, "row slot"]:
-        """Each row's log likelihood in each slot, less that in its best."""
-        return state.by_row(num_rows)
-
-    def grow(self, stream: Stream, state: Terms, added: int) -> Terms:
-        """A refusal, since the model fixes the number of slots."""
-        raise ValueError("The model's dm.Partition sets the slots. Raise its num_slots.")
 
     def given(self, values: dict[str, Array]) -> "ModelTerm":
         """The same model with these values of the other latent sites."""

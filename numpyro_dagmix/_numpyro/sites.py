@@ -9,10 +9,10 @@ import pandas as pd
 from jaxtyping import Float
 
 from numpyro_dagmix._errors import suggestion
+from numpyro_dagmix._numpyro.slots import SLOT_NUMBERS, ComposedPosterior
 from numpyro_dagmix._queries.effects.summaries import interval
-from numpyro_dagmix._queries.monte_carlo import Averages
-from numpyro_dagmix._queries.prediction import SLOT_NUMBERS, ComposedPosterior
-from numpyro_dagmix._queries.subgroups import SubgroupDraws
+from numpyro_dagmix._queries.monte_carlo import Averages, comparable
+from numpyro_dagmix._queries.subgroups import SubgroupDraws, subgroup_draws
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._xla.arrays import flat
 
@@ -53,6 +53,38 @@ def by_subgroup(
     values = np.moveaxis(flat(model.samples[name]), axes[name], 1)
     by_cluster = values[np.arange(len(values))[:, None], flat(posterior.state[SLOT_NUMBERS])]
     return np.einsum("dsg,ds...->dg...", parts, by_cluster.astype(float))
+
+
+def traces(posterior: Posterior) -> dict[str, Float[np.ndarray, "chain draw"]]:
+    """What the verdict judges of the latent sites. Those of the slots count in each subgroup.
+
+    Of a site with many values, it is the one on which the chains differ most.
+    """
+    if (model := model_of(posterior)) is None:
+        return {}
+    subgroups, of_slots, found = subgroup_draws(posterior), slot_axes(model), {}
+    parts = subgroups.parts_in(posterior)
+    for name in model.latent:
+        if name in of_slots:
+            values = subgroups.by_chain(by_subgroup(subgroups, parts, name))
+            for number in range(subgroups.count):
+                found |= _least_mixed(name, values[:, :, number], f"subgroup {number}")
+        elif name != model.model.site:
+            found |= _least_mixed(name, model.samples[name].astype(float))
+    return found
+
+
+def _least_mixed(
+    name: str, values: Float[np.ndarray, "chain draw *rest"], *within: str
+) -> dict[str, Float[np.ndarray, "chain draw"]]:
+    """The value whose halves of chains differ most, as split R-hat measures, under its name."""
+    if not values.size or values.shape[1] < 2:
+        return {}
+    halves = np.concatenate([comparable(chain[None]) for chain in values])
+    between = halves.mean(1).var(0) / np.maximum(halves.var(1).mean(0), 1e-30)
+    worst = np.unravel_index(between.argmax(), between.shape)
+    places = ", ".join([*within, *map(str, worst)])
+    return {f"{name}[{places}]" if places else name: values[:, :, *worst]}
 
 
 def summary(subgroups: SubgroupDraws, name: str) -> pd.DataFrame:

@@ -159,6 +159,13 @@ def test_misuse_of_the_kernel_is_named():
         MCMC(kernel, num_warmup=1, num_samples=1).run(KEY)
 
 
+@pytest.mark.slow
+def test_given_labels_are_not_replaced_in_silence(mcmc):
+    given = {"arm/labels": jnp.zeros(ROWS, int)}
+    with pytest.raises(ValueError, match="init_params has labels.*search=False"):
+        copy.copy(mcmc.sampler).init(KEY, 1, given, (DOSE, PRESSURE), {})
+
+
 def assert_warm_starts_follow_their_keys(finished, sites, *args):
     """With a progress bar, a further run reuses the compiled step."""
     run = copy.copy(finished)
@@ -216,7 +223,8 @@ def two_groups():
     cells = groups[:, None] ^ (rng.random((2 * size, 4)) < 0.15)
     pressure = 2 * groups - 1 + 0.5 * rng.normal(size=2 * size)
     dose = jnp.ones(size)
-    run = MCMC(dm.ComposedGibbs(regression, cells[:size]), num_warmup=300, num_samples=1000)
+    kernel = dm.ComposedGibbs(regression, cells[:size], search=False)
+    run = MCMC(kernel, num_warmup=300, num_samples=1000)
     run.run(KEY, dose, pressure[:size])
     return run, cells, dose, pressure
 

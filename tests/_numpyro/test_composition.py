@@ -64,7 +64,9 @@ def exact(term):
 
 
 def composed(model, block=None, **options):
-    block = dm.DAGMixtureBlock(model, **{"table": TINY, "prior": PRIOR} | (block or {}))
+    block = dm.DAGMixtureBlock(
+        model, **{"table": TINY, "prior": PRIOR} | (block or {}), search=False
+    )
     options = {"num_warmup": 1, "num_samples": 1, "progress_bar": False} | options
     return MCMC(Gibbs([(block, ["labels"]), (NUTS(model), None)]), **options)
 

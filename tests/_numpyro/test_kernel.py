@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarni
 
 
 def paper_mcmc(**options):
-    kernel = dm.DAGMixtureGibbs(sampler="paper", prior=dm.Prior.paper())
+    kernel = dm.DAGMixtureGibbs(sampler="paper", prior=dm.Prior.paper(), search=False)
     return MCMC(kernel, **{"num_warmup": 20, "num_samples": 60, "progress_bar": False} | options)
 
 
@@ -87,7 +87,7 @@ def test_pickling_and_resuming(mcmc):
 def test_a_warm_start_under_other_settings_is_refused(mcmc, change):
     options = {"table": TINY, "sampler": "paper", "prior": dm.Prior.paper()} | change
     table = options.pop("table")
-    kernel = dm.DAGMixtureGibbs(**options)
+    kernel = dm.DAGMixtureGibbs(**options, search=False)
     run = MCMC(kernel, num_warmup=1, num_samples=1, num_chains=2, chain_method="sequential")
     run.post_warmup_state = mcmc.last_state
     with pytest.raises(ValueError, match=f"differs in {next(iter(change))}\\."):
@@ -114,7 +114,8 @@ def test_progress_bar_full_slots_and_an_edited_array(monkeypatch, capsys):
         monkeypatch.delenv(name, raising=False)  # NumPyro hides its bar under these
     # The bar is to show every state, however fast they come.
     monkeypatch.setattr(tqdm, "trange", partial(tqdm.trange, mininterval=0))
-    run = MCMC(dm.DAGMixtureGibbs(sampler="paper", num_slots=2), num_warmup=5, num_samples=50)
+    kernel = dm.DAGMixtureGibbs(sampler="paper", num_slots=2, search=False)
+    run = MCMC(kernel, num_warmup=5, num_samples=50)
     table = TINY.copy()
     run.run(jax.random.key(0), table)
     assert "every slot is full" in capsys.readouterr().err
@@ -140,7 +141,7 @@ print(labels.shape, bool((labels[0] != labels[1]).any()))
 
 
 @pytest.mark.slow
-def test_parallel_chains_in_double_precision():
+def test_parallel_chains_start_from_the_search_in_double_precision():
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
     done = subprocess.run(
         [sys.executable, "-c", PARALLEL], env=os.environ | settings, capture_output=True, text=True

@@ -1,5 +1,7 @@
 """A composed model's sites by subgroup, on draws that are built by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -7,8 +9,9 @@ import pytest
 from built_posteriors import build
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._numpyro import sites
 from numpyro_dagmix._numpyro.row_terms import ComposedModel, ModelTerm
-from numpyro_dagmix._queries.prediction import SLOT_NUMBERS, ComposedPosterior
+from numpyro_dagmix._numpyro.slots import SLOT_NUMBERS, ComposedPosterior
 from numpyro_dagmix._run.settings import Run
 
 SHAPE, SLOTS, TRUTH = (2, 20), 5, np.repeat([0, 1], [36, 24])
@@ -66,6 +69,22 @@ def test_arviz_has_sites_by_subgroup_and_the_plates_names(composed):
     assert data.posterior["level_by_subgroup"].dims == ("chain", "draw", "subgroup", "visits")
     assert data.observed_data["pressure"].dims == ("rows",)
     assert data.observed_data["mixture_rows"].dims == ("subject", "column")
+
+
+def test_the_verdict_gets_each_subgroups_least_mixed_value(composed):
+    fit, slopes = composed
+    posterior = fit._posterior
+    samples = posterior.model.samples | {"noise": np.random.default_rng(1).normal(size=(*SHAPE, 9))}
+    samples["noise"][0, :, 7] += 3
+    samples["level"] = samples["level"].copy()
+    samples["level"][0, :, 2] += 3
+    model = replace(posterior.model, samples=samples, latent=tuple(samples))
+    found = sites.traces(replace(posterior, model=model))
+    of_slots = [f"slope[subgroup {k}]" for k in (0, 1)] + [
+        f"level[subgroup {k}, 2]" for k in (0, 1)
+    ]
+    assert list(found) == [*of_slots, "noise[7]"]
+    np.testing.assert_allclose(found["slope[subgroup 1]"], slopes[..., 1])
 
 
 def test_an_effect_that_would_need_a_further_run_asks_first(composed):
