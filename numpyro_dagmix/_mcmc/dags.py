@@ -45,12 +45,20 @@ class Proposal(NamedTuple):
 
     def accepted(self, gain: ArrayLike) -> Bool[Array, ""]:
         """The Metropolis-Hastings step, given the gain in log marginal likelihood."""
-        return self.valid & (self.threshold < self.log_ratio + gain)
+        return self.valid & (self.threshold < log_acceptance_ratio(self, gain))
 
     def checked(self, acyclic: Array, fits: Array) -> "Proposal":
         valid = acyclic & fits
         changed = self.changed & valid[..., None]
         return self._replace(changed=changed, valid=valid, capped=acyclic & ~fits)
+
+
+def log_acceptance_ratio(move: Proposal, gain: ArrayLike) -> Float[Array, ""]:
+    """Equation 18: the ratios of the marginal likelihoods, the priors and the proposals.
+
+    `gain` is the log of the first, to which only the families that the move changes contribute.
+    """
+    return gain + move.log_ratio
 
 
 def hastings_ratio(forward_choices: Array, backward_choices: Array) -> Array:
@@ -162,7 +170,7 @@ def _on_cycle(parents: Array, move: Proposal, start: Array) -> Array:
     return bitsets.contains(seen, start)
 
 
-class Graph(NamedTuple):
+class ScoredGraph(NamedTuple):
     """A cluster's DAG with its scores, and what happened to the proposals that led to it."""
 
     parents: Parents
@@ -174,7 +182,7 @@ class Graph(NamedTuple):
 
 
 def lone_row_score(target: Target, size: Array) -> Float[Array, ""]:
-    """What `Graph.scores` leaves out of the evidence of a cluster of this size."""
+    """What `ScoredGraph.scores` leaves out of the evidence of a cluster of this size."""
     return jnp.where(size == 1, log_prob_alone(target), 0)
 
 
@@ -186,9 +194,10 @@ def update_graph(
     strength: Array,
     mix: Float[Array, " kind"],
     proposals: Array,
+    *,
     power: ArrayLike = 1.0,
     other_strength: Array | None = None,
-) -> tuple[Members, Graph]:
+) -> tuple[Members, ScoredGraph]:
     """The members' DAG after so many proposals, with the likelihood raised to `power`.
 
     A proposal rescores only the families that it changes. A turn before the proposals scores all
@@ -198,8 +207,8 @@ def update_graph(
     other = strength if other_strength is None else other_strength
 
     def turn(
-        index: Array, members: Members, graph: Graph, trial: Score
-    ) -> tuple[Members, Graph, Score]:
+        index: Array, members: Members, graph: ScoredGraph, trial: Score
+    ) -> tuple[Members, ScoredGraph, Score]:
         move = propose(substream(stream, index - 1), target.graphs, graph.parents, graph.edges, mix)
         first, last = index == 0, index > proposals
         whole, used_strength = first | last, jnp.where(last, other, strength)
@@ -225,7 +234,7 @@ def update_graph(
         count = families * integer(members.size > 1)
         members, trial, gain = fold(count, rescore, members, trial, zero_score())
         accept = ~whole & move.accepted(power * gain.value())
-        moved = Graph(
+        moved = ScoredGraph(
             parents=loop(families * integer(accept), adopt_parents, graph.parents),
             scores=loop(families * integer(accept | first), adopt_score, graph.scores),
             edges=jnp.where(accept, move.edges, graph.edges),
@@ -236,5 +245,5 @@ def update_graph(
         return members, moved, trial
 
     zeros, edges = zero_score(len(parents)), bitsets.size(parents).sum(dtype=jnp.int32)
-    start = Graph(parents, zeros, edges, integer(0), integer(0), real(0))
+    start = ScoredGraph(parents, zeros, edges, integer(0), integer(0), real(0))
     return fold(1 + proposals + integer(other != strength), turn, members, start, zeros)[:2]

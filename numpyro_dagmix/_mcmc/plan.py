@@ -55,7 +55,7 @@ class Plan(NamedTuple):
     spare_proposals: Int[Array, ""]  # for one empty slot's DAG
     first_proposals: Int[Array, ""]  # for every slot's DAG, in a chain's first sweep
     warmup: Int[Array, ""]  # sweeps
-    tunes_strength: Bool[Array, ""]
+    tunes_strength: Bool[Array, ""] | None
     blocks: BlockedRounds | None
     split_merge: SplitMerge | None
 
@@ -78,7 +78,7 @@ class ParallelPlan:
     warmup: Int[Array, ""]  # sweeps
     growth: Int[Array, ""]  # the first sweeps of warm-up, in which only some rows count
     first_share: Float[Array, ""]  # of the rows, where growth starts
-    tunes_strength: Bool[Array, ""]
+    tunes_strength: Bool[Array, ""] | None
     most_levels: int = field(metadata={"static": True})
     block: int = field(metadata={"static": True})  # rows handled at once
     axis: str | None = field(default=None, metadata={"static": True})  # of the mesh, if sharded
@@ -130,7 +130,7 @@ def make_plan(
         spare_proposals=on_host(width * movable),
         first_proposals=on_host(min(10 * width**2 + 100, 200 * width) * movable),
         warmup=on_host(warmup),
-        tunes_strength=on_host(tunes_strength, bool),
+        tunes_strength=on_host(True, bool) if tunes_strength else None,
         blocks=None if paper else blocks,
         split_merge=None if paper else split_merge,
     )

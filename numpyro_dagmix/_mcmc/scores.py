@@ -4,8 +4,6 @@ Equal rows are exchangeable, so moves can work on how many rows of each pattern 
 cost that follows the distinct rows. Labels are dealt out again afterwards.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -89,13 +87,6 @@ def empty_members(target: Target, codes: Int8[Array, "column row"]) -> Members:
 
 def list_members(members: Members, counts: PatternCounts, slot: Array, patterns: Array) -> Members:
     """The slot's members among the first so many `patterns`, with their weights and codes."""
-    found = find_members(members, counts, slot, patterns)
-    codes = _copy_rows(found.codes, found.patterns, found.width, found.cells, found.length)
-    return found._replace(codes=codes)
-
-
-def find_members(members: Members, counts: PatternCounts, slot: Array, patterns: Array) -> Members:
-    """The slot's members with their weights, and their patterns in `cells`, but no codes."""
 
     def keep(chunk: Array, chosen: Array, count: Array) -> tuple[Array, Array]:
         start = chunk * len(_BITS)
@@ -112,7 +103,8 @@ def find_members(members: Members, counts: PatternCounts, slot: Array, patterns:
 
     chosen, count = fold(chunks(patterns, len(_BITS)), keep, members.cells, integer(0))
     weights, size = fold(chunks(count, CHUNK), weigh, members.weights, integer(0))
-    return members._replace(weights=weights, length=count, size=size, cells=chosen)
+    codes = _copy_rows(members.codes, members.patterns, members.width, chosen, count)
+    return members._replace(codes=codes, weights=weights, length=count, size=size, cells=chosen)
 
 
 def locate(
@@ -122,6 +114,7 @@ def locate(
     levels: Int[Array, " column"],
     child: Array,
     parents: bitsets.Set,
+    *,
     origin: ArrayLike = 0,
     first_cell: ArrayLike = 0,
 ) -> tuple[Int[Array, " row"], Int[Array, ""]]:
@@ -148,19 +141,26 @@ def locate(
 
 
 def tabulate(
-    table: Int[Array, " cell"], members: Members, cells_from: Callable[[Array], Array]
+    table: Int[Array, " cell"],
+    cells: Int[Array, " row"],
+    weights: Int[Array, " row"],
+    count: Array,
+    origin: ArrayLike = 0,
 ) -> Int[Array, " cell"]:
-    """Add the members' weights to their cells, which `cells_from` gives UNROLL at a time."""
+    """The table with the first `count` weights added at their cells, which start at `origin`.
+
+    The table's length is a power of two.
+    """
 
     def add(chunk: Array, table: Array) -> Array:
-        places = cells_from(chunk * UNROLL)
-        amounts = window(members.weights, (UNROLL,), chunk * UNROLL)
+        places = window(cells, (UNROLL,), origin + chunk * UNROLL)
+        amounts = window(weights, (UNROLL,), chunk * UNROLL)
         for lane in range(UNROLL):
             # The mask changes nothing, but lets the compiler drop its bounds check.
-            table = bump(table, amounts[lane], places[lane] & (MAX_TABLE_CELLS - 1))
+            table = bump(table, amounts[lane], places[lane] & (len(table) - 1))
         return table
 
-    return loop(chunks(members.length, UNROLL), add, table)
+    return loop(chunks(count, UNROLL), add, table)
 
 
 def count_patterns(target: Target, labels: Int[Array, " row"], slots: int) -> PatternCounts:
@@ -284,7 +284,7 @@ def family_score(
     cells, num_cells = locate(
         members.cells, members.codes, members.length, target.graphs.levels, child, parents
     )
-    table = tabulate(members.table, members, partial(window, cells, (UNROLL,)))
+    table = tabulate(members.table, cells, members.weights, members.length)
     # Move the counts to a list, which leaves the tables at zero. Visit the cells or the members,
     # whichever are fewer; a cell that is visited twice gives a harmless zero.
     by_cell = num_cells <= members.length

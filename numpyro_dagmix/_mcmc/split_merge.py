@@ -32,7 +32,7 @@ EM_STEPS = 6
 # The parts come from the latent classes, in either order, or else at random. A random split is
 # seldom taken, but as the way back it lets two clusters that are alike merge.
 PROPOSAL_SHARES = np.array([0.48, 0.48, 0.04], np.float32)
-Rows = Bool[Array, " row"]
+RowMask = Bool[Array, " row"]
 
 
 class Pair(NamedTuple):
@@ -59,23 +59,24 @@ def split_merge(
     It is exact if `bonus`, which is added to the log ratios of a split and a merge, is 0.
     """
     assert plan.split_merge is not None
-    labels, least, choices = clusters.labels, plan.split_merge.least, substream(stream, 0)
-    pair = choose_pair(substream(stream, 1), target, clusters, least)
+    labels, least, choices = clusters.labels, plan.split_merge.least, substream(stream, "choices")
+    pair = choose_pair(substream(stream, "pair"), target, clusters, least)
     inside = (labels == pair.kept) | (labels == pair.other)
-    odds = latent_class_odds(substream(stream, 2), target, clusters.codes[:, : len(labels)], inside)
+    codes = clusters.codes[:, : len(labels)]
+    odds = latent_class_odds(substream(stream, "classes"), target, codes, inside)
     staying = real(0) if row_terms is None else row_terms[:, pair.kept] - row_terms[:, pair.other]
     odds = jnp.stack([odds, -odds]) + staying
     kind = integer(uniform(choices, 0) > np.cumsum(PROPOSAL_SHARES)[:2]).sum(dtype=jnp.int32)
     chances = jnp.where(kind < 2, sigmoid(at(odds, kind % 2)), uniform(choices, 1))
-    drawn = uniform(substream(stream, 3), jnp.arange(len(labels), dtype=jnp.int32)) < chances
+    drawn = uniform(substream(stream, "parts"), jnp.arange(len(labels), dtype=jnp.int32)) < chances
     first = inside & jnp.where(pair.is_split, drawn, labels == pair.kept)
     second = inside & ~first
     parts = integer(first) + 2 * integer(second)
     _, left, right = slot_sizes(target, parts, 3)
     possible = pair.possible & (jnp.minimum(left, right) >= least)
 
-    def weigh(_: Array, parents: Array, accept: Array) -> tuple[Array, Array]:
-        noise = substream(stream, 4)
+    def weigh(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        noise = substream(stream, "annealing")
         parents, evidence = log_evidence_ratio(noise, target, plan, clusters, parts, pair)
         log_ratio = (
             evidence.value()
@@ -92,7 +93,7 @@ def split_merge(
         order, used = list_slots(slot_sizes(target, moved, len(parents)))
         return clusters._replace(labels=moved, parents=parents, order=order, used=used)
 
-    parents, accepted = fold(possible, weigh, clusters.parents, jnp.bool_(False))
+    parents, accepted = when(possible, weigh, (clusters.parents, jnp.bool_(False)))
     return when(accepted, move, clusters), possible, accepted
 
 
@@ -110,7 +111,7 @@ def choose_pair(stream: Stream, target: Target, clusters: Clusters, least: Array
 
 
 def latent_class_odds(
-    stream: Stream, target: Target, codes: Int8[Array, "column row"], inside: Rows
+    stream: Stream, target: Target, codes: Int8[Array, "column row"], inside: RowMask
 ) -> Float[Array, " row"]:
     """Each row's log odds of the first of two classes, which EM fits to the rows `inside`."""
 
@@ -152,8 +153,8 @@ def log_choice_ratio(share: Array, num_large: Array) -> Float[Array, ""]:
 def log_proposal(
     target: Target,
     odds: Float[Array, "2 row"],
-    first: Rows,
-    second: Rows,
+    first: RowMask,
+    second: RowMask,
     left: Array,
     right: Array,
 ) -> Float[Array, ""]:
@@ -218,7 +219,7 @@ def anneal(
         # With no moves at either end, the path reads the same in both directions.
         noise, proposals, now = substream(stream, step), plan.proposals * (step > 0), power(step)
         members, graph = update_graph(
-            noise, members, target, parents, strength, plan.mix, proposals, now
+            noise, members, target, parents, strength, plan.mix, proposals, power=now
         )
         term = jnp.abs(power(step + 1) - now) * graph.scores.total().value()
         return members, graph.parents, evidence.plus_float(term)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
-from numpyro_dagmix._xla.loops import integer, real
+from numpyro_dagmix._xla.loops import integer, loop, real
 
 Stream = UInt32[Array, " 2"]
 
@@ -62,6 +62,19 @@ def below(stream: Stream, counter: ArrayLike, count: ArrayLike) -> Int[Array, "*
 
 def normal(stream: Stream, counter: ArrayLike) -> Float[Array, "*batch"]:
     return 2**0.5 * jax.lax.erf_inv(2 * uniform(stream, counter) - 1)
+
+
+def binomial(
+    stream: Stream, trials: Int[Array, " draw"], chance: Float[Array, " draw"]
+) -> Int[Array, " draw"]:
+    """A coin for each trial, so the cost follows the most trials in any draw."""
+    lanes = np.arange(len(trials), dtype=np.int32)
+
+    def toss(trial: Array, wins: Array) -> Array:
+        won = uniform(stream, trial * len(lanes) + lanes) < chance
+        return wins + integer(won & (trial < trials))
+
+    return loop(trials.max(), toss, jnp.zeros_like(trials))
 
 
 def gamma(stream: Stream, shape: Float[Array, " draw"]) -> Float[Array, " draw"]:

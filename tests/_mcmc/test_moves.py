@@ -11,7 +11,14 @@ import pytest
 from enumeration import HOLED, LEVELS, LIMIT, discrepancies, exact_posterior, standard_errors_off
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc import dags, hyperparameters, labels, overrelaxation, split_merge
+from numpyro_dagmix._mcmc import (
+    blocked_gibbs,
+    dags,
+    dirichlet,
+    hyperparameters,
+    labels,
+    split_merge,
+)
 from numpyro_dagmix._mcmc.plan import FULL_MIX, blocked_draws, cumulative_mix, split_merge_moves
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.start import make_sampler, start
@@ -53,11 +60,6 @@ def sample(stream, target, plan, chain):
         return chain, record(target, chain, sizes)
 
     return jax.lax.scan(step, chain, length=10_100)[1]
-
-
-@pytest.fixture(scope="module")
-def sound():
-    return jax.jit(sample)
 
 
 @cache
@@ -167,29 +169,27 @@ def test_the_bonus_of_splits_and_merges_ends_with_warm_up(sound):
     assert errors(sound, **case, warmup=np.int32(10**6)) > LIMIT
 
 
-def favour_a_direction(propose, stream, prior, parents, count, mix):
-    move = propose(stream, prior, parents, count, mix)
+def favour_a_direction(move, stream, prior, parents, count, mix):
     self_inverse = move.changed[1] | (move.edges == count)
     bonus = self_inverse * jnp.sign(move.columns[0] - move.columns[1])
     return move._replace(log_ratio=move.log_ratio + 0.7 * bonus)
 
 
-# A function, its wrong form (given the right one and the arguments), and the cases it must spoil.
+# A function, a wrong result (from the right one and the arguments), and the cases it must spoil.
 FAULTS = [
-    (labels, "new_cluster_weight", lambda _, alpha: 1.2 * alpha, ["rows"]),
+    (labels, "new_cluster_weight", lambda right, _: 1.2 * right, ["rows"]),
     (labels, "leaving_ratio", lambda *_: 1.0, ["rows", "rows, in three clusters"]),
     (labels, "may_leave", lambda *_: True, ["rows, in three clusters"]),
     (dags, "hastings_ratio", lambda *_: 0.0, ["insert and delete"]),
     (dags, "propose", favour_a_direction, ["reverse", "replace", "trade", "rewire"]),
     (hyperparameters, "log_strength_prior", lambda _, a: -(jnp.log(a) ** 2) / 4.5, ["strength"]),
-    (split_merge, "log_prior_ratio", lambda f, *x: f(*x) + 0.3, ["split and merge"]),
+    (split_merge, "log_prior_ratio", lambda right, *_: right + 0.3, ["split and merge"]),
     (split_merge, "log_choice_ratio", lambda *_: 0.0, ["split and merge"]),
-    (split_merge, "log_proposal", lambda f, *x: 0.5 * f(*x), ["split and merge"]),
+    (split_merge, "log_proposal", lambda right, *_: 0.5 * right, ["split and merge"]),
     (split_merge, "lone_row_score", lambda *_: 0.0, ["split and merge"]),
-    (overrelaxation, "weight_shape", lambda _, sizes: np.float32(20) + sizes, ["blocked"]),
-    (overrelaxation, "opposite_quantile", lambda f, *x: f(*x[:2], 0.5), ["blocked"]),
-    (overrelaxation, "log_mirror_ratio", lambda f, *x: f(*x) - 6 * x[0] * x[1], ["blocked"]),
-    (labels, "predictive", lambda f, *x: 0.5 * f(*x), ["missing cells"]),
+    (blocked_gibbs, "weight_shape", lambda right, _: right + 20, ["blocked"]),
+    (dirichlet, "posterior_shapes", lambda right, *_: right + 1, ["blocked"]),
+    (labels, "predictive", lambda right, *_: 0.5 * right, ["missing cells"]),
 ]
 
 
@@ -197,18 +197,25 @@ FAULTS = [
 def faulty():
     """One program that holds every fault. Its first argument turns one of them on."""
 
-    def switch(on, right, wrong, *given):
-        return jax.tree.map(partial(jnp.where, on), wrong(right, *given), right(*given))
+    def switch(on, function, spoil, *given):
+        right = function(*given)
+        return jax.tree.map(partial(jnp.where, on), spoil(right, *given), right)
 
     @jax.jit
     def run(chosen, *given):
         with pytest.MonkeyPatch.context() as patch:
-            for number, (module, name, wrong, _) in enumerate(FAULTS):
-                right = getattr(module, name)
-                patch.setattr(module, name, partial(switch, chosen == number, right, wrong))
+            for number, (module, name, spoil, _) in enumerate(FAULTS):
+                function = getattr(module, name)
+                patch.setattr(module, name, partial(switch, chosen == number, function, spoil))
             return sample(*given)
 
     return run
+
+
+@pytest.fixture(scope="module")
+def sound(faulty):
+    """The same program with every fault off, so that a fault alone explains a failure."""
+    return partial(faulty, -1)
 
 
 @pytest.mark.parametrize(
@@ -221,13 +228,6 @@ def faulty():
 )
 def test_a_broken_ratio_is_caught(faulty, number, case):
     assert errors(partial(faulty, number), **ALONE[case]) > LIMIT
-
-
-@pytest.mark.parametrize(
-    "case", ["insert and delete", "split and merge", "everything, with missing cells"]
-)
-def test_the_faults_do_nothing_when_off(faulty, case):
-    assert errors(partial(faulty, -1), **(ALONE | COMBINED)[case]) < LIMIT
 
 
 def test_a_broken_concentration_step_is_caught(monkeypatch):

@@ -1,7 +1,5 @@
 """Padding changes no draw, and spares a compilation."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 import pandas as pd
@@ -29,8 +27,7 @@ def problem_of(table):
 @pytest.mark.parametrize("columns", [False, True])
 def test_the_draws_are_those_of_the_table_as_it_is(columns):
     problem = problem_of(TABLE)
-    # The region decides which tables a blocked round keeps, so it must be the same on both sides.
-    larger = replace(pad_target(problem.target, columns), region=problem.target.region)
+    larger = pad_target(problem.target, columns)
     assert larger.codes.shape == (16 if columns else 5, 256)
     plan = problem.plan(400)
     start = run_chains(

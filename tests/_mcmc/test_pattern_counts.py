@@ -1,7 +1,5 @@
 """Labels as counts of distinct rows, with more patterns and twins than can be enumerated."""
 
-from functools import partial
-
 import jax
 import numpy as np
 from enumeration import LIMIT, standard_errors_off
@@ -11,8 +9,8 @@ from hypothesis.extra.numpy import arrays
 from scipy.special import digamma, polygamma, softmax
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc.blocked_gibbs import Allocation, redraw_counts
-from numpyro_dagmix._mcmc.overrelaxation import enter_cluster, no_parameters
+from numpyro_dagmix._mcmc.blocked_gibbs import Allocation, no_entrants, redraw_counts
+from numpyro_dagmix._mcmc.dirichlet import draw_tables, score_patterns
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.scores import count_patterns, deal_labels, empty_members
 from numpyro_dagmix._model.target import MOST_EQUAL_ROWS
@@ -50,40 +48,34 @@ def test_dealing_keeps_the_counts(labels, order):
     np.testing.assert_array_equal(plain_counts(dealt), plain_counts(labels))
 
 
-def test_blocked_steps_keep_each_patterns_chances():
+def test_a_blocked_step_shares_out_each_pattern_by_its_chances():
     rng, entered, patterns = np.random.default_rng(2), [3, 0, 4], PATTERN_OF.max() + 1
-    drawn = no_parameters(TARGET, SLOTS)
-    fits, weights = rng.normal(size=drawn.fits.shape) / 2, rng.normal(size=SLOTS) / 2
-    drawn = drawn._replace(
-        slots=np.int32([*entered, 0, 0]),
-        entered=np.int32(3),
-        fits=np.float32(fits),
-        log_weights=np.float32(weights),
+    entrants = no_entrants(TARGET, SLOTS)
+    fits, weights = rng.normal(size=entrants.fits.shape) / 2, rng.normal(size=SLOTS) / 2
+    entrants = entrants._replace(
+        number=np.int32(3), slots=np.int32([*entered, 0, 0]), fits=np.float32(fits)
     )
     chances = softmax(fits[:3, :patterns] + weights[entered, None], 0)
-    # A reflection keeps the law that it starts in. Slots 1 and 2 take no part.
-    picks = (rng.random((len(STREAMS), 1, ROWS)) > chances.cumsum(0)[:2, PATTERN_OF]).sum(1)
-    others = rng.integers(SLOTS, size=ROWS)
-    labels = np.int32(np.where(np.isin(others, entered), np.take(entered, picks), others))
-    before = np.array([plain_counts(own) for own in labels])
+    labels = rng.integers(SLOTS, size=ROWS, dtype=np.int32)  # slots 1 and 2 take no part
+    before = plain_counts(labels)[None]
 
-    def redraw(given):
-        stream, labels, sizes = given
-        rows = Allocation(count_patterns(TARGET, labels, SLOTS), sizes, jax.device_put(drawn), None)
-        return redraw_counts(stream, TARGET, None, rows)[:2]
+    def redraw(stream):
+        rows = Allocation(count_patterns(TARGET, labels, SLOTS), np.int32(before[0].sum(1)))
+        return redraw_counts(stream, TARGET, rows, entrants, np.float32(weights), None)[0]
 
-    after, sizes = map(np.asarray, jax.lax.map(redraw, (STREAMS, labels, np.int32(before.sum(2)))))
+    after, sizes = map(np.asarray, jax.lax.map(redraw, STREAMS))
     np.testing.assert_array_equal(after.sum(2), sizes)
     after = after[..., :patterns]
     assert (after.sum(1) == before.sum(1)).all() and (after[:, 1:3] == before[:, 1:3]).all()
     expected = chances * before[0, entered].sum(0)
     error = np.sqrt(expected * (1 - chances) / len(STREAMS))
     assert (np.abs(after[:, entered].mean(0) - expected) <= LIMIT * error).all()
-    assert np.corrcoef(before[:, 4, 0], after[:, 4, 0])[0, 1] < -0.8
+    spread = after[:, entered].var(0).sum() / (expected * (1 - chances)).sum()
+    assert 0.95 < spread < 1.05
 
 
 def test_a_clusters_tables_keep_their_dirichlet_laws():
-    """They fill several vectors, and the last is too large to keep between rounds."""
+    """They fill several vectors."""
     rng, levels, families = (
         np.random.default_rng(3),
         (3, 7, 2, 5, 4),
@@ -93,28 +85,24 @@ def test_a_clusters_tables_keep_their_dirichlet_laws():
     target = Problem(dm.read_table(codes), choose(None, None)).target
     parents = np.uint32([[sum(1 << p for p in family)] for family in families])
 
-    def draw(stream, drawn, members, target, pattern_counts, parents, slot):
-        drawn = drawn._replace(entered=0 * slot)
-        return enter_cluster(
-            stream, drawn, members, target, pattern_counts, slot, parents, np.float32(40)
-        )[0]
+    def draw(stream, entrants, target, patterns, held, parents):
+        strength = np.float32(40)
+        tables = draw_tables(stream, entrants.tables, target, patterns, held, parents, strength)
+        fits = score_patterns(entrants.fits, entrants.number, tables, target)
+        return entrants._replace(fits=fits, tables=tables)
 
     @jax.jit
     def run(streams, target):
-        given = (
-            empty_members(target, target.codes),
-            target,
-            count_patterns(target, np.int32(inside), 2),
-        )
+        patterns = empty_members(target, target.codes).patterns
+        held = count_patterns(target, np.int32(inside), 2)[1]
 
-        def step(drawn, stream):
-            drawn = fused(draw, stream, drawn, *given, parents, np.int32(1))
-            return drawn, drawn.fits[0, target.pattern_of]
+        def step(entrants, stream):
+            entrants = fused(draw, stream, entrants, target, patterns, held, parents)
+            return entrants, entrants.fits[0, target.pattern_of]
 
-        # Reflections keep their distance from the mode, so each run starts from a fresh draw.
-        return jax.lax.map(partial(jax.lax.scan, step, no_parameters(target, 2)), streams)[1][:, -1]
+        return jax.lax.scan(step, no_entrants(target, 2), streams)[1]
 
-    fits = np.float64(run(rng.integers(2**32, size=(2000, 4, 2), dtype=np.uint32), target))
+    fits = np.float64(run(rng.integers(2**32, size=(2000, 2), dtype=np.uint32), target))
     mean, variance = 0, 0
     for child, family in enumerate(families):
         for sign, columns in (1, [child, *family]), (-1, family):
