@@ -75,7 +75,9 @@ T = TypeVar("T")
 CELLS_AT_ONCE = 256  # of each family; no fewer than a column's levels
 
 
-class Families(NamedTuple):
+class FamilyLayouts(NamedTuple):
+    """How a row's codes give its cell in each of several families' tables."""
+
     strides: Int[Array, "family column"]  # the child's is 1, and a stranger's 0
     cells: Int[Array, " family"]
     levels: Int[Array, " family"]  # of the child
@@ -112,17 +114,19 @@ class _Piece(NamedTuple):
 
 def families_of(
     target: Target, children: Int[Array, " family"], parents: UInt32[Array, "family word"]
-) -> Families:
+) -> FamilyLayouts:
     levels = target.graphs.levels
     is_parent = members(parents, len(levels))
     factors, own = jnp.where(is_parent, levels, 1), levels[children]
     sizes = own[:, None] * jnp.cumprod(factors, 1, dtype=jnp.int32)
     strides = jnp.where(is_parent, sizes // factors, np.arange(len(levels)) == children[:, None])
-    return Families(strides, sizes[:, -1], own)
+    return FamilyLayouts(strides, sizes[:, -1], own)
 
 
 def _entries(
-    families: Families, codes: Int8[Array, "column row"], counted: Bool[Array, " row"] | bool = True
+    families: FamilyLayouts,
+    codes: Int8[Array, "column row"],
+    counted: Bool[Array, " row"] | bool = True,
 ) -> Entries:
     """The cell of every row in every family."""
     cells = jnp.where(counted, families.strides @ integer(codes), -1)
@@ -131,7 +135,7 @@ def _entries(
 
 def _over_pieces(
     plan: ParallelPlan,
-    families: Families,
+    families: FamilyLayouts,
     entries: Entries,
     body: Callable[[_Piece, T], T],
     carry: T,
@@ -150,7 +154,7 @@ def _over_pieces(
 def family_scores(
     plan: ParallelPlan,
     target: Target,
-    families: Families,
+    families: FamilyLayouts,
     entries: Entries,
     strengths: Float[Array, " strength"],
 ) -> Score:
@@ -172,7 +176,7 @@ def family_scores(
 
 def _of_graph(
     target: Target, parents: UInt32[Array, "child word"], span: Span
-) -> tuple[Families, Entries]:
+) -> tuple[FamilyLayouts, Entries]:
     codes, start, stop = span
     families = families_of(target, jnp.arange(len(parents)), parents)
     rows = jnp.arange(codes.shape[1])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
-from numpyro_dagmix._mcmc.dags import Proposal, propose
+from numpyro_dagmix._mcmc.dags import Parents, Proposal, propose
 from numpyro_dagmix._mcmc.parallel import batched
 from numpyro_dagmix._mcmc.parallel.batched import adopt, propose_at_once
 from numpyro_dagmix._mcmc.parallel.shards import Grouped, Span, listed
@@ -25,10 +25,8 @@ from numpyro_dagmix._xla import bitsets
 from numpyro_dagmix._xla.loops import at, fold, fused, integer, loop, put, real
 from numpyro_dagmix._xla.noise import Stream, substream
 
-Dag = UInt32[Array, "child word"]
 
-
-class Graphs(NamedTuple):
+class UpdatedGraphs(NamedTuple):
     parents: UInt32[Array, "slot child word"]
     evidence: Float[Array, ""]  # at the first strength
     gain: Float[Array, ""]  # from the first strength to the second
@@ -38,30 +36,36 @@ class Graphs(NamedTuple):
 
 class _Walk(NamedTuple):
     turn: Int[Array, ""]
-    parents: Dag
+    parents: Parents
     scores: Score  # by (child, strength)
     accepted: Int[Array, ""]
     capped: Int[Array, ""]
     counts: Array
 
 
-def _propose(stream: Stream, turn: Array, prior: GraphPrior, parents: Dag, mix: Array) -> Proposal:
+def _propose(
+    stream: Stream, turn: Array, prior: GraphPrior, parents: Parents, mix: Array
+) -> Proposal:
     edges = bitsets.size(parents).sum(dtype=jnp.int32)
     return propose(substream(stream, turn), prior, parents, edges, mix)
+
+
+def _step_under_prior(
+    stream: Stream, prior: GraphPrior, mix: Array, turn: Array, graph: Parents
+) -> Parents:
+    move = _propose(stream, turn, prior, graph, mix)
+
+    def write(which: Array, graph: Parents) -> Parents:
+        return put(graph, at(move.parents, which), at(move.columns, which))
+
+    return loop(move.num_changed * integer(move.accepted(0)), write, graph)
 
 
 def _walk_prior(
     stream: Stream, prior: GraphPrior, mix: Array, parents: Array, proposals: Int[Array, " slot"]
 ) -> Array:
     def walk(slot: Array, parents: Array) -> Array:
-        def step(turn: Array, graph: Dag) -> Dag:
-            move = _propose(substream(stream, slot), turn, prior, graph, mix)
-
-            def write(which: Array, graph: Dag) -> Dag:
-                return put(graph, at(move.parents, which), at(move.columns, which))
-
-            return loop(move.num_changed * integer(move.accepted(0)), write, graph)
-
+        step = partial(_step_under_prior, substream(stream, slot), prior, mix)
         return put(parents, loop(at(proposals, slot), step, at(parents, slot)), slot)
 
     return loop(len(parents), walk, parents)
@@ -70,9 +74,7 @@ def _walk_prior(
 def _propose_in_all(
     stream: Stream, turn: Array, prior: GraphPrior, parents: Array, mix: Array
 ) -> Proposal:
-    streams = jax.vmap(lambda slot: substream(substream(stream, slot), turn))(
-        jnp.arange(len(parents))
-    )
+    streams = jax.vmap(lambda slot: substream(stream, slot, turn))(jnp.arange(len(parents)))
     return propose_at_once(streams, prior, parents, mix)
 
 
@@ -113,7 +115,9 @@ def _walk(
 ) -> _Walk:
     move = fused(_propose, stream, walk.turn, target.graphs, walk.parents, plan.mix)
 
-    def rescore(which: Array, counts: Array, graph: Dag, scores: Score) -> tuple[Array, Dag, Score]:
+    def rescore(
+        which: Array, counts: Array, graph: Parents, scores: Score
+    ) -> tuple[Array, Parents, Score]:
         child, parents = at(move.columns, which), at(move.parents, which)
         family = family_of(target, child, parents)
         counts, score = family_score(plan, target, family, span, strengths, counts)
@@ -172,10 +176,10 @@ def _walk_at_once(
     )
 
 
-def _finish(done: Graphs, parents: Array, walk: _Walk, tries: Array) -> Graphs:
+def _finish(done: UpdatedGraphs, parents: Array, walk: _Walk, tries: Array) -> UpdatedGraphs:
     first, second = (Score(*(part[..., k] for part in walk.scores)) for k in range(2))
     tally = done.tally.record("accept_graph", walk.accepted, tries)
-    return Graphs(
+    return UpdatedGraphs(
         parents,
         done.evidence + first.total().value(),
         done.gain + second.minus(first).total().value(),
@@ -194,13 +198,13 @@ def update_graphs(
     parents: Array,
     tally: Tally,
     counts: Array,
-) -> Graphs:
+) -> UpdatedGraphs:
     """Move the DAGs of clusters with two rows or more, at the first of the strengths."""
     order, count = listed(grouped.sizes > 1)
     tries = jnp.minimum(proposals, plan.proposals_a_row * jnp.minimum(grouped.sizes, proposals))
     tries *= integer(grouped.sizes > 1)
 
-    def update(turn: Array, done: Graphs) -> Graphs:
+    def update(turn: Array, done: UpdatedGraphs) -> UpdatedGraphs:
         slot = at(order, turn)
         span, graph = grouped.span(slot), at(done.parents, slot)
         counts, scores = graph_scores(plan, target, graph, span, strengths, done.counts)
@@ -209,7 +213,7 @@ def update_graphs(
         walk = loop(at(tries, slot), lambda _, walk: step(walk), walk)
         return _finish(done, put(done.parents, walk.parents, slot), walk, at(tries, slot))
 
-    def at_once(done: Graphs) -> Graphs:
+    def at_once(done: UpdatedGraphs) -> UpdatedGraphs:
         def score(turn: Array, scores: Score) -> Score:
             slot = at(order, turn)
             graph, span = at(parents, slot), grouped.span(slot)
@@ -222,5 +226,5 @@ def update_graphs(
         return _finish(done, walk.parents, walk, tries.sum())
 
     singletons = real((grouped.sizes == 1).sum()) * log_prob_alone(target)
-    start = Graphs(parents, singletons, real(0), tally, counts)
+    start = UpdatedGraphs(parents, singletons, real(0), tally, counts)
     return lax.platform_dependent(start, cpu=partial(loop, count, update), default=at_once)

@@ -25,7 +25,7 @@ from numpyro_dagmix._mcmc.parallel.shards import (
     LAST,
     NOWHERE,
     Grouped,
-    Rows,
+    LocalRows,
     SlotTerms,
     chooses,
     exact_total,
@@ -76,13 +76,13 @@ def log_chance_apart(lone: Array, held: Array) -> Float[Array, ""]:
     return jnp.where(before < lone, jnp.log1p(-before / real((~held).sum())), 0).sum()
 
 
-def _variant(stream: Stream, target: Target, rows: Rows, missing: Array) -> Array:
+def _variant(stream: Stream, target: Target, rows: LocalRows, missing: Array) -> Array:
     """The rows with one missing cell of each set to another level: a symmetric proposal."""
     seen = jnp.cumsum(missing, 0, dtype=jnp.int16)
-    chosen = missing & (seen == 1 + below(substream(stream, 0), rows.index, seen[-1]))
+    chosen = missing & (seen == 1 + below(substream(stream, "cell"), rows.index, seen[-1]))
     levels = target.graphs.levels[:, None]
     others = jnp.where(chosen, levels - 1, 0).max(0)
-    moved = rows.codes + 1 + below(substream(stream, 1), rows.index, others)
+    moved = rows.codes + 1 + below(substream(stream, "level"), rows.index, others)
     return jnp.where(chosen, moved - levels * (moved >= levels), rows.codes).astype(jnp.int8)
 
 
@@ -115,23 +115,24 @@ def draw_labels(
     plan: ParallelPlan,
     target: Target,
     position: Position,
-    rows: Rows,
+    rows: LocalRows,
     grouped: Grouped,
     missing: Array,
     row_terms: SlotTerms,
     growing: Array,
     scratch: Scratch,
-) -> tuple[Scratch, Rows, Int[Array, ""]]:
-    """New labels and missing cells, and the number of slots that they asked for.
+) -> tuple[Scratch, LocalRows, Int[Array, ""]]:
+    """The scratch space, the rows with new labels and cells, and how many slots they asked for.
 
     While `growing`, nothing is anchored, and a small cluster that explains little is dropped.
     """
-    slots, num_rows, design = len(grouped.sizes), len(target.pattern_of), substream(stream, 0)
+    slots, num_rows = len(grouped.sizes), len(target.pattern_of)
+    choices = substream(stream, "choices")
     # A start from a subsample leaves rows with no label, which no anchor may shut out.
     placed = (grouped.sizes.sum(dtype=jnp.int32) == num_rows) & ~growing
-    births = target.learn_labels & placed & (uniform(design, 0) < plan.birth_chance)
+    births = target.learn_labels & placed & (uniform(choices, 0) < plan.birth_chance)
     held = grouped.sizes > integer(births)
-    rank = rows.index - below(design, 1, num_rows)
+    rank = rows.index - below(choices, 1, num_rows)
     rank = jnp.where(rank < 0, rank + num_rows, rank)
     anchors = _anchors(plan, rows.labels, rank, slots, births)
     own = jnp.maximum(rows.labels, 0)
@@ -139,20 +140,20 @@ def draw_labels(
 
     versions = [rows.codes]
     if len(target.missing_cells):
-        versions.append(_variant(substream(stream, 1), target, rows, missing))
+        versions.append(_variant(substream(stream, "variant"), target, rows, missing))
     codes = jnp.concatenate(versions, 1)
-    weights = log_weights(substream(stream, 2), grouped.sizes)
+    weights = log_weights(substream(stream, "weights"), grouped.sizes)
     shares = softmax(jnp.where(held, weights, _NEVER))
     count = held.sum(dtype=jnp.int32)
-    on_trial = count - 1 - below(design, 2, jnp.minimum(count - 1, _ON_TRIAL))
+    on_trial = count - 1 - below(choices, 2, jnp.minimum(count - 1, _ON_TRIAL))
     order = integer(jnp.argsort(-grouped.sizes))
     order = order.at[on_trial].set(order[count - 1]).at[count - 1].set(order[on_trial])
 
     def offer(turn: Array, scratch: Scratch, urns: _Urns) -> tuple[Scratch, _Urns]:
         slot = at(order, turn)
-        noise, parents = substream(substream(stream, 3), slot), at(position.parents, slot)
+        noise, parents = substream(stream, "cluster", slot), at(position.parents, slot)
         scratch, fits = log_likelihoods(
-            substream(noise, 0),
+            substream(noise, "tables"),
             plan,
             target,
             parents,
@@ -171,19 +172,21 @@ def draw_labels(
         joins = may_join(rank, at(anchors, slot)) | ~placed
         allowed = kept & jnp.where(stays, rows.labels == slot, joins)
         fits = jnp.where(allowed, fits, _NEVER)
-        return scratch, _offer(substream(noise, 1), rows.index, urns, slot, fits)
+        return scratch, _offer(substream(noise, "offer"), rows.index, urns, slot, fits)
 
     alone = log_weight_alone(target, position.concentration) + real(np.log(len(versions)))
     if row_terms is not None:
         alone += log_mean_in_free_slots(row_terms, held)
     urns = _Urns(
         jnp.full_like(rank, ALONE),
-        uniform(substream(stream, 4), rows.index) < 0.5,
+        uniform(substream(stream, "alone"), rows.index) < 0.5,
         jnp.where(births & ~stays, alone, _NEVER),
     )
     scratch, urns = fold(count, offer, scratch, urns)
     labels = jnp.where(rows.index < 0, NOWHERE, urns.labels)
-    labels, wanted = _house(substream(stream, 5), plan, labels, rows.index, held, row_terms)
+    labels, wanted = _house(
+        substream(stream, "free slots"), plan, labels, rows.index, held, row_terms
+    )
     # Refusing a draw that needs too many slots is a Metropolis step for the truncated prior.
     room = wanted <= slots
     if row_terms is not None:
@@ -192,10 +195,10 @@ def draw_labels(
             jnp.zeros(slots, bool).at[jnp.where(labels < 0, slots, labels)].set(True, mode="drop")
         )
         log_ratio = log_chance_apart(before - count, held) - log_chance_apart(wanted - count, held)
-        room &= ((taken | held).sum() == wanted) & (jnp.log(uniform(design, 3)) < log_ratio)
+        room &= ((taken | held).sum() == wanted) & (jnp.log(uniform(choices, 3)) < log_ratio)
         wanted = jnp.where(room, wanted, before)
     codes = jnp.where(urns.varied & room, versions[-1], rows.codes)
-    return scratch, Rows(codes, jnp.where(room, labels, rows.labels), rows.index), wanted
+    return scratch, LocalRows(codes, jnp.where(room, labels, rows.labels), rows.index), wanted
 
 
 def _house(
@@ -227,7 +230,7 @@ def _earns_its_place(
     plan: ParallelPlan,
     shares: Float[Array, " slot"],
     slot: Array,
-    rows: Rows,
+    rows: LocalRows,
     others: _Urns,
     fits: Float[Array, "variant local"],
 ) -> Bool[Array, ""]:

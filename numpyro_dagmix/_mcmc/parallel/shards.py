@@ -22,7 +22,7 @@ LAST = np.int32(2**31 - 1)
 SlotTerms = Float[Array, "slot local"] | None
 
 
-class Rows(NamedTuple):
+class LocalRows(NamedTuple):
     """A device's share of the table, padded to whole blocks."""
 
     codes: Int8[Array, "column local"]  # with missing cells filled in
@@ -69,7 +69,7 @@ def exact_total(plan: ParallelPlan, terms: Float[Array, " local"]) -> Score:
 
 def chooses(stream: Stream, index: Array, log_odds: Float[Array, " local"]) -> Array:
     """A coin for each row. Chances far below one in the number of rows are still right."""
-    coarse, fine = (uniform(substream(stream, part), index) for part in range(2))
+    coarse, fine = (uniform(substream(stream, part), index) for part in ("coarse", "fine"))
     odds = jnp.exp(-jnp.abs(log_odds))
     rare = ((coarse - 2.0**-24) + fine * 2.0**-23) * (1 + odds) < odds
     return (log_odds > 0) ^ rare

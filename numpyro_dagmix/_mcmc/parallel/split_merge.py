@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from numpyro_dagmix._mcmc.parallel.shards import (
     LAST,
     NOWHERE,
-    Rows,
+    LocalRows,
     SlotTerms,
     chooses,
     exact_total,
@@ -32,7 +32,7 @@ from numpyro_dagmix._xla.noise import Stream, below, substream, uniform
 
 
 def suspects(
-    stream: Stream, plan: ParallelPlan, rows: Rows, sizes: Int[Array, " slot"]
+    stream: Stream, plan: ParallelPlan, rows: LocalRows, sizes: Int[Array, " slot"]
 ) -> Int[Array, " 2"]:
     """A row of a large cluster, and one of a smaller cluster whose columns look like its own."""
     order, count = jnp.argsort(-sizes), (sizes > 0).sum(dtype=jnp.int32)
@@ -61,7 +61,7 @@ _SUREST = 14.0  # a proposal's log odds; `exact_total` takes terms below 16
 class _Pair(NamedTuple):
     """The rows of the two clusters, as side 0 and side 1."""
 
-    rows: Rows
+    rows: LocalRows
     sides: Int[Array, " local"]  # at present; NOWHERE for rows of other clusters
     free: Bool[Array, " local"]  # in either cluster, and not one of the two naming rows
     parents: UInt32[Array, "2 child word"]
@@ -126,23 +126,23 @@ def split_merge(
     plan: ParallelPlan,
     target: Target,
     position: Position,
-    rows: Rows,
+    rows: LocalRows,
     sizes: Int[Array, " slot"],
     row_terms: SlotTerms,
     growing: Array,
     scratch: Scratch,
-) -> tuple[Scratch, Rows, Array, Bool[Array, ""]]:
-    """One attempt: the rows, the DAGs, and whether it was accepted.
+) -> tuple[Scratch, LocalRows, Array, Bool[Array, ""]]:
+    """One attempt. Gives the scratch space, the rows, the DAGs, and whether it was accepted.
 
     While `growing` the move is greedy, not exact: a merge launches from the present split, and
     both halves of a split start with the DAG of the whole.
     """
-    design, num_rows = substream(stream, 0), len(target.pattern_of)
-    first = below(design, 0, num_rows)
-    second = (first + 1 + below(design, 1, num_rows - 1)) % num_rows
+    choices, num_rows = substream(stream, "choices"), len(target.pattern_of)
+    first = below(choices, 0, num_rows)
+    second = (first + 1 + below(choices, 1, num_rows - 1)) % num_rows
     first, second = when(
-        growing & (uniform(design, 6) < _SUSPECTS_SHARE),
-        lambda _: suspects(substream(stream, 3), plan, rows, sizes),
+        growing & (uniform(choices, 6) < _SUSPECTS_SHARE),
+        lambda _: suspects(substream(stream, "suspects"), plan, rows, sizes),
         jnp.stack([first, second]),
     )
     named = rows.index == jnp.stack([first, second])[:, None]
@@ -151,7 +151,7 @@ def split_merge(
     facts = total(plan, jnp.where(here, facts, 0))
     splits = facts[0, 0] == facts[0, 1]
     empty, room = listed(sizes == 0)
-    kept, other = facts[0, 0], jnp.where(splits, at(empty, below(design, 2, room)), facts[0, 1])
+    kept, other = facts[0, 0], jnp.where(splits, at(empty, below(choices, 2, room)), facts[0, 1])
     possible = (first != second) & (~splits | (room > 0))
 
     inside = (rows.labels == kept) | (rows.labels == other)
@@ -159,7 +159,7 @@ def split_merge(
     graphs = position.parents[jnp.stack([kept, jnp.where(growing & splits, kept, other)])]
     leaning = 0.0 if row_terms is None else at(row_terms, other) - at(row_terms, kept)
     pair = _Pair(rows, sides, inside & ~named.any(0), graphs, leaning)
-    guided = growing | (uniform(design, 3) < plan.guided_chance)
+    guided = growing | (uniform(choices, 3) < plan.guided_chance)
     greedy = growing & ~splits
 
     def compare(column: Array, nearer: Array) -> Array:
@@ -167,16 +167,17 @@ def split_merge(
         return nearer + real(values == seeds[1]) - real(values == seeds[0])
 
     def launch(turn: Array, scratch: Scratch, log_odds: Array) -> tuple[Scratch, Array]:
-        noise = substream(substream(stream, 1), turn)
-        drawn = jnp.where(greedy, sides, pair.allocate(substream(noise, 0), log_odds))
-        return _refine(substream(noise, 1), plan, target, pair, position.strength, drawn, scratch)
+        noise = substream(stream, "launch", turn)
+        drawn = jnp.where(greedy, sides, pair.allocate(substream(noise, "sides"), log_odds))
+        noise = substream(noise, "tables")
+        return _refine(noise, plan, target, pair, position.strength, drawn, scratch)
 
-    share = uniform(design, 4)
+    share = uniform(choices, 4)
     nearer = loop(len(rows.codes), compare, jnp.zeros(len(sides), jnp.float32))
     start = jnp.where(guided, jnp.clip(nearer, -_SUREST, _SUREST), jnp.log(share / (1 - share)))
     passes = jnp.where(greedy, 1, plan.passes) * integer(guided & possible)
     scratch, log_odds = fold(passes, launch, scratch, start)
-    sides = jnp.where(splits, pair.allocate(substream(stream, 2), log_odds), sides)
+    sides = jnp.where(splits, pair.allocate(substream(stream, "allocation"), log_odds), sides)
 
     counts, evidence, halves = _evidence_ratio(
         plan, target, pair, position.strength, sides, scratch.counts
@@ -186,7 +187,7 @@ def split_merge(
     odds = Score(*(jnp.where(guided, part, 0) for part in odds))
     log_ratio = evidence.plus(odds).value() + jnp.log(position.concentration)
     log_ratio += log_term_ratio(pair, sides)
-    accept = possible & (jnp.log(uniform(design, 5)) < jnp.where(splits, log_ratio, -log_ratio))
+    accept = possible & (jnp.log(uniform(choices, 5)) < jnp.where(splits, log_ratio, -log_ratio))
     labels = jnp.where(accept & (sides == 1), jnp.where(splits, other, kept), rows.labels)
     parents = jnp.where(accept, put(position.parents, graphs[1], other), position.parents)
     return scratch._replace(counts=counts), rows._replace(labels=labels), parents, accept

@@ -30,7 +30,9 @@ COLUMNS_AT_ONCE, CELLS_AT_ONCE = 4, 32
 _SPARE = MAX_TABLE_CELLS  # the cell for rows and lanes that are masked out
 
 
-class Family(NamedTuple):
+class FamilyLayout(NamedTuple):
+    """How a row's codes give its cell in one family's table."""
+
     columns: Int[Array, " member"]  # the child, then its parents
     strides: Int[Array, " member"]  # 0 past the last member
     members: Int[Array, ""]
@@ -56,10 +58,10 @@ def new_scratch() -> Scratch:
     return Scratch(jnp.zeros(_SPARE + 1, jnp.int32), jnp.zeros(_SPARE + 1, jnp.float32))
 
 
-def family_of(target: Target, child: Array, parents: bitsets.Set) -> Family:
+def family_of(target: Target, child: Array, parents: bitsets.Set) -> FamilyLayout:
     levels = target.graphs.levels
 
-    def add(column: Array, family: Family) -> Family:
+    def add(column: Array, family: FamilyLayout) -> FamilyLayout:
         return family._replace(
             columns=put(family.columns, column, family.members),
             strides=put(family.strides, family.cells, family.members),
@@ -68,11 +70,11 @@ def family_of(target: Target, child: Array, parents: bitsets.Set) -> Family:
         )
 
     blank = jnp.zeros(len(levels) + COLUMNS_AT_ONCE, jnp.int32)
-    nobody = Family(blank, blank, integer(0), integer(1), at(levels, child))
+    nobody = FamilyLayout(blank, blank, integer(0), integer(1), at(levels, child))
     return bitsets.for_each(parents, add, add(child, nobody))
 
 
-def _cells(family: Family, codes: Array, start: Array, block: int) -> Int[Array, " block"]:
+def _cells(family: FamilyLayout, codes: Array, start: Array, block: int) -> Int[Array, " block"]:
     def add(turn: Array | int, cells: Array) -> Array:
         for offset in range(COLUMNS_AT_ONCE):
             member = turn * COLUMNS_AT_ONCE + offset
@@ -84,7 +86,7 @@ def _cells(family: Family, codes: Array, start: Array, block: int) -> Int[Array,
     return loop(more, lambda turn, cells: add(turn + 1, cells), add(0, jnp.zeros(block, jnp.int32)))
 
 
-def _count(plan: ParallelPlan, family: Family, span: Span, counts: Array) -> Array:
+def _count(plan: ParallelPlan, family: FamilyLayout, span: Span, counts: Array) -> Array:
     def add(turn: Array, counts: Array) -> Array:
         start = span.start + turn * plan.block
         inside = lax.iota(jnp.int32, plan.block) < span.stop - start
@@ -96,7 +98,7 @@ def _count(plan: ParallelPlan, family: Family, span: Span, counts: Array) -> Arr
 
 def _over_counts(
     plan: ParallelPlan,
-    family: Family,
+    family: FamilyLayout,
     span: Span,
     counts: Array,
     body: Callable[[Piece, T], T],
@@ -124,7 +126,7 @@ def _over_counts(
 def family_score(
     plan: ParallelPlan,
     target: Target,
-    family: Family,
+    family: FamilyLayout,
     span: Span,
     strengths: Float[Array, " strength"],
     counts: Array,
@@ -183,7 +185,7 @@ def log_likelihoods(
 
         def draw(piece: Piece, logs: Array) -> Array:
             shapes = real(piece.counts) + prior_count(strength, real(family.cells))
-            noise = substream(substream(stream, child), piece.number)
+            noise = substream(stream, child, piece.number)
             gammas = log_gamma(noise, shapes.ravel()).reshape(shapes.shape)
             return logs.at[piece.cells].set(log_softmax(jnp.where(piece.used, gammas, -1e30)))
 
