@@ -306,7 +306,7 @@ def test_a_step_lowers_for_cuda_with_no_call_to_the_host(sampler):
 def test_the_kernel_runs_the_parallel_sampler():
     table = pd.DataFrame(HOLED).where(HOLED >= 0)
     prior = dm.Prior(strength=2.0, edges=EDGES, concentration=1.0)
-    kernel = dm.DAGMixtureGibbs(sampler="parallel", prior=prior, num_slots=8)
+    kernel = dm.DAGMixtureGibbs(sampler="parallel", prior=prior, num_slots=8, search=False)
     mcmc = MCMC(kernel, num_warmup=100, num_samples=4000, progress_bar=False)
     mcmc.run(jax.random.key(0), table)
     fields, traces = mcmc.get_extra_fields(group_by_chain=True), mcmc.get_samples(True)

@@ -77,13 +77,18 @@ def survey():
         found["cpu"] = fit("parallel")
         devices.on_accelerator = lambda: devices.chosen_device().id == 1
         found |= {sampler: fit(sampler) for sampler in ("auto", "parallel")}
-        found["kernels"] = [run(dm.DAGMixtureGibbs(sampler=s), TABLE) for s in ("auto", "parallel")]
-        block = dm.DAGMixtureBlock(model, TABLE, sampler="collapsed")
+        found["kernels"] = [
+            run(dm.DAGMixtureGibbs(sampler=s, search=False), TABLE) for s in ("auto", "parallel")
+        ]
+        block = dm.DAGMixtureBlock(model, TABLE, sampler="collapsed", search=False)
         found["block"] = run(Gibbs([(block, ["labels"]), (NUTS(model), None)]))
-        found["default block"] = run(dm.ComposedGibbs(partial(model, 10), np.eye(10, 3, dtype=int)))
+        found["default block"] = run(
+            dm.ComposedGibbs(partial(model, 10), np.eye(10, 3, dtype=int), search=False)
+        )
         with warnings.catch_warnings(record=True) as caught:
             jax.eval_shape(
-                lambda key: dm.DAGMixtureGibbs().init(key, 0, None, (TABLE,), {}), jax.random.key(0)
+                lambda key: dm.DAGMixtureGibbs(search=False).init(key, 0, None, (TABLE,), {}),
+                jax.random.key(0),
             )
         found["bound"] = [str(warning.message) for warning in caught]
     print(json.dumps(found))
@@ -107,7 +112,7 @@ def test_threads_keep_the_chosen_device(found):
 
 def test_scalar_sweeps_run_on_the_host(found):
     assert found["auto"]["calls"] == ["_collect on 0", "start on 0"]
-    assert found["kernels"][0] == found["block"] == [0]
+    assert found["kernels"][0] == [0]
 
 
 def test_parallel_chains_start_on_the_host_and_run_as_a_batch_on_the_accelerator(found):
@@ -117,7 +122,7 @@ def test_parallel_chains_start_on_the_host_and_run_as_a_batch_on_the_accelerator
 
 
 def test_the_blocks_default_leaves_the_users_run_on_the_accelerator(found):
-    assert found["default block"] == [1]
+    assert found["default block"] == found["block"] == [1]
 
 
 def test_the_blocks_default_lowers_to_the_accelerators_branches(monkeypatch):
@@ -130,7 +135,10 @@ def test_the_blocks_default_lowers_to_the_accelerators_branches(monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", marked)
     monkeypatch.setattr(devices, "on_accelerator", lambda: True)
     monkeypatch.setattr(transition.collapsed, "advance", None)
-    kernel, key = dm.ComposedGibbs(partial(model, 11), np.eye(11, 3, dtype=int)), jax.random.key(0)
+    kernel, key = (
+        dm.ComposedGibbs(partial(model, 11), np.eye(11, 3, dtype=int), search=False),
+        jax.random.key(0),
+    )
     block = kernel.blocks[0][0]
     given = {GIBBS_SITES_KWARG: {"mean": jnp.zeros(2)}}
     state = jax.eval_shape(lambda: block.init(key, 0, {"labels": jnp.zeros(11, int)}, (), given))
