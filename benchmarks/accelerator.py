@@ -17,7 +17,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
-from scaling_parts import simulate
+from scaling_parts import UNSHARED, simulate
 from scipy.stats import multivariate_normal
 
 import numpyro_dagmix as dm
@@ -110,7 +110,9 @@ def check_composed(options):
         law = multivariate_normal(np.zeros(len(rows)), np.eye(len(rows)) + 4)
         return law.logpdf(outcome[list(rows)])
 
-    kernel = dm.ComposedGibbs(model, TINY, prior=dm.Prior(strength=1), sampler="parallel")
+    kernel = dm.ComposedGibbs(
+        model, TINY, prior=dm.Prior(strength=1), sampler="parallel", search=False
+    )
     mcmc = MCMC(kernel, chain_method="vectorized", **MANY_CHAINS, **QUIET)
     mcmc.run(jax.random.key(0))
     exact = exact_posterior(
@@ -122,7 +124,7 @@ def check_composed(options):
 def sweeps_a_second(rows, counts):
     """For each number of chains, the parallel sweeps that all make together, on each device."""
     codes, groups, _ = simulate(rows)
-    known = Problem(dm.read_table(codes), choose(None, None, "parallel", groups))
+    known = Problem(dm.read_table(codes), choose(UNSHARED, None, "parallel", groups))
     sampler = make_sampler(known, 0)
     free = sampler._replace(target=replace(sampler.target, learn_labels=np.True_))
     for count in counts:
@@ -160,7 +162,8 @@ def time_answer(options):
     codes, table = simulate(min(options.rows))[0], []
     for device in dict.fromkeys([CPU, DEVICE]):
         with jax.default_device(device):
-            (_, cold), (fit, warm) = (harness.timed(dm.fit, codes, **QUIET) for _ in range(2))
+            runs = (harness.timed(dm.fit, codes, prior=UNSHARED, **QUIET) for _ in range(2))
+            (_, cold), (fit, warm) = runs
         run = fit.settings
         table.append(
             {

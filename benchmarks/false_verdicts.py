@@ -11,7 +11,8 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.stats import binomtest
 
-from numpyro_dagmix._convergence.diagnostics import check_traces, length_for_tails
+from numpyro_dagmix._convergence.rule import longest
+from numpyro_dagmix._convergence.traces import bulk_checks, tail_checks
 from numpyro_dagmix._queries.monte_carlo import STATISTICS, trace_statistics
 from numpyro_dagmix._run.schedule import (
     TRACES,
@@ -58,7 +59,7 @@ def first_pass(schedule: Schedule, judge: Judge) -> Continuation | slice:
     """For comparison: grow by 40%, and stop as soon as all the draws pass, or their later half."""
     count = (schedule.sweeps - schedule.num_warmup) // schedule.thinning
     for kept in slice(None), slice(count // 2, None):
-        if check_traces(judge(kept)).length_needed <= 1:
+        if longest(bulk_checks(judge(kept))) <= 1:
             return kept
     # The first 15% of a long run counts as warm-up.
     goal = min(int(1.4 * schedule.sweeps) + 2 * schedule.thinning, CAP)
@@ -70,7 +71,7 @@ def first_pass(schedule: Schedule, judge: Judge) -> Continuation | slice:
 def confirmed(schedule: Schedule, judge: Judge) -> Continuation | slice:
     """The rule of `dm.fit`."""
     table = judge(slice(None))
-    needed = max(check_traces(table).length_needed, length_for_tails(table))
+    needed = longest(bulk_checks(table) + tail_checks(table))
     return after_check(schedule, needed, MOST_DRAWS) or slice(None)
 
 
@@ -98,7 +99,7 @@ def outcome(rule: str, target: Target, trace: np.ndarray, modes: np.ndarray) -> 
         if isinstance(result, slice):
             break
         schedule = result.schedule
-    passed = check_traces(judge(result)).length_needed <= 1  # a little laxer than the verdict
+    passed = longest(bulk_checks(judge(result))) <= 1  # a little laxer than the verdict
     # At the 400 effective draws that a pass claims, this is over three standard errors.
     wrong = abs(modes[:, np.array(sweeps(result))].mean() - target.weight) > target.weight / 2
     return {"passed": passed, "false": passed and wrong, "sweeps": schedule.sweeps}

@@ -1,74 +1,60 @@
-"""What blocked rounds and over-relaxation cost to compile, and what they gain in mixing.
+"""What the paper's model takes to reach `dm.fit`'s answer, with blocked rounds and without them.
 
-    python benchmarks/moves.py [--tables NAME ...]
+    python benchmarks/moves.py [--tables NAME ...] [--seeds COUNT]
 
-Each fit has a fresh process with no cache of compiled programs. Times are of the processor.
+Each sampler has a fresh process with no cache of compiled programs. Times are of the processor.
 """
 
 import time
 import warnings
-from contextlib import ExitStack
+from contextlib import nullcontext
 from unittest import mock
 
 import harness
 import jax
-import jax.numpy as jnp
-import numpy as np
 import time_to_answer
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc import overrelaxation, plan
-from numpyro_dagmix._queries.monte_carlo import trace_statistics
-from numpyro_dagmix._xla.noise import log_gamma
+from numpyro_dagmix._mcmc import plan
 
-# What to patch. A plan whose rounds are None does not compile them.
-VARIANTS = {
-    "Default": [],
-    "No over-relaxation": [
-        (
-            overrelaxation,
-            "overrelax_gamma",
-            lambda noise, _, shape: jnp.exp(log_gamma(noise, shape)),
-        ),
-        (overrelaxation, "opposite_quantile", lambda below, mass, noise: noise),
-    ],
-    "No blocked rounds": [(plan, "blocked_draws", lambda *_: None)],
-}
+COHORT = "cohort"  # simulated, as in the demo
 
 
-def measure(path, variant, sweeps):
+def measure(path, blocked, seeds):
     jax.config.update("jax_enable_compilation_cache", False)
     warnings.simplefilter("ignore", dm.DagmixWarning)
-    table, seconds = dm.read_table(path), []
-    with ExitStack() as stack:
-        for patch in VARIANTS[variant]:
-            stack.enter_context(mock.patch.object(*patch))
-        for warmup, length in (1, 1), (sweeps // 4, sweeps):
-            start = time.process_time()
-            fit = dm.fit(table, num_warmup=warmup, num_samples=length, progress_bar=False)
-            seconds.append(time.process_time() - start)
-    # Each chain is taken alone, or a chain in another mode would hide how any of them mixes.
-    traces = fit._posterior.draws.stats["largest_share"].astype(float)
-    effective = len(traces) * np.median([trace_statistics(trace[None])[1] for trace in traces])
+    cohort = dm.simulate_cohort(1000, seed=2)
+    table, constraints = (path, None) if path else (cohort.table, cohort.constraints)
+
+    def fit(**options):
+        start, prior = time.process_time(), dm.Prior(sharing=False)
+        found = dm.fit(table, prior=prior, constraints=constraints, progress_bar=False, **options)
+        return found, f"{time.process_time() - start:.0f} s"
+
+    # A plan whose rounds are None does not compile them.
+    with nullcontext() if blocked else mock.patch.object(plan, "blocked_draws", lambda *_: None):
+        _, compiling = fit(num_warmup=1, num_samples=1)
+        fits, seconds = zip(*(fit(seed=seed) for seed in range(seeds)), strict=True)
     return {
-        "Compiling": f"{seconds[0]:.1f} s",
-        "Sampling": f"{seconds[1]:.1f} s",
-        "Effective draws": f"{effective:.0f}",
-        "A second": f"{effective / seconds[1]:.1f}",
+        "Compiling": compiling,
+        "Fitting": ", ".join(seconds),
+        "Sweeps": ", ".join(str(each.settings["sweeps"]) for each in fits),
+        "Converged": f"{sum(each.diagnostics().converged for each in fits)} of {seeds}",
     }
 
 
 def main():
     parser, files = harness.parser(__doc__), time_to_answer.FILES
-    parser.add_argument("--tables", nargs="+", choices=files, default=["cardiotoxicity", "nhefs"])
-    options = parser.parse_args()
-    sweeps, rows = 40 if options.quick else 1200, []
-    for name in options.tables[: 1 if options.quick else None]:
-        path = harness.shared_file(options, files[name])
-        for variant in VARIANTS:
-            found = harness.in_fresh_process(measure, path, variant, sweeps)
-            rows.append({"Table": name, "Sampler": variant} | found)
-    harness.print_table(f"Four chains of {sweeps:,} sweeps", rows)
+    parser.add_argument("--tables", nargs="+", choices=[COHORT, *files], default=[COHORT, "nhefs"])
+    parser.add_argument("--seeds", type=int, default=3)
+    options, rows = parser.parse_args(), []
+    for name in [COHORT] if options.quick else options.tables:
+        path = None if name == COHORT else harness.shared_file(options, files[name])
+        for blocked in True, False:
+            seeds = 1 if options.quick else options.seeds
+            found = harness.in_fresh_process(measure, path, blocked, seeds)
+            rows.append({"Table": name, "Blocked rounds": "Yes" if blocked else "No"} | found)
+    harness.print_table("Processor time to the default answer, by seed", rows)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,8 @@ from numpyro_dagmix._mcmc.transition import Sampler
 from numpyro_dagmix._run import sharding
 from numpyro_dagmix._run.chains import draws_a_call, run_chains, start_chains
 
+UNSHARED = dm.Prior(sharing=False)  # the parallel sampler is of the paper's model
+
 
 def simulate(rows, width=20, clusters=3):
     """Codes, groups, and the adjusted Rand index of the true networks' best guess and draw."""
@@ -56,7 +58,7 @@ def whole_fit(rows, lengths):
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, seconds, **_: compiling.append(seconds * event.endswith(stages))
     )
-    run = {"sampler": "parallel", "until": "all", "progress_bar": False}
+    run = {"prior": UNSHARED, "sampler": "parallel", "until": "all", "progress_bar": False}
     fit, seconds = timed(dm.fit, codes, **run, **lengths)
     partition, more = timed(fit.partition)
     found = {
@@ -89,7 +91,7 @@ def after_sampling(fit):
 
 def settled(codes, groups):
     """Two chains at the simulated groups, with graphs fitted to them."""
-    known = Problem(dm.read_table(codes), choose(None, None, "parallel", groups))
+    known = Problem(dm.read_table(codes), choose(UNSHARED, None, "parallel", groups))
     sampler = jax.device_put(make_sampler(known, 0))
     chains, _ = run_chains(sampler, start_chains(known, sampler, 0, 2), 1, 10)
     return replace(known.target, learn_labels=np.bool_(True)), known.plan(0), chains
@@ -157,7 +159,7 @@ def race(rows, budget):
     codes, groups, (_, drawn) = simulate(rows)
     found = []
     for sampler in ("parallel", "collapsed"):
-        problem = Problem(dm.read_table(codes), choose(None, None, sampler))
+        problem = Problem(dm.read_table(codes), choose(UNSHARED, None, sampler))
         inputs = jax.device_put((problem.target, problem.plan(45)))
         run_chains(Sampler(*inputs), start_chains(problem, Sampler(*inputs), 1, 1), 0, 1)
         state, start = timed(start_chains, problem, Sampler(*inputs), 1, 1)

@@ -24,7 +24,8 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._io.arviz import import_arviz
 
 TRACES = ["num_clusters", "largest_share", "entropy"]
-fit = partial(dm.fit, progress_bar=False)
+UNSHARED = dm.Prior(sharing=False)
+fit = partial(dm.fit, prior=UNSHARED, progress_bar=False)
 paper_fit = partial(fit, prior=dm.Prior.paper(), constraints=cardiotoxicity.CONSTRAINTS)
 
 
@@ -111,13 +112,13 @@ def default(options):
 
 def unconstrained(options):
     table, _ = cardiotoxicity.load(options.shared)
-    return {"Default fit, no constraints": _verdict(*timed(fit, table))}
+    return {"The default prior, no constraints": _verdict(*timed(fit, table))}
 
 
 def repeats(options):
     def small(seed, **more):
         table = dm.simulate_paper(100, 0.1, seed=seed).table
-        return timed(dm.fit, table, **{"num_warmup": 50, "num_samples": 50} | more)[1]
+        return timed(fit, table, **{"num_warmup": 50, "num_samples": 50} | more)[1]
 
     seconds, memory = np.transpose(
         [(small(k, progress_bar=False), peak_megabytes()) for k in range(30)]
@@ -152,7 +153,8 @@ def alarm(options):
 def kernel(options):
     """Six chains of the bare NumPyro kernel, on a table where a dense graph can trap one."""
     lengths = {"num_warmup": 5000, "num_samples": 20_000, "thinning": 10, "num_chains": 6}
-    mcmc = MCMC(dm.DAGMixtureGibbs(), **lengths, chain_method="vectorized", progress_bar=False)
+    gibbs = dm.DAGMixtureGibbs(prior=UNSHARED, search=False)
+    mcmc = MCMC(gibbs, **lengths, chain_method="vectorized", progress_bar=False)
     mcmc.run(jax.random.key(0), options.shared / "data" / "votes.csv")
     found = dm.Fit.from_mcmc(mcmc).diagnostics().table
     return {"The kernel on votes": f"R-hat {found.r_hat.max():.3f}, ESS {found.ess_bulk.min():.0f}"}
