@@ -13,9 +13,10 @@ from numpyro_dagmix._api.fit import Fit
 from numpyro_dagmix._api.study import Study
 from numpyro_dagmix._convergence.rivals import in_doubt
 from numpyro_dagmix._errors import Notice
-from numpyro_dagmix._queries import subgroups
+from numpyro_dagmix._queries import descriptions
 from numpyro_dagmix._queries.divisions import close_rivals
 from numpyro_dagmix._queries.effects import identification
+from numpyro_dagmix._queries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted, first_few, printable
@@ -97,8 +98,8 @@ class Findings:
         self.fit, self.notes, self.posterior = fit, notes, posterior_of(fit)
         self.result = fit if study is None else study
         self.diagnostics = self.result.diagnostics()
-        self.subgroups = subgroups.subgroup_draws(self.posterior)
-        self.listed = range(min(self.subgroups.count, subgroups.MOST_LISTED))
+        self.subgroups = subgroup_draws(self.posterior)
+        self.listed = range(min(self.subgroups.count, descriptions.MOST_LISTED))
         # A study's mixture may see units, so its rows and columns can be fewer than the table's.
         self.table, self.mixture_rows = fit.table, np.arange(len(fit.table.codes))
 
@@ -134,7 +135,7 @@ class Findings:
 
     def _about_subgroups(self) -> list[str]:
         """Sentences on how many subgroups there are, and on the columns that set them apart."""
-        found = [subgroups.count(self.subgroups)]
+        found = [descriptions.count(self.subgroups)]
         if self.differences is None:
             return found
         names = [shorten(name, 40) for name in self.differences.index[self.differences > 0.5]]
@@ -162,8 +163,8 @@ class Findings:
 
     def summary(self) -> str:
         """What the terminal shows above the table of effects."""
-        facts = [f"{name}: {text}." for name, text in subgroups.facts(self.subgroups)]
-        details = [f"  {line}" for line in facts + subgroups.doubts(self.subgroups)]
+        facts = [f"{name}: {text}." for name, text in descriptions.facts(self.subgroups)]
+        details = [f"  {line}" for line in facts + descriptions.doubts(self.subgroups)]
         caption = [] if self.effect is None else ["", self.effect.description]
         return "\n".join(["", *self.answer(), *details, *self._further_lines(), *caption])
 

@@ -21,7 +21,7 @@ from numpyro_dagmix._app.findings import EffectFindings, Findings, Row, figure, 
 from numpyro_dagmix._app.study_findings import Request, StudyFindings
 from numpyro_dagmix._errors import DagmixWarning
 from numpyro_dagmix._files import check_target, file_path, write_text
-from numpyro_dagmix._queries import subgroups
+from numpyro_dagmix._queries import descriptions
 from numpyro_dagmix._queries.divisions import divisions
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._study.effects.regression import AMONG, average_traces
@@ -43,7 +43,10 @@ TEMPLATES = jinja2.Environment(
 TEMPLATES.filters |= {"percent": percent, "counted": counted, "thousands": "{:,}".format}
 TEMPLATES.filters |= {"figure": figure}
 TEMPLATES.globals |= {"np": np, "colour": plots.colour, "trace_titles": TRACE_TITLES}
-TEMPLATES.globals |= {"marks": subgroups.marks, "may_name_subjects": subgroups.may_name_subjects}
+TEMPLATES.globals |= {
+    "marks": descriptions.marks,
+    "may_name_subjects": descriptions.may_name_subjects,
+}
 TEMPLATES.globals |= {"number_range": number_range, "THIRDS": THIRDS}
 TEMPLATES.globals |= {"baseline_lines": study_tables.baseline_lines}
 
@@ -127,7 +130,7 @@ def render(findings: Findings, title: str | None = None, recipe: str = "") -> st
         table=findings.table,
         subgroups=findings.subgroups,
         summary=groups.summary(),
-        doubts=" ".join(subgroups.doubts(findings.subgroups)),
+        doubts=" ".join(descriptions.doubts(findings.subgroups)),
         diagnostics=findings.diagnostics,
         verdict=findings.diagnostics.verdict,
         warnings=list(every_warning),

@@ -25,11 +25,11 @@ from numpyro_dagmix._api.subgroups import Subgroups
 from numpyro_dagmix._app.findings import shorten
 from numpyro_dagmix._errors import column_position, suggestion, whole_number
 from numpyro_dagmix._queries import partition
+from numpyro_dagmix._queries.descriptions import may_name_subjects
 from numpyro_dagmix._queries.matching import NO_SUBGROUP
 from numpyro_dagmix._queries.means import column_values
 from numpyro_dagmix._queries.subgroups import (
     SubgroupDraws,
-    may_name_subjects,
     subgroup_draws,
 )
 from numpyro_dagmix._run.posterior import posterior_of

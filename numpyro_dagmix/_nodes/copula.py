@@ -18,7 +18,7 @@ FEWEST_ROWS = 10  # for each group
 ROUNDS = 8  # of finding the scores anew, each followed by `STEPS` of EM
 STEPS = 3
 STARTS = 2
-TIE_ROUNDS = 8
+TIE_ROUNDS = 20
 WIDE_TIE = 0.1  # in normal scores; the order within a narrower tie hardly matters
 PRIOR_ROWS = 2  # of unrelated columns with a variance of 1, which keep a covariance invertible
 

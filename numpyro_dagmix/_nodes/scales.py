@@ -19,8 +19,9 @@ from numpyro_dagmix._table.values import plain
 from numpyro_dagmix._words import keyword
 
 FEWEST_VALUES = 7  # fewer distinct numbers are as often codes as amounts, and are cheap as levels
-LARGEST_TIE = 1 / 2  # of the rows at one value
-LARGEST_PILE = 0.15  # of the rows at one value, beyond twice those at each value next to it
+# Of the rows at one value. A smaller pile is read as censoring: cut into levels, it would be
+# copied by a cluster.
+LARGEST_TIE = 0.8
 KNOT_SPACING = 0.4  # in normal scores
 # The sum of squared gaps between a normal sample and its normal scores seldom passes this.
 NORMAL_MISFIT = 5
@@ -43,7 +44,7 @@ def with_scales(table: Table) -> Table:
     numbers = {name: amounts[name] for name in numeric_columns(table)}
     scales = dict(zip(numbers, _choose_scales(list(numbers.values())), strict=True))
     table = replace(table, scales=scales, numbers=table.numbers | numbers)
-    return _noting_thirds(table, "Numeric columns with many rows at one value")
+    return _noting_thirds(table, "Numeric columns with most rows at one value")
 
 
 def in_levels(table: Table) -> Table:
@@ -96,13 +97,9 @@ def _amounts(table: Table) -> dict[str, Values]:
 
 
 def _is_piled(values: Values) -> bool:
-    """Whether one value, such as zero, is a state of its own and not just the commonest amount."""
+    """Whether so many rows have one value, such as zero, that the column is nearly a category."""
     _, counts = _ties(values)
-    if len(counts) < 3:
-        return True
-    beside = np.pad(counts, 1)
-    excess = counts - 2 * np.maximum(beside[2:], beside[:-2])
-    return counts.max() > LARGEST_TIE * counts.sum() or excess.max() > LARGEST_PILE * counts.sum()
+    return len(counts) < 3 or counts.max() > LARGEST_TIE * counts.sum()
 
 
 def _noting_thirds(table: Table, subject: str) -> Table:

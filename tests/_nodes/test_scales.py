@@ -25,7 +25,7 @@ SHAPES = {
     "flat": ndtr,
     "long_tails": lambda z: stats.t.ppf(ndtr(z), 2),
     "rounded": lambda z: np.round(1.5 * z) + 10,
-    "limit": lambda z: np.maximum(np.exp(z), 0.3),
+    "limit": lambda z: np.maximum(np.exp(z), 0.8),
     "outlier": lambda z: np.where(z == z.max(), 1e6, z),
 }
 
@@ -46,10 +46,11 @@ def test_any_shape_of_one_population_gives_jointly_normal_scores():
     assert list(table.scales) == list(SHAPES)
     np.testing.assert_allclose([scores.mean(0), scores.std(0) - 1], 0, atol=1e-3)
     assert max(stats.kstest(column, "norm").statistic for column in scores.T) < 0.02
-    np.testing.assert_allclose(np.corrcoef(scores.T)[np.triu_indices(7, 1)], 0.64, atol=0.03)
+    hidden = correlated(3000, len(SHAPES))
+    np.testing.assert_allclose(np.corrcoef(scores.T), np.corrcoef(hidden), atol=0.03)
     # Spread at random, the rows at the limit would have no correlation.
-    piled = table.numbers["limit"] == 0.3
-    hidden = correlated(3000, len(SHAPES))[:, piled]
+    piled = table.numbers["limit"] == 0.8
+    hidden = hidden[:, piled]
     found = np.corrcoef(scores[piled, 5], scores[piled, :5].sum(1))[0, 1]
     assert found == pytest.approx(np.corrcoef(hidden[5], hidden[:5].sum(0))[0, 1], abs=0.1)
     assert len(table.scales["normal"].values) == 2
@@ -82,7 +83,7 @@ def test_piles_few_values_and_chosen_levels_are_not_numbers():
     columns = {
         "amount": z,
         "score": np.round(2 * z),
-        "cost": np.maximum(z, 0),
+        "cost": np.maximum(z, 1),
         "grade": np.digitize(z, [-1, 0, 1]),
         "given": z + 1,
         "dose": np.round(2 * z) / 4,
