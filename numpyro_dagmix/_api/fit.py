@@ -12,16 +12,16 @@ from numpyro_dagmix._api.sampling import extend, one_group
 from numpyro_dagmix._api.structure import StructureQueries
 from numpyro_dagmix._api.subgroups import Subgroups
 from numpyro_dagmix._convergence.diagnostics import Diagnostics
-from numpyro_dagmix._convergence.verdict import judge
+from numpyro_dagmix._convergence.verdict import diagnose
 from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._files import Json
 from numpyro_dagmix._io import files
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
+from numpyro_dagmix._numpyro.slots import own_labels
 from numpyro_dagmix._queries import descriptions, subgroups
 from numpyro_dagmix._queries.divisions import agreement, divisions
 from numpyro_dagmix._queries.partition import read_only
-from numpyro_dagmix._queries.prediction import own_labels
 from numpyro_dagmix._run.posterior import Posterior, Result
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import counted, facts_as_html, facts_as_text, first_few
@@ -157,7 +157,7 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
 
     def diagnostics(self) -> Diagnostics:
         """The verdict on what the run was asked for, with Monte Carlo errors, R-hat and ESS."""
-        return deepcopy(judge(self._posterior).diagnostics)
+        return deepcopy(diagnose(self._posterior))
 
     def to_arviz(
         self,
@@ -181,7 +181,7 @@ class Fit(StructureQueries, CausalQueries, PredictiveQueries, Result):
                 sites, once for each draw, for ``az.plot_ppc``.
             seed: For the replicates.
         """
-        from numpyro_dagmix._io.arviz import to_arviz  # xarray is slow to import
+        from numpyro_dagmix._api.exporting import to_arviz  # xarray is slow to import
 
         return to_arviz(
             self._posterior, effects, log_likelihood, self.causal_effect, posterior_predictive, seed

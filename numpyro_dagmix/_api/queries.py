@@ -9,6 +9,7 @@ import pandas as pd
 from numpyro_dagmix._api.effect import Effect
 from numpyro_dagmix._api.required_edge import effect_posterior, is_optional
 from numpyro_dagmix._errors import column_position, warn, whole_number
+from numpyro_dagmix._numpyro.slots import SLOT_NUMBERS, ComposedPosterior, slot_probabilities
 from numpyro_dagmix._queries.counting import network_blocks, occupied, term_names
 from numpyro_dagmix._queries.effects import identification, questions, summaries
 from numpyro_dagmix._queries.effects.questions import Levels
@@ -23,12 +24,7 @@ from numpyro_dagmix._queries.networks.batches import Networks, draw_log_tables
 from numpyro_dagmix._queries.observed import is_numeric, new_rows, to_frame
 from numpyro_dagmix._queries.pair_check import check_pairs
 from numpyro_dagmix._queries.partition import cluster_overlap, point_partition
-from numpyro_dagmix._queries.prediction import (
-    SLOT_NUMBERS,
-    ComposedPosterior,
-    Predictive,
-    slot_probabilities,
-)
+from numpyro_dagmix._queries.prediction import Predictive
 from numpyro_dagmix._queries.subgroups import plausible_draws
 from numpyro_dagmix._run.posterior import Result
 from numpyro_dagmix._table.table import Level, Table

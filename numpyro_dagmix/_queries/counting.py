@@ -215,6 +215,7 @@ def _counted(
         sizes=sizes,
         offsets=offsets.reshape(sizes.shape),
         shapes=counts[original] + prior_count(strength, np.maximum(sizes, 1)).repeat(lengths),
+        first_copy=source,
         original=original,
         regression_of=regression_of[original],
         regressions=Regressions.given(grams, num_regressors),

@@ -53,17 +53,24 @@ class HeldOut(Conditionals):
         draw, slot = networks.clusters
         labels = flat(posterior.draws.labels)[np.ix_(draw, rows)]
         self.member: Bool[np.ndarray, "network row"] = labels == slot[:, None]
-        self.counted = self.member[:, None] | networks.shared[..., None]
         draws, self.place_of_draw = np.unique(draw, return_inverse=True)
         self._pairs = np.repeat(draws, len(rows)), np.tile(rows, len(draws))
 
+    def _counted(self, family: Families, rows: RowNumbers) -> Bool[np.ndarray, "family row"]:
+        member = self.member[:, rows].take(family // self.width, axis=0)
+        return member | self.networks.shared.take(family)[:, None]
+
+    def _own_cells(self, family: Families, rows: RowNumbers) -> Int[np.ndarray, "family row 1"]:
+        """The cells in which rows are counted, if they are."""
+        tile, strides = self.place_of_draw[family // self.width], self.networks.strides[family]
+        cells = cells_in_tiles(strides, tile, self.own_codes[:, rows])
+        return (cells + self.networks.offsets.take(family)[:, None])[..., None]
+
     @cached_property
-    def own_cells(self) -> Int[np.ndarray, "family row"]:
-        """The cells in which rows are counted, if they are, with their imputed values."""
+    def own_codes(self) -> Int[np.ndarray, "draw row column"]:
+        """The codes with which rows are counted, imputed ones included."""
         filled = completed_rows(self.posterior, *self._pairs, np.arange(self.width))
-        tiles = filled.reshape(-1, len(self.rows), self.width)
-        cells = cells_in_tiles(self.networks.strides, self.place_of_draw.repeat(self.width), tiles)
-        return cells + self.networks.offsets.reshape(-1, 1)
+        return filled.reshape(-1, len(self.rows), self.width)
 
     @cached_property
     def own_scores(self) -> Float[np.ndarray, "draw row column+1"]:
@@ -72,17 +79,18 @@ class HeldOut(Conditionals):
         return np.pad(filled, [(0, 0), (0, 1)]).reshape(-1, len(self.rows), self.width + 1)
 
     def log_chances_as_known(
-        self, cells: Int[np.ndarray, "network child row"], rows: RowNumbers
-    ) -> Float[np.ndarray, "network child row"]:
-        return self.log_tables.take(cells + 2 * len(self.networks.shapes) * self.counted[..., rows])
+        self, cells: Int[np.ndarray, "family row"], family: Families, rows: RowNumbers
+    ) -> Float[np.ndarray, "family row"]:
+        counted = self._counted(family, rows)
+        return self.log_tables.take(cells + 2 * len(self.networks.shapes) * counted)
 
     def log_chances(
         self, cells: Reads, family: Families, rows: RowNumbers
     ) -> Float[np.ndarray, "family row state"]:
         networks = self.networks
-        table, row = np.nonzero(flat(self.counted)[np.ix_(family, rows)])
-        family, read = family[table], cells[table, row]
-        own = self.own_cells[family, rows[row]][:, None]
+        table, row = np.nonzero(self._counted(family, rows))
+        own, read = self._own_cells(family, rows)[table, row], cells[table, row]
+        family = family[table]
         levels = networks.own_levels[family % self.width, None]
         run = own - (own - networks.offsets.take(family)[:, None]) % levels
         variant = ((read >= run) & (read < run + levels)).astype(int) + (read == own)
@@ -92,8 +100,7 @@ class HeldOut(Conditionals):
 
     def law(self, cells: Reads, family: Families, rows: RowNumbers, regressors: Scores) -> Law:
         networks, law = self.networks, super().law(cells, family, rows, regressors)
-        pairs = np.ix_(family, rows)
-        own = flat(self.counted)[pairs][..., None] & (cells == self.own_cells[pairs][..., None])
+        own = self._counted(family, rows)[..., None] & (cells == self._own_cells(family, rows))
         table, row, _ = np.nonzero(own)
         terms = networks.terms[family][:, [*range(len(regressors)), -1]]
         draw = self.place_of_draw[family // self.width]

@@ -16,8 +16,10 @@ MOST_ROWS, MOST_COLUMNS, QUADRATURE_POINTS = 4000, 30, 21
 LEAST_COLUMNS = 4  # with fewer, a trait fits nearly any table
 LEAST_DISTANCE = 0.1  # in total variation between two subgroups, for a column to mark them
 LEAST_GAIN = 5.0  # nats by which the trait must win, so that chance seldom decides
-# In the trait's standard deviations. Two subgroups that lie closer differ in something else.
-LEAST_STEP = 0.3
+# In the trait's standard deviations. Two subgroups that lie closer differ in something else,
+# unless this share of the smaller one could as well be in the other. Binary items give such pairs:
+# what is left of the trait within a slice passes for a few edges, and then for another graph.
+LEAST_STEP, BLURRED = 0.3, 0.3
 # Slices of a continuum meet. At least this share of two neighbours' members has a fair chance of
 # lying in either, while distinct kinds can have a gap between them.
 LEAST_BORDER, FAIR_CHANCE = 0.05, 0.1
@@ -56,16 +58,20 @@ def steps_of_one_scale(
     further_parameters = (count - 2) * (levels - 1).sum() + count - 1  # that the classes have
     places = (chances @ trait) @ membership / (membership.sum(0) + 1e-9)
     order, gain = np.argsort(places).tolist(), of_trait - (of_classes - further_parameters)
-    in_a_row = np.diff(places[order]).min() >= LEAST_STEP and _neighbours_meet(membership[:, order])
+    in_a_row = _are_steps(np.diff(places[order]), membership[:, order])
     # A scale has no direction of its own.
     return min(order, order[::-1]) if in_a_row and gain >= LEAST_GAIN else []
 
 
-def _neighbours_meet(membership: Float[np.ndarray, "row subgroup"]) -> bool:
-    """Whether each subgroup shares a border with the next."""
+def _are_steps(
+    distances: Float[np.ndarray, " subgroup-1"], membership: Float[np.ndarray, "row subgroup"]
+) -> bool:
+    """Whether each subgroup borders on the next, and is a step away or hardly distinct from it."""
     first, second = membership[:, :-1], membership[:, 1:]
-    on_the_border = (np.minimum(first, second) >= FAIR_CHANCE).sum(0)
-    return bool((on_the_border >= LEAST_BORDER * (first + second).sum(0)).all())
+    either, apart = np.minimum(first, second), distances >= LEAST_STEP
+    meet = (either >= FAIR_CHANCE).sum(0) >= LEAST_BORDER * (first + second).sum(0)
+    blurred = either.sum(0) >= BLURRED * np.minimum(first.sum(0), second.sum(0))
+    return bool(apart.any() and (meet & (apart | blurred)).all())
 
 
 def _marking_columns(

@@ -22,13 +22,17 @@ from numpyro_dagmix._queries.counting import cluster_sizes, network_blocks, occu
 from numpyro_dagmix._queries.held_out import HeldOut, tables_less_one
 from numpyro_dagmix._queries.networks.batches import Clusters, Networks
 from numpyro_dagmix._queries.networks.conditionals import Conditionals
-from numpyro_dagmix._queries.networks.marginals import Marginals, Simulation, log_sum_exp
+from numpyro_dagmix._queries.networks.marginals import (
+    FEWEST_AVERAGED,
+    Marginals,
+    Simulation,
+    log_sum_exp,
+)
 from numpyro_dagmix._queries.networks.particles import BLOCK_PARTICLES, Particles
 from numpyro_dagmix._queries.observed import (
     Observed,
     fitted_rows,
     log_jacobian,
-    observe,
     scales_by_place,
 )
 from numpyro_dagmix._queries.partition import pooled_labels
@@ -100,7 +104,7 @@ class Predictive:
         totals = len(draws) * (weights.of_slots.sum(1) + weights.uniform)
         self.weights = weights.of_slots[self.clusters] / totals[self.clusters.draw]
         self.uniform_weight = float((weights.uniform / totals)[draws].sum())
-        self.simulation = Simulation(self.seed, len(draws))
+        self.simulation = Simulation(self.seed, len(draws), FEWEST_AVERAGED)
 
     def blocks(self) -> Iterator[tuple[slice, Networks]]:
         """The components as blocks of networks. Counting is slow, so the last are kept if small."""
@@ -137,16 +141,12 @@ class Predictive:
 
     def log_prob(self, rows: Observed) -> Float[np.ndarray, " row"]:
         """The log probability of each row's known cells, with densities in the user's units."""
-        rows = self._shim(rows)
         distinct, pattern = rows.distinct()
         total = self.log_joint_uniform(distinct)
         for _, some, joint in self.log_joints(distinct):
             total[some] = np.logaddexp(total[some], log_sum_exp(joint, 0))
         self.simulation.warn_if_used()
         return (total + log_jacobian(self.posterior.table, distinct))[pattern]
-
-    def _shim(self, rows):  # type: ignore[no-untyped-def]
-        return rows if isinstance(rows, Observed) else observe(self.posterior.table, rows)
 
     def membership(
         self, rows: Observed, overlap: Shaped[np.ndarray, "draw slot group"]
@@ -172,7 +172,6 @@ class Predictive:
 
     def conditional(self, rows: Observed, column: int) -> Float[np.ndarray, "row level"]:
         """The probability of each level of one column, given each row's other known cells."""
-        rows = self._shim(rows)
         levels = self.posterior.table.num_levels[column]
         if column in scales_by_place(self.posterior.table):
             return self.number(rows, column).chances
@@ -259,7 +258,7 @@ class DrawnMixture:
         self.posterior, self.first = posterior, span.start
         rng, weights = np.random.default_rng([seed, span.start]), Weights.of(posterior)
         shapes = weights.of_slots[span]
-        self.simulation, (draw, slot) = Simulation(seed, len(shapes)), np.nonzero(shapes)
+        self.simulation, (draw, slot) = Simulation(seed, len(weights.uniform)), np.nonzero(shapes)
         empty = cluster_sizes(posterior)[span] == 0
         shapes = shapes + weights.uniform[span, None] * (empty & (np.cumsum(empty, 1) == 1))
         with np.errstate(divide="ignore"):
@@ -355,10 +354,6 @@ def cluster_scores(
     for (draw, slot), some, found, is_new in held_out if rows is None else of_new_rows(rows):
         np.logaddexp.at(scores, (draw[:, None], some, np.where(is_new, -1, slot[:, None])), found)
     return scores
-
-
-def log_prob_in_new_cluster(posterior, codes):  # type: ignore[no-untyped-def]
-    return log_uniform(posterior, observe(posterior.table, codes))  # until the study is moved
 
 
 @dataclass(frozen=True, eq=False)

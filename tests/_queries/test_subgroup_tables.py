@@ -194,6 +194,18 @@ def test_kinds_with_a_gap_between_them_are_not_steps_though_a_trait_varies_withi
     assert "steps" not in repr(fit_of(pd.DataFrame(codes), surely(kind)).subgroups())
 
 
+@pytest.mark.parametrize(("sharpness", "steps"), [(1, True), (6, False)])
+def test_a_slice_of_binary_items_in_two_blurred_parts_is_still_a_step(sharpness, steps):
+    rng = np.random.default_rng(0)
+    codes = (rng.random((1000, 10)) < expit(1.7 * rng.normal(size=(1000, 1)))).astype(int)
+    codes[:, 8:] = rng.integers(2, size=(1000, 2))
+    high = expit(1.5 * (codes[:, :8].sum(1) - 4.5))
+    part = expit(sharpness * np.where(codes[:, 8] == codes[:, 9], 1, -1))
+    labels = drawn(np.c_[high, (1 - high) * part, (1 - high) * (1 - part)], rng, (2, 20))
+    groups = fit_of(pd.DataFrame(codes), labels, run=Run(composed=True)).subgroups()
+    assert len(groups) == 3 and ("only steps" in repr(groups)) == steps
+
+
 def test_the_demo_s_subgroups_are_not_called_steps():
     cohort = dm.simulate_cohort(1000, seed=2)
     graph = cohort.graphs.values.any(0)

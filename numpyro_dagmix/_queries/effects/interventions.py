@@ -13,7 +13,6 @@ from numpyro_dagmix._queries.effects.summaries import Changes, Summary, contrast
 from numpyro_dagmix._queries.matching import NO_SUBGROUP
 from numpyro_dagmix._queries.monte_carlo import Averages
 from numpyro_dagmix._queries.networks.batches import Clusters
-from numpyro_dagmix._queries.networks.conditionals import LOG_FLOOR  # noqa: F401
 from numpyro_dagmix._queries.subgroups import SubgroupDraws, plausible_draws
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._xla.arrays import blocks, flat

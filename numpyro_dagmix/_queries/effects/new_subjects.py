@@ -9,7 +9,7 @@ from numpyro_dagmix._queries.effects import summaries
 from numpyro_dagmix._queries.effects.questions import Question
 from numpyro_dagmix._queries.effects.summaries import Changes, Summary, contrast
 from numpyro_dagmix._queries.networks.conditionals import Conditionals
-from numpyro_dagmix._queries.networks.marginals import Marginals, log_sum_exp
+from numpyro_dagmix._queries.networks.marginals import Marginals, Simulation, log_sum_exp
 from numpyro_dagmix._queries.observed import Observed, scales_by_place
 from numpyro_dagmix._queries.prediction import Predictive, Weights, log_uniform
 from numpyro_dagmix._xla.arrays import chunks
@@ -56,6 +56,7 @@ def conditional_effects(
     """
     posterior, weights = predictive.posterior, Weights.of(predictive.posterior)
     draws, draw = np.unique(predictive.clusters.draw, return_inverse=True)
+    predictive.simulation = Simulation(predictive.seed, len(draws))  # each draw has its own risks
     alpha, linked = weights.uniform[draws], np.bincount(draw, path) > 0
     if len(prior_path):
         turn = np.arange(len(draws)) % len(prior_path)

@@ -57,7 +57,8 @@ class Networks:
     sizes: Int[np.ndarray, "network child"]
     offsets: Int[np.ndarray, "network child"]
     shapes: Float[np.ndarray, " cell"]  # of the Dirichlet posteriors: counts plus the BDeu prior
-    # The networks of a draw each have a copy of a shared table, and this finds the first.
+    # The networks of a draw each have a copy of a shared family, and these find the first.
+    first_copy: Int[np.ndarray, " family"]
     original: Int[np.ndarray, " cell"]
     regression_of: Int[np.ndarray, " cell"]
     regressions: Regressions

@@ -40,15 +40,15 @@ class Conditionals:
         return Conditionals(networks, log_tables, networks.regressions.draw(rng))
 
     def log_chances_as_known(
-        self, cells: Int[np.ndarray, "network child row"], rows: RowNumbers
-    ) -> Float[np.ndarray, "network child row"]:
-        """`log_chances` in all families at once, which is right in those that rows know in full."""
+        self, cells: Int[np.ndarray, "family row"], family: Families, rows: RowNumbers
+    ) -> Float[np.ndarray, "family row"]:
+        """A faster `log_chances`, for families that the rows know in full."""
         return self.log_tables.take(cells)
 
     def log_chances(
         self, cells: Reads, family: Families, rows: RowNumbers
     ) -> Float[np.ndarray, "family row state"]:
-        """The log probabilities in these cells. They are 0 in those of a numeric column."""
+        """The log probabilities in these cells of categorical columns."""
         return self.log_tables.take(cells)
 
     def law(self, cells: Reads, family: Families, rows: RowNumbers, regressors: Scores) -> Law:
@@ -67,8 +67,11 @@ class Conditionals:
 
         `places` says where the families' `Networks.terms` lie in `scores`.
         """
-        found = self.log_chances(cells, family, rows)
-        num_terms = (self.networks.terms[family] >= 0).sum(1)
+        found, num_terms = np.empty(cells.shape), (self.networks.terms[family] >= 0).sum(1)
+        if (tables := num_terms == 0).all():
+            return self.log_chances(cells, family, rows)
+        if tables.any():
+            found[tables] = self.log_chances(cells[tables], family[tables], rows)
         for size in np.unique(num_terms[num_terms > 0]):
             alike = np.flatnonzero(num_terms == size)
             regressors, child = scores[places[alike, : size - 1].T], scores[places[alike, -1]]

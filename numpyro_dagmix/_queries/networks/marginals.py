@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
 
 from numpyro_dagmix._errors import warn
@@ -34,8 +35,9 @@ from numpyro_dagmix._xla.arrays import batches, chunks
 BLOCK_VALUES = 2**20
 # What planning a circuit, and running it for a row, cost in units of one listed completion.
 PLAN_COST, RUN_COST = 100, 16
-# A sum gets so many particles over all the draws that an answer averages, but this many in each.
-PARTICLES_IN_ALL, FEWEST_PARTICLES = 2**15, 32
+# A sum gets so many particles over all the draws. In each it needs few, if the draws are averaged
+# and the errors with them, but more if its log or its reciprocal is taken first.
+PARTICLES_IN_ALL, FEWEST_AVERAGED, FEWEST_ALONE = 2**13, 4, 32
 
 Marked = Bool[np.ndarray, "network child"]
 ByNetwork = Float[np.ndarray, "network row"]
@@ -51,11 +53,9 @@ def log_sum_exp(values: np.ndarray, axis: int) -> np.ndarray:
 class Simulation:
     """How one answer's sums are simulated, where they must be, and the errors that they had."""
 
-    def __init__(self, seed: int, num_draws: int) -> None:
+    def __init__(self, seed: int, num_draws: int, fewest: int = FEWEST_ALONE) -> None:
         self.rng, self.num_draws = np.random.default_rng([seed, 3]), num_draws
-        self.particles = int(
-            np.clip(PARTICLES_IN_ALL / num_draws, FEWEST_PARTICLES, MOST_PARTICLES)
-        )
+        self.particles = int(np.clip(PARTICLES_IN_ALL / num_draws, fewest, MOST_PARTICLES))
         self.count = 0  # of the sums that were simulated
         self.variances = 0.0  # the total of their relative variances
 
@@ -135,20 +135,23 @@ class Marginals:
 
     def _complete_families(self, rows: RowNumbers, incomplete: Marked) -> ByNetwork:
         """The sum of the log factors of the families that mention no unknown cell."""
-        networks, parts = self.networks, []
-        left_out = incomplete | ~self.counted
-        numeric = np.flatnonzero(networks.numeric & ~left_out)
-        for span in chunks(len(rows), BLOCK_VALUES / incomplete.size):
-            cells = networks.cells(self.observed.codes[rows[span]])
-            values = self.conditionals.log_chances_as_known(cells, rows[span])
-            values[left_out] = 0
-            if len(numeric):
-                where = np.divmod(numeric, incomplete.shape[1])
-                values[where] = self._log_factors(cells[*where, :, None], numeric, rows[span])[
-                    ..., 0
-                ]
-            parts.append(np.einsum("ncr->nr", values))
-        return np.concatenate(parts, axis=1)
+        networks, total = self.networks, np.zeros((len(incomplete), len(rows)))
+        for numeric in False, True:
+            used = self.counted & ~incomplete & (networks.numeric == numeric)
+            # The copies of a shared family are all scored as the first.
+            family, copy = np.unique(networks.first_copy[used.ravel()], return_inverse=True)
+            bounds = np.append(0, np.cumsum(used.sum(1)))
+            by_network = scipy.sparse.csr_array(
+                (np.ones(len(copy)), copy, bounds), (len(total), len(family))
+            )
+            for span in chunks(len(rows), BLOCK_VALUES / len(family)) if len(family) else ():
+                cells = networks.cells(self.observed.codes[rows[span]], family)
+                if numeric:
+                    values = self._log_factors(cells[..., None], family, rows[span])[..., 0]
+                else:
+                    values = self.conditionals.log_chances_as_known(cells, family, rows[span])
+                total[:, span] += by_network @ values
+        return total
 
     def _list_states(self, rows: RowNumbers, unknown: np.ndarray, incomplete: Marked) -> ByNetwork:
         """Sum over every way to fill the unknown cells, in the families that mention them."""
