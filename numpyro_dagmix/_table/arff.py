@@ -1,6 +1,6 @@
 """The columns of an ARFF file.
 
-SciPy's reader drops instance weights without a word, and refuses text, accents and sparse rows.
+SciPy's reader drops instance weights without a word, and refuses text and accents.
 """
 
 import re
@@ -20,7 +20,7 @@ from numpyro_dagmix._words import brief, keyword
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ATTRIBUTE = re.compile(rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)")
-_VALUE = re.compile(rf"\s*((?:\d+\s+)?(?:{_QUOTED})|[^,\t]*)\s*[,\t]")
+_VALUE = re.compile(rf"\s*({_QUOTED}|[^,\t]*)\s*[,\t]")
 _BEFORE_COMMENT = re.compile(rf"""((?:{_QUOTED}|[^'"])+?)(?<=\s)%""")
 _WEIGHT = re.compile(r",\s*\{[\d.\s]+\}$")
 # A column's name, and its levels if it declares them.
@@ -28,13 +28,13 @@ Attributes = list[tuple[str, list[str] | None]]
 
 
 def from_arff(file: File) -> Source:
-    """The columns of an ARFF file, dense or sparse, with the levels that it declares."""
+    """The columns of an ARFF file, with the levels that it declares."""
     stripped = enumerate(map(str.strip, text_lines(file)), 1)
     lines = ((place, line) for place, line in stripped if line and line[0] != "%")
     attributes = _attributes(lines)
     file.options.check_size(0, len(attributes))
     file.check_length()
-    source = gather(_arff_rows(lines, attributes), [name for name, _ in attributes], ragged=False)
+    source = gather(_arff_rows(lines), [name for name, _ in attributes], ragged=False)
     for place, (name, levels) in enumerate(attributes):
         if levels is not None:
             source.columns[place] = _nominal(name, levels, source.columns[place], source.lines)
@@ -65,9 +65,7 @@ def _unquoted(value: str) -> str:
     return re.sub(r"\\(.)", r"\1", value[1:-1]) if value.startswith(("'", '"')) else value
 
 
-def _arff_rows(lines: Iterator[tuple[int, str]], attributes: Attributes) -> Iterator[Line]:
-    # A sparse row lists only the cells that are not 0, or not the first level.
-    zeros = [levels[0] if levels else "0" for _, levels in attributes]
+def _arff_rows(lines: Iterator[tuple[int, str]]) -> Iterator[Line]:
     for place, line in lines:
         if "%" in line and (commented := _BEFORE_COMMENT.match(line)):
             line = commented[1].rstrip()
@@ -76,16 +74,9 @@ def _arff_rows(lines: Iterator[tuple[int, str]], attributes: Attributes) -> Iter
                 f"line {place} ends with an instance weight. Make the weights an attribute, and "
                 f"name it in {keyword('weights')} or {keyword('counts')}."
             )
-        if line[0] != "{":
-            yield place, list(map(_unquoted, _split(line)))
-            continue
-        cells = zeros.copy()
-        for entry in filter(str.strip, _split(line[1:].removesuffix("}"))):
-            column, _, value = entry.strip().partition(" ")
-            if not column.isdecimal() or int(column) >= len(cells):
-                raise ValueError(f"line {place} has {brief(entry)}, which names no attribute.")
-            cells[int(column)] = _unquoted(value)
-        yield place, cells
+        if line[0] == "{":
+            raise ValueError(f"line {place} is a sparse row. Save the file as dense ARFF, or CSV.")
+        yield place, list(map(_unquoted, _split(line)))
 
 
 def _nominal(name: str, levels: list[str], cells: RawColumn, places: Sequence[int]) -> RawColumn:

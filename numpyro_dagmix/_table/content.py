@@ -27,7 +27,6 @@ CHUNK_BYTES = 2**20
 _MOST_LAYERS = 3
 _UNPACKERS: dict[str, Callable[..., Any]] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-_DOCUMENT = re.compile(r"(?i)read.?me|licen[cs]e|\.(?:pdf|docx?|md|html?|rtf|names)$")
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
     "bz2": rb"BZh[1-9](?:1AY&SY|\x17rE8P)",
@@ -35,7 +34,7 @@ _SIGNATURES = {
     "zip": rb"PK(?:\x03\x04|\x05\x06)",
     "workbook": rb"\xd0\xcf\x11\xe0",
     "Parquet": rb"PAR1\x15",
-    "Stata": rb"<stata_dta>|[\x66-\x73][\0-\x02]\x01",
+    "Stata": rb"<stata_dta>|[\x67-\x73][\x01\x02]\x01",
     "SPSS": rb"\$FL[23]@",
     "SAS": rb"\0{12}\xc2\xea\x81\x60",
     "SAS transport": rb"HEADER RECORD\*{7}LIB",
@@ -131,8 +130,7 @@ class File:
 
     def _choose_member(self, members: Iterable[str]) -> str:
         """The name of the table to read in a zip archive."""
-        names = [name for name in members if not PurePosixPath(name).name.startswith(".")]
-        tables = [name for name in names if not _DOCUMENT.search(PurePosixPath(name).name)] or names
+        tables = [name for name in members if not PurePosixPath(name).name.startswith(".")]
         if not tables:
             raise ValueError("the archive is empty.")
         name, sheet = tables[0], self.options.sheet
@@ -142,8 +140,6 @@ class File:
         if len(tables) > 1 or sheet == name:
             name = self.options.chosen_part(tables, "file")
             self.options = replace(self.options, sheet=None)
-        if documents := [other for other in names if other not in tables]:
-            self.note(f"{name!r} was read, and not {quoted(documents)} beside it.")
         return name
 
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from numpyro_dagmix._table.choices import HeaderOption
+from numpyro_dagmix._table.doubts import is_date
 from numpyro_dagmix._table.likeness import Likeness, Row, Sample, compare, is_answer, samples
 from numpyro_dagmix._table.values import MISSING, number, plain, spells_number
 from numpyro_dagmix._words import brief, keyword, quoted
@@ -22,7 +23,7 @@ Line = tuple[int, Sequence[object]]
 Merged = tuple[tuple[int, int], tuple[int, int]]
 
 SAMPLE_ROWS, _SAMPLE_CELLS = 200, 100_000
-_MOST_EXTRA_LINES = 4
+_MOST_NOTES, _MOST_EXTRA_LINES = 40, 4
 # Units, questions, markup and types.
 _HEADING = re.compile(
     r"(?i)\{.*\}|[(\[][^\d(-].*[)\]]|.+[?:]|%|°[cf]|[mµμnk]?[gml]|[cm]m|mm ?hg|bpm|lbs?|usd|eur"
@@ -32,6 +33,7 @@ _HEADING = re.compile(
 )
 # A rule, as database clients draw below the names, or a dash for "no unit".
 _RULE = re.compile(r":?(?:-+|=+|_+):?")
+_YEAR = re.compile(r"(?:19|20)\d\d")
 
 
 class Grid(NamedTuple):
@@ -133,36 +135,53 @@ def _head(lines: Iterator[Line], option: HeaderOption) -> list[Line]:
 
 
 def _names_line(rows: list[Row], positions: list[int]) -> int:
-    """The first row that spans the table, unless it is a title that stands apart from the names."""
+    """The first row that spans the table, unless it is a note above a line of names."""
     lower = rows[len(rows) // 2 :]
-    width, count = (statistics.median_low(map(measure, lower)) for measure in (extent, filled))
-    if sum(extent(row) > 1 for row in rows) > len(rows) / 4:  # one cell is then a title
-        width = max(width, 2)
+    width = statistics.median_low(map(extent, lower))
+    count = statistics.median_low(map(filled, lower))
+    several = sum(extent(row) > 1 for row in rows) > len(rows) / 4
     step = statistics.median_low([b - a for a, b in itertools.pairwise(positions)] or [1])
 
     def spans(row: Row) -> bool:
-        # Row labels have no name above them.
         enough = 2 * filled(row) > count or (row[0] == "" and filled(row) == count - 1)
-        return enough and extent(row) >= width and not str(row[0]).startswith("# ")
+        lone = extent(row) == 1 and several
+        return enough and not lone and extent(row) >= width and not str(row[0]).startswith("# ")
+
+    def ends_notes(at: int) -> bool:
+        apart = positions[at + 1] - positions[at] > step
+        # Commas in a title give it more cells than the table has.
+        long = extent(rows[at]) > max(map(len, rows[at + 1 :]))
+        return apart or long or (_is_detail(rows[at]) and _is_detail(rows[top]))
 
     top = next((at for at, row in enumerate(rows) if spans(row)), 0)
     # Names that stop short, as R writes them above row labels, do not span the table.
-    if top and filled(rows[top - 1]) >= width - 1 and _looks_like_data(rows[top], rows[top + 1 :]):
-        return top - 1
-    if not _is_names(rows[top + 1 :]):
-        return top
-    # Commas in a title give it more cells than the table has.
-    long = extent(rows[top]) > max(map(len, rows[top + 1 :]))
-    return top + (long or positions[top + 1] - positions[top] > step)
+    if top and _looks_like_data(rows[top], rows[top + 1 :]):
+        counted = len(rows[top]) == 2 and rows[top][0] == "1"
+        return top - 1 if filled(rows[top - 1]) > 1 or counted else top
+    for at in range(top + 1, min(top + _MOST_NOTES, len(rows) - 1)):
+        if _looks_like_data(rows[at], rows[at + 1 :]) and not str(rows[at][0]).endswith(":"):
+            break
+        top = at if ends_notes(at - 1) and _is_names(rows[at:]) else top
+    return top
+
+
+def _is_detail(row: Row) -> bool:
+    """Whether a row is a key and its value, as in "Site:, Leeds" or "Audit, 2024"."""
+    dated = sum(is_date(cell) or bool(_YEAR.fullmatch(str(cell))) for cell in row)
+    return str(row[0]).endswith(":") or (filled(row) > 1 and dated == 1)
 
 
 def _is_names(rows: list[Row]) -> bool:
     """Whether the first row has a word of its own above every column, and most stand out."""
-    if len(rows) < 2 or filled(rows[0]) < filled(rows[1]) or any(map(spells_number, rows[0])):
+    if len(rows) < 2:
         return False
-    found = compare(rows[0], rows[1:])
-    odd = found[Likeness.WRONG_TYPE] + found[Likeness.NEW]
-    return not found[Likeness.FITS] and 1 < filled(rows[0]) < 2 * odd
+    row, columns = rows[0], samples(rows[1:], len(rows[0]))
+    if any(column.size and row[c] in MISSING for c, column in enumerate(columns) if c):
+        return False
+    found = list(map(Sample.judge, columns, row))
+    odd = found.count(Likeness.WRONG_TYPE) + found.count(Likeness.NEW)
+    words = Likeness.FITS not in found and not any(map(spells_number, row))
+    return words and 1 < filled(row) < 2 * odd
 
 
 def _looks_like_data(row: Row, rest: list[Row]) -> bool:
@@ -196,7 +215,7 @@ def _check_is_header(row: Row, rest: list[Row], line: int) -> list[str]:
 
 def _completes(upper: Row, rows: list[Row]) -> bool:
     """Whether the line above the names tells apart some that are the same, or that are absent."""
-    if filled(upper) < 2 or len(upper) != len(rows[0]):
+    if filled(upper) < 2 or _is_detail(upper) or len(upper) != len(rows[0]):
         return False
     used = [c for c, column in enumerate(samples(rows[1:], len(upper))) if c and column.size]
     before, after = ({names[c] for c in used} for names in (rows[0], _joined([upper, rows[0]])[0]))

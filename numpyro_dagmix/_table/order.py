@@ -1,4 +1,4 @@
-"""The order of labels that hold numbers, such as "6 months", "$1M-$5M" and "2 = Fair".
+"""The order of labels that hold numbers, such as "6 months", "$10-$50" and "2 = Fair".
 
 Numbers order a column only where the rest of its labels agree, or are units of one kind.
 """
@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from numpyro_dagmix._table.table import Level
-from numpyro_dagmix._table.units import CURRENCIES, Unit, find_multiplier, find_unit
+from numpyro_dagmix._table.units import CURRENCIES, Unit, find_unit
 from numpyro_dagmix._table.values import number
 
 _NUMBER = (
@@ -37,7 +37,7 @@ _OR_ABOVE = (
 )
 _AROUND = r"[(\[~]|\b(?:between|from|about|zwischen|von|ab|entre|de|da|tra)\b"
 _TO = r"[-–—~,]|\b(?:to|and|through|bis|und|à|et|a|y|e|tot|en)\b"
-# Up to two words follow a number, as in "5 million years".
+# Up to two words follow a number, as in "5 years old".
 _WORDS = rf"(?:st|nd|rd|th)?\+?(?:[ -]?(?!{_TO})(?:[^\W\d]+\b|[%°{CURRENCIES}])){{0,2}}"
 _BAND = re.compile(
     rf"(?P<before>.*?)(?P<low>{_NUMBER})"
@@ -52,8 +52,6 @@ _NUMBERED = re.compile(
 )
 # The likes of "2 Cups", "2 A day" and "2 Pills/day".
 _COUNTS_THINGS = re.compile(r"(?i)^(?!always|sometimes|yes)\w+[^\Wsu]s\b|/|\bper |^an? (?!l)")
-_YEAR, _PART = r"(?P<year>(?:19|20)\d\d)", r"(?P<stem>[^\W\d]*) ?(?P<part>\d\d?)"
-_PERIODS = (re.compile(rf"{_PART}[ /,_-]+{_YEAR}"), re.compile(rf"{_YEAR}[ /_-]*{_PART}"))
 _CLOCK = re.compile(r"\b(\d\d?):([0-5]\d)\b")
 _HALF_DAY = re.compile(r"(?i)(?<=[\d ])([ap])\.m\.?")
 
@@ -80,9 +78,7 @@ def sorted_levels(values: Collection[Level], decimal: str | None) -> tuple[list[
     labels = _with_times_as_numbers(list(map(str, levels)))
     if codes := _leading_codes(labels):
         return [level for _, level in sorted(zip(codes, levels, strict=True))], True
-    has_thousands = any(re.search(r"(?i)\d ?k\b", label) for label in labels)
-    bands = [_band(label, decimal, has_thousands) for label in labels]
-    bands = _with_shared_unit(bands)
+    bands = _with_shared_unit([_band(label, decimal) for label in labels])
     places = sorted(range(len(levels)), key=lambda place: bands[place] or _Band(labels[place]))
     found = [band for place in places if (band := bands[place])]
     ordered = len(found) == len(levels) and _agree(found) and _rise(found)
@@ -90,11 +86,7 @@ def sorted_levels(values: Collection[Level], decimal: str | None) -> tuple[list[
 
 
 def _with_times_as_numbers(labels: list[str]) -> list[str]:
-    """Labels with one number in place of two, if all are like "Q4 2019", or all are like "9:30"."""
-    for pattern in _PERIODS:
-        periods = [found for label in labels if (found := pattern.fullmatch(label))]
-        if len(periods) == len(labels):
-            return [f"{found['stem']} {found['year']}{found['part']:0>2}" for found in periods]
+    """Labels with one number in place of two, if all are like "9:30"."""
     labels = [_HALF_DAY.sub(r"\1m", label) for label in labels]
     if all(_CLOCK.search(label) or re.search(r"(?i)\d ?[ap]m\b", label) for label in labels):
         return [_CLOCK.sub(r"\1.\2", label) for label in labels]
@@ -110,7 +102,7 @@ def _leading_codes(labels: Sequence[str]) -> list[int]:
     if len(set(codes)) < len(labels) or len({match["stem"] for match in found}) > 1:
         return []
     first_words = [re.split(r"\W", text)[0] for text in texts]
-    if not texts or any(find_unit(word) or find_multiplier(word, True) for word in first_words):
+    if not texts or any(find_unit(word) for word in first_words):
         return []
     if not unmarked or (found[0]["stem"] and all(text.endswith(")") for text in unmarked)):
         return codes
@@ -120,7 +112,7 @@ def _leading_codes(labels: Sequence[str]) -> list[int]:
     return codes if is_list and are_names else []
 
 
-def _band(label: str, decimal: str | None, has_thousands: bool) -> _Band | None:
+def _band(label: str, decimal: str | None) -> _Band | None:
     """The parts of a label, or None if it has no number."""
     # In (0,5], as R writes an interval, the comma parts two numbers.
     text = label.replace(",", ", ") if re.fullmatch(r"[(\[][^,]+,[^,]+[)\]]", label) else label
@@ -133,20 +125,13 @@ def _band(label: str, decimal: str | None, has_thousands: bool) -> _Band | None:
     stem = " ".join(re.sub(f"(?i){_BELOW}|{_ABOVE}|{_AROUND}|[{CURRENCIES}]", "", before).split())
     sign = -1 if stem in ("-", "−") else 1  # as in -$5
     stem = stem if sign == 1 else ""
-    is_money = bool(currencies or re.search(r"\b(?:USD|EUR|GBP|CHF|CAD|AUD)\b", text))
-    # Beside 5K, 1M is a million, but 800m is a shorter race.
-    is_amount = is_money or (has_thousands and not re.search(r"\d ?m\b", text))
-
-    last = _suffix(after, is_amount)
+    first, last = _suffix(found["between"] or ""), _suffix(after)
     if last.unit is None and len(stem) > 2 and (named := find_unit(stem)):  # as in "Week 2"
         stem, last = "", last._replace(unit=named)
-    first = _suffix(found["between"] or "", is_amount)
     low = sign * _value(found["low"], decimal)
     high = _value(found["high"], decimal) if found["high"] else low
-    # The multiplier of "10-20k" serves both ends, and that of "500-1k" does not.
-    shared = last.multiplier if first.multiplier == 1 and low <= high else first.multiplier
-    low = _in_base_unit(low * shared, first.unit or last.unit)
-    high = _in_base_unit(high * last.multiplier, last.unit or first.unit)
+    low = _in_base_unit(low, first.unit or last.unit)
+    high = _in_base_unit(high, last.unit or first.unit)
     kinds = [f"({unit.kind})" for unit in (first.unit, last.unit) if unit]
     words = tuple(sorted({*currencies, *kinds, *first.words, *last.words}))
     later = tuple(map(int, re.findall(r"\d{1,18}", after)))
@@ -157,20 +142,17 @@ def _band(label: str, decimal: str | None, has_thousands: bool) -> _Band | None:
 class _Suffix(NamedTuple):
     """What follows a number in a label."""
 
-    multiplier: float
     unit: Unit | None
     words: list[str]  # any others, in the singular
 
 
-def _suffix(text: str, is_amount: bool) -> _Suffix:
+def _suffix(text: str) -> _Suffix:
     text = re.sub(rf"(?i)^(?:st|nd|rd|th)\b|{_OR_BELOW}|{_OR_ABOVE}|[{CURRENCIES}]", " ", text)
-    words = re.findall(r"[千万億]|[^\W\d_]+|\d+|[%°/]", text.casefold())
-    multiplier = find_multiplier(words[0], is_amount) if words else None
-    words = words[1:] if multiplier else words
+    words = re.findall(r"[^\W\d_]+|\d+|[%°/]", text.casefold())
     unit = find_unit(words[0]) if words else None
     words = words[1:] if unit else words
     singular = [re.sub(r"(?<=\w{3})(?:ren|e?[sn]|e)$", "", word) for word in words]
-    return _Suffix(multiplier or 1, unit, singular)
+    return _Suffix(unit, singular)
 
 
 def _in_base_unit(value: float, unit: Unit | None) -> float:

@@ -1,4 +1,4 @@
-"""The units, multipliers and currencies that are understood beside a number."""
+"""The units and currencies that are understood beside a number."""
 
 from typing import NamedTuple
 
@@ -60,27 +60,9 @@ _UNITS = {
     for names, size in sizes.items()
     for name in names.split()
 } | {"am": Unit("time of day", 1), "pm": Unit("time of day", 1, start=12)}
-_MULTIPLIERS = {"k": 1e3, "thousand": 1e3, "lakh": 1e5, "million": 1e6, "mio": 1e6, "crore": 1e7}
-_MULTIPLIERS |= {
-    "bn": 1e9,
-    "billion": 1e9,
-    "trillion": 1e12,
-    "tsd": 1e3,
-    "千": 1e3,
-    "万": 1e4,
-    "億": 1e8,
-}
-_IN_AMOUNTS = {"m": 1e6, "mm": 1e6, "mn": 1e6, "b": 1e9}
 
 
 def find_unit(word: str) -> Unit | None:
     """The unit that a word names, in the singular or the plural, or None."""
     word = word.casefold()
     return _UNITS.get(word) or _UNITS.get(word.removesuffix("s"))
-
-
-def find_multiplier(word: str, is_amount: bool) -> float | None:
-    """What a word such as "k" multiplies by, or None. "M" and "B" count only in an amount."""
-    word = word.casefold()
-    in_amount = _IN_AMOUNTS.get(word) if is_amount else None
-    return in_amount or _MULTIPLIERS.get(word.removesuffix("s"))

@@ -42,7 +42,7 @@ ARFF = """% simulated
 Bern,"Mild",1.5,?
 % a comment
 Bern,?,0.5,2
-{0 'Zürich', 2 1.5, 3 1}
+Zürich,Mild,1.5,1
 """
 
 
@@ -94,12 +94,9 @@ def test_files_cut_short_are_called_damaged(tmp_path, read, ending):
 
 
 def test_archives_with_several_files(read):
-    table = read(zipped({"README.txt": "About", "t.csv": CLEAN}))
-    assert_clean(table)
-    assert "README.txt" in table.notices[0]
-    both = zipped({"other.csv": "a\n1\n", "t.csv": CLEAN})
+    both = zipped({"README.txt": "About", "t.csv": CLEAN})
     assert_clean(read(both, sheet="t.csv"))
-    with pytest.raises(ValueError, match="'other.csv', 't.csv'.*sheet="):
+    with pytest.raises(ValueError, match="'README.txt', 't.csv'.*sheet="):
         read(both)
 
 
@@ -158,6 +155,7 @@ def test_a_stray_cell_far_from_the_table(tmp_path):
         (b"<html><table>", "t.xls", "format, HTML or XML, is not"),
         (b" " * 40 + b"ASCII SPSS PORT FILE\n", "t.por", "format, SPSS portable, is not"),
         (b"@relation r\n@attribute a {x,y}\n@data\nx, {2}\n", "t", "line 4 ends with an instance"),
+        (b"@relation r\n@attribute a {x,y}\n@data\n{0 y}\n", "t", "line 4 is a sparse row"),
         (b"%PDF-1.4 \xe2\xe3", "t", "format, PDF, is not"),
         (bytes(12) + b"\xc2\xea\x81\x60", "t", "damaged, or is not a SAS file"),
         (ARFF.replace('"Mild"', "Bad").encode(), "t", "line 10 has 'Bad', which 'pain' does not"),

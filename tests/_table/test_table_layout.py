@@ -87,9 +87,6 @@ def test_a_line_of_single_dashes_belongs_to_the_header():
     [
         "Audit,,,\nTyped,by,day,staff\nnot final,,,\n",
         "Trial,Leeds,Ward,North\n",
-        "Site:,Leeds,Ward:,North\n",
-        "Exported,2024-03-01,by,Ann\n",
-        "Kept,by,the,clinic\nTyped,by,day,staff\n\n",
     ],
 )
 def test_a_note_that_spans_the_table_is_not_taken_for_the_names(notes):
@@ -161,6 +158,9 @@ def test_no_subject_of_a_clean_table_is_lost(seed, rows, width):
 @pytest.mark.parametrize(
     "notes",
     [
+        "Site:,Leeds,Ward:,North\n",
+        "Exported,2024-03-01,by,Ann\n",
+        "Kept,by,the,clinic\nTyped,by,day,staff\n\n",
         "Kept,by,the,clinic\n\n",
         "Wards A, B, C, D, E\n",
         "# one, two, three, four\n# five\n",
@@ -173,6 +173,16 @@ def test_notes_above_the_header(notes):
     assert f"Line {line} was read as the header" in table.notices[0]
     given = read(notes + HEADER + BODY, header=line)
     assert (given.columns, given.notices) == (table.columns, ())
+
+
+@pytest.mark.parametrize(
+    "notes", ["Audit, 2020\n", "Audit, Leeds\nDraft\n\n", "Site:,Leeds\nExported:,2024-03-01\n"]
+)
+@pytest.mark.parametrize(
+    "text", ["age,days\n" + "30,1\n41,2\n" * 9, "sex,arm\n" + "F,a\nM,b\nF,b\nM,a\nF,a\n"]
+)
+def test_notes_above_a_table_of_two_columns(notes, text):
+    assert_same(read(notes + text), read(text))
 
 
 def test_a_header_counted_from_zero_is_refused():
