@@ -52,7 +52,7 @@ def mixed_fit(frame, labels, graphs, differs, seed=0, alpha=0.7, **fields):
     imputed = (values[..., None] > model_cuts(table)[column]).sum(-1).astype(np.int8)
     stats = {name: rng.random(sample) + 0.5 for name in TRACES + RATES}
     stats |= {"num_clusters": labels.max(-1) + 1, "concentration": np.full(sample, alpha)}
-    shared = SharedDraws(pack(graphs.any(2)), differs, values, np.zeros(sample))
+    shared = SharedDraws(pack(graphs.any(2)), differs, values, *np.zeros((2, *sample)))
     draws = Draws(labels.astype(np.int8), pack(graphs), imputed, stats, shared)
     return dm.Fit(Posterior(table, draws, dm.Prior(), dm.Constraints(), **fields))
 

@@ -12,7 +12,7 @@ from numpyro_dagmix._api.fit import Fit
 from numpyro_dagmix._api.required_edge import is_optional, with_required_edges
 from numpyro_dagmix._api.sampling import Checkpoint, begin, sample
 from numpyro_dagmix._convergence.diagnostics import QUESTIONS
-from numpyro_dagmix._errors import suggestion, whole_number
+from numpyro_dagmix._errors import suggestion, warn, whole_number
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
@@ -22,6 +22,7 @@ from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._run.sharding import make_mesh
 from numpyro_dagmix._table.read import TableLike, read_subjects
 from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._words import keyword
 
 
 def fit(
@@ -55,7 +56,8 @@ def fit(
         constraints: What is known about the graphs. `Constraints(max_parents=0)` fits no DAG.
         prior: By default, `Prior()`.
         sampler: "collapsed", "parallel" for long tables, "auto" to choose between those two, or
-            "paper" for the paper's scheme. All have the same posterior.
+            "paper" for the paper's scheme. All have the same posterior. A model with shared
+            columns has one sampler of its own, which draws all the labels at once.
         groups: A known partition, as a label for each row, or "one" for a single group.
         num_subgroups: Fit exactly so many clusters, as a latent class model does, and report each
             as a subgroup. By default their number is learned.
@@ -85,7 +87,8 @@ def fit(
         progress_bar: Whether to show one.
         checkpoint: A file where the run saves itself as it goes. If it exists, the run goes on
             from there, and gives the draws of an unbroken run.
-        num_slots: Room for clusters at the start; 32 by default. It grows as needed.
+        num_slots: Room for clusters at the start, which grows as needed. By default it is 32, or
+            16 with shared columns.
         dag_proposals: Proposals for each cluster's graph each time it is moved.
         devices: "all", or a list from `jax.devices()`, to divide the rows among them with the
             parallel sampler. Under `jax.distributed`, every process makes the same call.
@@ -106,6 +109,13 @@ def fit(
     num_chains = None if num_chains is None else whole_number(num_chains, "num_chains", 1)
     file = Checkpoint(checkpoint, mesh)
     problem = Problem(replace(read_subjects(table), scales=None), file.settle(choices))
+    if mesh is not None and problem.shares:
+        mesh = None
+        warn(
+            "The model with shared columns does not divide its rows among devices, so its chains "
+            "run on this machine's cores. To divide them, use the paper's model with "
+            f"{keyword('sharing', False, of='Prior')}."
+        )
     read, choices = problem.table, problem.choices
     questions, shape = effect_questions(read, effects), read.codes.shape
     known = choices.constraints

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +24,8 @@ from numpyro_dagmix._xla.noise import Stream, substream
 # spare clusters soon merge, while one dense graph can hide overlapping subgroups for a whole run.
 # Spare clusters do a term little harm, so chains with a term start with more.
 STARTING_CLUSTERS, CLUSTERS_WITH_A_TERM = (2, 8, 3, 5), (4, 8, 3, 6)
+# With shared columns, overlapping clusters seldom merge, so the starts cover the likeliest numbers.
+CLUSTERS_WITH_SHARING = 2, 6, 3, 4
 _START, _SUBSAMPLE = -1, -3  # substreams; sweeps take those from 0 up
 
 
@@ -57,6 +58,8 @@ def start(problem: Problem, sampler: Sampler, stream: Stream, turn: ArrayLike) -
         [value if isinstance(value, float) else np.nan for value in values], np.float32
     )
     counts = np.array(STARTING_CLUSTERS if term is None else CLUSTERS_WITH_A_TERM, np.int32)
+    if problem.shares:
+        counts[:] = CLUSTERS_WITH_SHARING
     if given := problem.choices.num_subgroups:
         counts[:] = given
     chain = _random_chain(stream, target, counts, turn, fixed, groups, problem.num_slots)
@@ -78,7 +81,7 @@ def _as_latent_classes(target: Target, plan: SharedPlan, chain: Chain) -> Chain:
     """The chain for the model with shared columns, of which none is shared yet."""
     in_numbers = plan.numeric[target.missing_cells[:, 1]]
     imputed = real(jnp.where(in_numbers, 0, chain.position.imputed))  # 0 is a column's mean score
-    sharing = Sharing(target.graphs.required, jnp.ones_like(plan.numeric), real(0))
+    sharing = Sharing(target.graphs.required, jnp.ones_like(plan.numeric), real(0), real(0))
     return chain._replace(position=chain.position._replace(imputed=imputed), sharing=sharing)
 
 
@@ -156,9 +159,3 @@ def _random_chain(
         tally=empty_tally(),
         log_evidence=real(0),
     )
-
-
-def __getattr__(name: str) -> Any:  # TEMPORARY, until the other files import the new path
-    if name not in ("study_problem",):
-        raise AttributeError(name)
-    return getattr(__import__("numpyro_dagmix._study.posterior", fromlist=[name]), name)

@@ -13,7 +13,7 @@ from scipy.special import gammaln
 from numpyro_dagmix._model.graphs import EdgeRules, pack
 from numpyro_dagmix._model.prior import Prior, edge_count_weights
 
-# A pattern is a set of equal, complete rows. This limit keeps 0.5 ** rows in float32's range.
+# A pattern is a set of equal, complete rows. This limit bounds the coins of one blocked draw.
 MOST_EQUAL_ROWS = 100
 # `Target.region` for columns of up to 3 levels, up to 8, and more. Odd multiples of a cache line
 # keep the families' counts in different cache sets.
@@ -167,6 +167,8 @@ class SharedDraws(NamedTuple):
     imputed_values: Float[np.ndarray, "chain draw missing"]
     # With the log joint, this estimates the log evidence of the chain's mode.
     hidden_entropy: Float[np.ndarray, "chain draw"]
+    # The part of that entropy that corrects for overlapping clusters. As much again may be missing.
+    overlap: Float[np.ndarray, "chain draw"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -120,7 +120,7 @@ def _find(posterior: Posterior) -> list[Division]:
     run, (num_chains, num_draws, num_rows) = posterior.run, posterior.draws.labels.shape
     everyone = [Division(posterior, np.arange(num_chains))]
     # The evidence leaves out what a study's outcome or a user's model adds.
-    if run.known_groups or run.study or run.composed:
+    if run.known_groups or run.with_term or run.composed:
         return everyone
     if num_chains == 1 or num_rows == 1 or num_draws < LEAST_DRAWS:
         return everyone

@@ -107,7 +107,7 @@ def log_evidence(posterior: Posterior) -> Evidence:
     (rows, width), num_draws = posterior.table.codes.shape, posterior.draws.labels.shape[1]
     if (shared := posterior.draws.shared) is not None:  # its sampler estimates the entropy itself
         scores = posterior.draws.stats["log_joint"].astype(float) + shared.hidden_entropy
-        return Evidence(scores, _shortfall(posterior))
+        return Evidence(scores, shared.overlap.mean(1, dtype=float))
     count = int(np.clip(MOST_WORK / (rows * width**2), LEAST_DRAWS, MOST_DRAWS))
     few = posterior.select(evenly_spaced(num_draws, count))
     stats, missing = few.draws.stats, few.table.codes < 0
@@ -123,12 +123,8 @@ def log_evidence(posterior: Posterior) -> Evidence:
             scores[place] -= _log_label_conditionals(draw, float(stats["concentration"][place]))
             overlaps[place] = _overlap(draw) if place[1] in with_overlap else 0
     scores += overlaps.sum(1, keepdims=True) / len(with_overlap)
-    return Evidence(scores, _shortfall(few))
-
-
-def _shortfall(posterior: Posterior) -> Float[np.ndarray, " chain"]:
-    large = cluster_sizes(posterior) >= least_rows(len(posterior.table.codes))
-    return SHORTFALL_A_CLUSTER * large.sum(1).reshape(len(posterior.draws.labels), -1).mean(1)
+    large = (cluster_sizes(few) >= least_rows(rows)).sum(1).reshape(scores.shape)
+    return Evidence(scores, SHORTFALL_A_CLUSTER * large.mean(1))
 
 
 def _log_label_conditionals(draw: _Draw, concentration: float) -> float:

@@ -108,12 +108,8 @@ def posterior_of(result: Result) -> Posterior:
     return result._posterior
 
 
-def new_posterior(
-    problem: Problem, chains: Chains, schedule: Schedule, design: Any = None
-) -> Posterior:
+def new_posterior(problem: Problem, chains: Chains, schedule: Schedule) -> Posterior:
     """A posterior with no draws yet."""
-    if design is not None:  # TEMPORARY, until from_mcmc.py calls new_study
-        return __getattr__("new_study")(design, problem, chains, schedule)
     table, choices, count = problem.table, problem.choices, len(chains.streams)
     run = Run(
         sampler=problem.sampler,
@@ -142,8 +138,8 @@ def to_draws(records: Record, table: Table) -> Draws:
     _, columns = np.nonzero(table.codes < 0)
     imputed, shared = np.asarray(records.imputed)[..., : len(columns)], None
     if records.sharing is not None:
-        graph, differs, entropy = map(np.asarray, records.sharing)
-        shared = SharedDraws(graph, differs, imputed, entropy)
+        graph, differs, *entropies = map(np.asarray, records.sharing)
+        shared = SharedDraws(graph, differs, imputed, *entropies)
         imputed = (model_cuts(table)[columns] < imputed[..., None]).sum(-1, dtype=np.int8)
     return Draws(
         labels,
@@ -162,7 +158,8 @@ def no_draws(table: Table, num_chains: int, shares: bool = False) -> Draws:
         return np.zeros((num_chains, 0, *shape), dtype)
 
     graph = none(np.uint32, width, -(-width // 32))
-    shared = SharedDraws(graph, none(bool, width), none(np.float32, missing), none(np.float32))
+    values, entropy = none(np.float32, missing), none(np.float32)
+    shared = SharedDraws(graph, none(bool, width), values, entropy, entropy)
     names = *TRACES, *RATES
     return Draws(
         none(np.int8, rows),
@@ -171,9 +168,3 @@ def no_draws(table: Table, num_chains: int, shares: bool = False) -> Draws:
         {name: none(np.int32 if name == "num_clusters" else np.float32) for name in names},
         shared if shares else None,
     )
-
-
-def __getattr__(name: str) -> Any:  # TEMPORARY, until the other files import the new path
-    if name not in ("StudyPosterior", "OutcomeDraws", "new_study"):
-        raise AttributeError(name)
-    return getattr(__import__("numpyro_dagmix._study.posterior", fromlist=[name]), name)

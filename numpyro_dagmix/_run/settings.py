@@ -30,10 +30,6 @@ class Run:
     )
 
     @property
-    def study(self) -> bool:  # TEMPORARY, until the other files read with_term
-        return self.with_term
-
-    @property
     def warmup(self) -> int:
         """The sweep at which adaptation ends, however many more are discarded later."""
         return self.call.get("num_warmup", self.schedule.num_warmup)

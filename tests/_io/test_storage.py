@@ -76,7 +76,7 @@ def test_shared_and_numeric_columns_come_back(posterior, saved):
         posterior.draws.parents[:, :, 0],
         rng.random((*sample, 2)) < 0.5,
         rng.random((*sample, 2), np.float32),
-        rng.random(sample, np.float32),
+        *rng.random((2, *sample), np.float32),
     )
     # A column may have any name, such as those by which the header lists an array.
     numbers = {name: rng.random(4) for name in ("path", "dtype", "shape")}

@@ -17,6 +17,7 @@ from numpyro_dagmix._mcmc.plan import cumulative_mix
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.shared import families, graph, labels, missing, split_merge, sweep
 from numpyro_dagmix._mcmc.start import make_sampler, padded, start
+from numpyro_dagmix._mcmc.state import summarise
 from numpyro_dagmix._model.graphs import unpack
 from numpyro_dagmix._nodes import numeric
 from numpyro_dagmix._table.table import Column, Scale, Table
@@ -70,14 +71,25 @@ def run(fault, stream, target, plan, chain, terms):
     """One program that holds every fault. Its first argument turns one of them on, or none."""
 
     def step(chain, _):
-        chain, _ = sweep.run_sweeps(stream, target, plan, chain, np.int32(1), terms)
-        return chain, (chain.position._replace(labels=chain.position.labels[:5]), chain.sharing)
+        chain, sizes = sweep.run_sweeps(stream, target, plan, chain, np.int32(1), terms)
+        position = chain.position._replace(labels=chain.position.labels[:5])
+        return chain, (position, chain.sharing, sizes, summarise(target, chain, sizes)["log_joint"])
 
     with pytest.MonkeyPatch.context() as patch:
         for number, (module, name, wrong, _) in enumerate(FAULTS):
             right = getattr(module, name)
             patch.setattr(module, name, partial(switch, fault == number, right, wrong))
         return jax.lax.scan(step, chain, length=SWEEPS)[1]
+
+
+def draws(values, choices, fault=-1, terms=0 * TERMS, **changes):
+    problem, stream = Problem(as_table(values), choices), np.uint32([7, 11])
+    sampler = padded(make_sampler(problem, 0))
+    plan = replace(sampler.plan, **{"split_chances": np.float32([0.3, 0.3])} | changes)
+    chain = start(problem, sampler, stream, np.int32(0)).mixture
+    terms = np.resize(terms, (len(chain.position.labels), SLOTS)).astype(np.float32)
+    found = run(np.int32(fault), stream, sampler.target, plan, chain, terms)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[100:], found)
 
 
 @cache
@@ -101,13 +113,8 @@ def errors(
     prior = dm.Prior(strength=strength or "learned", concentration=1.5, sharing=True)
     rules = dm.Constraints(required=[(NAMES[p], NAMES[c]) for p, c in required])
     choices = choose(prior, rules, "auto", groups, SLOTS, 4, num_clusters)
-    problem = Problem(as_table(TWO_GAPS if two_gaps else ONE_GAP), choices)
-    sampler, stream = padded(make_sampler(problem, 0)), np.uint32([7, 11])
-    plan = replace(sampler.plan, **{"split_chances": np.float32([0.5, 0.5])} | changes)
-    chain = start(problem, sampler, stream, np.int32(2)).mixture
-    terms = np.resize(TERMS * with_terms, (len(chain.position.labels), SLOTS)).astype(np.float32)
-    draws = run(np.int32(fault), stream, sampler.target, plan, chain, terms)
-    position, sharing = jax.tree.map(lambda leaf: np.asarray(leaf)[100:], draws)
+    values = TWO_GAPS if two_gaps else ONE_GAP
+    position, sharing, *_ = draws(values, choices, fault, TERMS * with_terms, **changes)
     members = position.labels[:, :, None] == np.arange(SLOTS)
     found = {
         "similarity": position.labels[:, :, None] == position.labels[:, None],
@@ -149,3 +156,20 @@ def test_a_broken_ratio_is_seen(fault):
 def test_the_leniency_of_warm_up_ends_halfway_through_it():
     assert errors(warmup=np.int32(200), opening=np.int32(30)) < LIMIT
     assert errors(warmup=np.int32(10**6)) > LIMIT
+
+
+def test_the_evidence_gives_the_odds_at_which_a_chain_crosses_between_modes():
+    rng = np.random.default_rng(0)
+    group = np.arange(100) % 2
+    values = np.c_[rng.normal(0.8 * (2 * group - 1), 0.55, (2, 100)).T, rng.binomial(2, 0.5, 100)]
+    values[0, 2], concentration = np.nan, 0.01
+    prior = dm.Prior(strength=2.0, concentration=concentration, sharing=True)
+    _, sharing, sizes, log_joint = draws(values, choose(prior, None, "auto", None, SLOTS, 4))
+    second = np.sort(sizes)[:, -2]
+    one, two = second == 0, (second >= 20) & ((sizes > 0).sum(1) == 2)
+    assert min(one.sum(), two.sum()) > 100
+
+    def error(scores):
+        return abs(scores[two].mean() - scores[one].mean() - np.log(two.sum() / one.sum()))
+
+    assert error(log_joint + sharing.hidden_entropy) < 2.5 < 10 < error(log_joint)

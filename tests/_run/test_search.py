@@ -9,8 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._convergence.answers import length_for_answers
-from numpyro_dagmix._convergence.verdict import warn_of
+from numpyro_dagmix._convergence.verdict import length_needed, warn_of
 from numpyro_dagmix._queries import divisions
 from numpyro_dagmix._run.search import Evidence, ancestors, chain_groups, start_number
 from numpyro_dagmix._run.settings import Run
@@ -101,7 +100,7 @@ def test_rivals_are_listed_and_not_blended(fit_with):
     assert shares(fit.subgroups(division=1)) == [0.45, 0.35, 0.2]
     assert len(fit.assignments) == 16  # average effects and predictions pool both
     verdict = fit.diagnostics().verdict
-    assert not fit.diagnostics().converged and length_for_answers(fit._posterior) == np.inf
+    assert not fit.diagnostics().converged and length_needed(fit._posterior) == np.inf
     assert "supports several" in verdict and verdict.count(". ") == 1
     assert "(2 subgroups, in 6 of the 16 chains)" in verdict and "fall into 2" in repr(fit)
     with pytest.warns(dm.ConvergenceWarning, match="supports several"):

@@ -11,6 +11,7 @@ from numpyro_dagmix._nodes.kinds import nodes_of
 from numpyro_dagmix._nodes.node import MOST_PARENTS
 from numpyro_dagmix._nodes.scales import in_levels, numeric_columns, with_scales
 from numpyro_dagmix._table.table import Table
+from numpyro_dagmix._words import keyword
 
 
 def settle_model(
@@ -20,16 +21,15 @@ def settle_model(
     sharing = prior.sharing
     if sharing is True and sampler == "paper":
         raise ValueError(
-            'sampler="paper" is for the paper\'s model, which shares no column. Leave it out, or '
-            "use Prior(sharing=False)."
+            f"{keyword('sampler', 'paper')} is for the paper's model, which shares no column. "
+            f"Leave it out, or give {keyword('sharing', False, of='Prior')}."
         )
     if sharing == "auto":
         wide = len(table.columns) > WIDEST_FOR_PAPER_PRIOR
         sharing = sampler != "paper" and (wide or bool(numeric_columns(table)))
     if not sharing:
-        return in_levels(replace(table, scales=None) if table.scales else table), prior.settled(
-            False
-        )
+        uncut = replace(table, scales=None) if table.scales else table
+        return in_levels(uncut), prior.settled(False)
     scaled = with_scales(table)
     _require_room(scaled, constraints)
     return scaled, prior.settled(True)
@@ -51,5 +51,5 @@ def _require_room(table: Table, constraints: Constraints) -> None:
                 f"The edges that are required into {name!r} are too many for the model with shared "
                 f"columns, which allows it {MOST_PARENTS} parents with {node.most_configurations} "
                 "combinations of levels. Require fewer, or use the paper's model with "
-                "Prior(sharing=False)."
+                f"{keyword('sharing', False, of='Prior')}."
             )

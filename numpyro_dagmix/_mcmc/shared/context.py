@@ -18,7 +18,7 @@ from numpyro_dagmix._mcmc.shared.families import (
     score,
     tally,
 )
-from numpyro_dagmix._mcmc.shared.plan import Cells, SharedPlan
+from numpyro_dagmix._mcmc.shared.plan import Entries, SharedPlan
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._nodes.node import Node
 from numpyro_dagmix._xla import bitsets
@@ -31,13 +31,13 @@ class Context(NamedTuple):
 
     target: Target
     plan: SharedPlan
-    cells: Cells  # with the missing ones filled in
+    cells: Entries  # with the missing ones filled in
     row_terms: Float[Array, "slot row"] | None
     strength: Float[Array, ""]
     log_chances: Float[Array, " 2"]  # that a column is shared, and that it differs
 
 
-class Clusters(NamedTuple):
+class Grouping(NamedTuple):
     """The slots in use as groups 0, 1, 2 and so on."""
 
     groups: Groups
@@ -45,7 +45,7 @@ class Clusters(NamedTuple):
     sizes: Int[Array, " group"]
 
     @classmethod
-    def of(cls, target: Target, labels: Int[Array, " row"], num_slots: int) -> "Clusters":
+    def of(cls, target: Target, labels: Int[Array, " row"], num_slots: int) -> "Grouping":
         sizes = slot_sizes(target, labels, num_slots)
         slots, count = list_slots(sizes)
         own = take(_inverse(slots), jnp.maximum(labels, 0))

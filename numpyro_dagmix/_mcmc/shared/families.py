@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from numpyro_dagmix._mcmc.shared.plan import Cells, SharedPlan
+from numpyro_dagmix._mcmc.shared.plan import Entries, SharedPlan
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._nodes.node import MOST_PARENTS, FamilyPrior, Node, Readings
 from numpyro_dagmix._xla import bitsets
@@ -147,7 +147,7 @@ def by_kind(
     return tuple(updated), carry
 
 
-def _read(cells: Cells, family: Family, start: Array, places: Int[Array, " row"]) -> Readings:
+def _read(cells: Entries, family: Family, start: Array, places: Int[Array, " row"]) -> Readings:
     """A chunk of rows, whose cells in the family's statistics are at these places."""
 
     def column(index: Array) -> Array:
@@ -168,7 +168,7 @@ def tally(
     node: Node,
     buffers: Buffers,
     target: Target,
-    cells: Cells,
+    cells: Entries,
     family: Family,
     groups: Groups,
     pooled: Bool[ArrayLike, ""] = np.False_,
@@ -370,7 +370,7 @@ def add_log_densities(
     node: Node,
     buffers: Buffers,
     target: Target,
-    cells: Cells,
+    cells: Entries,
     family: Family,
     count: Int[Array, ""],
     fits: Float[Array, "group row"],

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from numpyro_dagmix._mcmc import dags
 from numpyro_dagmix._mcmc.shared import families
-from numpyro_dagmix._mcmc.shared.context import Clusters, Context, score_column
+from numpyro_dagmix._mcmc.shared.context import Context, Grouping, score_column
 from numpyro_dagmix._mcmc.shared.families import Scored, Scratch
 from numpyro_dagmix._nodes.node import MOST_PARENTS
 from numpyro_dagmix._xla import bitsets
@@ -19,7 +19,7 @@ from numpyro_dagmix._xla.noise import Stream, below, substream
 ROWS_A_CELL = 5
 
 
-class Graph(NamedTuple):
+class SharedGraph(NamedTuple):
     """The shared graph with its families' scores, and what happened to the proposals."""
 
     parents: dags.Parents
@@ -42,7 +42,7 @@ def preference_ratio(
     return jnp.where(move.changed[1], 0, change)  # a reversal is offered no parent
 
 
-def _propose(stream: Stream, context: Context, graph: Graph) -> dags.Proposal:
+def _propose(stream: Stream, context: Context, graph: SharedGraph) -> dags.Proposal:
     """A proposal whose families are within the model's caps."""
     target, plan = context.target, context.plan
     of_pair = substream(stream, "pair")
@@ -69,11 +69,11 @@ def _propose(stream: Stream, context: Context, graph: Graph) -> dags.Proposal:
 def move_graph(
     stream: Stream,
     context: Context,
-    clusters: Clusters,
+    clusters: Grouping,
     parents: dags.Parents,
     proposals: Int[Array, ""],
     other_strength: Float[Array, ""],
-) -> tuple[Graph, Scored]:
+) -> tuple[SharedGraph, Scored]:
     """The graph after so many proposals, and its families' scores at another strength.
 
     A turn before the proposals scores all the families, and a turn after them does so at the other
@@ -82,8 +82,8 @@ def move_graph(
     target, slots, width = context.target, len(clusters.slots), len(parents)
 
     def turn(
-        index: Array, graph: Graph, trial: Scored, scratch: Scratch
-    ) -> tuple[Graph, Scored, Scratch]:
+        index: Array, graph: SharedGraph, trial: Scored, scratch: Scratch
+    ) -> tuple[SharedGraph, Scored, Scratch]:
         of_move = substream(stream, index, "move")
         of_scores = substream(stream, index, "scores")
         move = _propose(of_move, context, graph)
@@ -113,7 +113,7 @@ def move_graph(
 
         trial, scratch, gain = fold(count, rescore, trial, scratch, jnp.float64(0))
         accept = ~whole & move.accepted(gain)
-        moved = Graph(
+        moved = SharedGraph(
             parents=loop(count * integer(accept), adopt_parents, graph.parents),
             scores=loop(count * integer(accept | first), adopt_score, graph.scores),
             edges=jnp.where(accept, move.edges, graph.edges),
@@ -123,13 +123,13 @@ def move_graph(
         return moved, trial, scratch
 
     none, edges = families.no_scores(slots, width), bitsets.size(parents).sum(dtype=jnp.int32)
-    start = Graph(parents, none, edges, integer(0), integer(0))
+    start = SharedGraph(parents, none, edges, integer(0), integer(0))
     turns = 1 + proposals + integer(other_strength != context.strength)
     return fold(turns, turn, start, none, families.empty_scratch(context.plan, slots))[:2]
 
 
 def slot_graphs(
-    context: Context, clusters: Clusters, graph: dags.Parents, kept: Int[Array, "child group"]
+    context: Context, clusters: Grouping, graph: dags.Parents, kept: Int[Array, "child group"]
 ) -> UInt32[Array, "slot child word"]:
     """Each slot's own DAG, from the subsets that its group keeps."""
     group_of_slot, words = clusters.group_of_slot, graph.shape[1]

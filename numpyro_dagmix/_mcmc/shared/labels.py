@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_dagmix._mcmc.shared import families
-from numpyro_dagmix._mcmc.shared.context import Clusters, Context
+from numpyro_dagmix._mcmc.shared.context import Context, Grouping
 from numpyro_dagmix._mcmc.shared.families import CHUNK, Buffers, Scratch
 from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._nodes.node import Node
@@ -48,11 +48,13 @@ def weight_shapes(sizes: Int[Array, " group"]) -> Float[Array, " group"]:
 
 def move_labels(
     stream: Stream, context: Context, chain: Chain, may_empty: Bool[Array, ""]
-) -> tuple[Int[Array, " row"], Float[Array, ""]]:
-    """The labels after the plan's rounds, and an estimate of their entropy.
+) -> tuple[Int[Array, " row"], Float[Array, ""], Float[Array, ""]]:
+    """The labels after the plan's rounds, and two terms whose sum estimates their entropy.
 
-    The surprise of the labels given the parameters bounds that entropy from below. By Laplace's
-    method, the first term of what it misses is half the divergence between two rounds' chances.
+    The labels' surprise given the parameters bounds that entropy from below. By Laplace's method it
+    misses half the sum of f + f^2 / 2 + ..., over the parameters' fractions f of missing
+    information. Half the divergence between two rounds' chances is the first term of that series.
+
     With `may_empty`, which is for warm-up alone, a cluster can lose all its rows.
     """
     target, plan, labels = context.target, context.plan, chain.position.labels
@@ -64,7 +66,7 @@ def move_labels(
         of_weights = substream(stream, index, "weights")
         of_parameters = substream(stream, index, "parameters")
         of_labels = substream(stream, index, "labels")
-        clusters = Clusters.of(target, last.labels, slots)
+        clusters = Grouping.of(target, last.labels, slots)
         weights = noise.log_gamma(of_weights, weight_shapes(clusters.sizes))
 
         def begin(group: Array, fits: Array) -> Array:
@@ -79,17 +81,17 @@ def move_labels(
 
     zeros = jnp.zeros((slots, len(labels)), jnp.float32)
     first = _Round(labels, zeros, *jnp.zeros((2, CHUNK), jnp.float32))
-    several = Clusters.of(target, labels, slots).groups.number > 1
+    several = Grouping.of(target, labels, slots).groups.number > 1
     rounds = plan.label_rounds * integer(target.learn_labels & several)
     last, _, _ = fold(rounds, one_round, first, families.empty_scratch(plan, slots), zeros)
-    return last.labels, long_sum(last.surprises + last.divergences / 2)
+    return last.labels, long_sum(last.surprises), long_sum(last.divergences) / 2
 
 
 def _add_columns(
     stream: Stream,
     context: Context,
     chain: Chain,
-    clusters: Clusters,
+    clusters: Grouping,
     scratch: Scratch,
     fits: Array,
 ) -> tuple[Scratch, Float[Array, "group row"]]:
@@ -122,7 +124,7 @@ def _add_columns(
 def _draw_labels(
     stream: Stream,
     context: Context,
-    clusters: Clusters,
+    clusters: Grouping,
     fits: Float[Array, "group row"],
     last: _Round,
     may_empty: Bool[Array, ""],

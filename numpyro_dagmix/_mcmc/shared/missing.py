@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from numpyro_dagmix._mcmc.shared import families
-from numpyro_dagmix._mcmc.shared.context import Clusters, Context
+from numpyro_dagmix._mcmc.shared.context import Context, Grouping
 from numpyro_dagmix._mcmc.shared.families import Buffers, Scratch
-from numpyro_dagmix._mcmc.shared.plan import GAPS_AT_ONCE, Cells, Gaps, SharedPlan
+from numpyro_dagmix._mcmc.shared.plan import GAPS_AT_ONCE, Entries, Gaps, SharedPlan
 from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._nodes.node import Node, Readings
@@ -48,17 +48,19 @@ def _codes(plan: SharedPlan, column: Array, values: Array) -> Int[Array, "*batch
     return (at(plan.cuts, column) < values[..., None]).sum(-1, dtype=jnp.int32)
 
 
-def _with_cell(plan: SharedPlan, cells: Cells, column: Array, row: Array, value: Array) -> Cells:
+def _with_cell(
+    plan: SharedPlan, cells: Entries, column: Array, row: Array, value: Array
+) -> Entries:
     codes = put(cells.codes, _codes(plan, column, value), column, row)
-    return Cells(codes, put(cells.values, value, column, row))
+    return Entries(codes, put(cells.values, value, column, row))
 
 
-def filled(target: Target, plan: SharedPlan, imputed: Float[Array, " missing"]) -> Cells:
+def filled(target: Target, plan: SharedPlan, imputed: Float[Array, " missing"]) -> Entries:
     """The table's cells with these values in the missing ones."""
     if plan.gaps is None:
         return plan.cells
 
-    def fill(place: Array, cells: Cells) -> Cells:
+    def fill(place: Array, cells: Entries) -> Entries:
         row, column = at(target.missing_cells, place)
         return _with_cell(plan, cells, column, row, at(imputed, place))
 
@@ -72,16 +74,16 @@ def child_weight(log_density: Float[Array, " lane"]) -> Float[Array, " lane"]:
 
 def move_cells(
     stream: Stream, context: Context, chain: Chain
-) -> tuple[Cells, Float[Array, " missing"], Float[Array, ""]]:
+) -> tuple[Entries, Float[Array, " missing"], Float[Array, ""]]:
     """The cells with each missing one redrawn, those values, and an estimate of their entropy."""
     target, plan, sharing = context.target, context.plan, chain.sharing
     gaps, slots = plan.gaps, len(chain.position.parents)
     assert gaps is not None and sharing is not None
-    clusters = Clusters.of(target, chain.position.labels, slots)
+    clusters = Grouping.of(target, chain.position.labels, slots)
 
     def move_column(
-        column: Array, cells: Cells, scratch: Scratch, found: _Candidates, entropy: Array
-    ) -> tuple[Cells, Scratch, _Candidates, Array]:
+        column: Array, cells: Entries, scratch: Scratch, found: _Candidates, entropy: Array
+    ) -> tuple[Entries, Scratch, _Candidates, Array]:
         first, now = at(gaps.starts, column), context._replace(cells=cells)
         own = _Column(column, first, at(gaps.starts, column + 1) - first)
 
@@ -91,11 +93,11 @@ def move_cells(
             given = substream(stream, column, turn), now, chain, clusters, own, child
             return fold(reads_it, lambda _, *state: _visit_family(*given, *state), scratch, found)
 
-        def choose(block: Array, cells: Cells, entropy: Array) -> tuple[Cells, Array]:
+        def choose(block: Array, cells: Entries, entropy: Array) -> tuple[Entries, Array]:
             values, surprises = _choose(substream(stream, column, "choice", block), found, block)
             start = block * GAPS_AT_ONCE
 
-            def write(gap: Array, cells: Cells, entropy: Array) -> tuple[Cells, Array]:
+            def write(gap: Array, cells: Entries, entropy: Array) -> tuple[Entries, Array]:
                 row = at(gaps.rows, first + start + gap)
                 cells = _with_cell(plan, cells, column, row, at(values, gap))
                 return cells, entropy + at(surprises, gap)
@@ -137,7 +139,7 @@ def _visit_family(
     stream: Stream,
     context: Context,
     chain: Chain,
-    clusters: Clusters,
+    clusters: Grouping,
     own: _Column,
     child: Array,
     scratch: Scratch,

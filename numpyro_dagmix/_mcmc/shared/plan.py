@@ -24,7 +24,7 @@ ASSOCIATION_ROWS = 5000
 GAPS_AT_ONCE = 16
 
 
-class Cells(NamedTuple):
+class Entries(NamedTuple):
     """A table's cells, padded to a standard number of rows."""
 
     codes: Int8[Array, "column row"]
@@ -46,7 +46,7 @@ class SharedPlan:
     nodes: tuple[Node, ...] = field(metadata={"static": True})  # the kinds that the table has
     kinds: Int[Array, " column"]  # places in `nodes`
     numeric: Bool[Array, " column"]
-    cells: Cells  # with 0 in a missing one
+    cells: Entries  # with 0 in a missing one
     cuts: Float[Array, "column cut"]
     gaps: Gaps | None
     # A child is offered a parent that is drawn uniformly from its row of `partners`.
@@ -63,7 +63,7 @@ class SharedPlan:
     # nothing would move them.
     opening: Int[Array, ""]
     warmup: Int[Array, ""]  # sweeps
-    tunes_strength: Bool[Array, ""]
+    tunes_strength: Bool[Array, ""] | None  # None leaves the tuner out of the program
 
 
 def shared_plan(
@@ -80,7 +80,7 @@ def shared_plan(
         nodes=nodes,
         kinds=on_host(kinds),
         numeric=on_host([name in (table.scales or {}) for name in table.names], bool),
-        cells=Cells(
+        cells=Entries(
             on_host(np.pad(codes.T, padding), np.int8),
             on_host(np.pad(values.T, padding), np.float32),
         ),
@@ -96,7 +96,7 @@ def shared_plan(
         warmup_bonus=on_host(30, np.float32),
         opening=on_host(min(OPENING, warmup // 5)),
         warmup=on_host(warmup),
-        tunes_strength=on_host(tunes_strength, bool),
+        tunes_strength=on_host(True, bool) if tunes_strength else None,
     )
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_dagmix._mcmc import dags
 from numpyro_dagmix._mcmc.shared import families
-from numpyro_dagmix._mcmc.shared.context import Clusters, Context, score_column
+from numpyro_dagmix._mcmc.shared.context import Context, Grouping, score_column
 from numpyro_dagmix._mcmc.shared.families import Buffers, Groups, Scratch
 from numpyro_dagmix._nodes.node import Node
 from numpyro_dagmix._xla import bitsets
@@ -62,7 +62,7 @@ def split_or_merge(
     bonus: Array,
 ) -> tuple[Int[Array, " row"], Bool[Array, ""]]:
     """The labels after one attempt, and whether it was accepted. `bonus` is 0 after warm-up."""
-    target, clusters = context.target, Clusters.of(context.target, labels, slots)
+    target, clusters = context.target, Grouping.of(context.target, labels, slots)
     choices = substream(stream, "choices")
     of_launch = substream(stream, "launch")
     of_rows = substream(stream, "rows")
@@ -108,7 +108,7 @@ def _gain(
 
     def add_state(state: Array, scratch: Scratch, gain: Array) -> tuple[Scratch, Array]:
         labels, sign = jnp.where(state == 0, before, after), 2 * state - 1
-        groups = Clusters.of(context.target, labels, slots).groups
+        groups = Grouping.of(context.target, labels, slots).groups
 
         def add_column(child: Array, scratch: Scratch, gain: Array) -> tuple[Scratch, Array]:
             given = groups, slots, child, at(graph, child)

@@ -17,11 +17,11 @@ from jaxtyping import Array, Float, Int
 
 from numpyro_dagmix._mcmc import hyperparameters
 from numpyro_dagmix._mcmc.labels import RowTerms
-from numpyro_dagmix._mcmc.shared.context import Clusters, Context
+from numpyro_dagmix._mcmc.shared.context import Context, Grouping
 from numpyro_dagmix._mcmc.shared.graph import move_graph, slot_graphs
 from numpyro_dagmix._mcmc.shared.labels import move_labels
 from numpyro_dagmix._mcmc.shared.missing import filled, move_cells
-from numpyro_dagmix._mcmc.shared.plan import Cells, SharedPlan
+from numpyro_dagmix._mcmc.shared.plan import Entries, SharedPlan
 from numpyro_dagmix._mcmc.shared.split_merge import split_or_merge
 from numpyro_dagmix._mcmc.state import Chain, Sharing
 from numpyro_dagmix._model.target import Target
@@ -39,7 +39,7 @@ def run_sweeps(
 ) -> tuple[Chain, Sizes]:
     """The chain after one sweep or more, and the sizes of its slots. This needs float64."""
 
-    def sweep(_: Array, chain: Chain, cells: Cells, sizes: Sizes) -> tuple[Chain, Cells, Sizes]:
+    def sweep(_: Array, chain: Chain, cells: Entries, sizes: Sizes) -> tuple[Chain, Entries, Sizes]:
         own = substream(stream, chain.step)
         chances = _draw_chances(substream(own, "chances"), plan, chain)
         context = Context(target, plan, cells, terms, chain.position.strength, chances)
@@ -98,12 +98,12 @@ def _draw_chances(stream: Stream, plan: SharedPlan, chain: Chain) -> Float[Array
 
 def _update_labels(stream: Stream, context: Context, chain: Chain) -> Chain:
     may_empty = context.target.learn_count & (_fading(context.plan, chain) > 0)
-    labels, entropy = move_labels(stream, context, chain, may_empty)
-    sharing = _sharing(chain)._replace(hidden_entropy=real(entropy))
+    labels, surprise, overlap = move_labels(stream, context, chain, may_empty)
+    sharing = _sharing(chain)._replace(hidden_entropy=surprise + overlap, overlap=overlap)
     return _with_labels(chain, labels)._replace(sharing=sharing)
 
 
-def _update_missing_cells(stream: Stream, context: Context, chain: Chain) -> tuple[Chain, Cells]:
+def _update_missing_cells(stream: Stream, context: Context, chain: Chain) -> tuple[Chain, Entries]:
     cells, imputed, entropy = move_cells(stream, context, chain)
     sharing = _sharing(chain)
     sharing = sharing._replace(hidden_entropy=sharing.hidden_entropy + real(entropy))
@@ -135,13 +135,12 @@ def _update_graph_and_hyperparameters(
     of_graph = substream(stream, "graph")
     of_strength = substream(stream, "strength")
     of_concentration = substream(stream, "concentration")
-    clusters = Clusters.of(target, chain.position.labels, len(chain.position.parents))
+    clusters = Grouping.of(target, chain.position.labels, len(chain.position.parents))
     proposals = jnp.where(chain.step == plan.opening, plan.first_proposals, plan.proposals)
     proposals *= integer(chain.step >= plan.opening)
     other = hyperparameters.propose_strength(of_strength, target, plan, chain)
-    rescored = (other != context.strength) & (
-        plan.tunes_strength | (chain.step % STRENGTH_EVERY == 0)
-    )
+    due = (chain.step % STRENGTH_EVERY == 0) | (plan.tunes_strength is not None)
+    rescored = due & (other != context.strength)
     other = jnp.where(rescored, other, context.strength)
     graph, at_other = move_graph(of_graph, context, clusters, sharing.graph, proposals, other)
 
