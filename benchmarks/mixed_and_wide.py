@@ -180,6 +180,16 @@ def one_numeric(options):
     measure("One population of awkward numbers", options, cases, run, ["rows", "family"])
 
 
+def noise(options):
+    def run(rows, seed):
+        return [
+            {"Subgroups": len(default_fit(mixed_tables.skewed_noise(rows, seed), seed).subgroups())}
+        ]
+
+    cases = with_seeds(options, "rows", NULL_ROWS[:1])
+    measure("One linear network with skewed noise", options, cases, run, "rows")
+
+
 def study(options):
     def run(extra, seed):
         truth, question = dm.simulate_cohort(COHORT_ROWS, seed), ("treated", "recovered")
@@ -237,7 +247,7 @@ def quick():
 
 
 def main():
-    every = cohort, paper, species, graphs, one_wide, one_numeric, study, held_out, scaling
+    every = cohort, paper, species, graphs, one_wide, one_numeric, noise, study, held_out, scaling
     parts = {part.__name__: part for part in every}
     parser = harness.parser(__doc__, replicates=3)
     parser.add_argument("--only", nargs="+", choices=parts, help="default: all parts")

@@ -50,6 +50,15 @@ def one_population(rows: int, family: str, seed: int) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def skewed_noise(rows: int, seed: int) -> pd.DataFrame:
+    """One linear network, a tree, whose noise is exponential. No scale makes it jointly normal."""
+    rng = np.random.default_rng([4, seed])
+    cells = rng.exponential(size=(rows, len(SHAPES)))
+    for child in range(1, len(SHAPES)):
+        cells[:, child] += rng.choice([-1, 1]) * rng.uniform(0.5, 1) * cells[:, rng.integers(child)]
+    return pd.DataFrame(cells).add_prefix("x")
+
+
 def only_graphs_differ(rows: int, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     """Two equal groups, each with its own random tree and signs, and the rows' groups.
 
