@@ -75,6 +75,16 @@ def _make_private(folder: Path) -> None:
     )
 
 
+def jit_sweeps(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` for deeply nested fused loops. No other jitted function may call the result.
+
+    XLA repeats the passes left out here once for each level of nesting, and inside a fused call
+    LLVM does their work anyway.
+    """
+    passes = "simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking"
+    return jax.jit(function, compiler_options={"xla_disable_hlo_passes": passes})
+
+
 def in_double_precision(function: Callable[..., T]) -> Callable[..., T]:
     """A function of float32 arrays that may use float64 inside, whatever its caller's precision.
 
