@@ -6,7 +6,11 @@ these helpers in place of indexing and `lax.cond`: scatter and sort cannot be em
 `cond` copies the arrays that it may update.
 
 The request is the undocumented attribute `xla_cpu_small_call`, with which a row's update costs
-about what it does in C++. To keep a fused call quick:
+about what it does in C++. The XLA of jax 0.12 silently refuses it where two independent steps each
+touch 256 kB, as the sweeps' tables of counts do, and a sweep then takes twice as long. So that
+version is excluded, and `test_loops.py` fails on any that does the same.
+
+To keep a fused call quick:
 
 - Use `at`, `put`, `loop`, `fold`, `when` and `long_sum`. Matrix products and collectives cannot be
   emitted either.

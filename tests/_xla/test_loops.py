@@ -9,11 +9,15 @@ from numpyro_dagmix._xla.loops import at, bump, fused, long_sum, loop
 
 def test_fused_makes_one_kernel_of_a_loop(tmp_path):
     def work(values):
-        # The body is too large for XLA to make one kernel of it unasked.
-        return loop(3, lambda i, x: bump(x * x, at(x, i) / 2, i + 1) + x, values)
+        # The body is too large for XLA to make one kernel of it unasked. Its two halves are
+        # independent, as a sweep's large tables are, so XLA could also run them in two threads.
+        def step(index, x):
+            return bump(x * x, at(x, index) / 2, index + 1) + x
+
+        return loop(3, lambda i, both: [step(i, x) for x in both], [values, values / 2])
 
     def compiled(function, folder):
-        values = np.float32(np.arange(10_000) == 0)
+        values = np.float32(np.arange(70_000) == 0)
         program = jax.jit(function).lower(values).compile({"xla_dump_to": str(folder)})
         return program(values), len(list(folder.glob("*.o")))
 

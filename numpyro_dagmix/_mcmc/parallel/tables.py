@@ -2,7 +2,7 @@
 
 Every family uses the same scratch space, and loops run over the cells and the rows in use, so the
 largest table that the model allows costs nothing until a graph has one. This is the form for CPUs,
-and `batched.py` has that for accelerators.
+where that of `batched.py`, for accelerators, makes a sweep of 50,000 rows eight times as slow.
 """
 
 from collections.abc import Callable
