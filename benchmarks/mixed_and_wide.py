@@ -2,7 +2,8 @@
 
     python benchmarks/mixed_and_wide.py [--only PART ...] [--replicates SEEDS]
 
-Only the part "scaling" measures time, and it needs an idle machine.
+Only the part "scaling" measures time, and it needs an idle machine. For studies of wide
+tables, see wide_studies.py.
 """
 
 import warnings
@@ -190,18 +191,6 @@ def noise(options):
     measure("One linear network with skewed noise", options, cases, run, "rows")
 
 
-def study(options):
-    def run(extra, seed):
-        truth, question = dm.simulate_cohort(COHORT_ROWS, seed), ("treated", "recovered")
-        table = widened(truth.table, extra, seed)
-        found = dm.estimate_effect(table, *question, seed=seed, progress_bar=False).by_subject()
-        errors = found["mean"].to_numpy() - truth.effect(*question).to_numpy()[truth.groups]
-        return [{"Error": np.sqrt(np.mean(errors**2))}]
-
-    cases = with_seeds(options, "extra", [0, 20])
-    measure("Root mean square error of subjects' effects", options, cases, run, "extra")
-
-
 def held_out(options):
     def run(table, seed):
         frame = dm.read_table(harness.shared_file(options, f"data/{table}.csv")).to_frame()
@@ -247,7 +236,7 @@ def quick():
 
 
 def main():
-    every = cohort, paper, species, graphs, one_wide, one_numeric, noise, study, held_out, scaling
+    every = cohort, paper, species, graphs, one_wide, one_numeric, noise, held_out, scaling
     parts = {part.__name__: part for part in every}
     parser = harness.parser(__doc__, replicates=3)
     parser.add_argument("--only", nargs="+", choices=parts, help="default: all parts")

@@ -2,7 +2,7 @@
 
     python benchmarks/readme_picture.py cardiotoxicity.csv docs/images/subgroups.png
 
-The fit has the default settings, and nothing is drawn unless it converges.
+The fit is of the paper's model, with no shared columns, and nothing is drawn unless it converges.
 """
 
 import argparse
@@ -70,7 +70,7 @@ def main() -> None:
     parser.add_argument("table", type=Path, help="the coded table of Castelletti and Ferrini")
     parser.add_argument("picture", type=Path, help="the file to write")
     args = parser.parse_args()
-    fit = dm.fit(pd.read_csv(args.table).rename(columns=NAMES))
+    fit = dm.fit(pd.read_csv(args.table).rename(columns=NAMES), prior=dm.Prior(sharing=False))
     print(fit)
     if not fit.diagnostics().converged or len(fit.subgroups()) != len(COLOURS):
         raise SystemExit("The fit did not converge on two subgroups, so nothing was drawn.")

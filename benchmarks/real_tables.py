@@ -21,6 +21,7 @@ TABLES = ("cardiotoxicity", "cardiotoxicity_raw", "votes", "nhefs", "legislators
 FOLDS, SCORED_DRAWS = 5, 100
 MIXTURE, GIVEN, QUICK = Length(4, 200, 250, 5), Length(2, 100, 100, 2), Length(2, 20, 20, 2)
 ROWS_A_NETWORK, QUICK_ROWS, REWIRED_EDGES = 500, 200, 8
+PRIOR = dm.Prior(sharing=False)  # mixed_and_wide.py compares this model with the shared one
 PEERS = ("StepMix", "pgmpy", "One group")
 
 
@@ -32,14 +33,14 @@ def read(options: argparse.Namespace, name: str) -> pd.DataFrame:
 
 def fit(options: argparse.Namespace, table: pd.DataFrame, seed: int, groups: Any = None) -> dm.Fit:
     length = QUICK if options.quick else MIXTURE if groups is None else GIVEN
-    return harness.fit(table, length, options, groups=groups, seed=seed)
+    return harness.fit(table, length, options, prior=PRIOR, groups=groups, seed=seed)
 
 
 def until_predictions(options: argparse.Namespace, table: pd.DataFrame, seed: int) -> dm.Fit:
     if options.quick:
         return fit(options, table, seed)
     with warnings.catch_warnings(action="ignore", category=dm.ConvergenceWarning):
-        return dm.fit(table, until="predictions", seed=seed, progress_bar=False)
+        return dm.fit(table, prior=PRIOR, until="predictions", seed=seed, progress_bar=False)
 
 
 def held_out(
