@@ -35,6 +35,10 @@ class Posterior:
     warnings: tuple[str, ...] = ()  # of sampling, such as a cap that bound
     answers: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves out the cached answers, some of which hold functions."""
+        return vars(self) | {"answers": {}}
+
     @cached_property
     def rules(self) -> EdgeRules:
         """The edges that the constraints allow and require."""
