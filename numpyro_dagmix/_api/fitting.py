@@ -17,8 +17,7 @@ from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._queries.effects.questions import Question, effect_questions
-from numpyro_dagmix._run.schedule import make_schedule, usual_chains
-from numpyro_dagmix._run.settings import Run
+from numpyro_dagmix._run.schedule import make_schedule, preset_for, usual_chains
 from numpyro_dagmix._run.sharding import make_mesh
 from numpyro_dagmix._table.read import TableLike, read_subjects
 from numpyro_dagmix._table.table import Table
@@ -125,7 +124,7 @@ def fit(
         known = with_required_edges(known, read, questions)
     problem = Problem(read, replace(choices, constraints=known))
     until = until or ("answers" if num_samples is None else "all")
-    preset = Run(until=until).preset
+    preset = preset_for(until, problem.shares)
     num_chains = num_chains or usual_chains(preset, shape)
     lengths = num_warmup, num_samples, thinning, max_sweeps
     schedule = make_schedule(shape, *lengths, preset, num_chains)

@@ -21,8 +21,7 @@ from numpyro_dagmix._queries.evidence import log_evidence
 from numpyro_dagmix._run.chains import Chains, start_chains
 from numpyro_dagmix._run.driver import Judge, Sampling, drive
 from numpyro_dagmix._run.posterior import Posterior, new_posterior
-from numpyro_dagmix._run.schedule import Schedule, make_schedule, usual_chains
-from numpyro_dagmix._run.settings import Run
+from numpyro_dagmix._run.schedule import Schedule, make_schedule, preset_for, usual_chains
 from numpyro_dagmix._run.sharding import writes_files
 from numpyro_dagmix._xla.arrays import require_memory
 
@@ -125,11 +124,11 @@ def repeat(posterior: Posterior, constraints: Constraints, progress_bar: bool) -
     given = call.get("num_slots"), call.get("dag_proposals"), run.num_subgroups
     choices = choose(posterior.prior, constraints, call.get("sampler", "auto"), groups, *given)
     until = run.until if call else "answers"
-    preset = Run(until=until).preset
+    problem = Problem(posterior.table, choices)
+    preset = preset_for(until, problem.shares)
     num_chains = call.get("num_chains") or usual_chains(preset, shape)
     lengths = call.get("num_warmup"), call.get("num_samples"), call.get("thinning")
     schedule = make_schedule(shape, *lengths, call.get("max_sweeps"), preset, num_chains)
-    problem = Problem(posterior.table, choices)
     asked = begin(problem, schedule, run.seed or 0, num_chains, until=until)
     return with_caps(drive(_sampling(asked), progress_bar, None))
 
@@ -149,8 +148,10 @@ def one_group(posterior: Posterior) -> Posterior:
     until = "answers" if run.short_chains else "all"
     # One cluster's sweeps are cheap, but long chains of them should not outlast the fit by much.
     cap = None if run.short_chains else max(2 * run.schedule.sweeps, 200)
-    num_chains, problem = usual_chains(run.preset, shape), Problem(posterior.table, choices)
-    schedule = make_schedule(shape, None, None, None, cap, Run(until=until).preset, num_chains)
+    problem = Problem(posterior.table, choices)
+    preset = preset_for(until, problem.shares)
+    num_chains = usual_chains(preset, shape)
+    schedule = make_schedule(shape, None, None, None, cap, preset, num_chains)
     return sample(begin(problem, schedule, run.seed or 0, num_chains, until=until), False)
 
 

@@ -15,7 +15,7 @@ from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import RATES, TRACES, Draws, SharedDraws, join, select
 from numpyro_dagmix._nodes.scales import model_cuts
 from numpyro_dagmix._run.chains import Chains
-from numpyro_dagmix._run.schedule import Preset, Schedule
+from numpyro_dagmix._run.schedule import Preset, Schedule, preset_for
 from numpyro_dagmix._run.settings import Run
 from numpyro_dagmix._table.table import Table
 
@@ -47,7 +47,7 @@ class Posterior:
     @property
     def preset(self) -> Preset:
         """The default lengths of this kind of run."""
-        return self.run.preset
+        return preset_for(self.run.until, self.prior.sharing is True)
 
     def remember(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute an answer once. Callers copy what they hand to users."""

@@ -56,6 +56,15 @@ TRACES = Preset(4, (200, 200_000), 2e9, (1000, 1000), (1000, 1000), 0, 2000)
 ANSWERS = Preset(
     16, (400, 20_000), 3e8 / 16, (150, 300), (200, 200), 1 / 4, 250, 100, True, most_work=8e9
 )
+# The same with shared columns, whose sweeps cost less than `sweep_work` says.
+SHARED_ANSWERS = replace(ANSWERS, work=2 * ANSWERS.work)
+
+
+def preset_for(until: str, shares: bool) -> Preset:
+    """The default lengths of a run that waits for `until`, under one of the two models."""
+    if until != "answers":
+        return TRACES
+    return SHARED_ANSWERS if shares else ANSWERS
 
 
 def sweep_work(shape: tuple[int, ...]) -> int:

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field, fields
 
 from numpyro_dagmix._files import Json
-from numpyro_dagmix._run.schedule import ANSWERS, TRACES, Preset, Schedule
+from numpyro_dagmix._run.schedule import Schedule
 
 _ALWAYS_LISTED = ("sampler", "known_groups", "dag_proposals", "num_chains", "slots_full", "until")
 
@@ -38,11 +38,6 @@ class Run:
     def short_chains(self) -> bool:
         """Whether the run has many short chains, which are judged by their answers."""
         return self.until == "answers"
-
-    @property
-    def preset(self) -> Preset:
-        """The default lengths of this kind of run."""
-        return ANSWERS if self.short_chains else TRACES
 
     @classmethod
     def from_json(cls, settings: Json) -> "Run":
