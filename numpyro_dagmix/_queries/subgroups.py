@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float, Int
 from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._queries.counting import cluster_sizes, shared_columns
-from numpyro_dagmix._queries.descriptions import count, doubts, facts, marks, may_name_subjects  # noqa: F401
 from numpyro_dagmix._queries.divisions import agreement, close_rivals, divisions, leader
 from numpyro_dagmix._queries.edges import edge_totals
 from numpyro_dagmix._queries.latent_trait import steps_of_one_scale
