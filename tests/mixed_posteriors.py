@@ -4,7 +4,6 @@ The closed forms use only the marginal likelihood: a row's density is that of th
 it, over that of the counted rows alone.
 """
 
-import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,6 +22,7 @@ from numpyro_dagmix._table.table import Scale
 # A bent scale, so that a mean in the user's units is not that of the scores.
 SCALE = Scale((8.0, 10.0, 16.0), (-1.0, 0.0, 1.0))
 NAMES, NUMERIC = ("a", "x", "b", "y", "z"), np.array([False, True, False, True, True])
+LEGENDRE = np.polynomial.legendre.leggauss(16)
 EDGES = [(0, 1), (1, 2), (0, 3), (1, 3), (2, 3), (1, 4), (3, 4)]
 
 
@@ -100,7 +100,8 @@ class State(NamedTuple):
                 old, new = (
                     np.c_[np.ones(len(x)), x[:, regressors], x[:, child]] for x in (seen, rows)
                 )
-                gram = np.einsum("rn,ni,nj->rij", alike, old, old, optimize=True)
+                products = (old[:, :, None] * old[:, None]).reshape(len(old), old.shape[1] ** 2)
+                gram = (alike @ products).reshape(len(rows), old.shape[1], -1)
                 total += log_evidence(gram + new[:, :, None] * new[:, None]) - log_evidence(gram)
             else:
                 prior = self.strength / self.levels[read].prod()
@@ -110,7 +111,7 @@ class State(NamedTuple):
 
     def completions(self, row):
         """Every way to fill a row's gaps, numbers by quadrature between their cuts, and weights."""
-        points, sizes = np.polynomial.legendre.leggauss(16)
+        points, sizes = LEGENDRE
         axes = []
         for column, value in enumerate(row):
             if not np.isnan(value):
@@ -122,7 +123,8 @@ class State(NamedTuple):
                 axes.append(np.c_[np.tan(angles), (halves * sizes).ravel() / np.cos(angles) ** 2])
             else:
                 axes.append([(level, 1) for level in range(self.levels[column])])
-        grid = np.array(list(itertools.product(*axes)))
+        places = np.indices(list(map(len, axes))).reshape(len(axes), -1)
+        grid = np.stack([np.array(axis)[own] for axis, own in zip(axes, places, strict=True)], 1)
         return grid[..., 0], grid[..., 1].prod(1)
 
     def masses(self, slot, row, **options):

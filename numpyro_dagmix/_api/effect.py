@@ -53,9 +53,10 @@ class Effect(Result):
     that the risk rises) and ``p_zero`` (that no directed path exists). For a numeric outcome, the
     risk is its mean, in its own units. Ratios have a ``median`` in place of ``mean`` and ``sd``,
     which need not exist. If any sum had to be simulated, as those over numeric columns are,
-    ``mc_error`` is the standard error that this adds to the mean difference. If the table has
-    survey weights, they weight each average over subjects. Each summary's ``columns.name`` is the
-    contrast, such as "drug: yes against no".
+    ``mc_error`` is the standard error that this adds to the mean difference; in `average` and
+    `by_subgroup`, it includes that of the finite run. If the table has survey weights, they weight
+    each average over subjects. Each summary's ``columns.name`` is the contrast, such as "drug: yes
+    against no".
 
     Attributes:
         description: What is estimated, in a sentence.
@@ -155,7 +156,11 @@ class Effect(Result):
 
     def average(self) -> pd.DataFrame:
         """The effect averaged over all subjects, in one row. A ratio compares average risks."""
-        return self._headed(self._draws.by_group(self._everyone, pd.Index(["average"])))
+        frame = self._draws.by_group(self._everyone, pd.Index(["average"]))
+        if "mc_error" in frame and not self._draws.ratio:  # a single draw has no error of its own
+            of_chains = self._draws.averages(self._everyone).error
+            frame["mc_error"] = np.fmax(frame["mc_error"], of_chains)
+        return self._headed(frame)
 
     def compare_clusters(self, first: int = 0, second: int = 1) -> pd.DataFrame:
         """The effect in one cluster less that in another (for ratios, divided by it), in one row.

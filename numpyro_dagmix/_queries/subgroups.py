@@ -27,6 +27,7 @@ from numpyro_dagmix._queries.partition import cross_counts, pooled_labels
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._xla.arrays import blocks, flat, starts
 
+LEAST_UNSPLIT = 0.1  # of the draws
 PROFILE_VALUES = 2**23  # with more levels and draws, profiles use evenly spaced draws of each chain
 
 
@@ -224,9 +225,14 @@ class SubgroupDraws:
 
     @cached_property
     def differences(self) -> Float[np.ndarray, " column"]:
-        """The share of draws that hold several subgroups, and give each its own mechanism."""
-        several = self.held.sum(1, keepdims=True) > 1
-        return (several & ~shared_columns(self.posterior)).mean(0)
+        """The share of draws that hold several subgroups, and give each its own mechanism.
+
+        Where a subgroup is split, a column may differ only between its pieces. So such draws are
+        left out, unless they are nearly all.
+        """
+        differs = (self.held.sum(1, keepdims=True) > 1) & ~shared_columns(self.posterior)
+        unsplit = np.count_nonzero(self.split, axis=1) == 0
+        return differs[unsplit if unsplit.mean() >= LEAST_UNSPLIT else slice(None)].mean(0)
 
     @cached_property
     def steps(self) -> list[int]:

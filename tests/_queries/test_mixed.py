@@ -328,7 +328,7 @@ def test_a_numeric_treatment_s_values_are_asked_for_and_checked(fit):
 
 def test_differences_and_marks():
     frame, group = simulated_frame(200), np.arange(200) >= 120
-    frame["y"] += 10 * group
+    frame["y"] += 6 * group
     labels, differs = np.tile(group, (1, 4, 1)) * 1, np.zeros((1, 4, 5), bool)
     differs[..., 3], differs[0, 0, 0] = True, True
     groups = mixed_fit(frame, labels, adjacency(EDGES), differs).subgroups()
@@ -342,8 +342,9 @@ def test_differences_and_marks():
     by_group = frame["y"].groupby(group)
     np.testing.assert_allclose(groups.means().query("column == 'y'")["sd"], by_group.std())
     own, others = by_group.mean()
-    assert f"; y: mean {own:.1f}, against {others:.1f} in the others" in repr(
-        groups
-    ) or f"; y: mean {own:.0f}, against {others:.0f} in the others" in repr(groups)
+    assert f"; y: mean {own:.1f}, against {others:.1f} in the others" in repr(groups)
+    labels[0, 0, :40] = 2  # the one draw in which a differs splits a subgroup
+    split = mixed_fit(frame, labels, adjacency(EDGES), differs).subgroups()
+    assert split.differences()["probability"].tolist() == [0, 0, 0, 1, 0]
     one = mixed_fit(frame, np.tile(np.arange(200) == 0, (1, 4, 1)) * 1, adjacency(EDGES), True)
     assert not one.subgroups().differences()["probability"].any()

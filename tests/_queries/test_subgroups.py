@@ -263,6 +263,11 @@ def test_subgroups_that_differ_only_in_their_graphs_are_described_by_a_link():
     assert "c0 and c2 are not linked" in text and "c0 and c2 are linked" in text
 
 
+def test_the_paper_s_model_says_that_it_assumes_every_difference():
+    with pytest.warns(dm.DagmixWarning, match="all differ by assumption"):
+        assert (subgroups(EXACT).differences()["probability"] == 1).all()
+
+
 def test_answers_cannot_change_the_subgroups():
     fit = dm.Fit(build(EXACT))
     before = fit.subgroups().summary(), fit.subgroups().profiles()
