@@ -67,7 +67,7 @@ def test_unrelated_columns_neither_hide_the_subgroups_nor_differ(widened):
     membership = subgroups.membership().to_numpy()
     assert membership.shape[1] == 2 and adjusted_rand_score(truth, membership.argmax(1)) > 0.85
     differs = subgroups.differences()["probability"] > 0.5
-    assert differs[["age_group", "recovered"]].all() and not differs.filter(like="x").any()
+    assert differs[["age_group", "recovered"]].all() and not differs.filter(regex="^x").any()
 
 
 @pytest.mark.slow

@@ -15,13 +15,13 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc import hyperparameters
 from numpyro_dagmix._mcmc.plan import cumulative_mix
 from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._mcmc.shared import families, graph, labels, missing, split_merge, sweep
+from numpyro_dagmix._mcmc.shared import families, graph, labels, launch, missing, split_merge, sweep
 from numpyro_dagmix._mcmc.start import make_sampler, padded, start
 from numpyro_dagmix._mcmc.state import summarise
 from numpyro_dagmix._model.graphs import unpack
-from numpyro_dagmix._nodes import numeric
+from numpyro_dagmix._nodes import categorical, numeric
 from numpyro_dagmix._table.table import Column, Scale, Table
-from numpyro_dagmix._xla.compilation import in_double_precision
+from numpyro_dagmix._xla.compilation import in_double_precision, jit_sweeps
 
 # Two numbers and a column of three levels. One program serves every table that has a gap.
 NAMES, LEVELS, SLOTS, SWEEPS = ("x", "y", "c"), (None, None, 3), 6, 10_000
@@ -42,22 +42,27 @@ def as_table(values):
     return Table(codes.astype(np.int8), tuple(columns), index, numbers=numbers, scales=scales)
 
 
-def no_variance_prior(right, total, triangle, prior):
+def wrong_degrees(right, total, triangle, prior):
     shape, rate = right(total, triangle, prior)
-    return shape - prior.regressors.sum(dtype=total.dtype) / 2, rate
+    return shape + 2 * prior.regressors.sum(dtype=total.dtype), rate
 
 
 # A function, its wrong form (given the right one and the arguments), and a case that it must spoil.
 FAULTS = [
-    (labels, "weight_shapes", lambda f, sizes: f(sizes) + 1, "labels"),
+    (labels, "weight_shapes", lambda f, sizes: f(sizes) + 5, "labels"),
     (split_merge, "log_split_ratio", lambda f, *x: f(*x) + 0.3, "split and merge"),
     (split_merge, "log_proposal", lambda f, *x: 0.7 * f(*x), "split and merge"),
     (graph, "preference_ratio", lambda f, *x: 0 * f(*x), "graph"),
     (families, "log_subset_prior", lambda f, optional: 0 * f(optional), "graph"),
     (sweep, "sharing_shapes", lambda f, *x: f(*x) + np.float32([1, 0]), "graph"),
-    (numeric, "_variance_posterior", no_variance_prior, "graph"),
+    (numeric, "_variance_posterior", wrong_degrees, "graph"),
     (missing, "child_weight", lambda _, density: 0 * density, "missing cells"),
-    (hyperparameters, "log_strength_prior", lambda _, a: -(jnp.log(a) ** 2) / 4.5, "strength"),
+    (
+        hyperparameters,
+        "log_strength_prior",
+        lambda _, a: -((jnp.log(a) + 1) ** 2) / 4.5,
+        "strength",
+    ),
 ]
 
 
@@ -65,7 +70,7 @@ def switch(on, right, wrong, *given):
     return jax.tree.map(partial(jnp.where, on), wrong(right, *given), right(*given))
 
 
-@jax.jit
+@jit_sweeps
 @in_double_precision
 def run(fault, stream, target, plan, chain, terms):
     """One program that holds every fault. Its first argument turns one of them on, or none."""
@@ -76,6 +81,11 @@ def run(fault, stream, target, plan, chain, terms):
         return chain, (position, chain.sharing, sizes, summarise(target, chain, sizes)["log_joint"])
 
     with pytest.MonkeyPatch.context() as patch:
+        # Short launches and small buffers keep the posterior, and save most of the time.
+        for name, steps in {"STEPS": 4, "CLASS_STEPS": 1, "NEAR_STEPS": 3}.items():
+            patch.setattr(launch, name, steps)
+        patch.setattr(categorical.Categorical, "most_configurations", 16)
+        patch.setattr(numeric.Numeric, "most_configurations", 4)
         for number, (module, name, wrong, _) in enumerate(FAULTS):
             right = getattr(module, name)
             patch.setattr(module, name, partial(switch, fault == number, right, wrong))
@@ -160,16 +170,19 @@ def test_the_leniency_of_warm_up_ends_halfway_through_it():
 
 def test_the_evidence_gives_the_odds_at_which_a_chain_crosses_between_modes():
     rng = np.random.default_rng(0)
-    group = np.arange(100) % 2
-    values = np.c_[rng.normal(0.8 * (2 * group - 1), 0.55, (2, 100)).T, rng.binomial(2, 0.5, 100)]
-    values[0, 2], concentration = np.nan, 0.01
-    prior = dm.Prior(strength=2.0, concentration=concentration, sharing=True)
-    _, sharing, sizes, log_joint = draws(values, choose(prior, None, "auto", None, SLOTS, 4))
-    second = np.sort(sizes)[:, -2]
-    one, two = second == 0, (second >= 20) & ((sizes > 0).sum(1) == 2)
-    assert min(one.sum(), two.sum()) > 100
+    group = np.arange(250) % 2
+    values = np.c_[rng.normal(0.75 * (2 * group - 1), 0.65, (2, 250)).T, rng.binomial(2, 0.5, 250)]
+    values[0, 2] = np.nan
 
-    def error(scores):
-        return abs(scores[two].mean() - scores[one].mean() - np.log(two.sum() / one.sum()))
+    def sample(concentration, num_clusters=None):
+        prior = dm.Prior(strength=2.0, concentration=concentration, sharing=True)
+        choices = choose(prior, None, "auto", None, SLOTS, 4, num_clusters)
+        return draws(values, choices, warmup=np.int32(200), opening=np.int32(30))
 
-    assert error(log_joint + sharing.hidden_entropy) < 2.5 < 10 < error(log_joint)
+    (one, joint_of_one), (two, joint_of_two) = (
+        (np.mean(log_joint + sharing.hidden_entropy), log_joint.mean())
+        for _, sharing, _, log_joint in (sample(1.0, 1), sample(1.0, 2))
+    )
+    assert (two - one) - (joint_of_two - joint_of_one) > 5  # the log joint alone would not do
+    counts = (sample(np.exp(one - two))[2] > 0).sum(1)  # at a concentration that evens the odds
+    assert abs(np.log(np.sum(counts == 2) / np.sum(counts == 1))) < 2

@@ -137,11 +137,12 @@ def by_kind(
     function: Callable[[Node, Buffers, T], tuple[Buffers, T]],
     scratch: Scratch,
     carry: T,
+    wanted: Bool[ArrayLike, ""] = True,
 ) -> tuple[Scratch, T]:
-    """`function` with the child's own kind of node, and that kind's buffers."""
+    """`function` with the child's own kind of node, and that kind's buffers, if it is `wanted`."""
     updated = []
     for kind, (node, buffers) in enumerate(zip(plan.nodes, scratch, strict=True)):
-        is_own = at(plan.kinds, child) == kind
+        is_own = (at(plan.kinds, child) == kind) & wanted
         buffers, carry = fold(is_own, lambda _, *own, n=node: function(n, *own), buffers, carry)
         updated.append(buffers)
     return tuple(updated), carry

@@ -101,22 +101,18 @@ def _add_columns(
     assert sharing is not None
 
     def add_column(child: Array, scratch: Scratch, fits: Array) -> tuple[Scratch, Array]:
-        def add(_: Array, scratch: Scratch, fits: Array) -> tuple[Scratch, Array]:
-            family = families.family_of(target, plan, child, at(sharing.graph, child))
+        family = families.family_of(target, plan, child, at(sharing.graph, child))
+        kept = clusters.kept(family, chain.position.parents)
 
-            kept = clusters.kept(family, chain.position.parents)
+        def of_kind(node: Node, buffers: Buffers, fits: Array) -> tuple[Buffers, Array]:
+            buffers = families.tally(node, buffers, target, cells, family, clusters.groups)
+            buffers = families.draw_parameters(
+                substream(stream, child), node, buffers, target, family, count, kept, strength
+            )
+            fits = families.add_log_densities(node, buffers, target, cells, family, count, fits)
+            return buffers, fits
 
-            def of_kind(node: Node, buffers: Buffers, fits: Array) -> tuple[Buffers, Array]:
-                buffers = families.tally(node, buffers, target, cells, family, clusters.groups)
-                buffers = families.draw_parameters(
-                    substream(stream, child), node, buffers, target, family, count, kept, strength
-                )
-                fits = families.add_log_densities(node, buffers, target, cells, family, count, fits)
-                return buffers, fits
-
-            return families.by_kind(plan, child, of_kind, scratch, fits)
-
-        return fold(at(sharing.differs, child), add, scratch, fits)
+        return families.by_kind(plan, child, of_kind, scratch, fits, at(sharing.differs, child))
 
     return fold(target.num_columns, add_column, scratch, fits)
 
@@ -151,7 +147,9 @@ def _draw_labels(
         def logs_of(group: Array) -> Array:
             return window(fits, (1, CHUNK), group, start)[0]
 
-        def offer(group: Array, chosen: Array, best: Array, top: Array) -> tuple[Array, ...]:
+        def offer(
+            group: Array, chosen: Array, best: Array, top: Array
+        ) -> tuple[Array, Array, Array]:
             gumbel = -jnp.log(-jnp.log(uniform(substream(stream, group), places)))
             key = jnp.where(turns > at(firsts, group), logs_of(group) + gumbel, -jnp.inf)
             chosen = jnp.where(key > best, group, chosen)
@@ -159,11 +157,9 @@ def _draw_labels(
 
         def compare(
             group: Array, chances: Array, gaps: Array, of_chosen: Array
-        ) -> tuple[Array, ...]:
-            now, before = (
-                jnp.exp(logs_of(group) - top) / total,
-                window(chances, (1, CHUNK), group, start)[0],
-            )
+        ) -> tuple[Array, Array, Array]:
+            now = jnp.exp(logs_of(group) - top) / total
+            before = window(chances, (1, CHUNK), group, start)[0]
             # Triangular discrimination: near the Kullback-Leibler divergence, but bounded.
             gaps += (now - before) ** 2 / (now + before + _LEAST_CHANCE)
             now += 0 * gaps  # waits for the read, so that nothing is copied
