@@ -9,12 +9,13 @@ from numpyro_dagmix._xla.loops import at, bump, fused, long_sum, loop
 
 def test_fused_makes_one_kernel_of_a_loop(tmp_path):
     def work(values):
-        # The body is too large for XLA to make one kernel of it unasked. Its two halves are
-        # independent, as a sweep's large tables are, so XLA could also run them in two threads.
+        # The body is too large for XLA to make one kernel of it unasked. Its parts are
+        # independent, as a sweep's large tables are, so XLA could also run them in threads.
         def step(index, x):
             return bump(x * x, at(x, index) / 2, index + 1) + x
 
-        return loop(3, lambda i, both: [step(i, x) for x in both], [values, values / 2])
+        parts = [values / 2**k for k in range(6)]
+        return loop(3, lambda index, parts: [step(index, x) for x in parts], parts)
 
     def compiled(function, folder):
         values = np.float32(np.arange(70_000) == 0)
