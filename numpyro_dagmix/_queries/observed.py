@@ -15,6 +15,8 @@ from numpyro_dagmix._table.table import Scale, Table
 from numpyro_dagmix._words import quoted
 from numpyro_dagmix._xla.arrays import distinct_rows
 
+MOST_DECIMALS = 5  # numbers with more are taken to be unrounded
+
 
 class Observed(NamedTuple):
     """The known cells of some rows."""
@@ -134,5 +136,18 @@ def to_frame(table: Table, rows: Observed) -> pd.DataFrame:
         elif column.cuts is None:  # a count or a rating keeps to its few values
             columns[column.name] = np.array(column.levels)[codes]
         else:
-            columns[column.name] = scales[place].to_value(rows.scores[:, place])
+            values = scales[place].to_value(rows.scores[:, place])
+            columns[column.name] = _recorded_like(table.numbers[column.name], values)
     return pd.DataFrame(columns)
+
+
+def _recorded_like(
+    fitted: Float[np.ndarray, " fitted"], values: Float[np.ndarray, " row"]
+) -> Float[np.ndarray, " row"]:
+    """Values rounded as the fitted ones were, and at least 0 if those are. The model spread ties."""
+    fitted = fitted[~np.isnan(fitted)]
+    values = np.maximum(values, 0) if fitted.min() >= 0 else values
+    for decimals in range(MOST_DECIMALS + 1):
+        if np.allclose(fitted.round(decimals), fitted, 1e-7, 0):  # float32 may have held them
+            return values.round(decimals)
+    return values

@@ -177,6 +177,14 @@ def test_simulated_rows_follow_the_predictive(fit):
     assert (drawn[:, [1, 3]] < 0).all(1).mean() == pytest.approx(both_low, abs=0.01)
 
 
+def test_simulated_numbers_are_recorded_as_the_table_s_were():
+    frame = simulated_frame(60).round({"x": 1})
+    frame["y"] = (frame["y"] - 8).clip(0)
+    rows = mixed_fit(frame, np.zeros((1, 1, 60), int), adjacency(EDGES), False).simulate(500)
+    assert rows["x"].equals(rows["x"].round(1)) and not rows["x"].equals(rows["x"].round())
+    assert rows["y"].min() == 0 and not rows["z"].equals(rows["z"].round(5))
+
+
 def test_a_missing_number_is_imputed_in_its_own_units(fit):
     found, column = fit.impute(), np.nonzero(fit.table.codes < 0)[1]
     values = SCALE.to_value(fit._posterior.draws.shared.imputed_values[0][:, NUMERIC[column]])
