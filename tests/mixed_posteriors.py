@@ -45,7 +45,7 @@ def mixed_fit(frame, labels, graphs, differs, seed=0, alpha=0.7, **fields):
     table = replace(table, scales=dict.fromkeys(table.numbers, SCALE))
     width, column = len(table.names), np.nonzero(table.codes < 0)[1]
     graphs = np.broadcast_to(graphs, (*sample, labels.max() + 2, width, width))
-    differs = np.broadcast_to(differs, (*sample, width))
+    differs = np.broadcast_to(differs, (*sample, width)).copy()
     values = rng.integers(np.array(table.num_levels)[column], size=(*sample, len(column))) * 1.0
     numeric = np.isin(table.names, list(table.scales))[column]
     values = np.where(numeric, rng.normal(size=values.shape), values).astype(np.float32)

@@ -144,7 +144,7 @@ def to_frame(table: Table, rows: Observed) -> pd.DataFrame:
 def _recorded_like(
     fitted: Float[np.ndarray, " fitted"], values: Float[np.ndarray, " row"]
 ) -> Float[np.ndarray, " row"]:
-    """Values rounded as the fitted ones were, and at least 0 if those are. The model spread ties."""
+    """Values rounded as the fitted ones were, and at least 0 if all of those are."""
     fitted = fitted[~np.isnan(fitted)]
     values = np.maximum(values, 0) if fitted.min() >= 0 else values
     for decimals in range(MOST_DECIMALS + 1):

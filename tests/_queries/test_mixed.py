@@ -118,6 +118,10 @@ def left_out(fit):
 @pytest.mark.parametrize("known_groups", [False, True])
 def test_pointwise_log_likelihood_leaves_the_row_out_of_shared_columns_too(known_groups):
     fit = random_mixed_fit(1, shape=(1, 2), missing=0.06, run=Run(known_groups=known_groups))
+    # In the first draw the lone row is complete, and its graph is not the empty slot's.
+    draws, complete = fit._posterior.draws, (fit.table.codes >= 0).all(1).argmax()
+    draws.labels[0, 0, [complete, draws.labels[0, 0].argmax()]] = 2, 0
+    draws.shared.differs[0, 0, 4], draws.parents[0, 0, 2:, 4, 0] = True, [0b1010, 0]
     expected = np.reshape(list(left_out(fit)), (2, -1))
     found = pointwise_log_likelihood(fit._posterior)[0]
     exact = (fit.table.codes[:, NUMERIC] >= 0).all(1)
