@@ -1,7 +1,6 @@
 """Posterior probabilities of edges, and from them one DAG or its equivalence class."""
 
 import math
-from collections.abc import Sequence
 from itertools import combinations
 from typing import Literal
 
@@ -11,6 +10,7 @@ from jaxtyping import Bool, Float, Int, Real, UInt32
 
 from numpyro_dagmix._errors import warn
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS, EdgeRules, list_edges
+from numpyro_dagmix._queries.observed import is_numeric
 from numpyro_dagmix._queries.partition import (
     Labels,
     cluster_overlap,
@@ -90,7 +90,9 @@ def estimate_graphs(
     """Threshold the probabilities, and mend the graphs that the model would not allow."""
     if rule not in ("direction", "adjacency"):
         raise ValueError(f'rule must be "direction" or "adjacency"; got {rule!r}.')
-    rules, levels = posterior.rules, posterior.table.num_levels
+    rules, numeric = posterior.rules, is_numeric(posterior.table)
+    # By how much each column multiplies each child's cells. A regression has none for a number.
+    levels = np.where(numeric[:, None] & numeric, 1, np.array(posterior.table.num_levels)[:, None])
     if rule == "direction":
         wanted = graphs = probabilities > threshold
     else:
@@ -116,14 +118,14 @@ def estimate_graphs(
 
 
 def _not_allowed(
-    graphs: Graphs, rules: EdgeRules, levels: Sequence[int]
+    graphs: Graphs, rules: EdgeRules, levels: Int[np.ndarray, "column child"]
 ) -> Bool[np.ndarray, " graph"]:
     """Whether each graph has a cycle, or a column with too many parents or too large a table."""
     # Peeling off the columns with no parent left leaves something only if there is a cycle.
     left = np.ones(graphs.shape[:2], bool)
     while ((still := (graphs & left[:, :, None]).max(1)) != left).any():
         left = still
-    bits = np.einsum("gpc,p->gc", graphs, np.log2(levels)) + np.log2(levels)
+    bits = np.einsum("gpc,pc->gc", graphs, np.log2(levels)) + np.log2(levels.diagonal())
     too_large = bits > math.log2(MAX_TABLE_CELLS) + 1e-9
     return (left | too_large | (graphs.sum(1) > rules.max_parents)).any(1)
 
@@ -132,17 +134,21 @@ def _likeliest_first(
     probabilities: Float[np.ndarray, "parent child"],
     wanted: Graph,
     rules: EdgeRules,
-    levels: Sequence[int],
+    levels: Int[np.ndarray, "column child"],
 ) -> Graph:
     """Add edges from the most probable down, and skip those that no longer fit."""
-    graph, reaches, cells = np.zeros_like(wanted), np.eye(len(wanted), dtype=bool), list(levels)
+    graph, reaches, cells = (
+        np.zeros_like(wanted),
+        np.eye(len(wanted), dtype=bool),
+        levels.diagonal().tolist(),
+    )
     order = np.argsort(-(probabilities + rules.required)[wanted], kind="stable")
     for parent, child in np.argwhere(wanted)[order]:
         full = graph[:, child].sum() >= rules.max_parents
-        if full or reaches[child, parent] or cells[child] * levels[parent] > MAX_TABLE_CELLS:
+        if full or reaches[child, parent] or cells[child] * levels[parent, child] > MAX_TABLE_CELLS:
             continue
         graph[parent, child] = True
-        cells[child] *= levels[parent]
+        cells[child] *= levels[parent, child]
         reaches |= np.outer(reaches[:, parent], reaches[child])
     return graph
 

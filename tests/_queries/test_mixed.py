@@ -22,7 +22,7 @@ from scipy import stats
 import numpyro_dagmix as dm
 from numpyro_dagmix._nodes.numeric import DEGREES, MEAN_ROWS, SPREAD
 from numpyro_dagmix._nodes.scales import model_values
-from numpyro_dagmix._queries import counting
+from numpyro_dagmix._queries import counting, edges
 from numpyro_dagmix._queries.effects.questions import Question, contrast_question
 from numpyro_dagmix._queries.networks import marginals
 from numpyro_dagmix._queries.observed import new_rows
@@ -310,6 +310,12 @@ def test_drawn_regressions_have_the_normal_inverse_gamma_law():
     ):
         with pytest.raises(ValueError, match="as numbers. Either use .* cuts="):
             refused()
+
+
+def test_a_regression_s_numeric_parents_do_not_count_towards_the_cap_on_cells(monkeypatch):
+    monkeypatch.setattr(edges, "MAX_TABLE_CELLS", 9)
+    fit = mixed_fit(simulated_frame(40), np.zeros((1, 1, 40), int), adjacency(EDGES), False)
+    np.testing.assert_array_equal(fit.graphs()[0], adjacency(EDGES))
 
 
 def test_replicates_and_drawn_mixtures_follow_the_table():
