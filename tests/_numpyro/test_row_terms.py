@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._numpyro.row_terms import ComposedModel, ModelTerm
-from numpyro_dagmix._queries.prediction import _label_summed_out
+from numpyro_dagmix._numpyro.slots import _label_summed_out
 
 ROWS, SLOTS = 300, 5
 RNG = np.random.default_rng(0)
