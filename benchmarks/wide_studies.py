@@ -18,7 +18,8 @@ from mixed_tables import unrelated
 
 import numpyro_dagmix as dm
 
-ROWS, UNRELATED = 1000, (0, 20)
+ROWS, SWEEPS = 1000, 200  # of warm-up, and then of draws, in each of two chains
+MODELS = (0, False), (20, False), (20, True)  # the unrelated columns, and whether any are shared
 
 
 def run(
@@ -31,6 +32,8 @@ def run(
     table = frame(PATTERNS[pattern]).assign(treated=treated, recovered=recovered)
     if columns:
         table = table.join(unrelated(ROWS, columns, seed))
+    sweeps = 20 if options.quick else options.stretch * SWEEPS
+    fixed = {"num_chains": 2, "num_warmup": sweeps, "num_samples": sweeps}
     study = dm.estimate_effect(
         table,
         "treated",
@@ -39,7 +42,7 @@ def run(
         prior=dm.Prior(sharing=sharing),
         seed=seed,
         progress_bar=False,
-        **{"num_warmup": 20, "num_samples": 20} if options.quick else {},
+        **{} if options.converge else fixed,
     )
     found, conditional = study.by_subject(), population.conditional_effects()[pattern]
     errors = {
@@ -67,7 +70,6 @@ if __name__ == "__main__":
         {"cohort": cohort, "replicate": replicate, "columns": columns, "sharing": sharing}
         for replicate in range(1 if arguments.quick else arguments.replicates)
         for cohort in arguments.cohorts[: 1 if arguments.quick else None]
-        for columns in UNRELATED[arguments.quick :]
-        for sharing in (False, True)[arguments.quick :]
+        for columns, sharing in (MODELS[-1:] if arguments.quick else MODELS[::-1])
     ]
     report(harness.collect("wide-studies", arguments, cases, partial(run, arguments)))

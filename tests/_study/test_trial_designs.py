@@ -1,19 +1,24 @@
 """What a study settles and says about times to an event, counts, units and small samples."""
 
 import warnings
+from unittest import mock
 
 import hypothesis.strategies as st
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
+from report_cases import with_made_up_draws
 from study_cases import ROWS, SURVIVAL, survival_trial, trial, village_trial
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._study.design import nuisance
 from numpyro_dagmix._study.design.comparison import StudyQuestion
-from numpyro_dagmix._study.design.design import design_with_warnings
+from numpyro_dagmix._study.design.design import design_studies, design_with_warnings
+from numpyro_dagmix._study.design.overlap import about_overlap
 from numpyro_dagmix._study.design.question import compare
+from numpyro_dagmix._study.effects.robust import robust_scores
 from numpyro_dagmix._table.read import read_quietly
 
 PLAIN, TIMES, VILLAGES = trial()[0], survival_trial()[0], village_trial()
@@ -130,6 +135,23 @@ def test_folds_keep_units_whole(rows):
     folds = pd.Series(nuisance.make_folds(treated, unit))
     assert (folds.groupby(unit).nunique() == 1).all()
     assert folds.nunique() == min(nuisance.FOLDS, len(set(unit)))
+
+
+def test_no_hazard_or_propensity_is_fitted_twice():
+    """Events compete and the arms overlap poorly, so the design needs what the checks need."""
+    sure = np.where(TIMES.age > 60, "active", "placebo")
+    ending = np.where(TIMES.died, np.resize(["relapse", "death"], ROWS), "alive")
+    question = StudyQuestion("drug", "died", outcome_level="relapse", time="years", among="all")
+    with (
+        mock.patch.object(nuisance, "relative_hazards", wraps=nuisance.relative_hazards) as hazards,
+        mock.patch.object(nuisance, "best_propensity", wraps=nuisance.best_propensity) as boosted,
+    ):
+        table = read_quietly(TIMES.assign(drug=sure, died=ending))
+        (design,) = design_studies(table, question, dm.Constraints())
+        assert list(about_overlap(design.comparison, design.covariates))
+        robust_scores(posterior_of(with_made_up_draws(design)))
+    assert design.comparison.competing.any()
+    assert (hazards.call_count, boosted.call_count) == (3, 1)
 
 
 def test_tiny_arms_few_events_and_one_sided_gaps_are_named():

@@ -83,6 +83,15 @@ def test_the_curves_of_subjects_average_to_their_group_s(survival):
     assert survival.survival("subgroup").index.nunique() == len(survival.subgroups().summary())
 
 
+def test_the_likelihood_of_outliving_the_horizon_is_the_end_of_the_subject_s_curve(survival):
+    rows = TIMES[TIMES.years > HORIZON][:8]
+    ends = survival.survival(rows=rows).query("time == @HORIZON")
+    own = ends[ends.level == rows.drug.reindex(ends.index)]["mean"]
+    terms = survival.to_arviz().log_likelihood["outcome"].sel(subject=rows.index.tolist())
+    assert rows.drug.nunique() == 2
+    np.testing.assert_allclose(np.exp(terms).mean(["chain", "draw"]), own, atol=1e-4)
+
+
 def test_arms_by_a_column_count_rows_and_events(survival):
     found = survival.arms("marker").set_index("level", append=True).droplevel("arm").sort_index()
     groups = (TIMES.died * (TIMES.years <= HORIZON)).groupby([TIMES.marker, TIMES.drug])
