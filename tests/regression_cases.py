@@ -1,4 +1,4 @@
-"""A tiny outcome regression of each family, and faults that can be switched on in its sweep."""
+"""A tiny outcome regression of each likelihood, and faults that can be switched on in its sweep."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -10,8 +10,8 @@ import pytest
 
 from numpyro_dagmix._study.outcomes.kinds import KINDS
 from numpyro_dagmix._study.regression import (
-    families,
     horseshoe,
+    likelihoods,
     products,
     random_effects,
     thresholds,
@@ -61,7 +61,7 @@ FAULTS = {
     "sd_log_prior": (random_effects, lambda right, units, sd: right(units, 2 * sd)),
     "_root": (random_effects, lambda right, *args: (right(*args)[0], 0.0)),
     "draw_truncated": (thresholds, lambda right, *args: right(*args[:-1], 0.7 * args[-1])),
-    "noise_posterior": (families, lambda right, arms, residual: right(arms, 0.7 * residual)),
+    "noise_posterior": (likelihoods, lambda right, arms, residual: right(arms, 0.7 * residual)),
     "row_log_likelihood": (RegressionTerm, lambda right, *args: right(*args) / 2),
 }
 
@@ -93,7 +93,7 @@ def bounds(kind, outcome, treated):
 def build(
     kind, features=FEATURES, treated=TREATED, used=USED, outcome=None, slots=SLOTS, unit=None
 ):
-    """Every family has ROOM thresholds, some infinite, so that all share a compiled program."""
+    """Every likelihood has ROOM thresholds, some infinite, so that all share a compiled program."""
     arms = np.array([1 - treated, treated]) * used.astype(float)
     owner = np.array([[[4, 0, 0, 2], [4, 1, 1, 3]], [[4, 0, 1, 4], [4, 2, 3, 4]]])
     owner = np.pad(owner, [(0, 0), (0, 0), (0, slots - 1)], mode="edge")
@@ -101,7 +101,7 @@ def build(
     first, spare = np.repeat(np.arange(count) - count // 2, sets), ROOM - count * sets
     gaps = thresholds.gaps_prior(count, count // 2, sets)
     response = Response(
-        family=np.array(list(families.FAMILIES).index(KINDS[kind].family), np.int32),
+        likelihood=np.array(list(likelihoods.LIKELIHOODS).index(KINDS[kind].likelihood), np.int32),
         values=np.asarray(outcome, float),
         bounds=bounds(kind, outcome, np.resize(treated, len(outcome))),
         first_intercept=np.array(0.0),
@@ -158,8 +158,10 @@ def with_faults(function):
             # The switch is traced, so the step cannot be compiled or lowered on its own.
             patch.setattr(RegressionTerm, "step", regression._sweep)
             for name in "binary", "thresholds":
-                family = replace(families.FAMILIES[name], draw_latent=thresholds.draw_truncated)
-                patch.setitem(families.FAMILIES, name, family)
+                likelihood = replace(
+                    likelihoods.LIKELIHOODS[name], draw_latent=thresholds.draw_truncated
+                )
+                patch.setitem(likelihoods.LIKELIHOODS, name, likelihood)
             return function(*args)
 
     return lambda fault, *args: jax.device_get(

@@ -79,7 +79,8 @@ def estimate_effect(
             arm. By default it is everyone's, unless the arms overlap too little to tell that.
         constraints: As for `dm.fit`; they shape the graphs of the baseline columns. A response,
             or a column in a later tier than the treatment or the outcome, is set aside.
-        prior: Of the mixture, as for `dm.fit`.
+        prior: Of the mixture, as for `dm.fit`. The mixture reads numbers by their levels, so
+            ``sharing="auto"`` shares only where there are more than 12 baseline columns.
         num_warmup: Sweeps that each chain discards first; by default from 150 to 300.
         num_samples: Sweeps that each chain makes after that, which fixes the run's length.
         num_chains: They start from different partitions, and share the processor's cores.

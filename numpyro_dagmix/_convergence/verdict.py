@@ -1,7 +1,7 @@
 """The verdict on a run: which criteria it is held to, and what to warn of."""
 
 from dataclasses import replace
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -36,10 +36,6 @@ def criteria_of(posterior: Posterior) -> rule.Criteria:
 def diagnose(posterior: Posterior) -> Diagnostics:
     """The verdict on every question. Callers copy what they hand to users."""
     return rule.diagnostics(criteria_of(posterior))
-
-
-def judge(posterior: Posterior) -> Any:  # TEMPORARY
-    return type("Verdict", (), {"diagnostics": diagnose(posterior)})
 
 
 def length_needed(posterior: Posterior) -> float:

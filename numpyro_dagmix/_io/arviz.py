@@ -16,13 +16,10 @@ from numpyro_dagmix._convergence.diagnostics import SITE_TRACE
 from numpyro_dagmix._errors import warn, whole_number
 from numpyro_dagmix._model.target import TRACES
 from numpyro_dagmix._numpyro.sites import by_subgroup, model_of, slot_axes
+from numpyro_dagmix._numpyro.slots import site_log_likelihoods
 from numpyro_dagmix._queries.divisions import divisions
 from numpyro_dagmix._queries.partition import pooled_labels
-from numpyro_dagmix._queries.prediction import (
-    pointwise_log_likelihood,
-    replicate_table,
-    site_log_likelihoods,
-)
+from numpyro_dagmix._queries.prediction import pointwise_log_likelihood, replicate_table
 from numpyro_dagmix._queries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.search import chain_groups
@@ -280,7 +277,3 @@ def term_to_arviz(
         own = own.assign_coords({dim: known.get(dim, np.arange(n)) for dim, n in own.sizes.items()})
         groups[name] = own.merge(groups[name]) if name in groups else own
     return from_groups(groups)
-
-
-def to_arviz(*args: Any, **kwargs: Any) -> Any:  # TEMPORARY
-    return __import__("numpyro_dagmix._api.exporting", fromlist=[""]).to_arviz(*args, **kwargs)

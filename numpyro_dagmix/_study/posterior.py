@@ -16,6 +16,7 @@ from numpyro_dagmix._mcmc.plan import CPU_CROSSOVER
 from numpyro_dagmix._mcmc.problem import Choices, Problem
 from numpyro_dagmix._mcmc.transition import Record, Term
 from numpyro_dagmix._model.leaf import Leaf
+from numpyro_dagmix._model.prior import WIDEST_FOR_PAPER_PRIOR
 from numpyro_dagmix._model.target import Draws
 from numpyro_dagmix._run.chains import Chains
 from numpyro_dagmix._run.posterior import Posterior, new_posterior
@@ -190,13 +191,15 @@ def study_problem(design: Design, choices: Choices) -> Problem:
     """The mixture of a study's baseline columns.
 
     "auto" is the collapsed sampler, which mixes better, unless an accelerator has a long table.
+    It shares the columns of a wide table, since unrelated ones would hide the clusters.
     """
     sampler, long = choices.sampler, len(design.mixture.codes) >= CPU_CROSSOVER
     if sampler == "auto":
         sampler = "parallel" if long and devices.on_accelerator() else "collapsed"
     prior = choices.prior
     if prior.sharing == "auto":
-        prior = replace(prior, sharing=False)
+        wide = len(design.mixture.columns) > WIDEST_FOR_PAPER_PRIOR
+        prior = replace(prior, sharing=wide and sampler == "collapsed")
     # The regression reads numbers uncut, so the mixture takes their levels.
     table = replace(design.mixture, scales={})
     settled = replace(choices, prior=prior, constraints=design.constraints, sampler=sampler)

@@ -220,8 +220,8 @@ def test_times_that_cannot_give_a_risk_are_refused():
 
 
 def test_clustered_times_are_not_taken_for_intervals():
-    case = deaths(units="family", **TIMED)
-    design = designed(case._replace(table=case.table.assign(family=np.arange(ROWS) // 2)))
+    case = deaths(units="likelihood", **TIMED)
+    design = designed(case._replace(table=case.table.assign(likelihood=np.arange(ROWS) // 2)))
     assert design.comparison.unit.max() == ROWS // 2 - 1
 
 

@@ -1,6 +1,6 @@
 """The outcome regression's moves, alone and together, against independent quadrature.
 
-One compiled program holds every family and every fault, behind a switch.
+One compiled program holds every likelihood and every fault, behind a switch.
 """
 
 import itertools

@@ -426,7 +426,7 @@ def test_the_colon_trial(shared):
 
 @quiet
 def test_other_questions_on_the_table_compile_no_sweep(study):
-    """Another family, a column fewer, and no gap left: all run the fixture's program."""
+    """Another likelihood, a column fewer, and no gap left: all run the fixture's program."""
     traced = chains._collect._cache_size()
     dm.estimate_effect(TABLE, "drug", "age", **SHORT)
     dm.estimate_effect(TABLE.drop(columns="age"), "drug", "cured", **SHORT)

@@ -10,12 +10,14 @@ from study_cases import ROWS, trial
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._asking import asking
+from numpyro_dagmix._mcmc.problem import choose
 from numpyro_dagmix._study.design.baseline import split_baseline
 from numpyro_dagmix._study.design.comparison import StudyQuestion
 from numpyro_dagmix._study.design.covariates import learn_from_baseline
+from numpyro_dagmix._study.design.design import design_studies
 from numpyro_dagmix._study.design.doubts import copies
 from numpyro_dagmix._study.design.question import compare
-from numpyro_dagmix._study.posterior import study_schedule
+from numpyro_dagmix._study.posterior import study_problem, study_schedule
 from numpyro_dagmix._study.regression.basis import FEATURE_BUDGET, LINEAR, STEP, make_basis
 from numpyro_dagmix._table.read import read_quietly
 
@@ -165,6 +167,24 @@ def test_noise_that_is_far_from_gaussian_is_kept_from_the_clusters(noise, feedba
         products,
         not feedback,
     )
+
+
+@pytest.mark.parametrize(
+    ("width", "options", "shares"),
+    [
+        (12, {}, False),
+        (13, {}, True),
+        (13, {"sampler": "paper"}, False),
+        (13, {"prior": dm.Prior(sharing=False)}, False),
+        (3, {"prior": dm.Prior(sharing=True)}, True),
+    ],
+)
+def test_only_a_wide_table_shares_columns_and_numbers_stay_levels(width, options, shares):
+    noise = np.random.default_rng(0).integers(2, size=(width - 3, 60))
+    table = read_quietly(TABLE[:60].assign(**{f"x{k}": each for k, each in enumerate(noise)}))
+    (design,) = design_studies(table, StudyQuestion("drug", "cured", among="all"), dm.Constraints())
+    problem = study_problem(design, choose(**{"prior": None, "constraints": None} | options))
+    assert problem.shares == shares and not problem.table.scales
 
 
 CELLS = st.one_of(st.just(np.nan), st.integers(-3, 3).map(float), st.floats(-1e6, 1e6, width=32))

@@ -1,4 +1,4 @@
-"""Geweke's (2004) joint distribution test of a study's whole sweep, for each family.
+"""Geweke's (2004) joint distribution test of a study's whole sweep, for each likelihood.
 
 Plain NumPy draws all parameters from their prior, and then a table and outcomes given them. Sweeps
 that keep the posterior leave the joint law of parameters and data as it was. As in Gandy and Scott

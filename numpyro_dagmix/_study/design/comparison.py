@@ -14,7 +14,7 @@ from numpyro_dagmix._asking import Ambiguity
 from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._files import Json
 from numpyro_dagmix._study.design import nuisance
-from numpyro_dagmix._study.regression.families import FAMILIES
+from numpyro_dagmix._study.regression.likelihoods import LIKELIHOODS
 from numpyro_dagmix._study.regression.outcome import Response
 from numpyro_dagmix._study.regression.thresholds import threshold_response
 from numpyro_dagmix._table.table import Level, Table
@@ -80,10 +80,8 @@ class Comparison:
     """
 
     outcome_type: ClassVar[str]
-    family: ClassVar[str] = "thresholds"  # one of `families.FAMILIES`
+    likelihood: ClassVar[str] = "thresholds"  # one of `likelihoods.LIKELIHOODS`
     least_copy: ClassVar[float] = COPY  # of its variance, explained by a column that copies it
-
-    cuts, follow_up, competing = (), None, None  # TEMPORARY
 
     treatment: str
     treated: Level
@@ -185,8 +183,10 @@ class Comparison:
 
     @cached_property
     def latent(self) -> Response:
-        """`latent_response`, marked with its family."""
-        return self.latent_response()._replace(family=np.array(list(FAMILIES).index(self.family)))
+        """`latent_response`, marked with its likelihood."""
+        return self.latent_response()._replace(
+            likelihood=np.array(list(LIKELIHOODS).index(self.likelihood))
+        )
 
     def log_likelihood(
         self, rows: Positions, means: ByDraw, noise: np.ndarray, thresholds: np.ndarray
@@ -336,6 +336,3 @@ class Comparison:
     @property
     def description(self) -> str:
         return f"The change in {self.quantity} from {self.setting}."
-
-
-Contrast = StudyQuestion  # TEMPORARY, until the other files use the new name

@@ -23,7 +23,7 @@ from numpyro_dagmix._study.effects import population
 from numpyro_dagmix._study.effects.robust import ridge_scores
 from numpyro_dagmix._study.posterior import OutcomeDraws, StudyPosterior
 from numpyro_dagmix._study.regression.basis import Values
-from numpyro_dagmix._study.regression.families import FAMILIES, Family
+from numpyro_dagmix._study.regression.likelihoods import LIKELIHOODS, Likelihood
 from numpyro_dagmix._study.regression.outcome import (
     PARTS,
     Products,
@@ -63,9 +63,9 @@ class Quantities(NamedTuple):
         return cls(steps if has_thresholds else steps[:, :0], rises.astype(np.float32))
 
 
-@partial(jax.jit, static_argnames="family")
+@partial(jax.jit, static_argnames="likelihood")
 def arm_means(
-    family: Family,
+    likelihood: Likelihood,
     draws: OutcomeDraws,
     log_weights: Float[Array, "draw slot row"],
     num_slots: Int[Array, ""],
@@ -87,7 +87,7 @@ def arm_means(
 
             def add(slot: Array, total: Array) -> Array:
                 latent = (shared + own[:, slot, None])[:, None]
-                found = family.expectation(latent, thresholds, quantity.rises, sd)
+                found = likelihood.expectation(latent, thresholds, quantity.rises, sd)
                 return total + chances[slot] * found[:, 0]
 
             return jax.lax.fori_loop(0, num_slots, add, 0 * shared)
@@ -173,7 +173,7 @@ class _Evaluation:
         self.features = covariates.features(subjects.values, unit_features).astype(np.float32)
         spans = chunks(len(self.keys), ROWS_AT_ONCE)
         self.batches = [(span, *distinct_rows(self.keys[span])) for span in spans]
-        self.family = FAMILIES[comparison.family]
+        self.likelihood = LIKELIHOODS[comparison.likelihood]
         # The outcome's own scores may differ between the arms, and no others do.
         self.scores = np.array(
             [
@@ -208,7 +208,7 @@ class _Evaluation:
                 rows = slice(batch.start + part.start, batch.start + part.stop)
                 own = joint.take(np.resize(kind[part], ROWS), 2)
                 padded = _padded(self.features[rows], (ROWS, width))
-                means = arm_means(self.family, block, own, in_use, padded, self.wanted)
+                means = arm_means(self.likelihood, block, own, in_use, padded, self.wanted)
                 means = np.asarray(means, float)[:, :size, :, : part.stop - part.start]
                 yield rows, means + self.scores[:, None, :, :1]
 

@@ -16,7 +16,7 @@ class Binary(Comparison):
     """The `response` is whether a row is at `outcome_level`."""
 
     outcome_type = "binary"
-    family = "binary"
+    likelihood = "binary"
 
     @classmethod
     def read(cls, source: OutcomeColumn) -> Json:

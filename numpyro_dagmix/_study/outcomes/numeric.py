@@ -39,7 +39,7 @@ class Numeric(Comparison):
     """The `response` is the number itself, and the `scores` are its values at a latent 0 and 1."""
 
     outcome_type = "numeric"
-    family = "gaussian"
+    likelihood = "gaussian"
     least_copy = COPY_OF_AN_AMOUNT
 
     @classmethod
@@ -121,7 +121,7 @@ class Numeric(Comparison):
 
     def latent_response(self) -> Response:
         return Response(
-            family=np.array(0),
+            likelihood=np.array(0),
             values=np.nan_to_num((self.response - self.arm_scores[self.arm, 0]) / self._widths),
             bounds=np.full((2, len(self.response)), NO_BOUND),
             first_intercept=np.array(0.0),

@@ -58,9 +58,9 @@ class Gaps(NamedTuple):
 
 
 class Response(NamedTuple):
-    """The outcome as its family reads it."""
+    """The outcome as its likelihood reads it."""
 
-    family: Int[Leaf, ""]  # a place in `families.FAMILIES`
+    likelihood: Int[Leaf, ""]  # a place in `likelihoods.LIKELIHOODS`
     values: Float[Leaf, " row"]  # standardised numbers, or the positions of levels
     bounds: Int[Leaf, "2 row"]  # the thresholds below and above the latent outcome, or NO_BOUND
     first_intercept: Float[Leaf, ""]  # with `first_thresholds`, it fits the outcome's margin

@@ -16,7 +16,7 @@ from numpyro_dagmix._study.design.baseline import mixture_rows
 from numpyro_dagmix._study.design.comparison import Comparison
 from numpyro_dagmix._study.design.design import Design
 from numpyro_dagmix._study.regression import horseshoe, products, random_effects
-from numpyro_dagmix._study.regression.families import FAMILIES, of_family
+from numpyro_dagmix._study.regression.likelihoods import LIKELIHOODS, of_likelihood
 from numpyro_dagmix._study.regression.outcome import (
     EFFECT,
     MAIN,
@@ -87,7 +87,7 @@ class RegressionTerm(NamedTuple):
             mean += products.total(regression, state.products)
             mean += random_effects.row_means(regression, state.unit_effects)
             mean = mean[:, None] + jnp.where(arms[1, :, None] > 0, own[1], own[0])
-            found = of_family(regression, "log_likelihood")(regression, state, mean)
+            found = of_likelihood(regression, "log_likelihood")(regression, state, mean)
         found = jnp.where(self.feedback & arms.any(0)[:, None], found, 0)
         if regression.units is None:
             return _with_rows(found, num_rows)
@@ -110,7 +110,7 @@ class RegressionTerm(NamedTuple):
         scores = real(comparison.arm_scores - comparison.scores[0])
         count = len(comparison.latent.first_thresholds)
         thresholds = thresholds_by_arm(state.thresholds[:count], len(comparison.scores))
-        expectation = FAMILIES[comparison.family].expectation
+        expectation = LIKELIHOODS[comparison.likelihood].expectation
         means = expectation(latent[:, None], thresholds, scores, latent_sd(state.unit_sd))
         return (means[1] - means[0])[0, : len(comparison.arm)]
 
@@ -235,7 +235,7 @@ def _one_pass(
     searches: Array,
     state: Parameters,
 ) -> Parameters:
-    """Draw the family's parameters, the coefficients, their scales, the units and the products."""
+    """Draw the likelihood's parameters, the coefficients and scales, the units and the products."""
     regression = design.regression
     offset = products.total(regression, state.products)
 
@@ -243,7 +243,9 @@ def _one_pass(
         units = random_effects.row_means(regression, state.unit_effects)
         return offset + design.mean(state.coefficients) + units
 
-    state = of_family(regression, "update")(substream(stream, 0), regression, state, mean(state))
+    state = of_likelihood(regression, "update")(
+        substream(stream, 0), regression, state, mean(state)
+    )
 
     precision = state.noise**-2
     weights = precision[:, None] * regression.arms
@@ -259,7 +261,7 @@ def _one_pass(
 
     def augment(turn: Array, last: _Augmented) -> _Augmented:
         noise, state = substream(substream(stream, 1), turn), last.state
-        draw_latent = of_family(regression, "draw_latent")
+        draw_latent = of_likelihood(regression, "draw_latent")
         latent = draw_latent(substream(noise, 0), regression, state, mean(state))
         linear = design.inner_products(weights * (latent - offset))
         if unit_sums is not None:

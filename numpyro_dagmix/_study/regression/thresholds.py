@@ -53,7 +53,7 @@ def threshold_response(
     # A rare level leaves its latent outcomes loose, and each augmentation then moves less.
     augmentations = round(min((1 - shares.max() / shares.sum()) ** -0.7, MOST_AUGMENTATIONS))
     return Response(
-        family=np.array(0),
+        likelihood=np.array(0),
         values=levels[0].astype(float),
         bounds=bounds,
         first_intercept=np.array(-cuts[held]),

@@ -1,4 +1,4 @@
-"""The likelihoods. Each is a `Family`, which ties an outcome to a Gaussian latent one."""
+"""The likelihoods, each of which ties an outcome to a Gaussian latent one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,11 +28,11 @@ BySlot = Float[Array, "row slot"]
 
 
 @dataclass(frozen=True)
-class Family:
+class Likelihood:
     """All that the sampler and the effects need to know about one likelihood.
 
     Attributes:
-        update: A draw of the family's own parameters, given each row's latent mean.
+        update: A draw of the likelihood's own parameters, given each row's latent mean.
         draw_latent: A draw of each row's latent outcome, given its latent mean.
         log_likelihood: Each row's, up to a constant, given its latent mean in each slot.
         expectation: The outcome's mean in each arm. It takes the latent mean, the thresholds and
@@ -107,17 +107,19 @@ def _expected_score(
     return scores[:, 0, None, None] + sum(terms)
 
 
-# By `Comparison.family`.
-FAMILIES = {
-    "gaussian": Family(_draw_noise, _observed, _gaussian_log_likelihood, _rescaled),
-    "binary": Family(_unchanged, draw_truncated, _binary_log_likelihood, _expected_score),
-    "thresholds": Family(move_thresholds, draw_truncated, _ordinal_log_likelihood, _expected_score),
+# By `Comparison.likelihood`.
+LIKELIHOODS = {
+    "gaussian": Likelihood(_draw_noise, _observed, _gaussian_log_likelihood, _rescaled),
+    "binary": Likelihood(_unchanged, draw_truncated, _binary_log_likelihood, _expected_score),
+    "thresholds": Likelihood(
+        move_thresholds, draw_truncated, _ordinal_log_likelihood, _expected_score
+    ),
 }
 
 
-def of_family(regression: Regression, method: str) -> Callable[..., Any]:
-    """A method of the regression's family, chosen at run time so that all share one program."""
-    functions = [getattr(family, method) for family in FAMILIES.values()]
+def of_likelihood(regression: Regression, method: str) -> Callable[..., Any]:
+    """A method of the regression's likelihood, chosen at run time so that all share one program."""
+    functions = [getattr(likelihood, method) for likelihood in LIKELIHOODS.values()]
     distinct = list(dict.fromkeys(functions))
-    branch = jnp.array([distinct.index(each) for each in functions])[regression.response.family]
+    branch = jnp.array([distinct.index(each) for each in functions])[regression.response.likelihood]
     return lambda *arguments: jax.lax.switch(branch, distinct, *arguments)
