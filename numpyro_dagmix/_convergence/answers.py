@@ -163,7 +163,3 @@ class Answers(Criteria):
 
     def advice(self) -> str:
         return rivals_in_words(self.posterior)[1] if in_doubt(self.posterior) else super().advice()
-
-
-def length_for_answers(posterior: Posterior) -> float:  # TEMPORARY
-    return longest(Answers(posterior).checks("answers"))

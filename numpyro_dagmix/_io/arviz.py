@@ -59,8 +59,12 @@ def _mixture_groups(posterior: Posterior) -> dict[str, xr.Dataset]:
         for name, trace in stats.items()
         if not name.startswith(SITE_TRACE)
     }
+    found = xr.Dataset({name: traces.pop(name) for name in TRACES}, sample)
+    if (shared := posterior.draws.shared) is not None:
+        found["differs"] = (*SAMPLE, "column"), shared.differs.astype(float)
+        found.coords["column"] = np.array(table.names, object)
     return {
-        "posterior": xr.Dataset({name: traces.pop(name) for name in TRACES}, sample),
+        "posterior": found,
         "sample_stats": xr.Dataset(traces, sample),
         "observed_data": _observed_rows(table),
     }
@@ -82,9 +86,6 @@ def fit_to_arviz(
     groups = _mixture_groups(posterior)
     sample, cells = dict(groups["posterior"].coords), dict(groups["observed_data"].coords)
     _add_subgroups(groups, posterior)
-    if (shared := posterior.draws.shared) is not None:
-        differs = xr.DataArray(shared.differs.astype(float), dims=(*SAMPLE, "column"))
-        groups["posterior"]["differs"] = differs.assign_coords(column=cells["column"])
     groups["posterior"] = groups["posterior"].assign(effects)
     if posterior_predictive:
         replicates = (*SAMPLE, "subject", "column"), replicate_table(posterior, seed)

@@ -147,7 +147,7 @@ def test_the_rule_follows_the_direction_that_is_asked_for(command, shown):
     findings, report, summary = shown(study)
     for text in section(report, "whom-to-treat"), summary:
         assert numbers_after("average effect is", text) == points(study.heterogeneity().iloc[0])
-        assert '--better "lower"' in text and not re.search(": treat|Treat (all|none)", text)
+        assert "--better lower" in text and not re.search(": treat|Treat (all|none)", text)
     assert '"treat"' not in subjects_csv(findings)
 
 
@@ -248,7 +248,7 @@ def test_poor_overlap_points_to_the_average_that_the_data_can_give(shown):
     frame["age"] = np.where(TRIAL.age < 57, 40 + TRIAL.age % 1, TRIAL.age + 10)
     study = built_study(frame, among="treated")
     findings, report, summary = shown(study)
-    assert '--among "treated"' in shown(built_study(frame, among="all"))[2]
+    assert "--among treated" in shown(built_study(frame, among="all"))[2]
     averages, checks = study.checks().averages, section(report, "checks")
     for text in section(report, "answer"), summary:
         assert "n average among the treated" in text and "overlap poorly:" not in text
@@ -328,7 +328,7 @@ def test_a_rule_for_everyone_says_when_it_is_a_close_call(shown):
 
 def test_subgroups_are_drawn_only_once_they_have_settled(command, plain, shown):
     _, report, _ = shown(plain)
-    assert "Subgroup 1" in section(report, "answer") and "every arrow in subgroup 1" in report
+    assert "Subgroup 1" in section(report, "answer") and "each arrow in subgroup 1" in report
     report = command[1]
     assert "Subgroup 1" not in section(report, "answer")
     part = report.split('<section id="subgroups">')[1].split('<section id="warnings">')[0]

@@ -120,6 +120,14 @@ def test_a_file_of_format_4_keeps_its_number_of_subgroups():
     assert old.constraints.exogenous == ("a", "b") and not old.constraints.forbidden
 
 
+def test_a_file_of_format_5_keeps_its_shared_and_numeric_columns():
+    old = dm.load(ROOT / "tests" / "fixtures" / "fit-v5.nc")
+    assert files.load(ROOT / "tests" / "fixtures" / "fit-v5.nc").state["imputed"].dtype == "f4"
+    assert old.table.scales["size"].values == pytest.approx((2.1861, 4.4621), abs=1e-4)
+    differs = old.to_arviz(log_likelihood=False).posterior["differs"]
+    assert differs.shape == (2, 10, 3) and differs["column"].to_numpy().tolist()[-1] == "size"
+
+
 def test_older_notices_lose_the_subjects_that_they_name():
     _, saved = files._read(ROOT / "tests" / "fixtures" / "study-v2.nc")
     shared = "Some rows share a label in index= (--index){}. Each row is modelled apart."

@@ -139,7 +139,8 @@ def test_folds_keep_units_whole(rows):
 
 def test_no_hazard_or_propensity_is_fitted_twice():
     """Events compete and the arms overlap poorly, so the design needs what the checks need."""
-    sure = np.where(TIMES.age > 60, "active", "placebo")
+    noise = np.random.default_rng(0).normal(0, 3, ROWS)
+    sure = np.where(TIMES.age + noise > 60, "active", "placebo")
     ending = np.where(TIMES.died, np.resize(["relapse", "death"], ROWS), "alive")
     question = StudyQuestion("drug", "died", outcome_level="relapse", time="years", among="all")
     with (

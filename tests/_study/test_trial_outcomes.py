@@ -193,6 +193,14 @@ def test_format_2_opens_with_its_times_and_units():
 
 
 @quiet
+def test_format_4_opens_with_its_shared_columns_and_hazards():
+    study = dm.load(ROOT / "tests" / "fixtures" / "study-v4.nc")
+    posterior = study._posterior
+    assert posterior.draws.shared.differs.shape == (2, 10, 3) and posterior.problem().shares
+    assert posterior.comparison.hazards.shape == (3, 60)
+    assert study.average()["mean"].item() == pytest.approx(-0.2677, abs=1e-3)
+
+
 def test_checks_allow_for_tiny_arms_and_few_events():
     first, table = np.arange(ROWS), trial()[0]
     two_treated = run(table.assign(drug=(first < 2) * 1, cured=first % 3 < 2), "cured", **SHORT)
@@ -230,7 +238,7 @@ def test_poor_overlap_names_the_average_that_the_data_can_give():
     treated = (table.age < 54) & (rng.random(ROWS) < 0.5)  # older people never are
     outcome = treated + table.age / 10 + rng.normal(size=ROWS)
     study = run(table.assign(drug=treated * 1, cured=outcome), "cured", among="all")
-    assert any('among="treated"' in text for text in study.checks().warnings)
+    assert any("among='treated'" in text for text in study.checks().warnings)
     assert covers(study.checks().averages.loc["treated"], 1)
     asked = replace(study._posterior.comparison, among="treated")
     assert not dm.Study(replace(study._posterior, comparison=asked)).checks().warnings
