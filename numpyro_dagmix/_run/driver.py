@@ -117,8 +117,9 @@ class Sampling(Generic[P]):
             return
         checked = self.posterior()
         run, needed = checked.run, self.judge.length_needed(checked)
-        most = most_draws(checked.preset, len(checked.table.codes), run.num_chains)
-        following = after_check(self.schedule, needed, most, checked.preset.trial_sweeps)
+        preset = checked.preset
+        most = most_draws(preset, len(checked.table.codes), run.num_chains)
+        following = after_check(self.schedule, needed, most, preset.trial_sweeps, preset.gives_up)
         if following is None:
             return
         self.schedule, self.so_far = following.schedule, checked.select(following.kept)

@@ -47,6 +47,9 @@ class Preset:
     trial_sweeps: int = 10_000
     pooled: bool = False  # fewer chains each get more of the work and of the draws
     most_work: float = math.inf  # of all chains, for which the chains and the least cap give way
+    gives_up: bool = (
+        False  # after its trial, a run stops if the length that it needs is past its cap
+    )
     segment_sweeps: int | None = None  # the most between two updates of the progress bar
 
 
@@ -56,8 +59,9 @@ TRACES = Preset(4, (200, 200_000), 2e9, (1000, 1000), (1000, 1000), 0, 2000)
 ANSWERS = Preset(
     16, (400, 20_000), 3e8 / 16, (150, 300), (200, 200), 1 / 4, 250, 100, True, most_work=8e9
 )
-# The same with shared columns, whose sweeps cost less than `sweep_work` says.
-SHARED_ANSWERS = replace(ANSWERS, work=2 * ANSWERS.work)
+# The same with shared columns, whose sweeps cost less than `sweep_work` says. Chains that differ on
+# the one graph seldom come to agree, so the longer cap is only for runs that are on course.
+SHARED_ANSWERS = replace(ANSWERS, work=2 * ANSWERS.work, gives_up=True)
 
 
 def preset_for(until: str, shares: bool) -> Preset:
@@ -193,7 +197,11 @@ def with_pilot(schedule: Schedule) -> Schedule:
 
 
 def after_check(
-    schedule: Schedule, needed: float, most_draws: int, trial_sweeps: int = TRACES.trial_sweeps
+    schedule: Schedule,
+    needed: float,
+    most_draws: int,
+    trial_sweeps: int = TRACES.trial_sweeps,
+    gives_up: bool = False,
 ) -> Continuation | None:
     """What follows a schedule that has reached its goal. None ends the run.
 
@@ -202,12 +210,14 @@ def after_check(
         needed: How many times as long its kept draws must be to pass. Up to 1 is a pass.
         most_draws: Thinning rises so that a chain keeps no more than this.
         trial_sweeps: The fewest that the draws of a run must span before it is given up.
+        gives_up: See `Preset`.
     """
     if schedule.max_sweeps is None or schedule.stopped_early or schedule.accepts(needed):
         return None
     now, length = schedule.sweeps, schedule.sweeps - schedule.num_warmup
     trial = max(trial_sweeps, int(TRIAL_SHARE * schedule.max_sweeps))
-    if needed > HOPELESS and length >= trial and not schedule.pilot:
+    off_course = gives_up and now < schedule.max_sweeps < schedule.num_warmup + needed * length
+    if (needed > HOPELESS or off_course) and length >= trial and not schedule.pilot:
         return Continuation(replace(schedule, stopped_early=True), slice(None))  # of no sweeps
 
     warmup = now if schedule.pilot else schedule.num_warmup

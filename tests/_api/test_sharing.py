@@ -38,6 +38,11 @@ def test_the_model_follows_the_table(frame, given, shares, numbers):
     assert problem.choices.prior.concentration == (0.001 if shares else (3, 1))
 
 
+def test_a_strength_that_no_column_reads_is_not_learned():
+    assert settled(MIXED[["x"]]).choices.prior.strength == 1
+    assert settled(MIXED).choices.prior.strength == "learned"
+
+
 def test_a_given_concentration_is_kept():
     assert settled(WIDE, dm.Prior(concentration=(2, 2))).choices.prior.concentration == (2, 2)
 

@@ -111,3 +111,12 @@ def test_kept_draws_are_evenly_spaced_and_follow_warm_up(thinning, warmup, more,
     cap = max(warmup, 1) + more
     kept = drive(judge, warmup, thinning, cap, random.choice([100, 10_000]))
     assert warmup < kept[0] and kept[-1] <= cap and len(kept) <= 2000
+
+
+def test_a_run_that_gives_up_does_so_only_when_off_course():
+    schedule = Schedule(300, 1, 800, 2300, sweeps=800)
+
+    def stops(needed, gives_up):
+        return after_check(schedule, needed, 2000, 100, gives_up).schedule.stopped_early
+
+    assert stops(4.1, True) and not stops(3.9, True) and not stops(4.1, False)

@@ -32,6 +32,8 @@ def settle_model(
         return in_levels(uncut), prior.settled(False)
     scaled = with_scales(table)
     _require_room(scaled, constraints)
+    if len(scaled.scales or {}) == len(scaled.columns) and isinstance(prior.strength, str):
+        prior = replace(prior, strength=1.0)  # no column reads it, so there is nothing to learn
     return scaled, prior.settled(True)
 
 

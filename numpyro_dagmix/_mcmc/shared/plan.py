@@ -55,6 +55,7 @@ class SharedPlan:
     mix: Float[Array, " kind"]  # cumulative over dags.KINDS
     proposals: Int[Array, ""]  # for the graph
     first_proposals: Int[Array, ""]  # in the sweep that follows the opening
+    strength_every: Int[Array, ""]  # sweeps; a step for the strength scores every family again
     label_rounds: Int[Array, ""]
     split_chances: Float[Array, " 2"]  # of an attempt, in the first half of warm-up and later
     # Added to the log ratios of a split and of a merge, fading to 0 halfway through warm-up.
@@ -91,6 +92,8 @@ def shared_plan(
         mix=cumulative_mix(MIX),
         proposals=on_host((proposals or 2 * width + 10) * movable),
         first_proposals=on_host(40 * width * movable),
+        # Many columns fix the strength closely, so then it need not move often.
+        strength_every=on_host(1 if tunes_strength or width <= 12 else 4),
         label_rounds=on_host(2),
         split_chances=on_host([0.3, 0.05], np.float32),
         warmup_bonus=on_host(30, np.float32),

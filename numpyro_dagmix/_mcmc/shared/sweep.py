@@ -31,7 +31,6 @@ from numpyro_dagmix._xla.loops import fold, fused, integer, long_sum, real, take
 from numpyro_dagmix._xla.noise import Stream, substream, uniform
 
 Sizes = Int[Array, " slot"]
-STRENGTH_EVERY = 4  # sweeps; a step for the strength scores every family again
 
 
 def run_sweeps(
@@ -139,8 +138,7 @@ def _update_graph_and_hyperparameters(
     proposals = jnp.where(chain.step == plan.opening, plan.first_proposals, plan.proposals)
     proposals *= integer(chain.step >= plan.opening)
     other = hyperparameters.propose_strength(of_strength, target, plan, chain)
-    due = (chain.step % STRENGTH_EVERY == 0) | (plan.tunes_strength is not None)
-    rescored = due & (other != context.strength)
+    rescored = (chain.step % plan.strength_every == 0) & (other != context.strength)
     other = jnp.where(rescored, other, context.strength)
     graph, at_other = move_graph(of_graph, context, clusters, sharing.graph, proposals, other)
 
