@@ -19,7 +19,7 @@ from numpyro_dagmix._queries.effects import identification
 from numpyro_dagmix._queries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._table.table import Table
-from numpyro_dagmix._words import counted, first_few, printable
+from numpyro_dagmix._words import listed, printable
 
 # Notices of these kinds would change the answer, so they stand beside the headline.
 SERIOUS_KINDS = ("answer", "subjects")
@@ -140,11 +140,8 @@ class Findings:
             return found
         names = [shorten(name, 40) for name in self.differences.index[self.differences > 0.5]]
         if 0 < len(names) < len(self.differences):
-            others = counted(len(self.differences) - len(names), "column")
-            found.append(
-                f"They differ in {first_few(names, 8)}. For the other {others}, one pattern "
-                "describes them all."
-            )
+            share = f"{len(names)} of the {len(self.differences)} columns"
+            found.append(f"They differ in {share}: {listed(names, 8)}.")
         return found
 
     def _about_rivals(self) -> list[str]:

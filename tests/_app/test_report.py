@@ -55,7 +55,7 @@ def test_a_wide_report_leads_with_the_columns_that_differ(mixed, tmp_path):
     dm.write_report(effect, path, one_group=False)
     page = path.read_text("utf-8")
     shown = re.sub("<details>.*?</details>", "", page, flags=re.DOTALL)
-    assert "They differ in b, y. For the other 48 columns" in shown
+    assert "They differ in 2 of the 50 columns: b and y." in shown
     assert "setting x to 12 rather than 9" in shown and "the mean of y" in shown
     assert f"{effect.average()['mean'].item():+.2f}"[:4] in shown and "percentage" not in shown
     pictures = [base64.b64decode(text).decode() for text in re.findall('base64,([^"]+)', page)]
