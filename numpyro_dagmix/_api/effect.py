@@ -181,7 +181,9 @@ class Effect(Result):
             pair = self._draws.pooled(shares).value
             gap = gap._replace(value=np.where(gap.path, pair[:1] / pair[1:], 1.0))
         label = f"{first} {'/' if self._draws.ratio else '-'} {second}"
-        return self._headed(self._draws.summary(gap, shares.any((1, 2))[None], pd.Index([label])))
+        return self._headed(
+            self._draws.summary(gap, shares.sum((1, 2))[None] > 0, pd.Index([label]))
+        )
 
     def for_new_subjects(
         self,

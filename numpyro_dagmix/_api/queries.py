@@ -376,7 +376,7 @@ def _labelled_tables(
         strides, terms = networks.strides[[family]].toarray()[0], networks.terms[family]
         axes = [table.columns[c] for c in np.argsort(-strides)[: np.count_nonzero(strides)]]
         coords = [(axis.name, pd.Index(axis.levels)) for axis in axes]
-        cells = networks.offsets[which, child] + np.arange(networks.sizes[which, child])
+        cells = networks.offsets[which, child] + np.arange(networks.sizes.item(family))
         values = chances[cells]
         if networks.numeric[child]:
             coords.append((table.names[child], pd.Index(term_names(table, terms))))
