@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from numpyro_dagmix._run.schedule import after_check, make_schedule, with_pilot
+from numpyro_dagmix._run.schedule import Schedule, after_check, make_schedule, with_pilot
 
 SHAPE = (50, 5)
 
