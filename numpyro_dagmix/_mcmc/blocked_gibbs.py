@@ -132,7 +132,9 @@ def redraw_counts(
         def give(fits: Array, totals: Array, entry: Array, share: Array) -> tuple[Array, Array]:
             return put(fits, share, entry, start), bump(totals, share.sum(dtype=jnp.int32), entry)
 
-        def take_share(index: Array, fits: Array, totals: Array, left: Array) -> tuple[Array, ...]:
+        def take_share(
+            index: Array, fits: Array, totals: Array, left: Array
+        ) -> tuple[Array, Array, Array]:
             """From the last entrant on, each passes some of the rows left to those before it."""
             entry = count - 1 - index
             chance = part(fits, entry - 1) / part(fits, entry)

@@ -58,7 +58,7 @@ def log_acceptance_ratio(move: Proposal, gain: ArrayLike) -> Float[Array, ""]:
 
     `gain` is the log of the first, to which only the families that the move changes contribute.
     """
-    return gain + move.log_ratio
+    return jnp.add(gain, move.log_ratio)
 
 
 def hastings_ratio(forward_choices: Array, backward_choices: Array) -> Array:

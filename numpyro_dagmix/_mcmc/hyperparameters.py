@@ -43,8 +43,10 @@ def update_concentration(
     return chain._replace(position=chain.position._replace(concentration=drawn))
 
 
-def _tuning(plan: AnyPlan, chain: Chain) -> Bool[Array, ""]:
-    return (plan.tunes_strength is not None) and plan.tunes_strength & (chain.step < plan.warmup)
+def _tuning(plan: AnyPlan, chain: Chain) -> Bool[Array, ""] | bool:
+    if plan.tunes_strength is None:
+        return False
+    return plan.tunes_strength & (chain.step < plan.warmup)
 
 
 def propose_strength(

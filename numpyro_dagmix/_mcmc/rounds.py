@@ -71,8 +71,8 @@ def run_rounds(
         given = _Round(substream(stream, "graphs", index), clusters, rows, chain.ready, last, other)
         graphs = graphs._replace(evidence=scores.zero_score())
         graphs = loop(count, partial(_move_graph, target, plan, given), graphs)
-        if blocks is None:
-            return graphs, rows, scratch
+        if blocks is None or scratch is None:
+            return graphs, rows, None
         step = partial(
             blocked_step,
             substream(stream, "blocked", index),
