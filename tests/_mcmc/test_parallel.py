@@ -176,7 +176,8 @@ def test_each_way_to_make_clusters_is_exact(run, moves):
     ],
 )
 def test_the_whole_sweep_is_exact(run, model):
-    assert errors(run, model) < LIMIT
+    # Only a split reaches the partition in which every row is alone, so rare splits can miss it.
+    assert errors(run, model, split_chance=0.5) < LIMIT
 
 
 @pytest.mark.parametrize(
