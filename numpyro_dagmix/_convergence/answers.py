@@ -136,6 +136,8 @@ class Answers(Criteria):
             f"after {self.run.schedule.sweeps:,} sweeps, the chains differ on some "
             f"{listed(failing, len(failing))}, most on {worst.worst()}"
         )
+        if failing == ["edge probabilities"]:  # as where an edge's direction sticks
+            problem = f"the subgroups and their profiles have settled, but {problem}"
         return [Check("answers", needed, problem)]
 
     def _table(self) -> pd.DataFrame:

@@ -275,6 +275,6 @@ def term_to_arviz(
         if name == "log_likelihood":
             known["subject"], own = subjects[own["rows"]], own.drop_vars("rows")
             own = own.map(lambda each: each.copy(data=_without_ties(each.to_numpy())))
-        own = own.assign_coords({dim: known.get(dim, np.arange(n)) for dim, n in own.sizes.items()})
+        own = own.assign_coords({d: known.get(str(d), np.arange(n)) for d, n in own.sizes.items()})
         groups[name] = own.merge(groups[name]) if name in groups else own
     return from_groups(groups)

@@ -52,6 +52,7 @@ def test_an_edge_on_which_chains_differ_is_named():
     graphs[:8, :, 1, 2, 0] = True
     found = judged(graphs=graphs)
     assert not found.converged and found.settled["subgroups"] and not found.settled["graphs"]
+    assert found.verdict.startswith("Not converged: the subgroups and their profiles have settled")
     assert "most on the edge 'c2' → 'c0' in subgroup 1 (from 0.00 to 1.00 by chain" in found.verdict
     assert found.answers["mc_error"]["edge probabilities"] == pytest.approx(np.sqrt(0.25 / 15))
 

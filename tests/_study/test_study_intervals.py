@@ -188,7 +188,7 @@ def test_columns_are_crossed(thin):
 
 
 def test_a_rule_asks_which_way_is_better(thin):
-    with pytest.raises(ValueError, match='risk of y .*better="higher" or better="lower"'):
+    with pytest.raises(ValueError, match="risk of y .*better='higher' or better='lower'"):
         thin.rule()
 
 

@@ -142,7 +142,9 @@ def test_no_hazard_or_propensity_is_fitted_twice():
     noise = np.random.default_rng(0).normal(0, 3, ROWS)
     sure = np.where(TIMES.age + noise > 60, "active", "placebo")
     ending = np.where(TIMES.died, np.resize(["relapse", "death"], ROWS), "alive")
-    question = StudyQuestion("drug", "died", outcome_level="relapse", time="years", among="all")
+    question = StudyQuestion(
+        "drug", "died", outcome_level="relapse", time="years", among="all", before=["age"]
+    )
     with (
         mock.patch.object(nuisance, "relative_hazards", wraps=nuisance.relative_hazards) as hazards,
         mock.patch.object(nuisance, "best_propensity", wraps=nuisance.best_propensity) as boosted,

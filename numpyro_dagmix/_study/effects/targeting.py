@@ -30,7 +30,7 @@ from numpyro_dagmix._study.regression.outcome_prior import relative_sd
 from numpyro_dagmix._table.encode import encode_with_numbers
 from numpyro_dagmix._table.read import TableLike
 from numpyro_dagmix._table.table import Table
-from numpyro_dagmix._words import counted, printable
+from numpyro_dagmix._words import counted, keyword, printable
 
 SIGNS = {"higher": 1, "lower": -1}
 MOST_DEPTH = 4
@@ -281,8 +281,8 @@ def rule(study: StudyPosterior, cost: float = 0, better: str | None = None, dept
     """
     if better is None:
         raise ValueError(
-            f"better= is needed: should the rule make {study.comparison.quantity} higher or lower? "
-            'Give better="higher" or better="lower".'
+            f"{keyword('better')} is needed: should the rule make {study.comparison.quantity} "
+            f"higher or lower? Give {keyword('better', 'higher')} or {keyword('better', 'lower')}."
         )
     _check_arguments(cost, better, depth)
     cost, sample, covariates = float(cost), _sample(study), study.covariates
