@@ -26,6 +26,8 @@ from numpyro_dagmix._xla.noise import Stream, substream
 STARTING_CLUSTERS, CLUSTERS_WITH_A_TERM = (2, 8, 3, 5), (4, 8, 3, 6)
 # With shared columns, overlapping clusters seldom merge, so the starts cover the likeliest numbers.
 CLUSTERS_WITH_SHARING = 2, 6, 3, 4
+# On a long table's subsample, true clusters seldom form, and growth drops the spare ones.
+CLUSTERS_ON_A_SUBSAMPLE = 5, 8
 _START, _SUBSAMPLE = -1, -3  # substreams; sweeps take those from 0 up
 
 
@@ -60,6 +62,8 @@ def start(problem: Problem, sampler: Sampler, stream: Stream, turn: ArrayLike) -
     counts = np.array(STARTING_CLUSTERS if term is None else CLUSTERS_WITH_A_TERM, np.int32)
     if problem.shares:
         counts[:] = CLUSTERS_WITH_SHARING
+    if problem.grows:
+        counts = np.array(CLUSTERS_ON_A_SUBSAMPLE, np.int32)
     if given := problem.choices.num_subgroups:
         counts[:] = given
     chain = _random_chain(stream, target, counts, turn, fixed, groups, problem.num_slots)
