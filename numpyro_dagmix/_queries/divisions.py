@@ -22,6 +22,8 @@ from numpyro_dagmix._xla.arrays import evenly_spaced
 # Chains pass in and out of a state in which one subgroup is split in two, and agree by 0.7 or more
 # meanwhile. Their pool weighs the two states better than the evidence could.
 LEAST_AGREEMENT = 0.6
+# With shared columns, chains seldom pass between states that differ even so much.
+LEAST_SHARED_AGREEMENT = 0.8
 LEAST_DRAWS, MATCHED_DRAWS, SIMILARITY_DRAWS = 8, 40, 200  # of a chain
 SIMILARITY_ROWS = 200
 SIMILARITY_NOISE = 0.01  # a mean square gap between two chains' similarities that says little
@@ -126,7 +128,8 @@ def _find(posterior: Posterior) -> list[Division]:
         return everyone
     hierarchy = scipy.cluster.hierarchy
     tree = hierarchy.linkage(_distances(posterior), "average")
-    numbers = hierarchy.fcluster(tree, 1 - LEAST_AGREEMENT, "distance")
+    least = LEAST_AGREEMENT if posterior.draws.shared is None else LEAST_SHARED_AGREEMENT
+    numbers = hierarchy.fcluster(tree, 1 - least, "distance")
     found = [Division(posterior, np.flatnonzero(numbers == k)) for k in np.unique(numbers)]
     if len(found) == 1:
         return everyone
