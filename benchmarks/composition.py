@@ -65,7 +65,7 @@ def penguins(columns: list[str], seeds: int, length: int) -> Iterator[dict[str, 
             "seed": seed,
             "shares": fit.subgroups().summary()["share"].round(2).tolist(),
             "slopes": fit.subgroups().site("slope")["mean"].round(2).tolist(),
-            "worst R-hat": round(r_hats.max(), 3),
+            "worst R-hat": round(float(r_hats.max()), 3),
         }
 
 
