@@ -10,7 +10,7 @@ import pytest
 from enumeration import LIMIT, TINY, exact_posterior, partitions
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._study.design.comparison import Handling
+from numpyro_dagmix._study.design.comparison import Comparison, Handling
 from numpyro_dagmix._study.regression import outcome_prior
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")]
@@ -70,7 +70,5 @@ def test_the_mixture_and_the_regression_together(monkeypatch):
     truth = exact(study)
     assert discrepancy(study, truth) < LIMIT
     no_feedback = Handling(feedback=False)
-    monkeypatch.setattr(
-        "numpyro_dagmix._study.outcomes.numeric.Numeric.handling", lambda *_: no_feedback
-    )
+    monkeypatch.setattr(Comparison, "handling", lambda *_: no_feedback)
     assert discrepancy(run(1000), truth) > LIMIT
