@@ -72,7 +72,9 @@ def with_scores(study, effect, **fields):
     """The study as if its doubly robust scores were these."""
     effect, scores, changed = np.asarray(effect, float), robust_scores(study), replace(study)
     means, outcome = np.array([0 * effect, effect]), scores.treated * effect
-    changed.answers["scores", "difference"] = scores._replace(means=means, outcome=outcome, **fields)
+    changed.answers["scores", "difference"] = scores._replace(
+        means=means, outcome=outcome, **fields
+    )
     return changed
 
 
