@@ -62,7 +62,8 @@ def traces(posterior: Posterior) -> dict[str, Float[np.ndarray, "chain draw"]]:
     """
     if (model := model_of(posterior)) is None:
         return {}
-    subgroups, of_slots, found = subgroup_draws(posterior), slot_axes(model), {}
+    subgroups, of_slots = subgroup_draws(posterior), slot_axes(model)
+    found: dict[str, np.ndarray] = {}
     parts = subgroups.parts_in(posterior)
     for name in model.latent:
         if name in of_slots:

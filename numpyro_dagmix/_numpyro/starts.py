@@ -21,6 +21,7 @@ from numpyro_dagmix._convergence.verdict import length_needed
 from numpyro_dagmix._mcmc.problem import Problem
 from numpyro_dagmix._mcmc.start import make_sampler, padded
 from numpyro_dagmix._mcmc.state import Chain
+from numpyro_dagmix._model.target import on_host
 from numpyro_dagmix._numpyro.guards import Origin
 from numpyro_dagmix._queries.divisions import divisions
 from numpyro_dagmix._queries.evidence import log_evidence
@@ -96,7 +97,7 @@ def _in_slots(chain: Chain, num_slots: int) -> Chain:
     position = chain.position
     sizes = np.bincount(position.labels, minlength=len(position.parents))
     by_size = np.argsort(-sizes, kind="stable")
-    ranks = np.argsort(by_size).astype(np.int32)[position.labels]
+    ranks = np.argsort(by_size)[position.labels]
     parents = position.parents[by_size.take(np.arange(num_slots), mode="clip")]
-    labels = np.where(ranks < num_slots, ranks, 0)
+    labels = on_host(np.where(ranks < num_slots, ranks, 0))
     return chain._replace(position=position._replace(labels=labels, parents=parents))
