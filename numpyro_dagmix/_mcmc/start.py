@@ -51,8 +51,13 @@ def padded(sampler: Sampler) -> Sampler:
     return sampler._replace(target=pad_target(sampler.target, columns))
 
 
-def start(problem: Problem, sampler: Sampler, stream: Stream, turn: ArrayLike) -> State:
-    """A dispersed first state. `turn` picks the number of clusters. Padding gets any labels."""
+def start(
+    problem: Problem, sampler: Sampler, stream: Stream, turn: ArrayLike, undivided: bool = False
+) -> State:
+    """A dispersed first state. Padding gets any labels.
+
+    `turn` picks the number of clusters, unless the chain is to start `undivided`, as one.
+    """
     target, prior, term = sampler.target, problem.choices.prior, sampler.term
     groups = None if problem.groups is None else np.resize(problem.groups, len(target.pattern_of))
     values = [prior.concentration, prior.strength]
@@ -64,6 +69,8 @@ def start(problem: Problem, sampler: Sampler, stream: Stream, turn: ArrayLike) -
         counts[:] = CLUSTERS_WITH_SHARING
     if problem.grows:
         counts = np.array(CLUSTERS_ON_A_SUBSAMPLE, np.int32)
+    if undivided:
+        counts[:] = 1
     if given := problem.choices.num_subgroups:
         counts[:] = given
     chain = _random_chain(stream, target, counts, turn, fixed, groups, problem.num_slots)

@@ -26,7 +26,7 @@ from numpyro_dagmix._mcmc.transition import (
 )
 from numpyro_dagmix._model.leaf import Leaf
 from numpyro_dagmix._model.target import Position, on_host
-from numpyro_dagmix._run.search import start_number
+from numpyro_dagmix._run.search import NUM_GROUPS, start_number
 from numpyro_dagmix._run.sharding import over_rows, place, reporting_losses
 from numpyro_dagmix._xla import devices
 from numpyro_dagmix._xla.compilation import jit_sweeps
@@ -96,7 +96,10 @@ def start_chains(problem: Problem, sampler: Sampler, seed: int, num_chains: int)
 
     def one(chain: int) -> State:
         turn = np.int32(start_number(chain))
-        state = jax.device_get(start(problem, sampler, streams[chain], turn))
+        # With shared columns, a cluster that copies a hub is easy to reach and hard to leave.
+        # So each group's second chain starts as one network, for the search to compare.
+        undivided = problem.shares and sampler.term is None and chain // NUM_GROUPS == 1
+        state = jax.device_get(start(problem, sampler, streams[chain], turn, undivided))
         return _with_position(state, unpadded(state.mixture.position, *sizes))
 
     device = devices.scalar_device()

@@ -10,7 +10,7 @@ from numpyro_dagmix._mcmc.shared import families
 from numpyro_dagmix._mcmc.shared.context import Context, Grouping, score_column
 from numpyro_dagmix._mcmc.shared.families import Scratch
 from numpyro_dagmix._mcmc.shared.launch import Inside, launch, part_sizes
-from numpyro_dagmix._xla.loops import at, fold, integer, long_sum, loop
+from numpyro_dagmix._xla.loops import at, fold, integer, long_sum, loop, real
 from numpyro_dagmix._xla.noise import Stream, below, substream, uniform
 from numpyro_dagmix._xla.special import log_gamma
 
@@ -45,8 +45,12 @@ def split_or_merge(
     slots: int,
     concentration: Array,
     bonus: Array,
-) -> tuple[Int[Array, " row"], Bool[Array, ""]]:
-    """The labels after one attempt, and whether it was accepted. `bonus` is 0 after warm-up."""
+) -> tuple[Int[Array, " row"], Bool[Array, ""], Float[Array, ""]]:
+    """The labels after one attempt, whether it was accepted, and the change in their entropy.
+
+    `bonus` is added to the log ratio in warm-up. A single cluster gets none, so that one network
+    with no subgroups stays among the modes that the search compares.
+    """
     target, clusters = context.target, Grouping.of(context.target, labels, slots)
     choices = substream(stream, "choices")
     of_launch = substream(stream, "launch")
@@ -59,7 +63,7 @@ def split_or_merge(
     keeper, other = at(clusters.slots, first), at(clusters.slots, jnp.where(splits, spare, partner))
     inside = (target.num_rows > rows) & ((labels == keeper) | (labels == other))
 
-    def attempt(_: Array, labels: Array, accepted: Array) -> tuple[Array, Array]:
+    def attempt(_: Array, labels: Array, *unused: Array) -> tuple[Array, Array, Array]:
         scratch = families.empty_scratch(context.plan, slots)
         terms = jnp.zeros((2, len(rows)), jnp.float32)
         if context.row_terms is not None:
@@ -71,13 +75,19 @@ def split_or_merge(
         proposed = jnp.where(inside, jnp.where(second & splits, other, keeper), labels)
         sizes = part_sizes(inside, second)
         of_split = log_split_ratio(concentration, sizes, count + integer(splits))
-        of_split -= log_proposal(odds, inside, second)
+        entropy = -log_proposal(odds, inside, second)
         gain = _gain(of_scores, context, scratch, graph, slots, labels, proposed)
-        log_ratio = gain + jnp.where(splits, of_split, -of_split) + bonus
+        sign = jnp.where(splits, 1, -1)
+        log_ratio = gain + sign * (of_split + entropy) + jnp.where(count > 1, bonus, 0)
         accepted = (sizes > 0).all() & (jnp.log(uniform(choices, 7)) < log_ratio)
-        return jnp.where(accepted, proposed, labels), accepted
+        return (
+            jnp.where(accepted, proposed, labels),
+            accepted,
+            jnp.where(accepted, real(sign * entropy), 0),
+        )
 
-    return fold(jnp.where(splits, count < slots, count > 1), attempt, labels, jnp.bool_(False))
+    possible = jnp.where(splits, count < slots, count > 1)
+    return fold(possible, attempt, labels, jnp.bool_(False), real(0))
 
 
 def _gain(

@@ -116,15 +116,17 @@ def _split_or_merge(stream: Stream, context: Context, chain: Chain) -> Chain:
     of_move = substream(stream, "move")
     fading, slots = _fading(plan, chain), len(position.parents)
 
-    def attempt(_: Array, labels: Array, accepted: Array) -> tuple[Array, Array]:
+    def attempt(_: Array, labels: Array, *unused: Array) -> tuple[Array, Array, Array]:
         given = _sharing(chain).graph, slots, position.concentration, plan.warmup_bonus * fading
         return split_or_merge(of_move, context, labels, *given)
 
     due = uniform(of_chance, 0) < jnp.where(fading > 0, *plan.split_chances)
     due &= target.learn_count & (chain.step > plan.opening)
-    labels, accepted = fold(due, attempt, position.labels, jnp.bool_(False))
+    labels, accepted, change = fold(due, attempt, position.labels, jnp.bool_(False), real(0))
+    sharing = _sharing(chain)
+    sharing = sharing._replace(hidden_entropy=sharing.hidden_entropy + change)
     tally = chain.tally.record("accept_split_merge", accepted, due)
-    return _with_labels(chain, labels)._replace(tally=tally)
+    return _with_labels(chain, labels)._replace(tally=tally, sharing=sharing)
 
 
 def _update_graph_and_hyperparameters(
