@@ -24,7 +24,7 @@ from numpyro_dagmix._xla.noise import Reservoir, Stream, below, empty_reservoir,
 # last ones read the columns that are far from the anchor.
 STEPS, CLASS_STEPS, NEAR_STEPS = 12, 4, 10
 FIRST_ODDS = 2.0  # of the part that the anchor gives a row, as a log
-LOG_CHANCES = np.log(np.float32([0.8, 0.2]))  # that a column is shared by the parts, and differs
+LOG_CHANCES = np.log([0.8, 0.2], dtype=np.float32)  # that the parts share a column, and do not
 
 Inside = Bool[Array, " row"]
 
