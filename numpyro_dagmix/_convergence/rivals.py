@@ -38,9 +38,12 @@ def rivals_in_words(posterior: Posterior) -> tuple[str, str]:
             "search further.",
         )
     gap = best.evidence.cautious - rivals[0].evidence.cautious
+    standing = f"is behind by {gap:.0f} in log evidence"
+    if gap < 0:
+        standing = f"is ahead by {-gap:.0f} in log evidence, but may only stand in for a few edges"
     return (
         "the table supports several divisions of its subjects, and the evidence cannot tell "
         f"{counted(len(rivals), 'rival')} from the best",
         f"The results by subgroup are for the best ({described(best)}, in {held}), while the "
-        f"closest rival ({described(rivals[0])}) is behind by {gap:.0f} in log evidence.",
+        f"closest rival ({described(rivals[0])}) {standing}.",
     )

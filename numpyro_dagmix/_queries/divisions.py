@@ -16,7 +16,7 @@ from numpyro_dagmix._queries.evidence import log_evidence
 from numpyro_dagmix._queries.matching import match_clusters
 from numpyro_dagmix._queries.partition import pooled_labels, similarity
 from numpyro_dagmix._run.posterior import Posterior
-from numpyro_dagmix._run.search import NUM_GROUPS, Evidence
+from numpyro_dagmix._run.search import DECISIVE, NUM_GROUPS, STANDARD_ERRORS, Evidence
 from numpyro_dagmix._xla.arrays import evenly_spaced
 
 # Chains pass in and out of a state in which one subgroup is split in two, and agree by 0.7 or more
@@ -26,6 +26,7 @@ LEAST_AGREEMENT = 0.6
 LEAST_SHARED_AGREEMENT = 0.8
 LEAST_DRAWS, MATCHED_DRAWS, SIMILARITY_DRAWS = 8, 40, 200  # of a chain
 SIMILARITY_ROWS = 200
+FEW_COLUMNS = 6  # a hub and its neighbours, with one or two that differ by chance
 SIMILARITY_NOISE = 0.01  # a mean square gap between two chains' similarities that says little
 
 Memberships = Float[np.ndarray, "row subgroup"]
@@ -133,7 +134,25 @@ def _find(posterior: Posterior) -> list[Division]:
     found = [Division(posterior, np.flatnonzero(numbers == k)) for k in np.unique(numbers)]
     if len(found) == 1:
         return everyone
-    return sorted(_with_strays_pooled(found), key=lambda division: -division.evidence.cautious)
+    ranked = sorted(_with_strays_pooled(found), key=lambda division: -division.evidence.cautious)
+    return _with_edges_before_subgroups(ranked)
+
+
+def _with_edges_before_subgroups(ranked: list[Division]) -> list[Division]:
+    """One network first, if the best division has few differing columns and no clear lead over it.
+
+    Such clusters can stand in for a few edges. A wide table's graph moves so slowly that one of
+    many such divisions often leads by chance, so the error here counts each chain as one draw.
+    """
+    best, shared = ranked[0], ranked[0].posterior.draws.shared
+    undivided = [division for division in ranked if division.memberships.shape[1] == 1]
+    if shared is None or not undivided or shared.differs.sum(-1).mean() > FEW_COLUMNS:
+        return ranked
+    simplest = undivided[0]
+    error = np.hypot(best.evidence.slow_error, simplest.evidence.slow_error)
+    if best.evidence.mean - simplest.evidence.mean > DECISIVE + STANDARD_ERRORS * error:
+        return ranked
+    return [simplest, *(division for division in ranked if division is not simplest)]
 
 
 def _with_strays_pooled(found: list[Division]) -> list[Division]:

@@ -61,7 +61,7 @@ ANSWERS = Preset(
 )
 # The same with shared columns, whose sweeps cost less than `sweep_work` says. Chains that differ on
 # the one graph seldom come to agree, so the longer cap is only for runs that are on course.
-SHARED_ANSWERS = replace(ANSWERS, work=2 * ANSWERS.work, gives_up=True)
+SHARED_ANSWERS = replace(ANSWERS, work=2 * ANSWERS.work, warmup_share=1 / 2, gives_up=True)
 
 
 def preset_for(until: str, shares: bool) -> Preset:

@@ -30,9 +30,14 @@ class Evidence(NamedTuple):
         return float(self.estimates.mean())
 
     @property
+    def slow_error(self) -> float:
+        """The error of the mean, if a chain were one draw."""
+        return float(self.estimates.std() / np.sqrt(len(self.estimates)))
+
+    @property
     def cautious(self) -> float:
-        """The mean less its error if a chain were one draw, lest a few chains lead by luck."""
-        return self.mean - float(self.estimates.std() / np.sqrt(len(self.estimates)))
+        """The mean less that error, lest a few chains lead by luck."""
+        return self.mean - self.slow_error
 
     def of_chains(self, chains: Int[np.ndarray, " chosen"] | list[int]) -> "Evidence":
         return Evidence(self.estimates[chains], self.shortfall[chains])

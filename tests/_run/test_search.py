@@ -1,6 +1,7 @@
 """Choosing among modes: which chains are replaced, and the divisions that the rest report."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._convergence.verdict import length_needed, warn_of
+from numpyro_dagmix._model.target import SharedDraws
 from numpyro_dagmix._queries import divisions
 from numpyro_dagmix._run.search import Evidence, ancestors, chain_groups, start_number
 from numpyro_dagmix._run.settings import Run
@@ -144,3 +146,15 @@ def test_long_chains_that_hold_rivals_say_so_too(fit_with):
     whole = fit_with(ACROSS, slice(0, 2), 1, until="all")._posterior
     fit = dm.Fit(whole.of_chains(np.arange(4)))
     assert len(fit.subgroups()) == 2 and "supports several" in fit.diagnostics().verdict
+
+
+@pytest.mark.parametrize(("differing", "lead", "count"), [(2, 12, 1), (2, 40, 3), (8, 12, 3)])
+def test_subgroups_in_few_columns_need_a_clear_lead_over_one_network(differing, lead, count):
+    labels = noisy_labels(THIRDS, SHAPE, noise=0.03, clusters=3)
+    labels[4:] = ONE
+    scores = np.tile([-15.0, 15], (16, 10)) + lead * (np.arange(16) < 4)[:, None]
+    built = build(labels, np.zeros((8, 8), bool), stats={"log_joint": scores})
+    differs, zeros = np.broadcast_to(np.arange(8) < differing, (*SHAPE, 8)), np.zeros(SHAPE)
+    shared = SharedDraws(built.draws.parents[:, :, 0], differs, built.draws.imputed, zeros, zeros)
+    posterior = replace(built, draws=replace(built.draws, shared=shared))
+    assert divisions.divisions(posterior)[0].memberships.shape[1] == count

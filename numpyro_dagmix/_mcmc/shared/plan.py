@@ -90,7 +90,8 @@ def shared_plan(
         partners=on_host(partners),
         log_preference=on_host(np.log(chances * width), np.float32),
         mix=cumulative_mix(MIX),
-        proposals=on_host((proposals or 2 * width + 10) * movable),
+        # These grow with the pairs of columns, since a cluster stands in for an edge not yet found.
+        proposals=on_host((proposals or min(width**2 // 8 + width, 10 * width) + 10) * movable),
         first_proposals=on_host(40 * width * movable),
         # Many columns fix the strength closely, so then it need not move often.
         strength_every=on_host(1 if tunes_strength or width <= 12 else 4),
