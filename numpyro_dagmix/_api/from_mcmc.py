@@ -84,7 +84,7 @@ def _collected(mcmc: MCMC) -> tuple[dict, dict]:
 
 def _of_kernel(mcmc: MCMC) -> Posterior:
     (samples, fields), last = _collected(mcmc), mcmc.last_state
-    own = {name: fields[name] for name in DRAW_FIELDS}
+    own = {name: fields[name] for name in DRAW_FIELDS} | {"sharing": fields["sharing"] or None}
     records = Record(**own, stats=fields | samples, term=fields.get("regression"))
     return _posterior(mcmc, last, last.chain, records)
 

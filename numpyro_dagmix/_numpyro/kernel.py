@@ -53,7 +53,7 @@ class DAGMixtureState(NamedTuple):
     rng_key: Array
     num_warmup: Int[Array, ""]
     regression: Parameters | None  # of a study, in padded arrays, for `Study.from_mcmc`
-    sharing: Sharing | None  # if columns are shared, for `from_mcmc`
+    sharing: Sharing | tuple[()]  # if columns are shared, for `from_mcmc`
     # The table travels here, since NumPyro would keep a stale copy of an array edited in place.
     sampler: Sampler
     chain: State
@@ -75,7 +75,7 @@ def _shown(origin: Origin, sampler: Sampler, chain: State, draw: Record) -> dict
         # ArviZ cannot convert an empty field.
         "imputed": draw.imputed if len(draw.imputed) else jnp.zeros(1, jnp.int8),
         "regression": chain.term,
-        "sharing": draw.sharing,
+        "sharing": draw.sharing or (),  # ArviZ passes over a tuple, but fails on None
         **{name: draw.stats[name] for name in (*RATES, "slots_full")},
     }
 

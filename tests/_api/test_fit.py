@@ -43,6 +43,11 @@ def fit(table=TINY, **options):
 def worst(result, exact, skip=()):
     draws = result._posterior.draws
     found = discrepancies(exact, draws.labels, draws.parents, draws.stats, draws.imputed)
+    if (
+        len(draws.labels) > 8
+    ):  # the strength moves too slowly for a short chain to be cut in batches
+        strengths = np.log(draws.stats["strength"])
+        found["strength"] = standard_errors_off(strengths, exact.log_strength, batches=1)
     return max(value for name, value in found.items() if name not in skip)
 
 
@@ -428,7 +433,7 @@ def test_a_file_of_format_1_opens_whole():
         ({"prior": "paper"}, "prior must be"),
         ({"num_subgroups": 0}, "num_subgroups"),
         ({"num_subgroups": 7}, "6 at most"),
-        ({"num_subgroups": 2, "groups": "one"}, "leave num_subgroups out"),
+        ({"num_subgroups": 2, "groups": "one"}, "leave num_subgroups= out"),
         ({"num_subgroups": 2, "sampler": "parallel"}, "leave sampler out"),
         ({"groups": [1, 2]}, "each of the 6 rows"),
         ({"groups": [1, 1, None, 2, 2, 2]}, "no label for row 2"),
