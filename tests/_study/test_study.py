@@ -371,6 +371,7 @@ def test_the_report_leads_with_the_answer_and_keeps_names_as_text(study, tmp_pat
     assert "Dark, sharp squares" not in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["numeric", "ordinal"])
 def test_other_outcomes_are_in_their_own_units(kind):
     table, truth = trial(kind)
@@ -387,6 +388,7 @@ def test_other_outcomes_are_in_their_own_units(kind):
     assert loo_gap(study.to_arviz(), table, kind) == pytest.approx(0, abs=LOO_GAP)
 
 
+@pytest.mark.slow
 def test_an_outcome_that_is_mostly_zero_keeps_its_mean_effect():
     cost = TABLE.cured * np.random.default_rng(1).lognormal(0, 0.5, ROWS)
     with pytest.warns(dm.DagmixWarning, match="piled up at one value"):
