@@ -48,7 +48,7 @@ def test_graphs_make_the_same_moves_with_the_same_scores():
     """Some tables take several pieces, and one slot has a single row."""
     levels = np.array([2, 3, 7, 11, 13])
     codes = (RNG.integers(1000, size=(900, 1)) + (RNG.random((900, 5)) < 0.3)) % levels
-    problem = Problem(dm.read_table(codes), choose(None, None, "parallel"))
+    problem = Problem(dm.read_table(codes), choose(dm.Prior(sharing=False), None, "parallel"))
     plan, labels = problem.plan(0), np.int32([4, *RNG.choice([0, 2, 5], 899), *[-1] * 4])
     parents = pack(random_dags(RNG, (6,), 5, density=0.9))
 

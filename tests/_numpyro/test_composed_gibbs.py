@@ -40,7 +40,7 @@ def model(dose, pressure=None, num_clinics=2):
 @pytest.fixture(scope="module")
 def mcmc():
     """Two vectorized chains, with steps so long that some diverge."""
-    nuts = NUTS(model, step_size=0.6, adapt_step_size=False, adapt_mass_matrix=False)
+    nuts = NUTS(model, step_size=0.45, adapt_step_size=False, adapt_mass_matrix=False)
     kernel = dm.ComposedGibbs(model, TABLE, blocks=[(nuts, None)], sampler="paper")
     lengths = {"num_warmup": 50, "num_samples": 200, "num_chains": 2}
     run = MCMC(kernel, **lengths, chain_method="vectorized")

@@ -221,7 +221,8 @@ def test_treatment_within_units_is_not_confounded_by_their_levels():
     age = 60 + 10 * (rng.normal(size=ROWS) - level).round(1)
     treated = rng.random(ROWS) < ndtr(1.5 * level + (age - 60) / 20)
     outcome = 0.5 * treated + 3 * level + age / 10 + rng.normal(size=ROWS)
-    study = run(outcome, treated * 1, unit=unit, columns={"age": age}, among="all", before="age")
+    asked = {"among": "all", "before": "age", "num_samples": 600}  # for a small Monte Carlo error
+    study = run(outcome, treated * 1, unit=unit, columns={"age": age}, **asked)
     fixed_effects = np.linalg.lstsq(np.column_stack([treated, age, np.eye(60)[unit]]), outcome)
     estimates = study.checks().estimates
     assert estimates.lower["unadjusted"] > 1.5 and covers(estimates[:2], 0.5)
