@@ -39,7 +39,7 @@ class Sharing(NamedTuple):
     graph: UInt32[Array, "child word"]
     differs: Bool[Array, " column"]
     hidden_entropy: Float[Array, ""]  # of the labels and the missing cells
-    overlap: Float[Array, ""]
+    overlap: Float[Array, ""]  # the part of that entropy that corrects for overlapping clusters
 
 
 class Chain(NamedTuple):

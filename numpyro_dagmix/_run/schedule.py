@@ -47,9 +47,8 @@ class Preset:
     trial_sweeps: int = 10_000
     pooled: bool = False  # fewer chains each get more of the work and of the draws
     most_work: float = math.inf  # of all chains, for which the chains and the least cap give way
-    gives_up: bool = (
-        False  # after its trial, a run stops if the length that it needs is past its cap
-    )
+    # After its trial, a run stops if the length that it needs is past its cap.
+    gives_up: bool = False
     segment_sweeps: int | None = None  # the most between two updates of the progress bar
 
 

@@ -25,9 +25,8 @@ class Run:
     call: Json = field(default_factory=dict)  # the arguments that repeat the run
     composed: bool = False  # the mixture is one block of a user's model
     concentration_from_model: bool = False  # whose prior on it no `Prior` can express
-    with_term: bool = (
-        False  # `Posterior.term` was sampled with the mixture, and the run judged by it
-    )
+    # `Posterior.term` was sampled with the mixture, and the run judged by it.
+    with_term: bool = False
 
     @property
     def warmup(self) -> int:

@@ -42,10 +42,8 @@ def _require_room(table: Table, constraints: Constraints) -> None:
     required = edge_rules(constraints, table.names, table.num_levels).required
     (nodes, kinds), numbers = nodes_of(table), table.scales or {}
     for child, name in enumerate(table.names):
-        node, parents = (
-            nodes[kinds[child]],
-            [table.columns[p] for p in np.flatnonzero(required[:, child])],
-        )
+        node = nodes[kinds[child]]
+        parents = [table.columns[p] for p in np.flatnonzero(required[:, child])]
         by_level = [p for p in parents if not (node.regresses and p.name in numbers)]
         configurations = math.prod(len(parent.levels) for parent in by_level)
         if len(parents) > MOST_PARENTS or configurations > node.most_configurations:

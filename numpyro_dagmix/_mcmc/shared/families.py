@@ -100,7 +100,7 @@ class Buffers(NamedTuple):
     """Scratch space for the families of one kind of node."""
 
     configurations: Int[Array, " row"]
-    levels: Int[Array, "configuration parent"]
+    levels: Int[Array, "configuration parent"]  # each parent's level in a configuration
     totals: Float[Array, "cell statistic"]
     projected: Float[Array, "cell statistic"]  # onto a subset of the parents
     normalisers: Float[Array, " cell"]
