@@ -216,14 +216,15 @@ def after_check(
     now, length = schedule.sweeps, schedule.sweeps - schedule.num_warmup
     trial = max(trial_sweeps, int(TRIAL_SHARE * schedule.max_sweeps))
     off_course = gives_up and now < schedule.max_sweeps < schedule.num_warmup + needed * length
-    if (needed > HOPELESS or off_course) and length >= trial and not schedule.pilot:
+    tried = length + schedule.thinning > trial and not schedule.pilot  # goals round down to a draw
+    if tried and (needed > HOPELESS or off_course):
         return Continuation(replace(schedule, stopped_early=True), slice(None))  # of no sweeps
 
     warmup = now if schedule.pilot else schedule.num_warmup
     growth = np.clip(needed, LEAST_GROWTH, MOST_GROWTH_OF_PILOT if schedule.pilot else MOST_GROWTH)
     goal = warmup + int(growth * length)
     if schedule.pilot:  # the first check comes no later than the run may be given up
-        goal = min(goal, warmup + trial + schedule.thinning - 1)
+        goal = min(goal, warmup + trial)
     longer = replace(schedule, pilot=False, decided_at=now if needed <= WITHIN_REACH else None)
     return lengthened(longer, min(goal, schedule.max_sweeps), warmup, most_draws)
 

@@ -80,6 +80,11 @@ def test_a_short_trial_gives_up_a_hopeless_run_at_its_first_check():
     assert seen[:2] == [150, 250] and seen[-1] == 250
 
 
+def test_a_trial_that_thinning_rounds_down_is_still_over():
+    kept = drive(lambda sweeps: math.inf, warmup=1000, cap=25_005, trial=100)  # a trial of 5,001
+    assert kept[-1] == 6000
+
+
 @pytest.mark.parametrize("thinning", [1, 7])
 def test_segments_end_where_chains_are_replaced(thinning):
     schedule, ends = with_pilot(make_schedule(SHAPE, 300, None, thinning, 2000)), []
