@@ -12,7 +12,6 @@ from jaxtyping import Array, Int, UInt32
 
 from numpyro_dagmix._mcmc.padding import pad_position, padded_size, unpadded
 from numpyro_dagmix._mcmc.problem import Problem
-from numpyro_dagmix._mcmc.shared.plan import SharedPlan
 from numpyro_dagmix._mcmc.start import start
 from numpyro_dagmix._mcmc.state import Chain, Sharing, empty_tally
 from numpyro_dagmix._mcmc.transition import (
@@ -154,8 +153,7 @@ def collect(
     return loop(count, keep, (state, buffers))
 
 
-_collect = jax.jit(collect)
-_collect_shared = jit_sweeps(collect)
+_collect = jit_sweeps(collect)
 _collect_batch = jax.jit(jax.vmap(collect, in_axes=(0, None, 0, None, None)))
 
 
@@ -176,8 +174,7 @@ def run_chains(
         state, draws = _collect_batch(chains.streams, sampler, chains.state, *lengths)
         state, draws = jax.device_get((state, draws))
         return chains._replace(state=state), jax.tree.map(lambda all_: all_[:, :count], draws)
-    on_one_device = _collect_shared if isinstance(sampler.plan, SharedPlan) else _collect
-    program = on_one_device if mesh is None else _sharded_collect(mesh)
+    program = _collect if mesh is None else _sharded_collect(mesh)
 
     def call(stream: np.ndarray, count: int, thinning: int, state: State) -> tuple[State, Record]:
         position = state.mixture.position
