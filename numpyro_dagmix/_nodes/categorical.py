@@ -7,13 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from numpyro_dagmix._model.equations import prior_count
-from numpyro_dagmix._nodes.node import FamilyPrior, Parameters, Readings, Statistics
+from numpyro_dagmix._nodes.node import FamilyPrior, Parameters, Readings, Statistics, add_to_cells
 from numpyro_dagmix._xla import noise
-from numpyro_dagmix._xla.loops import bump, integer, loop, real, take, window
+from numpyro_dagmix._xla.loops import integer, loop, real, take
 from numpyro_dagmix._xla.noise import Stream
 from numpyro_dagmix._xla.special import log_gamma
-
-_UNROLL = 8  # rows counted in one turn of a loop, which costs more than a load and a store
 
 
 @dataclass(frozen=True)
@@ -33,13 +31,7 @@ class Categorical:
         return self.most_levels
 
     def add_rows(self, totals: Statistics, rows: Readings) -> Statistics:
-        def add(turn: Array, totals: Array) -> Array:
-            cells, codes = (window(each, (_UNROLL,), turn * _UNROLL) for each in rows[:2])
-            for lane in range(_UNROLL):
-                totals = bump(totals, 1, cells[lane], integer(codes[lane]))
-            return totals
-
-        return loop(len(rows.cells) // _UNROLL, add, totals)
+        return add_to_cells(totals, 1, rows.cells, integer(rows.values))
 
     def _dirichlet(self, totals: Array, prior: FamilyPrior) -> tuple[Array, Array]:
         """Equation 12's parameters, and which of them are of levels that the column has."""

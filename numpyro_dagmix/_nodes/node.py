@@ -7,11 +7,14 @@ as numbers are its regressors.
 
 from typing import NamedTuple, Protocol
 
-from jaxtyping import Array, Bool, Float, Int
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from numpyro_dagmix._xla.loops import bump, loop, window
 from numpyro_dagmix._xla.noise import Stream
 
 MOST_PARENTS = 6  # of a column in the shared graph, since a score sums over their subsets
+_UNROLL = 8  # rows added in one turn of a loop, which costs more than a load and a store
 
 Statistics = Float[Array, "cell statistic"]
 Parameters = Float[Array, "cell parameter"]
@@ -69,3 +72,21 @@ class Node(Protocol):
         self, quantiles: Float[Array, " row"], parameters: Parameters, rows: Readings
     ) -> Float[Array, " row"]:
         """Each row's value at a quantile given its parents, so that uniform ones give draws."""
+
+
+def add_to_cells(
+    totals: Statistics,
+    amounts: Float[ArrayLike, "*#row"],
+    cells: Int[Array, " row"],
+    entries: Int[ArrayLike, "*#row"],
+) -> Statistics:
+    """The statistics with each row's amount added to one entry of its cell."""
+    columns = jnp.broadcast_arrays(amounts, cells, entries)
+
+    def add(turn: Array, totals: Array) -> Array:
+        amounts, cells, entries = (window(each, (_UNROLL,), turn * _UNROLL) for each in columns)
+        for lane in range(_UNROLL):
+            totals = bump(totals, amounts[lane], cells[lane], entries[lane])
+        return totals
+
+    return loop(len(cells) // _UNROLL, add, totals)

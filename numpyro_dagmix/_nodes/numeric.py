@@ -14,9 +14,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from numpyro_dagmix._nodes.node import MOST_PARENTS, FamilyPrior, Parameters, Readings, Statistics
-from numpyro_dagmix._xla import noise
-from numpyro_dagmix._xla.loops import at, bump, fold, loop, put, real, take, when, window
+from numpyro_dagmix._nodes.node import (
+    MOST_PARENTS,
+    FamilyPrior,
+    Parameters,
+    Readings,
+    Statistics,
+    add_to_cells,
+)
+from numpyro_dagmix._xla import bitsets, noise
+from numpyro_dagmix._xla.loops import at, fold, integer, loop, put, real, take, when, window
 from numpyro_dagmix._xla.noise import Stream
 from numpyro_dagmix._xla.special import log, log_gamma
 
@@ -32,7 +39,7 @@ _LOG_ROOT_TWO_PI = float(np.log(2 * np.pi) / 2)
 
 @dataclass(frozen=True)
 class Numeric:
-    """The statistic is a Gram matrix. The parameters are the coefficients, and then log sd."""
+    """The statistic is a Gram matrix's upper half. The parameters are coefficients and log sd."""
 
     regresses = True
     most_configurations = 64
@@ -41,13 +48,20 @@ class Numeric:
 
     def add_rows(self, totals: Statistics, rows: Readings) -> Statistics:
         ones = jnp.ones_like(rows.values)[None]
-        design = jnp.concatenate([ones, rows.regressors, rows.values[None]]).T.astype(totals.dtype)
+        terms = jnp.concatenate([ones, rows.regressors, rows.values[None]])
+        # Most families have few regressors, and the lanes of zeros would add nothing.
+        in_use = integer((terms != 0).any(1)) << _PLACES
+        lanes = in_use.sum(dtype=jnp.int32, keepdims=True).astype(jnp.uint32)
 
-        def add(row: Array, totals: Array) -> Array:
-            own = at(design, row)
-            return bump(totals, (own[:, None] * own).ravel(), at(rows.cells, row))
+        def add_row_of_gram(first: Array, totals: Array) -> Array:
+            def add_entry(second: Array, totals: Array) -> Array:
+                products = at(terms, first).astype(totals.dtype) * at(terms, second)
+                return add_to_cells(totals, products, rows.cells, first * _SIDE + second)
 
-        return loop(len(design), add, totals)
+            before = first.astype(jnp.uint32)
+            return bitsets.for_each(lanes >> before << before, add_entry, totals)
+
+        return bitsets.for_each(lanes, add_row_of_gram, totals)
 
     def log_normaliser(self, totals: Statistics, prior: FamilyPrior) -> Float[Array, " cell"]:
         triangles, log_determinants = _eliminate(totals, prior)
