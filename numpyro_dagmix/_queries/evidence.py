@@ -7,26 +7,29 @@ Laplace's method gives that shortfall, from the fractions of missing information
 and Rubin 1977).
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt32
 from scipy.special import gammaln, softmax
 
 from numpyro_dagmix._model.equations import prior_count
-from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS, unpack
+from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS, list_edges, unpack
 from numpyro_dagmix._model.prior import edge_count_weights
 from numpyro_dagmix._queries.counting import cluster_sizes
 from numpyro_dagmix._queries.matching import least_rows
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.search import Evidence
 from numpyro_dagmix._xla.arrays import blocks, evenly_spaced, starts
+from numpyro_dagmix._xla.devices import cores
 
 # The draws that are scored in each chain. A large table gets fewer, and its modes differ more.
 LEAST_DRAWS, MOST_DRAWS = 2, 8
 MOST_WORK = 2e7  # for a chain, in rows times pairs of columns
+THREADED_CELLS = 10**6  # of the table; each thread holds several copies of it
 OVERLAP_DRAWS, OVERLAP_ROWS = 2, 3000  # fractions of information hardly depend on the rows
 # The series for the shortfall is cut at this power. That gives a parameter which the table does not
 # identify under one nat, where Laplace's method would give it infinitely many.
@@ -105,26 +108,52 @@ class _Draw:
 def log_evidence(posterior: Posterior) -> Evidence:
     """An estimate from each of a few draws, up to a constant that all chains share."""
     (rows, width), num_draws = posterior.table.codes.shape, posterior.draws.labels.shape[1]
-    if (shared := posterior.draws.shared) is not None:  # its sampler estimates the entropy itself
+    if (shared := posterior.draws.shared) is not None:  # its sampler gives the labels' entropy
         scores = posterior.draws.stats["log_joint"].astype(float) + shared.hidden_entropy
+        scores += [_link_surprises(graphs) for graphs in shared.graph]
         return Evidence(scores, shared.overlap.mean(1, dtype=float))
     count = int(np.clip(MOST_WORK / (rows * width**2), LEAST_DRAWS, MOST_DRAWS))
     few = posterior.select(evenly_spaced(num_draws, count))
-    stats, missing = few.draws.stats, few.table.codes < 0
+    stats = few.draws.stats
     # The log joint lacks the graph prior's normaliser, once for each cluster.
     scores = stats["log_joint"].astype(float) - stats["num_clusters"] * _log_normaliser(few)
-    overlaps = np.zeros(scores.shape)
-    with_overlap = range(scores.shape[1])[evenly_spaced(scores.shape[1], OVERLAP_DRAWS)]
-    for place in np.ndindex(scores.shape):
-        draw = _Draw.of(few, place)
-        scores[place] -= _log_edge_conditionals(few, draw.graphs, _edge_gains(draw)).sum()
-        scores[place] -= _log_cell_conditionals(draw, missing)
-        if not few.run.known_groups:
-            scores[place] -= _log_label_conditionals(draw, float(stats["concentration"][place]))
-            overlaps[place] = _overlap(draw) if place[1] in with_overlap else 0
-    scores += overlaps.sum(1, keepdims=True) / len(with_overlap)
+    with ThreadPoolExecutor(cores() if rows * width <= THREADED_CELLS else 1) as pool:
+        scores += list(pool.map(partial(_entropies, few), range(len(scores))))
     large = (cluster_sizes(few) >= least_rows(rows)).sum(1).reshape(scores.shape)
     return Evidence(scores, SHORTFALL_A_CLUSTER * large.mean(1))
+
+
+def _entropies(posterior: Posterior, chain: int) -> Float[np.ndarray, " draw"]:
+    """The entropy of the graphs, missing cells and labels, as each of a chain's draws shows it."""
+    count, missing = posterior.draws.labels.shape[1], posterior.table.codes < 0
+    draws, found = [_Draw.of(posterior, (chain, place)) for place in range(count)], np.zeros(count)
+    for place, draw in enumerate(draws):
+        found[place] -= _log_edge_conditionals(posterior, draw.graphs, _edge_gains(draw)).sum()
+        found[place] -= _log_cell_conditionals(draw, missing)
+    if posterior.run.known_groups:
+        return found
+    concentrations = posterior.draws.stats["concentration"][chain].tolist()
+    found -= list(map(_log_label_conditionals, draws, concentrations))
+    return found + np.mean([_overlap(draw) for draw in draws[evenly_spaced(count, OVERLAP_DRAWS)]])
+
+
+def _link_surprises(graphs: UInt32[np.ndarray, "draw child word"]) -> Float[np.ndarray, " draw"]:
+    """Minus the log chance of each of a chain's shared graphs, if its links were independent.
+
+    Their mean estimates the graph's entropy. A needless edge is cheap in a column that differs,
+    so without this term the log joint is about a nat too low for each such column.
+    """
+    count, width, words = graphs.shape
+    family, parent = list_edges(graphs.reshape(-1, words))
+    draw, child = np.divmod(family, width)
+    _, link, times = np.unique(
+        np.minimum(child, parent) * width + np.maximum(child, parent),
+        return_inverse=True,
+        return_counts=True,
+    )
+    if_absent = -np.log(np.maximum(count - times, 1) / count)
+    if_present = -np.log(times / count)
+    return if_absent.sum() + np.bincount(draw, (if_present - if_absent)[link], count)
 
 
 def _log_label_conditionals(draw: _Draw, concentration: float) -> float:

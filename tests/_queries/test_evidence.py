@@ -9,7 +9,7 @@ from enumeration import all_dags, beta_binomial, log_likelihoods
 from scipy.special import gammaln, logsumexp
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._model.graphs import unpack
+from numpyro_dagmix._model.graphs import pack, unpack
 from numpyro_dagmix._queries import evidence
 from numpyro_dagmix._table.table import Column
 
@@ -126,3 +126,15 @@ def test_the_graph_priors_normaliser_is_estimated_from_empty_slots():
     drawn = graphs[rng.choice(len(graphs), (1, 400, 2), p=np.exp(weights))].astype(bool)
     found = evidence._log_normaliser(build(np.zeros((1, 400, 5), int), drawn))
     assert -weights[0] - 0.4 < found < -weights[0]  # the empty graph's weight is 1
+
+
+def test_the_shared_graphs_entropy_is_that_of_its_links_whatever_their_directions():
+    rng, chances = np.random.default_rng(0), {(0, 1): 1.0, (0, 34): 0.5, (2, 3): 0.1}
+    graphs = np.zeros((4000, 35, 35), bool)
+    for (first, second), chance in chances.items():
+        linked, forward = rng.random((2, len(graphs))) < [[chance], [0.5]]
+        graphs[:, first, second], graphs[:, second, first] = linked & forward, linked & ~forward
+    surprises = evidence._link_surprises(pack(graphs))
+    assert surprises.mean() == pytest.approx(np.log(2) + 0.325, abs=0.02)
+    rare = graphs[:, 2, 3] | graphs[:, 3, 2]
+    assert surprises[rare].mean() - surprises[~rare].mean() == pytest.approx(np.log(9), abs=0.1)
