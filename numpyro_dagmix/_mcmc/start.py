@@ -64,17 +64,9 @@ def start(
     fixed = np.array(
         [value if isinstance(value, float) else np.nan for value in values], np.float32
     )
-    counts = np.array(STARTING_CLUSTERS if term is None else CLUSTERS_WITH_A_TERM, np.int32)
-    if problem.shares:
-        counts[:] = CLUSTERS_WITH_SHARING
-    if problem.grows:
-        counts = np.array(CLUSTERS_ON_A_SUBSAMPLE, np.int32)
-    if undivided:
-        counts[:] = 1
-    if given := problem.choices.num_subgroups:
-        counts[:] = given
+    counts = np.array(_starting_counts(problem, term is not None, undivided), np.int32)
     chain = _random_chain(stream, target, counts, turn, fixed, groups, problem.num_slots)
-    if given:  # no cluster may be empty
+    if given := problem.choices.num_subgroups:  # no cluster may be empty
         labels = jnp.asarray(chain.position.labels).at[:given].set(np.arange(given, dtype=np.int32))
         chain = chain._replace(position=chain.position._replace(labels=labels))
     if isinstance(sampler.plan, SharedPlan):
@@ -85,6 +77,19 @@ def start(
     if term is None:
         return State(chain)
     return State(chain, term.init(substream(term_stream(stream), _START), chain.position.labels))
+
+
+def _starting_counts(problem: Problem, with_term: bool, undivided: bool) -> tuple[int, ...]:
+    """The numbers of clusters with which chains start in turn."""
+    if given := problem.choices.num_subgroups:
+        return (given,) * len(STARTING_CLUSTERS)
+    if undivided:
+        return (1,) * len(STARTING_CLUSTERS)
+    if problem.grows:
+        return CLUSTERS_ON_A_SUBSAMPLE
+    if problem.shares:
+        return CLUSTERS_WITH_SHARING
+    return CLUSTERS_WITH_A_TERM if with_term else STARTING_CLUSTERS
 
 
 @jax.jit

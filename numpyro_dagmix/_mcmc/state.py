@@ -53,6 +53,10 @@ class Chain(NamedTuple):
     log_evidence: Float[Array, ""]  # of the table, given the labels and the DAGs
     sharing: Sharing | None = None
 
+    def leniency(self, warmup: Int[Array, ""]) -> Float[Array, ""]:
+        """From 1 at the start to 0 halfway through warm-up, after which every move is exact."""
+        return real(jnp.maximum(warmup - 2 * self.step, 0)) / real(jnp.maximum(warmup, 1))
+
     def finished_sweep(self) -> "Chain":
         return self._replace(step=self.step + 1, ready=jnp.bool_(True))
 

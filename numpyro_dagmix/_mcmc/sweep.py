@@ -18,7 +18,7 @@ from numpyro_dagmix._mcmc.rounds import run_rounds
 from numpyro_dagmix._mcmc.split_merge import split_merge
 from numpyro_dagmix._mcmc.state import Chain, Tally
 from numpyro_dagmix._model.target import Target
-from numpyro_dagmix._xla.loops import at, fold, fused, integer, loop, put, real, take
+from numpyro_dagmix._xla.loops import at, fold, fused, integer, loop, put, take
 from numpyro_dagmix._xla.noise import Stream, substream, uniform
 
 Sizes = Int[Array, " slot"]
@@ -76,7 +76,7 @@ def split_or_merge(inputs: _Inputs, clusters: Clusters, tally: Tally) -> tuple[C
     """Now and then, attempt one split or merge. The paper has no such move."""
     stream, target, plan, chain, row_terms = inputs
     assert plan.split_merge is not None
-    fading = real(jnp.maximum(plan.warmup - 2 * chain.step, 0) / jnp.maximum(plan.warmup, 1))
+    fading = chain.leniency(plan.warmup)
     concentration, bonus = chain.position.concentration, plan.split_merge.warmup_bonus * fading
 
     def attempt(_: Array, clusters: Clusters, tally: Tally) -> tuple[Clusters, Tally]:

@@ -12,7 +12,7 @@ from enumeration import LIMIT, standard_errors_off
 from shared_enumeration import CUT, exact_means
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._mcmc import hyperparameters
+from numpyro_dagmix._mcmc import dags, hyperparameters
 from numpyro_dagmix._mcmc.plan import cumulative_mix
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._mcmc.shared import families, graph, labels, launch, missing, split_merge, sweep
@@ -47,12 +47,18 @@ def wrong_degrees(right, total, triangle, prior):
     return shape + 2 * prior.regressors.sum(dtype=total.dtype), rate
 
 
+def wrong_turn(right, move, gain):
+    """Only a move that turns an edge round is favoured, and only in one direction."""
+    return right(move, gain) + move.changed[1] * (move.columns[0] > move.columns[1])
+
+
 # A function, its wrong form (given the right one and the arguments), and a case that it must spoil.
 FAULTS = [
     (labels, "weight_shapes", lambda f, sizes: f(sizes) + 5, "labels"),
     (split_merge, "log_split_ratio", lambda f, *x: f(*x) + 0.3, "split and merge"),
     (split_merge, "log_proposal", lambda f, *x: 0.7 * f(*x), "split and merge"),
     (graph, "preference_ratio", lambda f, *x: 0 * f(*x), "graph"),
+    (dags, "log_acceptance_ratio", wrong_turn, "reverse"),
     (families, "log_subset_prior", lambda f, optional: 0 * f(optional), "graph"),
     (sweep, "sharing_shapes", lambda f, *x: f(*x) + np.float32([1, 0]), "graph"),
     (numeric, "_variance_posterior", wrong_degrees, "graph"),
@@ -143,6 +149,8 @@ def errors(
 CASES = {
     "graph": {"groups": GROUPS},
     "replace": {"groups": GROUPS, "mix": cumulative_mix({"insert": 1, "delete": 1, "replace": 9})},
+    "reverse": {"groups": GROUPS, "mix": cumulative_mix({"insert": 1, "delete": 1, "reverse": 9})},
+    "trade": {"groups": GROUPS, "mix": cumulative_mix({"insert": 1, "delete": 1, "trade": 9})},
     "strength": {"groups": GROUPS, "strength": None},
     "missing cells": {"groups": GROUPS, "two_gaps": True},
     "labels": {"num_clusters": 2},
@@ -161,6 +169,11 @@ def test_moves_keep_the_posterior(case):
 @pytest.mark.parametrize("fault", range(len(FAULTS)), ids=[name for _, name, *_ in FAULTS])
 def test_a_broken_ratio_is_seen(fault):
     assert errors(fault, **CASES[FAULTS[fault][-1]]) > LIMIT
+
+
+def test_a_broken_trade_is_seen():
+    fault = [wrong for *_, wrong, _ in FAULTS].index(wrong_turn)
+    assert errors(fault, **CASES["trade"]) > LIMIT
 
 
 def test_the_leniency_of_warm_up_ends_halfway_through_it():

@@ -77,11 +77,6 @@ def _sharing(chain: Chain) -> Sharing:
     return chain.sharing
 
 
-def _fading(plan: SharedPlan, chain: Chain) -> Float[Array, ""]:
-    """From 1 at the start to 0 halfway through warm-up, after which every move is exact."""
-    return real(jnp.maximum(plan.warmup - 2 * chain.step, 0)) / real(jnp.maximum(plan.warmup, 1))
-
-
 def sharing_shapes(differing: Array, width: int) -> Float[Array, " 2"]:
     """The Beta posterior of the chances that a column is shared and that it differs."""
     return real(jnp.stack([width - differing, differing])) + 1
@@ -96,7 +91,7 @@ def _draw_chances(stream: Stream, plan: SharedPlan, chain: Chain) -> Float[Array
 
 
 def _update_labels(stream: Stream, context: Context, chain: Chain) -> Chain:
-    may_empty = context.target.learn_count & (_fading(context.plan, chain) > 0)
+    may_empty = context.target.learn_count & (chain.leniency(context.plan.warmup) > 0)
     labels, surprise, overlap = move_labels(stream, context, chain, may_empty)
     sharing = _sharing(chain)._replace(hidden_entropy=surprise + overlap, overlap=overlap)
     return _with_labels(chain, labels)._replace(sharing=sharing)
@@ -114,7 +109,7 @@ def _split_or_merge(stream: Stream, context: Context, chain: Chain) -> Chain:
     target, plan, position = context.target, context.plan, chain.position
     of_chance = substream(stream, "chance")
     of_move = substream(stream, "move")
-    fading, slots = _fading(plan, chain), len(position.parents)
+    fading, slots = chain.leniency(plan.warmup), len(position.parents)
 
     def attempt(_: Array, labels: Array, *unused: Array) -> tuple[Array, Array, Array]:
         given = _sharing(chain).graph, slots, position.concentration, plan.warmup_bonus * fading
