@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from numpyro_dagmix._table.table import Column, Table
-from numpyro_dagmix._words import counted, listed
+from numpyro_dagmix._words import counted, listed, quoted
 from numpyro_dagmix._xla.arrays import starts
 
 if TYPE_CHECKING:
+    from numpyro_dagmix._queries.merging import Matches
     from numpyro_dagmix._queries.subgroups import SubgroupDraws
 
 MOST_LISTED, MOST_MARKS = 12, 3
@@ -158,14 +159,32 @@ def _mechanism_marks(subgroups: SubgroupDraws) -> list[str]:
     ]
 
 
+def _merges(matches: Matches) -> list[str]:
+    """Sentences on the clusters that were found, but are not counted as subgroups."""
+    found = []
+    if matches.piled:
+        found.append(
+            f"Clusters that only follow a pile at one value of {quoted(matches.piled)} count as "
+            "one subgroup."
+        )
+    if matches.shaped:
+        found.append(
+            f"Clusters that only follow the shape of {quoted(matches.shaped)} count as one "
+            "subgroup, since a curved relation, skewed noise or a continuous trait predicts those "
+            "numbers better. Leave out any column that is computed from others, as it can hide "
+            "subgroups."
+        )
+    return found
+
+
 def doubts(subgroups: SubgroupDraws) -> list[str]:
     """Sentences on subgroups that are often absent or split, and on subjects who are in none."""
-    found = []
+    found = _merges(subgroups.matches)
     absent, split = 1 - subgroups.held.mean(0), subgroups.split.mean(0)
     for number in range(min(subgroups.count, MOST_LISTED)):
         if absent[number] >= NOTABLE:
             found.append(f"Subgroup {number} is absent from {absent[number]:.0%} of the draws.")
-        if split[number] >= NOTABLE:
+        if split[number] >= NOTABLE and not subgroups.matches.merged:
             name = f"Subgroup {number}" if subgroups.count > 1 else "It"
             found.append(
                 f"{name} is split into several clusters in {split[number]:.0%} of the draws."

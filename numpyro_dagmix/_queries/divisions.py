@@ -10,11 +10,12 @@ from itertools import combinations
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from numpyro_dagmix._queries.evidence import log_evidence
-from numpyro_dagmix._queries.matching import match_clusters
-from numpyro_dagmix._queries.partition import pooled_labels, similarity
+from numpyro_dagmix._queries.matching import Memberships, match_clusters, row_chances
+from numpyro_dagmix._queries.merging import match_subgroups
+from numpyro_dagmix._queries.partition import similarity
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.search import DECISIVE, NUM_GROUPS, STANDARD_ERRORS, Evidence
 from numpyro_dagmix._xla.arrays import evenly_spaced
@@ -28,8 +29,6 @@ LEAST_DRAWS, MATCHED_DRAWS, SIMILARITY_DRAWS = 8, 40, 200  # of a chain
 SIMILARITY_ROWS = 200
 FEW_COLUMNS = 6  # a hub and its neighbours, with one or two that differ by chance
 SIMILARITY_NOISE = 0.01  # a mean square gap between two chains' similarities that says little
-
-Memberships = Float[np.ndarray, "row subgroup"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +54,7 @@ class Division:
 
     @cached_property
     def memberships(self) -> Memberships:
-        return _memberships(self.posterior)
+        return row_chances(self.posterior, match_subgroups(self.posterior).subgroup_of)
 
 
 def divisions(posterior: Posterior) -> list[Division]:
@@ -90,13 +89,11 @@ def agreement(first: Memberships, second: Memberships) -> float:
     return 1.0 if most < 1e-9 else float((mean_product(first, second) - by_chance) / most)
 
 
-def _memberships(posterior: Posterior) -> Memberships:
-    """Each row's chance of each subgroup, given that it is in one, from a few draws."""
+def _of_one_chain(posterior: Posterior, chain: int) -> Memberships:
+    """The rows' chances of a chain's recurring clusters, from a few of its draws."""
     few = posterior.select(evenly_spaced(posterior.draws.labels.shape[1], MATCHED_DRAWS))
-    subgroup_of = match_clusters(few)
-    labels = np.take_along_axis(subgroup_of, pooled_labels(few), 1)
-    counts = np.stack([(labels == k).sum(0) for k in range(subgroup_of.max() + 1)], 1) + 1e-9
-    return counts / counts.sum(1, keepdims=True)
+    own = few.of_chains(np.array([chain]))
+    return row_chances(own, match_clusters(own))
 
 
 def _distances(posterior: Posterior) -> list[float]:
@@ -109,7 +106,7 @@ def _distances(posterior: Posterior) -> list[float]:
     draws, rows = map(evenly_spaced, labels.shape[1:], (SIMILARITY_DRAWS, SIMILARITY_ROWS))
     together = [similarity(chain) for chain in labels[:, draws, rows]]
     pairs = [matrix[np.triu_indices(len(matrix), 1)] for matrix in together]
-    members = [_memberships(posterior.of_chains(np.array([c]))) for c in range(len(labels))]
+    members = [_of_one_chain(posterior, chain) for chain in range(len(labels))]
 
     def distance(a: int, b: int) -> float:
         by_chance = pairs[a].var() + pairs[b].var() + (pairs[a].mean() - pairs[b].mean()) ** 2
@@ -135,7 +132,26 @@ def _find(posterior: Posterior) -> list[Division]:
     if len(found) == 1:
         return everyone
     ranked = sorted(_with_strays_pooled(found), key=lambda division: -division.evidence.cautious)
-    return _with_edges_before_subgroups(ranked)
+    return _with_edges_before_subgroups(_with_shapes_pooled(ranked))
+
+
+def _with_shapes_pooled(ranked: list[Division]) -> list[Division]:
+    """The divisions, with the best joined by any that only follow a shape in other pieces."""
+    best, *others = ranked
+    if best.whole.draws.shared is None or not match_subgroups(best.posterior).merged:
+        return ranked
+    apart = [
+        other
+        for other in others
+        if agreement(other.memberships, best.memberships) < LEAST_SHARED_AGREEMENT
+    ]
+    return [_pool([division for division in ranked if division not in apart]), *apart]
+
+
+def _pool(alike: list[Division]) -> Division:
+    if len(alike) == 1:
+        return alike[0]
+    return Division(alike[0].whole, np.sort(np.concatenate([each.chains for each in alike])))
 
 
 def _with_edges_before_subgroups(ranked: list[Division]) -> list[Division]:
@@ -169,5 +185,4 @@ def _with_strays_pooled(found: list[Division]) -> list[Division]:
         for other in others
         if other.evidence.far_behind(main.evidence) or main.evidence.far_behind(other.evidence)
     ]
-    pooled = [division.chains for division in found if division not in apart]
-    return [Division(main.whole, np.sort(np.concatenate(pooled))), *apart]
+    return [_pool([division for division in found if division not in apart]), *apart]

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from numpyro_dagmix._queries.counting import cluster_sizes
 from numpyro_dagmix._queries.partition import Labels, pooled_labels, read_only
 from numpyro_dagmix._run.posterior import Posterior
-from numpyro_dagmix._xla.arrays import chunks
+from numpyro_dagmix._xla.arrays import chunks, evenly_spaced
 
 NO_SUBGROUP = -1
 # Subgroups are found on a fixed sample of the rows and draws. Every draw is then matched to them.
@@ -30,6 +30,7 @@ LEAST_STABILITY, LEAST_STABILITY_OF_TWO = 0.7, 0.4
 
 # Each row's probability of each subgroup, in the draws that hold that subgroup.
 SubgroupRows = Float[np.ndarray, "subgroup row"]
+Memberships = Float[np.ndarray, "row subgroup"]
 
 
 def least_rows(num_rows: int) -> float:
@@ -49,16 +50,36 @@ def match_clusters(posterior: Posterior) -> Int[np.ndarray, "draw slot"]:
         subgroup_of = _fixed_groups(labels, sizes, len(posterior.draws.labels))
     else:
         subgroup_of = _found_groups(labels, sizes, len(posterior.draws.labels))
+    return by_size(subgroup_of, sizes)
+
+
+def by_size(
+    subgroup_of: Int[np.ndarray, "draw slot"], sizes: Int[np.ndarray, "draw slot"]
+) -> Int[np.ndarray, "draw slot"]:
+    """The same subgroups, numbered from the largest down."""
     held = subgroup_of != NO_SUBGROUP
     ranks = np.argsort(np.argsort(-np.bincount(subgroup_of[held], sizes[held]), kind="stable"))
     return read_only(np.where(held, ranks[subgroup_of], NO_SUBGROUP).astype(np.int16))
 
 
+def as_one_subgroup(sizes: Int[np.ndarray, "draw slot"]) -> Int[np.ndarray, "draw slot"]:
+    """With one subgroup there is nothing to tell apart, so every large cluster is part of it."""
+    return np.where(_large(sizes), 0, NO_SUBGROUP)
+
+
+def row_chances(posterior: Posterior, subgroup_of: Int[np.ndarray, "draw slot"]) -> Memberships:
+    """Each row's chance of each subgroup, given that it is in one, from some of the draws."""
+    some = evenly_spaced(len(subgroup_of), SAMPLED_DRAWS)
+    labels = np.take_along_axis(subgroup_of[some], pooled_labels(posterior)[some], 1)
+    counts = np.stack([(labels == k).sum(0) for k in range(subgroup_of.max() + 1)], 1) + 1e-9
+    return counts / counts.sum(1, keepdims=True)
+
+
 def match_to(posterior: Posterior, memberships: SubgroupRows) -> Int[np.ndarray, "draw slot"]:
     """Each cluster's subgroup or NO_SUBGROUP, among subgroups that another run has found."""
     rows = _sampled_rows(memberships.shape[1])
-    large = _large(cluster_sizes(posterior))
-    return _assigned(pooled_labels(posterior)[:, rows], large, memberships[:, rows])
+    labels = pooled_labels(posterior)[:, rows]
+    return _assigned(labels, cluster_sizes(posterior), memberships[:, rows])
 
 
 def _sampled_rows(num_rows: int) -> Int[np.ndarray, " sampled"] | slice:
@@ -79,7 +100,7 @@ def _found_groups(
 ) -> Int[np.ndarray, "draw slot"]:
     """Each cluster's subgroup or NO_SUBGROUP, from the chains' draws laid end to end."""
     labels, large = labels[:, _sampled_rows(labels.shape[1])], _large(sizes)
-    return _assigned(labels, large, _best_memberships(labels, large, num_chains, _refined))
+    return _assigned(labels, sizes, _best_memberships(labels, large, num_chains, _refined))
 
 
 def _fixed_groups(
@@ -118,13 +139,12 @@ def _best_memberships(
 
 
 def _assigned(
-    labels: Labels, large: Bool[np.ndarray, "draw slot"], memberships: SubgroupRows
+    labels: Labels, sizes: Int[np.ndarray, "draw slot"], memberships: SubgroupRows
 ) -> Int[np.ndarray, "draw slot"]:
     """The subgroup of each large cluster that matches one or is a piece of one."""
-    # With one subgroup there is nothing to tell apart, so every large cluster is part of it.
     if len(memberships) == 1:
-        return np.where(large, 0, NO_SUBGROUP)
-    subgroup_of = np.full(large.shape, NO_SUBGROUP)
+        return as_one_subgroup(sizes)
+    large, subgroup_of = _large(sizes), np.full(sizes.shape, NO_SUBGROUP)
     for span in chunks(len(labels), SAMPLED_DRAWS):
         block = _LargeClusters(labels[span], large[span].sum(1))
         subgroup_of[span][block.draw, block.slot] = block.with_pieces(memberships)

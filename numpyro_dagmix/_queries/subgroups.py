@@ -15,13 +15,9 @@ from numpyro_dagmix._queries.counting import cluster_sizes, shared_columns
 from numpyro_dagmix._queries.divisions import agreement, close_rivals, divisions, leader
 from numpyro_dagmix._queries.edges import edge_totals
 from numpyro_dagmix._queries.latent_trait import steps_of_one_scale
-from numpyro_dagmix._queries.matching import (
-    NO_SUBGROUP,
-    least_rows,
-    match_clusters,
-    match_to,
-)
+from numpyro_dagmix._queries.matching import NO_SUBGROUP, least_rows, match_to
 from numpyro_dagmix._queries.means import group_means
+from numpyro_dagmix._queries.merging import match_subgroups
 from numpyro_dagmix._queries.monte_carlo import LEAST_POINTS, Averages, batch_starts
 from numpyro_dagmix._queries.partition import cross_counts, pooled_labels
 from numpyro_dagmix._run.posterior import Posterior
@@ -54,7 +50,8 @@ class SubgroupDraws:
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior = posterior
-        self.subgroup_of = match_clusters(posterior)
+        self.matches = match_subgroups(posterior)
+        self.subgroup_of = self.matches.subgroup_of
         self.count = int(self.subgroup_of.max()) + 1
         self.num_chains, self.num_draws, num_rows = posterior.draws.labels.shape
         # How many of each draw's clusters belong to each subgroup.
