@@ -15,11 +15,13 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from numpyro_dagmix._mcmc.plan import ParallelPlan
 from numpyro_dagmix._mcmc.problem import Problem, choose
+from numpyro_dagmix._mcmc.shared.plan import SharedPlan
 from numpyro_dagmix._mcmc.start import make_sampler, start
 from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._mcmc.transition import Record, Sampler, State, record, transition
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import PAPER_CONCENTRATION, Prior
+from numpyro_dagmix._model.target import on_host
 from numpyro_dagmix._numpyro.distributions import Partition
 from numpyro_dagmix._numpyro.guards import Origin, is_traced
 from numpyro_dagmix._numpyro.prior_tables import draw_tables
@@ -65,6 +67,17 @@ def _sweep_on_host(stream: Stream, sampler: Sampler, state: State) -> tuple[Chai
 
     shapes = jax.eval_shape(_sweep, stream, sampler, state)
     return jax.pure_callback(call, shapes, stream, sampler, state, vmap_method="sequential")
+
+
+def _with_frequent_splits(sampler: Sampler) -> Sampler:
+    """The sampler with a split or merge in every sweep, if its clusters open in no other way.
+
+    A new cluster takes an empty slot's parameters, which seldom suit it. With the usual rare
+    attempts, chains agree only because none has left the start.
+    """
+    if not isinstance(sampler.plan, SharedPlan):
+        return sampler
+    return sampler._replace(plan=replace(sampler.plan, split_chances=on_host([1, 1], np.float32)))
 
 
 def require_separable(coupled: dict[str, Bool[Array, "..."]]) -> None:
@@ -130,11 +143,14 @@ class DAGMixtureBlock(MCMCKernel):
         table: Anything that `dm.fit` takes, with a row for each label.
         prior: The strength, the graph prior and whether columns are shared.
         constraints: What is known about the graphs.
+        num_subgroups: Hold the number of clusters, so that the model's misfit cannot add any. The
+            posterior is then the one given that number, which needs twice as many slots.
         sampler: As for `dm.fit`, but on an accelerator "auto" is always "parallel". Any other
             sweep is made on the host, while the rest of the run stays on the accelerator.
         dag_proposals: Proposals for each cluster's graph each time it is moved.
         search: Whether chains start from the search among modes that `dm.fit` makes in warm-up.
             If not, they start from the site's ``init_params``, or else from a draw of its prior.
+            With `num_subgroups`, they start from random labels.
     """
 
     sample_field = "z"
@@ -146,13 +162,16 @@ class DAGMixtureBlock(MCMCKernel):
         *,
         prior: Prior | None = None,
         constraints: Constraints | None = None,
+        num_subgroups: int | None = None,
         sampler: str = "auto",
         dag_proposals: int | None = None,
         search: bool = True,
     ) -> None:
         if not callable(model):
             raise ValueError("model must be your NumPyro model: DAGMixtureBlock(model, table).")
-        choices = choose(prior, constraints, sampler, dag_proposals=dag_proposals)
+        choices = choose(
+            prior, constraints, sampler, dag_proposals=dag_proposals, num_subgroups=num_subgroups
+        )
         if choices.prior.concentration not in (None, PAPER_CONCENTRATION):
             raise ValueError(
                 "In a block, the model sets the concentration: leave it out of the Prior, and "
@@ -183,6 +202,11 @@ class DAGMixtureBlock(MCMCKernel):
 
     def _origin(self, slots: int) -> Origin:
         choices = self._problem.choices
+        if slots < 2 * (count := choices.num_subgroups or 0):
+            raise ValueError(
+                f"num_subgroups={count} needs {2 * count} slots or more, and the model's "
+                f"dm.Partition has {slots}. Raise its num_slots."
+            )
         # A sequential sampler would leave the accelerator for the host in every step.
         stays = choices.sampler == "auto" and devices.on_accelerator()
         sampler = "parallel" if stays else self._problem.sampler
@@ -233,10 +257,11 @@ class DAGMixtureBlock(MCMCKernel):
         key, start_key = jax.random.split(rng_key)
         starts = searched_starts(self._problem) if self._searches else None
         warmup = num_warmup if starts is None else starts.warmup
-        sampler = jax.tree.map(jnp.asarray, make_sampler(problem, warmup))
+        sampler = jax.tree.map(jnp.asarray, _with_frequent_splits(make_sampler(problem, warmup)))
         if starts is None:
             chain = start(problem, sampler, new_stream(start_key), np.int32(0)).mixture
-            if not problem.grows:  # a long table starts from the clusters of a subsample
+            # A long table starts from a subsample's clusters, and a fixed number from that many.
+            if not problem.grows and not problem.choices.num_subgroups:
                 chain = chain._replace(position=chain.position._replace(labels=integer(labels)))
         else:
             origin = replace(origin, in_doubt=starts.in_doubt)
@@ -273,10 +298,9 @@ class DAGMixtureBlock(MCMCKernel):
             sampler = sampler._replace(target=replace(sampler.target, learn_labels=moves))
         position = state.chain.position._replace(concentration=real(partition.concentration))
         before = State(state.chain._replace(position=position), terms)
-        on_host = devices.on_accelerator() and not isinstance(sampler.plan, ParallelPlan)
-        chain, draw = (_sweep_on_host if on_host else _sweep)(
-            new_stream(sweep_key), sampler, before
-        )
+        leaves_device = devices.on_accelerator() and not isinstance(sampler.plan, ParallelPlan)
+        sweep = _sweep_on_host if leaves_device else _sweep
+        chain, draw = sweep(new_stream(sweep_key), sampler, before)
         return state._replace(
             # No error can be raised inside a compiled loop, so wrong labels are withheld.
             z={site: jnp.where(coupled, -1, draw.labels.astype(labels.dtype))},

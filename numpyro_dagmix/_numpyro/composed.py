@@ -49,6 +49,8 @@ class ComposedGibbs(Gibbs):
             once a cluster is in it. So adapt one only in a block of sites that all slots share.
         prior: As for `dm.fit`, but the model sets the concentration.
         constraints: What is known about the graphs.
+        num_subgroups: Hold the number of clusters, so that the model's misfit cannot add any. The
+            posterior is then the one given that number, which needs twice as many slots.
         sampler: As for `dm.fit`, but on an accelerator "auto" is always "parallel". Any other
             sweep is made on the host, while the rest of the run stays on the accelerator.
         dag_proposals: Proposals for each cluster's graph each time it is moved.
@@ -64,6 +66,7 @@ class ComposedGibbs(Gibbs):
         blocks: Sequence[tuple[MCMCKernel, SitesSpec]] | None = None,
         prior: Prior | None = None,
         constraints: Constraints | None = None,
+        num_subgroups: int | None = None,
         sampler: str = "auto",
         dag_proposals: int | None = None,
         search: bool = True,
@@ -85,6 +88,7 @@ class ComposedGibbs(Gibbs):
             table,
             prior=prior,
             constraints=constraints,
+            num_subgroups=num_subgroups,
             sampler=sampler,
             dag_proposals=dag_proposals,
             search=search,

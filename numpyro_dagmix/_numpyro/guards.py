@@ -50,6 +50,7 @@ class Origin:
             "groups": [[] if problem.groups is None else problem.groups],
             "sampler": [problem.sampler],
             "num_slots": [problem.num_slots],
+            "num_subgroups": [choices.num_subgroups or 0],
             "dag_proposals": [choices.dag_proposals or 0],
         }
         if design is not None:

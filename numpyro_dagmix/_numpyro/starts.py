@@ -29,7 +29,7 @@ from numpyro_dagmix._queries.subgroups import subgroup_draws
 from numpyro_dagmix._run.chains import stack, start_chains
 from numpyro_dagmix._run.driver import Judge, Sampling
 from numpyro_dagmix._run.posterior import new_posterior
-from numpyro_dagmix._run.schedule import ANSWERS, make_schedule, usual_chains
+from numpyro_dagmix._run.schedule import make_schedule, preset_for, usual_chains
 from numpyro_dagmix._xla import devices
 
 T = TypeVar("T")
@@ -76,13 +76,11 @@ def _search(origin: Origin) -> Starts:
 
 
 def _default_run(problem: Problem) -> Sampling:
-    shape = problem.table.codes.shape
-    num_chains = usual_chains(ANSWERS, shape)
-    schedule = make_schedule(shape, None, None, None, None, ANSWERS, num_chains)
-    chains = start_chains(
-        problem, padded(make_sampler(problem, schedule.num_warmup)), 0, num_chains
-    )
-    begun = new_posterior(problem, chains, schedule)
+    shape, preset = problem.table.codes.shape, preset_for("answers", problem.shares)
+    num_chains = usual_chains(preset, shape)
+    schedule = make_schedule(shape, None, None, None, None, preset, num_chains)
+    sampler = padded(make_sampler(problem, schedule.num_warmup))
+    begun = new_posterior(problem, start_chains(problem, sampler, 0, num_chains), schedule)
     run = replace(begun.run, until="answers", call={"num_warmup": schedule.num_warmup})
     return Sampling(replace(begun, run=run), Judge(length_needed, log_evidence), None)
 

@@ -74,3 +74,21 @@ def test_clusters_that_find_no_slot_join_the_largest():
     position = starts.Starts([chain], False).pick(KEY, 2).position
     assert position.labels.tolist() == [0, 0, 0, 0, 1, 1]
     np.testing.assert_array_equal(position.parents, chain.position.parents[[3, 9]])
+
+
+def test_a_fixed_number_of_subgroups_is_kept_although_the_outcome_asks_for_more():
+    hidden = np.arange(ROWS) % 2 * (GROUPS == 0)  # a level that no column of the table shows
+    counts = {}
+    for number in None, 2:
+        mcmc = MCMC(
+            dm.ComposedGibbs(model, TABLE, num_subgroups=number), num_warmup=200, num_samples=50
+        )
+        mcmc.run(KEY, X, Y + 2 * hidden - 1)
+        counts[number] = mcmc.get_samples()["num_occupied_slots"]
+    assert (counts[2] == 2).all() and (counts[None] > 2).all()
+    assert dm.Fit.from_mcmc(mcmc).subgroups().summary()["share"].round(1).tolist() == [0.6, 0.4]
+
+
+def test_a_fixed_number_needs_twice_as_many_slots():
+    with pytest.raises(ValueError, match="num_subgroups=4 needs 8 slots"):
+        dm.ComposedGibbs(model, TABLE, num_subgroups=4).init(KEY, 0, None, (X, Y), {})
