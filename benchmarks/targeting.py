@@ -19,7 +19,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 import numpyro_dagmix as dm
 from numpyro_dagmix._api.estimating import begin_study
 from numpyro_dagmix._mcmc.problem import choose
-from numpyro_dagmix._study.design.comparison import StudyQuestion
+from numpyro_dagmix._study.design.asked import StudyQuestion
 from numpyro_dagmix._study.design.design import design_with_warnings
 from numpyro_dagmix._study.effects import policy_tree
 from numpyro_dagmix._study.effects.targeting import heterogeneity, rule

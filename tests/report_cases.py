@@ -6,7 +6,7 @@ from built_posteriors import build, noisy_labels, random_dags
 
 import numpyro_dagmix as dm
 from numpyro_dagmix._run.settings import Run
-from numpyro_dagmix._study.design.comparison import StudyQuestion
+from numpyro_dagmix._study.design.asked import StudyQuestion
 from numpyro_dagmix._study.design.design import design_studies
 from numpyro_dagmix._study.posterior import OutcomeDraws, StudyPosterior
 from numpyro_dagmix._table.read import read_quietly

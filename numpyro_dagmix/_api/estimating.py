@@ -13,7 +13,7 @@ from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.schedule import Schedule, make_schedule
-from numpyro_dagmix._study.design.comparison import StudyQuestion
+from numpyro_dagmix._study.design.asked import StudyQuestion
 from numpyro_dagmix._study.design.design import Design, design_with_warnings
 from numpyro_dagmix._study.posterior import new_study, study_problem, study_schedule
 from numpyro_dagmix._study.regression.term import make_term

@@ -11,8 +11,8 @@ from numpyro_dagmix._api.queries import CausalQueries, PredictiveQueries
 from numpyro_dagmix._api.sampling import extend, one_group
 from numpyro_dagmix._api.structure import StructureQueries
 from numpyro_dagmix._api.subgroups import Subgroups
+from numpyro_dagmix._api.verdict import diagnose
 from numpyro_dagmix._convergence.diagnostics import Diagnostics
-from numpyro_dagmix._convergence.verdict import diagnose
 from numpyro_dagmix._errors import whole_number
 from numpyro_dagmix._files import Json
 from numpyro_dagmix._io import files

@@ -9,8 +9,9 @@ from jaxtyping import Bool
 from numpyro.infer import HMC, MCMC
 from numpyro.infer.gibbs import Gibbs
 
+from numpyro_dagmix._api.verdict import warn_of
+from numpyro_dagmix._convergence.caps import with_caps
 from numpyro_dagmix._convergence.diagnostics import SITE_TRACE
-from numpyro_dagmix._convergence.verdict import warn_of, with_caps
 from numpyro_dagmix._errors import warn
 from numpyro_dagmix._mcmc.transition import Record, State
 from numpyro_dagmix._numpyro import sites

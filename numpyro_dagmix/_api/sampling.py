@@ -9,7 +9,8 @@ from typing import TypeVar
 import numpy as np
 from jax.sharding import Mesh
 
-from numpyro_dagmix._convergence.verdict import length_needed, warn_of, with_caps
+from numpyro_dagmix._api.verdict import length_needed, warn_of
+from numpyro_dagmix._convergence.caps import with_caps
 from numpyro_dagmix._io import files
 from numpyro_dagmix._io.checkpoints import extended, resumed
 from numpyro_dagmix._mcmc.problem import Choices, Problem, choose

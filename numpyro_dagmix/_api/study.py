@@ -14,8 +14,8 @@ from jaxtyping import Bool
 from numpyro_dagmix._api.fit import Fit
 from numpyro_dagmix._api.sampling import extend
 from numpyro_dagmix._api.subgroups import StudySubgroups
+from numpyro_dagmix._api.verdict import diagnose
 from numpyro_dagmix._convergence.diagnostics import Diagnostics
-from numpyro_dagmix._convergence.verdict import diagnose
 from numpyro_dagmix._errors import suggestion, warn
 from numpyro_dagmix._io import files
 from numpyro_dagmix._queries.roles.cells import cells_of

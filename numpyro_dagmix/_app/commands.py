@@ -30,7 +30,7 @@ from numpyro_dagmix._model.graphs import Constraints, edge_rules
 from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._queries.effects.questions import contrast_question
 from numpyro_dagmix._run.driver import interrupts_deferred
-from numpyro_dagmix._study.design.comparison import StudyQuestion
+from numpyro_dagmix._study.design.asked import StudyQuestion
 from numpyro_dagmix._study.design.design import Design, design_studies
 from numpyro_dagmix._table.read import read_quietly, read_table
 from numpyro_dagmix._table.subjects import ask_about_rows, with_roles

@@ -23,7 +23,7 @@ from numpyro_dagmix._model.prior import Prior
 from numpyro_dagmix._model.target import RATES, TRACES
 from numpyro_dagmix._numpyro.guards import Origin, is_traced, key_compiled_loop, placed
 from numpyro_dagmix._numpyro.starts import searched_starts
-from numpyro_dagmix._study.design.comparison import StudyQuestion
+from numpyro_dagmix._study.design.asked import StudyQuestion
 from numpyro_dagmix._study.design.design import design_with_warnings
 from numpyro_dagmix._study.posterior import study_problem
 from numpyro_dagmix._study.regression.outcome import Parameters

@@ -5,6 +5,7 @@ search is made once for a table, with the default seed of `dm.fit`, and each key
 chains that ended in the best division. Every draw that `MCMC` keeps comes from exact moves.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
@@ -17,7 +18,6 @@ from jaxtyping import Array
 from threadpoolctl import threadpool_limits
 
 from numpyro_dagmix._convergence.rivals import in_doubt
-from numpyro_dagmix._convergence.verdict import length_needed
 from numpyro_dagmix._mcmc.problem import Problem
 from numpyro_dagmix._mcmc.start import make_sampler, padded
 from numpyro_dagmix._mcmc.state import Chain
@@ -82,7 +82,8 @@ def _default_run(problem: Problem) -> Sampling:
     sampler = padded(make_sampler(problem, schedule.num_warmup))
     begun = new_posterior(problem, start_chains(problem, sampler, 0, num_chains), schedule)
     run = replace(begun.run, until="answers", call={"num_warmup": schedule.num_warmup})
-    return Sampling(replace(begun, run=run), Judge(length_needed, log_evidence), None)
+    judge = Judge(lambda _: math.inf, log_evidence)  # the search ends before any length is judged
+    return Sampling(replace(begun, run=run), judge, None)
 
 
 def _untraced(work: Callable[[], T]) -> T:

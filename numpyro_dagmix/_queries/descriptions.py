@@ -1,20 +1,16 @@
 """Subgroups in words: how many there are, what marks each, and what is in doubt."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_dagmix._queries.merging import Matches
+from numpyro_dagmix._queries.subgroups import SubgroupDraws
 from numpyro_dagmix._table.table import Column, Table
 from numpyro_dagmix._words import counted, listed, quoted
 from numpyro_dagmix._xla.arrays import starts
-
-if TYPE_CHECKING:
-    from numpyro_dagmix._queries.merging import Matches
-    from numpyro_dagmix._queries.subgroups import SubgroupDraws
 
 MOST_LISTED, MOST_MARKS = 12, 3
 LEAST_LEVEL_GAP, LEAST_LINK_GAP = 0.1, 0.5  # in probability, from the other subgroups

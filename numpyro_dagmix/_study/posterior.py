@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from numpyro_dagmix._convergence.rule import Criteria
 from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._files import Json
 from numpyro_dagmix._mcmc.plan import CPU_CROSSOVER
@@ -88,12 +87,6 @@ class StudyPosterior(Posterior):
     @cached_property
     def _sizes(self) -> Sizes:
         return _sizes(self.comparison, self.covariates)
-
-    def criteria(self) -> Criteria:
-        """What the run waits for: its effects, and not the mixture's traces."""
-        from numpyro_dagmix._study.convergence import Effects  # which is computed from this class
-
-        return Effects(self)
 
     def inputs(self) -> dict[str, list[object]]:
         """What a checkpoint must share with this study, beyond its mixture's table and choices."""

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._convergence.verdict import length_needed
+from numpyro_dagmix._api.verdict import length_needed
 from numpyro_dagmix._queries.effects.questions import effect_questions
 from numpyro_dagmix._run.schedule import ANSWERS, make_schedule, usual_chains
 from numpyro_dagmix._run.settings import Run

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from built_posteriors import build, noisy_labels
 
+from numpyro_dagmix._api.verdict import diagnose, length_needed
 from numpyro_dagmix._convergence import rule
 from numpyro_dagmix._convergence.diagnostics import Diagnostics
 from numpyro_dagmix._convergence.traces import Traces
-from numpyro_dagmix._convergence.verdict import diagnose, length_needed
 from numpyro_dagmix._io.arviz import import_arviz
 from numpyro_dagmix._model.target import TRACES
 from numpyro_dagmix._run.settings import Run

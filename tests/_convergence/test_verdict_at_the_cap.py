@@ -8,7 +8,7 @@ import pytest
 from built_posteriors import build, noisy_labels
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._convergence.verdict import length_needed, warn_of
+from numpyro_dagmix._api.verdict import length_needed, warn_of
 from numpyro_dagmix._io.checkpoints import extended
 from numpyro_dagmix._model.target import TRACES
 from numpyro_dagmix._run.schedule import after_check

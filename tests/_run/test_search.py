@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._convergence.verdict import length_needed, warn_of
+from numpyro_dagmix._api.verdict import length_needed, warn_of
 from numpyro_dagmix._model.target import SharedDraws
 from numpyro_dagmix._queries import divisions
 from numpyro_dagmix._run.search import Evidence, ancestors, chain_groups, start_number

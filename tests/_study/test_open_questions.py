@@ -13,7 +13,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._queries.effects.questions import contrast_question
 from numpyro_dagmix._study.design import nuisance
 from numpyro_dagmix._study.design.adjustment import large_adjustment
-from numpyro_dagmix._study.design.comparison import StudyQuestion
+from numpyro_dagmix._study.design.asked import StudyQuestion
 from numpyro_dagmix._study.design.design import design_with_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_dagmix.DagmixWarning")

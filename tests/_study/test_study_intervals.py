@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from study_cases import ROWS, SURVIVAL, survival_trial, trial
 
 import numpyro_dagmix as dm
-from numpyro_dagmix._study.design.comparison import StudyQuestion
+from numpyro_dagmix._study.design.asked import StudyQuestion
 from numpyro_dagmix._study.design.covariates import unit_notices
 from numpyro_dagmix._study.design.design import design_with_warnings
 from numpyro_dagmix._study.effects import checks, robust

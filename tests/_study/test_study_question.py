@@ -11,8 +11,8 @@ from study_cases import ROWS, trial
 import numpyro_dagmix as dm
 from numpyro_dagmix._asking import asking
 from numpyro_dagmix._mcmc.problem import choose
+from numpyro_dagmix._study.design.asked import StudyQuestion
 from numpyro_dagmix._study.design.baseline import split_baseline
-from numpyro_dagmix._study.design.comparison import StudyQuestion
 from numpyro_dagmix._study.design.covariates import learn_from_baseline
 from numpyro_dagmix._study.design.design import design_studies
 from numpyro_dagmix._study.design.doubts import copies

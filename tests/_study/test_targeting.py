@@ -13,7 +13,7 @@ from scipy import stats
 import numpyro_dagmix as dm
 from numpyro_dagmix._api.estimating import begin_study
 from numpyro_dagmix._mcmc.problem import choose
-from numpyro_dagmix._study.design.comparison import StudyQuestion
+from numpyro_dagmix._study.design.asked import StudyQuestion
 from numpyro_dagmix._study.design.design import design_with_warnings
 from numpyro_dagmix._study.design.nuisance import make_folds
 from numpyro_dagmix._study.effects import policy_tree, targeting

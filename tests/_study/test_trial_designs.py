@@ -14,7 +14,7 @@ from study_cases import ROWS, SURVIVAL, survival_trial, trial, village_trial
 import numpyro_dagmix as dm
 from numpyro_dagmix._run.posterior import posterior_of
 from numpyro_dagmix._study.design import nuisance
-from numpyro_dagmix._study.design.comparison import StudyQuestion
+from numpyro_dagmix._study.design.asked import StudyQuestion
 from numpyro_dagmix._study.design.design import design_studies, design_with_warnings
 from numpyro_dagmix._study.design.overlap import about_overlap
 from numpyro_dagmix._study.design.question import compare

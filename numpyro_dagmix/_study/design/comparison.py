@@ -1,10 +1,9 @@
-"""A study's question: as the user put it, and as it is settled against the table."""
+"""A study's question, settled against its table."""
 
-import datetime
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Int8
@@ -14,13 +13,12 @@ from numpyro_dagmix._asking import Ambiguity
 from numpyro_dagmix._errors import Notice
 from numpyro_dagmix._files import Json
 from numpyro_dagmix._study.design import nuisance
+from numpyro_dagmix._study.design.asked import StudyQuestion
+from numpyro_dagmix._study.outcomes.reading import OutcomeColumn
 from numpyro_dagmix._study.regression.likelihoods import LIKELIHOODS
 from numpyro_dagmix._study.regression.outcome import Response
 from numpyro_dagmix._study.regression.thresholds import threshold_response
 from numpyro_dagmix._table.table import Level, Table
-
-if TYPE_CHECKING:
-    from numpyro_dagmix._study.outcomes.reading import OutcomeColumn
 
 POPULATIONS = {"all": "Everyone", "treated": "The treated", "control": "The controls"}
 RATIOS = ("ratio", "odds_ratio")
@@ -33,25 +31,6 @@ Mask = Bool[np.ndarray, " row"]
 Positions = Int[np.ndarray, " taken"]
 ByDraw = Float[np.ndarray, "draw taken"]
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # by name: the dimensions and the values
-
-
-@dataclass(frozen=True)
-class StudyQuestion:
-    """A study's question as the user put it, in the arguments of `dm.estimate_effect`."""
-
-    treatment: str
-    outcome: str
-    treated: Level | None = None
-    control: Level | None = None
-    outcome_level: Level | None = None
-    after: str | Iterable[str] = ()
-    outcome_type: str = "auto"
-    time: str | None = None
-    horizon: float | datetime.timedelta | None = None
-    units: str | None = None
-    before: str | Iterable[str] = ()
-    censored: Level | Iterable[Level] | None = None
-    among: str | None = None
 
 
 class Handling(NamedTuple):
@@ -124,7 +103,7 @@ class Comparison:
     # Before sampling.
 
     @classmethod
-    def read(cls, source: "OutcomeColumn") -> Json:
+    def read(cls, source: OutcomeColumn) -> Json:
         """The fields that describe the outcome. A column that cannot be this kind is refused."""
         raise NotImplementedError
 

@@ -8,8 +8,9 @@ from numpyro_dagmix._errors import Notice, warn
 from numpyro_dagmix._model.graphs import Constraints
 from numpyro_dagmix._queries.roles import follow_up
 from numpyro_dagmix._study.design import doubts
+from numpyro_dagmix._study.design.asked import StudyQuestion
 from numpyro_dagmix._study.design.baseline import mixture_table, split_baseline
-from numpyro_dagmix._study.design.comparison import Comparison, StudyQuestion
+from numpyro_dagmix._study.design.comparison import Comparison
 from numpyro_dagmix._study.design.covariates import (
     Covariates,
     learn_from_baseline,

@@ -11,7 +11,8 @@ from numpyro_dagmix._errors import Notice, suggestion
 from numpyro_dagmix._files import Json
 from numpyro_dagmix._queries.roles.cells import cells_of
 from numpyro_dagmix._queries.roles.meanings import about_gaps, choose_arms, gap_levels
-from numpyro_dagmix._study.design.comparison import POPULATIONS, Comparison, StudyQuestion
+from numpyro_dagmix._study.design.asked import StudyQuestion
+from numpyro_dagmix._study.design.comparison import POPULATIONS, Comparison
 from numpyro_dagmix._study.outcomes.kinds import OUTCOME_TYPES, kind_of
 from numpyro_dagmix._study.outcomes.reading import OutcomeColumn, some_rows
 from numpyro_dagmix._table.choices import as_list, closest, find

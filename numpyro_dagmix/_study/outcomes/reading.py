@@ -13,11 +13,7 @@ from numpyro_dagmix._queries.roles.cells import (
     numbers_of,
     values_of,
 )
-from numpyro_dagmix._study.design.comparison import (
-    Mask,
-    StudyQuestion,
-    Vector,
-)
+from numpyro_dagmix._study.design.asked import StudyQuestion
 from numpyro_dagmix._table.levels import level_position
 from numpyro_dagmix._table.table import Column, Level, Table
 from numpyro_dagmix._words import counted, first_few, keyword, quoted
@@ -31,7 +27,8 @@ class OutcomeColumn:
 
     table: Table
     asked: StudyQuestion
-    arms: dict[Level, Mask]  # each arm's rows whose outcome is known, the treated first
+    # Each arm's rows whose outcome is known, the treated first.
+    arms: dict[Level, Bool[np.ndarray, " row"]]
     unit: Int[np.ndarray, " row"] | None
     ask: Ask
 
@@ -45,7 +42,7 @@ class OutcomeColumn:
         known = np.any(list(self.arms.values()), 0)
         return np.where(known, cells_of(self.table, self.asked.outcome)[1], -1)
 
-    def in_arms(self, values: np.ndarray) -> Vector:
+    def in_arms(self, values: np.ndarray) -> Float[np.ndarray, " row"]:
         """The values, with NaN in any other row."""
         return np.where(self.codes < 0, np.nan, values)
 
@@ -77,7 +74,7 @@ class OutcomeColumn:
             raise self._no_effect(f"is never {named!r}")
         return level
 
-    def amounts(self, kind: str) -> Vector:
+    def amounts(self, kind: str) -> Float[np.ndarray, " row"]:
         """The uncut numbers of an outcome whose effect is on its mean."""
         if self.asked.outcome_level is not None:
             raise ValueError(

@@ -20,13 +20,13 @@ from numpyro_dagmix._queries.roles import follow_up as roles
 from numpyro_dagmix._queries.roles.cells import cells_of, holds_numbers, numbers_of
 from numpyro_dagmix._queries.roles.meanings import choose_endings
 from numpyro_dagmix._study.design import censoring, nuisance
+from numpyro_dagmix._study.design.asked import StudyQuestion
 from numpyro_dagmix._study.design.censoring import LEAST_CHANCE, Times, aalen_johansen
 from numpyro_dagmix._study.design.comparison import (
     Comparison,
     FurtherMeasure,
     Mask,
     Positions,
-    StudyQuestion,
     Vector,
 )
 from numpyro_dagmix._study.outcomes.reading import OutcomeColumn, group_ends, some_rows

@@ -1,15 +1,10 @@
-"""The verdict on a run: which criteria it is held to, and what to warn of."""
+"""The caps that bound in a run, so that none is silent."""
 
 from dataclasses import replace
-from typing import Protocol, TypeVar, runtime_checkable
+from typing import TypeVar
 
 import numpy as np
 
-from numpyro_dagmix._convergence import rule
-from numpyro_dagmix._convergence.answers import Answers
-from numpyro_dagmix._convergence.diagnostics import Diagnostics
-from numpyro_dagmix._convergence.traces import Traces
-from numpyro_dagmix._errors import ConvergenceWarning, warn
 from numpyro_dagmix._mcmc.hyperparameters import TUNED_RANGE
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS
 from numpyro_dagmix._run.posterior import Posterior
@@ -17,31 +12,6 @@ from numpyro_dagmix._words import keyword
 
 P = TypeVar("P", bound=Posterior)
 NOTABLE_CAP_RATE = 1e-3
-
-
-@runtime_checkable
-class BringsCriteria(Protocol):
-    """A posterior whose run waits for quantities of its own."""
-
-    def criteria(self) -> rule.Criteria: ...
-
-
-def criteria_of(posterior: Posterior) -> rule.Criteria:
-    """What a run is held to."""
-    if isinstance(posterior, BringsCriteria):
-        return posterior.criteria()
-    return Answers(posterior) if posterior.run.short_chains else Traces(posterior)
-
-
-def diagnose(posterior: Posterior) -> Diagnostics:
-    """The verdict on every question. Callers copy what they hand to users."""
-    return rule.diagnostics(criteria_of(posterior))
-
-
-def length_needed(posterior: Posterior) -> float:
-    """How many times as long the draws must be for what the run waits for. Up to 1 is a pass."""
-    criteria = criteria_of(posterior)
-    return rule.length_needed(criteria, criteria.awaited)
 
 
 def with_caps(posterior: P) -> P:
@@ -67,12 +37,3 @@ def with_caps(posterior: P) -> P:
             "with a lower concentration."
         )
     return replace(posterior, warnings=tuple(found)).with_answers_of(posterior)
-
-
-def warn_of(posterior: Posterior) -> None:
-    """Warn of the caps that bound, of what the criteria noticed, and of a failure to converge."""
-    criteria = criteria_of(posterior)
-    for message in *posterior.warnings, *criteria.warnings():
-        warn(message)
-    if not rule.is_settled(criteria, criteria.awaited):
-        warn(rule.in_words(criteria), ConvergenceWarning)
