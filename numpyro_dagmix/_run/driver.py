@@ -119,7 +119,7 @@ class Sampling(Generic[P]):
         run, needed = checked.run, self.judge.length_needed(checked)
         preset = checked.preset
         most = most_draws(preset, len(checked.table.codes), run.num_chains)
-        following = after_check(self.schedule, needed, most, preset.trial_sweeps, preset.gives_up)
+        following = after_check(self.schedule, needed, most, preset)
         if following is None:
             return
         self.schedule, self.so_far = following.schedule, checked.select(following.kept)

@@ -26,9 +26,7 @@ LEAST_GROWTH, MOST_GROWTH = 2, 3
 MOST_GROWTH_OF_PILOT = 10  # its draws are dropped, so a mode that they saw needs time to show again
 WITHIN_REACH = 5  # after a check that asks for no more, the next may stop the run
 LEAST_PILOT_WARMUP = 100  # sweeps
-# A run that needs so many times its length, as at an R-hat of 2, cannot pass. It stops once its
-# draws span the preset's trial and such a share of the cap.
-HOPELESS, TRIAL_SHARE = 100, 0.2
+HOPELESS = 100  # a run that needs so many times its length, as at an R-hat of 2, cannot pass
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,9 @@ class Preset:
     first_lengths: tuple[int, int]  # from warm-up to the first check of kept draws
     warmup_share: float  # of the work, which within those ranges sets them both
     most_draws: int  # that a chain keeps
+    # A hopeless run stops once its draws span so many sweeps, and such a share of its cap.
     trial_sweeps: int = 10_000
+    trial_share: float = 0.2
     pooled: bool = False  # fewer chains each get more of the work and of the draws
     most_work: float = math.inf  # of all chains, for which the chains and the least cap give way
     # After its trial, a run stops if the length that it needs is past its cap.
@@ -54,13 +54,24 @@ class Preset:
 
 # Four long chains, which are judged by R-hat and effective sample sizes.
 TRACES = Preset(4, (200, 200_000), 2e9, (1000, 1000), (1000, 1000), 0, 2000)
-# Many short chains, which search for modes and are judged by the answers that users read.
+# Many short chains, which search for modes and are judged by the answers that users read. Chains
+# that differ after the trial seldom come to agree, so only a run that is on course nears its cap.
 ANSWERS = Preset(
-    16, (400, 20_000), 3e8 / 16, (150, 300), (200, 200), 1 / 4, 250, 100, True, most_work=8e9
+    num_chains=16,
+    caps=(400, 20_000),
+    work=9e8 / 16,
+    warmups=(150, 300),
+    first_lengths=(200, 200),
+    warmup_share=1 / 12,
+    most_draws=250,
+    trial_sweeps=100,
+    trial_share=1 / 15,
+    pooled=True,
+    most_work=8e9,
+    gives_up=True,
 )
-# The same with shared columns, whose sweeps cost less than `sweep_work` says. Chains that differ on
-# the one graph seldom come to agree, so the longer cap is only for runs that are on course.
-SHARED_ANSWERS = replace(ANSWERS, work=2 * ANSWERS.work, warmup_share=1 / 2, gives_up=True)
+# With shared columns, sweeps cost less than `sweep_work` says, and the one graph is slow to settle.
+SHARED_ANSWERS = replace(ANSWERS, warmup_share=1 / 3, trial_share=2 / 15)
 
 
 def preset_for(until: str, shares: bool) -> Preset:
@@ -196,11 +207,7 @@ def with_pilot(schedule: Schedule) -> Schedule:
 
 
 def after_check(
-    schedule: Schedule,
-    needed: float,
-    most_draws: int,
-    trial_sweeps: int = TRACES.trial_sweeps,
-    gives_up: bool = False,
+    schedule: Schedule, needed: float, most_draws: int, preset: Preset = TRACES
 ) -> Continuation | None:
     """What follows a schedule that has reached its goal. None ends the run.
 
@@ -208,16 +215,15 @@ def after_check(
         schedule: The run so far.
         needed: How many times as long its kept draws must be to pass. Up to 1 is a pass.
         most_draws: Thinning rises so that a chain keeps no more than this.
-        trial_sweeps: The fewest that the draws of a run must span before it is given up.
-        gives_up: See `Preset`.
+        preset: It says when a run is given up.
     """
     if schedule.max_sweeps is None or schedule.stopped_early or schedule.accepts(needed):
         return None
     now, length = schedule.sweeps, schedule.sweeps - schedule.num_warmup
-    trial = max(trial_sweeps, int(TRIAL_SHARE * schedule.max_sweeps))
-    off_course = gives_up and now < schedule.max_sweeps < schedule.num_warmup + needed * length
+    trial = max(preset.trial_sweeps, int(preset.trial_share * schedule.max_sweeps))
+    off_course = now < schedule.max_sweeps < schedule.num_warmup + needed * length
     tried = length + schedule.thinning > trial and not schedule.pilot  # goals round down to a draw
-    if tried and (needed > HOPELESS or off_course):
+    if tried and (needed > HOPELESS or (preset.gives_up and off_course)):
         return Continuation(replace(schedule, stopped_early=True), slice(None))  # of no sweeps
 
     warmup = now if schedule.pilot else schedule.num_warmup

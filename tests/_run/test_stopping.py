@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from numpyro_dagmix._run.schedule import Schedule, after_check, make_schedule, with_pilot
+from numpyro_dagmix._run.schedule import TRACES, Schedule, after_check, make_schedule, with_pilot
 
 SHAPE = (50, 5)
 
@@ -24,7 +24,7 @@ def drive(judge, warmup=None, thinning=None, cap=100_000, trial=10_000):
             schedule = replace(schedule, sweeps=schedule.sweeps + count * sweeps)
         step = schedule.thinning
         assert kept == list(range(schedule.num_warmup + step, schedule.sweeps + 1, step))
-        following = after_check(schedule, judge(kept), 2000, trial)
+        following = after_check(schedule, judge(kept), 2000, replace(TRACES, trial_sweeps=trial))
         if following is None:
             assert not schedule.pilot
             return kept
@@ -122,6 +122,7 @@ def test_a_run_that_gives_up_does_so_only_when_off_course():
     schedule = Schedule(300, 1, 800, 2300, sweeps=800)
 
     def stops(needed, gives_up):
-        return after_check(schedule, needed, 2000, 100, gives_up).schedule.stopped_early
+        preset = replace(TRACES, trial_sweeps=100, gives_up=gives_up)
+        return after_check(schedule, needed, 2000, preset).schedule.stopped_early
 
     assert stops(4.1, True) and not stops(3.9, True) and not stops(4.1, False)
