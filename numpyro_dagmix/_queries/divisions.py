@@ -15,10 +15,11 @@ from jaxtyping import Int
 from numpyro_dagmix._queries.evidence import log_evidence
 from numpyro_dagmix._queries.matching import Memberships, match_clusters, row_chances
 from numpyro_dagmix._queries.merging import match_subgroups
+from numpyro_dagmix._queries.observed import is_numeric
 from numpyro_dagmix._queries.partition import similarity
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.search import DECISIVE, NUM_GROUPS, STANDARD_ERRORS, Evidence
-from numpyro_dagmix._xla.arrays import evenly_spaced
+from numpyro_dagmix._xla.arrays import evenly_spaced, flat
 
 # Chains pass in and out of a state in which one subgroup is split in two, and agree by 0.7 or more
 # meanwhile. Their pool weighs the two states better than the evidence could.
@@ -56,6 +57,18 @@ class Division:
     def memberships(self) -> Memberships:
         return row_chances(self.posterior, match_subgroups(self.posterior).subgroup_of)
 
+    @property
+    def is_undivided(self) -> bool:
+        return self.memberships.shape[1] == 1
+
+    @property
+    def is_one_edge(self) -> bool:
+        """Whether only two columns differ, both categorical. An edge gives any such joint table."""
+        if (shared := self.posterior.draws.shared) is None:
+            return False
+        differing = flat(shared.differs).mean(0) > 0.5
+        return differing.sum() <= 2 and not (differing & is_numeric(self.whole.table)).any()
+
 
 def divisions(posterior: Posterior) -> list[Division]:
     """The posterior's divisions, from the most evidence down. Cached."""
@@ -72,7 +85,10 @@ def leader(posterior: Posterior) -> Posterior:
 def close_rivals(posterior: Posterior) -> list[Division]:
     """The divisions that the evidence cannot tell from the best."""
     best, *others = divisions(posterior)
-    return [rival for rival in others if not rival.evidence.far_behind(best.evidence)]
+    close = [rival for rival in others if not rival.evidence.far_behind(best.evidence)]
+    if close and best.is_undivided:
+        return [rival for rival in close if not rival.is_one_edge]
+    return close
 
 
 def agreement(first: Memberships, second: Memberships) -> float:
@@ -161,7 +177,7 @@ def _with_edges_before_subgroups(ranked: list[Division]) -> list[Division]:
     many such divisions often leads by chance, so the error here counts each chain as one draw.
     """
     best, shared = ranked[0], ranked[0].posterior.draws.shared
-    undivided = [division for division in ranked if division.memberships.shape[1] == 1]
+    undivided = [division for division in ranked if division.is_undivided]
     if shared is None or not undivided or shared.differs.sum(-1).mean() > FEW_COLUMNS:
         return ranked
     simplest = undivided[0]

@@ -148,13 +148,23 @@ def test_long_chains_that_hold_rivals_say_so_too(fit_with):
     assert len(fit.subgroups()) == 2 and "supports several" in fit.diagnostics().verdict
 
 
-@pytest.mark.parametrize(("differing", "lead", "count"), [(2, 12, 1), (2, 40, 3), (8, 12, 3)])
-def test_subgroups_in_few_columns_need_a_clear_lead_over_one_network(differing, lead, count):
+def against_one_network(differing, lead):
+    """Four chains hold thirds that differ in so many columns, and the rest hold one network."""
     labels = noisy_labels(THIRDS, SHAPE, noise=0.03, clusters=3)
     labels[4:] = ONE
     scores = np.tile([-15.0, 15], (16, 10)) + lead * (np.arange(16) < 4)[:, None]
     built = build(labels, np.zeros((8, 8), bool), stats={"log_joint": scores})
     differs, zeros = np.broadcast_to(np.arange(8) < differing, (*SHAPE, 8)), np.zeros(SHAPE)
     shared = SharedDraws(built.draws.parents[:, :, 0], differs, built.draws.imputed, zeros, zeros)
-    posterior = replace(built, draws=replace(built.draws, shared=shared))
-    assert divisions.divisions(posterior)[0].memberships.shape[1] == count
+    return replace(built, draws=replace(built.draws, shared=shared))
+
+
+@pytest.mark.parametrize(("differing", "lead", "count"), [(2, 12, 1), (2, 40, 3), (8, 12, 3)])
+def test_subgroups_in_few_columns_need_a_clear_lead_over_one_network(differing, lead, count):
+    best = divisions.divisions(against_one_network(differing, lead))[0]
+    assert best.memberships.shape[1] == count
+
+
+@pytest.mark.parametrize(("differing", "rivals"), [(2, 0), (3, 1)])
+def test_clusters_in_two_categorical_columns_are_an_edge_and_no_rival(differing, rivals):
+    assert len(divisions.close_rivals(against_one_network(differing, -2))) == rivals
