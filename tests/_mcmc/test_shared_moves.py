@@ -49,7 +49,7 @@ def wrong_degrees(right, total, triangle, prior):
 
 def wrong_turn(right, move, gain):
     """Only a move that turns an edge round is favoured, and only in one direction."""
-    return right(move, gain) + move.changed[1] * (move.columns[0] > move.columns[1])
+    return right(move, gain) + 3 * move.changed[1] * (move.columns[0] > move.columns[1])
 
 
 # A function, its wrong form (given the right one and the arguments), and a case that it must spoil.
