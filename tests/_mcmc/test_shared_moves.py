@@ -15,7 +15,7 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc import dags, hyperparameters
 from numpyro_dagmix._mcmc.plan import cumulative_mix
 from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._mcmc.shared import families, graph, labels, launch, missing, split_merge, sweep
+from numpyro_dagmix._mcmc.shared import graph, labels, launch, missing, scoring, split_merge, sweep
 from numpyro_dagmix._mcmc.start import make_sampler, padded, start
 from numpyro_dagmix._mcmc.state import summarise
 from numpyro_dagmix._model.graphs import unpack
@@ -48,18 +48,19 @@ def wrong_degrees(right, total, triangle, prior):
 
 
 def wrong_turn(right, move, gain):
-    """Only a move that turns an edge round is favoured, and only in one direction."""
-    return right(move, gain) + 3 * move.changed[1] * (move.columns[0] > move.columns[1])
+    """Only a move that turns an edge round is hindered, and only in one direction."""
+    return right(move, gain) - move.changed[1] * (move.columns[0] > move.columns[1])
 
 
 # A function, its wrong form (given the right one and the arguments), and a case that it must spoil.
 FAULTS = [
     (labels, "weight_shapes", lambda f, sizes: f(sizes) + 5, "labels"),
+    (labels, "may_join", lambda f, *x: f(*x) | True, "labels"),
     (split_merge, "log_split_ratio", lambda f, *x: f(*x) + 0.3, "split and merge"),
     (split_merge, "log_proposal", lambda f, *x: 0.7 * f(*x), "split and merge"),
     (graph, "preference_ratio", lambda f, *x: 0 * f(*x), "graph"),
     (dags, "log_acceptance_ratio", wrong_turn, "reverse"),
-    (families, "log_subset_prior", lambda f, optional: 0 * f(optional), "graph"),
+    (scoring, "log_subset_prior", lambda f, optional: 0 * f(optional), "graph"),
     (sweep, "sharing_shapes", lambda f, *x: f(*x) + np.float32([1, 0]), "graph"),
     (numeric, "_variance_posterior", wrong_degrees, "graph"),
     (missing, "child_weight", lambda _, density: 0 * density, "missing cells"),

@@ -10,15 +10,13 @@ from numpyro_dagmix._mcmc.shared.families import (
     Buffers,
     Family,
     Groups,
-    Scored,
     Scratch,
     by_kind,
     family_of,
-    no_scores,
-    score,
     tally,
 )
 from numpyro_dagmix._mcmc.shared.plan import Entries, SharedPlan
+from numpyro_dagmix._mcmc.shared.scoring import Scored, no_scores, score
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._nodes.node import Node
 from numpyro_dagmix._xla import bitsets

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int, UInt32
 from numpyro_dagmix._mcmc import dags
 from numpyro_dagmix._mcmc.shared import families
 from numpyro_dagmix._mcmc.shared.context import Context, Grouping, score_column
-from numpyro_dagmix._mcmc.shared.families import Scored, Scratch
+from numpyro_dagmix._mcmc.shared.families import Scratch
+from numpyro_dagmix._mcmc.shared.scoring import Scored, no_scores
 from numpyro_dagmix._nodes.node import MOST_PARENTS
 from numpyro_dagmix._xla import bitsets
 from numpyro_dagmix._xla.loops import at, fold, integer, loop, put, real, take
@@ -122,7 +123,7 @@ def move_graph(
         )
         return moved, trial, scratch
 
-    none, edges = families.no_scores(slots, width), bitsets.size(parents).sum(dtype=jnp.int32)
+    none, edges = no_scores(slots, width), bitsets.size(parents).sum(dtype=jnp.int32)
     start = SharedGraph(parents, none, edges, integer(0), integer(0))
     turns = 1 + proposals + integer(other_strength != context.strength)
     return fold(turns, turn, start, none, families.empty_scratch(context.plan, slots))[:2]

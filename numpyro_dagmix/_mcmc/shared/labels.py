@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpyro_dagmix._mcmc.shared import families
 from numpyro_dagmix._mcmc.shared.context import Context, Grouping
 from numpyro_dagmix._mcmc.shared.families import CHUNK, Buffers, Scratch
+from numpyro_dagmix._mcmc.shared.parameters import add_log_densities, draw_parameters
 from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._nodes.node import Node
 from numpyro_dagmix._xla import noise
@@ -44,6 +45,11 @@ class _Round(NamedTuple):
 def weight_shapes(sizes: Int[Array, " group"]) -> Float[Array, " group"]:
     """Given the partition, the clusters' weights are Dirichlet with these parameters."""
     return real(jnp.maximum(sizes, 1))
+
+
+def may_join(turns: Int[Array, " row"], first: Int[Array, ""]) -> Bool[Array, " row"]:
+    """The rows that can join a cluster without displacing its first row."""
+    return turns > first
 
 
 def move_labels(
@@ -106,10 +112,10 @@ def _add_columns(
 
         def of_kind(node: Node, buffers: Buffers, fits: Array) -> tuple[Buffers, Array]:
             buffers = families.tally(node, buffers, target, cells, family, clusters.groups)
-            buffers = families.draw_parameters(
+            buffers = draw_parameters(
                 substream(stream, child), node, buffers, target, family, count, kept, strength
             )
-            fits = families.add_log_densities(node, buffers, target, cells, family, count, fits)
+            fits = add_log_densities(node, buffers, target, cells, family, count, fits)
             return buffers, fits
 
         return families.by_kind(plan, child, of_kind, scratch, fits, at(sharing.differs, child))
@@ -151,7 +157,7 @@ def _draw_labels(
             group: Array, chosen: Array, best: Array, top: Array
         ) -> tuple[Array, Array, Array]:
             gumbel = -jnp.log(-jnp.log(uniform(substream(stream, group), places)))
-            key = jnp.where(turns > at(firsts, group), logs_of(group) + gumbel, -jnp.inf)
+            key = jnp.where(may_join(turns, at(firsts, group)), logs_of(group) + gumbel, -jnp.inf)
             chosen = jnp.where(key > best, group, chosen)
             return chosen, jnp.maximum(key, best), jnp.maximum(top, logs_of(group))
 

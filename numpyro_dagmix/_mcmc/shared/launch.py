@@ -15,6 +15,8 @@ from numpyro_dagmix._mcmc import dags
 from numpyro_dagmix._mcmc.shared import families
 from numpyro_dagmix._mcmc.shared.context import Context
 from numpyro_dagmix._mcmc.shared.families import Buffers, Family, Groups, Scratch
+from numpyro_dagmix._mcmc.shared.parameters import add_log_densities, draw_parameters
+from numpyro_dagmix._mcmc.shared.scoring import score
 from numpyro_dagmix._nodes.node import Node
 from numpyro_dagmix._xla import bitsets
 from numpyro_dagmix._xla.loops import at, fold, integer, long_sum, loop, real
@@ -79,14 +81,12 @@ def _add_family(
     """Draw whether a column differs between the parts and, if so, add its log densities."""
     target, _, cells, _, strength, _ = context
     buffers = families.tally(node, buffers, target, cells, family, groups)
-    buffers, found = families.score(
+    buffers, found = score(
         stream, node, buffers, target, family, groups.number, slots, strength, LOG_CHANCES
     )
     count = 2 * integer(found.differs)
-    buffers = families.draw_parameters(
-        None, node, buffers, target, family, count, found.kept, strength
-    )
-    return buffers, families.add_log_densities(node, buffers, target, cells, family, count, fits)
+    buffers = draw_parameters(None, node, buffers, target, family, count, found.kept, strength)
+    return buffers, add_log_densities(node, buffers, target, cells, family, count, fits)
 
 
 def _first_parts(

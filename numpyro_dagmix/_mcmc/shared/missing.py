@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from numpyro_dagmix._mcmc.shared import families
 from numpyro_dagmix._mcmc.shared.context import Context, Grouping
 from numpyro_dagmix._mcmc.shared.families import Buffers, Scratch
+from numpyro_dagmix._mcmc.shared.parameters import draw_parameters
 from numpyro_dagmix._mcmc.shared.plan import GAPS_AT_ONCE, Entries, Gaps, SharedPlan
 from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._model.target import Target
@@ -194,7 +195,7 @@ def _visit_family(
             chunks(own.number, GAPS_AT_ONCE),
         )
         buffers = families.tally(node, buffers, target, cells, family, clusters.groups, ~differs)
-        buffers = families.draw_parameters(
+        buffers = draw_parameters(
             substream(stream, "parameters"), node, buffers, target, family, groups, kept, strength
         )
         found = loop(blocks * integer(offers), offer, found)
