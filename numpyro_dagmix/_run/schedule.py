@@ -70,8 +70,8 @@ ANSWERS = Preset(
     most_work=8e9,
     gives_up=True,
 )
-# With shared columns, sweeps cost less than `sweep_work` says, and the one graph is slow to settle.
-SHARED_ANSWERS = replace(ANSWERS, warmup_share=1 / 3, trial_share=2 / 15)
+# A shared graph needs a longer warm-up, and if it then sticks, more sweeps seldom help.
+SHARED_ANSWERS = replace(ANSWERS, work=6e8 / 16, warmup_share=1 / 2, trial_share=1 / 5)
 
 
 def preset_for(until: str, shares: bool) -> Preset:
