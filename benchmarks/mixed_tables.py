@@ -59,6 +59,32 @@ def skewed_noise(rows: int, seed: int) -> pd.DataFrame:
     return pd.DataFrame(cells).add_prefix("x")
 
 
+def curves(rows: int, seed: int) -> pd.DataFrame:
+    """One tree with normal noise, whose edges are parabolas, waves and steps in turn."""
+    rng = np.random.default_rng([5, seed])
+    cells, bends = rng.normal(size=(rows, 5)), (np.square, lambda x: 2 * np.sin(2 * x), np.sign)
+    for child in range(1, 5):
+        parent = stats.zscore(cells[:, rng.integers(child)])
+        cells[:, child] = cells[:, child] / 2 + bends[(child + seed) % len(bends)](parent)
+    return pd.DataFrame(cells).add_prefix("x")
+
+
+def computed_column(rows: int, seed: int) -> pd.DataFrame:
+    """Adults' heights, weights and ages, with the body mass index that is computed from them."""
+    rng = np.random.default_rng([6, seed])
+    height, age = rng.normal(1.7, 0.09, rows).round(2), rng.integers(20, 80, rows)
+    weight = (height**2 * rng.lognormal(3.15 + age / 500, 0.17)).round(1)
+    index = (weight / height**2).round(1)
+    return pd.DataFrame({"height": height, "weight": weight, "age": age, "index": index})
+
+
+def random_zeros(rows: int, seed: int) -> pd.DataFrame:
+    """Correlated amounts. In two of them, a random third of the cells are zero."""
+    frame = one_population(rows, "skewed", seed)
+    frame.iloc[:, :2] *= np.random.default_rng([7, seed]).random((rows, 2)) > 1 / 3
+    return frame
+
+
 def only_graphs_differ(rows: int, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     """Two equal groups, each with its own random tree and signs, and the rows' groups.
 
