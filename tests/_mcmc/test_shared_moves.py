@@ -15,7 +15,16 @@ import numpyro_dagmix as dm
 from numpyro_dagmix._mcmc import dags, hyperparameters
 from numpyro_dagmix._mcmc.plan import cumulative_mix
 from numpyro_dagmix._mcmc.problem import Problem, choose
-from numpyro_dagmix._mcmc.shared import graph, labels, launch, missing, scoring, split_merge, sweep
+from numpyro_dagmix._mcmc.shared import (
+    birth_death,
+    graph,
+    labels,
+    launch,
+    missing,
+    scoring,
+    split_merge,
+    sweep,
+)
 from numpyro_dagmix._mcmc.start import make_sampler, padded, start
 from numpyro_dagmix._mcmc.state import summarise
 from numpyro_dagmix._model.graphs import unpack
@@ -58,6 +67,7 @@ FAULTS = [
     (labels, "may_join", lambda f, *x: f(*x) | True, "labels"),
     (split_merge, "log_split_ratio", lambda f, *x: f(*x) + 0.3, "split and merge"),
     (split_merge, "log_proposal", lambda f, *x: 0.7 * f(*x), "split and merge"),
+    (birth_death, "log_birth_ratio", lambda f, *x: f(*x) + 0.3, "birth and death"),
     (graph, "preference_ratio", lambda f, *x: 0 * f(*x), "graph"),
     (dags, "log_acceptance_ratio", wrong_turn, "reverse"),
     (scoring, "log_subset_prior", lambda f, optional: 0 * f(optional), "graph"),
@@ -157,6 +167,11 @@ CASES = {
     "labels": {"num_clusters": 2},
     "labels with terms": {"num_clusters": 3, "with_terms": True},
     "split and merge": {"label_rounds": np.int32(0), "split_chances": np.float32([1, 1])},
+    "birth and death": {
+        "label_rounds": np.int32(0),
+        "split_chances": np.float32([0, 0]),
+        "birth_chance": np.float32(1),
+    },
     "everything": {"two_gaps": True, "with_terms": True},
     "everything, with a required edge": {"required": ((2, 1),), "strength": None},
 }

@@ -22,6 +22,7 @@ MIX = {"insert": 7, "delete": 7, "reverse": 3, "replace": 2, "trade": 1}
 OPENING = 30  # sweeps
 ASSOCIATION_ROWS = 5000
 GAPS_AT_ONCE = 16
+OUTLIERS, OUTLIER_ENTRIES = 16, 64
 
 
 class Entries(NamedTuple):
@@ -58,6 +59,8 @@ class SharedPlan:
     strength_every: Int[Array, ""]  # sweeps; a step for the strength scores every family again
     label_rounds: Int[Array, ""]
     split_chances: Float[Array, " 2"]  # of an attempt, in the first half of warm-up and later
+    birth_chance: Float[Array, ""]  # of birth-death, in a later sweep that has no split-merge
+    outliers: Int[Array, " entry"]  # the rows that it is offered, the farthest most often
     # Added to the log ratios of a split and of a merge, fading to 0 halfway through warm-up.
     warmup_bonus: Float[Array, ""]
     # The first sweeps fit latent classes. Random labels would make every column shared, and then
@@ -75,12 +78,13 @@ def shared_plan(
     movable = bool((rules.allowed & ~rules.required).any())
     padding = [(0, 0), (0, padded_size(rows) - rows)]
     codes, values = np.maximum(table.codes, 0), np.nan_to_num(model_values(table))
+    numeric = np.isin(table.names, list(table.scales or {}))
     partners = _partners(table, rules)
     chances = np.array([np.bincount(row, minlength=width) for row in partners]) / partners.shape[1]
     return SharedPlan(
         nodes=nodes,
         kinds=on_host(kinds),
-        numeric=on_host([name in (table.scales or {}) for name in table.names], bool),
+        numeric=on_host(numeric, bool),
         cells=Entries(
             on_host(np.pad(codes.T, padding), np.int8),
             on_host(np.pad(values.T, padding), np.float32),
@@ -97,6 +101,8 @@ def shared_plan(
         strength_every=on_host(1 if tunes_strength or width <= 12 else 4),
         label_rounds=on_host(2),
         split_chances=on_host([0.3, 0.05], np.float32),
+        birth_chance=on_host(0.3 * numeric.any(), np.float32),
+        outliers=on_host(_outliers(values[:, numeric])),
         warmup_bonus=on_host(30, np.float32),
         opening=on_host(min(OPENING, warmup // 5)),
         warmup=on_host(warmup),
@@ -118,6 +124,18 @@ def _gaps(table: Table) -> Gaps | None:
     return Gaps(on_host(padded), on_host(np.r_[0, counts.cumsum()]))
 
 
+def _by_weight(weights: Float[np.ndarray, " rank"], entries: int) -> Int[np.ndarray, " entry"]:
+    """So many ranks, each repeated in proportion to its weight."""
+    return np.searchsorted(weights.cumsum() / weights.sum(), (np.arange(entries) + 0.5) / entries)
+
+
+def _outliers(scores: Float[np.ndarray, "row number"]) -> Int[np.ndarray, " entry"]:
+    """The rows with the greatest Mahalanobis distances, repeated inversely to their ranks."""
+    precision = np.linalg.inv(scores.T.astype(float) @ scores + np.eye(scores.shape[1]))
+    farthest = np.argsort(-(scores @ precision * scores).sum(1), kind="stable")[:OUTLIERS]
+    return farthest[_by_weight(1 / np.arange(1, len(farthest) + 1), OUTLIER_ENTRIES)]
+
+
 def _partners(table: Table, rules: EdgeRules) -> Int[np.ndarray, "child entry"]:
     """Every column once, and then three times as many entries for the child's closest associates.
 
@@ -126,9 +144,7 @@ def _partners(table: Table, rules: EdgeRules) -> Int[np.ndarray, "child entry"]:
     width = len(table.columns)
     association = np.where(rules.allowed.T, _association(table), -np.inf)
     ranked = np.argsort(-association, axis=1, kind="stable")
-    weights = np.arange(2, width + 2) ** -1.5
-    quantiles = (np.arange(3 * width) + 0.5) / (3 * width)
-    ranks = np.searchsorted(weights.cumsum() / weights.sum(), quantiles)
+    ranks = _by_weight(np.arange(2, width + 2) ** -1.5, 3 * width)
     return np.concatenate([ranked, ranked[:, ranks]], 1)
 
 

@@ -17,12 +17,14 @@ from jaxtyping import Array, Float, Int
 
 from numpyro_dagmix._mcmc import hyperparameters
 from numpyro_dagmix._mcmc.labels import RowTerms
+from numpyro_dagmix._mcmc.shared.birth_death import propose_birth_or_death
 from numpyro_dagmix._mcmc.shared.context import Context, Grouping
 from numpyro_dagmix._mcmc.shared.graph import move_graph, slot_graphs
 from numpyro_dagmix._mcmc.shared.labels import move_labels
 from numpyro_dagmix._mcmc.shared.missing import filled, move_cells
 from numpyro_dagmix._mcmc.shared.plan import Entries, SharedPlan
-from numpyro_dagmix._mcmc.shared.split_merge import split_or_merge
+from numpyro_dagmix._mcmc.shared.regrouping import is_accepted
+from numpyro_dagmix._mcmc.shared.split_merge import propose_split_or_merge
 from numpyro_dagmix._mcmc.state import Chain, Sharing
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._xla import noise
@@ -48,7 +50,7 @@ def run_sweeps(
                 _update_missing_cells, substream(own, "missing cells"), context, chain
             )
             context = context._replace(cells=cells)
-        chain = fused(_split_or_merge, substream(own, "split-merge"), context, chain)
+        chain = fused(_open_or_close_a_cluster, substream(own, "split-merge"), context, chain)
         chain, sizes = fused(
             _update_graph_and_hyperparameters, substream(own, "graph"), context, chain
         )
@@ -104,24 +106,35 @@ def _update_missing_cells(stream: Stream, context: Context, chain: Chain) -> tup
     return chain._replace(position=chain.position._replace(imputed=imputed), sharing=sharing), cells
 
 
-def _split_or_merge(stream: Stream, context: Context, chain: Chain) -> Chain:
-    """This leaves the slots' DAGs out of date, until the graph's update draws them anew."""
-    target, plan, position = context.target, context.plan, chain.position
+def _open_or_close_a_cluster(stream: Stream, context: Context, chain: Chain) -> Chain:
+    """Split-merge, or else birth-death. XLA compiles the ratio once for both.
+
+    This leaves the slots' DAGs out of date, until the graph's update draws them anew.
+    """
+    target, plan, position, sharing = context.target, context.plan, chain.position, _sharing(chain)
     of_chance = substream(stream, "chance")
     of_move = substream(stream, "move")
+    of_birth = substream(stream, "birth-death")
     fading, slots = chain.leniency(plan.warmup), len(position.parents)
+    labels, alpha = position.labels, position.concentration
 
-    def attempt(_: Array, labels: Array, *unused: Array) -> tuple[Array, Array, Array]:
-        given = _sharing(chain).graph, slots, position.concentration, plan.warmup_bonus * fading
-        return split_or_merge(of_move, context, labels, *given)
+    free = target.learn_count & (chain.step > plan.opening)
+    splits = free & (uniform(of_chance, 0) < jnp.where(fading > 0, *plan.split_chances))
+    bonus = plan.warmup_bonus * fading
+    proposal = propose_split_or_merge(
+        of_move, context, labels, sharing.graph, slots, alpha, bonus, splits
+    )
+    births = free & ~splits & (fading == 0) & (uniform(of_chance, 1) < plan.birth_chance)
+    proposal = when(
+        births, lambda _: propose_birth_or_death(of_birth, context, labels, slots, alpha), proposal
+    )
+    accepted = is_accepted(of_move, context, sharing.graph, slots, labels, proposal)
 
-    due = uniform(of_chance, 0) < jnp.where(fading > 0, *plan.split_chances)
-    due &= target.learn_count & (chain.step > plan.opening)
-    labels, accepted, change = fold(due, attempt, position.labels, jnp.bool_(False), real(0))
-    sharing = _sharing(chain)
-    sharing = sharing._replace(hidden_entropy=sharing.hidden_entropy + change)
-    tally = chain.tally.record("accept_split_merge", accepted, due)
-    return _with_labels(chain, labels)._replace(tally=tally, sharing=sharing)
+    entropy = sharing.hidden_entropy + jnp.where(accepted, proposal.entropy, 0)
+    return _with_labels(chain, jnp.where(accepted, proposal.labels, labels))._replace(
+        tally=chain.tally.record("accept_split_merge", accepted & splits, splits),
+        sharing=sharing._replace(hidden_entropy=entropy),
+    )
 
 
 def _update_graph_and_hyperparameters(
