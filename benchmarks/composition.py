@@ -51,12 +51,18 @@ def recipe(table: Any, warmup: int, samples: int, chains: int, **choices: Any) -
     return MCMC(kernel, **lengths, **options)
 
 
-def penguins(columns: list[str], seeds: int, length: int) -> Iterator[dict[str, Any]]:
-    """Body mass on flipper length, both standardised, in the subgroups of other columns."""
+def subgroups_in(table: Any) -> int:
+    """The recipe's first step."""
+    return len(dm.fit(table, progress_bar=False).subgroups())
+
+
+def penguins(columns: list[str], seeds: int, length: int, free: bool) -> Iterator[dict[str, Any]]:
+    """Body mass on flipper length, both standardised, in the subgroups of the columns."""
     birds = load_penguins().dropna(subset="body_mass_g")
     measured = birds[["flipper_length_mm", "body_mass_g"]]
     flipper, mass = ((measured - measured.mean()) / measured.std()).to_numpy().T
-    mcmc = recipe(birds[columns], length, length, 4)
+    number = None if free else subgroups_in(birds[columns])
+    mcmc = recipe(birds[columns], length, length, 4, num_subgroups=number)
     for seed in range(seeds):
         mcmc.run(jax.random.key(seed), flipper, mass)
         fit = dm.Fit.from_mcmc(mcmc)
@@ -115,14 +121,19 @@ def coverage(options: argparse.Namespace) -> pd.DataFrame:
     fitter = cache(partial(fits_by_one_program, **settings))
 
     def run(seed: int) -> list[dict[str, Any]]:
-        (_, groups, slopes, _, _), subgroups = simulated(seed), fitter()(seed).subgroups()
+        if seed % 20 == 0:  # each run of MCMC loads its loop anew, until no memory map is left
+            jax.clear_caches()
+        table, groups, slopes, _, _ = simulated(seed)
+        number = None if options.free or options.quick else subgroups_in(table)
+        subgroups = fitter(num_subgroups=number)(seed).subgroups()
         found, membership = subgroups.site("slope"), subgroups.membership().to_numpy()
         own = found.iloc[[membership[groups == group].sum(0).argmax() for group in (0, 1)]]
         covered = (own["lower"] <= slopes) & (slopes <= own["upper"])
         return [{"subgroups": len(found), "covered": covered.mean()}]
 
     seeds = range(1 if options.quick else options.replicates)
-    return harness.collect("composition", options, ({"seed": seed} for seed in seeds), run)
+    study = "composition_free" if options.free else "composition"
+    return harness.collect(study, options, ({"seed": seed} for seed in seeds), run)
 
 
 def cold_seconds(program: str) -> float:
@@ -149,13 +160,14 @@ def main() -> None:
     parser = harness.parser(__doc__, replicates=100)
     parser.add_argument("--parts", default="penguins,coverage,cold", help="default: %(default)s")
     parser.add_argument("--columns", default=PENGUIN_COLUMNS, help="default: %(default)s")
+    parser.add_argument("--free", action="store_true", help="leave num_subgroups out")
     options = parser.parse_args()
     parts = ["coverage"] if options.quick else options.parts.split(",")
     warnings.simplefilter("ignore", dm.DagmixWarning)
     dm.cache_compilation()
     if "penguins" in parts:
         rows = []
-        for row in penguins(options.columns.split(","), 5, 300 * options.stretch):
+        for row in penguins(options.columns.split(","), 5, 300 * options.stretch, options.free):
             print(row, file=sys.stderr, flush=True)
             rows.append(row)
         harness.print_table("Penguins: each subgroup's slope", rows)
