@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
@@ -175,11 +175,13 @@ def report_shuffled(records: pd.DataFrame) -> None:
     )
 
 
-def parts(replicates: int) -> dict[str, tuple[Callable, Callable, list[dict[str, Any]], list[str]]]:
+def parts(
+    replicates: int, populations: Collection[str] = POPULATIONS
+) -> dict[str, tuple[Callable, Callable, list[dict[str, Any]], list[str]]]:
     """How each part runs and reports, its cases, and the peers that it has."""
     gain = [{"trial": name, "split": s} for name in ("hillstrom", "welfare") for s in range(5)]
     known = [{"table": name, "instance": i} for name in ("IHDP", "ACIC") for i in INSTANCES]
-    cohorts = [{"cohort": c, "replicate": r} for r in range(replicates) for c in POPULATIONS]
+    cohorts = [{"cohort": c, "replicate": r} for r in range(replicates) for c in populations]
     return {
         "average": (run_average, report_average, [{"question": name} for name in TRIALS], []),
         "gain": (run_gain, report_gain, gain, ["BCF", "Forest"]),
@@ -193,10 +195,11 @@ def main() -> None:
     parser = harness.parser(__doc__, replicates=10)
     parser.add_argument("--only", nargs="+", choices=parts(1), help="default: all the parts")
     parser.add_argument("--methods", nargs="+", choices=[OURS, *PEERS], default=[OURS, *PEERS])
+    parser.add_argument("--cohorts", nargs="+", choices=POPULATIONS, default=list(POPULATIONS))
     parser.set_defaults(converge=True)
     options = parser.parse_args()
     for name in options.only or (["cohorts", "average"] if options.quick else parts(1)):
-        run, report, cases, peers = parts(options.replicates)[name]
+        run, report, cases, peers = parts(options.replicates, options.cohorts)[name]
         methods = [method for method in (OURS, *peers) if method in options.methods]
         cases = cases[:1] if options.quick else cases
         cases = [case | {"method": method} for case in cases for method in methods]

@@ -187,7 +187,7 @@ def shapes(options):
         fit = default_fit(getattr(mixed_tables, shape)(NULL_ROWS[0], seed), seed)
         return [{"One subgroup": len(fit.subgroups()) == 1}]
 
-    kinds = "skewed_noise", "curves", "computed_column", "random_zeros"
+    kinds = "skewed_noise", "curves", "steps", "computed_column", "random_zeros"
     cases = with_seeds(options, "shape", kinds)
     measure("One population that no scale makes jointly normal", options, cases, run, "shape")
 

@@ -59,14 +59,24 @@ def skewed_noise(rows: int, seed: int) -> pd.DataFrame:
     return pd.DataFrame(cells).add_prefix("x")
 
 
-def curves(rows: int, seed: int) -> pd.DataFrame:
-    """One tree with normal noise, whose edges are parabolas, waves and steps in turn."""
+def _bent_tree(rows: int, seed: int, bends: tuple[Callable, ...]) -> pd.DataFrame:
+    """One tree with normal noise, whose edges take these forms in turn."""
     rng = np.random.default_rng([5, seed])
-    cells, bends = rng.normal(size=(rows, 5)), (np.square, lambda x: 2 * np.sin(2 * x), np.sign)
+    cells = rng.normal(size=(rows, 5))
     for child in range(1, 5):
         parent = stats.zscore(cells[:, rng.integers(child)])
         cells[:, child] = cells[:, child] / 2 + bends[(child + seed) % len(bends)](parent)
     return pd.DataFrame(cells).add_prefix("x")
+
+
+def curves(rows: int, seed: int) -> pd.DataFrame:
+    """Parabolas and curves that level off."""
+    return _bent_tree(rows, seed, (np.square, np.tanh))
+
+
+def steps(rows: int, seed: int) -> pd.DataFrame:
+    """Parabolas, waves and steps, of which the last two leave a column with two peaks."""
+    return _bent_tree(rows, seed, (np.square, lambda x: 2 * np.sin(2 * x), np.sign))
 
 
 def computed_column(rows: int, seed: int) -> pd.DataFrame:

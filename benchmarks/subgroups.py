@@ -151,6 +151,8 @@ def spread_over_error(fits, kind):
         )
         for f in (fits[kind], fits[f"{kind} error"])
     )
+    if not errors.any():  # the share of the only subgroup
+        return "", len(shared)
     return f"{np.sqrt(means.var(0, ddof=1).mean() / (errors**2).mean()):.2f}", len(shared)
 
 

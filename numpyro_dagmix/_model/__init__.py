@@ -1,1 +1,1 @@
-"""The mathematics: the paper's equations, the priors and the outcome regression."""
+"""The mathematics: the paper's equations, the priors and the constraints."""
