@@ -60,6 +60,7 @@ class DAGMixtureState(NamedTuple):
     origin: Origin
 
 
+@jax.jit
 def _shown(origin: Origin, sampler: Sampler, chain: State, draw: Record) -> dict[str, Any]:
     """The fields of a `DAGMixtureState` that hold a draw."""
     traces = {name: draw.stats[name] for name in TRACES}

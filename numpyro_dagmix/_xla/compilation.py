@@ -1,4 +1,4 @@
-"""JAX's cache of compiled programs, and programs that are lowered ahead of time to hold float64."""
+"""JAX's cache of compiled programs, and the compiler's options for sweeps."""
 
 import os
 import stat
@@ -83,41 +83,3 @@ def jit_sweeps(function: Callable[..., T]) -> Callable[..., T]:
     """
     passes = "simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking"
     return jax.jit(function, compiler_options={"xla_disable_hlo_passes": passes})
-
-
-def in_double_precision(function: Callable[..., T]) -> Callable[..., T]:
-    """A function of float32 arrays that may use float64 inside, whatever its caller's precision.
-
-    JAX reads that setting again when it batches or lowers, so both are done here, under it.
-    """
-
-    @jax.custom_batching.custom_vmap
-    def precise(*arguments: object) -> T:
-        platforms = sorted({"cpu", jax.export.default_export_platform()})
-        with jax.enable_x64(), jax.default_matmul_precision("highest"):
-            structure, exported = _lowered(function, arguments, platforms)
-        return jax.tree.map(exported.call(*jax.tree.leaves(arguments)).__getitem__, structure)
-
-    @precise.def_vmap
-    def batched(_: int, in_batched: list[object], *arguments: object) -> tuple[T, T]:
-        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(in_batched))
-        result = in_double_precision(jax.vmap(function, axes))(*arguments)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return precise
-
-
-def _lowered(
-    function: Callable[..., T], arguments: tuple[object, ...], platforms: list[str]
-) -> tuple[T, jax.export.Exported]:
-    """The function's result with each array replaced by its place, and its form on flat arrays."""
-    (given, tree), structures = jax.tree.flatten(arguments), []
-
-    def flat(*leaves: jax.Array) -> list[jax.Array]:
-        results, structure = jax.tree.flatten(function(*jax.tree.unflatten(tree, leaves)))
-        structures.append(jax.tree.unflatten(structure, range(len(results))))
-        return results
-
-    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in given]
-    exported = jax.export.export(jax.jit(flat), platforms=platforms)(*shapes)
-    return structures[0], exported

@@ -30,7 +30,8 @@ from numpyro_dagmix._mcmc.state import summarise
 from numpyro_dagmix._model.graphs import unpack
 from numpyro_dagmix._nodes import categorical, numeric
 from numpyro_dagmix._table.table import Column, Scale, Table
-from numpyro_dagmix._xla.compilation import in_double_precision, jit_sweeps
+from numpyro_dagmix._xla.compilation import jit_sweeps
+from numpyro_dagmix._xla.precision import in_double_precision
 
 # Two numbers and a column of three levels. One program serves every table that has a gap.
 NAMES, LEVELS, SLOTS, SWEEPS = ("x", "y", "c"), (None, None, 3), 6, 10_000

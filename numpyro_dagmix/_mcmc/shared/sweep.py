@@ -28,9 +28,9 @@ from numpyro_dagmix._mcmc.shared.split_merge import propose_split_or_merge
 from numpyro_dagmix._mcmc.state import Chain, Sharing
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._xla import noise
-from numpyro_dagmix._xla.compilation import in_double_precision
 from numpyro_dagmix._xla.loops import fold, fused, integer, long_sum, real, take, when
 from numpyro_dagmix._xla.noise import Stream, substream, uniform
+from numpyro_dagmix._xla.precision import in_double_precision
 
 Sizes = Int[Array, " slot"]
 

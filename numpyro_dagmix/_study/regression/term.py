@@ -38,9 +38,9 @@ from numpyro_dagmix._study.regression.outcome_prior import (
 )
 from numpyro_dagmix._study.regression.products import combinations, inner_products
 from numpyro_dagmix._study.regression.random_effects import Conditional
-from numpyro_dagmix._xla.compilation import in_double_precision
 from numpyro_dagmix._xla.loops import loop, real
 from numpyro_dagmix._xla.noise import Stream, normal, substream
+from numpyro_dagmix._xla.precision import in_double_precision
 
 PASSES = 2
 LEAST_SEARCHES, COLUMNS_A_SEARCH = 2, 8  # a wider table has more pairs of columns to try
