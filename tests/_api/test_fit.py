@@ -4,6 +4,7 @@ import re
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -27,7 +28,7 @@ from scipy.special import logsumexp
 import numpyro_dagmix as dm
 from numpyro_dagmix._api import sampling
 from numpyro_dagmix._api.comparing import compare_subgroups
-from numpyro_dagmix._run import chains, driver, posterior
+from numpyro_dagmix._run import chains, driver, posterior, schedule
 from numpyro_dagmix._run.search import Evidence
 from numpyro_dagmix._run.settings import Run
 
@@ -153,7 +154,7 @@ def test_the_default_s_short_chains_match_enumeration():
     assert worst(fit(), exact_posterior(TINY, strength=None)) < LIMIT
 
 
-def test_short_chains_that_stay_in_different_modes_stop_at_the_bound(monkeypatch):
+def test_short_chains_that_stay_in_different_modes_stop_early_or_at_the_bound(monkeypatch):
     to_draws = posterior.to_draws
 
     def parted(records, table):
@@ -163,6 +164,9 @@ def test_short_chains_that_stay_in_different_modes_stop_at_the_bound(monkeypatch
         return draws
 
     monkeypatch.setattr(posterior, "to_draws", parted)
+    with pytest.warns(dm.ConvergenceWarning, match="differ on .*'0' → '1'.*stopped early"):
+        assert fit(sampler="paper", max_sweeps=900).settings["sweeps"] == 400
+    monkeypatch.setattr(schedule, "ANSWERS", replace(schedule.ANSWERS, gives_up=False))
     with pytest.warns(dm.ConvergenceWarning, match="differ on .*'0' → '1'"):
         result = fit(sampler="paper", max_sweeps=900)
     assert 890 < result.settings["sweeps"] <= 900 and result.assignments[..., 0].size <= 4000
