@@ -14,12 +14,12 @@ from jaxtyping import Int
 
 from numpyro_dagmix._queries.evidence import log_evidence
 from numpyro_dagmix._queries.matching import Memberships, match_clusters, row_chances
-from numpyro_dagmix._queries.merging import match_subgroups
+from numpyro_dagmix._queries.merging import differing_columns, match_subgroups
 from numpyro_dagmix._queries.observed import is_numeric
 from numpyro_dagmix._queries.partition import similarity
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.search import DECISIVE, NUM_GROUPS, STANDARD_ERRORS, Evidence
-from numpyro_dagmix._xla.arrays import evenly_spaced, flat
+from numpyro_dagmix._xla.arrays import evenly_spaced
 
 # Chains pass in and out of a state in which one subgroup is split in two, and agree by 0.7 or more
 # meanwhile. Their pool weighs the two states better than the evidence could.
@@ -66,7 +66,7 @@ class Division:
         """Whether only two columns differ, both categorical. An edge gives any such joint table."""
         if (shared := self.posterior.draws.shared) is None:
             return False
-        differing = flat(shared.differs).mean(0) > 0.5
+        differing = differing_columns(shared)
         return differing.sum() <= 2 and not (differing & is_numeric(self.whole.table)).any()
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
 
+from numpyro_dagmix._model.target import SharedDraws
 from numpyro_dagmix._queries.counting import cluster_sizes
 from numpyro_dagmix._queries.matching import (
     NO_SUBGROUP,
@@ -49,13 +50,18 @@ def match_subgroups(posterior: Posterior) -> Matches:
     return posterior.remember("matches", lambda: _merged(posterior, match_clusters(posterior)))
 
 
+def differing_columns(shared: SharedDraws) -> Bool[np.ndarray, " column"]:
+    """The columns that differ between clusters in most draws."""
+    return flat(shared.differs).mean(0) > 0.5
+
+
 def _merged(posterior: Posterior, subgroup_of: Int[np.ndarray, "draw slot"]) -> Matches:
     run, table, shared = posterior.run, posterior.table, posterior.draws.shared
     # The user has set these clusters or their number, or an outcome may tell them apart.
     settled = run.known_groups or run.num_subgroups or run.with_term or run.composed
     if shared is None or not table.scales or settled or not subgroup_of.max():
         return Matches(subgroup_of, [], [])
-    differing, members = flat(shared.differs).mean(0) > 0.5, row_chances(posterior, subgroup_of)
+    differing, members = differing_columns(shared), row_chances(posterior, subgroup_of)
     merged, piled, shaped = np.arange(members.shape[1]), [], []
     while pile := _apart_by_a_pile(table, differing, _joined(members, merged)):
         first, second, name = pile

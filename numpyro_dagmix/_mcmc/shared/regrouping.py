@@ -30,7 +30,7 @@ class Regrouping(NamedTuple):
 def log_split_ratio(concentration: Array, sizes: Float[Array, " 2"], choices: Array) -> Array:
     """The prior odds of a split into parts of these sizes, times those of choosing its merge.
 
-    The merge is one of so many more `choices` than the split is.
+    `choices` is the number of merges to choose among, over the number of splits.
     """
     of_sizes = log_gamma(sizes).sum() - log_gamma(sizes.sum())
     return jnp.log(concentration) + of_sizes - jnp.log(choices.astype(sizes.dtype))
