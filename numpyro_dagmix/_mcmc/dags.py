@@ -23,7 +23,8 @@ from numpyro_dagmix._xla.noise import Stream, below, substream, uniform
 #   replace: v takes another parent in place of u.
 #   trade:   reverse, and u and v exchange their other parents.
 #   rewire:  reverse, and a third column's edges into u and v are drawn afresh.
-KINDS = ("insert", "delete", "reverse", "replace", "trade", "rewire")
+#   deal:    reverse, and another parent of u or v goes to one of them or to both.
+KINDS = ("insert", "delete", "reverse", "replace", "trade", "rewire", "deal")
 Parents = UInt32[Array, "child word"]
 
 
@@ -105,8 +106,8 @@ def draft(
     """
     width, words = prior.num_columns, parents.shape[1]
     kind = integer(uniform(stream, 0) > mix[:-1]).sum(dtype=jnp.int32)
-    insert, delete, reverse, replace, trade, rewire = (kind == k for k in range(len(KINDS)))
-    turns = reverse | trade | rewire
+    insert, delete, reverse, replace, trade, rewire, deal = (kind == k for k in range(len(KINDS)))
+    turns = reverse | trade | rewire | deal
     v, other = pair or (below(stream, 1, width), below(stream, 2, width))
     old_v = at(parents, v)
     degree = bitsets.size(old_v)
@@ -120,6 +121,12 @@ def draft(
     flips = below(stream, 4, 3) + 1
     new_v ^= jnp.where(replace | (rewire & (flips & 1 > 0)), bit_other, nothing)
     new_u ^= jnp.where(rewire & (flips & 2 > 0), bit_other, nothing)
+
+    # A deal keeps the pair's other parents as a set, so the move back picks from the same ones.
+    others = jnp.where(deal, (old_v & ~bit_u) | old_u, nothing)
+    dealt = others & bitsets.single(nth(others, below(stream, 6, bitsets.size(others))), words)
+    new_v = (new_v & ~dealt) | jnp.where(flips & 1 > 0, dealt, nothing)
+    new_u = (new_u & ~dealt) | jnp.where(flips & 2 > 0, dealt, nothing)
 
     new_edges = edges + bitsets.size(new_v) - degree + bitsets.size(new_u) - bitsets.size(old_u)
     forward = jnp.where(insert, width, degree)

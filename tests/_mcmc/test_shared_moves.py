@@ -20,6 +20,7 @@ from numpyro_dagmix._mcmc.shared import (
     graph,
     labels,
     launch,
+    memo,
     missing,
     scoring,
     split_merge,
@@ -104,6 +105,7 @@ def run(fault, stream, target, plan, chain, terms):
             patch.setattr(launch, name, steps)
         patch.setattr(categorical.Categorical, "most_configurations", 16)
         patch.setattr(numeric.Numeric, "most_configurations", 4)
+        patch.setattr(memo, "ENTRIES_A_COLUMN", 4)  # so that entries are replaced
         for number, (module, name, wrong, _) in enumerate(FAULTS):
             right = getattr(module, name)
             patch.setattr(module, name, partial(switch, fault == number, right, wrong))
@@ -163,6 +165,7 @@ CASES = {
     "replace": {"groups": GROUPS, "mix": cumulative_mix({"insert": 1, "delete": 1, "replace": 9})},
     "reverse": {"groups": GROUPS, "mix": cumulative_mix({"insert": 1, "delete": 1, "reverse": 9})},
     "trade": {"groups": GROUPS, "mix": cumulative_mix({"insert": 1, "delete": 1, "trade": 9})},
+    "deal": {"groups": GROUPS, "mix": cumulative_mix({"insert": 1, "delete": 1, "deal": 9})},
     "strength": {"groups": GROUPS, "strength": None},
     "missing cells": {"groups": GROUPS, "two_gaps": True},
     "labels": {"num_clusters": 2},
@@ -188,9 +191,10 @@ def test_a_broken_ratio_is_seen(fault):
     assert errors(fault, **CASES[FAULTS[fault][-1]]) > LIMIT
 
 
-def test_a_broken_trade_is_seen():
+@pytest.mark.parametrize("kind", ["trade", "deal"])
+def test_another_broken_turn_is_seen(kind):
     fault = [wrong for *_, wrong, _ in FAULTS].index(wrong_turn)
-    assert errors(fault, **CASES["trade"]) > LIMIT
+    assert errors(fault, **CASES[kind]) > LIMIT
 
 
 def test_the_leniency_of_warm_up_ends_halfway_through_it():

@@ -10,10 +10,11 @@ from numpyro_dagmix._mcmc import dags
 from numpyro_dagmix._mcmc.shared import families
 from numpyro_dagmix._mcmc.shared.context import Context, Grouping, score_column
 from numpyro_dagmix._mcmc.shared.families import Scratch
+from numpyro_dagmix._mcmc.shared.memo import Memo
 from numpyro_dagmix._mcmc.shared.scoring import Scored, no_scores
 from numpyro_dagmix._nodes.node import MOST_PARENTS
 from numpyro_dagmix._xla import bitsets
-from numpyro_dagmix._xla.loops import at, fold, integer, loop, put, real, take
+from numpyro_dagmix._xla.loops import at, fold, integer, loop, put, real, take, when
 from numpyro_dagmix._xla.noise import Stream, below, substream
 
 # The cap on configurations is said to bind where the refused family would have so many rows a cell.
@@ -21,10 +22,9 @@ ROWS_A_CELL = 5
 
 
 class SharedGraph(NamedTuple):
-    """The shared graph with its families' scores, and what happened to the proposals."""
+    """The shared graph, and what happened to the proposals."""
 
     parents: dags.Parents
-    scores: Scored  # by child
     edges: Int[Array, ""]
     accepted: Int[Array, ""]
     capped: Int[Array, ""]
@@ -73,60 +73,69 @@ def move_graph(
     clusters: Grouping,
     parents: dags.Parents,
     proposals: Int[Array, ""],
-    other_strength: Float[Array, ""],
+    strengths: Float[Array, " 2"],
 ) -> tuple[SharedGraph, Scored]:
-    """The graph after so many proposals, and its families' scores at another strength.
+    """The graph after so many proposals, and its families' scores by strength and child.
 
-    A turn before the proposals scores all the families, and a turn after them does so at the other
-    strength. They share one loop because XLA compiles a score anew at each place that calls it.
+    The first strength is the chain's. After the proposals, a turn scores all the families at each
+    distinct strength. All turns share one loop because XLA compiles a score anew at each call.
     """
-    target, slots, width = context.target, len(clusters.slots), len(parents)
+    slots, width = len(clusters.slots), len(parents)
 
     def turn(
-        index: Array, graph: SharedGraph, trial: Scored, scratch: Scratch
-    ) -> tuple[SharedGraph, Scored, Scratch]:
-        of_move = substream(stream, index, "move")
-        of_scores = substream(stream, index, "scores")
-        move = _propose(of_move, context, graph)
-        first, last = index == 0, index > proposals
-        whole = first | last
-        count = jnp.where(whole, target.num_columns, move.num_changed)
-        now = context._replace(strength=jnp.where(last, other_strength, context.strength))
+        index: Array, graph: SharedGraph, scores: Scored, memo: Memo, scratch: Scratch
+    ) -> tuple[SharedGraph, Scored, Memo, Scratch]:
+        move = _propose(substream(stream, index), context, graph)
+        closing, which_strength = index >= proposals, integer(index > proposals)
+        now = context._replace(strength=at(strengths, which_strength))
 
-        def child_of(which: Array) -> Array:
-            return jnp.where(whole, which, at(move.columns, which))
+        def visit(
+            place: Array, scores: Scored, memo: Memo, scratch: Scratch, gain: Array
+        ) -> tuple[Scored, Memo, Scratch, Array]:
+            # A move visits each family that it changes twice: as it is, and as it is proposed.
+            which, is_new = place >> 1, ~closing & (place & 1 == 1)
+            child = jnp.where(closing, place, at(move.columns, which))
+            own = jnp.where(is_new, at(move.parents, which), at(graph.parents, child))
 
-        def rescore(
-            which: Array, trial: Scored, scratch: Scratch, gain: Array
-        ) -> tuple[Scored, Scratch, Array]:
-            child, noise = child_of(which), substream(of_scores, which)
-            own = jnp.where(whole, at(graph.parents, child), at(move.parents, which))
-            scratch, found = score_column(noise, now, scratch, clusters.groups, slots, child, own)
-            trial = jax.tree.map(lambda all_, one: put(all_, one, child), trial, found)
-            return trial, scratch, gain + found.log_evidence - at(graph.scores.log_evidence, child)
+            def score(scratch: Scratch) -> tuple[Scratch, Scored]:
+                noise = substream(stream, "scores", index, place)
+                return score_column(noise, now, scratch, clusters.groups, slots, child, own)
 
-        def adopt_score(which: Array, scores: Scored) -> Scored:
-            child = child_of(which)
-            return jax.tree.map(lambda old, new: put(old, at(new, child), child), scores, trial)
+            memo, scratch, entry = memo.find(which_strength * width + child, own, score, scratch)
 
-        def adopt_parents(which: Array, parents: Array) -> Array:
+            def keep(scores: Scored) -> Scored:
+                return jax.tree.map(
+                    lambda all_, known: put(all_, at(known, entry), which_strength, child),
+                    scores,
+                    memo.scores,
+                )
+
+            found = at(memo.scores.log_evidence, entry)
+            return (
+                when(closing, keep, scores),
+                memo,
+                scratch,
+                gain + jnp.where(is_new, found, -found),
+            )
+
+        def adopt(which: Array, parents: Array) -> Array:
             return put(parents, at(move.parents, which), at(move.columns, which))
 
-        trial, scratch, gain = fold(count, rescore, trial, scratch, jnp.float64(0))
-        accept = ~whole & move.accepted(gain)
+        visits = jnp.where(closing, width, 2 * move.num_changed)
+        scores, memo, scratch, gain = fold(visits, visit, scores, memo, scratch, jnp.float64(0))
+        accept = ~closing & move.accepted(gain)
         moved = SharedGraph(
-            parents=loop(count * integer(accept), adopt_parents, graph.parents),
-            scores=loop(count * integer(accept | first), adopt_score, graph.scores),
+            parents=loop(move.num_changed * integer(accept), adopt, graph.parents),
             edges=jnp.where(accept, move.edges, graph.edges),
             accepted=graph.accepted + integer(accept),
-            capped=graph.capped + integer(move.capped & ~whole),
+            capped=graph.capped + integer(move.capped & ~closing),
         )
-        return moved, trial, scratch
+        return moved, scores, memo, scratch
 
-    none, edges = no_scores(slots, width), bitsets.size(parents).sum(dtype=jnp.int32)
-    start = SharedGraph(parents, none, edges, integer(0), integer(0))
-    turns = 1 + proposals + integer(other_strength != context.strength)
-    return fold(turns, turn, start, none, families.empty_scratch(context.plan, slots))[:2]
+    start = SharedGraph(parents, bitsets.size(parents).sum(dtype=jnp.int32), integer(0), integer(0))
+    spaces = Memo.empty(slots, *parents.shape), families.empty_scratch(context.plan, slots)
+    turns = proposals + 1 + integer(strengths[0] != strengths[1])
+    return fold(turns, turn, start, no_scores(slots, 2, width), *spaces)[:2]
 
 
 def slot_graphs(

@@ -18,7 +18,6 @@ from numpyro_dagmix._nodes.scales import model_cuts, model_values
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._xla.arrays import evenly_spaced
 
-MIX = {"insert": 7, "delete": 7, "reverse": 3, "replace": 2, "trade": 1}
 OPENING = 30  # sweeps
 ASSOCIATION_ROWS = 5000
 GAPS_AT_ONCE = 16
@@ -81,6 +80,7 @@ def shared_plan(
     numeric = np.isin(table.names, list(table.scales or {}))
     partners = _partners(table, rules)
     chances = np.array([np.bincount(row, minlength=width) for row in partners]) / partners.shape[1]
+    proposed = _proposals_by_kind(width)
     return SharedPlan(
         nodes=nodes,
         kinds=on_host(kinds),
@@ -93,10 +93,9 @@ def shared_plan(
         gaps=_gaps(table),
         partners=on_host(partners),
         log_preference=on_host(np.log(chances * width), np.float32),
-        mix=cumulative_mix(MIX),
-        # These grow with the pairs of columns, since a cluster stands in for an edge not yet found.
-        proposals=on_host((proposals or min(width**2 // 8 + width, 10 * width) + 10) * movable),
-        first_proposals=on_host(40 * width * movable),
+        mix=cumulative_mix(proposed),
+        proposals=on_host((proposals or sum(proposed.values())) * movable),
+        first_proposals=on_host(80 * width * movable),
         # Many columns fix the strength closely, so then it need not move often.
         strength_every=on_host(1 if tunes_strength or width <= 12 else 4),
         label_rounds=on_host(2),
@@ -108,6 +107,15 @@ def shared_plan(
         warmup=on_host(warmup),
         tunes_strength=on_host(True, bool) if tunes_strength else None,
     )
+
+
+def _proposals_by_kind(width: int) -> dict[str, int]:
+    """How many of each kind a sweep makes on average."""
+    # These grow with the pairs of columns, since a cluster stands in for an edge not yet found.
+    links = (min(width**2 // 8 + width, 10 * width) + 10) // 3
+    # Directions move by a random walk, so they need many steps. Few of those need a new score.
+    turns = {"reverse": 2 * width, "deal": 5 * width, "trade": width}
+    return {"insert": links, "delete": links, "replace": links // 3} | turns
 
 
 def _padded_cuts(table: Table) -> Float[np.ndarray, "column cut"]:

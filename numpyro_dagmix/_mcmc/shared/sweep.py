@@ -28,7 +28,7 @@ from numpyro_dagmix._mcmc.shared.split_merge import propose_split_or_merge
 from numpyro_dagmix._mcmc.state import Chain, Sharing
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._xla import noise
-from numpyro_dagmix._xla.loops import fold, fused, integer, long_sum, real, take, when
+from numpyro_dagmix._xla.loops import at, fold, fused, integer, long_sum, real, take, when
 from numpyro_dagmix._xla.noise import Stream, substream, uniform
 from numpyro_dagmix._xla.precision import in_double_precision
 
@@ -149,21 +149,21 @@ def _update_graph_and_hyperparameters(
     proposals *= integer(chain.step >= plan.opening)
     other = hyperparameters.propose_strength(of_strength, target, plan, chain)
     rescored = (chain.step % plan.strength_every == 0) & (other != context.strength)
-    other = jnp.where(rescored, other, context.strength)
-    graph, at_other = move_graph(of_graph, context, clusters, sharing.graph, proposals, other)
+    strengths = jnp.stack([context.strength, jnp.where(rescored, other, context.strength)])
+    graph, scores = move_graph(of_graph, context, clusters, sharing.graph, proposals, strengths)
 
     tally = chain.tally.record("accept_graph", graph.accepted, proposals)
     tally = tally.record("table_cap_rate", graph.capped, proposals)
-    evidence, count = long_sum(graph.scores.log_evidence), clusters.groups.number
+    evidence, count = long_sum(scores.log_evidence[0]), clusters.groups.number
     chain = chain._replace(tally=tally.saw_clusters(count), log_evidence=real(evidence))
-    gain = real(long_sum(at_other.log_evidence) - evidence)
+    gain = real(long_sum(scores.log_evidence[1]) - evidence)
     update = partial(hyperparameters.update_strength, of_strength, target, plan)
     chain = when(rescored, lambda chain: update(chain, other, gain), chain)
     chain = hyperparameters.update_concentration(of_concentration, target, chain, count)
 
     # The columns that differ and the subsets were drawn at each strength, along with the scores.
     moved = rescored & (chain.position.strength == other)
-    scores = jax.tree.map(lambda new, old: jnp.where(moved, new, old), at_other, graph.scores)
+    scores = jax.tree.map(lambda each: at(each, moved), scores)
     parents = slot_graphs(context, clusters, graph.parents, scores.kept)
     chain = chain._replace(
         position=chain.position._replace(parents=parents),
