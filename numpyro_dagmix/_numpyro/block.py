@@ -77,7 +77,7 @@ def _with_frequent_splits(sampler: Sampler) -> Sampler:
     """
     if not isinstance(sampler.plan, SharedPlan):
         return sampler
-    return sampler._replace(plan=replace(sampler.plan, split_chances=on_host([1, 1], np.float32)))
+    return sampler._replace(plan=replace(sampler.plan, split_chance=on_host(1, np.float32)))
 
 
 def require_separable(coupled: dict[str, Bool[Array, "..."]]) -> None:

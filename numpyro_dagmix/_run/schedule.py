@@ -71,7 +71,9 @@ ANSWERS = Preset(
     gives_up=True,
 )
 # A shared graph needs a longer warm-up, and if it then sticks, more sweeps seldom help.
-SHARED_ANSWERS = replace(ANSWERS, work=6e8 / 16, warmup_share=1 / 2, trial_share=1 / 5)
+SHARED_ANSWERS = replace(
+    ANSWERS, work=6e8 / 16, warmups=(100, 200), warmup_share=1 / 2, trial_share=1 / 5
+)
 
 
 def preset_for(until: str, shares: bool) -> Preset:

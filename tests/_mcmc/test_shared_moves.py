@@ -115,7 +115,7 @@ def run(fault, stream, target, plan, chain, terms):
 def draws(values, choices, fault=-1, terms=0 * TERMS, **changes):
     problem, stream = Problem(as_table(values), choices), np.uint32([7, 11])
     sampler = padded(make_sampler(problem, 0))
-    plan = replace(sampler.plan, **{"split_chances": np.float32([0.3, 0.3])} | changes)
+    plan = replace(sampler.plan, **{"split_chance": np.float32(0.3)} | changes)
     chain = start(problem, sampler, stream, np.int32(0)).mixture
     terms = np.resize(terms, (len(chain.position.labels), SLOTS)).astype(np.float32)
     found = run(np.int32(fault), stream, sampler.target, plan, chain, terms)
@@ -170,10 +170,13 @@ CASES = {
     "missing cells": {"groups": GROUPS, "two_gaps": True},
     "labels": {"num_clusters": 2},
     "labels with terms": {"num_clusters": 3, "with_terms": True},
-    "split and merge": {"label_rounds": np.int32(0), "split_chances": np.float32([1, 1])},
+    "split and merge": {
+        "label_rounds": np.int32(0),
+        "birth_chance": np.float32(0),
+        "split_chance": np.float32(1),
+    },
     "birth and death": {
         "label_rounds": np.int32(0),
-        "split_chances": np.float32([0, 0]),
         "birth_chance": np.float32(1),
     },
     "everything": {"two_gaps": True, "with_terms": True},

@@ -23,6 +23,8 @@ from numpyro_dagmix._xla import bitsets
 from numpyro_dagmix._xla.loops import at, loop, put, take, window
 from numpyro_dagmix._xla.noise import Stream
 
+SlotTerms = Float[Array, "slot row"] | None  # each row's log likelihood in each slot
+
 
 class Context(NamedTuple):
     """All that a move holds fixed."""
@@ -30,9 +32,22 @@ class Context(NamedTuple):
     target: Target
     plan: SharedPlan
     cells: Entries  # with the missing ones filled in
-    row_terms: Float[Array, "slot row"] | None
+    row_terms: SlotTerms
     strength: Float[Array, ""]
     log_chances: Float[Array, " 2"]  # that a column is shared, and that it differs
+
+
+def log_likelihood_of_terms(
+    target: Target, terms: SlotTerms, labels: Int[Array, " row"]
+) -> Float[Array, ""]:
+    """What a study's outcome or a user's model adds under these labels."""
+    if terms is None:
+        return jnp.float64(0)
+
+    def add(row: Array, total: Array) -> Array:
+        return total + at(terms, at(labels, row), row)
+
+    return loop(target.num_rows, add, jnp.float64(0))
 
 
 class Grouping(NamedTuple):

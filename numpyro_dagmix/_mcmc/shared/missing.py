@@ -58,8 +58,7 @@ def _with_cell(
 
 def filled(target: Target, plan: SharedPlan, imputed: Float[Array, " missing"]) -> Entries:
     """The table's cells with these values in the missing ones."""
-    if plan.gaps is None:
-        return plan.cells
+    assert plan.gaps is not None
 
     def fill(place: Array, cells: Entries) -> Entries:
         row, column = at(target.missing_cells, place)

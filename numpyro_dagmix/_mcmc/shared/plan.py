@@ -18,7 +18,7 @@ from numpyro_dagmix._nodes.scales import model_cuts, model_values
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._xla.arrays import evenly_spaced
 
-OPENING = 30  # sweeps
+OPENING, MOST_TRIALS = 30, 24  # sweeps
 ASSOCIATION_ROWS = 5000
 GAPS_AT_ONCE = 16
 OUTLIERS, OUTLIER_ENTRIES = 16, 64
@@ -54,17 +54,16 @@ class SharedPlan:
     log_preference: Float[Array, "child parent"]  # that chance, over the uniform one
     mix: Float[Array, " kind"]  # cumulative over dags.KINDS
     proposals: Int[Array, ""]  # for the graph
-    first_proposals: Int[Array, ""]  # in the sweep that follows the opening
+    first_proposals: Int[Array, ""]  # after the opening, and after a trial's move
     strength_every: Int[Array, ""]  # sweeps; a step for the strength scores every family again
     label_rounds: Int[Array, ""]
-    split_chances: Float[Array, " 2"]  # of an attempt, in the first half of warm-up and later
-    birth_chance: Float[Array, ""]  # of birth-death, in a later sweep that has no split-merge
+    birth_chance: Float[Array, ""]  # of birth-death, from halfway through warm-up
+    split_chance: Float[Array, ""]  # of an attempt to split or merge, in any other sweep
     outliers: Int[Array, " entry"]  # the rows that it is offered, the farthest most often
-    # Added to the log ratios of a split and of a merge, fading to 0 halfway through warm-up.
-    warmup_bonus: Float[Array, ""]
     # The first sweeps fit latent classes. Random labels would make every column shared, and then
     # nothing would move them.
     opening: Int[Array, ""]
+    trials: Int[Array, " 2"]  # the range of sweeps, each of which tries other clusters
     warmup: Int[Array, ""]  # sweeps
     tunes_strength: Bool[Array, ""] | None  # None leaves the tuner out of the program
 
@@ -80,7 +79,7 @@ def shared_plan(
     numeric = np.isin(table.names, list(table.scales or {}))
     partners = _partners(table, rules)
     chances = np.array([np.bincount(row, minlength=width) for row in partners]) / partners.shape[1]
-    proposed = _proposals_by_kind(width)
+    proposed, opening = _proposals_by_kind(width), min(OPENING, warmup // 5)
     return SharedPlan(
         nodes=nodes,
         kinds=on_host(kinds),
@@ -95,15 +94,15 @@ def shared_plan(
         log_preference=on_host(np.log(chances * width), np.float32),
         mix=cumulative_mix(proposed),
         proposals=on_host((proposals or sum(proposed.values())) * movable),
-        first_proposals=on_host(80 * width * movable),
+        first_proposals=on_host(40 * width * movable),
         # Many columns fix the strength closely, so then it need not move often.
         strength_every=on_host(1 if tunes_strength or width <= 12 else 4),
         label_rounds=on_host(2),
-        split_chances=on_host([0.3, 0.05], np.float32),
         birth_chance=on_host(0.3 * numeric.any(), np.float32),
+        split_chance=on_host(0.05, np.float32),
         outliers=on_host(_outliers(values[:, numeric])),
-        warmup_bonus=on_host(30, np.float32),
-        opening=on_host(min(OPENING, warmup // 5)),
+        opening=on_host(opening),
+        trials=on_host(4 * opening // 3 + np.array([0, min(MOST_TRIALS, warmup // 8)])),
         warmup=on_host(warmup),
         tunes_strength=on_host(True, bool) if tunes_strength else None,
     )

@@ -7,7 +7,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_dagmix._mcmc import dags
 from numpyro_dagmix._mcmc.shared import families
-from numpyro_dagmix._mcmc.shared.context import Context, Grouping, score_column
+from numpyro_dagmix._mcmc.shared.context import (
+    Context,
+    Grouping,
+    log_likelihood_of_terms,
+    score_column,
+)
 from numpyro_dagmix._mcmc.shared.families import Scratch
 from numpyro_dagmix._xla.loops import at, fold, loop, real
 from numpyro_dagmix._xla.noise import Stream, substream, uniform
@@ -72,9 +77,7 @@ def _gain(
             scratch, found = score_column(stream, context, scratch, *given)
             return scratch, gain + sign * found.log_evidence
 
-        if (terms := context.row_terms) is not None:
-            rows = context.target.num_rows
-            gain = loop(rows, lambda row, sum_: sum_ + sign * at(terms, at(labels, row), row), gain)
+        gain += sign * log_likelihood_of_terms(context.target, context.row_terms, labels)
         return fold(len(graph), add_column, scratch, gain)
 
     return fold(2, add_state, families.empty_scratch(context.plan, slots), jnp.float64(0))[1]

@@ -18,6 +18,11 @@ from numpyro_dagmix._xla.special import log_gamma
 BLIND_CHANCE = 0.1
 
 
+def split_chance(clusters: Int[Array, ""]) -> Float[Array, ""]:
+    """How often a split is proposed, and not a merge."""
+    return real(jnp.where(clusters == 1, 1, 0.5))
+
+
 def log_proposal(odds: Float[Array, " row"], inside: Inside, second: Inside) -> Array:
     """The log chance that a split gives these parts. Either part is as likely to come second."""
     signed = jnp.where(second, odds, -odds)
@@ -35,20 +40,15 @@ def propose_split_or_merge(
     graph: dags.Parents,
     slots: int,
     concentration: Array,
-    bonus: Array,
     due: Bool[Array, ""],
 ) -> Regrouping:
-    """A split of one cluster or a merge of two, if one is `due`.
-
-    `bonus` is added to the log ratio in warm-up. A single cluster gets none, so that one network
-    with no subgroups stays among the modes that the search compares.
-    """
+    """A split of one cluster or a merge of two, if one is `due`."""
     target, clusters = context.target, Grouping.of(context.target, labels, slots)
     choices = substream(stream, "choices")
     of_launch = substream(stream, "launch")
     of_rows = substream(stream, "rows")
     count, rows = clusters.groups.number, np.arange(len(labels), dtype=np.int32)
-    splits, first = uniform(choices, 0) < 0.5, below(choices, 1, count)
+    splits, first = uniform(choices, 0) < split_chance(count), below(choices, 1, count)
     partner = lax.rem(first + 1 + below(choices, 2, count - 1), count)
     spare = count + below(choices, 3, slots - count)
     keeper, other = at(clusters.slots, first), at(clusters.slots, jnp.where(splits, spare, partner))
@@ -65,11 +65,12 @@ def propose_split_or_merge(
         second = inside & jnp.where(splits, uniform(of_rows, rows) < chances, labels == other)
         proposed = jnp.where(inside, jnp.where(second & splits, other, keeper), labels)
         sizes = part_sizes(inside, second)
-        of_split = log_split_ratio(concentration, sizes, count + integer(splits))
+        apart = count + integer(splits)
+        of_split = log_split_ratio(concentration, sizes, apart)
+        of_split += jnp.log((1 - split_chance(apart)) / split_chance(apart - 1))
         entropy = -log_proposal(odds, inside, second)
         sign = jnp.where(splits, 1, -1)
-        log_ratio = sign * (of_split + entropy) + jnp.where(count > 1, bonus, 0)
+        log_ratio = sign * (of_split + entropy)
         return Regrouping(proposed, (sizes > 0).all(), log_ratio, real(sign * entropy))
 
-    possible = jnp.where(splits, count < slots, count > 1)
-    return loop(due & possible, propose, Regrouping.none(labels))
+    return loop(due & (~splits | (count < slots)), propose, Regrouping.none(labels))

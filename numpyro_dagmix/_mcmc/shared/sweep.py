@@ -10,29 +10,41 @@ split-merge need nothing more. The sweep computes in float64, but its state is f
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_dagmix._mcmc import hyperparameters
 from numpyro_dagmix._mcmc.labels import RowTerms
 from numpyro_dagmix._mcmc.shared.birth_death import propose_birth_or_death
-from numpyro_dagmix._mcmc.shared.context import Context, Grouping
+from numpyro_dagmix._mcmc.shared.context import (
+    Context,
+    Grouping,
+    SlotTerms,
+    log_likelihood_of_terms,
+)
 from numpyro_dagmix._mcmc.shared.graph import move_graph, slot_graphs
 from numpyro_dagmix._mcmc.shared.labels import move_labels
 from numpyro_dagmix._mcmc.shared.missing import filled, move_cells
 from numpyro_dagmix._mcmc.shared.plan import Entries, SharedPlan
 from numpyro_dagmix._mcmc.shared.regrouping import is_accepted
 from numpyro_dagmix._mcmc.shared.split_merge import propose_split_or_merge
-from numpyro_dagmix._mcmc.state import Chain, Sharing
+from numpyro_dagmix._mcmc.shared.trials import pass_or_trial
+from numpyro_dagmix._mcmc.state import Chain, Sharing, summarise
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._xla import noise
-from numpyro_dagmix._xla.loops import at, fold, fused, integer, long_sum, real, take, when
+from numpyro_dagmix._xla.loops import at, fused, integer, long_sum, loop, real, take, when
 from numpyro_dagmix._xla.noise import Stream, substream, uniform
 from numpyro_dagmix._xla.precision import in_double_precision
 
 Sizes = Int[Array, " slot"]
+
+
+class _State(NamedTuple):
+    chain: Chain
+    sizes: Sizes
 
 
 def run_sweeps(
@@ -40,31 +52,56 @@ def run_sweeps(
 ) -> tuple[Chain, Sizes]:
     """The chain after one sweep or more, and the sizes of its slots. This needs float64."""
 
-    def sweep(_: Array, chain: Chain, cells: Entries, sizes: Sizes) -> tuple[Chain, Entries, Sizes]:
-        own = substream(stream, chain.step)
-        chances = _draw_chances(substream(own, "chances"), plan, chain)
-        context = Context(target, plan, cells, terms, chain.position.strength, chances)
-        chain = fused(_update_labels, substream(own, "labels"), context, chain)
-        if plan.gaps is not None:
-            chain, cells = fused(
-                _update_missing_cells, substream(own, "missing cells"), context, chain
-            )
-            context = context._replace(cells=cells)
-        chain = fused(_open_or_close_a_cluster, substream(own, "split-merge"), context, chain)
-        chain, sizes = fused(
-            _update_graph_and_hyperparameters, substream(own, "graph"), context, chain
+    def sweep(_: Array, state: _State) -> _State:
+        step = state.chain.step
+        is_trial = target.learn_count & (step >= plan.trials[0]) & (step < plan.trials[1])
+        one_pass = partial(_one_pass, substream(stream, step), target, plan, terms)
+        chain, sizes = pass_or_trial(
+            is_trial, one_pass, partial(_log_evidence, target, terms), state
         )
-        return chain.finished_sweep(), cells, sizes
+        return _State(chain.finished_sweep(), sizes)
 
     # A kernel's rows are not padded, as the plan's are.
     rows = len(chain.position.labels)
     padding = 0, plan.cells.codes.shape[1] - rows
     terms = None if terms is None else jnp.pad(terms.T, [(0, 0), padding])
     chain = _with_labels(chain, jnp.pad(chain.position.labels, padding, constant_values=-1))
-    cells = filled(target, plan, chain.position.imputed)
     no_sizes = jnp.zeros(len(chain.position.parents), jnp.int32)
-    chain, _, sizes = fold(sweeps, sweep, chain, cells, no_sizes)
+    chain, sizes = loop(sweeps, sweep, _State(chain, no_sizes))
     return _with_labels(chain, chain.position.labels[:rows]), sizes
+
+
+def _one_pass(
+    stream: Stream,
+    target: Target,
+    plan: SharedPlan,
+    terms: SlotTerms,
+    number: Int[Array, ""],
+    forced: Bool[Array, ""],
+    state: _State,
+) -> _State:
+    """Every update once. A sweep is one pass, or a trial."""
+    stream, chain = substream(stream, number), state.chain
+    chances = _draw_chances(substream(stream, "chances"), plan, chain)
+    cells = plan.cells if plan.gaps is None else fused(filled, target, plan, chain.position.imputed)
+    context = Context(target, plan, cells, terms, chain.position.strength, chances)
+    chain = fused(_update_labels, substream(stream, "labels"), context, chain)
+    if plan.gaps is not None:
+        chain, cells = fused(_update_missing_cells, substream(stream, "cells"), context, chain)
+        context = context._replace(cells=cells)
+    chain = fused(_open_or_close_a_cluster, substream(stream, "clusters"), context, chain, forced)
+    chain, sizes = fused(
+        _update_graph_and_hyperparameters, substream(stream, "graph"), context, chain, forced
+    )
+    return _State(chain, sizes)
+
+
+def _log_evidence(target: Target, terms: SlotTerms, state: _State) -> Float[Array, ""]:
+    """One state's estimate, which leaves out the graph's entropy."""
+    chain, sizes = state
+    log_joint = summarise(target, chain, sizes)["log_joint"]
+    of_terms = log_likelihood_of_terms(target, terms, chain.position.labels)
+    return of_terms + log_joint + _sharing(chain).hidden_entropy
 
 
 advance = in_double_precision(run_sweeps)
@@ -106,7 +143,9 @@ def _update_missing_cells(stream: Stream, context: Context, chain: Chain) -> tup
     return chain._replace(position=chain.position._replace(imputed=imputed), sharing=sharing), cells
 
 
-def _open_or_close_a_cluster(stream: Stream, context: Context, chain: Chain) -> Chain:
+def _open_or_close_a_cluster(
+    stream: Stream, context: Context, chain: Chain, forced: Bool[Array, ""]
+) -> Chain:
     """Split-merge, or else birth-death. XLA compiles the ratio once for both.
 
     This leaves the slots' DAGs out of date, until the graph's update draws them anew.
@@ -115,37 +154,37 @@ def _open_or_close_a_cluster(stream: Stream, context: Context, chain: Chain) -> 
     of_chance = substream(stream, "chance")
     of_move = substream(stream, "move")
     of_birth = substream(stream, "birth-death")
-    fading, slots = chain.leniency(plan.warmup), len(position.parents)
-    labels, alpha = position.labels, position.concentration
+    labels, alpha, slots = position.labels, position.concentration, len(position.parents)
 
     free = target.learn_count & (chain.step > plan.opening)
-    splits = free & (uniform(of_chance, 0) < jnp.where(fading > 0, *plan.split_chances))
-    bonus = plan.warmup_bonus * fading
-    proposal = propose_split_or_merge(
-        of_move, context, labels, sharing.graph, slots, alpha, bonus, splits
-    )
-    births = free & ~splits & (fading == 0) & (uniform(of_chance, 1) < plan.birth_chance)
+    births = free & (chain.leniency(plan.warmup) == 0) & (uniform(of_chance, 1) < plan.birth_chance)
+    splits = forced | (free & ~births & (uniform(of_chance, 0) < plan.split_chance))
+    proposal = propose_split_or_merge(of_move, context, labels, sharing.graph, slots, alpha, splits)
     proposal = when(
         births, lambda _: propose_birth_or_death(of_birth, context, labels, slots, alpha), proposal
     )
+    proposal = proposal._replace(log_ratio=jnp.where(forced, jnp.inf, proposal.log_ratio))
     accepted = is_accepted(of_move, context, sharing.graph, slots, labels, proposal)
 
+    tally = chain.tally.record("accept_split_merge", accepted & splits, splits)
+    tally = tally.record("accept_birth_death", accepted & births, births)
     entropy = sharing.hidden_entropy + jnp.where(accepted, proposal.entropy, 0)
     return _with_labels(chain, jnp.where(accepted, proposal.labels, labels))._replace(
-        tally=chain.tally.record("accept_split_merge", accepted & splits, splits),
-        sharing=sharing._replace(hidden_entropy=entropy),
+        tally=tally, sharing=sharing._replace(hidden_entropy=entropy)
     )
 
 
 def _update_graph_and_hyperparameters(
-    stream: Stream, context: Context, chain: Chain
+    stream: Stream, context: Context, chain: Chain, forced: Bool[Array, ""]
 ) -> tuple[Chain, Sizes]:
     target, plan, sharing = context.target, context.plan, _sharing(chain)
     of_graph = substream(stream, "graph")
     of_strength = substream(stream, "strength")
     of_concentration = substream(stream, "concentration")
     clusters = Grouping.of(target, chain.position.labels, len(chain.position.parents))
-    proposals = jnp.where(chain.step == plan.opening, plan.first_proposals, plan.proposals)
+    proposals = jnp.where(
+        forced | (chain.step == plan.opening), plan.first_proposals, plan.proposals
+    )
     proposals *= integer(chain.step >= plan.opening)
     other = hyperparameters.propose_strength(of_strength, target, plan, chain)
     rescored = (chain.step % plan.strength_every == 0) & (other != context.strength)
