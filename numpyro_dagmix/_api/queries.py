@@ -9,6 +9,7 @@ import pandas as pd
 from numpyro_dagmix._api.effect import Effect
 from numpyro_dagmix._api.required_edge import effect_posterior, is_optional
 from numpyro_dagmix._errors import column_position, warn, whole_number
+from numpyro_dagmix._nodes.scales import is_numeric
 from numpyro_dagmix._numpyro.slots import SLOT_NUMBERS, ComposedPosterior, slot_probabilities
 from numpyro_dagmix._queries.counting import network_blocks, occupied, term_names
 from numpyro_dagmix._queries.effects import identification, questions, summaries
@@ -21,7 +22,7 @@ from numpyro_dagmix._queries.effects.risks import (
 from numpyro_dagmix._queries.effects.summaries import on_grid, pool, table_shares
 from numpyro_dagmix._queries.imputation import imputations
 from numpyro_dagmix._queries.networks.batches import Networks, draw_log_tables
-from numpyro_dagmix._queries.observed import is_numeric, new_rows, to_frame
+from numpyro_dagmix._queries.observed import new_rows, to_frame
 from numpyro_dagmix._queries.pair_check import check_pairs
 from numpyro_dagmix._queries.partition import cluster_overlap, point_partition
 from numpyro_dagmix._queries.prediction import Predictive

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.special import ndtri
 
 from numpyro_dagmix._errors import Notice, warn
@@ -52,6 +52,16 @@ def in_levels(table: Table) -> Table:
     if table.scales == {}:
         return table
     return _noting_thirds(replace(table, scales={}), "Numeric columns")
+
+
+def scales_by_place(table: Table) -> dict[int, Scale]:
+    """The scale of each column that the model takes as numbers, by the column's position."""
+    return {table.names.index(name): scale for name, scale in (table.scales or {}).items()}
+
+
+def is_numeric(table: Table) -> Bool[np.ndarray, " column"]:
+    """Whether the model takes each column as numbers."""
+    return np.isin(table.names, list(table.scales or {}))
 
 
 def model_values(table: Table) -> Float[np.ndarray, "row column"]:

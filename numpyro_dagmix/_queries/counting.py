@@ -15,12 +15,12 @@ from jaxtyping import Bool, Float, Int, UInt32
 from numpyro_dagmix._model.equations import prior_count
 from numpyro_dagmix._model.graphs import list_edges, pack
 from numpyro_dagmix._nodes.node import MOST_PARENTS
-from numpyro_dagmix._nodes.scales import model_cuts
+from numpyro_dagmix._nodes.scales import is_numeric, model_cuts
 from numpyro_dagmix._queries.networks.batches import Clusters, Networks
 from numpyro_dagmix._queries.networks.network import Network
 from numpyro_dagmix._queries.networks.particles import sum_by
 from numpyro_dagmix._queries.networks.regressions import DrawnRegressions, Regressions
-from numpyro_dagmix._queries.observed import fitted_rows, is_numeric
+from numpyro_dagmix._queries.observed import fitted_rows
 from numpyro_dagmix._queries.partition import cross_counts, pooled_labels
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._table.table import Table

@@ -12,10 +12,10 @@ import numpy as np
 import scipy
 from jaxtyping import Int
 
+from numpyro_dagmix._nodes.scales import is_numeric
 from numpyro_dagmix._queries.evidence import log_evidence
 from numpyro_dagmix._queries.matching import Memberships, match_clusters, row_chances
 from numpyro_dagmix._queries.merging import differing_columns, match_subgroups
-from numpyro_dagmix._queries.observed import is_numeric
 from numpyro_dagmix._queries.partition import similarity
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.search import DECISIVE, NUM_GROUPS, STANDARD_ERRORS, Evidence

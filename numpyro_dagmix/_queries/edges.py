@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int, Real, UInt32
 
 from numpyro_dagmix._errors import warn
 from numpyro_dagmix._model.graphs import MAX_TABLE_CELLS, EdgeRules, list_edges
-from numpyro_dagmix._queries.observed import is_numeric
+from numpyro_dagmix._nodes.scales import is_numeric
 from numpyro_dagmix._queries.partition import (
     Labels,
     cluster_overlap,

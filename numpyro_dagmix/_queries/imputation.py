@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from numpyro_dagmix._queries.observed import is_numeric, scales_by_place
+from numpyro_dagmix._nodes.scales import is_numeric, scales_by_place
 from numpyro_dagmix._queries.subgroups import plausible_draws
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._xla.arrays import blocks, flat, ramp, require_memory, starts

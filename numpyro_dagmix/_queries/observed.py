@@ -8,10 +8,10 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from numpyro_dagmix._errors import warn
-from numpyro_dagmix._nodes.scales import model_values
+from numpyro_dagmix._nodes.scales import is_numeric, model_values, scales_by_place
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._table.encode import encode_rows, encode_with_numbers
-from numpyro_dagmix._table.table import Scale, Table
+from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._words import quoted
 from numpyro_dagmix._xla.arrays import distinct_rows
 
@@ -50,16 +50,6 @@ class Observed(NamedTuple):
         """The rows, grouped by which of their cells are unknown."""
         _, kind = distinct_rows(self.codes < 0)
         return np.split(np.argsort(kind, kind="stable"), np.cumsum(np.bincount(kind))[:-1])
-
-
-def scales_by_place(table: Table) -> dict[int, Scale]:
-    """The scale of each column that the model takes as numbers, by the column's position."""
-    return {table.names.index(name): scale for name, scale in (table.scales or {}).items()}
-
-
-def is_numeric(table: Table) -> Bool[np.ndarray, " column"]:
-    """Whether the model takes each column as numbers."""
-    return np.isin(table.names, list(table.scales or {}))
 
 
 def fitted_rows(posterior: Posterior) -> Observed:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from numpyro_dagmix._nodes.scales import model_cuts
-from numpyro_dagmix._queries.observed import scales_by_place
+from numpyro_dagmix._nodes.scales import model_cuts, scales_by_place
 from numpyro_dagmix._table.table import Table
 
 # Quantiles are read from a histogram of the scores, whose bins are under 0.01 wide in the middle.

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from numpyro_dagmix._errors import whole_number
+from numpyro_dagmix._nodes.scales import scales_by_place
 from numpyro_dagmix._queries.counting import cluster_sizes, network_blocks, occupied
 from numpyro_dagmix._queries.held_out import HeldOut, tables_less_one
 from numpyro_dagmix._queries.networks.batches import Clusters, Networks
@@ -25,12 +26,7 @@ from numpyro_dagmix._queries.networks.marginals import (
     log_sum_exp,
 )
 from numpyro_dagmix._queries.networks.particles import BLOCK_PARTICLES, Particles
-from numpyro_dagmix._queries.observed import (
-    Observed,
-    fitted_rows,
-    log_jacobian,
-    scales_by_place,
-)
+from numpyro_dagmix._queries.observed import Observed, fitted_rows, log_jacobian
 from numpyro_dagmix._queries.partition import pooled_labels
 from numpyro_dagmix._queries.predicted_numbers import SCORE_EDGES, PredictedNumbers, WeightedScores
 from numpyro_dagmix._run.posterior import Posterior

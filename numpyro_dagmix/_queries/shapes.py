@@ -14,7 +14,8 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import logsumexp
 
 from numpyro_dagmix._model.graphs import unpack
-from numpyro_dagmix._queries.observed import fitted_rows, is_numeric, scales_by_place
+from numpyro_dagmix._nodes.scales import is_numeric, scales_by_place
+from numpyro_dagmix._queries.observed import fitted_rows
 from numpyro_dagmix._queries.smooth_network import Matrix, SmoothNetwork, left_out_errors
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.search import DECISIVE

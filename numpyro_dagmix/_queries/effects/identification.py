@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from numpyro_dagmix._model.graphs import descendants, tier_ranks
+from numpyro_dagmix._nodes.scales import is_numeric
 from numpyro_dagmix._queries import counting
 from numpyro_dagmix._queries.counting import cluster_sizes
 from numpyro_dagmix._queries.effects.interventions import EffectDraws
@@ -14,7 +15,6 @@ from numpyro_dagmix._queries.effects.questions import Question
 from numpyro_dagmix._queries.effects.risks import Risks, relevant_columns
 from numpyro_dagmix._queries.effects.summaries import on_grid, pool, subjects_mean
 from numpyro_dagmix._queries.networks.batches import with_descendants
-from numpyro_dagmix._queries.observed import is_numeric
 from numpyro_dagmix._queries.partition import cross_counts
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._words import first_few, keyword

@@ -5,12 +5,13 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
+from numpyro_dagmix._nodes.scales import scales_by_place
 from numpyro_dagmix._queries.effects import summaries
 from numpyro_dagmix._queries.effects.questions import Question
 from numpyro_dagmix._queries.effects.summaries import Changes, Summary, contrast
 from numpyro_dagmix._queries.networks.conditionals import Conditionals
 from numpyro_dagmix._queries.networks.marginals import Marginals, Simulation, log_sum_exp
-from numpyro_dagmix._queries.observed import Observed, scales_by_place
+from numpyro_dagmix._queries.observed import Observed
 from numpyro_dagmix._queries.prediction import Predictive, Weights, log_uniform
 from numpyro_dagmix._xla.arrays import chunks
 

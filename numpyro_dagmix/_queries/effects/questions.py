@@ -12,14 +12,8 @@ from jaxtyping import Bool, Int
 from numpyro_dagmix._asking import Ambiguity, Answer, Ask, asking
 from numpyro_dagmix._errors import column_position, is_number
 from numpyro_dagmix._files import Json
-from numpyro_dagmix._nodes.scales import model_cuts
-from numpyro_dagmix._queries.observed import (
-    Observed,
-    is_numeric,
-    level_medians,
-    observe,
-    scales_by_place,
-)
+from numpyro_dagmix._nodes.scales import is_numeric, model_cuts, scales_by_place
+from numpyro_dagmix._queries.observed import Observed, level_medians, observe
 from numpyro_dagmix._queries.roles.follow_up import unnamed_follow_up
 from numpyro_dagmix._queries.roles.meanings import about_gaps, choose_arms, choose_level, gap_levels
 from numpyro_dagmix._table.choices import as_list

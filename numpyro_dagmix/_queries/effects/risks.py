@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from numpyro_dagmix._model.equations import prior_count
+from numpyro_dagmix._nodes.scales import scales_by_place
 from numpyro_dagmix._queries.counting import network_blocks, parent_sets
 from numpyro_dagmix._queries.effects.questions import Question
 from numpyro_dagmix._queries.networks import elimination
@@ -18,7 +19,6 @@ from numpyro_dagmix._queries.networks.batches import (
 from numpyro_dagmix._queries.networks.conditionals import Conditionals
 from numpyro_dagmix._queries.networks.elimination import run_circuit
 from numpyro_dagmix._queries.networks.particles import BLOCK_PARTICLES, MOST_PARTICLES, Particles
-from numpyro_dagmix._queries.observed import scales_by_place
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._xla.arrays import batches, flat
