@@ -89,8 +89,9 @@ def fit(
         num_slots: Room for clusters at the start, which grows as needed. By default it is 32, or
             16 with shared columns.
         dag_proposals: Proposals for each cluster's graph each time it is moved.
-        devices: "all", or a list from `jax.devices()`, to divide the rows among them with the
-            parallel sampler. Under `jax.distributed`, every process makes the same call.
+        devices: "all", or a list from `jax.devices()`, to divide the rows among them. With
+            shared columns they must be CPUs. Under `jax.distributed`, every process makes the same
+            call.
     """
     _check_until(until, num_samples)
     choices = choose(prior, constraints, sampler, groups, num_slots, dag_proposals, num_subgroups)
@@ -108,11 +109,12 @@ def fit(
     num_chains = None if num_chains is None else whole_number(num_chains, "num_chains", 1)
     file = Checkpoint(checkpoint, mesh)
     problem = Problem(replace(read_subjects(table), scales=None), file.settle(choices))
-    if mesh is not None and problem.shares:
+    if mesh is not None and problem.shares and mesh.devices.flat[0].platform != "cpu":
         mesh = None
         warn(
-            "The model with shared columns does not divide its rows among devices, so its chains "
-            "run on this machine's cores. To divide them, use the paper's model with "
+            "The model with shared columns is sampled on CPUs, so its chains run on this machine's "
+            'cores. To divide its rows among several machines, give devices=jax.devices("cpu"). '
+            "To use accelerators, fit the paper's model with "
             f"{keyword('sharing', False, of='Prior')}."
         )
     read, choices = problem.table, problem.choices

@@ -24,7 +24,7 @@ from numpyro_dagmix._xla.noise import Stream, substream
 # spare clusters soon merge, while one dense graph can hide overlapping subgroups for a whole run.
 # Spare clusters do a term little harm, so chains with a term start with more.
 STARTING_CLUSTERS, CLUSTERS_WITH_A_TERM = (2, 8, 3, 5), (4, 8, 3, 6)
-# With shared columns, overlapping clusters seldom merge, so the starts cover the likeliest numbers.
+# With shared columns, few merges are made in warm-up, so the starts cover the likeliest numbers.
 CLUSTERS_WITH_SHARING = 2, 6, 3, 4
 # On a long table's subsample, true clusters seldom form, and growth drops the spare ones.
 CLUSTERS_ON_A_SUBSAMPLE = 5, 8

@@ -115,7 +115,8 @@ def _advance(
 ) -> tuple[Chain, Int[Array, " slot"]]:
     """Sweeps of the mixture alone, by the plan's sampler. Also gives the slots' sizes."""
     if isinstance(plan, SharedPlan):
-        return shared.advance(stream, target, plan, chain, sweeps, row_terms)
+        advance = shared.advance if plan.axis is None else shared.run_sweeps  # see `over_rows`
+        return advance(stream, target, plan, chain, sweeps, row_terms)
     if isinstance(plan, ParallelPlan):
         return parallel.advance(stream, target, plan, chain, sweeps, row_terms)
     return collapsed.advance(stream, target, plan, chain, sweeps, row_terms)

@@ -1,7 +1,6 @@
 """Running several chains side by side, one a core or as a batch, and collecting their draws."""
 
-from collections.abc import Callable, Mapping
-from functools import cache
+from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -12,6 +11,7 @@ from jaxtyping import Array, Int, UInt32
 
 from numpyro_dagmix._mcmc.padding import pad_position, padded_size, unpadded
 from numpyro_dagmix._mcmc.problem import Problem
+from numpyro_dagmix._mcmc.shared.plan import SharedPlan
 from numpyro_dagmix._mcmc.start import start
 from numpyro_dagmix._mcmc.state import Chain, Sharing, empty_tally
 from numpyro_dagmix._mcmc.transition import (
@@ -157,11 +157,6 @@ _collect = jit_sweeps(collect)
 _collect_batch = jax.jit(jax.vmap(collect, in_axes=(0, None, 0, None, None)))
 
 
-@cache
-def _sharded_collect(mesh: Mesh) -> Callable[..., tuple[State, Record]]:
-    return jax.jit(over_rows(mesh, collect))
-
-
 def run_chains(
     sampler: Sampler, chains: Chains, count: int, thinning: int, mesh: Mesh | None = None
 ) -> tuple[Chains, Record]:
@@ -174,7 +169,8 @@ def run_chains(
         state, draws = _collect_batch(chains.streams, sampler, chains.state, *lengths)
         state, draws = jax.device_get((state, draws))
         return chains._replace(state=state), jax.tree.map(lambda all_: all_[:, :count], draws)
-    program = _collect if mesh is None else _sharded_collect(mesh)
+    shares = isinstance(sampler.plan, SharedPlan)
+    program = _collect if mesh is None else over_rows(mesh, collect, shares)
 
     def call(stream: np.ndarray, count: int, thinning: int, state: State) -> tuple[State, Record]:
         position = state.mixture.position

@@ -70,7 +70,7 @@ ANSWERS = Preset(
     most_work=8e9,
     gives_up=True,
 )
-# A shared graph needs a longer warm-up, and if it then sticks, more sweeps seldom help.
+# Its trials add to a shared graph's warm-up. If it sticks after that, more sweeps seldom help.
 SHARED_ANSWERS = replace(
     ANSWERS, work=6e8 / 16, warmups=(100, 200), warmup_share=1 / 2, trial_share=1 / 5
 )

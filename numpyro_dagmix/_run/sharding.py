@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from typing import TypeVar
 
 import jax
@@ -12,8 +13,10 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from numpyro_dagmix._mcmc.plan import ParallelPlan
+from numpyro_dagmix._mcmc.shared.plan import SharedPlan
 from numpyro_dagmix._mcmc.transition import Sampler
 from numpyro_dagmix._model.target import on_host
+from numpyro_dagmix._xla.compilation import jit_sweeps
 from numpyro_dagmix._xla.noise import Stream
 
 T = TypeVar("T")
@@ -63,8 +66,10 @@ def place(mesh: Mesh, tree: T, spec: PartitionSpec = _WHOLE) -> T:
 
 
 def sharded(mesh: Mesh, sampler: Sampler) -> Sampler:
-    """The parallel sampler with the table's rows divided among the devices."""
+    """The sampler with the table's rows, or the work on them, divided among the devices."""
     target, plan = sampler.target, sampler.plan
+    if isinstance(plan, SharedPlan):
+        return place(mesh, sampler._replace(plan=replace(plan, axis=AXIS)))
     assert isinstance(plan, ParallelPlan)
     codes = on_host(
         np.pad(target.codes, [(0, 0), (0, -len(target.pattern_of) % mesh.size)]), np.int8
@@ -77,19 +82,24 @@ def sharded(mesh: Mesh, sampler: Sampler) -> Sampler:
     )
 
 
-def over_rows(mesh: Mesh, function: Callable[..., T]) -> Callable[..., T]:
-    """Run `function(stream, sampler, ...)` on each device's rows. All get the same result."""
+@cache
+def over_rows(mesh: Mesh, function: Callable[..., T], shares: bool) -> Callable[..., T]:
+    """Compile `function(stream, sampler, ...)` for each device's rows. All get the same result."""
 
     def on_each(stream: Stream, sampler: Sampler, *rest: object) -> T:
         specs = jax.tree.map(lambda _: _WHOLE, sampler)
-        specs = specs._replace(target=replace(specs.target, codes=_BY_ROW))
+        if not shares:
+            specs = specs._replace(target=replace(specs.target, codes=_BY_ROW))
         in_specs = (_WHOLE, specs, *[_WHOLE] * len(rest))
         mapped = jax.shard_map(
             function, mesh=mesh, in_specs=in_specs, out_specs=_WHOLE, check_vma=False
         )
         return mapped(stream, sampler, *rest)
 
-    return on_each
+    if not shares:
+        return jax.jit(on_each)
+    # `in_double_precision` cannot hold a collective, so the whole program may use float64.
+    return jax.enable_x64()(jit_sweeps(on_each))
 
 
 def require_same_run(mesh: Mesh | None, parts: dict[str, object]) -> None:

@@ -23,6 +23,7 @@ To keep a fused call quick:
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar, TypeVarTuple
 
 import jax
@@ -65,6 +66,14 @@ def fused(function: Callable[..., T], *args: object) -> T:
 
     arrays = lax.optimization_barrier([leaf if np.size(leaf) else None for leaf in leaves])
     return lax.platform_dependent(arrays, cpu=hinted, default=call)
+
+
+def fused_closure(function: Callable[..., T], *args: object) -> T:
+    """`fused`, for a function that also reads traced arrays from its surroundings."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    run = partial(jax.core.eval_jaxpr, traced.jaxpr)
+    results = fused(run, traced.consts, *jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _corner(array: Array) -> Array:

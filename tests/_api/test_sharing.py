@@ -81,7 +81,30 @@ def test_a_saved_fit_goes_on_as_if_it_had_never_stopped(widened, tmp_path):
     lengths = {"num_warmup": 20, "num_chains": 2, "progress_bar": False}
     dm.fit(widened[0], num_samples=10, **lengths).save(tmp_path / "fit.nc")
     extended = posterior_of(dm.load(tmp_path / "fit.nc").extend(10, progress_bar=False)).draws
-    with pytest.warns(dm.DagmixWarning, match="does not divide its rows"):
-        whole = posterior_of(dm.fit(widened[0], num_samples=20, devices="all", **lengths)).draws
+    whole = posterior_of(dm.fit(widened[0], num_samples=20, **lengths)).draws
     np.testing.assert_array_equal(extended.labels, whole.labels)
     np.testing.assert_array_equal(extended.shared.graph, whole.shared.graph)
+
+
+@pytest.mark.slow
+def test_subgroups_that_differ_only_in_their_edges_are_found_in_one_piece_each():
+    rng = np.random.default_rng(5)
+    groups, cells = rng.integers(2, size=500), rng.normal(size=(500, 6))
+    for child in range(1, 6):  # a chain in one group, and a star with the other sign in the other
+        parents = np.where(groups, cells[:, child - 1], -cells[:, 0])
+        cells[:, child] = 0.8 * parents + 0.6 * cells[:, child]
+    fit = dm.fit(pd.DataFrame(cells).add_prefix("x"), progress_bar=False)
+    membership = fit.subgroups().membership().to_numpy()
+    assert membership.shape[1] == 2 and adjusted_rand_score(groups, membership.argmax(1)) > 0.5
+    assert fit.divisions()["chains"][0] >= 12
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
+def test_the_cap_on_parents_is_named_where_it_binds():
+    causes = pd.DataFrame(np.random.default_rng(0).integers(2, size=(3000, 8))).add_prefix("x")
+    table = causes.assign(most=causes.sum(axis=1) > 4)
+    given = {"constraints": dm.Constraints(responses=["most"]), "prior": dm.Prior(sharing=True)}
+    lengths = {"num_warmup": 20, "num_samples": 20, "num_chains": 1, "progress_bar": False}
+    with pytest.warns(dm.DagmixWarning, match=r"over 6 parents.*Prior\(sharing=False\)"):
+        dm.fit(table, groups="one", **given, **lengths)

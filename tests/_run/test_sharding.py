@@ -22,11 +22,15 @@ from numpyro_dagmix._run import driver, schedule
 WARMUP, SAMPLES = 4, 8
 
 
-def fit(seed=0, **options):
-    """An odd number of rows, with missing cells."""
-    table = dm.simulate_cohort(101, seed=0).table
+def fit(seed=0, mixed=False, **options):
+    """An odd number of rows, with missing cells. A `mixed` table gets shared columns."""
+    cohort = dm.simulate_cohort(301 if mixed else 101, seed=0)
+    numbers = np.random.default_rng(1).normal(3 * cohort.groups, size=(2, len(cohort.groups)))
+    table = cohort.table.assign(x=numbers[0], y=numbers.sum(0)) if mixed else cohort.table
     table = table.mask(np.random.default_rng(0).random(table.shape) < 0.03)
     lengths = {"num_warmup": WARMUP, "num_samples": SAMPLES, "num_chains": 2, "dag_proposals": 4}
+    if mixed:
+        lengths["num_warmup"] = 24  # which leaves room for trials
     # Short segments, so that there are checkpoints on the way.
     short = mock.patch.object(schedule, "WORK_A_SEGMENT", 4 * schedule.sweep_work(table.shape))
     with short, warnings.catch_warnings():
@@ -67,7 +71,7 @@ def worker(path, port, process, mode):
         with pytest.raises(ValueError, match="processes differ in their state"):
             fit(seed=int(process), devices="all")
     try:
-        result = fit(devices="all", checkpoint=path)
+        result = fit(mixed=mode == "mixed", devices="all", checkpoint=path)
     except RuntimeError as error:
         print(error, file=sys.stderr, flush=True)
         os._exit(1)  # JAX's own exit would wait for the dead process
@@ -115,6 +119,16 @@ def test_a_lost_process_fails_clearly_and_the_run_resumes_with_one_devices_draws
     assert stats["accept_birth_death"].any() and stats["accept_graph"].any()
     for saved in (path, f"{path}.0", f"{path}.1"):
         assert_same_draws(dm.load(saved), alone)
+
+
+@pytest.mark.slow
+def test_shared_and_numeric_columns_get_one_devices_draws_on_four(tmp_path):
+    path = tmp_path / "run.nc"
+    for message, status in launch(path, "mixed"):
+        assert status == 0, message
+    alone = fit(mixed=True)
+    assert alone.prior.sharing and (alone._posterior.draws.stats["num_clusters"] > 1).all()
+    assert_same_draws(dm.load(path), alone)
 
 
 @pytest.mark.parametrize("devices", [2, "gpu", [], ["cpu"]])

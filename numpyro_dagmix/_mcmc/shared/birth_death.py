@@ -25,7 +25,7 @@ def propose_birth_or_death(
     stream: Stream, context: Context, labels: Int[Array, " row"], slots: int, concentration: Array
 ) -> Regrouping:
     """One of the plan's outliers leaves its cluster or, if it is alone, joins another."""
-    outliers, clusters = context.plan.outliers, Grouping.of(context.target, labels, slots)
+    outliers, clusters = context.plan.outliers, Grouping.of(context, labels, slots)
     row = at(outliers, below(stream, 0, len(outliers)))
     own, count = at(clusters.groups.of_row, row), clusters.groups.number
     alone = at(clusters.sizes, own) == 1

@@ -16,6 +16,7 @@ from numpyro_dagmix._mcmc.shared.families import (
     tally,
 )
 from numpyro_dagmix._mcmc.shared.plan import Entries, SharedPlan
+from numpyro_dagmix._mcmc.shared.portions import Portion
 from numpyro_dagmix._mcmc.shared.scoring import Scored, no_scores, score
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._nodes.node import Node
@@ -31,6 +32,7 @@ class Context(NamedTuple):
 
     target: Target
     plan: SharedPlan
+    portion: Portion
     cells: Entries  # with the missing ones filled in
     row_terms: SlotTerms
     strength: Float[Array, ""]
@@ -58,8 +60,9 @@ class Grouping(NamedTuple):
     sizes: Int[Array, " group"]
 
     @classmethod
-    def of(cls, target: Target, labels: Int[Array, " row"], num_slots: int) -> "Grouping":
-        sizes = slot_sizes(target, labels, num_slots)
+    def of(cls, context: Context, labels: Int[Array, " row"], num_slots: int) -> "Grouping":
+        target = context.target
+        sizes = context.portion.alone(lambda labels: slot_sizes(target, labels, num_slots), labels)
         slots, count = list_slots(sizes)
         own = take(_inverse(slots), jnp.maximum(labels, 0))
         own = jnp.where(target.num_rows > jnp.arange(len(labels), dtype=jnp.int32), own, count)
@@ -91,11 +94,11 @@ def score_column(
     parents: bitsets.Set,
 ) -> tuple[Scratch, Scored]:
     """The score of a column with these parents, given the groups."""
-    target, plan, cells, _, strength, log_chances = context
+    target, plan, portion, cells, _, strength, log_chances = context
     family = family_of(target, plan, child, parents)
 
     def of_kind(node: Node, buffers: Buffers, _: Scored) -> tuple[Buffers, Scored]:
-        buffers = tally(node, buffers, target, cells, family, groups)
+        buffers = tally(node, buffers, portion, cells, family, groups)
         given = target, family, groups.number, slots, strength, log_chances
         return score(stream, node, buffers, *given)
 

@@ -16,12 +16,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from numpyro_dagmix._mcmc.shared.plan import Entries, SharedPlan
+from numpyro_dagmix._mcmc.shared.portions import CHUNK, Portion
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._nodes.node import MOST_PARENTS, FamilyPrior, Node, Readings
 from numpyro_dagmix._xla import bitsets
 from numpyro_dagmix._xla.loops import (
     at,
-    chunks,
     fold,
     integer,
     loop,
@@ -31,7 +31,6 @@ from numpyro_dagmix._xla.loops import (
 )
 
 T = TypeVar("T")
-CHUNK = 64  # rows in one vector operation; it divides every padded length
 LANES = np.arange(MOST_PARENTS, dtype=np.int32)
 Subset = Int[Array, ""]  # a bit for each of a family's parents
 
@@ -96,7 +95,7 @@ def family_of(target: Target, plan: SharedPlan, child: Array, parents: bitsets.S
 class Buffers(NamedTuple):
     """Scratch space for the families of one kind of node."""
 
-    configurations: Int[Array, " row"]
+    configurations: Int[Array, " row"]  # in this device's portion
     levels: Int[Array, "configuration parent"]  # each parent's level in a configuration
     totals: Float[Array, "cell statistic"]
     projected: Float[Array, "cell statistic"]  # onto a subset of the parents
@@ -167,7 +166,7 @@ def zeroed(statistics: Array, start: Array | int, count: Array) -> Array:
 def tally(
     node: Node,
     buffers: Buffers,
-    target: Target,
+    portion: Portion,
     cells: Entries,
     family: Family,
     groups: Groups,
@@ -176,12 +175,12 @@ def tally(
     """Each row's configuration, and each group's statistics. If `pooled`, all rows are group 0."""
     strides, size = family.strides(family.whole)
 
-    def add_chunk(chunk: Array, configurations: Array, totals: Array) -> tuple[Array, Array]:
-        def add_parent(lane: Array, so_far: Array) -> Array:
+    def add_chunk(start: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add_parent(lane: Array, found: Array) -> Array:
             codes = window(cells.codes, (1, CHUNK), at(family.parents, lane), start)[0]
-            return so_far + at(strides, lane) * integer(codes)
+            return found + at(strides, lane) * integer(codes)
 
-        start = chunk * CHUNK
+        configurations, totals = so_far
         found = loop(family.size, add_parent, jnp.zeros(CHUNK, jnp.int32))
         own = window(groups.of_row, (CHUNK,), start)
         own = jnp.where(pooled & (own < groups.number), 0, own)
@@ -193,7 +192,8 @@ def tally(
         return put(levels, lax.rem(quotients, family.radices), configuration)
 
     empty = buffers.configurations, zeroed(buffers.totals, 0, (groups.number + 1) * size)
-    configurations, totals = fold(chunks(target.num_rows, CHUNK), add_chunk, *empty)
+    configurations, totals = portion.for_each(add_chunk, empty)
+    totals = portion.total_of_first(totals, groups.number * size, node.most_configurations)
     levels = loop(size, list_levels, buffers.levels)
     return buffers._replace(configurations=configurations, levels=levels, totals=totals)
 

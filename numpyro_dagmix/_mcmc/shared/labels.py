@@ -3,6 +3,7 @@
 A round draws the weights and the parameters of the columns that differ, and then every label.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,14 +13,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from numpyro_dagmix._mcmc.shared import families
 from numpyro_dagmix._mcmc.shared.context import Context, Grouping
-from numpyro_dagmix._mcmc.shared.families import CHUNK, Buffers, Scratch
+from numpyro_dagmix._mcmc.shared.families import Buffers, Scratch
 from numpyro_dagmix._mcmc.shared.parameters import add_log_densities, draw_parameters
+from numpyro_dagmix._mcmc.shared.portions import CHUNK
 from numpyro_dagmix._mcmc.state import Chain
 from numpyro_dagmix._nodes.node import Node
 from numpyro_dagmix._xla import noise
 from numpyro_dagmix._xla.loops import (
     at,
-    chunks,
     fold,
     integer,
     long_sum,
@@ -72,7 +73,7 @@ def move_labels(
         of_weights = substream(stream, index, "weights")
         of_parameters = substream(stream, index, "parameters")
         of_labels = substream(stream, index, "labels")
-        clusters = Grouping.of(target, last.labels, slots)
+        clusters = Grouping.of(context, last.labels, slots)
         weights = noise.log_gamma(of_weights, weight_shapes(clusters.sizes))
 
         def begin(group: Array, fits: Array) -> Array:
@@ -87,10 +88,11 @@ def move_labels(
 
     zeros = jnp.zeros((slots, len(labels)), jnp.float32)
     first = _Round(labels, zeros, *jnp.zeros((2, CHUNK), jnp.float32))
-    several = Grouping.of(target, labels, slots).groups.number > 1
+    several = Grouping.of(context, labels, slots).groups.number > 1
     rounds = plan.label_rounds * integer(target.learn_labels & several)
     last, _, _ = fold(rounds, one_round, first, families.empty_scratch(plan, slots), zeros)
-    return last.labels, long_sum(last.surprises), long_sum(last.divergences) / 2
+    surprise, divergence = long_sum(last.surprises), long_sum(last.divergences)
+    return last.labels, context.portion.total(surprise), context.portion.total(divergence) / 2
 
 
 def _add_columns(
@@ -102,7 +104,7 @@ def _add_columns(
     fits: Array,
 ) -> tuple[Scratch, Float[Array, "group row"]]:
     """Draw the parameters of each column that differs, and add its log densities to `fits`."""
-    target, plan, cells, _, strength, _ = context
+    target, plan, portion, cells, _, strength, _ = context
     sharing, count = chain.sharing, clusters.groups.number
     assert sharing is not None
 
@@ -111,11 +113,11 @@ def _add_columns(
         kept = clusters.kept(family, chain.position.parents)
 
         def of_kind(node: Node, buffers: Buffers, fits: Array) -> tuple[Buffers, Array]:
-            buffers = families.tally(node, buffers, target, cells, family, clusters.groups)
+            buffers = families.tally(node, buffers, portion, cells, family, clusters.groups)
             buffers = draw_parameters(
                 substream(stream, child), node, buffers, target, family, count, kept, strength
             )
-            fits = add_log_densities(node, buffers, target, cells, family, count, fits)
+            fits = add_log_densities(node, buffers, portion, cells, family, count, fits)
             return buffers, fits
 
         return families.by_kind(plan, child, of_kind, scratch, fits, at(sharing.differs, child))
@@ -142,11 +144,12 @@ def _draw_labels(
         group = at(of_row, lax.rem(origin + turn, rows))
         return put(firsts, jnp.minimum(at(firsts, group), turn), group)
 
-    firsts = loop(rows, find_first, jnp.full_like(clusters.slots, rows))
+    firsts = context.portion.alone(
+        partial(loop, rows, find_first), jnp.full_like(clusters.slots, rows)
+    )
     firsts = jnp.where(may_empty, -1, firsts)
 
-    def draw_chunk(chunk: Array, found: _Round) -> _Round:
-        start = chunk * CHUNK
+    def draw_chunk(start: Array, found: _Round) -> _Round:
         places = start + np.arange(CHUNK, dtype=np.int32)
         turns, own = places - origin + rows * (places < origin), window(of_row, (CHUNK,), start)
 
@@ -185,4 +188,5 @@ def _draw_labels(
         )
 
     none = jnp.zeros_like(last.surprises)
-    return loop(chunks(rows, CHUNK), draw_chunk, last._replace(surprises=none, divergences=none))
+    found = context.portion.for_each(draw_chunk, last._replace(surprises=none, divergences=none))
+    return found._replace(labels=last.labels + context.portion.total(found.labels - last.labels))

@@ -61,8 +61,9 @@ def launch(
             wanted = (index >= NEAR_STEPS) | bitsets.contains(near, child)
             return families.by_kind(plan, child, add, scratch, fits, wanted)
 
+        scratch, fits = fold(len(graph), add_column, scratch, jnp.zeros_like(terms))
         weights = real(jnp.log(part_sizes(inside, second) + 1))
-        scratch, fits = fold(len(graph), add_column, scratch, terms + weights[:, None])
+        fits = context.portion.total(fits) + terms + weights[:, None]
         return scratch, fits[1] - fits[0]
 
     return fold(STEPS, step, scratch, real(jnp.where(parts, FIRST_ODDS, -FIRST_ODDS)))
@@ -79,14 +80,14 @@ def _add_family(
     fits: Float[Array, "2 row"],
 ) -> tuple[Buffers, Float[Array, "2 row"]]:
     """Draw whether a column differs between the parts and, if so, add its log densities."""
-    target, _, cells, _, strength, _ = context
-    buffers = families.tally(node, buffers, target, cells, family, groups)
+    target, _, portion, cells, _, strength, _ = context
+    buffers = families.tally(node, buffers, portion, cells, family, groups)
     buffers, found = score(
         stream, node, buffers, target, family, groups.number, slots, strength, LOG_CHANCES
     )
     count = 2 * integer(found.differs)
     buffers = draw_parameters(None, node, buffers, target, family, count, found.kept, strength)
-    return buffers, add_log_densities(node, buffers, target, cells, family, count, fits)
+    return buffers, add_log_densities(node, buffers, portion, cells, family, count, fits)
 
 
 def _first_parts(

@@ -14,13 +14,14 @@ from jaxtyping import Array, Int, UInt32
 
 from numpyro_dagmix._mcmc.shared.families import Scratch
 from numpyro_dagmix._mcmc.shared.scoring import Scored, no_scores
+from numpyro_dagmix._model.target import on_host
 from numpyro_dagmix._xla import bitsets
 from numpyro_dagmix._xla.loops import at, fold, put
 from numpyro_dagmix._xla.noise import below, substream
 
 ENTRIES_A_COLUMN = 128
 PROBES = 7  # entries that are passed over before one is replaced
-_SALT, _MULTIPLIER = np.zeros(2, np.uint32), 0x9E3779B1
+_SALT, _MULTIPLIER = on_host([0, 0], np.uint32), 0x9E3779B1
 
 
 class Memo(NamedTuple):

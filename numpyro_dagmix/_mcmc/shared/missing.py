@@ -79,7 +79,7 @@ def move_cells(
     target, plan, sharing = context.target, context.plan, chain.sharing
     gaps, slots = plan.gaps, len(chain.position.parents)
     assert gaps is not None and sharing is not None
-    clusters = Grouping.of(target, chain.position.labels, slots)
+    clusters = Grouping.of(context, chain.position.labels, slots)
 
     def move_column(
         column: Array, cells: Entries, scratch: Scratch, found: _Candidates, entropy: Array
@@ -146,7 +146,7 @@ def _visit_family(
     found: _Candidates,
 ) -> tuple[Scratch, _Candidates]:
     """Draw a family's parameters. The column's own offers candidates; a child's weighs them."""
-    target, plan, cells, _, strength, _ = context
+    target, plan, portion, cells, _, strength, _ = context
     gaps, sharing, length = plan.gaps, chain.sharing, cells.codes.shape[1]
     assert gaps is not None and sharing is not None
     family = families.family_of(target, plan, child, at(sharing.graph, child))
@@ -159,9 +159,10 @@ def _visit_family(
     def of_kind(node: Node, buffers: Buffers, found: _Candidates) -> tuple[Buffers, _Candidates]:
         def read(rows: Array) -> Readings:
             groups = jnp.where(differs, take(clusters.groups.of_row, rows), 0)
-            parents = take(cells.values.ravel(), family.parents[:, None] * length + rows)
+            of_parents = family.parents[:, None] * length + rows
+            levels, parents = (take(each.ravel(), of_parents) for each in cells)
             return Readings(
-                groups * size + take(buffers.configurations, rows),
+                groups * size + (strides[:, None] * levels).sum(0, dtype=jnp.int32),
                 take(cells.values.ravel(), child * length + rows),
                 jnp.where(family.regressors[:, None], parents, 0),
             )
@@ -193,7 +194,7 @@ def _visit_family(
             jnp.where(differs, clusters.groups.number, 1),
             chunks(own.number, GAPS_AT_ONCE),
         )
-        buffers = families.tally(node, buffers, target, cells, family, clusters.groups, ~differs)
+        buffers = families.tally(node, buffers, portion, cells, family, clusters.groups, ~differs)
         buffers = draw_parameters(
             substream(stream, "parameters"), node, buffers, target, family, groups, kept, strength
         )

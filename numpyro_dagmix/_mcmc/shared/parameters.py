@@ -6,7 +6,6 @@ import jax
 from jaxtyping import Array, Float, Int
 
 from numpyro_dagmix._mcmc.shared.families import (
-    CHUNK,
     Buffers,
     Family,
     cells_at_once,
@@ -16,6 +15,7 @@ from numpyro_dagmix._mcmc.shared.families import (
     zeroed,
 )
 from numpyro_dagmix._mcmc.shared.plan import Entries
+from numpyro_dagmix._mcmc.shared.portions import CHUNK, Portion
 from numpyro_dagmix._model.target import Target
 from numpyro_dagmix._nodes.node import Node
 from numpyro_dagmix._xla.loops import (
@@ -78,22 +78,21 @@ def draw_parameters(
 def add_log_densities(
     node: Node,
     buffers: Buffers,
-    target: Target,
+    portion: Portion,
     cells: Entries,
     family: Family,
     count: Int[Array, ""],
     fits: Float[Array, "group row"],
 ) -> Float[Array, "group row"]:
-    """`fits` with each row's log density of the child under each group's parameters."""
+    """`fits` with the child's log density in each of the portion's rows, under each group."""
     size = family.strides(family.whole)[1]
 
     def add_group(group: Array, fits: Array) -> Array:
-        def add_chunk(chunk: Array, fits: Array) -> Array:
-            start = chunk * CHUNK
+        def add_chunk(start: Array, fits: Array) -> Array:
             places = group * size + window(buffers.configurations, (CHUNK,), start)
             found = node.log_density(buffers.parameters, read_chunk(cells, family, start, places))
             return put(fits, window(fits, (1, CHUNK), group, start) + found, group, start)
 
-        return loop(chunks(target.num_rows, CHUNK), add_chunk, fits)
+        return portion.for_each(add_chunk, fits)
 
     return loop(count, add_group, fits)

@@ -14,7 +14,7 @@ from numpyro_dagmix._model.graphs import EdgeRules
 from numpyro_dagmix._model.target import on_host
 from numpyro_dagmix._nodes.kinds import nodes_of
 from numpyro_dagmix._nodes.node import Node
-from numpyro_dagmix._nodes.scales import model_cuts, model_values
+from numpyro_dagmix._nodes.scales import is_numeric, model_cuts, model_values
 from numpyro_dagmix._table.table import Table
 from numpyro_dagmix._xla.arrays import evenly_spaced
 
@@ -41,7 +41,7 @@ class Gaps(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SharedPlan:
-    """A sweep of the sampler with shared columns. All but `nodes` is traced."""
+    """A sweep of the sampler with shared columns. All but `nodes` and `axis` is traced."""
 
     nodes: tuple[Node, ...] = field(metadata={"static": True})  # the kinds that the table has
     kinds: Int[Array, " column"]  # places in `nodes`
@@ -53,7 +53,8 @@ class SharedPlan:
     partners: Int[Array, "child entry"]
     log_preference: Float[Array, "child parent"]  # that chance, over the uniform one
     mix: Float[Array, " kind"]  # cumulative over dags.KINDS
-    proposals: Int[Array, ""]  # for the graph
+    proposals: Int[Array, ""]  # for the graph, in a sweep on average
+    graph_every: Int[Array, ""]  # sweeps, whose proposals are made together and share their scores
     first_proposals: Int[Array, ""]  # after the opening, and after a trial's move
     strength_every: Int[Array, ""]  # sweeps; a step for the strength scores every family again
     label_rounds: Int[Array, ""]
@@ -66,6 +67,7 @@ class SharedPlan:
     trials: Int[Array, " 2"]  # the range of sweeps, each of which tries other clusters
     warmup: Int[Array, ""]  # sweeps
     tunes_strength: Bool[Array, ""] | None  # None leaves the tuner out of the program
+    axis: str | None = field(default=None, metadata={"static": True})  # of the mesh, if sharded
 
 
 def shared_plan(
@@ -76,7 +78,7 @@ def shared_plan(
     movable = bool((rules.allowed & ~rules.required).any())
     padding = [(0, 0), (0, padded_size(rows) - rows)]
     codes, values = np.maximum(table.codes, 0), np.nan_to_num(model_values(table))
-    numeric = np.isin(table.names, list(table.scales or {}))
+    numeric = is_numeric(table)
     partners = _partners(table, rules)
     chances = np.array([np.bincount(row, minlength=width) for row in partners]) / partners.shape[1]
     proposed, opening = _proposals_by_kind(width), min(OPENING, warmup // 5)
@@ -94,6 +96,7 @@ def shared_plan(
         log_preference=on_host(np.log(chances * width), np.float32),
         mix=cumulative_mix(proposed),
         proposals=on_host((proposals or sum(proposed.values())) * movable),
+        graph_every=on_host(np.clip(rows // 1000, 1, 4)),
         first_proposals=on_host(40 * width * movable),
         # Many columns fix the strength closely, so then it need not move often.
         strength_every=on_host(1 if tunes_strength or width <= 12 else 4),

@@ -70,7 +70,7 @@ def _gain(
 
     def add_state(state: Array, scratch: Scratch, gain: Array) -> tuple[Scratch, Array]:
         labels, sign = jnp.where(state == 0, before, after), 2 * state - 1
-        groups = Grouping.of(context.target, labels, slots).groups
+        groups = Grouping.of(context, labels, slots).groups
 
         def add_column(child: Array, scratch: Scratch, gain: Array) -> tuple[Scratch, Array]:
             given = groups, slots, child, at(graph, child)

@@ -43,7 +43,7 @@ def propose_split_or_merge(
     due: Bool[Array, ""],
 ) -> Regrouping:
     """A split of one cluster or a merge of two, if one is `due`."""
-    target, clusters = context.target, Grouping.of(context.target, labels, slots)
+    target, clusters = context.target, Grouping.of(context, labels, slots)
     choices = substream(stream, "choices")
     of_launch = substream(stream, "launch")
     of_rows = substream(stream, "rows")

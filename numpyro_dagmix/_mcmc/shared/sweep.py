@@ -29,6 +29,7 @@ from numpyro_dagmix._mcmc.shared.graph import move_graph, slot_graphs
 from numpyro_dagmix._mcmc.shared.labels import move_labels
 from numpyro_dagmix._mcmc.shared.missing import filled, move_cells
 from numpyro_dagmix._mcmc.shared.plan import Entries, SharedPlan
+from numpyro_dagmix._mcmc.shared.portions import Portion
 from numpyro_dagmix._mcmc.shared.regrouping import is_accepted
 from numpyro_dagmix._mcmc.shared.split_merge import propose_split_or_merge
 from numpyro_dagmix._mcmc.shared.trials import pass_or_trial
@@ -83,25 +84,29 @@ def _one_pass(
     """Every update once. A sweep is one pass, or a trial."""
     stream, chain = substream(stream, number), state.chain
     chances = _draw_chances(substream(stream, "chances"), plan, chain)
+    portion = Portion.of(target.num_rows, plan.axis)
+    run = portion.together
     cells = plan.cells if plan.gaps is None else fused(filled, target, plan, chain.position.imputed)
-    context = Context(target, plan, cells, terms, chain.position.strength, chances)
-    chain = fused(_update_labels, substream(stream, "labels"), context, chain)
+    context = Context(target, plan, portion, cells, terms, chain.position.strength, chances)
+    chain = run(_update_labels, substream(stream, "labels"), context, chain)
     if plan.gaps is not None:
-        chain, cells = fused(_update_missing_cells, substream(stream, "cells"), context, chain)
+        chain, cells = run(_update_missing_cells, substream(stream, "cells"), context, chain)
         context = context._replace(cells=cells)
-    chain = fused(_open_or_close_a_cluster, substream(stream, "clusters"), context, chain, forced)
-    chain, sizes = fused(
-        _update_graph_and_hyperparameters, substream(stream, "graph"), context, chain, forced
+    chain = run(_open_or_close_a_cluster, substream(stream, "clusters"), context, chain, forced)
+    proposals = _graph_proposals(plan, chain.step, number, forced)
+    chain, sizes = run(
+        _update_graph_and_hyperparameters, substream(stream, "graph"), context, chain, proposals
     )
     return _State(chain, sizes)
 
 
 def _log_evidence(target: Target, terms: SlotTerms, state: _State) -> Float[Array, ""]:
-    """One state's estimate, which leaves out the graph's entropy."""
-    chain, sizes = state
+    """One state's estimate of it. Without the last two terms, trials would favour merges."""
+    (chain, sizes), sharing = state, _sharing(state.chain)
     log_joint = summarise(target, chain, sizes)["log_joint"]
     of_terms = log_likelihood_of_terms(target, terms, chain.position.labels)
-    return of_terms + log_joint + _sharing(chain).hidden_entropy
+    of_graph = sharing.differs.sum()  # its entropy gains about a nat for each column that differs
+    return of_terms + log_joint + sharing.hidden_entropy + sharing.overlap + of_graph
 
 
 advance = in_double_precision(run_sweeps)
@@ -174,18 +179,23 @@ def _open_or_close_a_cluster(
     )
 
 
+def _graph_proposals(
+    plan: SharedPlan, step: Int[Array, ""], number: Int[Array, ""], forced: Bool[Array, ""]
+) -> Int[Array, ""]:
+    """How many are made in the pass that has this `number` within its sweep."""
+    usual = plan.proposals * plan.graph_every * integer((step + number) % plan.graph_every == 0)
+    proposals = jnp.where(forced | (step == plan.opening), plan.first_proposals, usual)
+    return proposals * integer(step >= plan.opening)
+
+
 def _update_graph_and_hyperparameters(
-    stream: Stream, context: Context, chain: Chain, forced: Bool[Array, ""]
+    stream: Stream, context: Context, chain: Chain, proposals: Int[Array, ""]
 ) -> tuple[Chain, Sizes]:
     target, plan, sharing = context.target, context.plan, _sharing(chain)
     of_graph = substream(stream, "graph")
     of_strength = substream(stream, "strength")
     of_concentration = substream(stream, "concentration")
-    clusters = Grouping.of(target, chain.position.labels, len(chain.position.parents))
-    proposals = jnp.where(
-        forced | (chain.step == plan.opening), plan.first_proposals, plan.proposals
-    )
-    proposals *= integer(chain.step >= plan.opening)
+    clusters = Grouping.of(context, chain.position.labels, len(chain.position.parents))
     other = hyperparameters.propose_strength(of_strength, target, plan, chain)
     rescored = (chain.step % plan.strength_every == 0) & (other != context.strength)
     strengths = jnp.stack([context.strength, jnp.where(rescored, other, context.strength)])

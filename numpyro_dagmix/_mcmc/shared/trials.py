@@ -43,4 +43,4 @@ def pass_or_trial(
 
     passes = jnp.where(is_trial, 2 * SCORED + SETTLING, 1)
     state, saved, gain = fold(passes, turn, state, state, jnp.float64(0))
-    return when(is_trial & (gain < 0), lambda _: saved, state)
+    return when(is_trial & ~(gain > 0), lambda _: saved, state)
