@@ -37,6 +37,9 @@ def make_sampler(problem: Problem, warmup: int, term: Term | None = None) -> Sam
     if term is not None and isinstance(plan, Plan):
         # Blocked rounds serve the slow drift of large clusters, which a term hardly follows.
         plan = plan._replace(blocks=None)
+    if term is not None and isinstance(plan, SharedPlan):
+        # A term's answers do not wait for the directions of edges, which most proposals serve.
+        plan = replace(plan, proposals=plan.proposals // 3)
     return Sampler(problem.target, plan, term)
 
 

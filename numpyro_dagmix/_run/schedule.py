@@ -72,7 +72,7 @@ ANSWERS = Preset(
 )
 # Its trials add to a shared graph's warm-up. If it sticks after that, more sweeps seldom help.
 SHARED_ANSWERS = replace(
-    ANSWERS, work=6e8 / 16, warmups=(100, 200), warmup_share=1 / 2, trial_share=1 / 5
+    ANSWERS, work=6e8 / 16, warmups=(100, 200), warmup_share=1 / 2, trial_share=1 / 8
 )
 
 
