@@ -23,9 +23,8 @@ from numpyro_dagmix._queries.prediction import pointwise_log_likelihood, replica
 from numpyro_dagmix._queries.subgroups import subgroup_draws
 from numpyro_dagmix._run.posterior import Posterior
 from numpyro_dagmix._run.search import chain_groups
-from numpyro_dagmix._study.design.comparison import Variables
 from numpyro_dagmix._table.table import Table
-from numpyro_dagmix._xla.arrays import require_memory
+from numpyro_dagmix._xla.arrays import Variables, require_memory
 
 SAMPLE = ("chain", "draw")
 # Unless it is asked for, a log likelihood of more bytes is left out.

@@ -3,11 +3,11 @@
 import numpy as np
 
 from numpyro_dagmix._queries.subgroups import subgroup_draws
-from numpyro_dagmix._study.design.comparison import Variables
 from numpyro_dagmix._study.effects.expectations import log_likelihoods
 from numpyro_dagmix._study.effects.regression import average_traces, effect_draws, fitted_draws
 from numpyro_dagmix._study.posterior import StudyPosterior
 from numpyro_dagmix._study.regression.outcome_prior import GLOBAL_SCALES
+from numpyro_dagmix._xla.arrays import Variables
 
 SAMPLE = ("chain", "draw")
 LABELS = {

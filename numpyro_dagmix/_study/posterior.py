@@ -193,7 +193,8 @@ def study_problem(design: Design, choices: Choices) -> Problem:
     if prior.sharing == "auto":
         wide = len(design.mixture.columns) > WIDEST_FOR_PAPER_PRIOR
         prior = replace(prior, sharing=wide and sampler == "collapsed")
-    # The regression reads numbers uncut, so the mixture takes their levels.
+    # The regression reads numbers uncut, so the mixture takes their levels. On IHDP, numeric nodes
+    # gave no better effects, and the runs took over twice as long to converge.
     table = replace(design.mixture, scales={})
     settled = replace(choices, prior=prior, constraints=design.constraints, sampler=sampler)
     return Problem(table, settled)

@@ -10,6 +10,8 @@ from jaxtyping import Int, Shaped
 if TYPE_CHECKING:
     import xarray as xr
 
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # by name: the dimensions and the values
+
 MEMORY_BUDGET = 2 * 10**9  # bytes, for one array of an answer
 BLOCK_CELLS = 2**21  # temporary arrays are worked through in blocks of about so many elements
 

@@ -1,11 +1,14 @@
 """Which model a fit gets, and what the one with shared columns finds."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import numpyro_dagmix as dm
+from numpyro_dagmix._api import fitting
 from numpyro_dagmix._mcmc.problem import Problem, choose
 from numpyro_dagmix._run.posterior import posterior_of
 
@@ -108,3 +111,14 @@ def test_the_cap_on_parents_is_named_where_it_binds():
     lengths = {"num_warmup": 20, "num_samples": 20, "num_chains": 1, "progress_bar": False}
     with pytest.warns(dm.DagmixWarning, match=r"over 6 parents.*Prior\(sharing=False\)"):
         dm.fit(table, groups="one", **given, **lengths)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::numpyro_dagmix.ConvergenceWarning")
+def test_accelerators_leave_shared_columns_to_the_host_and_say_so(monkeypatch):
+    cards = np.array([SimpleNamespace(platform="gpu")])
+    mesh = SimpleNamespace(devices=cards, is_multi_process=False)
+    monkeypatch.setattr(fitting, "make_mesh", lambda _: mesh)
+    with pytest.warns(dm.DagmixWarning, match=r'jax.devices\("cpu"\)'):
+        fit = dm.fit(WIDE, devices="all", num_warmup=5, num_samples=5, progress_bar=False)
+    assert fit.assignments.shape == (4, 5, len(WIDE))

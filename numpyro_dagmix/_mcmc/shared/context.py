@@ -42,7 +42,7 @@ class Context(NamedTuple):
 def log_likelihood_of_terms(
     target: Target, terms: SlotTerms, labels: Int[Array, " row"]
 ) -> Float[Array, ""]:
-    """What a study's outcome or a user's model adds under these labels."""
+    """What a `Term` adds to the table's, under these labels."""
     if terms is None:
         return jnp.float64(0)
 

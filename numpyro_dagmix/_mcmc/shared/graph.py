@@ -111,12 +111,8 @@ def move_graph(
                 )
 
             found = at(memo.scores.log_evidence, entry)
-            return (
-                when(closing, keep, scores),
-                memo,
-                scratch,
-                gain + jnp.where(is_new, found, -found),
-            )
+            gain += jnp.where(is_new, found, -found)
+            return when(closing, keep, scores), memo, scratch, gain
 
         def adopt(which: Array, parents: Array) -> Array:
             return put(parents, at(move.parents, which), at(move.columns, which))

@@ -87,11 +87,6 @@ class Networks:
         """The log of the tables' posterior means."""
         return np.log(self.shapes / self.run_totals())
 
-    def strides_of(self, which: int) -> Int[np.ndarray, "child column"]:
-        """The strides of one network, as a dense array."""
-        width = len(self.levels)
-        return self.strides[which * width : (which + 1) * width].toarray()
-
     def cells(
         self, codes: Int[np.ndarray, "row column"], families: Int[np.ndarray, " read"] | None = None
     ) -> Int[np.ndarray, "*family row"]:

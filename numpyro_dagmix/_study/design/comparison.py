@@ -19,6 +19,7 @@ from numpyro_dagmix._study.regression.likelihoods import LIKELIHOODS
 from numpyro_dagmix._study.regression.outcome import Response
 from numpyro_dagmix._study.regression.thresholds import threshold_response
 from numpyro_dagmix._table.table import Level, Table
+from numpyro_dagmix._xla.arrays import Variables
 
 POPULATIONS = {"all": "Everyone", "treated": "The treated", "control": "The controls"}
 RATIOS = ("ratio", "odds_ratio")
@@ -30,7 +31,6 @@ Vector = Float[np.ndarray, " row"]
 Mask = Bool[np.ndarray, " row"]
 Positions = Int[np.ndarray, " taken"]
 ByDraw = Float[np.ndarray, "draw taken"]
-Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # by name: the dimensions and the values
 
 
 class Handling(NamedTuple):

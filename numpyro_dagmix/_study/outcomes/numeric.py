@@ -15,13 +15,13 @@ from numpyro_dagmix._study.design.comparison import (
     Comparison,
     Handling,
     Positions,
-    Variables,
     Vector,
 )
 from numpyro_dagmix._study.outcomes.reading import OutcomeColumn
 from numpyro_dagmix._study.regression.outcome import NO_BOUND, Response
 from numpyro_dagmix._study.regression.thresholds import gaps_prior
 from numpyro_dagmix._words import keyword
+from numpyro_dagmix._xla.arrays import Variables
 
 # Where one arm's standard deviation is so many times the other's, a prior in the units of both
 # would swamp the quieter arm. An arm with few rows says too little of its own.
