@@ -144,9 +144,8 @@ def _draw_labels(
         group = at(of_row, lax.rem(origin + turn, rows))
         return put(firsts, jnp.minimum(at(firsts, group), turn), group)
 
-    firsts = context.portion.alone(
-        partial(loop, rows, find_first), jnp.full_like(clusters.slots, rows)
-    )
+    none_yet = jnp.full_like(clusters.slots, rows)
+    firsts = context.portion.alone(partial(loop, rows, find_first), none_yet)
     firsts = jnp.where(may_empty, -1, firsts)
 
     def draw_chunk(start: Array, found: _Round) -> _Round:

@@ -18,7 +18,7 @@ from numpyro_dagmix._xla.special import log_gamma
 BLIND_CHANCE = 0.1
 
 
-def split_chance(clusters: Int[Array, ""]) -> Float[Array, ""]:
+def share_of_splits(clusters: Int[Array, ""]) -> Float[Array, ""]:
     """How often a split is proposed, and not a merge."""
     return real(jnp.where(clusters == 1, 1, 0.5))
 
@@ -48,7 +48,7 @@ def propose_split_or_merge(
     of_launch = substream(stream, "launch")
     of_rows = substream(stream, "rows")
     count, rows = clusters.groups.number, np.arange(len(labels), dtype=np.int32)
-    splits, first = uniform(choices, 0) < split_chance(count), below(choices, 1, count)
+    splits, first = uniform(choices, 0) < share_of_splits(count), below(choices, 1, count)
     partner = lax.rem(first + 1 + below(choices, 2, count - 1), count)
     spare = count + below(choices, 3, slots - count)
     keeper, other = at(clusters.slots, first), at(clusters.slots, jnp.where(splits, spare, partner))
@@ -67,7 +67,7 @@ def propose_split_or_merge(
         sizes = part_sizes(inside, second)
         apart = count + integer(splits)
         of_split = log_split_ratio(concentration, sizes, apart)
-        of_split += jnp.log((1 - split_chance(apart)) / split_chance(apart - 1))
+        of_split += jnp.log((1 - share_of_splits(apart)) / share_of_splits(apart - 1))
         entropy = -log_proposal(odds, inside, second)
         sign = jnp.where(splits, 1, -1)
         log_ratio = sign * (of_split + entropy)

@@ -57,9 +57,8 @@ def run_sweeps(
         step = state.chain.step
         is_trial = target.learn_count & (step >= plan.trials[0]) & (step < plan.trials[1])
         one_pass = partial(_one_pass, substream(stream, step), target, plan, terms)
-        chain, sizes = pass_or_trial(
-            is_trial, one_pass, partial(_log_evidence, target, terms), state
-        )
+        log_evidence = partial(_log_evidence, target, terms)
+        chain, sizes = pass_or_trial(is_trial, one_pass, log_evidence, state)
         return _State(chain.finished_sweep(), sizes)
 
     # A kernel's rows are not padded, as the plan's are.
@@ -101,7 +100,11 @@ def _one_pass(
 
 
 def _log_evidence(target: Target, terms: SlotTerms, state: _State) -> Float[Array, ""]:
-    """One state's estimate of it. Without the last two terms, trials would favour merges."""
+    """One state's estimate of the log evidence of its mode.
+
+    The overlap counts a second time, for what the labels' entropy still misses. Without that and
+    the graph's entropy, trials would favour merges.
+    """
     (chain, sizes), sharing = state, _sharing(state.chain)
     log_joint = summarise(target, chain, sizes)["log_joint"]
     of_terms = log_likelihood_of_terms(target, terms, chain.position.labels)
