@@ -83,7 +83,8 @@ def test_a_fixed_number_of_subgroups_is_kept_although_the_outcome_asks_for_more(
         mcmc = MCMC(
             dm.ComposedGibbs(model, TABLE, num_subgroups=number), num_warmup=200, num_samples=50
         )
-        mcmc.run(KEY, X, Y + 2 * hidden - 1)
+        # With a wider gap, two subgroups could as well divide the rows by the hidden level.
+        mcmc.run(KEY, X, Y + 1.4 * (hidden - 0.5))
         counts[number] = mcmc.get_samples()["num_occupied_slots"]
     assert (counts[2] == 2).all() and (counts[None] > 2).all()
     assert dm.Fit.from_mcmc(mcmc).subgroups().summary()["share"].round(1).tolist() == [0.6, 0.4]
