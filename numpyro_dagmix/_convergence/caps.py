@@ -15,14 +15,19 @@ P = TypeVar("P", bound=Posterior)
 NOTABLE_CAP_RATE = 1e-3
 
 
-def _cap_on_families(posterior: Posterior) -> str:
-    """The model's cap, and how to get round it."""
-    left_out = "so the model leaves such graphs out. If they could matter, merge rare levels"
-    if not posterior.prior.sharing:
-        return f"a column's table would pass {MAX_TABLE_CELLS:,} cells, {left_out}"
+def _about_capped_families(rate: float, shares: bool) -> str:
+    """The warning for a run in which this share of the graphs' proposals passed the model's cap."""
+    cap, remedy = f"a column's table would pass {MAX_TABLE_CELLS:,} cells", "merge rare levels"
+    if shares:
+        cap = (
+            f"a column would have over {MOST_PARENTS} parents, or too many combinations of their "
+            "levels"
+        )
+        remedy += f" or use {keyword('sharing', False, of='Prior')}"
     return (
-        f"a column would have over {MOST_PARENTS} parents, or too many combinations of their "
-        f"levels, {left_out} or use {keyword('sharing', False, of='Prior')}"
+        f"{rate:.1%} of the proposed changes to graphs were refused because {cap}, so the model "
+        f"leaves such graphs out. If they could matter, {remedy}; if not, set "
+        f"{keyword('max_parents')}."
     )
 
 
@@ -31,10 +36,7 @@ def with_caps(posterior: P) -> P:
     found, stats = [], posterior.draws.stats
     rate = stats["table_cap_rate"][~np.isnan(stats["table_cap_rate"])]
     if rate.size and rate.mean() > NOTABLE_CAP_RATE:
-        found.append(
-            f"{rate.mean():.1%} of the proposed changes to graphs were refused because "
-            f"{_cap_on_families(posterior)}; if not, set {keyword('max_parents')}."
-        )
+        found.append(_about_capped_families(rate.mean(), posterior.prior.sharing is True))
     tuned = stats["strength"] if posterior.prior.strength == "tuned" else np.zeros(0)
     if ((tuned < 1.05 * TUNED_RANGE[0]) | (tuned > 0.95 * TUNED_RANGE[1])).any():
         found.append(
