@@ -70,7 +70,8 @@ ANSWERS = Preset(
     most_work=8e9,
     gives_up=True,
 )
-# Its trials add to a shared graph's warm-up. If it sticks after that, more sweeps seldom help.
+# With shared columns, warm-up needs fewer sweeps, since each that forces a split or merge does the
+# work of many. If the graph sticks after that, more sweeps seldom help.
 SHARED_ANSWERS = replace(
     ANSWERS, work=6e8 / 16, warmups=(100, 200), warmup_share=1 / 2, trial_share=1 / 8
 )

@@ -84,7 +84,10 @@ def sharded(mesh: Mesh, sampler: Sampler) -> Sampler:
 
 @cache
 def over_rows(mesh: Mesh, function: Callable[..., T], shares: bool) -> Callable[..., T]:
-    """Compile `function(stream, sampler, ...)` for each device's rows. All get the same result."""
+    """Compile `function(stream, sampler, ...)` for each device's rows. All get the same result.
+
+    A sampler that `shares` columns has its whole table on every device, and picks its own rows.
+    """
 
     def on_each(stream: Stream, sampler: Sampler, *rest: object) -> T:
         specs = jax.tree.map(lambda _: _WHOLE, sampler)

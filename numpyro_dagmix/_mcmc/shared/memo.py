@@ -44,7 +44,14 @@ class Memo(NamedTuple):
         score: Callable[[Scratch], tuple[Scratch, Scored]],
         scratch: Scratch,
     ) -> tuple["Memo", Scratch, Int[Array, ""]]:
-        """The entry for these parents of an `owner`, which `score` fills unless it is known."""
+        """The table, the scratch space and the entry that holds a family's score.
+
+        Args:
+            owner: A number for all else that the score depends on: the child and the strength.
+            parents: The family's.
+            score: It is called only if the table does not have that family.
+            scratch: For `score`.
+        """
         # Polynomial hashing: each word has its own odd weight.
         weights = np.full(len(parents), _MULTIPLIER, np.uint32).cumprod(dtype=np.uint32)
         digest = (parents * weights).sum(dtype=jnp.uint32)

@@ -38,11 +38,17 @@ class Portion:
         return cls(first, stop - first, axis)
 
     def together(self, update: Callable[..., T], *arguments: object) -> T:
-        """An update that takes totals. It is fused on a lone device, where those are no work."""
+        """`update(*arguments)`, where the update calls `total`.
+
+        A fused call can hold no exchange between devices, so it is fused only on a lone one.
+        """
         return fused(update, *arguments) if self.axis is None else update(*arguments)
 
     def alone(self, part: Callable[..., T], *arguments: object) -> T:
-        """A long part of such an update that takes no total. It is fused if the update is not."""
+        """`part(*arguments)`, for a long loop inside `together` that never calls `total`.
+
+        It is fused if the update around it is not.
+        """
         return part(*arguments) if self.axis is None else fused_closure(part, *arguments)
 
     def for_each(self, body: Callable[[Array, T], T], carry: T) -> T:

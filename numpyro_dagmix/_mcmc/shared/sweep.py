@@ -80,7 +80,11 @@ def _one_pass(
     forced: Bool[Array, ""],
     state: _State,
 ) -> _State:
-    """Every update once. A sweep is one pass, or a trial."""
+    """The state after every update has been made once.
+
+    A sweep is one such pass or, in a trial, several, which have a `number` from 0. A pass that is
+    `forced` proposes a split or merge, and accepts it whatever its ratio.
+    """
     stream, chain = substream(stream, number), state.chain
     chances = _draw_chances(substream(stream, "chances"), plan, chain)
     portion = Portion.of(target.num_rows, plan.axis)
